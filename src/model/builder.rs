@@ -1,0 +1,104 @@
+//! Runs the sections of a plant file in order, and holds what they share.
+
+use super::error::{Checked, Mistake};
+use super::expr::Expr;
+use super::parse::Scope;
+use super::toml_tree::{self, Item};
+use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
+
+const SECTIONS: [&str; 14] = [
+    "name",
+    "period",
+    "constants",
+    "streams",
+    "nodes",
+    "variables",
+    "equations",
+    "state_space",
+    "descriptor",
+    "sensors",
+    "correlations",
+    "window",
+    "diagnosis",
+    "timing",
+];
+
+pub struct Builder<'a> {
+    pub text: &'a str,
+    pub scope: Scope,
+    pub model: Model,
+}
+
+pub fn build(text: &str) -> Checked<Model> {
+    let document = toml_tree::parse(text)?;
+    let root = Item::root(&document).with_keys(&SECTIONS)?;
+    let model = Model {
+        name: settings::name(root)?,
+        timing: settings::timing(root)?,
+        diagnosis: settings::diagnosis(root)?,
+        variables: Vec::new(),
+        nodes: Vec::new(),
+        equations: Vec::new(),
+        noises: 0,
+        sensors: Vec::new(),
+        correlated: Vec::new(),
+        window: None,
+    };
+    let scope = Scope { period_seconds: model.timing.period as f64 / SECOND as f64, ..Scope::default() };
+    let mut builder = Builder { text, scope, model };
+    builder.constants(root)?;
+    builder.streams(root)?;
+    root.optional("state_space", |block| builder.state_space(block))?;
+    root.optional("descriptor", |block| builder.descriptor(block))?;
+    builder.variables(root)?;
+    builder.balances(root)?;
+    builder.equations(root)?;
+    builder.sensors(root)?;
+    root.optional("correlations", |list| builder.correlations(list))?;
+    builder.model.window = settings::window(root, &builder.model)?;
+    Ok(builder.model)
+}
+
+impl Builder<'_> {
+    /// Parses an item's text with `parse`, so that a mistake points into the string.
+    pub fn parsed(&self, item: Item, parse: fn(&Scope, &str) -> Checked<Expr>) -> Checked<Expr> {
+        let text = item.text()?;
+        // Escapes make the string differ from the file; the whole string is then marked.
+        parse(&self.scope, text).map_err(|mistake| match self.text[item.span()].find(text) {
+            Some(offset) => mistake.shifted(item.span().start + offset),
+            None => mistake.at(item.span()),
+        })
+    }
+
+    pub fn form(&self, expr: &Expr, item: Item) -> Checked<Form> {
+        let Some(form) = expr.linear() else {
+            let remedy = "only sums of variables times numbers are supported: linearise it";
+            return Err(item.mistake(format!("`{}` is nonlinear", item.key), remedy));
+        };
+        if !form.is_bounded() {
+            let remedy = "look for a division by zero, or a root or logarithm of a negative number";
+            return Err(item.mistake(format!("`{}` has a number that is not finite", item.key), remedy));
+        }
+        if form.reach() > limits::TICKS_BACK {
+            let cause = format!("`{}` reaches over {} ticks back", item.key, limits::TICKS_BACK);
+            return Err(item.mistake(cause, "use a longer period"));
+        }
+        Ok(form)
+    }
+
+    /// A new noise of the given sigma, for one equation.
+    pub fn own_noise(&mut self, sigma: Option<f64>) -> Vec<(u32, f64)> {
+        let noise = sigma.map(|sigma| (self.model.noises as u32, sigma));
+        self.model.noises += usize::from(noise.is_some());
+        noise.into_iter().collect()
+    }
+
+    pub fn add_equation(&mut self, name: &str, origin: Origin, form: Form, noise: Vec<(u32, f64)>, item: Item) {
+        self.model.equations.push(Equation { name: name.to_owned(), origin, form, noise, span: item.span() });
+    }
+
+    pub fn too_many(item: Item, what: &str, limit: usize) -> Mistake {
+        let remedy = "split the plant into several files; one daemon runs them all";
+        Mistake::new(item.key_span(), format!("a plant may have at most {limit} {what}"), remedy)
+    }
+}

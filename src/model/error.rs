@@ -1,0 +1,113 @@
+//! Mistakes in a plant file, and how they are shown.
+
+use std::fmt;
+use std::ops::Range;
+
+/// A plant file's name and text.
+#[derive(Debug, Clone)]
+pub struct Source {
+    pub name: String,
+    pub text: String,
+}
+
+/// A mistake at a byte range of the text, and what to do about it.
+#[derive(Debug)]
+pub struct Mistake {
+    span: Range<usize>,
+    cause: String,
+    remedy: String,
+}
+
+pub type Checked<T> = Result<T, Mistake>;
+
+impl Mistake {
+    pub fn new(span: Range<usize>, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { span, cause: cause.into(), remedy: remedy.into() }
+    }
+
+    /// An unknown name: suggests the nearest of `known`, or else gives `remedy`.
+    pub fn unknown<'a>(
+        span: Range<usize>,
+        what: &str,
+        name: &str,
+        known: impl IntoIterator<Item = &'a str>,
+        remedy: &str,
+    ) -> Self {
+        let remedy = match nearest(name, known) {
+            Some(near) => format!("did you mean `{near}`? If not, {remedy}"),
+            None => remedy.to_owned(),
+        };
+        Self::new(span, format!("unknown {what} `{name}`"), remedy)
+    }
+
+    /// Moves a mistake found inside a string to where that string starts in the file.
+    pub fn shifted(self, start: usize) -> Self {
+        Self { span: self.span.start + start..self.span.end + start, ..self }
+    }
+
+    pub fn at(self, span: Range<usize>) -> Self {
+        Self { span, ..self }
+    }
+}
+
+/// The candidate that `name` is most likely a misspelling of.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let folded: String = name.to_lowercase().chars().take(200).collect();
+    let allowed = (folded.chars().count() / 3).max(1);
+    let distance = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        let edits = strsim::osa_distance(&folded, &candidate);
+        let stem = folded.len().min(candidate.len()) >= 3
+            && (candidate.starts_with(&folded) || folded.starts_with(&candidate));
+        (edits <= allowed || stem).then_some(edits)
+    };
+    let close = candidates.into_iter().filter_map(|candidate| Some((distance(candidate)?, candidate)));
+    close.min_by_key(|&(edits, _)| edits).map(|(_, candidate)| candidate)
+}
+
+/// A mistake with its file, line and an excerpt.
+#[derive(Debug)]
+pub struct PlantError(String);
+
+impl fmt::Display for PlantError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for PlantError {}
+
+impl Source {
+    pub fn new(name: impl Into<String>, text: &str) -> Self {
+        Self { name: name.into(), text: text.trim_start_matches('\u{feff}').to_owned() }
+    }
+
+    pub fn line_of(&self, offset: usize) -> usize {
+        1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    }
+
+    pub fn error(&self, span: Range<usize>, cause: impl Into<String>, remedy: &str) -> PlantError {
+        self.locate(Mistake::new(span, cause, remedy))
+    }
+
+    pub(super) fn locate(&self, Mistake { span, cause, remedy }: Mistake) -> PlantError {
+        const CONTEXT: usize = 70;
+        let start = (0..=span.start.min(self.text.len())).rfind(|&i| self.text.is_char_boundary(i));
+        let (head, tail) = self.text.split_at(start.unwrap_or(0));
+        let head = head.rsplit('\n').next().unwrap_or("");
+        let tail = tail.lines().next().unwrap_or("");
+        let (line, column) = (self.line_of(span.start), head.chars().count());
+        let printable = |c: char| if c.is_control() { ' ' } else { c };
+        let before: String = head.chars().skip(column.saturating_sub(CONTEXT)).map(printable).collect();
+        let after: String = tail.chars().take(CONTEXT).map(printable).collect();
+        let marked = after.char_indices().take_while(|&(i, _)| i < span.len()).count().max(1);
+        let gutter = " ".repeat(line.to_string().len());
+        PlantError(format!(
+            "{}:{line}:{}: {cause}\n {line} | {before}{after}\n {gutter} | {}{}\n help: {remedy}",
+            self.name,
+            column + 1,
+            " ".repeat(before.chars().count()),
+            "^".repeat(marked),
+        ))
+    }
+}

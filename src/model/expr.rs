@@ -1,0 +1,162 @@
+//! The expression tree, and its reduction to a linear form.
+
+use super::{Form, Term};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Expr {
+    Number(f64),
+    Variable { index: u32, back: u32 },
+    /// Weighted parts. It is flat, so that a balance of thousands of streams is not deep.
+    Sum(Vec<(f64, Expr)>),
+    Binary(Binary, Box<[Expr; 2]>),
+    Unary(Unary, Box<Expr>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Binary {
+    Multiply,
+    Divide,
+    Power,
+    Min,
+    Max,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Unary {
+    Sqrt,
+    Exp,
+    Ln,
+    Log10,
+    Abs,
+    Sin,
+    Cos,
+    Tan,
+    Asin,
+    Acos,
+    Atan,
+    Sinh,
+    Cosh,
+    Tanh,
+}
+
+impl Binary {
+    pub const NAMED: [(&str, Self); 3] = [("pow", Self::Power), ("min", Self::Min), ("max", Self::Max)];
+
+    pub fn apply(self, a: f64, b: f64) -> f64 {
+        match self {
+            Self::Multiply => a * b,
+            Self::Divide => a / b,
+            Self::Power => a.powf(b),
+            Self::Min => a.min(b),
+            Self::Max => a.max(b),
+        }
+    }
+}
+
+impl Unary {
+    pub const NAMED: [(&str, Self); 14] = [
+        ("sqrt", Self::Sqrt),
+        ("exp", Self::Exp),
+        ("ln", Self::Ln),
+        ("log10", Self::Log10),
+        ("abs", Self::Abs),
+        ("sin", Self::Sin),
+        ("cos", Self::Cos),
+        ("tan", Self::Tan),
+        ("asin", Self::Asin),
+        ("acos", Self::Acos),
+        ("atan", Self::Atan),
+        ("sinh", Self::Sinh),
+        ("cosh", Self::Cosh),
+        ("tanh", Self::Tanh),
+    ];
+
+    pub fn apply(self, x: f64) -> f64 {
+        match self {
+            Self::Sqrt => x.sqrt(),
+            Self::Exp => x.exp(),
+            Self::Ln => x.ln(),
+            Self::Log10 => x.log10(),
+            Self::Abs => x.abs(),
+            Self::Sin => x.sin(),
+            Self::Cos => x.cos(),
+            Self::Tan => x.tan(),
+            Self::Asin => x.asin(),
+            Self::Acos => x.acos(),
+            Self::Atan => x.atan(),
+            Self::Sinh => x.sinh(),
+            Self::Cosh => x.cosh(),
+            Self::Tanh => x.tanh(),
+        }
+    }
+}
+
+impl Expr {
+    /// Builds a sum, folding it where all parts are numbers. The other constructors fold likewise.
+    pub fn sum(parts: Vec<(f64, Expr)>) -> Self {
+        let folded = parts.iter().map(|(weight, part)| Some(weight * part.as_number()?)).sum::<Option<f64>>();
+        folded.map_or(Self::Sum(parts), Self::Number)
+    }
+
+    pub fn binary(op: Binary, a: Expr, b: Expr) -> Self {
+        match (op, a.as_number(), b.as_number()) {
+            (_, Some(a), Some(b)) => Self::Number(op.apply(a, b)),
+            (Binary::Multiply, Some(factor), _) => Self::Sum(vec![(factor, b)]),
+            (Binary::Multiply, _, Some(factor)) => Self::Sum(vec![(factor, a)]),
+            (Binary::Divide, _, Some(divisor)) => Self::Sum(vec![(1.0 / divisor, a)]),
+            (Binary::Power, _, Some(1.0)) => a,
+            _ => Self::Binary(op, Box::new([a, b])),
+        }
+    }
+
+    pub fn unary(op: Unary, x: Expr) -> Self {
+        x.as_number().map_or_else(|| Self::Unary(op, Box::new(x)), |x| Self::Number(op.apply(x)))
+    }
+
+    pub fn as_number(&self) -> Option<f64> {
+        if let Self::Number(number) = self { Some(*number) } else { None }
+    }
+
+    /// The same expression `ticks` earlier.
+    pub fn earlier(&self, ticks: u32) -> Self {
+        match self {
+            Self::Number(number) => Self::Number(*number),
+            Self::Variable { index, back } => Self::Variable { index: *index, back: back + ticks },
+            Self::Sum(parts) => Self::Sum(parts.iter().map(|(w, part)| (*w, part.earlier(ticks))).collect()),
+            Self::Binary(op, both) => Self::Binary(*op, Box::new(both.each_ref().map(|x| x.earlier(ticks)))),
+            Self::Unary(op, x) => Self::Unary(*op, Box::new(x.earlier(ticks))),
+        }
+    }
+
+    /// The change over one tick, times `factor`.
+    pub fn change(self, factor: f64) -> Self {
+        let before = self.earlier(1);
+        Self::sum(vec![(factor, self), (-factor, before)])
+    }
+
+    /// Calls `visit` on every node.
+    pub fn walk(&self, visit: &mut impl FnMut(&Expr)) {
+        visit(self);
+        match self {
+            Self::Number(_) | Self::Variable { .. } => {}
+            Self::Sum(parts) => parts.iter().for_each(|(_, part)| part.walk(visit)),
+            Self::Binary(_, both) => both.iter().for_each(|x| x.walk(visit)),
+            Self::Unary(_, x) => x.walk(visit),
+        }
+    }
+
+    /// The expression as terms and a constant, unless it is nonlinear.
+    pub fn linear(&self) -> Option<Form> {
+        let (mut terms, mut constant) = (Vec::new(), 0.0);
+        let mut pending = vec![(1.0, self)];
+        while let Some((weight, part)) = pending.pop() {
+            match part {
+                Self::Number(number) => constant += weight * number,
+                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
+                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
+                Self::Binary(..) | Self::Unary(..) => return None,
+            }
+        }
+        Some(Form::new(terms, constant))
+    }
+}

@@ -1,0 +1,228 @@
+//! A plant file, compiled to variables, sparse equation rows and sensors.
+
+mod blocks;
+mod builder;
+mod duration;
+mod equations;
+mod error;
+mod expr;
+mod matrix;
+mod parse;
+mod sensors;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod toml_tree;
+mod variables;
+
+pub use duration::{format_duration, parse_duration};
+pub use error::{PlantError, Source, nearest};
+
+use std::ops::Range;
+
+/// Nanoseconds: a duration, or a time since the Unix epoch.
+pub type Nanos = i64;
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// Size limits, far above real use. The manual lists them.
+pub mod limits {
+    pub const FILE_BYTES: usize = 64 << 20;
+    pub const VARIABLES: usize = 200_000;
+    pub const SENSORS: usize = 200_000;
+    /// Values that one tick hands to the next. Their covariance is dense.
+    pub const CARRIED: usize = 2_000;
+    pub const TICKS_BACK: u32 = 1_000;
+    pub const WINDOW: usize = 10_000;
+    pub const CORRELATED_GROUP: usize = 1_000;
+    pub const EXPRESSION_DEPTH: usize = 100;
+    pub const EXPRESSION_NODES: usize = 1_000_000;
+    /// Products of three such numbers are still finite.
+    pub const MAGNITUDE: f64 = 1e100;
+}
+
+#[derive(Debug, Clone)]
+pub struct Model {
+    pub name: String,
+    pub timing: Timing,
+    pub variables: Vec<Variable>,
+    pub nodes: Vec<String>,
+    pub equations: Vec<Equation>,
+    /// How many independent unit noises the equations share.
+    pub noises: usize,
+    pub sensors: Vec<Sensor>,
+    pub correlated: Vec<CorrelatedGroup>,
+    /// The window's length in ticks, if the plant has one.
+    pub window: Option<usize>,
+    pub diagnosis: Diagnosis,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    pub period: Nanos,
+    /// How long after a tick a reading's stamp may fall and still belong to it.
+    pub jitter: Nanos,
+    /// How long a tick waits for readings that have not come.
+    pub lateness: Nanos,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Diagnosis {
+    pub alpha: f64,
+    pub eliminate: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Variable {
+    pub name: String,
+    pub unit: Option<String>,
+    pub guess: Option<f64>,
+    pub initial: Option<Prior>,
+    pub lag: u32,
+    pub stream: Option<Stream>,
+    /// An inventory or a state, as opposed to a rate: its latest reading counts, not the mean.
+    pub is_level: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Prior {
+    pub value: f64,
+    pub sigma: f64,
+}
+
+/// Node indices; `None` is the outside.
+#[derive(Debug, Clone, Copy)]
+pub struct Stream {
+    pub from: Option<usize>,
+    pub to: Option<usize>,
+}
+
+/// `coefficient` times a variable as it was `back` ticks ago.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Term {
+    pub variable: u32,
+    pub back: u32,
+    pub coefficient: f64,
+}
+
+/// A sum of terms and a constant.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Form {
+    pub terms: Vec<Term>,
+    pub constant: f64,
+}
+
+/// `form + Σ weight · noise = 0`, with unit noises. An exact equation has none.
+#[derive(Debug, Clone)]
+pub struct Equation {
+    pub name: String,
+    pub origin: Origin,
+    pub form: Form,
+    pub noise: Vec<(u32, f64)>,
+    pub span: Range<usize>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Origin {
+    Balance,
+    Text,
+    Matrix,
+    Drift,
+}
+
+#[derive(Debug, Clone)]
+pub struct Sensor {
+    pub tag: String,
+    pub form: Form,
+    pub sigma: Sigma,
+    pub topic: Option<String>,
+    pub column: Option<String>,
+    /// Ticks between a reading and its use.
+    pub delay: u32,
+}
+
+/// The larger of `share` of the reading and `floor`. A fixed sigma has no share.
+#[derive(Debug, Clone, Copy)]
+pub struct Sigma {
+    pub share: f64,
+    pub floor: f64,
+}
+
+/// Sensors whose errors are correlated, with a factor F of their correlation matrix F Fᵀ.
+#[derive(Debug, Clone)]
+pub struct CorrelatedGroup {
+    pub sensors: Vec<usize>,
+    pub factor: nalgebra::DMatrix<f64>,
+}
+
+impl Model {
+    pub fn parse(source: &Source) -> Result<Self, PlantError> {
+        builder::build(&source.text).map_err(|mistake| source.locate(mistake))
+    }
+
+    /// The unit of a sensor's readings, where it reads one variable unscaled.
+    pub fn sensor_unit(&self, sensor: usize) -> Option<&str> {
+        match self.sensors[sensor].form.terms[..] {
+            [term] if term.coefficient == 1.0 => self.variables[term.variable as usize].unit.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+impl Form {
+    /// Sums like terms and drops those that cancel.
+    pub fn new(mut terms: Vec<Term>, constant: f64) -> Self {
+        terms.sort_by_key(|term| (term.variable, term.back));
+        let like = |a: &Term, b: &Term| (a.variable, a.back) == (b.variable, b.back);
+        let terms = terms.chunk_by(like).filter_map(|run| {
+            let coefficient: f64 = run.iter().map(|term| term.coefficient).sum();
+            let size: f64 = run.iter().map(|term| term.coefficient.abs()).sum();
+            let cancels = coefficient.abs() <= 1e-14 * size && size.is_finite();
+            (!cancels).then_some(Term { coefficient, ..run[0] })
+        });
+        Self { terms: terms.collect(), constant }
+    }
+
+    /// How many ticks back the oldest term lies.
+    pub fn reach(&self) -> u32 {
+        self.terms.iter().map(|term| term.back).max().unwrap_or(0)
+    }
+
+    fn is_bounded(&self) -> bool {
+        let numbers = self.terms.iter().map(|term| term.coefficient);
+        numbers.chain([self.constant]).all(|number| number.abs() <= limits::MAGNITUDE)
+    }
+}
+
+impl Term {
+    pub fn new(variable: usize, back: u32, coefficient: f64) -> Self {
+        Self { variable: variable as u32, back, coefficient }
+    }
+}
+
+impl Sensor {
+    /// The variable that this sensor reads by itself, if there is one.
+    pub fn direct(&self) -> Option<usize> {
+        match self.form.terms[..] {
+            [term] if term.back == 0 => Some(term.variable as usize),
+            _ => None,
+        }
+    }
+}
+
+impl Sigma {
+    pub fn at(self, reading: f64) -> f64 {
+        self.floor.max(self.share * reading.abs())
+    }
+}
+
+impl Equation {
+    /// The equation as a message names it.
+    pub fn title(&self) -> String {
+        match self.origin {
+            Origin::Balance => format!("the balance of node `{}`", self.name),
+            Origin::Text => format!("equation `{}`", self.name),
+            Origin::Matrix => self.name.clone(),
+            Origin::Drift => format!("the drift of `{}`", self.name),
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! Text to an expression tree, by recursive descent. Spans count from the start of the text.
+
+use super::error::{Checked, Mistake};
+use super::expr::{Binary, Expr, Unary};
+use super::limits;
+use foldhash::HashMap;
+
+/// What names mean in an expression.
+#[derive(Default)]
+pub struct Scope {
+    pub variables: HashMap<String, usize>,
+    pub constants: HashMap<String, f64>,
+    pub period_seconds: f64,
+}
+
+impl Scope {
+    pub fn expression(&self, text: &str) -> Checked<Expr> {
+        if let Some(&index) = self.variables.get(text) {
+            return Ok(Expr::Variable { index: index as u32, back: 0 });
+        }
+        let mut parser = Parser { scope: self, text, at: 0, depth: 0, copied: 0 };
+        let expr = parser.sum()?;
+        parser.end()?;
+        Ok(expr)
+    }
+
+    /// Reads `left = right` as `left − right`.
+    pub fn equation(&self, text: &str) -> Checked<Expr> {
+        let mut parser = Parser { scope: self, text, at: 0, depth: 0, copied: 0 };
+        let left = parser.sum()?;
+        parser.expect("=", "an equation reads \"left = right\", with `*` between factors")?;
+        let right = parser.sum()?;
+        parser.end()?;
+        Ok(Expr::sum(vec![(1.0, left), (-1.0, right)]))
+    }
+}
+
+struct Parser<'a> {
+    scope: &'a Scope,
+    text: &'a str,
+    at: usize,
+    depth: usize,
+    /// Nodes that `der` has duplicated; nesting it doubles the tree each time.
+    copied: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn rest(&mut self) -> &'a str {
+        let rest = self.text[self.at..].trim_start();
+        self.at = self.text.len() - rest.len();
+        rest
+    }
+
+    fn take(&mut self, token: &str) -> bool {
+        let found = self.rest().starts_with(token);
+        self.at += if found { token.len() } else { 0 };
+        found
+    }
+
+    fn unexpected(&mut self, expected: &str, remedy: &str) -> Mistake {
+        let found = self.rest().chars().next().map_or("the end".to_owned(), |c| format!("`{c}`"));
+        Mistake::new(self.at..self.at + 1, format!("expected {expected}, found {found}"), remedy)
+    }
+
+    fn expect(&mut self, token: &str, remedy: &str) -> Checked<()> {
+        if self.take(token) { Ok(()) } else { Err(self.unexpected(&format!("`{token}`"), remedy)) }
+    }
+
+    fn end(&mut self) -> Checked<()> {
+        if self.rest().is_empty() {
+            return Ok(());
+        }
+        Err(self.unexpected("an operator", "join the parts with + - * / ^, and use a point for decimals"))
+    }
+
+    fn deeper(&mut self) -> Checked<()> {
+        self.depth += 1;
+        if self.depth > limits::EXPRESSION_DEPTH || self.copied > limits::EXPRESSION_NODES {
+            let cause = format!("this expression is too large, or nests over {} deep", limits::EXPRESSION_DEPTH);
+            return Err(Mistake::new(self.at..self.at, cause, "name its parts as variables of their own"));
+        }
+        Ok(())
+    }
+
+    fn sign(&mut self) -> Option<f64> {
+        if self.take("+") { Some(1.0) } else { (self.take("-") || self.take("−")).then_some(-1.0) }
+    }
+
+    fn sum(&mut self) -> Checked<Expr> {
+        let mut parts = vec![(1.0, self.product()?)];
+        while let Some(sign) = self.sign() {
+            parts.push((sign, self.product()?));
+        }
+        Ok(if parts.len() == 1 { parts.remove(0).1 } else { Expr::sum(parts) })
+    }
+
+    fn product(&mut self) -> Checked<Expr> {
+        let depth = self.depth;
+        let mut product = self.power()?;
+        loop {
+            let op = match () {
+                () if self.take("*") => Binary::Multiply,
+                () if self.take("/") => Binary::Divide,
+                () => break,
+            };
+            self.deeper()?;
+            product = Expr::binary(op, product, self.power()?);
+        }
+        self.depth = depth;
+        Ok(product)
+    }
+
+    fn power(&mut self) -> Checked<Expr> {
+        self.deeper()?;
+        let expr = match self.sign() {
+            Some(sign) => Expr::sum(vec![(sign, self.power()?)]),
+            None => match self.atom()? {
+                base if self.take("^") || self.take("**") => Expr::binary(Binary::Power, base, self.power()?),
+                base => base,
+            },
+        };
+        self.depth -= 1;
+        Ok(expr)
+    }
+
+    fn atom(&mut self) -> Checked<Expr> {
+        if self.take("(") {
+            let inner = self.sum()?;
+            self.expect(")", "close the bracket")?;
+            return Ok(inner);
+        }
+        let (rest, start) = (self.rest(), self.at);
+        if rest.starts_with(|c: char| c.is_ascii_digit() || c == '.')
+            && let Ok((number, length)) = fast_float2::parse_partial(rest)
+        {
+            self.at += length;
+            return Ok(Expr::Number(number));
+        }
+        if let Some((name, _)) = rest.strip_prefix('`').and_then(|rest| rest.split_once('`')) {
+            self.at += name.len() + 2;
+            return self.named(name, start);
+        }
+        let name = rest.split(|c: char| !(c.is_alphanumeric() || c == '_' || c == '.')).next().unwrap_or("");
+        if name.is_empty() {
+            let remedy = "a name with spaces or symbols goes in backticks, like `FT-101`";
+            return Err(self.unexpected("a number, a name or `(`", remedy));
+        }
+        self.at += name.len();
+        if self.take("(") { self.call(name, start) } else { self.named(name, start) }
+    }
+
+    fn named(&self, name: &str, start: usize) -> Checked<Expr> {
+        let Scope { variables, constants, .. } = self.scope;
+        if let Some(&index) = variables.get(name) {
+            return Ok(Expr::Variable { index: index as u32, back: 0 });
+        }
+        if let Some(number) = constants.get(name).copied().or((name == "pi").then_some(std::f64::consts::PI)) {
+            return Ok(Expr::Number(number));
+        }
+        let mut known: Vec<&str> = variables.keys().chain(constants.keys()).map(String::as_str).collect();
+        known.sort_unstable();
+        let remedy = match known.iter().find(|whole| whole.len() > name.len() && self.text[start..].starts_with(**whole))
+        {
+            Some(whole) => format!("write `{whole}` with those backticks around it, as it holds symbols"),
+            None => "declare it under [variables], [streams] or [constants]".to_owned(),
+        };
+        Err(Mistake::unknown(start..start + name.len(), "name", name, known, &remedy))
+    }
+
+    fn call(&mut self, name: &str, start: usize) -> Checked<Expr> {
+        let mut arguments = vec![self.sum()?];
+        while self.take(",") {
+            arguments.push(self.sum()?);
+        }
+        self.expect(")", "close the bracket")?;
+        let span = start..self.at;
+        let misused = |usage: &str| {
+            Mistake::new(span.clone(), format!("wrong arguments for `{name}`"), format!("write {usage}"))
+        };
+        if let Some(&(_, op)) = Unary::NAMED.iter().find(|(known, _)| *known == name) {
+            let [x] = arguments.try_into().map_err(|_| misused(&format!("{name}(x)")))?;
+            return Ok(Expr::unary(op, x));
+        }
+        if let Some(&(_, op)) = Binary::NAMED.iter().find(|(known, _)| *known == name) {
+            let [a, b] = arguments.try_into().map_err(|_| misused(&format!("{name}(a, b)")))?;
+            return Ok(Expr::binary(op, a, b));
+        }
+        let most = f64::from(limits::TICKS_BACK);
+        match (name, &arguments[..]) {
+            ("prev", [x]) => Ok(x.earlier(1)),
+            ("prev", [x, Expr::Number(n)]) if n.fract() == 0.0 && (0.0..=most).contains(n) => {
+                Ok(x.earlier(*n as u32))
+            }
+            ("prev", _) => Err(misused(&format!("prev(x), or prev(x, n) with a whole n from 0 to {most}"))),
+            ("der", [x]) => {
+                x.walk(&mut |_| self.copied += 1);
+                self.deeper()?;
+                self.depth -= 1;
+                Ok(x.clone().change(1.0 / self.scope.period_seconds))
+            }
+            ("der", _) => Err(misused("der(x)")),
+            _ => {
+                let known = Unary::NAMED.iter().map(|f| f.0).chain(Binary::NAMED.iter().map(|f| f.0));
+                let known: Vec<&str> = known.chain(["prev", "der"]).collect();
+                let remedy = format!("put `*` before the bracket, or use one of: {}", known.join(", "));
+                Err(Mistake::unknown(start..start + name.len(), "function", name, known, &remedy))
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Sensors and the correlations between their errors.
+
+use super::builder::Builder;
+use super::error::{Checked, Mistake};
+use super::parse::Scope;
+use super::toml_tree::Item;
+use super::{CorrelatedGroup, Sensor, Sigma, limits, matrix};
+use foldhash::HashMap;
+use nalgebra::DMatrix;
+use std::collections::BTreeMap;
+
+fn sigma(item: Item) -> Checked<Sigma> {
+    if !item.is_table() {
+        return Ok(Sigma { share: 0.0, floor: item.positive()? });
+    }
+    let percent = item.with_keys(&["percent", "floor"])?.require("percent", "2")?.positive()?;
+    let floor = item.require("floor", "0.1, the sigma of a reading near zero")?.positive()?;
+    Ok(Sigma { share: percent / 100.0, floor })
+}
+
+fn topic(item: Item) -> Checked<String> {
+    let topic = Item::name(item.text()?, item.span())?;
+    if topic.contains(['+', '#']) {
+        return Err(item.mistake("a sensor's topic cannot hold the wildcards + or #", "give the whole topic"));
+    }
+    Ok(topic.to_owned())
+}
+
+impl Builder<'_> {
+    pub fn sensors(&mut self, root: Item) -> Checked<()> {
+        for entry in root.section("sensors")? {
+            if self.model.sensors.len() == limits::SENSORS {
+                return Err(Self::too_many(entry, "sensors", limits::SENSORS));
+            }
+            entry.with_keys(&["measures", "sigma", "topic", "column"])?;
+            let measures = entry.require("measures", "\"q1\", a variable or an expression")?;
+            let form = self.form(&self.parsed(measures, Scope::expression)?, measures)?;
+            let lags = form.terms.iter().map(|term| self.model.variables[term.variable as usize].lag);
+            let Some(delay) = lags.min() else {
+                let cause = format!("`{}` measures no variable", entry.key);
+                return Err(measures.mistake(cause, "name at least one variable or stream"));
+            };
+            self.model.sensors.push(Sensor {
+                tag: Item::name(entry.key, entry.key_span())?.to_owned(),
+                sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
+                topic: entry.optional("topic", topic)?,
+                column: entry.optional("column", Item::text)?.map(str::to_owned),
+                form,
+                delay,
+            });
+        }
+        if self.model.sensors.is_empty() {
+            let remedy = "add [sensors] with lines like F1 = { measures = \"q1\", sigma = 0.5 }";
+            return Err(root.mistake("the plant has no sensors", remedy));
+        }
+        Ok(())
+    }
+
+    pub fn correlations(&mut self, list: Item) -> Checked<()> {
+        let sensors = &self.model.sensors;
+        let tags: HashMap<&str, usize> = sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect();
+        let mut links: BTreeMap<usize, BTreeMap<usize, (f64, Item)>> = BTreeMap::new();
+        let wrong_brackets = |_| list.mistake("`correlations` is a list", "head each with [[correlations]]");
+        for entry in list.list().map_err(wrong_brackets)? {
+            let pair = entry.with_keys(&["sensors", "r"])?.require("sensors", "[\"F1\", \"F2\"]")?;
+            let find = |item: Item| {
+                let (tag, known) = (item.text()?, sensors.iter().map(|sensor| sensor.tag.as_str()));
+                let unknown = || Mistake::unknown(item.span(), "sensor", tag, known, "use a tag from [sensors]");
+                tags.get(tag).copied().ok_or_else(unknown)
+            };
+            let (a, b) = match pair.list()?.map(find).collect::<Checked<Vec<_>>>()?[..] {
+                [a, b] if a != b => (a, b),
+                _ => return Err(pair.mistake("a correlation needs two different sensors", "list exactly two")),
+            };
+            if sensors[a].delay != sensors[b].delay {
+                let remedy = "give the variables that they measure the same `lag`";
+                return Err(pair.mistake("these sensors' readings are used at different ticks", remedy));
+            }
+            let item = entry.require("r", "0.5")?;
+            let r = item.number()?;
+            if r.abs() >= 1.0 {
+                return Err(item.mistake("`r` must lie strictly between -1 and 1", "give a number like 0.5"));
+            }
+            links.entry(b).or_default().insert(a, (r, item));
+            if links.entry(a).or_default().insert(b, (r, item)).is_some() {
+                return Err(pair.mistake("this pair already has a correlation", "remove one of the two"));
+            }
+        }
+        while let Some(first) = links.pop_first() {
+            let mut members = vec![first];
+            let mut visited = 0;
+            while let Some((_, neighbours)) = members.get(visited) {
+                let found: Vec<_> = neighbours.keys().filter_map(|other| links.remove_entry(other)).collect();
+                members.extend(found);
+                visited += 1;
+            }
+            if members.len() > limits::CORRELATED_GROUP {
+                return Err(Self::too_many(list, "sensors in one correlated group", limits::CORRELATED_GROUP));
+            }
+            let r = |i: usize, j: usize| members[i].1.get(&members[j].0).map_or(f64::from(i == j), |link| link.0);
+            let factor = matrix::semidefinite_factor(DMatrix::from_fn(members.len(), members.len(), r));
+            let Some(factor) = factor.ok().filter(DMatrix::is_square) else {
+                let names: Vec<&str> = members.iter().map(|member| sensors[member.0].tag.as_str()).collect();
+                let place = members[0].1.values().next().map_or(list, |link| link.1);
+                return Err(place.mistake(
+                    format!(
+                        "the correlations of {} cannot all hold: their covariance is not positive semidefinite, \
+                         or is singular",
+                        names.join(", ")
+                    ),
+                    "weaken them, or add the pairs that are missing: a pair that is not listed has r = 0",
+                ));
+            };
+            self.model.correlated.push(CorrelatedGroup { sensors: members.iter().map(|m| m.0).collect(), factor });
+        }
+        Ok(())
+    }
+}
