@@ -1,3 +1,2 @@
-//! reconcild tells a plant which of its sensors to believe.
-
+pub mod estimate;
 pub mod model;

@@ -1,0 +1,149 @@
+//! The multifrontal factorisation L D Lᵀ of the checks' covariance S = M V Mᵀ, and solves with it.
+
+use super::fronts::Front;
+use super::plan::Plan;
+use super::real::{Real, inner, subtract, subtract_all};
+use multiversion::multiversion;
+
+pub struct Factor<T> {
+    /// Each front's columns of L, whole and one after another.
+    pub panels: Vec<T>,
+    /// D⁻¹, with a zero for a check that repeats others.
+    pub inverse_pivots: Vec<T>,
+    pub rank: usize,
+}
+
+/// Gives up where the precision cannot tell a small pivot from none.
+#[multiversion(targets("x86_64+avx2+fma"))]
+pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
+    let (fronts, count) = (&plan.fronts, plan.check_at.len());
+    let mut factor = Factor { panels: Vec::with_capacity(fronts.storage), inverse_pivots: Vec::new(), rank: 0 };
+    let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
+    let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
+    let (mut remainders, mut pivots) = (Vec::<T>::new(), Vec::<T>::new());
+
+    for (number, &Front { first, width, .. }) in fronts.fronts.iter().enumerate() {
+        let height = fronts.locate(number, &mut places);
+        let front = &mut room[..height * height];
+        front.fill(T::ZERO);
+        for &noise in &plan.columns_in[number] {
+            let (column, variance) = (&plan.columns[noise as usize], sigmas[noise as usize].powi(2));
+            for (index, &(row, value)) in column.iter().enumerate() {
+                diagonal[row as usize] += variance * value * value;
+                let weight = T::of(variance) * T::of(value);
+                let target = &mut front[places[row as usize] as usize * height..][..height];
+                for &(other, value) in &column[index..] {
+                    let cell = &mut target[places[other as usize] as usize];
+                    *cell = *cell + weight * T::of(value);
+                }
+            }
+        }
+        for &child in fronts.children[number].iter().rev() {
+            let rows = &fronts.below[child as usize];
+            let start = remainders.len() - rows.len() * (rows.len() + 1) / 2;
+            let mut remainder = &remainders[start..];
+            for (index, &row) in rows.iter().enumerate() {
+                let target = &mut front[places[row as usize] as usize * height..][..height];
+                for (&other, &value) in rows[index..].iter().zip(remainder) {
+                    let cell = &mut target[places[other as usize] as usize];
+                    *cell = *cell + value;
+                }
+                remainder = &remainder[rows.len() - index..];
+            }
+            remainders.truncate(start);
+        }
+
+        pivots.clear();
+        for index in 0..height {
+            let (done, rest) = front.split_at_mut(index * height);
+            let column = &mut rest[index..height];
+            subtract_all(column, index.min(width), |k| {
+                let source = &done[k * height + index..(k + 1) * height];
+                (source[0] * pivots[k], source)
+            });
+            if index >= width {
+                remainders.extend_from_slice(column);
+                continue;
+            }
+            let (pivot, size) = (column[0], diagonal[first + index]);
+            let is_sound = pivot.rounded() > T::TRUSTED * size;
+            if !(is_sound || T::IS_WIDEST) || !size.is_finite() {
+                return None;
+            }
+            let inverse = if is_sound { pivot.inverse() } else { T::ZERO };
+            column.iter_mut().for_each(|cell| *cell = *cell * inverse);
+            pivots.push(pivot);
+            factor.inverse_pivots.push(inverse);
+            factor.rank += usize::from(is_sound);
+        }
+        factor.panels.extend_from_slice(&front[..width * height]);
+    }
+    Some(factor)
+}
+
+impl<T: Real> Factor<T> {
+    /// Column `index` of a front, in the front's own later columns and in its rows below.
+    #[inline(always)]
+    fn column(&self, front: &Front, below: usize, index: usize) -> (&[T], &[T]) {
+        let height = front.width + below;
+        self.panels[front.offset + index * height..][index + 1..height].split_at(front.width - index - 1)
+    }
+
+    /// Replaces `x` with L⁻¹ x, and returns xᵀ S⁻¹ x.
+    pub fn forward(&self, plan: &Plan, x: &mut [T]) -> T {
+        let mut form = T::ZERO;
+        for (front, below) in plan.fronts.fronts.iter().zip(plan.fronts.below.iter()) {
+            for index in 0..front.width {
+                let (at, value) = (front.first + index, x[front.first + index]);
+                if value.rounded() == 0.0 {
+                    continue;
+                }
+                let (near, far) = self.column(front, below.len(), index);
+                subtract(&mut x[at + 1..], value, near);
+                for (&row, &entry) in below.iter().zip(far) {
+                    x[row as usize] = x[row as usize] - value * entry;
+                }
+                form = form + value * self.inverse_pivots[at] * value;
+            }
+        }
+        form
+    }
+
+    /// Replaces `x` with S⁻¹ x, and returns xᵀ S⁻¹ x.
+    pub fn solve(&self, plan: &Plan, x: &mut [T]) -> T {
+        let form = self.forward(plan, x);
+        for (front, below) in plan.fronts.fronts.iter().zip(plan.fronts.below.iter()).rev() {
+            for index in (0..front.width).rev() {
+                let (at, (near, far)) = (front.first + index, self.column(front, below.len(), index));
+                let later = below.iter().zip(far).fold(T::ZERO, |sum, (&row, &entry)| sum + entry * x[row as usize]);
+                x[at] = x[at] * self.inverse_pivots[at] - inner(near, &x[at + 1..]) - later;
+            }
+        }
+        form
+    }
+}
+
+/// Solves for `count` right-hand sides at once. `x` holds a row of them for each check.
+#[multiversion(targets("x86_64+avx2+fma"))]
+pub fn solve_many<T: Real>(factor: &Factor<T>, plan: &Plan, x: &mut [T], count: usize) {
+    let fronts = plan.fronts.fronts.iter().zip(plan.fronts.below.iter());
+    for (front, below) in fronts.clone() {
+        let height = front.width + below.len();
+        for place in 1..height {
+            let row = if place < front.width { front.first + place } else { below[place - front.width] as usize };
+            let (earlier, rest) = x.split_at_mut(row * count);
+            subtract_all(&mut rest[..count], place.min(front.width), |k| {
+                (factor.panels[front.offset + k * height + place], &earlier[(front.first + k) * count..])
+            });
+        }
+    }
+    for (front, below) in fronts.rev() {
+        for index in (0..front.width).rev() {
+            let (at, (near, far)) = (front.first + index, factor.column(front, below.len(), index));
+            let (row, later) = x[at * count..].split_at_mut(count);
+            row.iter_mut().for_each(|cell| *cell = *cell * factor.inverse_pivots[at]);
+            subtract_all(row, near.len(), |k| (near[k], &later[k * count..]));
+            subtract_all(row, far.len(), |k| (far[k], &later[(below[k] as usize - at - 1) * count..]));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The order in which the checks are factorised, and the dense fronts that this order makes.
+
+use super::{ENTRY_LIMIT, WORK_LIMIT};
+use crate::estimate::Failure;
+use crate::estimate::lists::Lists;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::sparse::SymbolicSparseColMatRef;
+use faer::sparse::linalg::amd;
+
+/// A front takes in the next column if that stores no more zeros than this.
+const SPARE_ZEROS: usize = 8;
+const NONE: u32 = u32::MAX;
+
+/// A run of columns that are factorised together.
+#[derive(Debug, Clone, Copy)]
+pub struct Front {
+    pub first: usize,
+    pub width: usize,
+    /// Where its columns start in the factor's storage.
+    pub offset: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Fronts {
+    /// The check at each position of the order.
+    pub order: Vec<u32>,
+    pub fronts: Vec<Front>,
+    /// Each front's rows after its own columns, as ascending positions.
+    pub below: Lists<u32>,
+    /// The fronts that pass their remainder to each front, ascending.
+    pub children: Lists<u32>,
+    /// The front that holds each position's column.
+    pub owner: Vec<u32>,
+    pub storage: usize,
+    pub tallest: usize,
+}
+
+impl Fronts {
+    /// Every clique of checks will lie within the front of its earliest member.
+    pub fn new<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Result<Self, Failure> {
+        let neighbours = neighbours(checks, cliques)?;
+        let order = postorder(&neighbours, &minimum_degree(&neighbours)?);
+        let mut all = Self { order, ..Self::default() };
+        all.gather(&neighbours)?;
+        Ok(all)
+    }
+
+    fn gather(&mut self, neighbours: &Lists<u32>) -> Result<(), Failure> {
+        let (count, position) = (self.order.len(), inverted(&self.order));
+        // Closed fronts wait, in linked lists, at the first of their rows below.
+        let (mut waiting, mut next_waiting) = (vec![NONE; count], Vec::new());
+        let mut seen_by = vec![NONE; count];
+        let (mut rows, mut fresh) = (Vec::<u32>::new(), Vec::new());
+        let (mut first, mut work) = (0, 0.0);
+        let mut column = 0;
+        while first < count {
+            let (front, width) = (self.fronts.len() as u32, column - first);
+            let mut joins = width == 0 || (column < count && seen_by[column] == front);
+            if joins {
+                let mut note = |row: u32| {
+                    if row as usize > column && std::mem::replace(&mut seen_by[row as usize], front) != front {
+                        fresh.push(row);
+                    }
+                };
+                neighbours[self.order[column] as usize].iter().for_each(|&check| note(position[check as usize]));
+                let mut child = waiting[column];
+                while child != NONE {
+                    self.below[child as usize].iter().for_each(|&row| note(row));
+                    child = next_waiting[child as usize];
+                }
+                joins = fresh.len() * width <= SPARE_ZEROS;
+            }
+            if joins {
+                rows.append(&mut fresh);
+                self.owner.push(front);
+                column += 1;
+                continue;
+            }
+            fresh.clear();
+            rows.retain(|&row| row as usize >= column);
+            rows.sort_unstable();
+            let height = width + rows.len();
+            next_waiting.push(rows.first().map_or(NONE, |&row| std::mem::replace(&mut waiting[row as usize], front)));
+            self.fronts.push(Front { first, width, offset: self.storage });
+            self.below.push(rows.drain(..));
+            self.storage += height * width;
+            self.tallest = self.tallest.max(height);
+            work += (height * height) as f64 * width as f64;
+            if self.storage.max(height * height) > ENTRY_LIMIT || work > WORK_LIMIT {
+                return Err(Failure::TooLarge);
+            }
+            first = column;
+        }
+        let parents = (0u32..).zip(self.below.iter()).filter_map(|(front, rows)| {
+            rows.first().map(|&row| (self.owner[row as usize] as usize, front))
+        });
+        self.children = Lists::grouped(self.fronts.len(), parents);
+        Ok(())
+    }
+
+    /// Notes where each row of a front lies within it, and returns the front's height.
+    #[inline]
+    pub fn locate(&self, front: usize, places: &mut [u32]) -> usize {
+        let Front { first, width, .. } = self.fronts[front];
+        let rows = (first..first + width).chain(self.below[front].iter().map(|&row| row as usize));
+        rows.enumerate().for_each(|(place, row)| places[row] = place as u32);
+        width + self.below[front].len()
+    }
+}
+
+pub fn inverted(order: &[u32]) -> Vec<u32> {
+    let mut position = vec![0; order.len()];
+    (0u32..).zip(order).for_each(|(place, &item)| position[item as usize] = place);
+    position
+}
+
+/// For each check, the others that share a clique with it.
+fn neighbours<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Result<Lists<u32>, Failure> {
+    // The columns of a triangular prior nest, so most of the large cliques add nothing.
+    let (mut kept, mut last_in) = (Vec::new(), vec![NONE; checks]);
+    for clique in cliques.filter(|clique| clique.len() > 1) {
+        let host = last_in[clique[0] as usize];
+        if host == NONE || clique.iter().any(|&check| last_in[check as usize] != host) {
+            clique.iter().for_each(|&check| last_in[check as usize] = kept.len() as u32);
+            kept.push(clique);
+        }
+    }
+    if kept.iter().map(|clique| (clique.len() as f64).powi(2)).sum::<f64>() > WORK_LIMIT {
+        return Err(Failure::TooLarge);
+    }
+    let members = (0u32..).zip(&kept).flat_map(|(k, clique)| clique.iter().map(move |&check| (check as usize, k)));
+    let cliques_of = Lists::grouped(checks, members);
+    let (mut neighbours, mut seen_by, mut list) = (Lists::default(), vec![NONE; checks], Vec::new());
+    for (check, cliques) in (0u32..).zip(cliques_of.iter()) {
+        seen_by[check as usize] = check;
+        for &clique in cliques {
+            let others = kept[clique as usize].iter();
+            list.extend(others.filter(|&&other| std::mem::replace(&mut seen_by[other as usize], check) != check));
+        }
+        list.sort_unstable();
+        neighbours.push(list.drain(..));
+        if neighbours.items().len() > ENTRY_LIMIT {
+            return Err(Failure::TooLarge);
+        }
+    }
+    Ok(neighbours)
+}
+
+fn minimum_degree(neighbours: &Lists<u32>) -> Result<Vec<u32>, Failure> {
+    let count = neighbours.len();
+    let mut order: Vec<u32> = (0..count as u32).collect();
+    if count > 16 {
+        let ends = neighbours.iter().scan(0, |end, list| {
+            *end += list.len() as u32;
+            Some(*end)
+        });
+        let starts: Vec<u32> = std::iter::once(0).chain(ends).collect();
+        let pattern = SymbolicSparseColMatRef::new_checked(count, count, &starts, None, neighbours.items());
+        let mut memory = MemBuffer::new(amd::order_scratch::<u32>(count, neighbours.items().len()));
+        amd::order(&mut order, &mut vec![0; count], pattern, amd::Control::default(), MemStack::new(&mut memory))
+            .map_err(|_| Failure::TooLarge)?;
+    }
+    Ok(order)
+}
+
+/// An equivalent order in which every subtree of the elimination tree is one run.
+fn postorder(neighbours: &Lists<u32>, order: &[u32]) -> Vec<u32> {
+    let (count, position) = (order.len(), inverted(order));
+    let (mut parent, mut ancestor) = (vec![NONE; count], vec![NONE; count]);
+    for (column, &check) in (0u32..).zip(order) {
+        for &neighbour in &neighbours[check as usize] {
+            let mut node = position[neighbour as usize];
+            while node < column {
+                let above = std::mem::replace(&mut ancestor[node as usize], column);
+                if above == NONE {
+                    parent[node as usize] = column;
+                }
+                node = above;
+            }
+        }
+    }
+    let mut sizes = vec![1u32; count + 1];
+    let above = |node: usize| (parent[node] as usize).min(count);
+    (0..count).for_each(|node| sizes[above(node)] += sizes[node]);
+    // Each node's subtree ends where the room left in its parent's ends.
+    let mut room_ends = vec![count as u32; count + 1];
+    let mut result = vec![0; count];
+    for node in (0..count).rev() {
+        room_ends[node] = room_ends[above(node)] - 1;
+        room_ends[above(node)] -= sizes[node];
+        result[room_ends[node] as usize] = order[node];
+    }
+    result
+}

@@ -1,0 +1,177 @@
+//! Sparse least squares with exact rows: the smallest noises that make every row hold.
+//!
+//! Eliminating the unknowns leaves checks M e = r on the noises e alone. With V the noises'
+//! variances, the answer is e = V Mᵀ S⁻¹ r, where S = M V Mᵀ. Nothing is weighted by an inverse
+//! sigma, so exact, dependent and underdetermined rows need no special case.
+
+mod eliminate;
+mod factor;
+mod fronts;
+mod plan;
+mod real;
+mod row;
+mod scale;
+mod variances;
+
+pub use eliminate::Elimination;
+pub use plan::{Errors, Plan, Sums};
+pub use real::{inner, subtract, subtract_all};
+pub use row::{Accumulator, Entry};
+pub use variances::Variances;
+
+use super::Failure;
+use super::lists::Lists;
+use factor::{Factor, factorise, solve_many};
+use faer::fx128;
+use multiversion::multiversion;
+use real::Real;
+use std::sync::Arc;
+
+/// The most numbers that any one stage of a fit may store.
+const ENTRY_LIMIT: usize = 30_000_000;
+/// The most multiplications that a factorisation may take.
+const WORK_LIMIT: f64 = 1e11;
+
+/// Rows, sorted by column, over the unknowns and then the noises.
+#[derive(Default)]
+pub struct System {
+    pub unknowns: usize,
+    /// A noise with no sigma takes no part in the fit, but still gets a score.
+    pub sigmas: Vec<f64>,
+    pub rows: Lists<Entry>,
+}
+
+impl System {
+    pub fn columns(&self) -> usize {
+        self.unknowns + self.sigmas.len()
+    }
+
+    fn sigma(&self, column: u32) -> f64 {
+        self.sigmas[column as usize - self.unknowns]
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Solution {
+    /// The unknowns, then the noises. Of the solutions that fit alike, this is any one.
+    pub columns: Vec<f64>,
+    /// Mᵀ S⁻¹ r: how hard the fit pulls on each noise.
+    pub scores: Vec<f64>,
+    pub chi2: f64,
+    multipliers: Vec<f64>,
+}
+
+enum Precision {
+    Double(Factor<f64>),
+    Wide(Factor<fx128>),
+}
+
+pub struct Fit {
+    plan: Arc<Plan>,
+    sigmas: Vec<f64>,
+    factor: Precision,
+}
+
+impl Fit {
+    pub fn new(plan: Arc<Plan>, sigmas: Vec<f64>) -> Result<Self, Failure> {
+        let factor = match factorise(&plan, &sigmas) {
+            Some(factor) => Precision::Double(factor),
+            None => Precision::Wide(factorise(&plan, &sigmas).ok_or(Failure::OutOfRange)?),
+        };
+        Ok(Self { plan, sigmas, factor })
+    }
+
+    /// The number of independent checks.
+    pub fn dof(&self) -> usize {
+        match &self.factor {
+            Precision::Double(factor) => factor.rank,
+            Precision::Wide(factor) => factor.rank,
+        }
+    }
+
+    /// The variances of the scores and of the plan's targets. The fit widens if they need it.
+    pub fn variances(&mut self) -> Result<Variances, Failure> {
+        let (plan, sigmas) = (&self.plan, &self.sigmas);
+        match &self.factor {
+            Precision::Wide(factor) => variances::variances(factor, plan, sigmas).ok_or(Failure::OutOfRange),
+            Precision::Double(factor) => match variances::variances(factor, plan, sigmas) {
+                Some(variances) => Ok(variances),
+                None => {
+                    self.factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
+                    self.variances()
+                }
+            },
+        }
+    }
+
+    /// Solves for the right-hand side `sides`, which it uses up.
+    pub fn solve(&self, sides: &mut [f64], solution: &mut Solution) {
+        let (plan, Solution { columns, scores, chi2, multipliers }) = (&*self.plan, solution);
+        plan.elimination.transform(sides);
+        *chi2 = match &self.factor {
+            Precision::Double(factor) => score(factor, plan, sides, multipliers, scores),
+            Precision::Wide(factor) => score(factor, plan, sides, &mut Vec::new(), scores),
+        };
+        columns.clear();
+        columns.resize(plan.unknowns, 0.0);
+        columns.extend(scores.iter().zip(&self.sigmas).map(|(score, sigma)| sigma * score * sigma));
+        for (pivot, row) in plan.elimination.pivots.iter().zip(plan.elimination.pivot_rows.iter()).rev() {
+            let rest: f64 = row.iter().map(|entry| entry.value * columns[entry.column as usize]).sum();
+            columns[pivot.column as usize] = (sides[pivot.row as usize] - rest) / pivot.value;
+        }
+    }
+
+    /// A matrix T whose Tᵀ T is the covariance of `sums` after the fit, row by row. Being a
+    /// product, that covariance cannot turn negative, however long a filter runs on it.
+    pub fn root(&self, sums: &Sums) -> Result<Vec<f64>, Failure> {
+        if sums.len() * self.sigmas.len().max(self.plan.check_at.len()) > ENTRY_LIMIT {
+            return Err(Failure::TooLarge);
+        }
+        Ok(match &self.factor {
+            Precision::Double(factor) => root(factor, &self.plan, &self.sigmas, sums),
+            Precision::Wide(factor) => root(factor, &self.plan, &self.sigmas, sums),
+        })
+    }
+
+    /// The sigma of a sum of noises before the fit.
+    pub fn sigma_before(&self, sum: &[(u32, f64)]) -> f64 {
+        sum.iter().map(|&(noise, weight)| (weight * self.sigmas[noise as usize]).powi(2)).sum::<f64>().sqrt()
+    }
+}
+
+fn score<T: Real>(factor: &Factor<T>, plan: &Plan, sides: &[f64], x: &mut Vec<T>, scores: &mut Vec<f64>) -> f64 {
+    x.clear();
+    x.extend(plan.check_at.iter().map(|&row| T::of(sides[row as usize])));
+    let chi2 = factor.solve(plan, x).rounded();
+    let pull = |column: &[(u32, f64)]| column.iter().fold(T::ZERO, |sum, &(row, m)| sum + T::of(m) * x[row as usize]);
+    scores.clear();
+    scores.extend(plan.columns.iter().map(|column| pull(column).rounded()));
+    chi2
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn root<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64], sums: &Sums) -> Vec<f64> {
+    let count = sums.len();
+    let terms = (0u32..).zip(sums.iter()).flat_map(|(k, sum)| sum.iter().map(move |&(e, w)| (e as usize, (k, w))));
+    let by_noise = Lists::grouped(sigmas.len(), terms);
+    let mut links = vec![T::ZERO; plan.check_at.len() * count];
+    for ((column, terms), sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
+        for &(row, value) in column {
+            let (link, spread) = (&mut links[row as usize * count..][..count], T::of(sigma * sigma) * T::of(value));
+            for &(k, weight) in terms {
+                link[k as usize] = link[k as usize] + spread * T::of(weight);
+            }
+        }
+    }
+    solve_many(factor, plan, &mut links, count);
+    let (mut root, mut row) = (Vec::with_capacity(sigmas.len() * count), vec![T::ZERO; count]);
+    for ((column, terms), &sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
+        if sigma > 0.0 && !(column.is_empty() && terms.is_empty()) {
+            row.fill(T::ZERO);
+            terms.iter().for_each(|&(k, weight)| row[k as usize] = T::of(weight));
+            subtract_all(&mut row, column.len(), |k| (T::of(column[k].1), &links[column[k].0 as usize * count..]));
+            root.extend(row.iter().map(|cell| sigma * cell.rounded()));
+        }
+    }
+    root
+}

@@ -1,0 +1,138 @@
+//! The linear map from a prior and readings to a tick's estimate, with the estimate's variances.
+
+use super::fit::{Fit, Solution};
+use super::lists::dot;
+use super::stage::Stage;
+use super::{Failure, Layout, Spread};
+use std::sync::Arc;
+
+/// Everything that a tick's gain depends on. The readings' values are not among it.
+#[derive(Clone, Copy)]
+pub struct Situation<'a> {
+    pub spread: &'a Arc<Spread>,
+    /// Ticks since the start, up to the age at which the layout has settled.
+    pub age: u32,
+    /// Whether the plant file's `initial` values count.
+    pub has_priors: bool,
+    /// Whether results are wanted, or only what the next tick needs.
+    pub reports: bool,
+    /// Each sensor's sigma; infinite where it has no reading.
+    pub sigmas: &'a [f64],
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Estimate {
+    /// NaN where a variable cannot be known.
+    pub values: Vec<f64>,
+    /// Each reading less its estimate.
+    pub corrections: Vec<f64>,
+    /// The corrections times the readings' inverse covariance.
+    pub scores: Vec<f64>,
+    pub chi2: f64,
+    /// The values of the combinations that the next tick starts from.
+    pub carried: Vec<f64>,
+    sides: Vec<f64>,
+    solution: Solution,
+}
+
+pub struct Gain {
+    /// Each variable's sigma; NaN where it cannot be known.
+    pub sigmas: Vec<f64>,
+    /// The sigma of each sensor's score; zero where nothing checks the sensor.
+    pub score_sigmas: Vec<f64>,
+    /// Whether each sensor's reading takes part.
+    pub uses: Vec<bool>,
+    pub dof: usize,
+    pub next: Arc<Spread>,
+    pub(super) spread: Arc<Spread>,
+    age: u32,
+    reports: bool,
+    sensor_sigmas: Vec<f64>,
+    layout: Arc<Layout>,
+    stage: Arc<Stage>,
+    fit: Fit,
+}
+
+impl Gain {
+    /// Borrows what it can from the `recent` gains of the same estimator.
+    pub fn new<'a>(
+        layout: &Arc<Layout>,
+        situation: Situation,
+        recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
+    ) -> Result<Self, Failure> {
+        let alike = |gain: &&Arc<Gain>| gain.follows(&situation) && gain.stage.serves(&gain.sensor_sigmas, situation.sigmas);
+        let stage = match recent.clone().find(alike) {
+            Some(gain) => gain.stage.clone(),
+            None => Arc::new(Stage::new(layout, &situation)?),
+        };
+        let mut fit = stage.fit(situation.sigmas)?;
+        let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
+        if situation.reports {
+            let variances = fit.variances()?;
+            let variables = variances.targets.iter().zip(&stage.observable);
+            sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
+            score_sigmas.extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
+        }
+        let mut uses = vec![false; situation.sigmas.len()];
+        stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
+
+        // A spread that has been seen before leads back to the gains that were made for it.
+        let next = Spread::after(&fit, &stage.known)?;
+        let mut seen = std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
+        let next = seen.find(|spread| spread.is_close(&next)).cloned().unwrap_or_else(|| Arc::new(next));
+        Ok(Self {
+            sigmas,
+            score_sigmas,
+            uses,
+            dof: fit.dof(),
+            next,
+            spread: situation.spread.clone(),
+            age: situation.age,
+            reports: situation.reports,
+            sensor_sigmas: situation.sigmas.to_vec(),
+            layout: layout.clone(),
+            stage,
+            fit,
+        })
+    }
+
+    #[inline]
+    fn follows(&self, situation: &Situation) -> bool {
+        Arc::ptr_eq(&self.spread, situation.spread) && self.age == situation.age && self.reports == situation.reports
+    }
+
+    #[inline]
+    pub fn suits(&self, situation: &Situation) -> bool {
+        let same = |all: bool, (own, other): (&f64, &f64)| all & (own == other);
+        self.follows(situation) && self.sensor_sigmas.iter().zip(situation.sigmas).fold(true, same)
+    }
+
+    pub fn apply(&self, prior: &[f64], readings: &[f64], estimate: &mut Estimate) {
+        self.respond(prior, readings, 1.0, estimate);
+    }
+
+    /// The change in the estimate for each unit that one sensor reads higher.
+    pub fn influence(&self, sensor: usize, estimate: &mut Estimate) {
+        let mut readings = vec![0.0; self.uses.len()];
+        readings[sensor] = 1.0;
+        self.respond(&vec![0.0; self.spread.sigmas.len()], &readings, 0.0, estimate);
+    }
+
+    fn respond(&self, prior: &[f64], readings: &[f64], constant: f64, estimate: &mut Estimate) {
+        let mut solution = std::mem::take(&mut estimate.solution);
+        self.stage.sides(prior, readings, constant, &mut estimate.sides);
+        self.fit.solve(&mut estimate.sides, &mut solution);
+        if self.reports {
+            self.stage.report(&self.layout, &solution, estimate);
+        }
+        estimate.chi2 = solution.chi2;
+        estimate.carried.clear();
+        estimate.carried.extend(self.next.known.iter().map(|combination| dot(combination, &solution.columns)));
+        estimate.solution = solution;
+    }
+
+    /// Roughly the memory that keeping this gain takes.
+    pub fn bytes(&self) -> usize {
+        2048 + self.stage.plan.bytes() + 16 * self.next.root.items().len() + 64 * self.uses.len()
+    }
+}

@@ -1,0 +1,80 @@
+//! The unknowns of one tick: each variable, at every age at which a row or a result refers to it.
+
+use super::{Failure, exact};
+use crate::model::{Model, limits};
+use std::sync::Arc;
+
+pub struct Layout {
+    pub model: Arc<Model>,
+    /// For each variable, its first slot and how many ticks back that slot lies.
+    newest: Vec<(u32, u32)>,
+    pub slots: usize,
+    /// The slots that a tick hands on. Each is the following slot at the next tick.
+    pub carried: Vec<u32>,
+    /// The slot that is reported for each variable.
+    pub reported: Vec<u32>,
+    /// The equations that take part, each with its reach.
+    pub equations: Vec<(usize, u32)>,
+    /// For each sensor, how many earlier ticks its row needs.
+    pub sensor_reach: Vec<u32>,
+    /// For a correlated sensor, its group and its place in it.
+    pub correlated: Vec<Option<(u32, u32)>>,
+    /// From this age on, every tick has the same rows.
+    pub settled: u32,
+}
+
+impl Layout {
+    pub fn new(model: Arc<Model>) -> Result<Self, Failure> {
+        let mut spans: Vec<(u32, u32)> = model.variables.iter().map(|variable| (variable.lag, variable.lag)).collect();
+        let equations = model.equations.iter().map(|equation| (&equation.form, 0));
+        for (form, delay) in equations.chain(model.sensors.iter().map(|sensor| (&sensor.form, sensor.delay))) {
+            for term in &form.terms {
+                let (span, back) = (&mut spans[term.variable as usize], term.back + delay);
+                *span = (span.0.min(back), span.1.max(back));
+            }
+        }
+        let held: usize = spans.iter().map(|span| (span.1 - span.0) as usize).sum();
+        if held > limits::CARRIED {
+            return Err(Failure::CarriesTooMuch(held));
+        }
+        let (mut newest, mut carried, mut slots) = (Vec::new(), Vec::new(), 0);
+        for &(youngest, oldest) in &spans {
+            newest.push((slots, youngest));
+            carried.extend(slots..slots + oldest - youngest);
+            slots += oldest - youngest + 1;
+        }
+        let mut correlated = vec![None; model.sensors.len()];
+        for (number, group) in (0u32..).zip(&model.correlated) {
+            (0u32..).zip(&group.sensors).for_each(|(place, &sensor)| correlated[sensor] = Some((number, place)));
+        }
+        let priors = model.variables.iter().zip(&spans).filter(|(variable, _)| variable.initial.is_some());
+        let settled = spans.iter().map(|span| span.1).chain(priors.map(|(_, span)| span.0 + 1)).max().unwrap_or(0);
+        let mut layout = Self {
+            newest,
+            slots: slots as usize,
+            carried,
+            reported: Vec::new(),
+            equations: Vec::new(),
+            sensor_reach: model.sensors.iter().map(|sensor| sensor.form.reach() + sensor.delay).collect(),
+            correlated,
+            settled,
+            model: model.clone(),
+        };
+        layout.reported = (0u32..).zip(&model.variables).map(|(v, variable)| layout.slot(v, variable.lag) as u32).collect();
+        let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
+        let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
+        layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
+        Ok(layout)
+    }
+
+    #[inline]
+    pub fn slot(&self, variable: u32, back: u32) -> usize {
+        let (first, youngest) = self.newest[variable as usize];
+        (first + back - youngest) as usize
+    }
+
+    /// How many ticks back a variable's newest slot lies.
+    pub fn youngest(&self, variable: usize) -> u32 {
+        self.newest[variable].1
+    }
+}

@@ -1,0 +1,149 @@
+//! One tick as a sparse system: the prior from earlier ticks, the equations and the readings.
+
+use super::fit::{Elimination, Entry, Errors, Fit, Plan, Solution, Sums, System};
+use super::lists::{Lists, dot};
+use super::spread::Known;
+use super::{Estimate, Failure, Layout, Situation};
+use crate::model::Form;
+use std::sync::Arc;
+
+/// Serves every tick that differs from its own only in the readings and their sigmas.
+pub struct Stage {
+    pub plan: Arc<Plan>,
+    pub known: Known,
+    /// Whether each variable can be known. Empty if the situation asks for no results.
+    pub observable: Vec<bool>,
+    /// The right-hand side with no prior and no readings. The prior's rows come first.
+    constants: Vec<f64>,
+    /// The sensors in use, whose rows come last.
+    sensors: Vec<u32>,
+    /// The errors of the correlated sensors in use, as sums of columns.
+    correlated: Vec<u32>,
+    correlated_errors: Lists<(u32, f64)>,
+    noises: usize,
+}
+
+impl Stage {
+    pub fn new(layout: &Layout, situation: &Situation) -> Result<Self, Failure> {
+        let (model, slots, age) = (&*layout.model, layout.slots, situation.age);
+        let mut system = System { unknowns: slots, ..System::default() };
+        let mut constants = Vec::new();
+        let terms = |form: &'_ Form, delay: u32, row: &mut Vec<Entry>| {
+            let terms = form.terms.iter();
+            row.extend(terms.map(|term| Entry::new(layout.slot(term.variable, term.back + delay), term.coefficient)));
+        };
+        // The first noises are the sensors' own; all that follow have unit variance.
+        let mut next = slots + model.sensors.len();
+        let mut allot = |count: usize| {
+            next += count;
+            next - count
+        };
+
+        let (spread, mut row) = (situation.spread, Vec::new());
+        let first = allot(spread.sigmas.len());
+        for ((known, root), &size) in spread.known.iter().zip(spread.root.iter()).zip(&spread.sigmas) {
+            let known = known.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight));
+            let root = root.iter().map(|&(noise, value)| Entry { column: first as u32 + noise, value, size });
+            system.rows.push(known.chain(root));
+            constants.push(0.0);
+        }
+        for (number, variable) in model.variables.iter().enumerate().filter(|_| situation.has_priors) {
+            if let Some(prior) = variable.initial.filter(|_| age == layout.youngest(number)) {
+                system.rows.push([Entry::new(layout.slot(number as u32, age), 1.0), Entry::new(allot(1), prior.sigma)]);
+                constants.push(prior.value);
+            }
+        }
+        let first = allot(model.noises);
+        for &(number, _) in layout.equations.iter().filter(|(_, reach)| *reach <= age) {
+            let equation = &model.equations[number];
+            terms(&equation.form, 0, &mut row);
+            let noises = equation.noise.iter().filter(|noise| noise.1 != 0.0);
+            row.extend(noises.map(|&(noise, weight)| Entry::new(first + noise as usize, weight)));
+            row.sort_unstable_by_key(|entry| entry.column);
+            system.rows.push(row.drain(..));
+            constants.push(-equation.form.constant);
+        }
+        let firsts: Vec<usize> = model.correlated.iter().map(|group| allot(group.factor.ncols())).collect();
+        let (mut sensors, mut correlated, mut correlated_errors) = (Vec::new(), Vec::new(), Lists::default());
+        for (number, sensor) in model.sensors.iter().enumerate() {
+            let sigma = situation.sigmas[number];
+            if sigma.is_infinite() || layout.sensor_reach[number] > age {
+                continue;
+            }
+            terms(&sensor.form, sensor.delay, &mut row);
+            row.push(Entry::new(slots + number, 1.0));
+            if let Some((group, place)) = layout.correlated[number] {
+                let (shares, start) = (model.correlated[group as usize].factor.row(place as usize), row.len());
+                let shares = shares.iter().enumerate().filter(|share| *share.1 != 0.0);
+                row.extend(shares.map(|(noise, share)| Entry::new(firsts[group as usize] + noise, sigma * share)));
+                correlated.push(number as u32);
+                correlated_errors.push(row[start..].iter().map(|entry| (entry.column, entry.value)));
+            }
+            system.rows.push(row.drain(..));
+            constants.push(-sensor.form.constant);
+            sensors.push(number as u32);
+        }
+        let noises = allot(0) - slots;
+        system.sigmas = noise_sigmas(noises, &sensors, &correlated, situation.sigmas);
+
+        let elimination = Elimination::new(&system)?;
+        let errors = Errors::new(&system, &elimination)?;
+        let (mut observable, mut targets) = (Vec::new(), Sums::default());
+        for &slot in layout.reported.iter().filter(|_| situation.reports) {
+            let (unbounded, noise) = errors.of(slot as usize);
+            let noise = if unbounded.is_empty() { noise } else { &[] };
+            observable.push(unbounded.is_empty());
+            targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
+        }
+        let known = Known::new(layout, &errors, system.columns())?;
+        let plan = Arc::new(Plan::new(&system, elimination, targets)?);
+        Ok(Self { plan, known, observable, constants, sensors, correlated, correlated_errors, noises })
+    }
+
+    /// Whether a stage made for the sigmas `own` also serves `other`.
+    pub fn serves(&self, own: &[f64], other: &[f64]) -> bool {
+        own.iter().zip(other).all(|(own, other)| own.is_infinite() == other.is_infinite())
+            && self.correlated.iter().all(|&sensor| own[sensor as usize] == other[sensor as usize])
+    }
+
+    pub fn sensors(&self) -> &[u32] {
+        &self.sensors
+    }
+
+    pub fn fit(&self, sigmas: &[f64]) -> Result<Fit, Failure> {
+        Fit::new(self.plan.clone(), noise_sigmas(self.noises, &self.sensors, &self.correlated, sigmas))
+    }
+
+    /// The right-hand side, with the equations' constants scaled by `constant`.
+    pub fn sides(&self, prior: &[f64], readings: &[f64], constant: f64, sides: &mut Vec<f64>) {
+        sides.clear();
+        sides.extend(self.constants.iter().map(|side| side * constant));
+        sides[..prior.len()].copy_from_slice(prior);
+        let first = sides.len() - self.sensors.len();
+        sides[first..].iter_mut().zip(&self.sensors).for_each(|(side, &sensor)| *side += readings[sensor as usize]);
+    }
+
+    /// Reads the variables and sensors out of a solution.
+    pub fn report(&self, layout: &Layout, solution: &Solution, estimate: &mut Estimate) {
+        let (columns, sensors) = (&solution.columns, layout.model.sensors.len());
+        let values = layout.reported.iter().zip(&self.observable);
+        estimate.values.clear();
+        estimate.values.extend(values.map(|(&slot, &known)| if known { columns[slot as usize] } else { f64::NAN }));
+        estimate.scores.clear();
+        estimate.scores.extend(&solution.scores[..sensors]);
+        estimate.corrections.clear();
+        estimate.corrections.extend(&columns[layout.slots..][..sensors]);
+        for (&sensor, error) in self.correlated.iter().zip(self.correlated_errors.iter()) {
+            estimate.corrections[sensor as usize] = dot(error, columns);
+        }
+    }
+}
+
+/// A correlated sensor's own noise has no sigma: it is there to be scored.
+fn noise_sigmas(noises: usize, sensors: &[u32], correlated: &[u32], sigmas: &[f64]) -> Vec<f64> {
+    let mut all = vec![0.0; sigmas.len()];
+    sensors.iter().for_each(|&sensor| all[sensor as usize] = sigmas[sensor as usize]);
+    correlated.iter().for_each(|&sensor| all[sensor as usize] = 0.0);
+    all.resize(noises, 1.0);
+    all
+}

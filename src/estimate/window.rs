@@ -1,0 +1,121 @@
+//! The sliding-window estimator: least squares over the last ticks alone.
+//!
+//! It runs the filter's step over the window from no prior. While the same sensors report with the
+//! same sigmas, each position keeps its gain, and a tick costs no factorisation at all.
+
+use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+/// Positions past this much memory make their gains anew at every tick.
+const KEPT_BYTES: usize = 128 << 20;
+
+#[derive(Default)]
+struct Tick {
+    readings: Vec<f64>,
+    sigmas: Vec<f64>,
+}
+
+pub struct Window {
+    layout: Arc<Layout>,
+    length: usize,
+    ticks: VecDeque<Tick>,
+    nothing_known: Arc<Spread>,
+    /// The gain that each position but the last used most recently, and the last one's.
+    gains: Vec<Arc<Gain>>,
+    last: Option<Arc<Gain>>,
+    prior: Vec<f64>,
+    estimate: Estimate,
+    dof: usize,
+}
+
+/// The newest tick's variables, and the test over the whole window.
+#[derive(Debug, Clone, Copy)]
+pub struct WindowEstimate<'a> {
+    pub values: &'a [f64],
+    pub sigmas: &'a [f64],
+    pub chi2: f64,
+    pub dof: usize,
+}
+
+impl Window {
+    pub fn new(layout: Arc<Layout>, length: usize) -> Self {
+        Self {
+            layout,
+            length,
+            ticks: VecDeque::new(),
+            nothing_known: Arc::default(),
+            gains: Vec::new(),
+            last: None,
+            prior: Vec::new(),
+            estimate: Estimate::default(),
+            dof: 0,
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.ticks.clear();
+        self.last = None;
+    }
+
+    /// Takes in a tick. A sensor that is left out has an infinite sigma.
+    pub fn push(&mut self, readings: &[f64], sigmas: &[f64]) {
+        let oldest = if self.ticks.len() == self.length { self.ticks.pop_front() } else { None };
+        let mut tick = oldest.unwrap_or_default();
+        readings.clone_into(&mut tick.readings);
+        sigmas.clone_into(&mut tick.sigmas);
+        self.ticks.push_back(tick);
+    }
+
+    pub fn solve(&mut self) -> Result<(), Failure> {
+        let (mut chi2, mut dof, mut bytes) = (0.0, 0, 0);
+        let mut unkept: Option<Arc<Gain>> = None;
+        let kept_last = self.last.take();
+        self.prior.clear();
+        for (position, tick) in self.ticks.iter().enumerate() {
+            let reports = position + 1 == self.ticks.len();
+            let before = unkept.as_ref().or_else(|| self.gains.get(position.checked_sub(1)?));
+            let kept = if reports { kept_last.as_ref() } else { self.gains.get(position) };
+            let situation = Situation {
+                spread: before.map_or(&self.nothing_known, |gain| &gain.next),
+                age: self.layout.settled.min(position as u32),
+                has_priors: false,
+                reports,
+                sigmas: &tick.sigmas,
+            };
+            let is_kept = kept.is_some_and(|gain| gain.suits(&situation));
+            let fresh = match before {
+                _ if is_kept => None,
+                Some(gain) if gain.suits(&situation) => Some(gain.clone()),
+                _ => Some(Arc::new(Gain::new(&self.layout, situation, kept.into_iter().chain(before))?)),
+            };
+            let Some(gain) = fresh.as_ref().or(kept) else { continue };
+            gain.apply(&self.prior, &tick.readings, &mut self.estimate);
+            std::mem::swap(&mut self.prior, &mut self.estimate.carried);
+            chi2 += self.estimate.chi2;
+            dof += gain.dof;
+            if !before.is_some_and(|before| Arc::ptr_eq(before, gain)) {
+                bytes += gain.bytes();
+            }
+            if reports {
+                self.last = Some(gain.clone());
+            } else if bytes > KEPT_BYTES {
+                unkept = Some(gain.clone());
+                self.gains.truncate(position);
+            } else if let Some(gain) = fresh {
+                match self.gains.get_mut(position) {
+                    Some(place) => *place = gain,
+                    None => self.gains.push(gain),
+                }
+            }
+        }
+        (self.estimate.chi2, self.dof) = (chi2, dof);
+        Ok(())
+    }
+
+    /// The outcome of the last `solve`, if it had one.
+    pub fn estimate(&self) -> Option<WindowEstimate<'_>> {
+        let (gain, estimate) = (self.last.as_ref()?, &self.estimate);
+        Some(WindowEstimate { values: &estimate.values, sigmas: &gain.sigmas, chi2: estimate.chi2, dof: self.dof })
+    }
+}
