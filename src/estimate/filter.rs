@@ -22,6 +22,11 @@ impl Filter {
         Self { layout, age: 0, spread: Arc::default(), prior: Vec::new(), has_priors: true, gains: Vec::new() }
     }
 
+    /// A filter that knows nothing, at an age where every equation takes part.
+    pub fn settled(layout: Arc<Layout>) -> Self {
+        Self { age: layout.settled, ..Self::new(layout) }
+    }
+
     /// Forgets the past, the plant file's `initial` values included: they describe the first tick.
     pub fn restart(&mut self) {
         *self = Self { has_priors: false, ..Self::new(self.layout.clone()) };

@@ -28,14 +28,16 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         let value = factor.forward(plan, &mut link);
         of_targets[target] = Form { value, size: value.rounded() };
     }
-    let settle = |value: T, size: f64| match value.rounded() {
+    // What even the widest precision cannot resolve errs on the safe side: a sensor counts as
+    // unchecked, and a variance is as large as it could be.
+    let settle = |value: T, size: f64, unresolved: f64| match value.rounded() {
         value if !(value + size).is_finite() => None,
         value if value >= T::TRUSTED * size => Some(value),
-        _ => T::IS_WIDEST.then_some(0.0),
+        _ => T::IS_WIDEST.then_some(unresolved),
     };
     let mut result = Variances { scores: Vec::with_capacity(of_noises.len()), targets: Vec::with_capacity(of_targets.len()) };
     for form in &of_noises {
-        result.scores.push(settle(form.value, form.size)?);
+        result.scores.push(settle(form.value, form.size, 0.0)?);
     }
     for (target, &form) in plan.targets.iter().zip(&of_targets) {
         let spread = |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
@@ -47,7 +49,8 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
             }
             _ => form,
         };
-        result.targets.push(settle(before - learnt.value, before.rounded() + learnt.size)?);
+        let size = before.rounded() + learnt.size;
+        result.targets.push(settle(before - learnt.value, size, T::TRUSTED * size)?);
     }
     Some(result)
 }

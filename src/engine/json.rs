@@ -1,0 +1,185 @@
+//! Results and alarms as JSON, the same from `replay` and over MQTT.
+
+use super::{Report, Test, describe};
+use crate::diagnose::{Alarm, AlarmState};
+use crate::ingest::format_time;
+use crate::model::{Model, Nanos};
+use serde::Serialize;
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::sync::Arc;
+
+/// A result can hold tens of thousands of names, so they are escaped once.
+pub struct Json {
+    model: Arc<Model>,
+    variable_keys: Vec<Box<[u8]>>,
+    sensor_keys: Vec<Box<[u8]>>,
+}
+
+#[derive(Serialize)]
+struct AlarmMessage<'a> {
+    r#type: &'a str,
+    plant: &'a str,
+    id: String,
+    time: String,
+    since: String,
+    state: &'a str,
+    kind: &'a str,
+    sensors: Vec<&'a str>,
+    nodes: Vec<&'a str>,
+    bias: Option<f64>,
+    bias_sigma: Option<f64>,
+    normalized: Option<f64>,
+    message: String,
+}
+
+impl Json {
+    pub fn new(model: Arc<Model>) -> Self {
+        let key = |name: &String| {
+            let mut key = Vec::new();
+            put(&mut key, "", name);
+            [&key[..], b":{"].concat().into_boxed_slice()
+        };
+        Self {
+            variable_keys: model.variables.iter().map(|variable| key(&variable.name)).collect(),
+            sensor_keys: model.sensors.iter().map(|sensor| key(&sensor.tag)).collect(),
+            model,
+        }
+    }
+
+    pub fn result(&self, report: &Report, out: &mut Vec<u8>) {
+        put(out, r#"{"type":"result","plant":"#, &self.model.name);
+        put_time(out, report.time);
+        members(out, r#","values":{"#, &self.variable_keys, |out, variable| {
+            value_fields(report, variable, out);
+            self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
+        });
+        members(out, r#","sensors":{"#, &self.sensor_keys, |out, sensor| {
+            sensor_fields(report, sensor, out);
+            self.put_earlier_time(out, report.time, self.model.sensors[sensor].delay);
+        });
+        put_test(out, report.test);
+        if let Some(stop) = report.stop {
+            put(out, r#","stopped":"#, stop.name());
+        }
+        if let Some(failure) = report.failure {
+            put(out, r#","error":"#, &failure.to_string());
+        }
+        if let Some(window) = &report.window {
+            members(out, r#","window":{"values":{"#, &self.variable_keys, |out, variable| {
+                put(out, r#""value":"#, &window.values[variable]);
+                put(out, r#","sigma":"#, &window.sigmas[variable]);
+                self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
+            });
+            put_test(out, window.test);
+            out.push(b'}');
+        }
+        out.push(b'}');
+    }
+
+    pub fn value(&self, report: &Report, variable: usize, out: &mut Vec<u8>) {
+        out.push(b'{');
+        value_fields(report, variable, out);
+        put_time(out, self.earlier(report.time, self.model.variables[variable].lag));
+        out.push(b'}');
+    }
+
+    pub fn sensor(&self, report: &Report, sensor: usize, out: &mut Vec<u8>) {
+        out.push(b'{');
+        sensor_fields(report, sensor, out);
+        put_time(out, self.earlier(report.time, self.model.sensors[sensor].delay));
+        out.push(b'}');
+    }
+
+    /// An alarm, with the report of the tick at which it changed.
+    pub fn alarm(&self, alarm: &Alarm, report: &Report, out: &mut Vec<u8>) {
+        let (model, finding) = (&*self.model, &alarm.finding);
+        let is_over = alarm.state == AlarmState::Cleared;
+        let culprit = finding.culprit().filter(|_| !is_over);
+        let sensors = || finding.suspects.iter().map(|suspect| &model.sensors[suspect.sensor]);
+        let streams = sensors().flat_map(|s| &s.form.terms).filter_map(|term| model.variables[term.variable as usize].stream);
+        let nodes: BTreeSet<usize> = streams.flat_map(|stream| [stream.from, stream.to]).flatten().collect();
+        let message = AlarmMessage {
+            r#type: "alarm",
+            plant: &model.name,
+            id: self.alarm_id(alarm),
+            time: format_time(alarm.time).to_string(),
+            since: format_time(alarm.since).to_string(),
+            state: match alarm.state {
+                AlarmState::Raised => "raised",
+                AlarmState::Updated => "updated",
+                AlarmState::Cleared => "cleared",
+            },
+            kind: "bias",
+            sensors: sensors().map(|sensor| sensor.tag.as_str()).collect(),
+            nodes: nodes.into_iter().map(|node| model.nodes[node].as_str()).collect(),
+            bias: culprit.map(|culprit| culprit.bias),
+            bias_sigma: culprit.map(|culprit| culprit.bias_sigma),
+            normalized: (!is_over).then(|| finding.normalized.copysign(culprit.map_or(1.0, |culprit| culprit.bias))),
+            message: describe(model, alarm, report),
+        };
+        put(out, "", &message);
+    }
+
+    pub fn alarm_id(&self, alarm: &Alarm) -> String {
+        format!("{}/{}/{}", self.model.name, self.model.sensors[alarm.first_sensor].tag, format_time(alarm.since))
+    }
+
+    fn earlier(&self, time: Nanos, ticks: u32) -> Nanos {
+        time.saturating_sub(self.model.timing.period.saturating_mul(ticks.into()))
+    }
+
+    fn put_earlier_time(&self, out: &mut Vec<u8>, time: Nanos, ticks: u32) {
+        if ticks > 0 {
+            put_time(out, self.earlier(time, ticks));
+        }
+    }
+}
+
+fn value_fields(report: &Report, variable: usize, out: &mut Vec<u8>) {
+    put(out, r#""value":"#, &report.values[variable]);
+    put(out, r#","sigma":"#, &report.sigmas[variable]);
+    put(out, r#","status":"#, report.statuses[variable].name());
+}
+
+fn sensor_fields(report: &Report, sensor: usize, out: &mut Vec<u8>) {
+    let (bias, bias_sigma) = report.bias(sensor);
+    put(out, r#""reading":"#, &report.readings[sensor]);
+    put(out, r#","correction":"#, &report.corrections[sensor]);
+    put(out, r#","normalized":"#, &report.normalized[sensor]);
+    put(out, r#","state":"#, report.states[sensor].name());
+    put(out, r#","bias":"#, &bias);
+    put(out, r#","bias_sigma":"#, &bias_sigma);
+}
+
+fn members(out: &mut Vec<u8>, opening: &str, keys: &[Box<[u8]>], fields: impl Fn(&mut Vec<u8>, usize)) {
+    out.extend_from_slice(opening.as_bytes());
+    for (number, key) in keys.iter().enumerate() {
+        if number > 0 {
+            out.push(b',');
+        }
+        out.extend_from_slice(key);
+        fields(out, number);
+        out.push(b'}');
+    }
+    out.push(b'}');
+}
+
+fn put_test(out: &mut Vec<u8>, test: Test) {
+    put(out, r#","test":{"chi2":"#, &test.chi2);
+    put(out, r#","dof":"#, &test.dof);
+    put(out, r#","p":"#, &test.p());
+    out.push(b'}');
+}
+
+// Writing plain data to memory cannot fail.
+fn put_time(out: &mut Vec<u8>, time: Nanos) {
+    let _ = write!(out, r#","time":"{}""#, format_time(time));
+}
+
+/// A number that is not finite becomes null.
+#[inline]
+fn put(out: &mut Vec<u8>, before: &str, value: &(impl Serialize + ?Sized)) {
+    out.extend_from_slice(before.as_bytes());
+    let _ = serde_json::to_writer(out, value);
+}

@@ -1,0 +1,98 @@
+//! What a tick found. NaN stands for what cannot be known, and is written as null.
+
+use crate::diagnose::{Alarm, Finding, Stop, p_value};
+use crate::estimate::Failure;
+use crate::model::Nanos;
+
+#[derive(Debug, Clone, Default)]
+pub struct Report {
+    pub time: Nanos,
+    pub values: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub statuses: Vec<Status>,
+    pub readings: Vec<f64>,
+    /// These two and the test are taken before any sensor is left out.
+    pub corrections: Vec<f64>,
+    pub normalized: Vec<f64>,
+    pub test: Test,
+    pub states: Vec<SensorState>,
+    pub findings: Vec<Finding>,
+    pub stop: Option<Stop>,
+    pub window: Option<WindowReport>,
+    /// The alarms that changed at this tick.
+    pub alarms: Vec<Alarm>,
+    /// Why there are no values. The estimators start afresh at the next tick.
+    pub failure: Option<Failure>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct WindowReport {
+    pub values: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub test: Test,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Test {
+    pub chi2: f64,
+    pub dof: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Status {
+    Unobservable,
+    Deduced,
+    Measured,
+    Reconciled,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SensorState {
+    Ok,
+    Suspect,
+    Excluded,
+    Missing,
+}
+
+impl Report {
+    /// The bias of a blamed sensor and its sigma, if it is the one at fault.
+    pub fn bias(&self, sensor: usize) -> (f64, f64) {
+        let is_blamed = matches!(self.states[sensor], SensorState::Suspect | SensorState::Excluded);
+        let mut single_faults = self.findings.iter().take_while(|_| is_blamed).filter(|finding| finding.faults == 1);
+        let suspect = single_faults.find_map(|finding| {
+            let place = finding.suspects.binary_search_by_key(&sensor, |suspect| suspect.sensor).ok()?;
+            Some(finding.suspects[place])
+        });
+        suspect.map_or((f64::NAN, f64::NAN), |suspect| (suspect.bias, suspect.bias_sigma))
+    }
+}
+
+impl Test {
+    pub fn p(self) -> f64 {
+        p_value(self.chi2, self.dof)
+    }
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unobservable => "unobservable",
+            Self::Deduced => "deduced",
+            Self::Measured => "measured",
+            Self::Reconciled => "reconciled",
+        }
+    }
+}
+
+impl SensorState {
+    pub const ALL: [Self; 4] = [Self::Ok, Self::Suspect, Self::Excluded, Self::Missing];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Suspect => "suspect",
+            Self::Excluded => "excluded",
+            Self::Missing => "missing",
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! From messages and tables to ticks: one reading, or none, for each sensor in each period.
+
+mod payload;
+mod table;
+#[cfg(test)]
+mod tests;
+mod ticks;
+mod time;
+mod timeline;
+
+pub use payload::parse_payload;
+pub use table::Table;
+pub use ticks::{Reading, Refusal, Ticks};
+pub use time::{format_time, now, parse_time};
+pub use timeline::Timeline;
+
+use crate::model::limits;
+
+/// A reading as text. NaN stands for none.
+fn parse_value(text: &[u8]) -> Result<f64, String> {
+    match fast_float2::parse(text) {
+        Ok(value) => check_value(value),
+        Err(_) => Err(format!("{} is not a number", quoted(text))),
+    }
+}
+
+fn check_value(value: f64) -> Result<f64, String> {
+    if value.abs() > limits::MAGNITUDE {
+        return Err(format!("{value:e} is beyond the largest reading, {:e}", limits::MAGNITUDE));
+    }
+    Ok(value)
+}
+
+/// The start of someone else's text, safe to show on one line.
+fn quoted(text: &[u8]) -> String {
+    const SHOWN: usize = 60;
+    let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    format!("{start:?}{}", if text.len() > SHOWN { "…" } else { "" })
+}
