@@ -1,5 +1,19 @@
-pub mod diagnose;
-pub mod engine;
-pub mod estimate;
-pub mod ingest;
-pub mod model;
+//! reconcild tells a plant which of its sensors to believe.
+//!
+//! Its interfaces are the command line, the plant file, MQTT and HTTP; see the README. This
+//! library exists for the binary and the benchmarks, and has no supported API.
+//!
+//! Each module uses only those before it: `model`, `estimate`, `diagnose`, `ingest`, `engine`,
+//! `study`, `daemon`, `cli`.
+
+mod cli;
+mod daemon;
+mod diagnose;
+mod engine;
+mod estimate;
+mod ingest;
+mod model;
+mod study;
+
+#[doc(hidden)]
+pub use cli::main;

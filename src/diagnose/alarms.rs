@@ -18,6 +18,20 @@ pub enum AlarmState {
     Cleared,
 }
 
+impl AlarmState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Raised => "raised",
+            Self::Updated => "updated",
+            Self::Cleared => "cleared",
+        }
+    }
+
+    pub fn stands(self) -> bool {
+        self != Self::Cleared
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Alarm {
     pub state: AlarmState,
@@ -51,11 +65,20 @@ impl Alarms {
 
     /// Takes in a tick's findings and the `normalized` corrections of the other sensors, and adds
     /// what changed to `changes`. A tick that does not check a sensor counts neither way.
-    pub fn update(&mut self, time: Nanos, findings: &[Finding], normalized: &[f64], changes: &mut Vec<Alarm>) {
+    pub fn update(
+        &mut self,
+        time: Nanos,
+        findings: &[Finding],
+        normalized: &[f64],
+        changes: &mut Vec<Alarm>,
+    ) {
         if findings.is_empty() && self.streaks.is_empty() && self.episodes.is_empty() {
             return;
         }
-        let blamed = findings.iter().enumerate().flat_map(|(k, finding)| sensors(finding).map(move |sensor| (sensor, k)));
+        let blamed = findings
+            .iter()
+            .enumerate()
+            .flat_map(|(k, finding)| sensors(finding).map(move |sensor| (sensor, k)));
         let blamed: BTreeMap<usize, usize> = blamed.collect();
         self.streaks.retain(|sensor, _| blamed.contains_key(sensor) || normalized[*sensor].is_nan());
         for &sensor in blamed.keys() {
@@ -86,7 +109,13 @@ impl Alarms {
         let uncovered = findings.iter().zip(is_covered).filter(|(_, is_covered)| !is_covered);
         for finding in uncovered.filter_map(|(finding, _)| lasting(finding)) {
             let first_sensor = finding.suspects[0].sensor;
-            let alarm = Alarm { state: AlarmState::Raised, time, since: self.streaks[&first_sensor].1, first_sensor, finding };
+            let alarm = Alarm {
+                state: AlarmState::Raised,
+                time,
+                since: self.streaks[&first_sensor].1,
+                first_sensor,
+                finding,
+            };
             changes.push(alarm.clone());
             self.episodes.push(Episode { alarm, calm: (0, 0.0), outdated: 0 });
         }
@@ -98,7 +127,8 @@ impl Episode {
         self.calm = (0, 0.0);
         let (told, now) = (&self.alarm.finding, finding?);
         let (a, b) = (told.suspects[0], now.suspects[0]);
-        let has_moved = (a.bias - b.bias).abs() > (3.0 * a.bias_sigma.hypot(b.bias_sigma)).max(0.25 * a.bias.abs());
+        let has_moved =
+            (a.bias - b.bias).abs() > (3.0 * a.bias_sigma.hypot(b.bias_sigma)).max(0.25 * a.bias.abs());
         self.outdated = if has_moved || !sensors(told).eq(sensors(&now)) { self.outdated + 1 } else { 0 };
         (self.outdated >= RAISE_AFTER).then(|| {
             (self.alarm.finding, self.outdated) = (now, 0);

@@ -10,10 +10,16 @@ const MOST_ROUNDS: usize = 12;
 /// A tied sensor stands in for a lead that makes up more than this share of its signature.
 const STANDS_IN: f64 = 1e-3;
 
-pub fn findings(filter: &Filter, base: &Gain, readings: &[f64], leads: &[Lead]) -> Result<Vec<Finding>, Failure> {
+pub fn findings(
+    filter: &Filter,
+    base: &Gain,
+    readings: &[f64],
+    leads: &[Lead],
+) -> Result<Vec<Finding>, Failure> {
     // In units of the score sigmas, the scores' covariance is a correlation matrix.
     let (count, scale) = (leads.len(), |sensor: usize| base.score_sigmas[sensor]);
-    let ties = leads.iter().enumerate().flat_map(|(k, lead)| lead.ties.iter().map(move |&sensor| (sensor, k)));
+    let ties =
+        leads.iter().enumerate().flat_map(|(k, lead)| lead.ties.iter().map(move |&sensor| (sensor, k)));
     let ties: Vec<(usize, usize)> = ties.collect();
     let (mut among_leads, mut with_ties) = (DMatrix::zeros(count, count), DMatrix::zeros(count, ties.len()));
     let mut estimate = Estimate::default();
@@ -38,8 +44,13 @@ pub fn findings(filter: &Filter, base: &Gain, readings: &[f64], leads: &[Lead]) 
     }
     let mut findings: Vec<Finding> = Vec::new();
     for (k, &Lead { sensor, normalized, .. }) in leads.iter().enumerate() {
-        let (bias, bias_sigma) = (readings[sensor] - mended[sensor], covariance[(k, k)].sqrt() / scale(sensor));
-        findings.push(Finding { suspects: vec![Suspect { sensor, bias, bias_sigma }], faults: 1, normalized });
+        let (bias, bias_sigma) =
+            (readings[sensor] - mended[sensor], covariance[(k, k)].sqrt() / scale(sensor));
+        findings.push(Finding {
+            suspects: vec![Suspect { sensor, bias, bias_sigma }],
+            faults: 1,
+            normalized,
+        });
     }
 
     // A tied sensor's signature is a blend of the leads'. It could replace any lead in the blend,
@@ -48,7 +59,11 @@ pub fn findings(filter: &Filter, base: &Gain, readings: &[f64], leads: &[Lead]) 
     for (&(sensor, own), blend) in ties.iter().zip(blends.column_iter()) {
         let lead = findings[own].suspects[0];
         let ratio = scale(lead.sensor) / (blend[own] * scale(sensor));
-        findings[own].suspects.push(Suspect { sensor, bias: lead.bias * ratio, bias_sigma: lead.bias_sigma * ratio.abs() });
+        findings[own].suspects.push(Suspect {
+            sensor,
+            bias: lead.bias * ratio,
+            bias_sigma: lead.bias_sigma * ratio.abs(),
+        });
         for other in (0..count).filter(|&other| blend[other].abs() > STANDS_IN) {
             let (kept, merged) = (homes[own].min(homes[other]), homes[own].max(homes[other]));
             homes.iter_mut().filter(|home| **home == merged).for_each(|home| *home = kept);

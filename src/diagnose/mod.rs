@@ -56,5 +56,7 @@ impl Finding {
 /// Each score in its own sigmas; NaN for a sensor that nothing checks.
 pub fn normalize(scores: &[f64], sigmas: &[f64], normalized: &mut Vec<f64>) {
     normalized.clear();
-    normalized.extend(scores.iter().zip(sigmas).map(|(score, &sigma)| if sigma > 0.0 { score / sigma } else { f64::NAN }));
+    normalized.extend(
+        scores.iter().zip(sigmas).map(|(score, &sigma)| if sigma > 0.0 { score / sigma } else { f64::NAN }),
+    );
 }

@@ -62,7 +62,8 @@ impl Search {
         self.remaining = remaining;
         self.findings = bias::findings(filter, base, readings, &leads)?;
         if self.stop.is_none() && self.findings.iter().any(|finding| finding.culprit().is_none()) {
-            self.stop = Some(if base.dof <= leads.len() { Stop::NoRedundancy } else { Stop::Indistinguishable });
+            self.stop =
+                Some(if base.dof <= leads.len() { Stop::NoRedundancy } else { Stop::Indistinguishable });
         }
         Ok(())
     }
@@ -70,7 +71,10 @@ impl Search {
     /// The sensor that is furthest out, if it is past the limit.
     fn worst(&mut self, normalized: &[f64], alpha: f64) -> Option<usize> {
         let tested = normalized.iter().filter(|z| !z.is_nan()).count();
-        let (_, limit) = self.known_limit.filter(|known| known.0 == tested).unwrap_or_else(|| (tested, limit(alpha, tested)));
+        let (_, limit) = self
+            .known_limit
+            .filter(|known| known.0 == tested)
+            .unwrap_or_else(|| (tested, limit(alpha, tested)));
         self.known_limit = Some((tested, limit));
         let out = normalized.iter().enumerate().filter(|(_, z)| z.abs() > limit);
         out.max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())).map(|(sensor, _)| sensor)

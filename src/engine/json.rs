@@ -1,11 +1,10 @@
 //! Results and alarms as JSON, the same from `replay` and over MQTT.
 
-use super::{Report, Test, describe};
-use crate::diagnose::{Alarm, AlarmState};
+use super::{AlarmMessage, Report, Test};
+use crate::diagnose::Alarm;
 use crate::ingest::format_time;
 use crate::model::{Model, Nanos};
 use serde::Serialize;
-use std::collections::BTreeSet;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -14,23 +13,6 @@ pub struct Json {
     model: Arc<Model>,
     variable_keys: Vec<Box<[u8]>>,
     sensor_keys: Vec<Box<[u8]>>,
-}
-
-#[derive(Serialize)]
-struct AlarmMessage<'a> {
-    r#type: &'a str,
-    plant: &'a str,
-    id: String,
-    time: String,
-    since: String,
-    state: &'a str,
-    kind: &'a str,
-    sensors: Vec<&'a str>,
-    nodes: Vec<&'a str>,
-    bias: Option<f64>,
-    bias_sigma: Option<f64>,
-    normalized: Option<f64>,
-    message: String,
 }
 
 impl Json {
@@ -91,38 +73,8 @@ impl Json {
         out.push(b'}');
     }
 
-    /// An alarm, with the report of the tick at which it changed.
     pub fn alarm(&self, alarm: &Alarm, report: &Report, out: &mut Vec<u8>) {
-        let (model, finding) = (&*self.model, &alarm.finding);
-        let is_over = alarm.state == AlarmState::Cleared;
-        let culprit = finding.culprit().filter(|_| !is_over);
-        let sensors = || finding.suspects.iter().map(|suspect| &model.sensors[suspect.sensor]);
-        let streams = sensors().flat_map(|s| &s.form.terms).filter_map(|term| model.variables[term.variable as usize].stream);
-        let nodes: BTreeSet<usize> = streams.flat_map(|stream| [stream.from, stream.to]).flatten().collect();
-        let message = AlarmMessage {
-            r#type: "alarm",
-            plant: &model.name,
-            id: self.alarm_id(alarm),
-            time: format_time(alarm.time).to_string(),
-            since: format_time(alarm.since).to_string(),
-            state: match alarm.state {
-                AlarmState::Raised => "raised",
-                AlarmState::Updated => "updated",
-                AlarmState::Cleared => "cleared",
-            },
-            kind: "bias",
-            sensors: sensors().map(|sensor| sensor.tag.as_str()).collect(),
-            nodes: nodes.into_iter().map(|node| model.nodes[node].as_str()).collect(),
-            bias: culprit.map(|culprit| culprit.bias),
-            bias_sigma: culprit.map(|culprit| culprit.bias_sigma),
-            normalized: (!is_over).then(|| finding.normalized.copysign(culprit.map_or(1.0, |culprit| culprit.bias))),
-            message: describe(model, alarm, report),
-        };
-        put(out, "", &message);
-    }
-
-    pub fn alarm_id(&self, alarm: &Alarm) -> String {
-        format!("{}/{}/{}", self.model.name, self.model.sensors[alarm.first_sensor].tag, format_time(alarm.since))
+        put(out, "", &AlarmMessage::new(&self.model, alarm, report));
     }
 
     fn earlier(&self, time: Nanos, ticks: u32) -> Nanos {

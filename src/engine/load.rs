@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 pub fn load(path: &Path) -> Result<Arc<Layout>> {
     let (name, mut bytes) = (path.display().to_string(), Vec::new());
-    let read = File::open(path).and_then(|file| file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+    let read =
+        File::open(path).and_then(|file| file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
     if read.with_context(|| format!("{name}: cannot read the plant file"))? > limits::FILE_BYTES {
         bail!("{name}: a plant file may have at most {} MB", limits::FILE_BYTES >> 20);
     }
@@ -26,8 +27,13 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
     let model = Arc::new(Model::parse(&source)?);
     let too_large = |failure| anyhow!("{name}: {failure}; split the plant into several files");
     let layout = Arc::new(Layout::new(model.clone()).map_err(too_large)?);
-    if let Some((last, others)) = contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last) {
-        let shown = others.iter().take(8).map(|other| format!("{} (line {})", other.title(), source.line_of(other.span.start)));
+    if let Some((last, others)) =
+        contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last)
+    {
+        let shown = others
+            .iter()
+            .take(8)
+            .map(|other| format!("{} (line {})", other.title(), source.line_of(other.span.start)));
         let mut shown: Vec<String> = shown.collect();
         if others.len() > shown.len() {
             shown.push(format!("{} more", others.len() - shown.len()));

@@ -1,5 +1,6 @@
 //! One plant, tick by tick: readings in, a report and alarms out.
 
+mod figure;
 mod json;
 mod load;
 mod message;
@@ -8,8 +9,9 @@ mod report;
 #[cfg(test)]
 mod tests;
 
+pub use figure::{figure, figure_within};
 pub use json::Json;
 pub use load::{load, load_text};
-pub use message::{describe, figure};
+pub use message::{AlarmMessage, describe};
 pub use plant::Plant;
 pub use report::{Report, SensorState, Status, Test};

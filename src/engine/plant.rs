@@ -43,7 +43,10 @@ impl Plant {
             remembers: !layout.carried.is_empty() || model.window.is_some(),
             search: Search::default(),
             alarms: Alarms::default(),
-            delayed: sensors().filter(|(_, s)| s.delay > 0).map(|(number, s)| (number, waiting(s.delay))).collect(),
+            delayed: sensors()
+                .filter(|(_, s)| s.delay > 0)
+                .map(|(number, s)| (number, waiting(s.delay)))
+                .collect(),
             accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
             direct: sensors().filter_map(|(number, s)| Some((number as u32, s.direct()? as u32))).collect(),
             last_time: None,
@@ -69,7 +72,12 @@ impl Plant {
 
     /// Runs the tick at `time`, after any empty ticks since the last, and calls `each` after every
     /// one that is reported. A sensor with no reading has NaN.
-    pub fn feed<E>(&mut self, time: Nanos, readings: &[f64], mut each: impl FnMut(&Self) -> Result<(), E>) -> Result<(), E> {
+    pub fn feed<E>(
+        &mut self,
+        time: Nanos,
+        readings: &[f64],
+        mut each: impl FnMut(&Self) -> Result<(), E>,
+    ) -> Result<(), E> {
         let period = self.model.timing.period;
         let gap = self.last_time.map_or(0, |last| time / period - last / period - 1);
         if (1..=REPORTED_GAP).contains(&gap) || (self.remembers && (1..=BRIDGED_GAP).contains(&gap)) {
@@ -102,11 +110,15 @@ impl Plant {
             waiting.push_back(readings[*sensor]);
             report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
         }
-        let sigma = |(reading, accuracy): (&f64, &Sigma)| if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) };
+        let sigma = |(reading, accuracy): (&f64, &Sigma)| {
+            if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) }
+        };
         self.sigmas.clear();
         self.sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
         report.states.clear();
-        report.states.extend(report.readings.iter().map(|r| if r.is_nan() { SensorState::Missing } else { SensorState::Ok }));
+        report.states.extend(
+            report.readings.iter().map(|r| if r.is_nan() { SensorState::Missing } else { SensorState::Ok }),
+        );
         report.alarms.clear();
 
         self.report.failure = self.reconcile().and_then(|()| self.slide_window(is_reported)).err();
@@ -129,9 +141,16 @@ impl Plant {
         normalize(&estimate.scores, &base.score_sigmas, &mut report.normalized);
         let corrections = estimate.corrections.iter().zip(&base.uses);
         report.corrections.clear();
-        report.corrections.extend(corrections.map(|(&correction, &used)| if used { correction } else { f64::NAN }));
+        report
+            .corrections
+            .extend(corrections.map(|(&correction, &used)| if used { correction } else { f64::NAN }));
 
-        search.run(filter, (&base, &report.normalized), (&report.readings, sigmas), self.model.diagnosis.alpha)?;
+        search.run(
+            filter,
+            (&base, &report.normalized),
+            (&report.readings, sigmas),
+            self.model.diagnosis.alpha,
+        )?;
         std::mem::swap(&mut report.findings, &mut search.findings);
         report.stop = search.stop;
         let eliminates = self.model.diagnosis.eliminate && !report.findings.is_empty();
@@ -167,15 +186,20 @@ impl Plant {
     fn report_values(&mut self, gain: &Gain) -> Result<(), Failure> {
         let (report, estimate) = (&mut self.report, &self.estimate);
         let overflows = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
-        if estimate.values.iter().zip(&gain.sigmas).any(overflows) || estimate.carried.iter().any(|c| !c.is_finite()) {
+        if estimate.values.iter().zip(&gain.sigmas).any(overflows)
+            || estimate.carried.iter().any(|c| !c.is_finite())
+        {
             return Err(Failure::OutOfRange);
         }
         report.values.clone_from(&estimate.values);
         report.sigmas.clone_from(&gain.sigmas);
         report.statuses.clear();
-        report.statuses.extend(gain.sigmas.iter().map(|s| if s.is_nan() { Status::Unobservable } else { Status::Deduced }));
+        report.statuses.extend(
+            gain.sigmas.iter().map(|s| if s.is_nan() { Status::Unobservable } else { Status::Deduced }),
+        );
         for &(sensor, variable) in self.direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
-            let read = if gain.score_sigmas[sensor as usize] > 0.0 { Status::Reconciled } else { Status::Measured };
+            let read =
+                if gain.score_sigmas[sensor as usize] > 0.0 { Status::Reconciled } else { Status::Measured };
             report.statuses[variable as usize] = read.max(report.statuses[variable as usize]);
         }
         Ok(())

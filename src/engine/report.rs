@@ -58,7 +58,8 @@ impl Report {
     /// The bias of a blamed sensor and its sigma, if it is the one at fault.
     pub fn bias(&self, sensor: usize) -> (f64, f64) {
         let is_blamed = matches!(self.states[sensor], SensorState::Suspect | SensorState::Excluded);
-        let mut single_faults = self.findings.iter().take_while(|_| is_blamed).filter(|finding| finding.faults == 1);
+        let mut single_faults =
+            self.findings.iter().take_while(|_| is_blamed).filter(|finding| finding.faults == 1);
         let suspect = single_faults.find_map(|finding| {
             let place = finding.suspects.binary_search_by_key(&sensor, |suspect| suspect.sensor).ok()?;
             Some(finding.suspects[place])

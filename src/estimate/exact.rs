@@ -11,7 +11,11 @@ const UNROLLED_TERMS: usize = 2_000_000;
 /// Marks exact equations that follow from others of the same reach, such as the last balance of a
 /// closed loop. A fit would find them too, but only in its slow precision. `column` numbers a
 /// variable at so many ticks back.
-pub fn repeats(model: &Model, columns: usize, column: impl Fn(u32, u32) -> usize) -> Result<Vec<bool>, Failure> {
+pub fn repeats(
+    model: &Model,
+    columns: usize,
+    column: impl Fn(u32, u32) -> usize,
+) -> Result<Vec<bool>, Failure> {
     let mut by_reach = BTreeMap::<u32, Vec<usize>>::new();
     for (number, equation) in model.equations.iter().enumerate().filter(|(_, e)| e.noise.is_empty()) {
         by_reach.entry(equation.form.reach()).or_default().push(number);
@@ -21,7 +25,9 @@ pub fn repeats(model: &Model, columns: usize, column: impl Fn(u32, u32) -> usize
         let mut system = System { unknowns: columns, ..System::default() };
         for &number in group {
             let terms = model.equations[number].form.terms.iter();
-            system.rows.push(terms.map(|term| Entry::new(column(term.variable, term.back), term.coefficient)));
+            system
+                .rows
+                .push(terms.map(|term| Entry::new(column(term.variable, term.back), term.coefficient)));
         }
         Elimination::new(&system)?.checks.iter().for_each(|&row| repeats[group[row as usize]] = true);
     }
@@ -43,8 +49,12 @@ pub fn contradiction(model: &Model) -> Result<Option<Vec<&Equation>>, Failure> {
     for tick in 0..ticks as isize {
         for equation in &model.equations {
             let terms = equation.form.terms.iter();
-            let terms = terms.map(|term| ((term.variable as usize, tick - term.back as isize), term.coefficient));
-            let noises = equation.noise.iter().map(|&(e, weight)| ((model.variables.len() + e as usize, tick), weight));
+            let terms =
+                terms.map(|term| ((term.variable as usize, tick - term.back as isize), term.coefficient));
+            let noises = equation
+                .noise
+                .iter()
+                .map(|&(e, weight)| ((model.variables.len() + e as usize, tick), weight));
             let entries = terms.chain(noises).filter(|term| term.1 != 0.0).map(|(key, value)| {
                 let next = columns.len();
                 Entry::new(*columns.entry(key).or_insert(next), value)
@@ -56,12 +66,15 @@ pub fn contradiction(model: &Model) -> Result<Option<Vec<&Equation>>, Failure> {
     }
     let mut system = System { unknowns: columns.len(), sigmas: vec![0.0], ..System::default() };
     for (row, constant) in rows {
-        system.rows.push(row.into_iter().chain((constant != 0.0).then(|| Entry::new(columns.len(), constant))));
+        system
+            .rows
+            .push(row.into_iter().chain((constant != 0.0).then(|| Entry::new(columns.len(), constant))));
     }
     let elimination = Elimination::new(&system)?;
     let Some(check) = elimination.check_rows.iter().position(|row| !row.is_empty()) else { return Ok(None) };
     let weights = elimination.ancestry(elimination.checks[check] as usize, system.rows.len());
-    let is_involved = |number: usize| weights.iter().skip(number).step_by(model.equations.len()).any(|&w| w != 0.0);
+    let is_involved =
+        |number: usize| weights.iter().skip(number).step_by(model.equations.len()).any(|&w| w != 0.0);
     let numbers = (0..model.equations.len()).filter(|&number| is_involved(number));
     let mut involved: Vec<&Equation> = numbers.map(|number| &model.equations[number]).collect();
     involved.sort_by_key(|equation| equation.span.start);

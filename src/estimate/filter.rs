@@ -19,7 +19,14 @@ pub struct Filter {
 
 impl Filter {
     pub fn new(layout: Arc<Layout>) -> Self {
-        Self { layout, age: 0, spread: Arc::default(), prior: Vec::new(), has_priors: true, gains: Vec::new() }
+        Self {
+            layout,
+            age: 0,
+            spread: Arc::default(),
+            prior: Vec::new(),
+            has_priors: true,
+            gains: Vec::new(),
+        }
     }
 
     /// A filter that knows nothing, at an age where every equation takes part.
@@ -34,7 +41,13 @@ impl Filter {
 
     /// The gain for this tick, given each sensor's sigma: infinite for one that is left out.
     pub fn gain(&mut self, sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
-        let situation = Situation { spread: &self.spread, age: self.age, has_priors: self.has_priors, reports: true, sigmas };
+        let situation = Situation {
+            spread: &self.spread,
+            age: self.age,
+            has_priors: self.has_priors,
+            reports: true,
+            sigmas,
+        };
         match self.gains.iter().position(|gain| gain.suits(&situation)) {
             Some(0) => {}
             Some(place) => self.gains[..=place].rotate_right(1),

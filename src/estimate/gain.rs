@@ -60,7 +60,9 @@ impl Gain {
         situation: Situation,
         recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
     ) -> Result<Self, Failure> {
-        let alike = |gain: &&Arc<Gain>| gain.follows(&situation) && gain.stage.serves(&gain.sensor_sigmas, situation.sigmas);
+        let alike = |gain: &&Arc<Gain>| {
+            gain.follows(&situation) && gain.stage.serves(&gain.sensor_sigmas, situation.sigmas)
+        };
         let stage = match recent.clone().find(alike) {
             Some(gain) => gain.stage.clone(),
             None => Arc::new(Stage::new(layout, &situation)?),
@@ -71,14 +73,16 @@ impl Gain {
             let variances = fit.variances()?;
             let variables = variances.targets.iter().zip(&stage.observable);
             sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
-            score_sigmas.extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
+            score_sigmas
+                .extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
         }
         let mut uses = vec![false; situation.sigmas.len()];
         stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
 
         // A spread that has been seen before leads back to the gains that were made for it.
         let next = Spread::after(&fit, &stage.known)?;
-        let mut seen = std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
+        let mut seen =
+            std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
         let next = seen.find(|spread| spread.is_close(&next)).cloned().unwrap_or_else(|| Arc::new(next));
         Ok(Self {
             sigmas,
@@ -98,7 +102,9 @@ impl Gain {
 
     #[inline]
     fn follows(&self, situation: &Situation) -> bool {
-        Arc::ptr_eq(&self.spread, situation.spread) && self.age == situation.age && self.reports == situation.reports
+        Arc::ptr_eq(&self.spread, situation.spread)
+            && self.age == situation.age
+            && self.reports == situation.reports
     }
 
     #[inline]
@@ -127,7 +133,9 @@ impl Gain {
         }
         estimate.chi2 = solution.chi2;
         estimate.carried.clear();
-        estimate.carried.extend(self.next.known.iter().map(|combination| dot(combination, &solution.columns)));
+        estimate
+            .carried
+            .extend(self.next.known.iter().map(|combination| dot(combination, &solution.columns)));
         estimate.solution = solution;
     }
 

@@ -25,9 +25,11 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(model: Arc<Model>) -> Result<Self, Failure> {
-        let mut spans: Vec<(u32, u32)> = model.variables.iter().map(|variable| (variable.lag, variable.lag)).collect();
+        let mut spans: Vec<(u32, u32)> =
+            model.variables.iter().map(|variable| (variable.lag, variable.lag)).collect();
         let equations = model.equations.iter().map(|equation| (&equation.form, 0));
-        for (form, delay) in equations.chain(model.sensors.iter().map(|sensor| (&sensor.form, sensor.delay))) {
+        for (form, delay) in equations.chain(model.sensors.iter().map(|sensor| (&sensor.form, sensor.delay)))
+        {
             for term in &form.terms {
                 let (span, back) = (&mut spans[term.variable as usize], term.back + delay);
                 *span = (span.0.min(back), span.1.max(back));
@@ -45,10 +47,13 @@ impl Layout {
         }
         let mut correlated = vec![None; model.sensors.len()];
         for (number, group) in (0u32..).zip(&model.correlated) {
-            (0u32..).zip(&group.sensors).for_each(|(place, &sensor)| correlated[sensor] = Some((number, place)));
+            (0u32..)
+                .zip(&group.sensors)
+                .for_each(|(place, &sensor)| correlated[sensor] = Some((number, place)));
         }
         let priors = model.variables.iter().zip(&spans).filter(|(variable, _)| variable.initial.is_some());
-        let settled = spans.iter().map(|span| span.1).chain(priors.map(|(_, span)| span.0 + 1)).max().unwrap_or(0);
+        let settled =
+            spans.iter().map(|span| span.1).chain(priors.map(|(_, span)| span.0 + 1)).max().unwrap_or(0);
         let mut layout = Self {
             newest,
             slots: slots as usize,
@@ -60,7 +65,8 @@ impl Layout {
             settled,
             model: model.clone(),
         };
-        layout.reported = (0u32..).zip(&model.variables).map(|(v, variable)| layout.slot(v, variable.lag) as u32).collect();
+        layout.reported =
+            (0u32..).zip(&model.variables).map(|(v, variable)| layout.slot(v, variable.lag) as u32).collect();
         let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();

@@ -19,10 +19,6 @@ impl<T> Lists<T> {
         self.starts.len() - 1
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     /// The items of all lists, one list after another.
     pub fn items(&self) -> &[T] {
         &self.items

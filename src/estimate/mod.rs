@@ -16,7 +16,7 @@ pub use exact::contradiction;
 pub use filter::Filter;
 pub use gain::{Estimate, Gain};
 pub use layout::Layout;
-pub use window::{Window, WindowEstimate};
+pub use window::Window;
 
 use crate::model::limits;
 use gain::Situation;
@@ -34,7 +34,9 @@ pub enum Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::TooLarge => write!(f, "the equations are too densely linked to solve within the size limits"),
+            Self::TooLarge => {
+                write!(f, "the equations are too densely linked to solve within the size limits")
+            }
             Self::CarriesTooMuch(count) => write!(
                 f,
                 "each tick would carry {count} values to the next (levels, states and earlier ticks), and the limit is {}",

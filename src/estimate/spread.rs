@@ -37,14 +37,19 @@ impl Known {
         }
         // Tag each slot with a column of its own, and eliminate what is unbounded.
         let slots = layout.slots;
-        let mut system = System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
+        let mut system =
+            System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
         for (tag, &slot) in layout.carried.iter().enumerate() {
-            system.rows.push(errors.of(slot as usize).0.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
+            system
+                .rows
+                .push(errors.of(slot as usize).0.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
         }
         let mut sum = Accumulator::new(columns);
         for row in Elimination::new(&system)?.check_rows.iter() {
             let largest = row.iter().map(|entry| entry.value.abs()).fold(0.0, f64::max);
-            let terms = row.iter().map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
+            let terms = row
+                .iter()
+                .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
             let terms = terms.filter(|term| term.1.abs() > NEGLIGIBLE);
             terms.clone().for_each(|(slot, weight)| sum.add(weight, errors.of(slot as usize).1));
             known.combinations.push(terms);
@@ -62,7 +67,8 @@ impl Spread {
         if count == 0 {
             return Ok(spread);
         }
-        let floors: Vec<f64> = known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum))).collect();
+        let floors: Vec<f64> =
+            known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum))).collect();
         let lower = orthogonalise(&fit.root(&known.errors)?, &floors);
         for row in lower.chunks_exact(count) {
             let sigma = inner(row, row).sqrt();
@@ -80,7 +86,11 @@ impl Spread {
         let same_terms = |(a, b): (&(u32, f64), &(u32, f64))| a.0 == b.0 && alike(a.1, b.1);
         self.sigmas.len() == other.sigmas.len()
             && self.sigmas.iter().zip(&other.sigmas).all(|(&a, &b)| alike(a, b))
-            && self.known.iter().zip(other.known.iter()).all(|(a, b)| a.len() == b.len() && a.iter().zip(b).all(same_terms))
+            && self
+                .known
+                .iter()
+                .zip(other.known.iter())
+                .all(|(a, b)| a.len() == b.len() && a.iter().zip(b).all(same_terms))
             && self.root.iter().zip(other.root.iter()).zip(&self.sigmas).all(|((a, b), sigma)| {
                 let mut difference = vec![0.0; self.sigmas.len()];
                 a.iter().for_each(|&(column, value)| difference[column as usize] = value);

@@ -30,7 +30,9 @@ impl Stage {
         let mut constants = Vec::new();
         let terms = |form: &'_ Form, delay: u32, row: &mut Vec<Entry>| {
             let terms = form.terms.iter();
-            row.extend(terms.map(|term| Entry::new(layout.slot(term.variable, term.back + delay), term.coefficient)));
+            row.extend(
+                terms.map(|term| Entry::new(layout.slot(term.variable, term.back + delay), term.coefficient)),
+            );
         };
         // The first noises are the sensors' own; all that follow have unit variance.
         let mut next = slots + model.sensors.len();
@@ -49,7 +51,10 @@ impl Stage {
         }
         for (number, variable) in model.variables.iter().enumerate().filter(|_| situation.has_priors) {
             if let Some(prior) = variable.initial.filter(|_| age == layout.youngest(number)) {
-                system.rows.push([Entry::new(layout.slot(number as u32, age), 1.0), Entry::new(allot(1), prior.sigma)]);
+                system.rows.push([
+                    Entry::new(layout.slot(number as u32, age), 1.0),
+                    Entry::new(allot(1), prior.sigma),
+                ]);
                 constants.push(prior.value);
             }
         }
@@ -73,9 +78,12 @@ impl Stage {
             terms(&sensor.form, sensor.delay, &mut row);
             row.push(Entry::new(slots + number, 1.0));
             if let Some((group, place)) = layout.correlated[number] {
-                let (shares, start) = (model.correlated[group as usize].factor.row(place as usize), row.len());
+                let (shares, start) =
+                    (model.correlated[group as usize].factor.row(place as usize), row.len());
                 let shares = shares.iter().enumerate().filter(|share| *share.1 != 0.0);
-                row.extend(shares.map(|(noise, share)| Entry::new(firsts[group as usize] + noise, sigma * share)));
+                row.extend(
+                    shares.map(|(noise, share)| Entry::new(firsts[group as usize] + noise, sigma * share)),
+                );
                 correlated.push(number as u32);
                 correlated_errors.push(row[start..].iter().map(|entry| (entry.column, entry.value)));
             }
@@ -120,7 +128,10 @@ impl Stage {
         sides.extend(self.constants.iter().map(|side| side * constant));
         sides[..prior.len()].copy_from_slice(prior);
         let first = sides.len() - self.sensors.len();
-        sides[first..].iter_mut().zip(&self.sensors).for_each(|(side, &sensor)| *side += readings[sensor as usize]);
+        sides[first..]
+            .iter_mut()
+            .zip(&self.sensors)
+            .for_each(|(side, &sensor)| *side += readings[sensor as usize]);
     }
 
     /// Reads the variables and sensors out of a solution.
@@ -128,7 +139,9 @@ impl Stage {
         let (columns, sensors) = (&solution.columns, layout.model.sensors.len());
         let values = layout.reported.iter().zip(&self.observable);
         estimate.values.clear();
-        estimate.values.extend(values.map(|(&slot, &known)| if known { columns[slot as usize] } else { f64::NAN }));
+        estimate
+            .values
+            .extend(values.map(|(&slot, &known)| if known { columns[slot as usize] } else { f64::NAN }));
         estimate.scores.clear();
         estimate.scores.extend(&solution.scores[..sensors]);
         estimate.corrections.clear();

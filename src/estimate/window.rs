@@ -116,6 +116,11 @@ impl Window {
     /// The outcome of the last `solve`, if it had one.
     pub fn estimate(&self) -> Option<WindowEstimate<'_>> {
         let (gain, estimate) = (self.last.as_ref()?, &self.estimate);
-        Some(WindowEstimate { values: &estimate.values, sigmas: &gain.sigmas, chi2: estimate.chi2, dof: self.dof })
+        Some(WindowEstimate {
+            values: &estimate.values,
+            sigmas: &gain.sigmas,
+            chi2: estimate.chi2,
+            dof: self.dof,
+        })
     }
 }

@@ -26,7 +26,8 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
     if !text.starts_with(b"{") {
         return Ok((number(text)?, None));
     }
-    let message: Message = serde_json::from_slice(text).map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
+    let message: Message = serde_json::from_slice(text)
+        .map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
     let value = match &message.value {
         Value::Null => f64::NAN,
         Value::Number(value) => check_value(value.as_f64().unwrap_or(f64::INFINITY))?,
@@ -43,5 +44,6 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
 }
 
 fn number(text: &[u8]) -> Result<f64, String> {
-    parse_value(text).and_then(|value| if value.is_nan() { Err("NaN is not a number".into()) } else { Ok(value) })
+    parse_value(text)
+        .and_then(|value| if value.is_nan() { Err("NaN is not a number".into()) } else { Ok(value) })
 }

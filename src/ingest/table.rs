@@ -31,16 +31,26 @@ impl<R: BufRead> Table<R> {
         let (header, skipped, stated) = read_header(&mut input).with_context(|| name.to_string())?;
         let delimiter = stated.unwrap_or_else(|| delimiter_of(&header));
         let mut builder = csv::ReaderBuilder::new();
-        let mut reader = builder.delimiter(delimiter).flexible(true).from_reader(Cursor::new(header).chain(input));
-        let headers: Vec<String> = reader.byte_headers().with_context(|| name.to_string())?.iter().map(decode).collect();
+        let mut reader =
+            builder.delimiter(delimiter).flexible(true).from_reader(Cursor::new(header).chain(input));
+        let headers: Vec<String> =
+            reader.byte_headers().with_context(|| name.to_string())?.iter().map(decode).collect();
         let place = format!("{name}:{}", skipped + 1);
 
         let mut by_header = foldhash::HashMap::<&str, Vec<usize>>::default();
-        headers.iter().enumerate().for_each(|(column, header)| by_header.entry(header).or_default().push(column));
+        headers
+            .iter()
+            .enumerate()
+            .for_each(|(column, header)| by_header.entry(header).or_default().push(column));
         let (mut columns, mut absent) = (Vec::new(), Vec::new());
         for (number, sensor) in model.sensors.iter().enumerate() {
             let wanted = sensor.column.as_deref().unwrap_or(&sensor.tag).trim();
-            match by_header.get(wanted).map(Vec::as_slice) {
+            // An apostrophe in front keeps a spreadsheet from taking a name for a formula.
+            match by_header
+                .get(wanted)
+                .or_else(|| by_header.get(format!("'{wanted}").as_str()))
+                .map(Vec::as_slice)
+            {
                 Some(&[column]) => columns.push((number, column)),
                 Some(_) => bail!("{place}: several columns are named `{wanted}`; rename all but one"),
                 None => absent.push(wanted),
@@ -53,18 +63,31 @@ impl<R: BufRead> Table<R> {
         for wanted in absent.iter().take(10) {
             let near = nearest(wanted, free().map(|(_, header)| header.as_str()));
             let hint = near.map_or(String::new(), |near| format!(" (is it `{}`?)", near.escape_debug()));
-            warnings.push(format!("{place}: no column is named `{wanted}`{hint}, so that sensor counts as missing"));
+            warnings.push(format!(
+                "{place}: no column is named `{wanted}`{hint}, so that sensor counts as missing"
+            ));
         }
         if absent.len() > warnings.len() {
             warnings.push(format!("{place}: {} more sensors have no column", absent.len() - warnings.len()));
         }
         if let (true, Some(wanted)) = (columns.is_empty(), absent.first()) {
-            bail!("{place}: no column is named after a sensor, such as `{wanted}`; name the columns by tag, or give each sensor its `column`");
+            bail!(
+                "{place}: no column is named after a sensor, such as `{wanted}`; name the columns by tag, or give each sensor its `column`"
+            );
         }
         let named = |wanted: &&str| free().find(|(_, header)| header.eq_ignore_ascii_case(wanted));
-        let timelike = || free().find(|(_, header)| ["time", "date"].iter().any(|word| header.to_lowercase().starts_with(word)));
-        let time = TIME_HEADERS.iter().find_map(named).or_else(timelike).or_else(|| free().next().filter(|first| first.0 == 0));
-        let (time_column, _) = time.ok_or_else(|| anyhow!("{place}: no time column; name it `time`, or put it first"))?;
+        let timelike = || {
+            free().find(|(_, header)| {
+                ["time", "date"].iter().any(|word| header.to_lowercase().starts_with(word))
+            })
+        };
+        let time = TIME_HEADERS
+            .iter()
+            .find_map(named)
+            .or_else(timelike)
+            .or_else(|| free().next().filter(|first| first.0 == 0));
+        let (time_column, _) =
+            time.ok_or_else(|| anyhow!("{place}: no time column; name it `time`, or put it first"))?;
         Ok(Self {
             name: name.to_string(),
             reader,
@@ -82,10 +105,11 @@ impl<R: BufRead> Table<R> {
     /// The next row's time, and each sensor's reading or NaN. No row may be before `earliest`.
     pub fn next_row(&mut self, earliest: Option<Nanos>) -> Result<Option<(Nanos, &[f64])>> {
         loop {
-            let more = self.reader.read_byte_record(&mut self.record).map_err(|error| match error.into_kind() {
-                ErrorKind::Io(error) => anyhow!("{}: {error}", self.name),
-                other => anyhow!("{}: {other:?}", self.name),
-            })?;
+            let more =
+                self.reader.read_byte_record(&mut self.record).map_err(|error| match error.into_kind() {
+                    ErrorKind::Io(error) => anyhow!("{}: {error}", self.name),
+                    other => anyhow!("{}: {other:?}", self.name),
+                })?;
             if !more {
                 return Ok(None);
             } else if self.record.iter().any(|cell| !cell.trim_ascii().is_empty()) {
@@ -113,14 +137,18 @@ impl<R: BufRead> Table<R> {
         if lacks_cells || self.record.iter().skip(headers).any(|cell| !cell.trim_ascii().is_empty()) {
             return Err(format!("the row has {cells} cells and the header has {headers}"));
         }
-        let in_column = |column: usize, cause: String| format!("column `{}`: {cause}", self.headers[column].escape_debug());
+        let in_column = |column: usize, cause: String| {
+            format!("column `{}`: {cause}", self.headers[column].escape_debug())
+        };
         let text = decode(self.record.get(self.time_column).unwrap_or_default());
         let is_count = self.has_decimal_comma && !text.contains(':');
         let time = parse_time(&if is_count { text.replace(',', ".") } else { text });
         let time = time.map_err(|cause| in_column(self.time_column, cause))?;
         if let Some(earliest) = earliest.filter(|&earliest| time < earliest) {
             let (time, earliest) = (format_time(time), format_time(earliest));
-            return Err(format!("{time} comes after {earliest}; sort the rows, and the files, from old to new"));
+            return Err(format!(
+                "{time} comes after {earliest}; sort the rows, and the files, from old to new"
+            ));
         }
         for &(sensor, column) in &self.columns {
             let cell = self.record.get(column).unwrap_or_default().trim_ascii();
@@ -128,7 +156,9 @@ impl<R: BufRead> Table<R> {
                 [] => f64::NAN,
                 _ => parse_value(cell)
                     .or_else(|cause| unusual_value(cell, self.has_decimal_comma).ok_or(cause))
-                    .map_err(|cause| in_column(column, cause + "; leave the cell empty where there is no reading"))?,
+                    .map_err(|cause| {
+                        in_column(column, cause + "; leave the cell empty where there is no reading")
+                    })?,
             };
         }
         Ok(time)
@@ -145,7 +175,8 @@ fn unusual_value(cell: &[u8], has_decimal_comma: bool) -> Option<f64> {
 
 /// UTF-8, or else Latin-1, in which older spreadsheets write ° and ³.
 fn decode(cell: &[u8]) -> String {
-    let text = String::from_utf8(cell.to_vec()).unwrap_or_else(|_| cell.iter().map(|&byte| char::from(byte)).collect());
+    let text = String::from_utf8(cell.to_vec())
+        .unwrap_or_else(|_| cell.iter().map(|&byte| char::from(byte)).collect());
     let text = text.trim();
     text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or(text).to_string()
 }

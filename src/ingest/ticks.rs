@@ -53,7 +53,9 @@ impl Ticks {
         let sensors = model.sensors.iter();
         Self {
             timing: model.timing,
-            takes_last: sensors.map(|sensor| sensor.form.terms.iter().any(|term| is_level(term.variable))).collect(),
+            takes_last: sensors
+                .map(|sensor| sensor.form.terms.iter().any(|term| is_level(term.variable)))
+                .collect(),
             open: BTreeMap::new(),
             spare: Vec::new(),
             closed: None,
@@ -85,15 +87,19 @@ impl Ticks {
     pub fn add_row(&mut self, time: Nanos, values: &[f64]) -> Result<usize, Refusal> {
         let tick = self.open_tick(time)?;
         let first = self.first_open().unwrap_or(tick);
-        (0..values.len()).filter(|&sensor| !values[sensor].is_nan()).for_each(|sensor| self.note(sensor, time, first));
+        (0..values.len())
+            .filter(|&sensor| !values[sensor].is_nan())
+            .for_each(|sensor| self.note(sensor, time, first));
         self.advance(time);
-        let cells = self.open.get_mut(&tick).ok_or(Refusal::Late)?.iter_mut().zip(values).zip(&self.takes_last);
+        let cells =
+            self.open.get_mut(&tick).ok_or(Refusal::Late)?.iter_mut().zip(values).zip(&self.takes_last);
         Ok(cells.map(|((cell, &value), &last)| cell.take(time, value, last)).filter(Result::is_err).count())
     }
 
     /// The first open tick, if every sensor has reached it or it has waited long enough.
     pub fn next_complete(&mut self) -> Option<(Nanos, &[f64])> {
-        let deadline = self.first_open()?.saturating_add(self.timing.jitter).saturating_add(self.timing.lateness);
+        let deadline =
+            self.first_open()?.saturating_add(self.timing.jitter).saturating_add(self.timing.lateness);
         let is_complete = self.reached == self.latest.len()
             || self.watermark > Some(deadline)
             || self.open.len() > (OPEN_CELLS / (self.latest.len() + 8)).max(2);
@@ -154,7 +160,8 @@ impl Ticks {
     }
 
     fn recount(&mut self) {
-        self.reached = self.first_open().map_or(0, |tick| self.latest.iter().filter(|&&time| time >= tick).count());
+        self.reached =
+            self.first_open().map_or(0, |tick| self.latest.iter().filter(|&&time| time >= tick).count());
     }
 }
 
@@ -167,7 +174,13 @@ impl Cell {
             _ if time == self.newest => return Err(Refusal::Duplicate),
             _ if takes_last && time < self.newest => {}
             _ if takes_last => *self = Self { sum: value, count: 1, newest: time },
-            count => *self = Self { sum: self.sum + value, count: count.saturating_add(1), newest: time.max(self.newest) },
+            count => {
+                *self = Self {
+                    sum: self.sum + value,
+                    count: count.saturating_add(1),
+                    newest: time.max(self.newest),
+                }
+            }
         }
         Ok(())
     }

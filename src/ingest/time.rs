@@ -16,7 +16,10 @@ pub fn parse_time(text: &str) -> Result<Nanos, String> {
     }
     let without_offset = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>()?);
     let time = text.parse::<Timestamp>().or_else(|_| without_offset()).map_err(|_| {
-        format!("{} is not a time; write it like 2026-01-31T08:00:00Z, or as seconds", quoted(text.as_bytes()))
+        format!(
+            "{} is not a time; write it like 2026-01-31T08:00:00Z, or as seconds",
+            quoted(text.as_bytes())
+        )
     })?;
     let nanos = Nanos::try_from(time.as_nanosecond()).ok().filter(|nanos| (-RANGE..RANGE).contains(nanos));
     nanos.ok_or_else(|| out_of_range(text))

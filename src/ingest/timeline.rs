@@ -67,10 +67,6 @@ impl Timeline {
         }
     }
 
-    pub fn next_complete(&mut self) -> Option<(Nanos, &[f64])> {
-        self.ticks.next_complete()
-    }
-
     /// The wall-clock time at which a tick closes if no more readings come.
     pub fn deadline(&self) -> Option<Nanos> {
         let tick = self.ticks.first_open().or_else(|| self.ticks.following().filter(|_| self.is_live()))?;
@@ -78,11 +74,14 @@ impl Timeline {
         Some(tick.saturating_add(wait).saturating_add(self.offset))
     }
 
-    /// A tick whose deadline has passed. It is empty if a live plant has fallen silent.
-    pub fn next_overdue(&mut self, now: Nanos) -> Option<(Nanos, &[f64])> {
-        self.deadline().filter(|&deadline| now > deadline)?;
+    /// A tick that is complete or, given the wall `clock`, overdue. It is empty if a live plant has
+    /// fallen silent.
+    pub fn next_tick(&mut self, clock: Option<Nanos>) -> Option<(Nanos, &[f64])> {
+        let overdue = clock.and_then(|clock| Some(clock.saturating_sub(self.deadline()?)));
+        let Some(overdue) = overdue.filter(|&overdue| overdue > 0) else { return self.ticks.next_complete() };
         if self.ticks.first_open().is_none() {
-            let tick = self.ticks.open_tick(self.ticks.following()?).ok()?;
+            let latest = self.ticks.following()?.saturating_add(overdue - overdue % self.timing.period);
+            let tick = self.ticks.open_tick(latest).ok()?;
             self.ticks.advance(tick);
         }
         self.ticks.close_first()

@@ -11,7 +11,9 @@ const STATE_SPACE_KEYS: [&str; 9] = ["states", "inputs", "outputs", "a", "b", "c
 
 /// One row of `matrix` times `variables`, as they were `back` ticks ago, times `sign`.
 fn terms(matrix: &DMatrix<f64>, row: usize, variables: &[usize], back: u32, sign: f64) -> Vec<Term> {
-    (variables.iter().enumerate()).map(|(j, &variable)| Term::new(variable, back, sign * matrix[(row, j)])).collect()
+    (variables.iter().enumerate())
+        .map(|(j, &variable)| Term::new(variable, back, sign * matrix[(row, j)]))
+        .collect()
 }
 
 /// A matrix that must be given, unless it would be empty.
@@ -74,7 +76,13 @@ impl Builder<'_> {
         for (i, noise) in self.shared_noise(block, rows)?.into_iter().enumerate() {
             let form = Form::new([terms(&e, i, &x, 0, 1.0), terms(&f, i, &x, 1, -1.0)].concat(), 0.0);
             if !form.terms.is_empty() {
-                self.add_equation(&format!("row {} of [descriptor]", i + 1), Origin::Matrix, form, noise, place);
+                self.add_equation(
+                    &format!("row {} of [descriptor]", i + 1),
+                    Origin::Matrix,
+                    form,
+                    noise,
+                    place,
+                );
             }
         }
         Ok(())
@@ -102,7 +110,8 @@ impl Builder<'_> {
         let factor = factor.unwrap_or_else(|| DMatrix::zeros(rows.0, 0));
         let first = self.model.noises as u32;
         self.model.noises += factor.ncols();
-        let shares = |i| (first..).zip(factor.row(i).iter().copied()).filter(|share| share.1 != 0.0).collect();
+        let shares =
+            |i| (first..).zip(factor.row(i).iter().copied()).filter(|share| share.1 != 0.0).collect();
         Ok((0..rows.0).map(shares).collect())
     }
 }

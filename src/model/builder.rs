@@ -93,7 +93,14 @@ impl Builder<'_> {
         noise.into_iter().collect()
     }
 
-    pub fn add_equation(&mut self, name: &str, origin: Origin, form: Form, noise: Vec<(u32, f64)>, item: Item) {
+    pub fn add_equation(
+        &mut self,
+        name: &str,
+        origin: Origin,
+        form: Form,
+        noise: Vec<(u32, f64)>,
+        item: Item,
+    ) {
         self.model.equations.push(Equation { name: name.to_owned(), origin, form, noise, span: item.span() });
     }
 

@@ -21,7 +21,9 @@ pub fn parse_duration(text: &str) -> Result<Nanos, String> {
             Ok((number * size).round() as Nanos)
         }
         (Ok(_), Some(_)) => Err(format!("`{text}` is not between zero and ten years")),
-        _ => Err(format!("`{text}` is not a duration such as \"500ms\", \"10s\", \"1min\", \"1h\" or \"1d\"")),
+        _ => {
+            Err(format!("`{text}` is not a duration such as \"500ms\", \"10s\", \"1min\", \"1h\" or \"1d\""))
+        }
     }
 }
 

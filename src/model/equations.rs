@@ -28,7 +28,8 @@ impl Builder<'_> {
         let mut slack = vec![None; nodes.len()];
         for entry in root.section("nodes")? {
             let Some(&node) = index.get(entry.key) else {
-                let (known, remedy) = (nodes.iter().map(String::as_str), "name it in a stream's `from` or `to`");
+                let (known, remedy) =
+                    (nodes.iter().map(String::as_str), "name it in a stream's `from` or `to`");
                 return Err(Mistake::unknown(entry.key_span(), "node", entry.key, known, remedy));
             };
             places[node] = Some(entry.with_keys(&["holds", "per", "sigma"])?);
@@ -69,7 +70,8 @@ impl Builder<'_> {
             };
             let form = self.form(&self.parsed(text, Scope::equation)?, entry)?;
             if form.terms.is_empty() {
-                let cause = format!("equation `{}` has no variable left once its sides are subtracted", entry.key);
+                let cause =
+                    format!("equation `{}` has no variable left once its sides are subtracted", entry.key);
                 return Err(text.mistake(cause, "correct the names in it, or remove it"));
             }
             let noise = self.own_noise(sigma);

@@ -5,7 +5,10 @@ use super::{Form, Term};
 #[derive(Debug, Clone, PartialEq)]
 pub enum Expr {
     Number(f64),
-    Variable { index: u32, back: u32 },
+    Variable {
+        index: u32,
+        back: u32,
+    },
     /// Weighted parts. It is flat, so that a balance of thousands of streams is not deep.
     Sum(Vec<(f64, Expr)>),
     Binary(Binary, Box<[Expr; 2]>),

@@ -16,7 +16,8 @@ pub fn read(item: Item, (rows, per_row): Size, (columns, per_column): Size) -> C
     }
     let mut numbers = Vec::new();
     for (row, number) in list.zip(1..) {
-        let not_a_list = |_| row.mistake(format!("row {number} of `{key}` needs brackets of its own"), &shape);
+        let not_a_list =
+            |_| row.mistake(format!("row {number} of `{key}` needs brackets of its own"), &shape);
         let cells = row.list().map_err(not_a_list)?;
         if cells.len() != columns {
             let cause = format!("row {number} of `{key}` has {} numbers, but needs {columns}", cells.len());

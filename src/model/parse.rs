@@ -76,7 +76,8 @@ impl<'a> Parser<'a> {
     fn deeper(&mut self) -> Checked<()> {
         self.depth += 1;
         if self.depth > limits::EXPRESSION_DEPTH || self.copied > limits::EXPRESSION_NODES {
-            let cause = format!("this expression is too large, or nests over {} deep", limits::EXPRESSION_DEPTH);
+            let cause =
+                format!("this expression is too large, or nests over {} deep", limits::EXPRESSION_DEPTH);
             return Err(Mistake::new(self.at..self.at, cause, "name its parts as variables of their own"));
         }
         Ok(())
@@ -154,12 +155,15 @@ impl<'a> Parser<'a> {
         if let Some(&index) = variables.get(name) {
             return Ok(Expr::Variable { index: index as u32, back: 0 });
         }
-        if let Some(number) = constants.get(name).copied().or((name == "pi").then_some(std::f64::consts::PI)) {
+        if let Some(number) = constants.get(name).copied().or((name == "pi").then_some(std::f64::consts::PI))
+        {
             return Ok(Expr::Number(number));
         }
         let mut known: Vec<&str> = variables.keys().chain(constants.keys()).map(String::as_str).collect();
         known.sort_unstable();
-        let remedy = match known.iter().find(|whole| whole.len() > name.len() && self.text[start..].starts_with(**whole))
+        let remedy = match known
+            .iter()
+            .find(|whole| whole.len() > name.len() && self.text[start..].starts_with(**whole))
         {
             Some(whole) => format!("write `{whole}` with those backticks around it, as it holds symbols"),
             None => "declare it under [variables], [streams] or [constants]".to_owned(),

@@ -65,12 +65,15 @@ impl Builder<'_> {
             let pair = entry.with_keys(&["sensors", "r"])?.require("sensors", "[\"F1\", \"F2\"]")?;
             let find = |item: Item| {
                 let (tag, known) = (item.text()?, sensors.iter().map(|sensor| sensor.tag.as_str()));
-                let unknown = || Mistake::unknown(item.span(), "sensor", tag, known, "use a tag from [sensors]");
+                let unknown =
+                    || Mistake::unknown(item.span(), "sensor", tag, known, "use a tag from [sensors]");
                 tags.get(tag).copied().ok_or_else(unknown)
             };
             let (a, b) = match pair.list()?.map(find).collect::<Checked<Vec<_>>>()?[..] {
                 [a, b] if a != b => (a, b),
-                _ => return Err(pair.mistake("a correlation needs two different sensors", "list exactly two")),
+                _ => {
+                    return Err(pair.mistake("a correlation needs two different sensors", "list exactly two"));
+                }
             };
             if sensors[a].delay != sensors[b].delay {
                 let remedy = "give the variables that they measure the same `lag`";
@@ -95,9 +98,14 @@ impl Builder<'_> {
                 visited += 1;
             }
             if members.len() > limits::CORRELATED_GROUP {
-                return Err(Self::too_many(list, "sensors in one correlated group", limits::CORRELATED_GROUP));
+                return Err(Self::too_many(
+                    list,
+                    "sensors in one correlated group",
+                    limits::CORRELATED_GROUP,
+                ));
             }
-            let r = |i: usize, j: usize| members[i].1.get(&members[j].0).map_or(f64::from(i == j), |link| link.0);
+            let r =
+                |i: usize, j: usize| members[i].1.get(&members[j].0).map_or(f64::from(i == j), |link| link.0);
             let factor = matrix::semidefinite_factor(DMatrix::from_fn(members.len(), members.len(), r));
             let Some(factor) = factor.ok().filter(DMatrix::is_square) else {
                 let names: Vec<&str> = members.iter().map(|member| sensors[member.0].tag.as_str()).collect();
@@ -111,7 +119,9 @@ impl Builder<'_> {
                     "weaken them, or add the pairs that are missing: a pair that is not listed has r = 0",
                 ));
             };
-            self.model.correlated.push(CorrelatedGroup { sensors: members.iter().map(|m| m.0).collect(), factor });
+            self.model
+                .correlated
+                .push(CorrelatedGroup { sensors: members.iter().map(|m| m.0).collect(), factor });
         }
         Ok(())
     }

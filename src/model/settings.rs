@@ -40,7 +40,9 @@ pub fn diagnosis(root: Item) -> Checked<Diagnosis> {
         if let Some(item) = section.get("alpha") {
             diagnosis.alpha = item.number()?;
             if !(diagnosis.alpha > 0.0 && diagnosis.alpha < 1.0) {
-                return Err(item.mistake("`alpha` is a probability", "give a number between 0 and 1, like 0.001"));
+                return Err(
+                    item.mistake("`alpha` is a probability", "give a number between 0 and 1, like 0.001")
+                );
             }
         }
     }

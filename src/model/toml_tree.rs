@@ -98,7 +98,8 @@ impl<'a> Item<'a> {
     }
 
     pub fn list(self) -> Checked<impl ExactSizeIterator<Item = Item<'a>>> {
-        let array = self.value.get_ref().as_array().ok_or_else(|| self.expected("a list", "[first, second]"))?;
+        let array =
+            self.value.get_ref().as_array().ok_or_else(|| self.expected("a list", "[first, second]"))?;
         Ok(array.iter().map(move |value| Item { value, ..self }))
     }
 

@@ -117,7 +117,12 @@ impl Elimination {
     }
 
     /// Takes the unknown that is in the fewest rows first, which keeps the rows short.
-    fn eliminate_rest(&mut self, system: &System, names: &[u32], mut rows: Vec<Vec<Entry>>) -> Result<(), Failure> {
+    fn eliminate_rest(
+        &mut self,
+        system: &System,
+        names: &[u32],
+        mut rows: Vec<Vec<Entry>>,
+    ) -> Result<(), Failure> {
         if rows.is_empty() {
             return Ok(());
         }

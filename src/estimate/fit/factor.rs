@@ -17,7 +17,8 @@ pub struct Factor<T> {
 #[multiversion(targets("x86_64+avx2+fma"))]
 pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
-    let mut factor = Factor { panels: Vec::with_capacity(fronts.storage), inverse_pivots: Vec::new(), rank: 0 };
+    let mut factor =
+        Factor { panels: Vec::with_capacity(fronts.storage), inverse_pivots: Vec::new(), rank: 0 };
     let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut remainders, mut pivots) = (Vec::<T>::new(), Vec::<T>::new());
@@ -115,7 +116,8 @@ impl<T: Real> Factor<T> {
         for (front, below) in plan.fronts.fronts.iter().zip(plan.fronts.below.iter()).rev() {
             for index in (0..front.width).rev() {
                 let (at, (near, far)) = (front.first + index, self.column(front, below.len(), index));
-                let later = below.iter().zip(far).fold(T::ZERO, |sum, (&row, &entry)| sum + entry * x[row as usize]);
+                let later =
+                    below.iter().zip(far).fold(T::ZERO, |sum, (&row, &entry)| sum + entry * x[row as usize]);
                 x[at] = x[at] * self.inverse_pivots[at] - inner(near, &x[at + 1..]) - later;
             }
         }
@@ -130,7 +132,8 @@ pub fn solve_many<T: Real>(factor: &Factor<T>, plan: &Plan, x: &mut [T], count: 
     for (front, below) in fronts.clone() {
         let height = front.width + below.len();
         for place in 1..height {
-            let row = if place < front.width { front.first + place } else { below[place - front.width] as usize };
+            let row =
+                if place < front.width { front.first + place } else { below[place - front.width] as usize };
             let (earlier, rest) = x.split_at_mut(row * count);
             subtract_all(&mut rest[..count], place.min(front.width), |k| {
                 (factor.panels[front.offset + k * height + place], &earlier[(front.first + k) * count..])

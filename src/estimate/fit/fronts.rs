@@ -58,11 +58,14 @@ impl Fronts {
             let mut joins = width == 0 || (column < count && seen_by[column] == front);
             if joins {
                 let mut note = |row: u32| {
-                    if row as usize > column && std::mem::replace(&mut seen_by[row as usize], front) != front {
+                    if row as usize > column && std::mem::replace(&mut seen_by[row as usize], front) != front
+                    {
                         fresh.push(row);
                     }
                 };
-                neighbours[self.order[column] as usize].iter().for_each(|&check| note(position[check as usize]));
+                neighbours[self.order[column] as usize]
+                    .iter()
+                    .for_each(|&check| note(position[check as usize]));
                 let mut child = waiting[column];
                 while child != NONE {
                     self.below[child as usize].iter().for_each(|&row| note(row));
@@ -80,7 +83,8 @@ impl Fronts {
             rows.retain(|&row| row as usize >= column);
             rows.sort_unstable();
             let height = width + rows.len();
-            next_waiting.push(rows.first().map_or(NONE, |&row| std::mem::replace(&mut waiting[row as usize], front)));
+            next_waiting
+                .push(rows.first().map_or(NONE, |&row| std::mem::replace(&mut waiting[row as usize], front)));
             self.fronts.push(Front { first, width, offset: self.storage });
             self.below.push(rows.drain(..));
             self.storage += height * width;
@@ -91,9 +95,9 @@ impl Fronts {
             }
             first = column;
         }
-        let parents = (0u32..).zip(self.below.iter()).filter_map(|(front, rows)| {
-            rows.first().map(|&row| (self.owner[row as usize] as usize, front))
-        });
+        let parents = (0u32..)
+            .zip(self.below.iter())
+            .filter_map(|(front, rows)| rows.first().map(|&row| (self.owner[row as usize] as usize, front)));
         self.children = Lists::grouped(self.fronts.len(), parents);
         Ok(())
     }
@@ -128,14 +132,17 @@ fn neighbours<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Re
     if kept.iter().map(|clique| (clique.len() as f64).powi(2)).sum::<f64>() > WORK_LIMIT {
         return Err(Failure::TooLarge);
     }
-    let members = (0u32..).zip(&kept).flat_map(|(k, clique)| clique.iter().map(move |&check| (check as usize, k)));
+    let members =
+        (0u32..).zip(&kept).flat_map(|(k, clique)| clique.iter().map(move |&check| (check as usize, k)));
     let cliques_of = Lists::grouped(checks, members);
     let (mut neighbours, mut seen_by, mut list) = (Lists::default(), vec![NONE; checks], Vec::new());
     for (check, cliques) in (0u32..).zip(cliques_of.iter()) {
         seen_by[check as usize] = check;
         for &clique in cliques {
             let others = kept[clique as usize].iter();
-            list.extend(others.filter(|&&other| std::mem::replace(&mut seen_by[other as usize], check) != check));
+            list.extend(
+                others.filter(|&&other| std::mem::replace(&mut seen_by[other as usize], check) != check),
+            );
         }
         list.sort_unstable();
         neighbours.push(list.drain(..));
@@ -157,8 +164,14 @@ fn minimum_degree(neighbours: &Lists<u32>) -> Result<Vec<u32>, Failure> {
         let starts: Vec<u32> = std::iter::once(0).chain(ends).collect();
         let pattern = SymbolicSparseColMatRef::new_checked(count, count, &starts, None, neighbours.items());
         let mut memory = MemBuffer::new(amd::order_scratch::<u32>(count, neighbours.items().len()));
-        amd::order(&mut order, &mut vec![0; count], pattern, amd::Control::default(), MemStack::new(&mut memory))
-            .map_err(|_| Failure::TooLarge)?;
+        amd::order(
+            &mut order,
+            &mut vec![0; count],
+            pattern,
+            amd::Control::default(),
+            MemStack::new(&mut memory),
+        )
+        .map_err(|_| Failure::TooLarge)?;
     }
     Ok(order)
 }

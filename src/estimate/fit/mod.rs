@@ -139,11 +139,19 @@ impl Fit {
     }
 }
 
-fn score<T: Real>(factor: &Factor<T>, plan: &Plan, sides: &[f64], x: &mut Vec<T>, scores: &mut Vec<f64>) -> f64 {
+fn score<T: Real>(
+    factor: &Factor<T>,
+    plan: &Plan,
+    sides: &[f64],
+    x: &mut Vec<T>,
+    scores: &mut Vec<f64>,
+) -> f64 {
     x.clear();
     x.extend(plan.check_at.iter().map(|&row| T::of(sides[row as usize])));
     let chi2 = factor.solve(plan, x).rounded();
-    let pull = |column: &[(u32, f64)]| column.iter().fold(T::ZERO, |sum, &(row, m)| sum + T::of(m) * x[row as usize]);
+    let pull = |column: &[(u32, f64)]| {
+        column.iter().fold(T::ZERO, |sum, &(row, m)| sum + T::of(m) * x[row as usize])
+    };
     scores.clear();
     scores.extend(plan.columns.iter().map(|column| pull(column).rounded()));
     chi2
@@ -152,12 +160,14 @@ fn score<T: Real>(factor: &Factor<T>, plan: &Plan, sides: &[f64], x: &mut Vec<T>
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn root<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64], sums: &Sums) -> Vec<f64> {
     let count = sums.len();
-    let terms = (0u32..).zip(sums.iter()).flat_map(|(k, sum)| sum.iter().map(move |&(e, w)| (e as usize, (k, w))));
+    let terms =
+        (0u32..).zip(sums.iter()).flat_map(|(k, sum)| sum.iter().map(move |&(e, w)| (e as usize, (k, w))));
     let by_noise = Lists::grouped(sigmas.len(), terms);
     let mut links = vec![T::ZERO; plan.check_at.len() * count];
     for ((column, terms), sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
         for &(row, value) in column {
-            let (link, spread) = (&mut links[row as usize * count..][..count], T::of(sigma * sigma) * T::of(value));
+            let (link, spread) =
+                (&mut links[row as usize * count..][..count], T::of(sigma * sigma) * T::of(value));
             for &(k, weight) in terms {
                 link[k as usize] = link[k as usize] + spread * T::of(weight);
             }
@@ -169,7 +179,9 @@ fn root<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64], sums: &Sums) -
         if sigma > 0.0 && !(column.is_empty() && terms.is_empty()) {
             row.fill(T::ZERO);
             terms.iter().for_each(|&(k, weight)| row[k as usize] = T::of(weight));
-            subtract_all(&mut row, column.len(), |k| (T::of(column[k].1), &links[column[k].0 as usize * count..]));
+            subtract_all(&mut row, column.len(), |k| {
+                (T::of(column[k].1), &links[column[k].0 as usize * count..])
+            });
             root.extend(row.iter().map(|cell| sigma * cell.rounded()));
         }
     }

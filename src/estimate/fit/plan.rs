@@ -21,7 +21,8 @@ pub struct Errors {
 
 impl Errors {
     pub fn new(system: &System, elimination: &Elimination) -> Result<Self, Failure> {
-        let mut errors = Self { unknowns: system.unknowns, places: vec![NONE; system.unknowns], sums: Lists::default() };
+        let mut errors =
+            Self { unknowns: system.unknowns, places: vec![NONE; system.unknowns], sums: Lists::default() };
         let mut sum = Accumulator::new(system.columns());
         for (pivot, row) in elimination.pivots.iter().zip(elimination.pivot_rows.iter()).rev() {
             for entry in row {
@@ -84,7 +85,10 @@ impl Plan {
         for (number, target) in (0u32..).zip(targets.iter()) {
             for &(noise, _) in target.iter().filter(|_| target.len() > 1) {
                 let checks = checks_of[noise as usize].iter();
-                list.extend(checks.filter(|&&check| std::mem::replace(&mut seen_by[check as usize], number) != number));
+                list.extend(
+                    checks
+                        .filter(|&&check| std::mem::replace(&mut seen_by[check as usize], number) != number),
+                );
             }
             reach.push(list.drain(..));
             if reach.items().len() > ENTRY_LIMIT {
@@ -107,7 +111,9 @@ impl Plan {
         let owner = |position: u32| fronts.owner[position as usize] as usize;
         let columns_in = Lists::grouped(
             fronts.fronts.len(),
-            (0u32..).zip(columns.iter()).filter_map(|(noise, column)| Some((owner(column.first()?.0), noise))),
+            (0u32..)
+                .zip(columns.iter())
+                .filter_map(|(noise, column)| Some((owner(column.first()?.0), noise))),
         );
         let small = (0u32..).zip(reach.iter()).filter(|(_, positions)| Self::is_clique(positions));
         let targets_in = Lists::grouped(

@@ -32,7 +32,8 @@ pub fn columns(system: &System, rows: &[Vec<Entry>], holders: &[Vec<u32>]) -> Ve
         }
         for row in ready.drain(..) {
             let unscaled = rows[row].iter().filter(|entry| scales[entry.column as usize].is_nan());
-            offers.extend(unscaled.map(|entry| (entry.column, (blur[row] / entry.value.abs()).min(f64::MAX))));
+            offers
+                .extend(unscaled.map(|entry| (entry.column, (blur[row] / entry.value.abs()).min(f64::MAX))));
         }
         offers.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         offers.dedup_by_key(|offer| offer.0);

@@ -35,7 +35,10 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         value if value >= T::TRUSTED * size => Some(value),
         _ => T::IS_WIDEST.then_some(unresolved),
     };
-    let mut result = Variances { scores: Vec::with_capacity(of_noises.len()), targets: Vec::with_capacity(of_targets.len()) };
+    let mut result = Variances {
+        scores: Vec::with_capacity(of_noises.len()),
+        targets: Vec::with_capacity(of_targets.len()),
+    };
     for form in &of_noises {
         result.scores.push(settle(form.value, form.size, 0.0)?);
     }
@@ -45,7 +48,10 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         let learnt = match target {
             [term] => {
                 let (form, spread) = (of_noises[term.0 as usize], spread(term));
-                Form { value: spread * form.value * spread, size: spread.rounded() * form.size * spread.rounded() }
+                Form {
+                    value: spread * form.value * spread,
+                    size: spread.rounded() * form.size * spread.rounded(),
+                }
             }
             _ => form,
         };
@@ -71,7 +77,8 @@ fn add_link<T: Real>(plan: &Plan, sigmas: &[f64], target: usize, link: &mut [T])
 fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<T>>, Vec<Form<T>>) {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
     let nothing = Form { value: T::ZERO, size: 0.0 };
-    let (mut of_noises, mut of_targets) = (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
+    let (mut of_noises, mut of_targets) =
+        (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
     let (mut places, mut link) = (vec![0u32; count], vec![T::ZERO; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut corners, mut vector) = (Vec::<T>::new(), Vec::<(usize, T)>::new());

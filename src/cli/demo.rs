@@ -1,0 +1,134 @@
+//! A broker, a simulated plant and the daemon in one process, with a subscriber that narrates.
+
+use super::simulate::{Run, publish};
+use crate::daemon::mqtt::{Event, Link};
+use crate::daemon::{Daemon, LogFormat, Settings, start_broker, termination, topics};
+use crate::engine::{figure, figure_within, load_text};
+use crate::study::simulate::{Fault, Simulator};
+use anyhow::Result;
+use serde_json::Value;
+use std::io::Write;
+use std::time::Duration;
+use tokio::sync::oneshot;
+
+const PLANT: &str = include_str!("../../config/waterworks.toml");
+const METER: (&str, &str) = ("FT-201", "transfer");
+const UNMETERED: &str = "east_demand";
+/// The meter reads high over these ticks of every round.
+const FAULT: (&str, u64, u64) = ("20%", 10, 28);
+const ROUND: u64 = 60;
+const ROUNDS: u64 = 10_000;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The embedded broker's port on loopback [default: 1883, or any that is free]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Where /metrics is served [default: 127.0.0.1:9810, or any free port]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Stop after this many ticks [default: at Ctrl-C]
+    #[arg(long)]
+    ticks: Option<u64>,
+    /// How many times faster than real time to run
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    speed: u16,
+}
+
+pub fn main(arguments: Arguments) -> Result<()> {
+    super::log::start("error", LogFormat::Text)?;
+    let plant = load_text("waterworks.toml", PLANT)?;
+    let model = plant.model.clone();
+    let (size, from, to) = FAULT;
+    let faults = (0..ROUNDS)
+        .map(|round| format!("{}={size}@{}..{}", METER.0, round * ROUND + from, round * ROUND + to));
+    let faults = faults
+        .map(|fault| Fault::parse(&fault, &model).map_err(anyhow::Error::msg))
+        .collect::<Result<_>>()?;
+    let mut simulator = Simulator::new(plant.clone(), 1, faults)?;
+    let settings = Settings { broker: start_broker(arguments.port)?, ..Settings::default() };
+
+    super::block_on(async {
+        let stop = termination()?;
+        let bind = |listen: &str| {
+            Daemon::bind(vec![plant.clone()], Settings { listen: listen.into(), ..settings.clone() })
+        };
+        let daemon = match bind(arguments.listen.as_ref().unwrap_or(&settings.listen)).await {
+            Err(_) if arguments.listen.is_none() => bind("127.0.0.1:0").await?,
+            bound => bound?,
+        };
+        introduce(&settings, &format!("http://{}", daemon.address()?));
+
+        let mut options = settings.link("reconcild-demo".into());
+        options.filters =
+            ["result", "alarms", "alarms/active"].map(|rest| topics::output(&model, rest)).into();
+        let ((sender, link), (ready, is_ready)) = (Link::new(options), oneshot::channel());
+        let mut ready = Some(ready);
+        tokio::spawn(link.run(move |event| match event {
+            // The daemon states its standing alarms once it has subscribed.
+            Event::Message { topic, .. } if topic.ends_with("/active") => {
+                _ = ready.take().map(|ready| ready.send(()))
+            }
+            Event::Message { payload, .. } => serde_json::from_slice(payload).iter().for_each(narrate),
+            _ => {}
+        }));
+        let play = async {
+            is_ready.await?;
+            let run = Run { start: None, ticks: arguments.ticks, speed: arguments.speed.into() };
+            publish(&mut simulator, &sender, run, stage_directions).await?;
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            Ok(())
+        };
+        tokio::select! {
+            outcome = play => outcome,
+            outcome = daemon.run(stop) => outcome,
+        }
+    })
+}
+
+fn introduce(settings: &Settings, http: &str) {
+    let (host, port) = (&settings.broker.host, settings.broker.port);
+    say(format!(
+        "A simulated waterworks (config/waterworks.toml) is publishing to an embedded broker. Ctrl-C stops it.\n\
+         {0} meters the transfer main, and is about to go wrong. The east district has no meter at all.\n\n\
+         \x20 subscribe:  mosquitto_sub -h {host} -p {port} -v -t 'reconcild/waterworks/#'\n\
+         \x20 metrics:    curl {http}/metrics\n\n\
+         time (UTC)  {0} reads           {1:<24}{UNMETERED}",
+        METER.0, METER.1
+    ));
+}
+
+fn stage_directions(tick: u64) {
+    match tick % ROUND {
+        tick if tick == FAULT.1 => {
+            say(format!("   (the simulation makes {} read {} too high)", METER.0, FAULT.0))
+        }
+        tick if tick == FAULT.2 => say(format!("   (a technician repairs {})", METER.0)),
+        _ => {}
+    }
+}
+
+fn narrate(message: &Value) {
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_string();
+    if message["type"] == "alarm" {
+        return say(format!(">> ALARM {}: {}", text(&message["state"]), text(&message["message"])));
+    }
+    let number = |value: &Value| value.as_f64().unwrap_or(f64::NAN);
+    let variable = |name: &str| {
+        let variable = &message["values"][name];
+        let (value, sigma) = (number(&variable["value"]), number(&variable["sigma"]));
+        format!("{} ± {} {}", figure_within(value, sigma), figure(sigma, 2), text(&variable["status"]))
+    };
+    let (meter, time) = (&message["sensors"][METER.0], text(&message["time"]));
+    let reading = format!("{} m3/h {}", figure(number(&meter["reading"]), 4), text(&meter["state"]));
+    say(format!(
+        "{:<12}{reading:<23}{:<24}{}",
+        time.get(11..19).unwrap_or(&time),
+        variable(METER.1),
+        variable(UNMETERED)
+    ));
+}
+
+fn say(line: String) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}

@@ -1,0 +1,71 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod log;
+mod plants;
+mod replay;
+mod run;
+mod simulate;
+
+use clap::{Parser, Subcommand};
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+/// Tells a plant which of its sensors to believe
+#[derive(Parser)]
+#[command(name = "reconcild", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch a simulated plant in which a meter goes wrong; needs nothing else installed
+    Demo(demo::Arguments),
+    /// Reconcile live readings from an MQTT broker
+    Run(run::Arguments),
+    /// Reconcile recorded readings
+    Replay(replay::Arguments),
+    /// Find mistakes in plant files
+    Check(check::Arguments),
+    /// Make plausible readings for a plant, with faults on request
+    Simulate(simulate::Arguments),
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => demo::main(arguments),
+        Command::Run(arguments) => run::main(arguments),
+        Command::Replay(arguments) => replay::main(arguments),
+        Command::Check(arguments) => check::main(arguments),
+        Command::Simulate(arguments) => simulate::main(arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has all that it wants.
+        Err(error)
+            if error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            tell("error", format_args!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn tell(level: &str, message: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{level}: {message}");
+}
+
+/// Runs `work` on one thread; the estimators have their own.
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}

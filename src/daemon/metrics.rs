@@ -1,0 +1,257 @@
+//! What the daemon shows of itself and of its plants to Prometheus.
+
+use crate::diagnose::AlarmState;
+use crate::engine::{Plant, Report, SensorState};
+use crate::estimate::Layout;
+use crate::model::{Model, SECOND};
+use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
+use parking_lot::Mutex;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+const ORIGIN: Metadata = Metadata::new("reconcild", Level::INFO, None);
+const TICK_BUCKETS: [f64; 7] = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0];
+const SERIES_PER_VARIABLE: usize = 2;
+const SERIES_PER_SENSOR: usize = 3;
+
+/// Why a message or a reading was not used.
+#[derive(Debug, Clone, Copy)]
+pub enum Rejection {
+    Malformed,
+    UnknownTopic,
+    Stale,
+    Late,
+    Duplicate,
+    Ahead,
+    Overflow,
+}
+
+impl Rejection {
+    pub const ALL: [Self; 7] = [
+        Self::Malformed,
+        Self::UnknownTopic,
+        Self::Stale,
+        Self::Late,
+        Self::Duplicate,
+        Self::Ahead,
+        Self::Overflow,
+    ];
+
+    pub fn name(self) -> &'static str {
+        ["malformed", "unknown_topic", "stale", "late", "duplicate", "ahead", "overflow"][self as usize]
+    }
+}
+
+#[derive(Clone, Default)]
+struct Snapshot {
+    ticks: u64,
+    failures: u64,
+    raised: u64,
+    standing: usize,
+    named: BTreeSet<usize>,
+    report: Option<Report>,
+}
+
+pub struct Metrics {
+    pub messages: Counter,
+    pub published: Counter,
+    connections: Counter,
+    rejected: [Counter; Rejection::ALL.len()],
+    tick_seconds: Histogram,
+    lasting: PrometheusHandle,
+    is_connected: AtomicBool,
+    is_ready: AtomicBool,
+    is_broken: AtomicBool,
+    plants: Vec<(Arc<Model>, Mutex<Snapshot>)>,
+    max_tag_series: usize,
+}
+
+impl Metrics {
+    pub fn new(plants: &[Arc<Layout>], max_tag_series: usize) -> anyhow::Result<Self> {
+        let series = Series(PrometheusBuilder::new().set_buckets(&TICK_BUCKETS)?.build_recorder());
+        let rejected = |reason: Rejection| {
+            series.counter(
+                "rejected_total",
+                "Messages and readings that were not used.",
+                &[("reason", reason.name())],
+            )
+        };
+        let name = "reconcild_tick_duration_seconds";
+        series.0.describe_histogram(name.into(), None, "Time to estimate one tick of one plant.".into());
+        Ok(Self {
+            messages: series.counter("messages_received_total", "MQTT messages received.", &[]),
+            published: series.counter("messages_published_total", "MQTT messages sent.", &[]),
+            connections: series.counter("broker_connections_total", "Connections made to the broker.", &[]),
+            rejected: Rejection::ALL.map(rejected),
+            tick_seconds: series.0.register_histogram(&Key::from_static_name(name), &ORIGIN),
+            lasting: series.0.handle(),
+            is_connected: AtomicBool::new(false),
+            is_ready: AtomicBool::new(false),
+            is_broken: AtomicBool::new(false),
+            plants: plants.iter().map(|plant| (plant.model.clone(), Mutex::default())).collect(),
+            max_tag_series,
+        })
+    }
+
+    pub fn reject(&self, reason: Rejection, count: usize) {
+        self.rejected[reason as usize].increment(count as u64);
+    }
+
+    pub fn set_connected(&self, is_connected: bool) {
+        self.connections.increment(is_connected.into());
+        self.is_connected.store(is_connected, Relaxed);
+        self.is_ready.store(false, Relaxed);
+    }
+
+    pub fn set_ready(&self) {
+        self.is_ready.store(true, Relaxed);
+    }
+
+    pub fn set_broken(&self) {
+        self.is_broken.store(true, Relaxed);
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.is_connected.load(Relaxed)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.load(Relaxed) && self.is_healthy()
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        !self.is_broken.load(Relaxed)
+    }
+
+    pub fn record(&self, number: usize, plant: &Plant, took: Duration) {
+        self.tick_seconds.record(took);
+        let (report, mut snapshot) = (plant.report(), self.plants[number].1.lock());
+        snapshot.ticks += 1;
+        snapshot.failures += u64::from(report.failure.is_some());
+        if !report.alarms.is_empty() {
+            snapshot.raised +=
+                report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
+            snapshot.standing = plant.active_alarms().count();
+            snapshot.named =
+                plant.active_alarms().flat_map(|alarm| &alarm.finding.suspects).map(|s| s.sensor).collect();
+        }
+        snapshot.report = Some(report.clone());
+    }
+
+    /// Folds the recorded durations into their buckets, which keeps memory flat if nobody scrapes.
+    pub fn tidy(&self) {
+        self.lasting.run_upkeep();
+    }
+
+    /// The plants' series are made anew for each scrape, so one that cannot be known is absent.
+    pub fn render(&self) -> String {
+        let series = Series(PrometheusBuilder::new().build_recorder());
+        series.gauge("build_info", "The running version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+        series.gauge(
+            "broker_connected",
+            "1 while connected to the broker.",
+            &[],
+            u8::from(self.is_connected()).into(),
+        );
+        let (mut room, mut omitted) = (self.max_tag_series, 0);
+        for (model, snapshot) in &self.plants {
+            let snapshot = snapshot.lock().clone();
+            let mut take = |tags: usize, each: usize| {
+                let shown = tags.min(room / each);
+                (room, omitted) = (room - shown * each, omitted + (tags - shown) * each);
+                shown
+            };
+            let shown = (
+                take(model.variables.len(), SERIES_PER_VARIABLE),
+                take(model.sensors.len(), SERIES_PER_SENSOR),
+            );
+            series.plant(model, &snapshot);
+            snapshot.report.iter().for_each(|report| series.tags(model, report, shown));
+        }
+        series.gauge("tag_series_omitted", "Per-tag series left out by max_tag_series.", &[], omitted as f64);
+        self.lasting.render() + &series.0.handle().render()
+    }
+}
+
+struct Series(PrometheusRecorder);
+
+impl Series {
+    fn plant(&self, model: &Model, snapshot: &Snapshot) {
+        let plant = [("plant", model.name.as_str())];
+        self.counter("ticks_total", "Ticks estimated.", &plant).increment(snapshot.ticks);
+        self.counter("tick_failures_total", "Ticks that could not be solved.", &plant)
+            .increment(snapshot.failures);
+        self.counter("alarms_raised_total", "Alarms raised.", &plant).increment(snapshot.raised);
+        self.gauge("alarms_active", "Alarms standing.", &plant, snapshot.standing as f64);
+        for &sensor in &snapshot.named {
+            let labels = [plant[0], ("sensor", &model.sensors[sensor].tag)];
+            self.gauge("sensor_alarm", "1 for each sensor that a standing alarm names.", &labels, 1.0);
+        }
+        let Some(report) = &snapshot.report else { return };
+        self.gauge(
+            "last_tick_timestamp_seconds",
+            "The time of the latest tick.",
+            &plant,
+            report.time as f64 / SECOND as f64,
+        );
+        self.gauge("test_chi2", "The latest tick's global test statistic.", &plant, report.test.chi2);
+        self.gauge("test_dof", "The latest tick's degrees of freedom.", &plant, report.test.dof as f64);
+        self.gauge(
+            "test_p",
+            "The chance of so large a statistic from healthy sensors.",
+            &plant,
+            report.test.p(),
+        );
+        for state in SensorState::ALL {
+            let count = report.states.iter().filter(|&&own| own == state).count();
+            self.gauge(
+                "sensors",
+                "Sensors in each state.",
+                &[plant[0], ("state", state.name())],
+                count as f64,
+            );
+        }
+    }
+
+    fn tags(&self, model: &Model, report: &Report, (variables, sensors): (usize, usize)) {
+        for (number, variable) in model.variables.iter().enumerate().take(variables) {
+            let labels = [("plant", model.name.as_str()), ("variable", &variable.name)];
+            self.gauge("value", "The reconciled value.", &labels, report.values[number]);
+            self.gauge("sigma", "The reconciled value's standard deviation.", &labels, report.sigmas[number]);
+        }
+        for (number, sensor) in model.sensors.iter().enumerate().take(sensors) {
+            let labels = [("plant", model.name.as_str()), ("sensor", &sensor.tag)];
+            self.gauge("sensor_reading", "The reading.", &labels, report.readings[number]);
+            self.gauge(
+                "sensor_normalized",
+                "The correction, in its own sigmas.",
+                &labels,
+                report.normalized[number],
+            );
+            self.gauge("sensor_bias", "The bias of a sensor that is blamed.", &labels, report.bias(number).0);
+        }
+    }
+
+    fn counter(&self, name: &str, help: &'static str, labels: &[(&'static str, &str)]) -> Counter {
+        let key = key(name, labels);
+        self.0.describe_counter(key.name_shared(), None, help.into());
+        self.0.register_counter(&key, &ORIGIN)
+    }
+
+    fn gauge(&self, name: &str, help: &'static str, labels: &[(&'static str, &str)], value: f64) {
+        if value.is_finite() {
+            let key = key(name, labels);
+            self.0.describe_gauge(key.name_shared(), None, help.into());
+            self.0.register_gauge(&key, &ORIGIN).set(value);
+        }
+    }
+}
+
+fn key(name: &str, labels: &[(&'static str, &str)]) -> Key {
+    // The exporter takes a backslash for the start of an escape that is already there.
+    let labels = labels.iter().map(|&(label, text)| Label::new(label, text.replace('\\', r"\\")));
+    Key::from_parts(format!("reconcild_{name}"), labels.collect::<Vec<_>>())
+}

@@ -1,0 +1,126 @@
+//! The messages that a tick sends out.
+
+use super::mqtt::Message;
+use super::settings::{Family, Settings};
+use super::topics::{level, output};
+use crate::engine::{AlarmMessage, Json, Plant, Report, SensorState, Status};
+use crate::model::Model;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A value within its deadband is still published after this many ticks, for new subscribers.
+const REFRESH_TICKS: u32 = 100;
+
+/// A variable as it was last published.
+#[derive(Clone, Copy)]
+struct Told {
+    value: f64,
+    sigma: f64,
+    status: Status,
+    ticks_ago: u32,
+}
+
+pub struct Publisher {
+    model: Arc<Model>,
+    json: Json,
+    families: Vec<Family>,
+    is_reliable: bool,
+    deadband: f64,
+    values: Vec<Option<Told>>,
+    states: Vec<Option<SensorState>>,
+    /// The latest message of each standing alarm, by id.
+    active: BTreeMap<String, Vec<u8>>,
+    result_bytes: usize,
+}
+
+impl Publisher {
+    pub fn new(model: Arc<Model>, settings: &Settings) -> Self {
+        Self {
+            json: Json::new(model.clone()),
+            families: settings.publish.clone(),
+            is_reliable: settings.qos == 1,
+            deadband: settings.deadband,
+            values: vec![None; model.variables.len()],
+            states: vec![None; model.sensors.len()],
+            active: BTreeMap::new(),
+            result_bytes: 0,
+            model,
+        }
+    }
+
+    pub fn tick(&mut self, plant: &Plant, messages: &mut Vec<Message>) {
+        let report = plant.report();
+        if self.families.contains(&Family::Result) {
+            let mut payload = Vec::with_capacity(self.result_bytes + self.result_bytes / 8);
+            self.json.result(report, &mut payload);
+            self.result_bytes = payload.len();
+            messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
+        }
+        if self.families.contains(&Family::Alarms) && !report.alarms.is_empty() {
+            for alarm in &report.alarms {
+                let message = AlarmMessage::new(&self.model, alarm, report);
+                match alarm.state.stands() {
+                    true => self.active.insert(message.id.clone(), message.to_json()),
+                    false => self.active.remove(&message.id),
+                };
+                messages.push(Message::new(output(&self.model, "alarms"), message.to_json(), true));
+            }
+            messages.push(self.active_alarms());
+        }
+        if self.families.contains(&Family::Sensors) {
+            for (sensor, &state) in report.states.iter().enumerate() {
+                if self.states[sensor].replace(state) != Some(state) {
+                    messages.push(self.sensor(report, sensor));
+                }
+            }
+        }
+        if self.families.contains(&Family::Values) {
+            self.changed_values(report, messages);
+        }
+    }
+
+    /// Says again what is retained: the broker may have lost it, or hold it from an earlier run.
+    pub fn restate(&self, plant: &Plant, messages: &mut Vec<Message>) {
+        messages.extend(self.families.contains(&Family::Alarms).then(|| self.active_alarms()));
+        let told = self.states.iter().enumerate().filter(|(_, state)| state.is_some());
+        messages.extend(told.map(|(sensor, _)| self.sensor(plant.report(), sensor)));
+    }
+
+    fn active_alarms(&self) -> Message {
+        let alarms: Vec<&[u8]> = self.active.values().map(Vec::as_slice).collect();
+        Message::retained(
+            output(&self.model, "alarms/active"),
+            [b"[", &alarms.join(&b',')[..], b"]"].concat(),
+        )
+    }
+
+    fn sensor(&self, report: &Report, sensor: usize) -> Message {
+        let mut payload = Vec::new();
+        self.json.sensor(report, sensor, &mut payload);
+        Message::retained(
+            output(&self.model, &format!("sensors/{}", level(&self.model.sensors[sensor].tag))),
+            payload,
+        )
+    }
+
+    fn changed_values(&mut self, report: &Report, messages: &mut Vec<Message>) {
+        for (variable, told) in self.values.iter_mut().enumerate() {
+            let (value, sigma, status) =
+                (report.values[variable], report.sigmas[variable], report.statuses[variable]);
+            if let Some(told) = told.as_mut().filter(|_| self.deadband > 0.0) {
+                told.ticks_ago += 1;
+                let band = self.deadband * sigma.min(told.sigma);
+                let has_moved = (value - told.value).abs() > band || (sigma - told.sigma).abs() > band;
+                if !has_moved && status == told.status && told.ticks_ago < REFRESH_TICKS {
+                    continue;
+                }
+            }
+            *told = Some(Told { value, sigma, status, ticks_ago: 0 });
+            let mut payload = Vec::with_capacity(128);
+            self.json.value(report, variable, &mut payload);
+            let topic =
+                output(&self.model, &format!("values/{}", level(&self.model.variables[variable].name)));
+            messages.push(Message::new(topic, payload, false));
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Work on recorded or simulated data, away from any broker.
+
+mod replay;
+mod sheet;
+pub mod simulate;
+mod summary;
+mod text;
+
+pub use replay::{Lines, Output, Replay};
+pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
+pub use summary::Summary;
+pub use text::counted;

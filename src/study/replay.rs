@@ -1,0 +1,96 @@
+//! Runs tables through the same ticks and the same engine as the daemon.
+
+use crate::engine::{Json, Plant};
+use crate::estimate::Layout;
+use crate::ingest::{Table, Ticks};
+use crate::model::{Model, Nanos};
+use anyhow::Result;
+use std::io::{self, BufRead, Write};
+use std::sync::Arc;
+
+/// Where a replay's ticks go.
+pub trait Output {
+    fn tick(&mut self, plant: &Plant) -> io::Result<()>;
+    fn finish(&mut self, plant: &Plant) -> io::Result<()>;
+}
+
+pub struct Replay<'a> {
+    ticks: Ticks,
+    plant: Plant,
+    output: &'a mut dyn Output,
+    last_row: Option<Nanos>,
+    /// Readings that were left out because an earlier row had the same time.
+    duplicates: usize,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(layout: Arc<Layout>, output: &'a mut dyn Output) -> Self {
+        Self {
+            ticks: Ticks::new(&layout.model),
+            plant: Plant::new(layout),
+            output,
+            last_row: None,
+            duplicates: 0,
+        }
+    }
+
+    /// Reads a table to its end, telling `progress` how many bytes are done.
+    pub fn read(&mut self, table: &mut Table<impl BufRead>, progress: impl Fn(u64)) -> Result<()> {
+        while let Some((time, values)) = table.next_row(self.last_row)? {
+            self.last_row = Some(time);
+            // Rows are in order, so one is late only if it repeats the time that closed a tick.
+            let repeated = |_| values.iter().filter(|value| !value.is_nan()).count();
+            self.duplicates += self.ticks.add_row(time, values).unwrap_or_else(repeated);
+            while let Some((time, readings)) = self.ticks.next_complete() {
+                self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
+            }
+            progress(table.bytes_read());
+        }
+        Ok(())
+    }
+
+    /// Closes the last ticks. Returns the number of duplicate readings.
+    pub fn finish(mut self) -> Result<usize> {
+        while let Some((time, readings)) = self.ticks.close_first() {
+            self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
+        }
+        anyhow::ensure!(self.last_row.is_some(), "the data has a header, but no rows");
+        self.output.finish(&self.plant)?;
+        Ok(self.duplicates)
+    }
+}
+
+/// The messages that the daemon would publish, one to a line.
+pub struct Lines<W> {
+    json: Json,
+    has_results: bool,
+    has_alarms: bool,
+    line: Vec<u8>,
+    out: W,
+}
+
+impl<W: Write> Lines<W> {
+    pub fn new(model: Arc<Model>, has_results: bool, has_alarms: bool, out: W) -> Self {
+        Self { json: Json::new(model), has_results, has_alarms, line: Vec::new(), out }
+    }
+}
+
+impl<W: Write> Output for Lines<W> {
+    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
+        let report = plant.report();
+        self.line.clear();
+        if self.has_results {
+            self.json.result(report, &mut self.line);
+            self.line.push(b'\n');
+        }
+        for alarm in report.alarms.iter().filter(|_| self.has_alarms) {
+            self.json.alarm(alarm, report, &mut self.line);
+            self.line.push(b'\n');
+        }
+        self.out.write_all(&self.line)
+    }
+
+    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+        self.out.flush()
+    }
+}

@@ -1,0 +1,74 @@
+//! A fault to put on a simulated sensor, written `TAG=WHAT[@FROM[..TO]]`.
+
+use crate::model::{Model, nearest};
+use std::ops::Range;
+
+#[derive(Debug, Clone, Copy)]
+enum Kind {
+    Units(f64),
+    Percent(f64),
+    Sigmas(f64),
+    UnitsPerTick(f64),
+    Stuck,
+    Silent,
+}
+
+#[derive(Debug, Clone)]
+pub struct Fault {
+    sensor: usize,
+    kind: Kind,
+    ticks: Range<u64>,
+}
+
+impl Fault {
+    pub fn parse(text: &str, model: &Model) -> Result<Self, String> {
+        let (tag, rest) =
+            text.rsplit_once('=').ok_or("write it as TAG=WHAT@FROM..TO, like F1=+20%@100..200")?;
+        let tags = || model.sensors.iter().map(|sensor| sensor.tag.as_str());
+        let sensor = tags().position(|known| known == tag).ok_or_else(|| {
+            let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
+            format!("the plant has no sensor `{tag}`{hint}")
+        })?;
+        let (what, when) = rest.split_once('@').unwrap_or((rest, "0"));
+        let amount =
+            |unit: &str| what.strip_suffix(unit)?.trim().parse().ok().filter(|size: &f64| size.is_finite());
+        let kind = match what {
+            "stuck" => Some(Kind::Stuck),
+            "silent" => Some(Kind::Silent),
+            _ => (amount("%").map(Kind::Percent))
+                .or(amount("sigma").map(Kind::Sigmas))
+                .or(amount("/tick").map(Kind::UnitsPerTick))
+                .or(amount("").map(Kind::Units)),
+        };
+        let kind =
+            kind.ok_or(format!("`{what}` is not a fault; write 14, 20%, 5sigma, 0.1/tick, stuck or silent"))?;
+        let (from, to) = when.split_once("..").unwrap_or((when, ""));
+        let ticks = from.parse().ok().zip(if to.is_empty() { Some(u64::MAX) } else { to.parse().ok() });
+        let (from, to) = ticks
+            .filter(|(from, to)| from < to)
+            .ok_or(format!("`{when}` is not a run of ticks, like 100 or 100..200"))?;
+        Ok(Self { sensor, kind, ticks: from..to })
+    }
+
+    pub(super) fn apply(
+        &self,
+        tick: u64,
+        model: &Model,
+        exact: &[f64],
+        before: &[f64],
+        readings: &mut [f64],
+    ) {
+        if !self.ticks.contains(&tick) {
+            return;
+        }
+        let (reading, exact) = (&mut readings[self.sensor], exact[self.sensor]);
+        match self.kind {
+            Kind::Units(size) => *reading += size,
+            Kind::Percent(size) => *reading += size / 100.0 * exact,
+            Kind::Sigmas(size) => *reading += size * model.sensors[self.sensor].sigma.at(exact),
+            Kind::UnitsPerTick(size) => *reading += size * (tick - self.ticks.start + 1) as f64,
+            Kind::Stuck => *reading = before.get(self.sensor).copied().unwrap_or(*reading),
+            Kind::Silent => *reading = f64::NAN,
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Plausible readings for any plant, with faults on request.
+
+mod fault;
+mod pull;
+mod truth;
+
+pub use fault::Fault;
+
+use crate::estimate::{Failure, Layout};
+use crate::model::Model;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use truth::Truth;
+
+/// Seeded draws from the standard normal distribution.
+pub struct Noise(Xoshiro256PlusPlus);
+
+impl Noise {
+    pub fn new(seed: u64) -> Self {
+        Self(Xoshiro256PlusPlus::seed_from_u64(seed))
+    }
+
+    pub fn draw(&mut self) -> f64 {
+        self.0.sample(StandardNormal)
+    }
+}
+
+/// One tick of a simulated plant.
+#[derive(Debug, Clone, Default)]
+pub struct Sample {
+    pub truth: Vec<f64>,
+    /// NaN where a sensor gives none.
+    pub readings: Vec<f64>,
+}
+
+pub struct Simulator {
+    layout: Arc<Layout>,
+    truth: Truth,
+    noise: Noise,
+    faults: Vec<Fault>,
+    tick: u64,
+    /// The slots of this tick and of those to come: a lagged input is decided only later.
+    ahead: VecDeque<Vec<f64>>,
+    sample: Sample,
+}
+
+impl Simulator {
+    pub fn new(layout: Arc<Layout>, seed: u64, faults: Vec<Fault>) -> Result<Self, Failure> {
+        let mut noise = Noise::new(seed);
+        let mut truth = Truth::new(layout.clone(), &mut noise)?;
+        let longest_lag = layout.model.variables.iter().map(|variable| variable.lag).max().unwrap_or(0);
+        let ahead = (0..longest_lag).map(|_| truth.next(&mut noise)).collect::<Result<_, _>>()?;
+        Ok(Self { layout, truth, noise, faults, tick: 0, ahead, sample: Sample::default() })
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.layout.model
+    }
+
+    pub fn step(&mut self) -> Result<&Sample, Failure> {
+        let (layout, model) = (&*self.layout, &*self.layout.model);
+        self.ahead.push_back(self.truth.next(&mut self.noise)?);
+        let variables = model.variables.iter().zip(&layout.reported);
+        self.sample.truth =
+            variables.map(|(variable, &slot)| self.ahead[variable.lag as usize][slot as usize]).collect();
+
+        let mut errors: Vec<f64> = model.sensors.iter().map(|_| self.noise.draw()).collect();
+        for group in &model.correlated {
+            let blended =
+                &group.factor * nalgebra::DVector::from_fn(group.factor.ncols(), |_, _| self.noise.draw());
+            group.sensors.iter().zip(&blended).for_each(|(&sensor, &error)| errors[sensor] = error);
+        }
+        let exact = model.sensors.iter().map(|sensor| {
+            let (slots, terms) = (&self.ahead[sensor.delay as usize], sensor.form.terms.iter());
+            let terms = terms
+                .map(|term| term.coefficient * slots[layout.slot(term.variable, term.back + sensor.delay)]);
+            terms.sum::<f64>() + sensor.form.constant
+        });
+        let exact: Vec<f64> = exact.collect();
+        let noisy = model.sensors.iter().zip(&exact).zip(errors);
+        let mut readings: Vec<f64> =
+            noisy.map(|((sensor, &exact), error)| exact + sensor.sigma.at(exact) * error).collect();
+        for fault in &self.faults {
+            fault.apply(self.tick, model, &exact, &self.sample.readings, &mut readings);
+        }
+        self.sample.readings = readings;
+        self.ahead.pop_front();
+        self.tick += 1;
+        Ok(&self.sample)
+    }
+}
