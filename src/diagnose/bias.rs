@@ -18,9 +18,11 @@ pub fn findings(
 ) -> Result<Vec<Finding>, Failure> {
     // In units of the score sigmas, the scores' covariance is a correlation matrix.
     let (count, scale) = (leads.len(), |sensor: usize| base.score_sigmas[sensor]);
-    let ties =
-        leads.iter().enumerate().flat_map(|(k, lead)| lead.ties.iter().map(move |&sensor| (sensor, k)));
-    let ties: Vec<(usize, usize)> = ties.collect();
+    let ties = leads
+        .iter()
+        .enumerate()
+        .flat_map(|(k, lead)| lead.ties.iter().map(move |&(sensor, sine)| (sensor, k, sine)));
+    let ties: Vec<(usize, usize, f64)> = ties.collect();
     let (mut among_leads, mut with_ties) = (DMatrix::zeros(count, count), DMatrix::zeros(count, ties.len()));
     let mut estimate = Estimate::default();
     for (k, lead) in leads.iter().enumerate() {
@@ -56,7 +58,7 @@ pub fn findings(
     // A tied sensor's signature is a blend of the leads'. It could replace any lead in the blend,
     // so none of those is certain either.
     let (blends, mut homes) = (&covariance * with_ties, (0..count).collect::<Vec<_>>());
-    for (&(sensor, own), blend) in ties.iter().zip(blends.column_iter()) {
+    for (&(sensor, own, sine), blend) in ties.iter().zip(blends.column_iter()) {
         let lead = findings[own].suspects[0];
         let ratio = scale(lead.sensor) / (blend[own] * scale(sensor));
         findings[own].suspects.push(Suspect {
@@ -64,7 +66,7 @@ pub fn findings(
             bias: lead.bias * ratio,
             bias_sigma: lead.bias_sigma * ratio.abs(),
         });
-        for other in (0..count).filter(|&other| blend[other].abs() > STANDS_IN) {
+        for other in (0..count).filter(|&other| blend[other].abs() > STANDS_IN + 10.0 * sine) {
             let (kept, merged) = (homes[own].min(homes[other]), homes[own].max(homes[other]));
             homes.iter_mut().filter(|home| **home == merged).for_each(|home| *home = kept);
         }

@@ -1,7 +1,7 @@
 //! A tick's work: fit, test, leave out what is wrong, fit again, and move on.
 
 use super::{Report, SensorState, Status, Test};
-use crate::diagnose::{Alarm, Alarms, Search, Stop, normalize};
+use crate::diagnose::{Alarm, Alarms, Search, Stop, Tick, normalize};
 use crate::estimate::{Estimate, Failure, Filter, Gain, Layout, Window};
 use crate::model::{Model, Nanos, Sigma};
 use std::collections::VecDeque;
@@ -148,7 +148,7 @@ impl Plant {
         search.run(
             filter,
             (&base, &report.normalized),
-            (&report.readings, sigmas),
+            Tick { readings: &report.readings, sigmas },
             self.model.diagnosis.alpha,
         )?;
         std::mem::swap(&mut report.findings, &mut search.findings);

@@ -1,1 +1,137 @@
+use super::*;
+use crate::diagnose::{AlarmState, Stop};
+use crate::study::simulate::{Fault, Simulator};
+use std::convert::Infallible;
 
+const WATERWORKS: &str = include_str!("../../config/waterworks.toml");
+
+/// Meters in series on one pipe, with a sigma of 1.
+fn pipe(meters: usize) -> Plant {
+    let sensors: String = (0..meters).map(|k| format!("F{k} = {{ measures = 'q', sigma = 1 }}\n")).collect();
+    Plant::new(
+        load_text(
+            "p.toml",
+            &format!("name = 'p'\nperiod = '1s'\n[variables]\nq = {{}}\n[sensors]\n{sensors}"),
+        )
+        .unwrap(),
+    )
+}
+
+fn step(plant: &mut Plant, tick: i64, readings: &[f64]) -> Report {
+    let Ok(()) = plant.feed(tick * plant.model().timing.period, readings, |_| Ok::<(), Infallible>(()));
+    plant.report().clone()
+}
+
+/// Runs a simulated plant, and passes each tick's truth and report.
+fn simulate(text: &str, seed: u64, faults: &[&str], ticks: i64, mut each: impl FnMut(&[f64], &Report)) {
+    let layout = load_text("p.toml", text).unwrap();
+    let faults = faults.iter().map(|fault| Fault::parse(fault, &layout.model).unwrap()).collect();
+    let (mut simulator, mut plant) =
+        (Simulator::new(layout.clone(), seed, faults).unwrap(), Plant::new(layout));
+    for tick in 0..ticks {
+        let sample = simulator.step().unwrap();
+        each(&sample.truth, &step(&mut plant, tick, &sample.readings));
+    }
+}
+
+#[test]
+fn about_95_percent_of_true_values_lie_within_196_sigma() {
+    let (mut filter, mut window, mut count) = (0, 0, 0);
+    for seed in 0..20 {
+        simulate(WATERWORKS, seed, &[], 200, |truth, report| {
+            let sliding = report.window.as_ref().unwrap();
+            for (variable, truth) in truth.iter().enumerate().filter(|(v, _)| !report.sigmas[*v].is_nan()) {
+                filter += u32::from((report.values[variable] - truth).abs() < 1.96 * report.sigmas[variable]);
+                window +=
+                    u32::from((sliding.values[variable] - truth).abs() < 1.96 * sliding.sigmas[variable]);
+                count += 1;
+            }
+            assert!(report.alarms.is_empty());
+        });
+    }
+    for within in [filter, window] {
+        assert!((f64::from(within) / f64::from(count) - 0.95).abs() < 0.01, "{within} of {count}");
+    }
+}
+
+#[test]
+fn a_biased_meter_gives_one_alarm_that_clears() {
+    let mut alarms = Vec::new();
+    simulate(WATERWORKS, 3, &["FT-201=30@20..60"], 120, |_, report| alarms.extend(report.alarms.clone()));
+    assert_eq!(
+        alarms.iter().map(|alarm| alarm.state).collect::<Vec<_>>(),
+        [AlarmState::Raised, AlarmState::Cleared]
+    );
+    let culprit = alarms[0].finding.culprit().unwrap();
+    assert!(culprit.sensor == 4 && (culprit.bias - 30.0).abs() < 3.0 * culprit.bias_sigma);
+}
+
+#[test]
+fn several_faults_get_their_joint_biases_however_wild_one_is() {
+    let report = step(&mut pipe(6), 0, &[10.0, 1e90, 10.0, 30.0, 10.0, 10.0]);
+    assert_eq!([report.states[1], report.states[3]], [SensorState::Excluded; 2]);
+    assert_eq!((report.values[0], report.sigmas[0]), (10.0, 0.5));
+    let (bias, sigma) = report.bias(3);
+    assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-9, "{bias} ± {sigma}");
+}
+
+#[test]
+fn suspects_that_cannot_be_told_apart_are_all_named_and_the_sigma_covers_both() {
+    let report = step(&mut pipe(2), 0, &[100.0, 120.0]);
+    assert_eq!((&report.states[..], report.stop), (&[SensorState::Suspect; 2][..], Some(Stop::NoRedundancy)));
+    assert!((report.values[0] - 110.0).abs() < 1e-9 && report.sigmas[0] > 10.0);
+    assert!((report.bias(0).0 + 20.0).abs() < 1e-9 && (report.bias(1).0 - 20.0).abs() < 1e-9);
+}
+
+#[test]
+fn three_meters_that_all_disagree_are_all_suspect() {
+    let report = step(&mut pipe(3), 0, &[100.0, 120.0, 170.0]);
+    assert_eq!((&report.states[..], report.findings[0].faults), (&[SensorState::Suspect; 3][..], 2));
+}
+
+#[test]
+fn a_thermometer_is_blamed_rather_than_an_impossible_heater() {
+    let text = "name = 'p'\nperiod = '1s'\n[state_space]\nstates = ['t']\ninputs = ['u']\na = [[0.99]]\nb = [[1e-4]]\nq = [[1e-4]]
+        [sensors]\nU = { measures = 'u', sigma = 1 }\nT = { measures = 't', sigma = 0.1 }";
+    let mut plant = Plant::new(load_text("p.toml", text).unwrap());
+    let reports = (0..60).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.5 } else { 3.5 }]));
+    let alarms: Vec<_> = reports.flat_map(|report| report.alarms).collect();
+    assert_eq!(alarms.iter().map(|alarm| alarm.finding.culprit().unwrap().sensor).collect::<Vec<_>>(), [1]);
+}
+
+#[test]
+fn a_short_gap_is_reported_tick_by_tick_and_a_long_one_is_not() {
+    let (mut plant, mut count) = (pipe(1), 0);
+    for seconds in [0, 5, 1_000_000] {
+        let Ok(()) = plant.feed(seconds * crate::model::SECOND, &[1.0], |_| {
+            count += 1;
+            Ok::<(), Infallible>(())
+        });
+    }
+    assert_eq!(count, 7);
+}
+
+#[test]
+fn an_unstable_plant_with_no_readings_fails_cleanly_and_recovers() {
+    let text = "name = 'p'\nperiod = '1s'\n[state_space]\nstates = ['x']\na = [[1e10]]\n[sensors]\nX = { measures = 'x', sigma = 1 }";
+    let mut plant = Plant::new(load_text("p.toml", text).unwrap());
+    step(&mut plant, 0, &[1.0]);
+    let reports: Vec<Report> = (1..50).map(|tick| step(&mut plant, tick, &[f64::NAN])).collect();
+    assert!(reports.iter().any(|report| report.failure.is_some() && report.values[0].is_nan()));
+    assert_eq!(step(&mut plant, 50, &[2.0]).values, [2.0]);
+}
+
+#[test]
+fn contradictions_name_the_equations_and_their_lines() {
+    for second in ["2 * x + 2 * y = 3", "der(x + y) = 1"] {
+        let text = format!(
+            "name = 'p'\nperiod = '1s'\nvariables = {{ x = {{}}, y = {{}}, z = {{}} }}\n[equations]\none = 'x + y = 1'
+             other = 'z = x + 4'\ntwo = '{second}'\n[sensors]\nX = {{ measures = 'x', sigma = 1 }}"
+        );
+        let error = load_text("p.toml", &text).err().unwrap().to_string();
+        assert!(
+            error.starts_with("p.toml:7:") && error.contains("`two` contradicts equation `one` (line 5)\n"),
+            "{error}"
+        );
+    }
+}

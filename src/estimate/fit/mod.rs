@@ -93,7 +93,19 @@ impl Fit {
     pub fn variances(&mut self) -> Result<Variances, Failure> {
         let (plan, sigmas) = (&self.plan, &self.sigmas);
         match &self.factor {
-            Precision::Wide(factor) => variances::variances(factor, plan, sigmas).ok_or(Failure::OutOfRange),
+            Precision::Wide(factor) => {
+                let mut all = variances::variances(factor, plan, sigmas).ok_or(Failure::OutOfRange)?;
+                for (variance, target) in
+                    all.targets.iter_mut().zip(plan.targets.iter()).filter(|(v, _)| v.is_nan())
+                {
+                    // A sum of squares costs a solve, but takes no difference.
+                    let mut alone = Sums::default();
+                    alone.push(target.iter().copied());
+                    let root = self.root(&alone)?;
+                    *variance = inner(&root, &root).max((f64::EPSILON * self.sigma_before(target)).powi(2));
+                }
+                Ok(all)
+            }
             Precision::Double(factor) => match variances::variances(factor, plan, sigmas) {
                 Some(variances) => Ok(variances),
                 None => {

@@ -28,8 +28,7 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         let value = factor.forward(plan, &mut link);
         of_targets[target] = Form { value, size: value.rounded() };
     }
-    // What even the widest precision cannot resolve errs on the safe side: a sensor counts as
-    // unchecked, and a variance is as large as it could be.
+    // Where even the widest precision fails, a sensor counts as unchecked and a target is NaN.
     let settle = |value: T, size: f64, unresolved: f64| match value.rounded() {
         value if !(value + size).is_finite() => None,
         value if value >= T::TRUSTED * size => Some(value),
@@ -56,7 +55,7 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
             _ => form,
         };
         let size = before.rounded() + learnt.size;
-        result.targets.push(settle(before - learnt.value, size, T::TRUSTED * size)?);
+        result.targets.push(settle(before - learnt.value, size, f64::NAN)?);
     }
     Some(result)
 }

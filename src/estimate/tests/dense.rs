@@ -1,0 +1,124 @@
+//! The definition of both estimators, solved plainly: every tick's rows in one dense system.
+
+use crate::model::{Form, Model};
+use faer::{Col, Mat};
+
+/// The readings that a tick uses, after any delay.
+pub struct Tick {
+    pub readings: Vec<f64>,
+    pub sigmas: Vec<f64>,
+}
+
+/// The last tick's results, and the test over all ticks.
+pub struct Plain {
+    pub values: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub normalized: Vec<f64>,
+    pub chi2: f64,
+    pub dof: usize,
+}
+
+/// `Σ terms + Σ noises = side`, with unit noises.
+#[derive(Default)]
+struct Row {
+    terms: Vec<(usize, f64)>,
+    noises: Vec<(usize, f64)>,
+    side: f64,
+}
+
+pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
+    let (variables, last) = (model.variables.len(), ticks.len() - 1);
+    let (mut rows, mut noises, mut last_rows) = (Vec::new(), 0, vec![None; model.sensors.len()]);
+    let row = |form: &Form, tick: Option<usize>| {
+        let column = |back: u32, variable: u32| {
+            Some(tick?.checked_sub(back as usize)? * variables + variable as usize)
+        };
+        let terms = form.terms.iter().map(|term| Some((column(term.back, term.variable)?, term.coefficient)));
+        Some(Row { terms: terms.collect::<Option<_>>()?, side: -form.constant, ..Row::default() })
+    };
+    for (number, variable) in model.variables.iter().enumerate().filter(|_| has_priors) {
+        if let Some(prior) = variable.initial {
+            rows.push(Row {
+                terms: vec![(number, 1.0)],
+                noises: vec![(noises, prior.sigma)],
+                side: prior.value,
+            });
+            noises += 1;
+        }
+    }
+    for (now, tick) in ticks.iter().enumerate() {
+        for equation in &model.equations {
+            let shifted =
+                equation.noise.iter().map(|&(noise, weight)| (noises + noise as usize, weight)).collect();
+            rows.extend(row(&equation.form, Some(now)).map(|row| Row { noises: shifted, ..row }));
+        }
+        noises += model.noises;
+        for (number, sensor) in
+            model.sensors.iter().enumerate().filter(|(number, _)| tick.sigmas[*number].is_finite())
+        {
+            let Some(row) = row(&sensor.form, now.checked_sub(sensor.delay as usize)) else { continue };
+            let group =
+                model.correlated.iter().find_map(|g| Some((g, g.sensors.iter().position(|&s| s == number)?)));
+            let shares: Vec<(usize, f64)> = match group {
+                Some((group, place)) => {
+                    group.sensors.iter().copied().zip(group.factor.row(place).iter().copied()).collect()
+                }
+                None => vec![(number, 1.0)],
+            };
+            let errors = shares
+                .into_iter()
+                .map(|(noise, share)| (noises + noise, share * tick.sigmas[number]))
+                .collect();
+            last_rows[number] = (now == last).then_some(rows.len());
+            rows.push(Row { noises: errors, side: row.side + tick.readings[number], ..row });
+        }
+        noises += model.sensors.len();
+    }
+    rows.push(Row::default());
+
+    let dense = |columns: usize, entries: fn(&Row) -> &[(usize, f64)]| {
+        let mut matrix = Mat::zeros(rows.len(), columns);
+        rows.iter()
+            .enumerate()
+            .for_each(|(i, row)| entries(row).iter().for_each(|&(j, value)| matrix[(i, j)] += value));
+        matrix
+    };
+    let (a, n) = (dense(variables * ticks.len(), |row| &row.terms), dense(noises, |row| &row.noises));
+    let sides = Col::from_fn(rows.len(), |i| rows[i].side);
+    // P removes what the unknowns can explain; the smallest noises explain the rest.
+    let (a_inverse, _) = pseudo_inverse(&a);
+    let p = Mat::<f64>::identity(rows.len(), rows.len()) - &a * &a_inverse;
+    let (pn_inverse, dof) = pseudo_inverse(&(&p * &n));
+    let to_noises = &pn_inverse * &p;
+    let fitted = &to_noises * &sides;
+    let values = &a_inverse * (&sides - &n * &fitted);
+    let errors = &a_inverse * (&n - &n * &to_noises * &n);
+    let seen = &a_inverse * &a;
+
+    let column = |variable: usize| {
+        let column = last.checked_sub(model.variables[variable].lag as usize)? * variables + variable;
+        (seen[(column, column)] > 1.0 - 1e-11).then_some(column)
+    };
+    let normalized = |row: &Option<usize>| {
+        let signature = to_noises.col((*row)?);
+        (signature.norm_l2() > 1e-9).then(|| signature.transpose() * &fitted / signature.norm_l2())
+    };
+    Plain {
+        values: (0..variables).map(|variable| column(variable).map_or(f64::NAN, |j| values[j])).collect(),
+        sigmas: (0..variables)
+            .map(|variable| column(variable).map_or(f64::NAN, |j| errors.row(j).norm_l2()))
+            .collect(),
+        normalized: last_rows.iter().map(|row| normalized(row).unwrap_or(f64::NAN)).collect(),
+        chi2: fitted.squared_norm_l2(),
+        dof,
+    }
+}
+
+/// With the rank.
+fn pseudo_inverse(matrix: &Mat<f64>) -> (Mat<f64>, usize) {
+    let svd = matrix.thin_svd().unwrap();
+    let singular = svd.S().column_vector();
+    let rank = singular.iter().filter(|&&value| value > 1e-9).count();
+    let scaled = Mat::from_fn(matrix.ncols(), rank, |i, k| svd.V()[(i, k)] / singular[k]);
+    (scaled * svd.U().subcols(0, rank).transpose(), rank)
+}

@@ -1,0 +1,62 @@
+//! Real plants' records, from the reference data in `../shared`. They run on request:
+//! `cargo test --test plant_data -- --ignored`.
+
+mod common;
+
+use common::broker::{Client, Daemon, Mosquitto, free_port};
+use common::{Folder, of_type, replay, shared};
+
+fn numbers(line: &str) -> Vec<f64> {
+    line.split(',').map(|cell| cell.trim().parse().unwrap_or(f64::NAN)).collect()
+}
+
+#[test]
+#[ignore = "needs mosquitto and ../shared"]
+fn tclab_through_a_broker_matches_its_replay() {
+    let (plant, data) = (shared("data/tclab/plant.toml"), shared("data/tclab/mimo_steps_1s.csv"));
+    let (broker, expected) = (Mosquitto::start(free_port()), replay(&plant, &data));
+    let (_daemon, client) =
+        (Daemon::ready(broker.port, &[&plant]), Client::new(broker.port, "reconcild/tclab/+"));
+    client.publish_table("tclab", &["Q1", "Q2", "T1", "T2"], &std::fs::read_to_string(data).unwrap());
+    assert_eq!(client.collect(&["/result", "/alarms"], expected.len()), expected);
+    assert!(of_type(&expected, "alarm").is_empty());
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn three_degrees_on_a_tclab_thermometer_name_it() {
+    let text = std::fs::read_to_string(shared("data/tclab/mimo_steps_1s.csv")).unwrap();
+    let rows = text.lines().skip(1).map(numbers).map(|row| {
+        format!(
+            "\n{},{},{},{},{},0,0",
+            row[0],
+            row[1],
+            row[2],
+            row[3] + if row[0] >= 300.0 { 3.0 } else { 0.0 },
+            row[4]
+        )
+    });
+    let (folder, table) =
+        (Folder::new(), text.lines().next().unwrap().to_string() + &rows.collect::<String>());
+    let messages = replay(&shared("data/tclab/plant.toml"), &folder.write("biased.csv", table));
+    let alarms = of_type(&messages, "alarm");
+    assert!(alarms.iter().all(|alarm| alarm["sensors"] == serde_json::json!(["T1"])), "{alarms:?}");
+    assert!((alarms[0]["bias"].as_f64().unwrap() - 3.0).abs() < 0.5);
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn every_day_that_folsom_misses_its_balance_fails_the_test() {
+    let data = shared("data/folsom/folsom_daily_1995_2016.csv");
+    let messages = replay(&shared("data/folsom/plant.toml"), &data);
+    let days: Vec<Vec<f64>> = std::fs::read_to_string(data).unwrap().lines().skip(1).map(numbers).collect();
+    let misses = |day: &usize| {
+        (days[*day][1] - days[*day][2] - days[*day][4] - days[*day][3] + days[day - 1][3]).abs() > 1.0
+    };
+    let (results, bad_days) =
+        (of_type(&messages, "result"), (1..days.len()).filter(misses).collect::<Vec<_>>());
+    assert_eq!(bad_days.len(), 19);
+    bad_days
+        .into_iter()
+        .for_each(|day| assert!(results[day]["test"]["p"].as_f64().unwrap() < 1e-6, "{}", results[day]));
+}
