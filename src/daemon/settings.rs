@@ -182,7 +182,7 @@ fn read_file(path: &Path) -> Result<Config> {
     if let Some(key) = file.collect()?.keys().find(|key| !KEYS.contains(&key.as_str())) {
         let line =
             text.lines().position(|line| line.trim_start_matches(['[', ' ', '\t']).starts_with(key.as_str()));
-        let hint = nearest(key, KEYS.into_iter())
+        let hint = nearest(key, KEYS)
             .map_or(format!("the keys are {}", KEYS.join(", ")), |near| format!("did you mean `{near}`?"));
         bail!(
             "{}unknown key `{key}`; {hint}",
