@@ -17,3 +17,12 @@ mod study;
 
 #[doc(hidden)]
 pub use cli::main;
+
+/// For the benchmarks alone.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::diagnose::normalize;
+    pub use crate::engine::load_text;
+    pub use crate::estimate::{Estimate, Filter};
+}

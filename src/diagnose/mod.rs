@@ -54,6 +54,7 @@ impl Finding {
 }
 
 /// Each score in its own sigmas; NaN for a sensor that nothing checks.
+#[inline]
 pub fn normalize(scores: &[f64], sigmas: &[f64], normalized: &mut Vec<f64>) {
     normalized.clear();
     normalized.extend(

@@ -60,6 +60,11 @@ impl Filter {
         Ok(self.gains[0].clone())
     }
 
+    #[cfg(test)]
+    pub fn forget_gains(&mut self) {
+        self.gains.clear();
+    }
+
     /// Estimates this tick without moving on from it.
     #[inline]
     pub fn estimate(&self, gain: &Gain, readings: &[f64], estimate: &mut Estimate) {

@@ -1,6 +1,7 @@
 //! The linear map from a prior and readings to a tick's estimate, with the estimate's variances.
 
 use super::fit::{Fit, Solution};
+use super::kalman::{Kalman, Step};
 use super::lists::dot;
 use super::stage::Stage;
 use super::{Failure, Layout, Spread};
@@ -31,7 +32,7 @@ pub struct Estimate {
     pub chi2: f64,
     /// The values of the combinations that the next tick starts from.
     pub carried: Vec<f64>,
-    sides: Vec<f64>,
+    pub(super) scratch: Vec<f64>,
     solution: Solution,
 }
 
@@ -48,9 +49,12 @@ pub struct Gain {
     age: u32,
     reports: bool,
     sensor_sigmas: Vec<f64>,
-    layout: Arc<Layout>,
-    stage: Arc<Stage>,
-    fit: Fit,
+    map: Map,
+}
+
+enum Map {
+    Sparse { layout: Arc<Layout>, stage: Arc<Stage>, fit: Fit },
+    Dense(Kalman),
 }
 
 impl Gain {
@@ -60,44 +64,48 @@ impl Gain {
         situation: Situation,
         recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
     ) -> Result<Self, Failure> {
-        let alike = |gain: &&Arc<Gain>| {
-            gain.follows(&situation) && gain.stage.serves(&gain.sensor_sigmas, situation.sigmas)
+        let is_ordinary = situation.spread.is_whole && situation.age == layout.settled;
+        let dense = is_ordinary.then(|| Kalman::step(layout.transition()?, &situation)).flatten();
+        let mut uses: Vec<bool> = situation.sigmas.iter().map(|sigma| sigma.is_finite()).collect();
+        let (map, sigmas, score_sigmas, dof, next) = match dense {
+            Some(Step { kalman, sigmas, score_sigmas, dof, next }) => {
+                (Map::Dense(kalman), sigmas, score_sigmas, dof, next)
+            }
+            None => {
+                let stage = match recent.clone().find_map(|gain| gain.stage_for(&situation)) {
+                    Some(stage) => stage.clone(),
+                    None => Arc::new(Stage::new(layout, &situation)?),
+                };
+                let mut fit = stage.fit(situation.sigmas)?;
+                let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
+                if situation.reports {
+                    let variances = fit.variances()?;
+                    let variables = variances.targets.iter().zip(&stage.observable);
+                    sigmas.extend(
+                        variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }),
+                    );
+                    score_sigmas
+                        .extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
+                }
+                uses.iter_mut()
+                    .zip(&layout.sensor_reach)
+                    .for_each(|(used, &reach)| *used &= reach <= situation.age);
+                let (dof, next) = (fit.dof(), Spread::after(&fit, &stage.known)?);
+                (Map::Sparse { layout: layout.clone(), stage, fit }, sigmas, score_sigmas, dof, next)
+            }
         };
-        let stage = match recent.clone().find(alike) {
-            Some(gain) => gain.stage.clone(),
-            None => Arc::new(Stage::new(layout, &situation)?),
-        };
-        let mut fit = stage.fit(situation.sigmas)?;
-        let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
-        if situation.reports {
-            let variances = fit.variances()?;
-            let variables = variances.targets.iter().zip(&stage.observable);
-            sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
-            score_sigmas
-                .extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
-        }
-        let mut uses = vec![false; situation.sigmas.len()];
-        stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
-
         // A spread that has been seen before leads back to the gains that were made for it.
-        let next = Spread::after(&fit, &stage.known)?;
         let mut seen =
             std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
         let next = seen.find(|spread| spread.is_close(&next)).cloned().unwrap_or_else(|| Arc::new(next));
-        Ok(Self {
-            sigmas,
-            score_sigmas,
-            uses,
-            dof: fit.dof(),
-            next,
-            spread: situation.spread.clone(),
-            age: situation.age,
-            reports: situation.reports,
-            sensor_sigmas: situation.sigmas.to_vec(),
-            layout: layout.clone(),
-            stage,
-            fit,
-        })
+        let Situation { spread, age, reports, sigmas: sensor_sigmas, .. } = situation;
+        let (spread, sensor_sigmas) = (spread.clone(), sensor_sigmas.to_vec());
+        Ok(Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map })
+    }
+
+    fn stage_for(&self, situation: &Situation) -> Option<&Arc<Stage>> {
+        let Map::Sparse { stage, .. } = &self.map else { return None };
+        (self.follows(situation) && stage.serves(&self.sensor_sigmas, situation.sigmas)).then_some(stage)
     }
 
     #[inline]
@@ -113,6 +121,7 @@ impl Gain {
         self.follows(situation) && self.sensor_sigmas.iter().zip(situation.sigmas).fold(true, same)
     }
 
+    #[inline]
     pub fn apply(&self, prior: &[f64], readings: &[f64], estimate: &mut Estimate) {
         self.respond(prior, readings, 1.0, estimate);
     }
@@ -124,12 +133,19 @@ impl Gain {
         self.respond(&vec![0.0; self.spread.sigmas.len()], &readings, 0.0, estimate);
     }
 
+    #[inline]
     fn respond(&self, prior: &[f64], readings: &[f64], constant: f64, estimate: &mut Estimate) {
+        let (layout, stage, fit) = match &self.map {
+            Map::Dense(kalman) => {
+                return kalman.apply(prior, (readings, &self.sensor_sigmas), constant, estimate);
+            }
+            Map::Sparse { layout, stage, fit } => (layout, stage, fit),
+        };
         let mut solution = std::mem::take(&mut estimate.solution);
-        self.stage.sides(prior, readings, constant, &mut estimate.sides);
-        self.fit.solve(&mut estimate.sides, &mut solution);
+        stage.sides(prior, readings, constant, &mut estimate.scratch);
+        fit.solve(&mut estimate.scratch, &mut solution);
         if self.reports {
-            self.stage.report(&self.layout, &solution, estimate);
+            stage.report(layout, &solution, estimate);
         }
         estimate.chi2 = solution.chi2;
         estimate.carried.clear();
@@ -141,6 +157,15 @@ impl Gain {
 
     /// Roughly the memory that keeping this gain takes.
     pub fn bytes(&self) -> usize {
-        2048 + self.stage.plan.bytes() + 16 * self.next.root.items().len() + 64 * self.uses.len()
+        let map = match &self.map {
+            Map::Dense(kalman) => kalman.bytes(),
+            Map::Sparse { stage, .. } => stage.plan.bytes(),
+        };
+        1024 + map + 8 * self.next.sigmas.len().pow(2) + 64 * self.uses.len()
+    }
+
+    #[cfg(test)]
+    pub fn is_dense(&self) -> bool {
+        matches!(self.map, Map::Dense(_))
     }
 }

@@ -1,8 +1,9 @@
 //! The unknowns of one tick: each variable, at every age at which a row or a result refers to it.
 
+use super::transition::Transition;
 use super::{Failure, exact};
 use crate::model::{Model, limits};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub struct Layout {
     pub model: Arc<Model>,
@@ -21,6 +22,7 @@ pub struct Layout {
     pub correlated: Vec<Option<(u32, u32)>>,
     /// From this age on, every tick has the same rows.
     pub settled: u32,
+    pub(super) transition: OnceLock<Option<Arc<Transition>>>,
 }
 
 impl Layout {
@@ -63,6 +65,7 @@ impl Layout {
             sensor_reach: model.sensors.iter().map(|sensor| sensor.form.reach() + sensor.delay).collect(),
             correlated,
             settled,
+            transition: OnceLock::new(),
             model: model.clone(),
         };
         layout.reported =
@@ -71,6 +74,10 @@ impl Layout {
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
         Ok(layout)
+    }
+
+    pub(super) fn transition(&self) -> Option<&Arc<Transition>> {
+        self.transition.get_or_init(|| Transition::new(self).map(Arc::new)).as_ref()
     }
 
     #[inline]

@@ -4,12 +4,15 @@ mod exact;
 mod filter;
 pub mod fit;
 mod gain;
+mod kalman;
 mod layout;
 pub mod lists;
+mod roots;
 mod spread;
 mod stage;
 #[cfg(test)]
 mod tests;
+mod transition;
 mod window;
 
 pub use exact::contradiction;

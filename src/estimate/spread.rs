@@ -1,14 +1,14 @@
 //! What earlier ticks tell about the carried slots, apart from the values themselves.
 
-use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Sums, System, inner, subtract};
+use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Sums, System, inner};
 use super::lists::Lists;
+use super::roots::{DUST, cholesky, cholesky_of_gram, mirror, orthogonalise};
 use super::{Failure, Layout};
-use multiversion::multiversion;
+use faer::{Mat, MatRef};
+use std::sync::{Arc, OnceLock};
 
 /// Two spreads this close are the same, and the Riccati recursion has converged.
 const SAME: f64 = 1e-12;
-/// A sigma that shrinks by this factor within one step is rounding dust around zero.
-const DUST: f64 = 1e-12;
 /// Below this a sigma's square would leave the normal range of numbers.
 const NEGLIGIBLE: f64 = 1e-100;
 
@@ -17,24 +17,25 @@ const NEGLIGIBLE: f64 = 1e-100;
 #[derive(Debug, Default)]
 pub struct Spread {
     /// The known combinations, over the slots of the tick that they come from.
-    pub known: Lists<(u32, f64)>,
-    /// The rows of L, which is lower triangular.
-    pub root: Lists<(u32, f64)>,
+    pub known: Arc<Lists<(u32, f64)>>,
     pub sigmas: Vec<f64>,
+    /// Whether they are simply all the carried slots, in order.
+    pub is_whole: bool,
+    /// A step makes one of these two; the other is worked out if the next step needs it.
+    root: OnceLock<Lists<(u32, f64)>>,
+    covariance: OnceLock<Mat<f64>>,
 }
 
 /// The combinations of carried slots that a tick fixes, and their errors as sums of its noises.
 pub struct Known {
-    combinations: Lists<(u32, f64)>,
+    combinations: Arc<Lists<(u32, f64)>>,
+    is_whole: bool,
     errors: Sums,
 }
 
 impl Known {
     pub fn new(layout: &Layout, errors: &Errors, columns: usize) -> Result<Self, Failure> {
-        let mut known = Self { combinations: Lists::default(), errors: Sums::default() };
-        if layout.carried.is_empty() {
-            return Ok(known);
-        }
+        let (mut combinations, mut sums) = (Lists::default(), Sums::default());
         // Tag each slot with a column of its own, and eliminate what is unbounded.
         let slots = layout.slots;
         let mut system =
@@ -52,78 +53,121 @@ impl Known {
                 .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
             let terms = terms.filter(|term| term.1.abs() > NEGLIGIBLE);
             terms.clone().for_each(|(slot, weight)| sum.add(weight, errors.of(slot as usize).1));
-            known.combinations.push(terms);
-            known.errors.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
+            combinations.push(terms);
+            sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        Ok(known)
+        let is_whole = layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
+        Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums })
     }
 }
 
 impl Spread {
+    /// Every carried slot known by itself, with a sigma of 1.
+    pub fn unit(layout: &Layout) -> Self {
+        let (mut known, mut root) = (Lists::default(), Lists::default());
+        for (noise, &slot) in (0u32..).zip(&layout.carried) {
+            known.push([(slot, 1.0)]);
+            root.push([(noise, 1.0)]);
+        }
+        let sigmas = vec![1.0; known.len()];
+        Self {
+            known: Arc::new(known),
+            sigmas,
+            is_whole: true,
+            root: root.into(),
+            covariance: OnceLock::new(),
+        }
+    }
+
     /// The Riccati update, in square-root form.
     pub fn after(fit: &Fit, known: &Known) -> Result<Self, Failure> {
-        let count = known.errors.len();
-        let mut spread = Self { known: known.combinations.clone(), ..Self::default() };
-        if count == 0 {
-            return Ok(spread);
+        let floors = known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum)));
+        let floors: Vec<f64> = floors.collect();
+        let mut lower = Vec::new();
+        if !floors.is_empty() {
+            let tall = fit.root(&known.errors)?;
+            lower = cholesky_of_gram(&tall, &floors).unwrap_or_else(|| orthogonalise(&tall, &floors));
         }
-        let floors: Vec<f64> =
-            known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum))).collect();
-        let lower = orthogonalise(&fit.root(&known.errors)?, &floors);
-        for row in lower.chunks_exact(count) {
-            let sigma = inner(row, row).sqrt();
-            if !sigma.is_finite() {
-                return Err(Failure::OutOfRange);
+        let (root, sigmas) = sparse_rows(&lower, floors.len());
+        if sigmas.iter().any(|sigma| !sigma.is_finite()) {
+            return Err(Failure::OutOfRange);
+        }
+        let (is_whole, known) = (known.is_whole, known.combinations.clone());
+        Ok(Self { known, sigmas, is_whole, root: root.into(), covariance: OnceLock::new() })
+    }
+
+    /// The same combinations with another covariance, of which the lower triangle is given.
+    pub fn with_covariance(&self, lower: MatRef<f64>) -> Option<Self> {
+        let sigma = |variance: &f64| if *variance < NEGLIGIBLE * NEGLIGIBLE { 0.0 } else { variance.sqrt() };
+        let sigmas: Vec<f64> = lower.diagonal().column_vector().iter().map(sigma).collect();
+        let mut covariance = lower.to_owned();
+        mirror(&mut covariance);
+        for (index, _) in sigmas.iter().enumerate().filter(|(_, sigma)| **sigma == 0.0) {
+            covariance.row_mut(index).fill(0.0);
+            covariance.col_mut(index).fill(0.0);
+        }
+        let (known, is_finite) = (self.known.clone(), sigmas.iter().all(|sigma| sigma.is_finite()));
+        is_finite.then(|| Self {
+            known,
+            sigmas,
+            is_whole: self.is_whole,
+            root: OnceLock::new(),
+            covariance: covariance.into(),
+        })
+    }
+
+    /// The rows of L, which is lower triangular.
+    pub fn root(&self) -> &Lists<(u32, f64)> {
+        self.root.get_or_init(|| {
+            let lower = self.covariance.get().map_or(Vec::new(), |covariance| cholesky(covariance).0);
+            sparse_rows(&lower, self.sigmas.len()).0
+        })
+    }
+
+    pub fn covariance(&self) -> &Mat<f64> {
+        self.covariance.get_or_init(|| {
+            let mut lower = Mat::zeros(self.sigmas.len(), self.sigmas.len());
+            for (row, entries) in self.root().iter().enumerate() {
+                entries.iter().for_each(|&(column, value)| lower[(row, column as usize)] = value);
             }
-            spread.sigmas.push(sigma);
-            spread.root.push((0u32..).zip(row.iter().copied()).filter(|entry| entry.1.abs() > 1e-18 * sigma));
-        }
-        Ok(spread)
+            &lower * lower.transpose()
+        })
     }
 
     pub fn is_close(&self, other: &Self) -> bool {
         let alike = |a: f64, b: f64| (a - b).abs() <= SAME * a.abs();
         let same_terms = |(a, b): (&(u32, f64), &(u32, f64))| a.0 == b.0 && alike(a.1, b.1);
+        let same_combination = |(a, b): (&[_], &[_])| a.len() == b.len() && a.iter().zip(b).all(same_terms);
         self.sigmas.len() == other.sigmas.len()
             && self.sigmas.iter().zip(&other.sigmas).all(|(&a, &b)| alike(a, b))
-            && self
-                .known
-                .iter()
-                .zip(other.known.iter())
-                .all(|(a, b)| a.len() == b.len() && a.iter().zip(b).all(same_terms))
-            && self.root.iter().zip(other.root.iter()).zip(&self.sigmas).all(|((a, b), sigma)| {
-                let mut difference = vec![0.0; self.sigmas.len()];
-                a.iter().for_each(|&(column, value)| difference[column as usize] = value);
-                b.iter().for_each(|&(column, value)| difference[column as usize] -= value);
-                difference.iter().all(|gap| gap.abs() <= SAME * sigma)
-            })
+            && self.known.iter().zip(other.known.iter()).all(same_combination)
+            && match (self.root.get(), other.root.get()) {
+                (Some(a), Some(b)) => self.roots_are_close(a, b),
+                _ => {
+                    let (gap, sigmas) = (self.covariance() - other.covariance(), &self.sigmas);
+                    (0..sigmas.len())
+                        .all(|j| (0..j).all(|i| gap[(i, j)].abs() <= SAME * sigmas[i] * sigmas[j]))
+                }
+            }
+    }
+
+    fn roots_are_close(&self, a: &Lists<(u32, f64)>, b: &Lists<(u32, f64)>) -> bool {
+        a.iter().zip(b.iter()).zip(&self.sigmas).all(|((a, b), sigma)| {
+            let mut difference = vec![0.0; self.sigmas.len()];
+            a.iter().for_each(|&(column, value)| difference[column as usize] = value);
+            b.iter().for_each(|&(column, value)| difference[column as usize] -= value);
+            difference.iter().all(|gap| gap.abs() <= SAME * sigma)
+        })
     }
 }
 
-/// The lower triangular L with L Lᵀ = Tᵀ T, by modified Gram–Schmidt. A column of T that is shorter
-/// than its floor is zero.
-#[multiversion(targets("x86_64+avx2+fma"))]
-fn orthogonalise(root: &[f64], floors: &[f64]) -> Vec<f64> {
-    let (count, length) = (floors.len(), root.len() / floors.len());
-    let (mut lower, mut basis) = (vec![0.0; count * count], Vec::<(usize, Vec<f64>)>::new());
-    for (index, row) in lower.chunks_exact_mut(count).enumerate() {
-        let mut vector: Vec<f64> = (0..length).map(|noise| root[noise * count + index]).collect();
-        let whole = inner(&vector, &vector).sqrt();
-        if whole <= floors[index] {
-            continue;
-        }
-        for (column, direction) in &basis {
-            row[*column] = inner(direction, &vector);
-            if row[*column] != 0.0 {
-                subtract(&mut vector, row[*column], direction);
-            }
-        }
-        let rest = inner(&vector, &vector).sqrt();
-        if rest > DUST * whole || !whole.is_finite() {
-            row[index] = rest;
-            vector.iter_mut().for_each(|cell| *cell /= rest);
-            basis.push((index, vector));
-        }
+/// A square matrix's rows without their zeros, and their lengths.
+fn sparse_rows(matrix: &[f64], size: usize) -> (Lists<(u32, f64)>, Vec<f64>) {
+    let (mut rows, mut lengths) = (Lists::default(), Vec::with_capacity(size));
+    for row in matrix.chunks_exact(size.max(1)) {
+        let length = inner(row, row).sqrt();
+        rows.push((0u32..).zip(row.iter().copied()).filter(|entry| entry.1.abs() > 1e-18 * length));
+        lengths.push(length);
     }
-    lower
+    (rows, lengths)
 }

@@ -13,6 +13,12 @@ pub struct Stage {
     pub known: Known,
     /// Whether each variable can be known. Empty if the situation asks for no results.
     pub observable: Vec<bool>,
+    rows: Rows,
+}
+
+/// The rows themselves, and what is needed to fill in their right-hand side and read them back.
+pub struct Rows {
+    pub system: System,
     /// The right-hand side with no prior and no readings. The prior's rows come first.
     constants: Vec<f64>,
     /// The sensors in use, whose rows come last.
@@ -23,8 +29,8 @@ pub struct Stage {
     noises: usize,
 }
 
-impl Stage {
-    pub fn new(layout: &Layout, situation: &Situation) -> Result<Self, Failure> {
+impl Rows {
+    pub fn new(layout: &Layout, situation: &Situation) -> Self {
         let (model, slots, age) = (&*layout.model, layout.slots, situation.age);
         let mut system = System { unknowns: slots, ..System::default() };
         let mut constants = Vec::new();
@@ -43,7 +49,7 @@ impl Stage {
 
         let (spread, mut row) = (situation.spread, Vec::new());
         let first = allot(spread.sigmas.len());
-        for ((known, root), &size) in spread.known.iter().zip(spread.root.iter()).zip(&spread.sigmas) {
+        for ((known, root), &size) in spread.known.iter().zip(spread.root().iter()).zip(&spread.sigmas) {
             let known = known.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight));
             let root = root.iter().map(|&(noise, value)| Entry { column: first as u32 + noise, value, size });
             system.rows.push(known.chain(root));
@@ -93,7 +99,14 @@ impl Stage {
         }
         let noises = allot(0) - slots;
         system.sigmas = noise_sigmas(noises, &sensors, &correlated, situation.sigmas);
+        Self { system, constants, sensors, correlated, correlated_errors, noises }
+    }
+}
 
+impl Stage {
+    pub fn new(layout: &Layout, situation: &Situation) -> Result<Self, Failure> {
+        let mut rows = Rows::new(layout, situation);
+        let (system, slots) = (std::mem::take(&mut rows.system), layout.slots);
         let elimination = Elimination::new(&system)?;
         let errors = Errors::new(&system, &elimination)?;
         let (mut observable, mut targets) = (Vec::new(), Sums::default());
@@ -105,32 +118,31 @@ impl Stage {
         }
         let known = Known::new(layout, &errors, system.columns())?;
         let plan = Arc::new(Plan::new(&system, elimination, targets)?);
-        Ok(Self { plan, known, observable, constants, sensors, correlated, correlated_errors, noises })
+        Ok(Self { plan, known, observable, rows })
     }
 
     /// Whether a stage made for the sigmas `own` also serves `other`.
     pub fn serves(&self, own: &[f64], other: &[f64]) -> bool {
         own.iter().zip(other).all(|(own, other)| own.is_infinite() == other.is_infinite())
-            && self.correlated.iter().all(|&sensor| own[sensor as usize] == other[sensor as usize])
-    }
-
-    pub fn sensors(&self) -> &[u32] {
-        &self.sensors
+            && self.rows.correlated.iter().all(|&sensor| own[sensor as usize] == other[sensor as usize])
     }
 
     pub fn fit(&self, sigmas: &[f64]) -> Result<Fit, Failure> {
-        Fit::new(self.plan.clone(), noise_sigmas(self.noises, &self.sensors, &self.correlated, sigmas))
+        Fit::new(
+            self.plan.clone(),
+            noise_sigmas(self.rows.noises, &self.rows.sensors, &self.rows.correlated, sigmas),
+        )
     }
 
     /// The right-hand side, with the equations' constants scaled by `constant`.
     pub fn sides(&self, prior: &[f64], readings: &[f64], constant: f64, sides: &mut Vec<f64>) {
         sides.clear();
-        sides.extend(self.constants.iter().map(|side| side * constant));
+        sides.extend(self.rows.constants.iter().map(|side| side * constant));
         sides[..prior.len()].copy_from_slice(prior);
-        let first = sides.len() - self.sensors.len();
+        let first = sides.len() - self.rows.sensors.len();
         sides[first..]
             .iter_mut()
-            .zip(&self.sensors)
+            .zip(&self.rows.sensors)
             .for_each(|(side, &sensor)| *side += readings[sensor as usize]);
     }
 
@@ -146,7 +158,7 @@ impl Stage {
         estimate.scores.extend(&solution.scores[..sensors]);
         estimate.corrections.clear();
         estimate.corrections.extend(&columns[layout.slots..][..sensors]);
-        for (&sensor, error) in self.correlated.iter().zip(self.correlated_errors.iter()) {
+        for (&sensor, error) in self.rows.correlated.iter().zip(self.rows.correlated_errors.iter()) {
             estimate.corrections[sensor as usize] = dot(error, columns);
         }
     }

@@ -1,6 +1,7 @@
 //! The estimators against plain dense solutions, on seeded random plants.
 
 mod dense;
+mod fast_paths;
 mod long_runs;
 mod plants;
 mod recursion;

@@ -1,0 +1,199 @@
+//! The daemon on Mosquitto: intake beside mosquitto_sub, latency beside an echo client, and memory.
+
+#[path = "../tests/common/mod.rs"]
+mod common;
+
+use common::Folder;
+use common::broker::{Daemon, Mosquitto, Process, free_port, wait_until};
+use std::io::{BufReader, Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+const SENSORS: usize = 16;
+const MESSAGES: usize = 400_000;
+const START: usize = 1_600_000_000;
+
+/// A line of units, each with a side stream.
+fn plant(name: &str) -> String {
+    let stream = |k: usize| match k {
+        0 => "to = 'n0'".to_string(),
+        _ if k % 2 == 1 || k == SENSORS - 2 => format!("from = 'n{}'", ((k - 1) / 2).min(6)),
+        _ => format!("from = 'n{}', to = 'n{}'", k / 2 - 1, k / 2),
+    };
+    let streams: String = (0..SENSORS).map(|k| format!("q{k} = {{ {} }}\n", stream(k))).collect();
+    let sensors: String =
+        (0..SENSORS).map(|k| format!("F{k} = {{ measures = 'q{k}', sigma = 1 }}\n")).collect();
+    format!("name = '{name}'\nperiod = '1s'\n[streams]\n{streams}[sensors]\n{sensors}")
+}
+
+fn packet(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
+    let (body, mut packet) = (parts.concat(), vec![kind]);
+    let mut length = body.len();
+    while length > 127 {
+        packet.push(length as u8 | 128);
+        length >>= 7;
+    }
+    [&packet[..], &[length as u8], &body].concat()
+}
+
+fn text(text: &str) -> Vec<u8> {
+    [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
+}
+
+/// Reading number `number` of a plant whose sensors each report `per_tick` times a tick.
+fn reading(plant: &str, number: usize, per_tick: usize, qos: u8) -> Vec<u8> {
+    let time = START as f64 + (number / SENSORS + 1) as f64 / per_tick as f64;
+    let payload = format!(r#"{{"value":{},"time":{time}}}"#, (number * 7919 % 1000) as f64 / 1000.0 - 0.5);
+    let id = ((number % 65_535 + 1) as u16).to_be_bytes();
+    let topic = text(&format!("sensors/{plant}/F{}", number % SENSORS));
+    packet(0x30 | qos << 1, &[&topic, &id[..2 * usize::from(qos)], payload.as_bytes()])
+}
+
+/// The barest MQTT client, so that it is never the bottleneck.
+struct Wire(BufReader<TcpStream>);
+
+impl Wire {
+    fn connect(port: u16, id: &str, filter: &str) -> Self {
+        let mut wire =
+            Self(BufReader::new(TcpStream::connect(("127.0.0.1", port)).expect("the broker listens")));
+        wire.0.get_ref().set_nodelay(true).expect("a socket");
+        wire.send(&packet(0x10, &[&text("MQTT"), &[4, 2, 0, 0], &text(id)]));
+        wire.send(&packet(0x82, &[&[0, 1], &text(filter), &[0]]));
+        (0..2).for_each(|_| drop(wire.receive()));
+        wire
+    }
+
+    fn send(&mut self, bytes: &[u8]) {
+        self.0.get_mut().write_all(bytes).expect("the broker reads");
+    }
+
+    fn receive(&mut self) -> Option<Vec<u8>> {
+        let (mut byte, mut length) = ([0], 0);
+        self.0.read_exact(&mut byte).ok()?;
+        for shift in (0..28).step_by(7) {
+            self.0.read_exact(&mut byte).ok()?;
+            length |= usize::from(byte[0] & 127) << shift;
+            if byte[0] < 128 {
+                break;
+            }
+        }
+        let mut body = vec![0; length];
+        self.0.read_exact(&mut body).ok().map(|()| body)
+    }
+
+    /// Sends as fast as the broker takes it, with up to 1,000 messages unacknowledged.
+    fn flood(&mut self, messages: &[Vec<u8>], qos: u8) {
+        for (number, batch) in messages.chunks(500).enumerate() {
+            self.send(&batch.concat());
+            (0..if qos == 1 && number > 0 { 500 } else { 0 }).for_each(|_| drop(self.receive()));
+        }
+    }
+}
+
+fn broker() -> Mosquitto {
+    Mosquitto::with_settings(free_port(), "allow_anonymous true\nset_tcp_nodelay true")
+}
+
+fn wait_for(daemon: &Daemon, series: &str, count: usize) {
+    wait_until(series, || daemon.metric(series) == Some(count as f64));
+}
+
+fn intake(file: &str, qos: u8, per_tick: usize, flags: &[&str]) {
+    let messages: Vec<Vec<u8>> = (0..MESSAGES).map(|number| reading("p", number, per_tick, qos)).collect();
+    let rate = |port: u16, until: &mut dyn FnMut()| {
+        let (mut wire, start) = (Wire::connect(port, "source", "none"), Instant::now());
+        wire.flood(&messages, qos);
+        until();
+        MESSAGES as f64 / start.elapsed().as_secs_f64()
+    };
+    let theirs = {
+        let (broker, mut command) = (broker(), Command::new("mosquitto_sub"));
+        let arguments = format!("-h 127.0.0.1 -p {} -t sensors/p/+ -q {qos} -C {MESSAGES}", broker.port);
+        let mut peer =
+            Process(command.args(arguments.split(' ')).stdout(Stdio::null()).spawn().expect("mosquitto_sub"));
+        std::thread::sleep(Duration::from_millis(300));
+        rate(broker.port, &mut || drop(peer.0.wait()))
+    };
+    let broker = broker();
+    let daemon = Daemon::ready(broker.port, &[&[file, "--qos", &qos.to_string()], flags].concat());
+    let ours = rate(broker.port, &mut || wait_for(&daemon, "reconcild_messages_received_total", MESSAGES));
+    wait_for(&daemon, r#"reconcild_ticks_total{plant="p"}"#, MESSAGES / SENSORS / per_tick);
+    assert!(!daemon.log().contains("not used"), "{}", daemon.log());
+    let share = 100.0 * ours / theirs;
+    println!(
+        "QoS {qos}, {per_tick} a tick {flags:?}: {ours:.0}/s, mosquitto_sub {theirs:.0}/s: {share:.0}% (target 80%)"
+    );
+}
+
+/// The 99th percentile, in microseconds, from a tick's last reading to the answer.
+fn round_trips(port: u16) -> u128 {
+    let mut wire = Wire::connect(port, "source", "reconcild/p/result");
+    let trip = |tick: usize| {
+        let readings: Vec<_> =
+            (0..SENSORS).map(|sensor| reading("p", tick * SENSORS + sensor, 1, 0)).collect();
+        wire.send(&readings[..SENSORS - 1].concat());
+        std::thread::sleep(Duration::from_millis(1));
+        let start = Instant::now();
+        wire.send(&readings[SENSORS - 1]);
+        wire.receive().expect("an answer");
+        start.elapsed().as_micros()
+    };
+    let mut times: Vec<u128> = (0..3000).map(trip).collect();
+    times.sort_unstable();
+    times[times.len() * 99 / 100]
+}
+
+fn latency(file: &str) {
+    let (first, second) = (broker(), broker());
+    let mut echo = Wire::connect(first.port, "echo", &format!("sensors/p/F{}", SENSORS - 1));
+    std::thread::spawn(move || {
+        while let Some(body) = echo.receive() {
+            echo.send(&packet(0x30, &[&text("reconcild/p/result"), &body]));
+        }
+    });
+    let _daemon = Daemon::ready(second.port, &[file]);
+    let (theirs, ours) = (round_trips(first.port), round_trips(second.port));
+    println!("Latency, 99th percentile: {ours} µs, echo {theirs} µs (target within 1000 µs)");
+}
+
+fn memory(plants: usize, ticks: usize, target: usize) {
+    let (folder, broker) = (Folder::new(), broker());
+    (0..plants).for_each(|k| drop(folder.write(&format!("p{k}.toml"), plant(&format!("p{k}")))));
+    let daemon = Daemon::ready(
+        broker.port,
+        &[&folder.path("").display().to_string(), "--qos", "0", "--publish", "result"],
+    );
+    let (mut wire, mut sizes, step) = (Wire::connect(broker.port, "source", "none"), Vec::new(), ticks / 50);
+    for first in (0..ticks).step_by(step) {
+        let numbers = first * SENSORS..(first + step) * SENSORS;
+        let messages = (0..plants)
+            .flat_map(|k| numbers.clone().map(move |number| reading(&format!("p{k}"), number, 1, 0)));
+        wire.flood(&messages.collect::<Vec<_>>(), 0);
+        wait_for(&daemon, "reconcild_tick_duration_seconds_count", (first + step) * plants);
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", daemon.process.0.id())).expect("Linux");
+        let kilobytes = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
+        sizes.push(kilobytes.unwrap_or(f64::NAN) / 1024.0);
+    }
+    let (early, late) = (sizes[9], sizes[49]);
+    println!(
+        "{plants} plants: {early:.1} MB after {} ticks, {late:.1} MB after {ticks} (target {target} MB)",
+        ticks / 5
+    );
+}
+
+fn main() {
+    let folder = Folder::new();
+    let file = folder.write("p.toml", plant("p"));
+    for qos in [0, 1] {
+        intake(&file, qos, 100, &[]);
+        intake(&file, qos, 1, &["--publish", "result,alarms"]);
+        intake(&file, qos, 1, &[]);
+    }
+    latency(&file);
+    memory(1, 200_000, 30);
+    memory(1000, 200, 300);
+}

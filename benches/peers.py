@@ -1,0 +1,160 @@
+"""Whole `replay` ticks beside SciPy's splu and do-mpc's estimator, and how they grow with the plant.
+
+Usage: python benches/peers.py target/release/reconcild [networks] [growth] [tanks] [window]
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from plants import Case, Floats, network, write_table
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+SHAPES = ("line", "grid")
+
+
+@dataclass
+class Replay:
+    binary: str
+    folder: Path
+
+    def command(self, rows: int | None, form: str) -> list[str]:
+        table = self.folder / "data.csv"
+        if rows is not None:
+            lines = table.read_text().splitlines()[: rows + 1]
+            table = self.folder / "start.csv"
+            table.write_text("\n".join(lines))
+        return [self.binary, "replay", str(self.folder / "plant.toml"), str(table), "--format", form]
+
+    def seconds(self, rows: int | None = None) -> float:
+        """The best of three whole runs."""
+        command, times = self.command(rows, "summary"), []
+        for _ in range(3):
+            start = time.perf_counter()
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            times.append(time.perf_counter() - start)
+        return min(times)
+
+    def tick_seconds(self, ticks: int, skipped: int = 1) -> float:
+        return (self.seconds() - self.seconds(skipped)) / (ticks - skipped)
+
+    def megabytes(self) -> float:
+        command = ["/usr/bin/time", "-f", "%M", *self.command(None, "summary")]
+        return int(subprocess.run(command, check=True, capture_output=True, text=True).stderr.split()[-1]) / 1024
+
+    def last_result(self, rows: int) -> Any:
+        command = [*self.command(rows, "jsonl"), "--only", "results"]
+        return json.loads(subprocess.run(command, check=True, capture_output=True).stdout.splitlines()[-1])
+
+
+def assert_same(ours: Any, theirs: Floats, tolerance: float) -> None:
+    np.testing.assert_allclose([entry["value"] for entry in ours.values()], theirs, rtol=tolerance, atol=tolerance)
+
+
+def networks(replay: Replay) -> None:
+    for shape in SHAPES:
+        plant = network(10_000, shape)
+        balances = plant.balances()
+        for percent, target in ((True, 1), (False, 5)):
+            case, times = Case(plant, percent), []
+            readings = case.write(replay.folder, 200)
+            for row in readings[19::-1]:
+                start = time.perf_counter()
+                variances = case.sigmas(row) ** 2
+                covariance = (balances @ sparse.diags_array(variances) @ balances.T).tocsc()
+                values = row - variances * (balances.T @ splu(covariance).solve(balances @ row))
+                times.append(time.perf_counter() - start)
+            assert_same(replay.last_result(1)["values"], values, 1e-8)
+            ours, theirs = replay.tick_seconds(200), min(times)
+            print(
+                f"10,000 streams, {shape}, {'percent' if percent else 'fixed'} sigmas: {ours * 1e3:.2f} ms, "
+                f"splu {theirs * 1e3:.2f} ms: {theirs / ours:.1f}× (target {target}×)"
+            )
+
+
+def growth(replay: Replay) -> None:
+    for shape in SHAPES:
+        for unmetered, missing in ((0.0, 0.0), (0.2, 0.01)):
+            figures = []
+            for streams in (1_000, 10_000):
+                Case(network(streams, shape), True, unmetered, missing).write(replay.folder, 100)
+                figures.append((replay.seconds(), replay.megabytes()))
+            (small_time, small_memory), (large_time, large_memory) = figures
+            print(
+                f"1,000 to 10,000 streams, {shape}, {unmetered:.0%} unmetered, {missing:.0%} missing, 100 ticks: "
+                f"{large_time / small_time:.1f}× the time ({large_time:.2f} s), "
+                f"{large_memory / small_memory:.1f}× the memory ({large_memory:.0f} MB) (targets 15×, 300 MB)"
+            )
+
+
+def tanks(replay: Replay) -> None:
+    for shape in SHAPES:
+        for percent, missing in ((False, 0.0), (True, 0.01)):
+            Case(network(2_000, shape), percent, missing=missing, tanks=100).write(replay.folder, 50)
+            print(
+                f"2,000 streams, 100 tanks, window of 20, {shape}, {'percent' if percent else 'fixed'} sigmas, "
+                f"{missing:.0%} missing: {replay.tick_seconds(50, 20) * 1e3:.1f} ms (target 100 ms)"
+            )
+
+
+def moving_horizon(a: Floats, readings: Floats, length: int) -> tuple[Floats, float]:
+    """do-mpc's last estimate, with no arrival cost, and its best time for a step."""
+    warnings.simplefilter("ignore")
+    import do_mpc
+
+    model = do_mpc.model.Model("discrete")
+    x = model.set_variable("_x", "x", (4, 1))
+    model.set_rhs("x", a @ x, process_noise=True)
+    model.set_meas("y", x[[0, 2]], meas_noise=True)
+    model.setup()
+    estimator = do_mpc.estimator.MHE(model)
+    estimator.set_param(n_horizon=length, t_step=1.0, meas_from_data=True)
+    estimator.settings.supress_ipopt_output()
+    estimator.set_default_objective(P_x=np.zeros((4, 4)), P_v=np.eye(2) / 0.5**2, P_w=np.eye(4) / 0.1**2)
+    estimator.setup()
+    estimator.set_initial_guess()
+    times = []
+    for row in readings:
+        start = time.perf_counter()
+        state = estimator.make_step(row.reshape(-1, 1))
+        times.append(time.perf_counter() - start)
+    return np.ravel(state), min(times[length:])
+
+
+def window(replay: Replay) -> None:
+    a = np.array([[0.9, 0.3, 0, 0], [-0.2, 0.8, 0.1, 0], [0, 0, 0.85, 0.3], [0.1, 0, -0.2, 0.8]])
+    readings = np.round(0.4 * np.random.default_rng(3).standard_normal((100_000, 2)), 4)
+    ours = {}
+    for length, ticks in ((1000, 4_000), (100, 20_000), (10, 100_000)):
+        (replay.folder / "plant.toml").write_text(
+            f'name = "bench"\nperiod = "1s"\nwindow.length = {length}\ndiagnosis.eliminate = false\n'
+            f'[state_space]\nstates = ["a", "b", "c", "d"]\na = {a.tolist()}\nq = {(np.eye(4) * 0.01).tolist()}\n'
+            '[sensors]\nA = { measures = "a", sigma = 0.5 }\nC = { measures = "c", sigma = 0.5 }\n'
+        )
+        write_table(replay.folder / "data.csv", ["A", "C"], readings[:ticks])
+        ours[length] = replay.tick_seconds(ticks, length)
+    state, theirs = moving_horizon(a, readings[:60], 10)
+    assert_same(replay.last_result(60)["window"]["values"], state, 1e-6)
+    print(f"Window of 10: {ours[10] * 1e6:.2f} µs, do-mpc {theirs * 1e6:.0f} µs: {theirs / ours[10]:.0f}× (target 200×)")
+    for length in (100, 1000):
+        print(f"Window of {length}: {ours[length] * 1e6:.1f} µs, {ours[length] / ours[10]:.1f}× that of 10")
+
+
+def main() -> None:
+    binary, *chosen = sys.argv[1:]
+    with tempfile.TemporaryDirectory() as folder:
+        for benchmark in (networks, growth, tanks, window):
+            if not chosen or benchmark.__name__ in chosen:
+                benchmark(Replay(binary, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

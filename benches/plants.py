@@ -1,0 +1,110 @@
+"""Plant files and tables of readings for the benchmarks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+OUTSIDE = -1
+
+
+@dataclass
+class Network:
+    """Streams between nodes, with flows that balance."""
+
+    ends: list[tuple[int, int]]
+    flows: Floats
+
+    @property
+    def nodes(self) -> int:
+        return 1 + max(max(pair) for pair in self.ends)
+
+    def balances(self) -> sparse.csr_array:
+        cells = [
+            (node, stream, sign)
+            for stream, pair in enumerate(self.ends)
+            for node, sign in zip(pair, (-1.0, 1.0), strict=True)
+            if node != OUTSIDE
+        ]
+        rows, columns, signs = zip(*cells, strict=True)
+        return sparse.csr_array((signs, (rows, columns)))
+
+
+def network(streams: int, shape: str, seed: int = 1) -> Network:
+    """A `line` of units with bypasses, or a `grid` of pipes as under a city's streets."""
+    random = np.random.default_rng(seed)
+    nodes = streams * 2 // 5
+    width = round(nodes**0.5)
+    if shape == "grid":
+        ends = [(k, k + 1) for k in range(nodes - 1) if (k + 1) % width]
+        ends += [(k, k + width) for k in range(nodes - width)]
+    else:
+        ends = [(k, k + 1) for k in range(nodes - 1)]
+        ends += [(k, k + int(random.integers(2, 30))) for k in range(nodes - 30)]
+    ends = [(OUTSIDE, 0), *ends, (nodes - 1, OUTSIDE)]
+    has_outlet = {start for start, _ in ends}
+    ends += [(k, OUTSIDE) for k in range(nodes) if k not in has_outlet]
+    for number, node in enumerate(random.permutation(nodes)[: streams - len(ends)]):
+        ends.append((OUTSIDE, int(node)) if number % 2 else (int(node), OUTSIDE))
+
+    # Every inner stream runs to a later node, so each node can share out what it has received.
+    flows = np.array([random.uniform(50, 150) if start == OUTSIDE else 0.0 for start, _ in ends])
+    received = np.zeros(nodes + 1)
+    np.add.at(received, [end for _, end in ends], flows)
+    outlets: list[list[int]] = [[] for _ in range(nodes + 1)]
+    for stream, (start, _) in enumerate(ends):
+        outlets[start].append(stream)
+    for node in range(nodes):
+        shares = random.uniform(1, 2, len(outlets[node]))
+        for stream, share in zip(outlets[node], shares / shares.sum(), strict=True):
+            flows[stream] = received[node] * share
+            received[ends[stream][1]] += flows[stream]
+    return Network(ends, flows)
+
+
+@dataclass
+class Case:
+    network: Network
+    percent: bool = True
+    unmetered: float = 0.0
+    missing: float = 0.0
+    tanks: int = 0
+
+    def sigmas(self, readings: Floats) -> Floats:
+        basis = readings if self.percent else self.network.flows
+        return np.maximum(0.02 * np.abs(basis), 0.1)
+
+    def write(self, folder: Path, ticks: int) -> Floats:
+        """Writes plant.toml and data.csv, and returns the readings."""
+        random, flows = np.random.default_rng(2), self.network.flows
+        metered = np.flatnonzero(random.random(len(flows)) >= self.unmetered)
+        tanks = np.linspace(0, self.network.nodes - 1, self.tanks, dtype=int)
+        sigmas = self.sigmas(flows)
+
+        lines = ['name = "bench"', 'period = "1s"', "[streams]"]
+        for stream, pair in enumerate(self.network.ends):
+            keys = [f'{key} = "n{node}"' for key, node in zip(("from", "to"), pair, strict=True) if node != OUTSIDE]
+            lines.append(f"q{stream} = {{ {', '.join(keys)} }}")
+        lines += ["[variables]", *(f"h{tank} = {{}}" for tank in tanks)]
+        lines += ["[nodes]", *(f'n{tank} = {{ holds = "50 * h{tank}" }}' for tank in tanks)]
+        lines += ["[window]", f"length = {20 if self.tanks else 0}", "[sensors]"]
+        for k in metered:
+            sigma = "{ percent = 2, floor = 0.1 }" if self.percent else sigmas[k]
+            lines.append(f'F{k} = {{ measures = "q{k}", sigma = {sigma} }}')
+        lines += [f'L{tank} = {{ measures = "h{tank}", sigma = 0.02 }}' for tank in tanks]
+        (folder / "plant.toml").write_text("\n".join(lines))
+
+        truth = np.concatenate([flows[metered], np.full(self.tanks, 5.0)])
+        noise = np.concatenate([sigmas[metered], np.full(self.tanks, 0.02)])
+        readings = np.round(truth + noise * random.standard_normal((ticks, len(truth))), 4)
+        readings[random.random(readings.shape) < self.missing] = np.nan
+        write_table(folder / "data.csv", [*(f"F{k}" for k in metered), *(f"L{k}" for k in tanks)], readings)
+        return np.asarray(readings)
+
+
+def write_table(path: Path, tags: list[str], readings: Floats) -> None:
+    rows = (f"{time},{','.join(map(repr, row))}".replace("nan", "") for time, row in enumerate(readings.tolist()))
+    path.write_text("\n".join([",".join(["time", *tags]), *rows]) + "\n")

@@ -1,0 +1,51 @@
+//! The dense Kalman step, kept gains and the quick square root, against the plain ways.
+
+use super::plants::{self, Dice};
+use super::{Estimate, Filter, assert_close, layout, random_ticks};
+use crate::estimate::roots::{cholesky_of_gram, orthogonalise};
+
+#[test]
+fn dense_and_kept_gains_match_fresh_sparse_ones() {
+    let (mut dense, mut kept) = (0, 0);
+    for seed in 0..90 {
+        let mut dice = Dice::new(seed);
+        let text = match seed % 3 {
+            0 => plants::state_space(&mut dice),
+            1 => plants::network(&mut dice, 3, 0.6),
+            _ => plants::equations(&mut dice, &[1.0; 8]),
+        };
+        let (fast, plain) = (layout(&text), layout(&text));
+        assert!(plain.transition.set(None).is_ok());
+        let ticks = random_ticks(&fast.model, &mut dice, 100);
+        let (mut fast, mut plain, mut last) = (Filter::new(fast), Filter::new(plain), None);
+        for tick in ticks {
+            plain.forget_gains();
+            let [(gain, ours), (expected_gain, expected)] = [&mut fast, &mut plain].map(|filter| {
+                let (gain, mut estimate) = (filter.gain(&tick.sigmas).unwrap(), Estimate::default());
+                filter.estimate(&gain, &tick.readings, &mut estimate);
+                filter.advance(&gain, &estimate);
+                (gain, estimate)
+            });
+            assert_close(&ours.values, &expected.values, &text);
+            assert_close(&ours.corrections, &expected.corrections, &text);
+            assert_close(&ours.scores, &expected.scores, &text);
+            assert_close(&gain.sigmas, &expected_gain.sigmas, &text);
+            assert_close(&gain.score_sigmas, &expected_gain.score_sigmas, &text);
+            assert_close(&[ours.chi2, gain.dof as f64], &[expected.chi2, expected_gain.dof as f64], &text);
+            dense += u32::from(gain.is_dense());
+            kept += u32::from(
+                last.replace(gain.clone()).is_some_and(|last| std::sync::Arc::ptr_eq(&last, &gain)),
+            );
+        }
+    }
+    assert!(dense > 1000 && kept > 500, "{dense} dense and {kept} kept");
+}
+
+#[test]
+fn the_root_from_the_gram_matrix_matches_gram_schmidt() {
+    let mut dice = Dice::new(1);
+    let (mut tall, floors): (Vec<f64>, _) = ((0..30 * 11).map(|_| dice.normal()).collect(), [0.0; 11]);
+    assert_close(&cholesky_of_gram(&tall, &floors).unwrap(), &orthogonalise(&tall, &floors), "root");
+    tall.chunks_mut(11).for_each(|row| row[5] = row[4] + 1e-6 * row[5]);
+    assert!(cholesky_of_gram(&tall, &floors).is_none());
+}
