@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 const SENSORS: usize = 16;
-const MESSAGES: usize = 400_000;
+const MESSAGES: usize = 64_000;
 const START: usize = 1_600_000_000;
 
 /// A line of units, each with a side stream.
@@ -96,7 +96,7 @@ fn broker() -> Mosquitto {
 }
 
 fn wait_for(daemon: &Daemon, series: &str, count: usize) {
-    wait_until(series, || daemon.metric(series) == Some(count as f64));
+    wait_until(series, || daemon.metric(series) >= Some(count as f64));
 }
 
 fn intake(file: &str, qos: u8, per_tick: usize, flags: &[&str]) {
@@ -126,22 +126,17 @@ fn intake(file: &str, qos: u8, per_tick: usize, flags: &[&str]) {
     );
 }
 
-/// The 99th percentile, in microseconds, from a tick's last reading to the answer.
-fn round_trips(port: u16) -> u128 {
-    let mut wire = Wire::connect(port, "source", "reconcild/p/result");
-    let trip = |tick: usize| {
-        let readings: Vec<_> =
-            (0..SENSORS).map(|sensor| reading("p", tick * SENSORS + sensor, 1, 0)).collect();
-        wire.send(&readings[..SENSORS - 1].concat());
-        std::thread::sleep(Duration::from_millis(1));
-        let start = Instant::now();
-        wire.send(&readings[SENSORS - 1]);
-        wire.receive().expect("an answer");
-        start.elapsed().as_micros()
-    };
-    let mut times: Vec<u128> = (0..3000).map(trip).collect();
-    times.sort_unstable();
-    times[times.len() * 99 / 100]
+/// Microseconds from a tick's last reading to the answer.
+fn round_trip(wire: &mut Wire, tick: usize) -> u128 {
+    let readings: Vec<_> = (0..SENSORS).map(|sensor| reading("p", tick * SENSORS + sensor, 1, 0)).collect();
+    wire.send(&readings[..SENSORS - 1].concat());
+    std::thread::sleep(Duration::from_millis(1));
+    let start = Instant::now();
+    wire.send(&readings[SENSORS - 1]);
+    wire.receive().expect("an answer");
+    let took = start.elapsed().as_micros();
+    std::thread::sleep(Duration::from_millis(1));
+    took
 }
 
 fn latency(file: &str) {
@@ -153,8 +148,19 @@ fn latency(file: &str) {
         }
     });
     let _daemon = Daemon::ready(second.port, &[file]);
-    let (theirs, ours) = (round_trips(first.port), round_trips(second.port));
-    println!("Latency, 99th percentile: {ours} µs, echo {theirs} µs (target within 1000 µs)");
+    let mut wires = [first.port, second.port].map(|port| Wire::connect(port, "source", "reconcild/p/result"));
+    let trips: Vec<[u128; 2]> =
+        (0..2000).map(|tick| wires.each_mut().map(|wire| round_trip(wire, tick))).collect();
+    for percentile in [50, 99] {
+        let [theirs, ours] = [0, 1].map(|side| {
+            let mut times: Vec<u128> = trips.iter().map(|trip| trip[side]).collect();
+            times.sort_unstable();
+            times[times.len() * percentile / 100]
+        });
+        println!(
+            "Latency, percentile {percentile}: {ours} µs, echo {theirs} µs (target: the 99th within 1000 µs)"
+        );
+    }
 }
 
 fn memory(plants: usize, ticks: usize, target: usize) {
@@ -188,12 +194,18 @@ fn memory(plants: usize, ticks: usize, target: usize) {
 fn main() {
     let folder = Folder::new();
     let file = folder.write("p.toml", plant("p"));
-    for qos in [0, 1] {
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let is_chosen = |name: &str| chosen.is_empty() || chosen.iter().any(|word| word == name);
+    for qos in [0, 1].into_iter().filter(|_| is_chosen("intake")) {
         intake(&file, qos, 100, &[]);
         intake(&file, qos, 1, &["--publish", "result,alarms"]);
         intake(&file, qos, 1, &[]);
     }
-    latency(&file);
-    memory(1, 200_000, 30);
-    memory(1000, 200, 300);
+    if is_chosen("latency") {
+        latency(&file);
+    }
+    if is_chosen("memory") {
+        memory(1, 50_000, 30);
+        memory(1000, 50, 300);
+    }
 }

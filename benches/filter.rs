@@ -116,7 +116,8 @@ where
 
     // The peer is timed with none missing. For the comparison, a missing sensor's row of H is zero.
     for (readings, sigmas) in readings.iter().zip(sigmas.chunks(M)) {
-        let h = SMatrix::<f64, M, N>::from_fn(|i, j| if sigmas[i].is_finite() { plant.h.0[(i, j)] } else { 0.0 });
+        let h =
+            SMatrix::<f64, M, N>::from_fn(|i, j| if sigmas[i].is_finite() { plant.h.0[(i, j)] } else { 0.0 });
         let seen = Plant { h: (h, h.transpose()), ..plant };
         state =
             KalmanFilterNoControl::new(&plant, &seen).step(&state, readings).expect("the peer's step works");

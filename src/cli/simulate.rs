@@ -104,10 +104,9 @@ pub async fn publish(
             simulator.step().with_context(|| format!("cannot simulate tick {tick}"))?,
             format_time(time).to_string(),
         );
-        for (topic, value) in topics.iter().zip(&sample.readings).filter(|(_, value)| !value.is_nan()) {
-            let payload = format!(r#"{{"value":{value:?},"time":"{time}"}}"#);
-            sender.send(Message::new(topic.clone(), payload.into_bytes(), true)).await;
-        }
+        let readings = topics.iter().zip(&sample.readings).filter(|(_, value)| !value.is_nan());
+        let payload = |value: &f64| format!(r#"{{"value":{value:?},"time":"{time}"}}"#).into_bytes();
+        sender.send(readings.map(|(topic, value)| Message::new(topic.clone(), payload(value), true))).await;
         each(tick);
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! Turns messages into readings and hands them to the workers, without ever waiting for one.
 
 use super::metrics::{Metrics, Rejection};
-use super::mqtt::Event;
+use super::mqtt::{Event, LARGEST_MESSAGE};
 use super::throttle::Throttle;
 use super::topics::Routes;
 use super::worker::{Arrival, Inboxes};
@@ -25,6 +25,11 @@ impl Intake {
     pub fn handle(&mut self, event: Event) {
         match event {
             Event::Message { topic, payload, is_retained } => self.message(topic, payload, is_retained),
+            Event::Oversized { topic, bytes } => {
+                self.metrics.messages.increment(1);
+                let cause = format!("it has {bytes} bytes, and the limit is {LARGEST_MESSAGE}");
+                self.reject(Rejection::Malformed, 1, topic, &cause);
+            }
             Event::Drained => {
                 let dropped = self.inboxes.deliver();
                 if dropped > 0 {

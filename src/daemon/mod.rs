@@ -77,7 +77,7 @@ impl Daemon {
         let was_connected = metrics.is_connected();
         let finish = async {
             workers.finish().await;
-            sender.send(status("offline")).await;
+            sender.send([status("offline")]).await;
             sender.close().await;
             link.await
         };

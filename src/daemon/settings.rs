@@ -1,6 +1,6 @@
 //! Service settings: defaults, then a file, then `RECONCILD_*` variables, then flags.
 
-use super::mqtt::{Broker, Options};
+use super::mqtt::{Broker, Options, Version};
 use crate::estimate::Layout;
 use crate::model::nearest;
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::sync::Arc;
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "broker",
+    "mqtt_version",
     "client_id",
     "username",
     "password",
@@ -27,6 +28,7 @@ const KEYS: [&str; 11] = [
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub broker: Broker,
+    pub mqtt_version: Version,
     pub client_id: Option<String>,
     pub username: Option<String>,
     pub password: Option<String>,
@@ -45,6 +47,9 @@ pub struct Overrides {
     /// The MQTT broker [default: mqtt://localhost:1883]
     #[arg(long, value_name = "URL")]
     broker: Option<String>,
+    /// The version of MQTT [default: 3.1.1]
+    #[arg(long, value_name = "VERSION")]
+    mqtt_version: Option<Version>,
     /// Where /metrics, /healthz and /readyz are served [default: 127.0.0.1:9810]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
@@ -98,6 +103,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             broker: Broker { host: "localhost".into(), port: 1883 },
+            mqtt_version: Version::V3,
             client_id: None,
             username: None,
             password: None,
@@ -163,7 +169,17 @@ impl Settings {
 
     pub fn link(&self, client_id: String) -> Options {
         let login = self.username.clone().map(|name| (name, self.password.clone().unwrap_or_default()));
-        Options { login, is_reliable: self.qos == 1, ..Options::new(self.broker.clone(), client_id) }
+        Options {
+            broker: self.broker.clone(),
+            version: self.mqtt_version,
+            client_id,
+            is_persistent: false,
+            login,
+            filters: Vec::new(),
+            is_reliable: self.qos == 1,
+            birth: None,
+            will: None,
+        }
     }
 }
 

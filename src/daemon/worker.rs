@@ -106,18 +106,20 @@ impl Workers {
             (0..threads.min(plants.len()))
                 .map(move |first| plants.iter().copied().skip(first).step_by(threads).collect())
         };
+        let is_mixed = !small.is_empty() && !large.is_empty();
         let shares: Vec<Vec<usize>> = deal(small, cores).chain(deal(large, 8 * cores)).collect();
         let (alive, running) = mpsc::channel(1);
         let mut workers = Self { inboxes: Vec::new(), homes: vec![(0, 0); plants.len()], running };
         for (thread, share) in (0u32..).zip(shares) {
             (0u32..).zip(&share).for_each(|(place, &plant)| workers.homes[plant] = (thread, place));
+            let sender = if is_mixed && is_large(&plants[share[0]]) { sender.bulk() } else { sender.clone() };
             let hosted = share.into_iter().map(|number| Hosted::new(number, &plants[number], settings));
             let (inbox, alive) = (Arc::<Inbox>::default(), alive.clone());
             let worker = Worker {
                 plants: hosted.collect(),
                 inbox: inbox.clone(),
                 out: Out {
-                    sender: sender.clone(),
+                    sender,
                     metrics: metrics.clone(),
                     messages: Vec::new(),
                     throttle: Throttle::default(),

@@ -1,0 +1,234 @@
+//! MQTT 3.1.1 and 5 packets, through rumqttc's two codecs.
+
+use super::{Message, Options, Version};
+use anyhow::{Result, bail};
+use bytes::{Buf, Bytes, BytesMut};
+use rumqttc::mqttbytes::{QoS, v4};
+use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
+
+pub const KEEP_ALIVE_SECONDS: u16 = 20;
+/// A larger message is skipped as it streams past. Refusing it would only bring it back.
+pub const LARGEST_MESSAGE: usize = 16 << 20;
+/// How long an MQTT 5 broker keeps a persistent session: a week.
+const SESSION_SECONDS: u32 = 7 * 24 * 3600;
+
+/// What the broker allows.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub in_flight: usize,
+    pub largest_packet: usize,
+    pub keep_alive_seconds: u16,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        Self { in_flight: 1000, largest_packet: 268_435_455, keep_alive_seconds: KEEP_ALIVE_SECONDS }
+    }
+}
+
+/// An `id` of zero needs no acknowledgement.
+pub enum Packet {
+    Accepted(Terms),
+    Publish { topic: String, payload: Bytes, id: u16, is_retained: bool },
+    Oversized { topic: String, bytes: usize, id: u16 },
+    Acknowledged { id: u16, refusal: Option<String> },
+    Subscribed { id: u16, granted: Vec<bool> },
+    Pong,
+    Other,
+}
+
+pub struct Codec {
+    version: Version,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    /// What is left of an oversized message.
+    skipping: usize,
+}
+
+impl Codec {
+    /// Starts with the request to connect.
+    pub fn new(options: &Options) -> Result<Self> {
+        let Options { version, client_id, login, will, is_persistent, .. } = options;
+        let mut output = BytesMut::new();
+        if *version == Version::V3 {
+            let mut connect = v4::Connect::new(client_id);
+            (connect.keep_alive, connect.clean_session) = (KEEP_ALIVE_SECONDS, !is_persistent);
+            connect.login = login.as_ref().map(|(name, password)| v4::Login::new(name, password));
+            connect.last_will =
+                will.clone().map(|m| v4::LastWill::new(m.topic, m.payload, QoS::AtLeastOnce, m.is_retained));
+            connect.write(&mut output)?;
+        } else {
+            let session_expiry_interval = is_persistent.then_some(SESSION_SECONDS);
+            let properties = v5::ConnectProperties {
+                session_expiry_interval,
+                receive_maximum: Some(1000),
+                ..Default::default()
+            };
+            let connect = v5::Connect {
+                keep_alive: KEEP_ALIVE_SECONDS,
+                client_id: client_id.clone(),
+                clean_start: !is_persistent,
+                properties: Some(properties),
+            };
+            let will = will
+                .clone()
+                .map(|m| v5::LastWill::new(m.topic, m.payload, QoS5::AtLeastOnce, m.is_retained, None));
+            connect.write(
+                &will,
+                &login.as_ref().map(|(name, password)| v5::Login::new(name, password)),
+                &mut output,
+            )?;
+        }
+        Ok(Self { version: *version, input: BytesMut::new(), output, skipping: 0 })
+    }
+
+    /// The next whole packet of the input.
+    pub fn read(&mut self) -> Result<Option<Packet>> {
+        let skipped = self.skipping.min(self.input.len());
+        self.input.advance(skipped);
+        self.skipping -= skipped;
+        let Some((header, length)) = frame(&self.input)? else { return Ok(None) };
+        if length > LARGEST_MESSAGE && self.input[0] >> 4 == 3 {
+            return Ok(self.start_skipping(header, length));
+        } else if length > LARGEST_MESSAGE {
+            bail!("the other end does not speak MQTT");
+        } else if self.input.len() < header + length {
+            return Ok(None);
+        }
+        Ok(Some(match self.version {
+            Version::V3 => from_v3(v4::Packet::read(&mut self.input, usize::MAX)?)?,
+            Version::V5 => from_v5(v5::Packet::read(&mut self.input, None)?)?,
+        }))
+    }
+
+    fn start_skipping(&mut self, header: usize, bytes: usize) -> Option<Packet> {
+        let number = |at: usize| Some(u16::from_be_bytes(*self.input.get(at..)?.first_chunk()?));
+        let topic_end = header + 2 + usize::from(number(header)?);
+        let id = number(topic_end)? * u16::from(self.input[0] & 0b110 != 0);
+        self.skipping = header + bytes;
+        Some(Packet::Oversized {
+            topic: String::from_utf8_lossy(&self.input[header + 2..topic_end]).into(),
+            bytes,
+            id,
+        })
+    }
+
+    pub fn publish(&mut self, message: &Message, id: u16) -> Result<()> {
+        let (payload, retain) = (message.payload.clone(), message.is_retained);
+        if self.version == Version::V3 {
+            let (topic, qos) =
+                (message.topic.clone(), if id > 0 { QoS::AtLeastOnce } else { QoS::AtMostOnce });
+            v4::Publish { dup: false, qos, retain, topic, pkid: id, payload }.write(&mut self.output)?;
+        } else {
+            let (topic, qos) =
+                (message.topic.clone().into(), if id > 0 { QoS5::AtLeastOnce } else { QoS5::AtMostOnce });
+            v5::Publish { dup: false, qos, retain, topic, pkid: id, payload, properties: None }
+                .write(&mut self.output)?;
+        }
+        Ok(())
+    }
+
+    pub fn subscribe(&mut self, filters: &[String], is_reliable: bool, pkid: u16) -> Result<()> {
+        if self.version == Version::V3 {
+            let qos = if is_reliable { QoS::AtLeastOnce } else { QoS::AtMostOnce };
+            let filters =
+                filters.iter().map(|filter| v4::SubscribeFilter::new(filter.clone(), qos)).collect();
+            v4::Subscribe { pkid, filters }.write(&mut self.output)?;
+        } else {
+            let qos = if is_reliable { QoS5::AtLeastOnce } else { QoS5::AtMostOnce };
+            let filters = filters.iter().map(|filter| v5::Filter::new(filter, qos)).collect();
+            v5::Subscribe { pkid, filters, properties: None }.write(&mut self.output)?;
+        }
+        Ok(())
+    }
+
+    // In their shortest form, these three are the same in both versions.
+    pub fn acknowledge(&mut self, id: u16) -> Result<()> {
+        Ok(v4::PubAck::new(id).write(&mut self.output).map(drop)?)
+    }
+
+    pub fn ping(&mut self) -> Result<()> {
+        Ok(v4::PingReq.write(&mut self.output).map(drop)?)
+    }
+
+    pub fn disconnect(&mut self) -> Result<()> {
+        Ok(v4::Disconnect.write(&mut self.output).map(drop)?)
+    }
+}
+
+/// The lengths of the first packet's header and of its rest, once the header is whole.
+fn frame(input: &[u8]) -> Result<Option<(usize, usize)>> {
+    let mut length = 0;
+    for (index, byte) in input.iter().enumerate().skip(1) {
+        length |= usize::from(byte & 127) << (7 * (index - 1));
+        if *byte < 128 {
+            return Ok(Some((index + 1, length)));
+        } else if index == 4 {
+            bail!("the other end does not speak MQTT");
+        }
+    }
+    Ok(None)
+}
+
+const BAD_LOGIN: &str =
+    "the broker refused the login; check the username and password, or the client certificate";
+
+fn from_v3(packet: v4::Packet) -> Result<Packet> {
+    use v4::ConnectReturnCode as Code;
+    Ok(match packet {
+        v4::Packet::Publish(m) => {
+            Packet::Publish { topic: m.topic, payload: m.payload, id: m.pkid, is_retained: m.retain }
+        }
+        v4::Packet::PubAck(ack) => Packet::Acknowledged { id: ack.pkid, refusal: None },
+        v4::Packet::ConnAck(answer) => match answer.code {
+            Code::Success => Packet::Accepted(Terms::default()),
+            Code::BadUserNamePassword | Code::NotAuthorized => bail!(BAD_LOGIN),
+            code => bail!("the broker refused the connection: {code:?}"),
+        },
+        v4::Packet::SubAck(answer) => {
+            let granted =
+                answer.return_codes.iter().map(|code| matches!(code, v4::SubscribeReasonCode::Success(_)));
+            Packet::Subscribed { id: answer.pkid, granted: granted.collect() }
+        }
+        v4::Packet::PingResp => Packet::Pong,
+        _ => Packet::Other,
+    })
+}
+
+fn from_v5(packet: v5::Packet) -> Result<Packet> {
+    use v5::ConnectReturnCode as Code;
+    Ok(match packet {
+        v5::Packet::Publish(m) => {
+            let topic = String::from_utf8_lossy(&m.topic).into();
+            Packet::Publish { topic, payload: m.payload, id: m.pkid, is_retained: m.retain }
+        }
+        v5::Packet::PubAck(ack) => {
+            let is_taken =
+                matches!(ack.reason, v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers);
+            Packet::Acknowledged { id: ack.pkid, refusal: (!is_taken).then(|| format!("{:?}", ack.reason)) }
+        }
+        v5::Packet::ConnAck(answer) => match (answer.code, answer.properties, Terms::default()) {
+            (Code::Success, None, usual) => Packet::Accepted(usual),
+            (Code::Success, Some(stated), usual) => Packet::Accepted(Terms {
+                in_flight: stated.receive_max.map_or(usual.in_flight, usize::from).clamp(1, usual.in_flight),
+                largest_packet: stated.max_packet_size.map_or(usual.largest_packet, |bytes| bytes as usize),
+                keep_alive_seconds: stated
+                    .server_keep_alive
+                    .filter(|&seconds| seconds > 0)
+                    .unwrap_or(KEEP_ALIVE_SECONDS),
+            }),
+            (Code::BadUserNamePassword | Code::NotAuthorized, ..) => bail!(BAD_LOGIN),
+            (code, ..) => bail!("the broker refused the connection: {code:?}"),
+        },
+        v5::Packet::SubAck(answer) => {
+            let granted =
+                answer.return_codes.iter().map(|code| matches!(code, v5::SubscribeReasonCode::Success(_)));
+            Packet::Subscribed { id: answer.pkid, granted: granted.collect() }
+        }
+        v5::Packet::Disconnect(farewell) => {
+            bail!("the broker closed the connection: {:?}", farewell.reason_code)
+        }
+        v5::Packet::PingResp(_) => Packet::Pong,
+        _ => Packet::Other,
+    })
+}
