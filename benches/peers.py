@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from plants import Case, Floats, network, write_table
 from scipy import sparse
 from scipy.sparse.linalg import splu
+
+from plants import Case, Floats, network, write_table
 
 SHAPES = ("line", "grid")
 
@@ -143,7 +144,9 @@ def window(replay: Replay) -> None:
         ours[length] = replay.tick_seconds(ticks, length)
     state, theirs = moving_horizon(a, readings[:60], 10)
     assert_same(replay.last_result(60)["window"]["values"], state, 1e-6)
-    print(f"Window of 10: {ours[10] * 1e6:.2f} µs, do-mpc {theirs * 1e6:.0f} µs: {theirs / ours[10]:.0f}× (target 200×)")
+    print(
+        f"Window of 10: {ours[10] * 1e6:.2f} µs, do-mpc {theirs * 1e6:.0f} µs: {theirs / ours[10]:.0f}× (target 200×)"
+    )
     for length in (100, 1000):
         print(f"Window of {length}: {ours[length] * 1e6:.1f} µs, {ours[length] / ours[10]:.1f}× that of 10")
 

@@ -36,8 +36,8 @@ async fn scrape(State(metrics): State<Arc<Metrics>>) -> Result<impl IntoResponse
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-async fn health(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
-    verdict(metrics.is_healthy(), "an estimator has stopped; see the log\n")
+async fn health() -> impl IntoResponse {
+    verdict(true, "")
 }
 
 async fn readiness(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {

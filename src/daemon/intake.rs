@@ -1,25 +1,32 @@
 //! Turns messages into readings and hands them to the workers, without ever waiting for one.
 
+use super::hosted::Entry;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::{Event, LARGEST_MESSAGE};
 use super::throttle::Throttle;
 use super::topics::Routes;
-use super::worker::{Arrival, Inboxes};
+use super::workers::Workers;
 use crate::ingest::{now, parse_payload};
+use crate::model::{Nanos, SECOND};
 use std::sync::Arc;
 use tracing::{info, warn};
 
+/// After a connection is made, a backlog gets this long to arrive before the clock closes ticks.
+const SETTLING: Nanos = 2 * SECOND;
+
 pub struct Intake {
     routes: Routes,
-    inboxes: Inboxes,
+    pub workers: Workers,
+    /// From when the clock may close ticks.
+    settled: Option<Nanos>,
     metrics: Arc<Metrics>,
     /// One for each kind of complaint, so that a flood of one does not hide another.
     throttles: [Throttle; Rejection::ALL.len()],
 }
 
 impl Intake {
-    pub fn new(routes: Routes, inboxes: Inboxes, metrics: Arc<Metrics>) -> Self {
-        Self { routes, inboxes, metrics, throttles: Default::default() }
+    pub fn new(routes: Routes, workers: Workers, metrics: Arc<Metrics>) -> Self {
+        Self { routes, workers, metrics, settled: None, throttles: Default::default() }
     }
 
     pub fn handle(&mut self, event: Event) {
@@ -31,7 +38,7 @@ impl Intake {
                 self.reject(Rejection::Malformed, 1, topic, &cause);
             }
             Event::Drained => {
-                let dropped = self.inboxes.deliver();
+                let dropped = self.workers.deliver();
                 if dropped > 0 {
                     self.reject(
                         Rejection::Overflow,
@@ -41,15 +48,23 @@ impl Intake {
                     );
                 }
             }
+            Event::Pulse => {
+                let now = now();
+                if self.settled.is_some_and(|settled| settled < now) && self.workers.has_overdue(now) {
+                    self.workers.post(Entry::Clock(now));
+                    self.handle(Event::Drained);
+                }
+            }
             Event::Connected => self.metrics.set_connected(true),
             Event::Subscribed => {
                 info!("subscribed");
                 self.metrics.set_ready();
-                self.inboxes.set_listening(Some(now()));
+                self.settled = Some(now() + SETTLING);
+                self.workers.post(Entry::Subscribed);
             }
             Event::Disconnected => {
                 self.metrics.set_connected(false);
-                self.inboxes.set_listening(None);
+                self.settled = None;
             }
         }
     }
@@ -71,7 +86,7 @@ impl Intake {
             Ok((value, time)) => {
                 let arrived = now();
                 for route in routes {
-                    self.inboxes.post(Arrival {
+                    self.workers.post(Entry::Reading {
                         plant: route.plant,
                         sensor: route.sensor,
                         value,

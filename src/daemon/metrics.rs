@@ -64,7 +64,6 @@ pub struct Metrics {
     lasting: PrometheusHandle,
     is_connected: AtomicBool,
     is_ready: AtomicBool,
-    is_broken: AtomicBool,
     plants: Vec<(Arc<Model>, Mutex<Snapshot>)>,
     max_tag_series: usize,
 }
@@ -90,7 +89,6 @@ impl Metrics {
             lasting: series.0.handle(),
             is_connected: AtomicBool::new(false),
             is_ready: AtomicBool::new(false),
-            is_broken: AtomicBool::new(false),
             plants: plants.iter().map(|plant| (plant.model.clone(), Mutex::default())).collect(),
             max_tag_series,
         })
@@ -110,20 +108,12 @@ impl Metrics {
         self.is_ready.store(true, Relaxed);
     }
 
-    pub fn set_broken(&self) {
-        self.is_broken.store(true, Relaxed);
-    }
-
     pub fn is_connected(&self) -> bool {
         self.is_connected.load(Relaxed)
     }
 
     pub fn is_ready(&self) -> bool {
-        self.is_ready.load(Relaxed) && self.is_healthy()
-    }
-
-    pub fn is_healthy(&self) -> bool {
-        !self.is_broken.load(Relaxed)
+        self.is_ready.load(Relaxed)
     }
 
     pub fn record(&self, number: usize, plant: &Plant, took: Duration) {

@@ -1,6 +1,7 @@
 //! The service: readings from a broker, through worker threads, to results, alarms and metrics.
 
 mod embedded;
+mod hosted;
 mod http;
 mod intake;
 mod metrics;
@@ -9,22 +10,23 @@ mod publish;
 mod settings;
 mod throttle;
 pub mod topics;
-mod worker;
+mod workers;
 
 pub use embedded::start_broker;
 pub use settings::{LogFormat, Overrides, Settings};
 
 use crate::estimate::Layout;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use intake::Intake;
 use metrics::Metrics;
 use mqtt::{Link, Message};
+use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
-use worker::Workers;
+use workers::Workers;
 
 /// How long a shutdown waits for the last results to reach the broker.
 const GRACE: Duration = Duration::from_secs(5);
@@ -65,22 +67,22 @@ impl Daemon {
 
         let metrics = Arc::new(Metrics::new(&plants, settings.max_tag_series)?);
         let workers = Workers::start(&plants, &settings, &sender, &metrics)?;
-        let mut intake = Intake::new(routes, workers.inboxes(), metrics.clone());
+        let intake = RefCell::new(Intake::new(routes, workers, metrics.clone()));
         info!(plants = plants.len(), broker = %settings.broker, %client_id, "metrics and health at http://{address}");
         tokio::spawn(http::serve(listener, metrics.clone()));
-        let mut link = tokio::spawn(link.run(move |event| intake.handle(event)));
+        let mut link = std::pin::pin!(link.run(|event| intake.borrow_mut().handle(event)));
         tokio::select! {
             () = stop => info!("stopping"),
-            ended = &mut link => bail!("the link to the broker failed: {ended:?}"),
+            () = &mut link => {}
         }
 
-        let was_connected = metrics.is_connected();
-        let finish = async {
-            workers.finish().await;
+        let (was_connected, finished) = (metrics.is_connected(), intake.borrow_mut().workers.finish());
+        let farewell = async {
+            finished.await;
             sender.send([status("offline")]).await;
             sender.close().await;
-            link.await
         };
+        let finish = async { tokio::join!(farewell, link) };
         if was_connected && tokio::time::timeout(GRACE, finish).await.is_err() {
             warn!("stopped before the last results had reached the broker");
         }

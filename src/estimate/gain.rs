@@ -72,9 +72,12 @@ impl Gain {
                 (Map::Dense(kalman), sigmas, score_sigmas, dof, next)
             }
             None => {
-                let stage = match recent.clone().find_map(|gain| gain.stage_for(&situation)) {
-                    Some(stage) => stage.clone(),
-                    None => Arc::new(Stage::new(layout, &situation)?),
+                let mut alike = recent.clone().filter_map(|gain| Some((gain, gain.stage_like(&situation)?)));
+                let stage = match alike.clone().find(|(gain, _)| gain.follows(&situation)) {
+                    Some((_, stage)) => stage.clone(),
+                    None => {
+                        Arc::new(Stage::new(layout, &situation, alike.next().map(|(_, stage)| &**stage))?)
+                    }
                 };
                 let mut fit = stage.fit(situation.sigmas)?;
                 let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
@@ -103,9 +106,12 @@ impl Gain {
         Ok(Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map })
     }
 
-    fn stage_for(&self, situation: &Situation) -> Option<&Arc<Stage>> {
+    /// Its stage, if that has the same rows but for the numbers in the prior.
+    fn stage_like(&self, situation: &Situation) -> Option<&Arc<Stage>> {
         let Map::Sparse { stage, .. } = &self.map else { return None };
-        (self.follows(situation) && stage.serves(&self.sensor_sigmas, situation.sigmas)).then_some(stage)
+        let is_alike = (self.age, self.reports, self.spread.sigmas.len())
+            == (situation.age, situation.reports, situation.spread.sigmas.len());
+        (is_alike && stage.serves(&self.sensor_sigmas, situation.sigmas)).then_some(stage)
     }
 
     #[inline]

@@ -104,7 +104,7 @@ impl Rows {
 }
 
 impl Stage {
-    pub fn new(layout: &Layout, situation: &Situation) -> Result<Self, Failure> {
+    pub fn new(layout: &Layout, situation: &Situation, like: Option<&Self>) -> Result<Self, Failure> {
         let mut rows = Rows::new(layout, situation);
         let (system, slots) = (std::mem::take(&mut rows.system), layout.slots);
         let elimination = Elimination::new(&system)?;
@@ -117,7 +117,7 @@ impl Stage {
             targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
         }
         let known = Known::new(layout, &errors, system.columns())?;
-        let plan = Arc::new(Plan::new(&system, elimination, targets)?);
+        let plan = Arc::new(Plan::new(&system, elimination, targets, like.map(|stage| &*stage.plan))?);
         Ok(Self { plan, known, observable, rows })
     }
 

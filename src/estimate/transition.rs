@@ -93,7 +93,7 @@ impl Transition {
         let mut prediction: Vec<f64> =
             inputs.flat_map(|noise| by_noise.col_as_slice(noise).to_vec()).collect();
         let (stage, mut sides, mut at_rest) =
-            (Stage::new(layout, &situation(&sigmas)).ok()?, Vec::new(), Solution::default());
+            (Stage::new(layout, &situation(&sigmas), None).ok()?, Vec::new(), Solution::default());
         stage.sides(&vec![0.0; carried], &vec![0.0; sensors], 1.0, &mut sides);
         stage.fit(&sigmas).ok()?.solve(&mut sides, &mut at_rest);
         prediction.extend(slots.iter().map(|&slot| at_rest.columns[slot]));

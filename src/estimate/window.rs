@@ -87,7 +87,11 @@ impl Window {
             let fresh = match before {
                 _ if is_kept => None,
                 Some(gain) if gain.suits(&situation) => Some(gain.clone()),
-                _ => Some(Arc::new(Gain::new(&self.layout, situation, kept.into_iter().chain(before))?)),
+                _ => Some(Arc::new(Gain::new(
+                    &self.layout,
+                    situation,
+                    kept.into_iter().chain(before).chain(self.gains.get(position + 1)),
+                )?)),
             };
             let Some(gain) = fresh.as_ref().or(kept) else { continue };
             gain.apply(&self.prior, &tick.readings, &mut self.estimate);

@@ -15,6 +15,7 @@ use tokio::sync::mpsc::{Receiver, channel};
 use tracing::{error, info, warn};
 
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(10));
+const PULSES_A_SECOND: u32 = 20;
 const BUFFER: usize = 64 << 10;
 /// Some brokers take no more in one packet.
 const FILTERS_AT_ONCE: usize = 8;
@@ -82,8 +83,9 @@ impl Link {
             pings: 0,
             is_closing: false,
         };
-        let (mut seconds, mut is_flushed) = (tokio::time::interval(Duration::from_secs(1)), true);
-        seconds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut pulses, mut is_flushed) =
+            (tokio::time::interval(Duration::from_secs(1) / PULSES_A_SECOND), true);
+        pulses.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let (mut silent_for, mut pinged_ago) = (0u32, 0u32);
         loop {
             self.encode_waiting(&mut session)?;
@@ -122,8 +124,9 @@ impl Link {
                 Some(items) = self.bulk.recv(), if has_room && session.pings < BULK_IN_FLIGHT => {
                     self.waiting.extend(items.into_iter().chain([Item::Ping]));
                 }
-                _ = seconds.tick() => {
-                    let keep_alive = u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
+                _ = pulses.tick() => {
+                    on(Event::Pulse);
+                    let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
                     (silent_for, pinged_ago) = (silent_for + 1, pinged_ago + 1);
                     ensure!(silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
                     if pinged_ago >= keep_alive / 2 && session.terms.is_some() && !session.is_closing {

@@ -106,6 +106,8 @@ pub enum Event<'a> {
     },
     /// All that has been read has been passed on. It is acknowledged after this event.
     Drained,
+    /// Comes many times a second while there is a connection.
+    Pulse,
 }
 
 enum Item {
@@ -132,6 +134,11 @@ impl Sender {
         let _ = self.queue.send(messages.into_iter().map(Item::Message).collect()).await;
     }
 
+    /// A place in the queue, if there is one now.
+    pub fn reserve(&self) -> Option<Place<'_>> {
+        self.queue.try_reserve().ok().map(Place)
+    }
+
     /// For threads outside the runtime.
     pub fn send_blocking(&self, mut messages: impl ExactSizeIterator<Item = Message>) {
         while messages.len() > 0 {
@@ -142,5 +149,15 @@ impl Sender {
     /// Ends the link once the broker has everything sent so far.
     pub async fn close(&self) {
         let _ = self.queue.send(vec![Item::Close]).await;
+    }
+}
+
+pub struct Place<'a>(mpsc::Permit<'a, Vec<Item>>);
+
+impl Place<'_> {
+    pub fn send(self, messages: Vec<Message>) {
+        if !messages.is_empty() {
+            self.0.send(messages.into_iter().map(Item::Message).collect());
+        }
     }
 }

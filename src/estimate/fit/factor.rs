@@ -21,7 +21,7 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
         Factor { panels: Vec::with_capacity(fronts.storage), inverse_pivots: Vec::new(), rank: 0 };
     let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
-    let (mut remainders, mut pivots) = (Vec::<T>::new(), Vec::<T>::new());
+    let (mut remainders, mut pivots, mut whole) = (Vec::<T>::new(), Vec::<T>::new(), Vec::new());
 
     for (number, &Front { first, width, .. }) in fronts.fronts.iter().enumerate() {
         let height = fronts.locate(number, &mut places);
@@ -29,10 +29,21 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
         front.fill(T::ZERO);
         for &noise in &plan.columns_in[number] {
             let (column, variance) = (&plan.columns[noise as usize], sigmas[noise as usize].powi(2));
+            // A long column, such as one of the prior's, is quicker to add whole.
+            let is_long = column.len() >= 16.max(height / 4);
+            if is_long {
+                whole.clear();
+                whole.resize(height, T::ZERO);
+                column.iter().for_each(|&(row, value)| whole[places[row as usize] as usize] = T::of(value));
+            }
             for (index, &(row, value)) in column.iter().enumerate() {
                 diagonal[row as usize] += variance * value * value;
-                let weight = T::of(variance) * T::of(value);
-                let target = &mut front[places[row as usize] as usize * height..][..height];
+                let (weight, place) = (T::of(variance) * T::of(value), places[row as usize] as usize);
+                let target = &mut front[place * height..][..height];
+                if is_long {
+                    subtract(&mut target[place..], T::ZERO - weight, &whole[place..]);
+                    continue;
+                }
                 for &(other, value) in &column[index..] {
                     let cell = &mut target[places[other as usize] as usize];
                     *cell = *cell + weight * T::of(value);

@@ -36,10 +36,18 @@ pub struct Fronts {
 }
 
 impl Fronts {
-    /// Every clique of checks will lie within the front of its earliest member.
-    pub fn new<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Result<Self, Failure> {
+    /// Every clique of checks will lie within the front of its earliest member. The order is borrowed
+    /// from a system that is `like` this one, if there is one.
+    pub fn new<'a>(
+        checks: usize,
+        cliques: impl Iterator<Item = &'a [u32]>,
+        like: Option<&Self>,
+    ) -> Result<Self, Failure> {
         let neighbours = neighbours(checks, cliques)?;
-        let order = postorder(&neighbours, &minimum_degree(&neighbours)?);
+        let order = match like.filter(|like| like.order.len() == checks) {
+            Some(like) => postorder(&neighbours, &like.order),
+            None => postorder(&neighbours, &minimum_degree(&neighbours)?),
+        };
         let mut all = Self { order, ..Self::default() };
         all.gather(&neighbours)?;
         Ok(all)

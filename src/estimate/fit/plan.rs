@@ -72,7 +72,12 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(system: &System, mut elimination: Elimination, targets: Sums) -> Result<Self, Failure> {
+    pub fn new(
+        system: &System,
+        mut elimination: Elimination,
+        targets: Sums,
+        like: Option<&Self>,
+    ) -> Result<Self, Failure> {
         let (unknowns, noises) = (system.unknowns, system.sigmas.len());
         let check_rows = std::mem::take(&mut elimination.check_rows);
         let live: Vec<usize> = (0..check_rows.len()).filter(|&check| !check_rows[check].is_empty()).collect();
@@ -96,7 +101,7 @@ impl Plan {
             }
         }
         let cliques = checks_of.iter().chain(reach.iter().filter(|checks| Self::is_clique(checks)));
-        let fronts = Fronts::new(live.len(), cliques)?;
+        let fronts = Fronts::new(live.len(), cliques, like.map(|plan| &plan.fronts))?;
 
         let position = inverted(&fronts.order);
         let entries = (0u32..).zip(&fronts.order).flat_map(|(position, &check)| {

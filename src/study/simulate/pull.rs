@@ -31,7 +31,7 @@ impl Pull {
             row.sort_unstable_by_key(|entry| entry.column);
             system.rows.push(row);
         }
-        let plan = Plan::new(&system, Elimination::new(&system)?, Sums::default())?;
+        let plan = Plan::new(&system, Elimination::new(&system)?, Sums::default(), None)?;
         Ok(Self { fit: Fit::new(Arc::new(plan), system.sigmas)?, variables })
     }
 
