@@ -45,7 +45,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let faults = faults
         .map(|fault| Fault::parse(&fault, &model).map_err(anyhow::Error::msg))
         .collect::<Result<_>>()?;
-    let mut simulator = Simulator::new(plant.clone(), 1, faults)?;
+    let mut simulator = Simulator::new(plant.clone(), 1, faults)
+        .map_err(|failure| anyhow::Error::msg(failure.describe(&model)))?;
     let settings = Settings { broker: start_broker(arguments.port)?, ..Settings::default() };
 
     super::block_on(async {

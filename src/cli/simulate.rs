@@ -45,15 +45,21 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let fault =
         |text: &String| Fault::parse(text, &model).map_err(|cause| anyhow!("--fault {text}: {cause}"));
     let faults = arguments.faults.iter().map(fault).collect::<Result<_>>()?;
-    let mut simulator =
-        Simulator::new(layout, arguments.seed, faults).with_context(|| format!("{name}: cannot simulate"))?;
+    let mut simulator = Simulator::new(layout, arguments.seed, faults).map_err(|failure| {
+        anyhow!(
+            "{name}: cannot simulate: {}; a `guess` for each variable would help",
+            failure.describe(&model)
+        )
+    })?;
 
     let Some(broker) = arguments.broker else {
         let mut sheet = ReadingSheet::new(&model, arguments.truth, std::io::stdout().lock())?;
         let start =
             arguments.start.map_or_else(|| parse_time(TABLE_START).map_err(anyhow::Error::msg), Ok)?;
         for tick in 0..arguments.ticks.unwrap_or(TABLE_TICKS) {
-            let sample = simulator.step().with_context(|| format!("{name}: cannot simulate tick {tick}"))?;
+            let sample = simulator.step().map_err(|failure| {
+                anyhow!("{name}: cannot simulate tick {tick}: {}", failure.describe(&model))
+            })?;
             sheet.write(tick_time(start, model.timing.period, tick)?, sample)?;
         }
         return Ok(sheet.finish()?);
@@ -91,9 +97,9 @@ pub async fn publish(
     run: Run,
     mut each: impl FnMut(u64),
 ) -> Result<()> {
-    let (model, began) = (simulator.model(), now());
+    let (model, began) = (simulator.model().clone(), now());
     let (period, start) = (model.timing.period, run.start.unwrap_or(began));
-    let topics: Vec<String> = (0..model.sensors.len()).map(|sensor| topics::input(model, sensor)).collect();
+    let topics: Vec<String> = (0..model.sensors.len()).map(|sensor| topics::input(&model, sensor)).collect();
     for tick in 0..run.ticks.unwrap_or(u64::MAX) {
         let time = tick_time(start, period, tick)?;
         let wait = (time - start) as f64 / run.speed - (now() - began) as f64;
@@ -101,7 +107,9 @@ pub async fn publish(
             tokio::time::sleep(Duration::from_nanos(wait as u64)).await;
         }
         let (sample, time) = (
-            simulator.step().with_context(|| format!("cannot simulate tick {tick}"))?,
+            simulator
+                .step()
+                .map_err(|failure| anyhow!("cannot simulate tick {tick}: {}", failure.describe(&model)))?,
             format_time(time).to_string(),
         );
         let readings = topics.iter().zip(&sample.readings).filter(|(_, value)| !value.is_nan());

@@ -110,7 +110,7 @@ impl Out {
             warn!(plant = model.name, "alarm {}: {}", alarm.state.name(), describe(model, alarm, report));
         }
         if let Some(failure) = report.failure.filter(|_| self.throttle.admit(now()).is_some()) {
-            error!(plant = model.name, time = %format_time(report.time), "no result: {failure}");
+            error!(plant = model.name, time = %format_time(report.time), "no result: {}", failure.describe(model));
         }
     }
 }

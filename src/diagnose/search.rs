@@ -68,8 +68,7 @@ impl Search {
         self.downdate(base, tick, &mut remaining, alpha, &mut leads);
         loop {
             leads.iter().for_each(|lead| sigmas[lead.sensor] = f64::INFINITY);
-            let gain = filter.gain(&sigmas)?;
-            filter.estimate(&gain, readings, &mut self.estimate);
+            let gain = filter.fit(readings, &sigmas, &mut self.estimate)?;
             normalize(&self.estimate.scores, &gain.score_sigmas, &mut remaining);
             if self.worst(&remaining, alpha).is_none() {
                 break;
@@ -81,7 +80,11 @@ impl Search {
         }
         self.remaining = remaining;
         leads.iter_mut().for_each(|lead| lead.ties.retain(|tie| sigmas[tie.0].is_finite()));
-        self.findings = bias::findings(filter, base, readings, &leads)?;
+        // A nonlinear plant's biases are measured from the fit that the faults have not bent.
+        let unbent = filter
+            .tangent_gain(tick.sigmas, false)
+            .filter(|gain| leads.iter().all(|lead| gain.score_sigmas[lead.sensor] > 0.0));
+        self.findings = bias::findings(filter, unbent.as_deref().unwrap_or(base), readings, &leads)?;
         if self.stop.is_none() && self.findings.iter().any(|finding| finding.culprit().is_none()) {
             self.stop =
                 Some(if base.dof <= leads.len() { Stop::NoRedundancy } else { Stop::Indistinguishable });

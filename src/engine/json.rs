@@ -34,6 +34,7 @@ impl Json {
         put_time(out, report.time);
         members(out, r#","values":{"#, &self.variable_keys, |out, variable| {
             value_fields(report, variable, out);
+            self.put_bound(out, variable, report.values[variable]);
             self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
         });
         members(out, r#","sensors":{"#, &self.sensor_keys, |out, sensor| {
@@ -45,15 +46,20 @@ impl Json {
             put(out, r#","stopped":"#, stop.name());
         }
         if let Some(failure) = report.failure {
-            put(out, r#","error":"#, &failure.to_string());
+            put(out, r#","error":"#, &failure.describe(&self.model));
         }
         if let Some(window) = &report.window {
             members(out, r#","window":{"values":{"#, &self.variable_keys, |out, variable| {
                 put(out, r#""value":"#, &window.values[variable]);
                 put(out, r#","sigma":"#, &window.sigmas[variable]);
+                self.put_bound(out, variable, window.values[variable]);
                 self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
             });
             put_test(out, window.test);
+            window
+                .failure
+                .iter()
+                .for_each(|failure| put(out, r#","error":"#, &failure.describe(&self.model)));
             out.push(b'}');
         }
         out.push(b'}');
@@ -62,6 +68,7 @@ impl Json {
     pub fn value(&self, report: &Report, variable: usize, out: &mut Vec<u8>) {
         out.push(b'{');
         value_fields(report, variable, out);
+        self.put_bound(out, variable, report.values[variable]);
         put_time(out, self.earlier(report.time, self.model.variables[variable].lag));
         out.push(b'}');
     }
@@ -75,6 +82,12 @@ impl Json {
 
     pub fn alarm(&self, alarm: &Alarm, report: &Report, out: &mut Vec<u8>) {
         put(out, "", &AlarmMessage::new(&self.model, alarm, report));
+    }
+
+    fn put_bound(&self, out: &mut Vec<u8>, variable: usize, value: f64) {
+        if let Some(bound) = self.model.variables[variable].bound_at(value) {
+            put(out, r#","bound":"#, bound);
+        }
     }
 
     fn earlier(&self, time: Nanos, ticks: u32) -> Nanos {

@@ -1,6 +1,6 @@
 //! From a plant file to a plant that is known to be solvable.
 
-use crate::estimate::{Filter, Layout, contradiction};
+use crate::estimate::{Failure, Filter, Layout, contradiction};
 use crate::model::{Model, Source, limits};
 use anyhow::{Context, Result, anyhow, bail};
 use std::fs::File;
@@ -25,7 +25,9 @@ pub fn load(path: &Path) -> Result<Arc<Layout>> {
 pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
     let source = Source::new(name, text);
     let model = Arc::new(Model::parse(&source)?);
-    let too_large = |failure| anyhow!("{name}: {failure}; split the plant into several files");
+    let too_large = |failure: Failure| {
+        anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
+    };
     let layout = Arc::new(Layout::new(model.clone()).map_err(too_large)?);
     if let Some((last, others)) =
         contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last)
@@ -46,6 +48,8 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
         return Err(source.error(last.span.clone(), cause, remedy).into());
     }
     let sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.at(1.0)).collect();
-    Filter::settled(layout.clone()).gain(&sigmas).map_err(too_large)?;
+    if !layout.is_curved {
+        Filter::settled(layout.clone()).gain(&sigmas).map_err(too_large)?;
+    }
     Ok(layout)
 }

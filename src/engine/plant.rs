@@ -121,10 +121,15 @@ impl Plant {
         );
         report.alarms.clear();
 
-        self.report.failure = self.reconcile().and_then(|()| self.slide_window(is_reported)).err();
-        if self.report.failure.is_some() {
-            self.blank();
-            return self.restart();
+        let outcome = self.reconcile();
+        self.report.failure = outcome.err();
+        if outcome.is_err() {
+            self.pass_over();
+        }
+        let window_failure = self.slide_window(is_reported && outcome.is_ok(), outcome == Ok(true)).err();
+        self.report.window.iter_mut().for_each(|window| window.failure = window_failure);
+        if outcome.is_err() {
+            return self.blank();
         }
         let report = &mut self.report;
         let others = if report.findings.is_empty() { &report.normalized } else { &self.search.remaining };
@@ -133,10 +138,29 @@ impl Plant {
         }
     }
 
-    fn reconcile(&mut self) -> Result<(), Failure> {
+    /// Goes on as if the tick had had no readings, or else from nothing.
+    fn pass_over(&mut self) {
+        self.sigmas.fill(f64::INFINITY);
+        self.report.values.clear();
+        let fitted = self.filter.fit(&self.report.readings, &self.sigmas, &mut self.estimate);
+        match fitted {
+            Ok(gain) if self.estimate.carried.iter().all(|value| value.is_finite()) => {
+                self.filter.advance(&gain, &self.estimate)
+            }
+            _ => self.restart(),
+        }
+    }
+
+    /// Returns whether a bound is active.
+    fn reconcile(&mut self) -> Result<bool, Failure> {
         let Self { filter, search, estimate, report, sigmas, .. } = self;
-        let base = filter.gain(sigmas)?;
-        filter.estimate(&base, &report.readings, estimate);
+        // One wild reading can make a nonlinear tick unsolvable. The last tick's tangent finds it.
+        let fitted = filter.fit(&report.readings, sigmas, estimate);
+        let failure = fitted.as_ref().err().copied();
+        let base = fitted.or_else(|failure| filter.tangent_gain(sigmas, true).ok_or(failure))?;
+        if failure.is_some() {
+            filter.estimate(&base, &report.readings, estimate);
+        }
         report.test = Test { chi2: estimate.chi2, dof: base.dof };
         normalize(&estimate.scores, &base.score_sigmas, &mut report.normalized);
         let corrections = estimate.corrections.iter().zip(&base.uses);
@@ -145,12 +169,14 @@ impl Plant {
             .corrections
             .extend(corrections.map(|(&correction, &used)| if used { correction } else { f64::NAN }));
 
-        search.run(
-            filter,
-            (&base, &report.normalized),
-            Tick { readings: &report.readings, sigmas },
-            self.model.diagnosis.alpha,
-        )?;
+        search
+            .run(
+                filter,
+                (&base, &report.normalized),
+                Tick { readings: &report.readings, sigmas },
+                self.model.diagnosis.alpha,
+            )
+            .map_err(|other| failure.unwrap_or(other))?;
         std::mem::swap(&mut report.findings, &mut search.findings);
         report.stop = search.stop;
         let eliminates = self.model.diagnosis.eliminate && !report.findings.is_empty();
@@ -167,20 +193,22 @@ impl Plant {
         }
         let mut gain = base.clone();
         if eliminates {
-            gain = filter.gain(sigmas)?;
-            filter.estimate(&gain, &report.readings, estimate);
+            gain = filter.fit(&report.readings, sigmas, estimate)?;
+        } else if let Some(failure) = failure {
+            return Err(failure);
         }
+        let is_at_bound = gain.keep_in_bounds(estimate)?;
         self.report_values(&gain)?;
 
         // Widening the plant's only check would leave the next tick with none.
         let Self { filter, estimate, report, .. } = self;
         let is_last_check = report.stop == Some(Stop::NoRedundancy) && base.dof == 1;
-        if eliminates && is_last_check && report.findings[0].normalized < WILD {
+        if eliminates && is_last_check && failure.is_none() && report.findings[0].normalized < WILD {
             filter.estimate(&base, &report.readings, estimate);
             gain = base;
         }
         filter.advance(&gain, estimate);
-        Ok(())
+        Ok(is_at_bound)
     }
 
     fn report_values(&mut self, gain: &Gain) -> Result<(), Failure> {
@@ -205,19 +233,23 @@ impl Plant {
         Ok(())
     }
 
-    fn slide_window(&mut self, is_reported: bool) -> Result<(), Failure> {
+    fn slide_window(&mut self, is_reported: bool, is_at_bound: bool) -> Result<(), Failure> {
         let Some(window) = &mut self.window else { return Ok(()) };
-        window.push(&self.report.readings, &self.sigmas);
-        if is_reported {
-            window.solve()?;
+        window.push(&self.report.readings, &self.sigmas, &self.report.values, is_at_bound);
+        let outcome = if is_reported { window.solve() } else { Ok(()) };
+        let report = self.report.window.get_or_insert_default();
+        match window.estimate() {
+            Some(estimate) => {
+                estimate.values.clone_into(&mut report.values);
+                estimate.sigmas.clone_into(&mut report.sigmas);
+                report.test = Test { chi2: estimate.chi2, dof: estimate.dof };
+            }
+            None => {
+                report.values = vec![f64::NAN; self.model.variables.len()];
+                (report.sigmas, report.test) = (report.values.clone(), Test { chi2: f64::NAN, dof: 0 });
+            }
         }
-        if let Some(estimate) = window.estimate() {
-            let report = self.report.window.get_or_insert_default();
-            estimate.values.clone_into(&mut report.values);
-            estimate.sigmas.clone_into(&mut report.sigmas);
-            report.test = Test { chi2: estimate.chi2, dof: estimate.dof };
-        }
-        Ok(())
+        outcome
     }
 
     fn blank(&mut self) {

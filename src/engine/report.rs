@@ -21,7 +21,7 @@ pub struct Report {
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
     pub alarms: Vec<Alarm>,
-    /// Why there are no values. The estimators start afresh at the next tick.
+    /// Why there are no values.
     pub failure: Option<Failure>,
 }
 
@@ -30,6 +30,7 @@ pub struct WindowReport {
     pub values: Vec<f64>,
     pub sigmas: Vec<f64>,
     pub test: Test,
+    pub failure: Option<Failure>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]

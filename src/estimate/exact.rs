@@ -17,7 +17,9 @@ pub fn repeats(
     column: impl Fn(u32, u32) -> usize,
 ) -> Result<Vec<bool>, Failure> {
     let mut by_reach = BTreeMap::<u32, Vec<usize>>::new();
-    for (number, equation) in model.equations.iter().enumerate().filter(|(_, e)| e.noise.is_empty()) {
+    for (number, equation) in
+        model.equations.iter().enumerate().filter(|(_, e)| e.noise.is_empty() && e.form.curve.is_none())
+    {
         by_reach.entry(equation.form.reach()).or_default().push(number);
     }
     let mut repeats = vec![false; model.equations.len()];
@@ -61,7 +63,12 @@ pub fn contradiction(model: &Model) -> Result<Option<Vec<&Equation>>, Failure> {
             });
             let mut row: Vec<Entry> = entries.collect();
             row.sort_unstable_by_key(|entry| entry.column);
-            rows.push((row, equation.form.constant));
+            // Nonlinear equations are left to the ticks, which name one that cannot hold.
+            rows.push(if equation.form.curve.is_none() {
+                (row, equation.form.constant)
+            } else {
+                (Vec::new(), 0.0)
+            });
         }
     }
     let mut system = System { unknowns: columns.len(), sigmas: vec![0.0], ..System::default() };

@@ -1,5 +1,6 @@
 //! The generalised Kalman filter: least squares over all ticks so far, one tick at a time.
 
+use super::newton::{Newton, Problem};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ pub struct Filter {
     has_priors: bool,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
+    newton: Newton,
 }
 
 impl Filter {
@@ -26,6 +28,7 @@ impl Filter {
             prior: Vec::new(),
             has_priors: true,
             gains: Vec::new(),
+            newton: Newton::default(),
         }
     }
 
@@ -39,13 +42,63 @@ impl Filter {
         *self = Self { has_priors: false, ..Self::new(self.layout.clone()) };
     }
 
-    /// The gain for this tick, given each sensor's sigma: infinite for one that is left out.
+    /// Estimates this tick without moving on from it. A sensor that is left out has an infinite sigma.
+    #[inline]
+    pub fn fit(
+        &mut self,
+        readings: &[f64],
+        sigmas: &[f64],
+        estimate: &mut Estimate,
+    ) -> Result<Arc<Gain>, Failure> {
+        let gain = if self.layout.is_curved {
+            let mut newton = std::mem::take(&mut self.newton);
+            let solved = newton.solve(self.problem(readings, sigmas));
+            self.newton = newton;
+            Arc::new(solved?)
+        } else {
+            self.gain(sigmas)?
+        };
+        self.estimate(&gain, readings, estimate);
+        Ok(gain)
+    }
+
+    /// For a nonlinear plant, the gain of its tangent at the latest fit or else at the last tick.
+    pub fn tangent_gain(&self, sigmas: &[f64], at_last_tick: bool) -> Option<Arc<Gain>> {
+        let point = if at_last_tick { &self.newton.warm } else { &self.newton.point };
+        let is_usable = !point.is_empty() && !point.iter().any(|value| value.is_nan());
+        is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
+    }
+
+    /// Gives a nonlinear search a value, or NaN, for each slot.
+    pub fn start_from(&mut self, slots: Vec<f64>) {
+        self.newton.warm = slots;
+    }
+
+    /// Every slot as the latest nonlinear fit left it, known or not.
+    pub fn point(&self) -> &[f64] {
+        &self.newton.point
+    }
+
+    fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {
+        let situation = Situation {
+            spread: &self.spread,
+            age: self.age,
+            has_priors: self.has_priors,
+            reports: true,
+            tangent: None,
+            sigmas,
+        };
+        Problem { layout: &self.layout, situation, prior: &self.prior, readings }
+    }
+
+    /// A linear plant's gain for this tick.
     pub fn gain(&mut self, sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
         let situation = Situation {
             spread: &self.spread,
             age: self.age,
             has_priors: self.has_priors,
             reports: true,
+            tangent: None,
             sigmas,
         };
         match self.gains.iter().position(|gain| gain.suits(&situation)) {
@@ -65,7 +118,7 @@ impl Filter {
         self.gains.clear();
     }
 
-    /// Estimates this tick without moving on from it.
+    /// Applies one of this tick's gains.
     #[inline]
     pub fn estimate(&self, gain: &Gain, readings: &[f64], estimate: &mut Estimate) {
         gain.apply(&self.prior, readings, estimate);
@@ -78,6 +131,11 @@ impl Filter {
             self.spread = gain.next.clone();
         }
         self.prior.clone_from(&estimate.carried);
+        if self.layout.is_curved {
+            let Newton { warm, point, .. } = &mut self.newton;
+            warm.clone_from(point);
+            self.layout.carried.iter().for_each(|&slot| warm[slot as usize + 1] = point[slot as usize]);
+        }
         self.age = self.layout.settled.min(self.age + 1);
     }
 }

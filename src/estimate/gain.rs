@@ -1,10 +1,11 @@
 //! The linear map from a prior and readings to a tick's estimate, with the estimate's variances.
 
-use super::fit::{Fit, Solution};
+use super::fit::{Accumulator, Fit, Solution};
 use super::kalman::{Kalman, Step};
 use super::lists::dot;
 use super::stage::Stage;
-use super::{Failure, Layout, Spread};
+use super::tangent::Tangent;
+use super::{Failure, Layout, Spread, bounds};
 use std::sync::Arc;
 
 /// Everything that a tick's gain depends on. The readings' values are not among it.
@@ -17,6 +18,8 @@ pub struct Situation<'a> {
     pub has_priors: bool,
     /// Whether results are wanted, or only what the next tick needs.
     pub reports: bool,
+    /// The rows, if the plant is nonlinear.
+    pub tangent: Option<&'a Tangent>,
     /// Each sensor's sigma; infinite where it has no reading.
     pub sigmas: &'a [f64],
 }
@@ -65,45 +68,61 @@ impl Gain {
         recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
     ) -> Result<Self, Failure> {
         let is_ordinary = situation.spread.is_whole && situation.age == layout.settled;
-        let dense = is_ordinary.then(|| Kalman::step(layout.transition()?, &situation)).flatten();
-        let mut uses: Vec<bool> = situation.sigmas.iter().map(|sigma| sigma.is_finite()).collect();
-        let (map, sigmas, score_sigmas, dof, next) = match dense {
-            Some(Step { kalman, sigmas, score_sigmas, dof, next }) => {
-                (Map::Dense(kalman), sigmas, score_sigmas, dof, next)
-            }
-            None => {
-                let mut alike = recent.clone().filter_map(|gain| Some((gain, gain.stage_like(&situation)?)));
-                let stage = match alike.clone().find(|(gain, _)| gain.follows(&situation)) {
-                    Some((_, stage)) => stage.clone(),
-                    None => {
-                        Arc::new(Stage::new(layout, &situation, alike.next().map(|(_, stage)| &**stage))?)
-                    }
-                };
-                let mut fit = stage.fit(situation.sigmas)?;
-                let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
-                if situation.reports {
-                    let variances = fit.variances()?;
-                    let variables = variances.targets.iter().zip(&stage.observable);
-                    sigmas.extend(
-                        variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }),
-                    );
-                    score_sigmas
-                        .extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
-                }
-                uses.iter_mut()
-                    .zip(&layout.sensor_reach)
-                    .for_each(|(used, &reach)| *used &= reach <= situation.age);
-                let (dof, next) = (fit.dof(), Spread::after(&fit, &stage.known)?);
-                (Map::Sparse { layout: layout.clone(), stage, fit }, sigmas, score_sigmas, dof, next)
-            }
+        if let Some(step) = is_ordinary.then(|| Kalman::step(layout.transition()?, &situation)).flatten() {
+            let uses = situation.sigmas.iter().map(|sigma| sigma.is_finite()).collect();
+            let Step { kalman, sigmas, score_sigmas, dof, next } = step;
+            return Ok(Self::of(
+                situation,
+                Map::Dense(kalman),
+                (sigmas, score_sigmas, uses, dof),
+                next,
+                recent,
+            ));
+        }
+        let mut alike = recent.clone().filter_map(|gain| Some((gain, gain.stage_like(&situation)?)));
+        let stage = match alike.clone().find(|(gain, _)| gain.follows(&situation)) {
+            Some((_, stage)) => stage.clone(),
+            None => Arc::new(Stage::new(layout, &situation, alike.next().map(|(_, stage)| &**stage))?),
         };
+        let fit = stage.fit(situation.sigmas)?;
+        Self::of_fit(layout, situation, stage, fit, recent)
+    }
+
+    pub(super) fn of_fit<'a>(
+        layout: &Arc<Layout>,
+        situation: Situation,
+        stage: Arc<Stage>,
+        mut fit: Fit,
+        recent: impl Iterator<Item = &'a Arc<Gain>>,
+    ) -> Result<Self, Failure> {
+        let (mut sigmas, mut score_sigmas, mut uses) =
+            (Vec::new(), Vec::new(), vec![false; situation.sigmas.len()]);
+        if situation.reports {
+            let variances = fit.variances()?;
+            let variables = variances.targets.iter().zip(&stage.observable);
+            sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
+            score_sigmas.extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
+        }
+        stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
+        let (dof, next) = (fit.dof(), Spread::after(&fit, &stage.known)?);
+        let map = Map::Sparse { layout: layout.clone(), stage, fit };
+        Ok(Self::of(situation, map, (sigmas, score_sigmas, uses, dof), next, recent))
+    }
+
+    fn of<'a>(
+        situation: Situation,
+        map: Map,
+        (sigmas, score_sigmas, uses, dof): (Vec<f64>, Vec<f64>, Vec<bool>, usize),
+        next: Spread,
+        recent: impl Iterator<Item = &'a Arc<Gain>>,
+    ) -> Self {
         // A spread that has been seen before leads back to the gains that were made for it.
         let mut seen =
             std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
         let next = seen.find(|spread| spread.is_close(&next)).cloned().unwrap_or_else(|| Arc::new(next));
         let Situation { spread, age, reports, sigmas: sensor_sigmas, .. } = situation;
         let (spread, sensor_sigmas) = (spread.clone(), sensor_sigmas.to_vec());
-        Ok(Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map })
+        Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map }
     }
 
     /// Its stage, if that has the same rows but for the numbers in the prior.
@@ -148,8 +167,7 @@ impl Gain {
             Map::Sparse { layout, stage, fit } => (layout, stage, fit),
         };
         let mut solution = std::mem::take(&mut estimate.solution);
-        stage.sides(prior, readings, constant, &mut estimate.scratch);
-        fit.solve(&mut estimate.scratch, &mut solution);
+        stage.solve(fit, (prior, readings), constant, &mut estimate.scratch, &mut solution);
         if self.reports {
             stage.report(layout, &solution, estimate);
         }
@@ -161,11 +179,33 @@ impl Gain {
         estimate.solution = solution;
     }
 
+    /// Moves the values of an estimate that this gain has just made into their bounds, and returns
+    /// whether they needed it. Nothing else in the estimate changes.
+    pub fn keep_in_bounds(&self, estimate: &mut Estimate) -> Result<bool, Failure> {
+        let Map::Sparse { layout, stage, fit } = &self.map else { return Ok(false) };
+        let slots = &mut estimate.solution.columns[..layout.slots];
+        let is_active = bounds::project(layout, stage, fit, slots)?;
+        let known = estimate.values.iter_mut().zip(&layout.reported).filter(|(value, _)| !value.is_nan());
+        known.take_while(|_| is_active).for_each(|(value, &slot)| *value = slots[slot as usize]);
+        Ok(is_active)
+    }
+
+    /// Each variable's covariance with a weighted sum of known ones, if the fit is sparse.
+    pub fn covariance_with(&self, weights: impl Iterator<Item = (usize, f64)>) -> Option<Vec<f64>> {
+        let Map::Sparse { layout, stage, fit } = &self.map else { return None };
+        let (mut sum, mut solution) = (Accumulator::new(layout.slots + fit.noises()), Solution::default());
+        weights.for_each(|(variable, weight)| {
+            sum.add(weight, stage.errors.of(layout.reported[variable] as usize).1)
+        });
+        fit.covariance_with(sum.take(), &mut solution);
+        Some(layout.reported.iter().map(|&slot| solution.columns[slot as usize]).collect())
+    }
+
     /// Roughly the memory that keeping this gain takes.
     pub fn bytes(&self) -> usize {
         let map = match &self.map {
             Map::Dense(kalman) => kalman.bytes(),
-            Map::Sparse { stage, .. } => stage.plan.bytes(),
+            Map::Sparse { stage, .. } => 2 * stage.plan.bytes(),
         };
         1024 + map + 8 * self.next.sigmas.len().pow(2) + 64 * self.uses.len()
     }

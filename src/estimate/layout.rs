@@ -2,7 +2,7 @@
 
 use super::transition::Transition;
 use super::{Failure, exact};
-use crate::model::{Model, limits};
+use crate::model::{Model, Variable, limits};
 use std::sync::{Arc, OnceLock};
 
 pub struct Layout {
@@ -10,6 +10,11 @@ pub struct Layout {
     /// For each variable, its first slot and how many ticks back that slot lies.
     newest: Vec<(u32, u32)>,
     pub slots: usize,
+    /// Each slot's variable.
+    pub variables: Vec<u32>,
+    /// The slots of variables with a `min` or a `max`.
+    pub bounded: Vec<u32>,
+    pub is_curved: bool,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
     /// The slot that is reported for each variable.
@@ -56,7 +61,16 @@ impl Layout {
         let priors = model.variables.iter().zip(&spans).filter(|(variable, _)| variable.initial.is_some());
         let settled =
             spans.iter().map(|span| span.1).chain(priors.map(|(_, span)| span.0 + 1)).max().unwrap_or(0);
+        let variables =
+            (0u32..).zip(&spans).flat_map(|(variable, span)| (span.0..=span.1).map(move |_| variable));
+        let variables: Vec<u32> = variables.collect();
+        let has_bound = |variable: &Variable| variable.min.or(variable.max).is_some();
         let mut layout = Self {
+            bounded: (0..slots)
+                .filter(|&slot| has_bound(&model.variables[variables[slot as usize] as usize]))
+                .collect(),
+            variables,
+            is_curved: false,
             newest,
             slots: slots as usize,
             carried,
@@ -70,10 +84,20 @@ impl Layout {
         };
         layout.reported =
             (0u32..).zip(&model.variables).map(|(v, variable)| layout.slot(v, variable.lag) as u32).collect();
+        layout.is_curved = layout.rows().filter(|(form, _)| form.curve.is_some()).count() > 0;
         let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
         Ok(layout)
+    }
+
+    /// Keeps every tick to the sparse fit, which can tell any covariance.
+    pub fn sparse_only(self) -> Self {
+        Self { transition: OnceLock::from(None), ..self }
+    }
+
+    pub fn variable_at(&self, slot: usize) -> &Variable {
+        &self.model.variables[self.variables[slot] as usize]
     }
 
     pub(super) fn transition(&self) -> Option<&Arc<Transition>> {

@@ -1,5 +1,7 @@
 //! The filter and the window: readings in, values and variances out.
 
+mod batch;
+mod bounds;
 mod exact;
 mod filter;
 pub mod fit;
@@ -7,9 +9,12 @@ mod gain;
 mod kalman;
 mod layout;
 pub mod lists;
+mod newton;
 mod roots;
 mod spread;
 mod stage;
+mod start;
+mod tangent;
 #[cfg(test)]
 mod tests;
 mod transition;
@@ -21,10 +26,9 @@ pub use gain::{Estimate, Gain};
 pub use layout::Layout;
 pub use window::Window;
 
-use crate::model::limits;
+use crate::model::{Model, Row, limits};
 use gain::Situation;
 use spread::Spread;
-use std::fmt;
 
 /// Why a tick, or a whole plant, cannot be estimated.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -32,22 +36,44 @@ pub enum Failure {
     TooLarge,
     CarriesTooMuch(usize),
     OutOfRange,
+    Domain(Row),
+    Unconverged(Row),
+    /// By variable.
+    Bounds(usize),
 }
 
-impl fmt::Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Failure {
+    /// The same failure in the numbers of the plant that this one was made from.
+    pub fn renumbered(self, row: impl Fn(Row) -> Row, variable: impl Fn(usize) -> usize) -> Self {
         match self {
-            Self::TooLarge => {
-                write!(f, "the equations are too densely linked to solve within the size limits")
-            }
-            Self::CarriesTooMuch(count) => write!(
-                f,
+            Self::Domain(own) => Self::Domain(row(own)),
+            Self::Unconverged(own) => Self::Unconverged(row(own)),
+            Self::Bounds(own) => Self::Bounds(variable(own)),
+            other => other,
+        }
+    }
+
+    pub fn describe(self, model: &Model) -> String {
+        match self {
+            Self::TooLarge => "the equations are too densely linked to solve within the size limits".into(),
+            Self::CarriesTooMuch(count) => format!(
                 "each tick would carry {count} values to the next (levels, states and earlier ticks), and the limit is {}",
                 limits::CARRIED
             ),
-            Self::OutOfRange => write!(f, "the numbers grew beyond what can be represented"),
+            Self::OutOfRange => "the numbers grew beyond what can be represented".into(),
+            Self::Domain(row) => format!(
+                "{} leaves a function's domain, as by a division by zero or the root or logarithm of a negative number",
+                model.title(row)
+            ),
+            Self::Unconverged(row) => {
+                format!("the fit did not converge; {} was furthest from settling", model.title(row))
+            }
+            Self::Bounds(variable) => {
+                format!(
+                    "no values within the bounds of `{}` satisfy the equations",
+                    model.variables[variable].name
+                )
+            }
         }
     }
 }
-
-impl std::error::Error for Failure {}

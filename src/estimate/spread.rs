@@ -34,16 +34,17 @@ pub struct Known {
 }
 
 impl Known {
-    pub fn new(layout: &Layout, errors: &Errors, columns: usize) -> Result<Self, Failure> {
+    pub fn new(layout: &Layout, errors: &Errors, dark: &[u32], columns: usize) -> Result<Self, Failure> {
         let (mut combinations, mut sums) = (Lists::default(), Sums::default());
         // Tag each slot with a column of its own, and eliminate what is unbounded.
         let slots = layout.slots;
         let mut system =
             System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
         for (tag, &slot) in layout.carried.iter().enumerate() {
-            system
-                .rows
-                .push(errors.of(slot as usize).0.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
+            let itself = [Entry::new(slot as usize, 1.0)];
+            let unbounded =
+                if dark.binary_search(&slot).is_ok() { &itself } else { errors.of(slot as usize).0 };
+            system.rows.push(unbounded.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
         }
         let mut sum = Accumulator::new(columns);
         for row in Elimination::new(&system)?.check_rows.iter() {
@@ -56,7 +57,8 @@ impl Known {
             combinations.push(terms);
             sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        let is_whole = layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
+        let is_whole =
+            dark.is_empty() && layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
         Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums })
     }
 }

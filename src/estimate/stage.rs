@@ -13,6 +13,9 @@ pub struct Stage {
     pub known: Known,
     /// Whether each variable can be known. Empty if the situation asks for no results.
     pub observable: Vec<bool>,
+    pub errors: Errors,
+    pub dark: Vec<u32>,
+    origin: Vec<f64>,
     rows: Rows,
 }
 
@@ -34,11 +37,19 @@ impl Rows {
         let (model, slots, age) = (&*layout.model, layout.slots, situation.age);
         let mut system = System { unknowns: slots, ..System::default() };
         let mut constants = Vec::new();
-        let terms = |form: &'_ Form, delay: u32, row: &mut Vec<Entry>| {
-            let terms = form.terms.iter();
+        // A nonlinear plant is solved for the step from the tangent's point.
+        let from = |slot: usize| situation.tangent.map_or(0.0, |tangent| tangent.point[slot]);
+        // Writes a row's terms and returns its right-hand side, or NaN if it sits out.
+        let terms = |number: usize, form: &'_ Form, delay: u32, row: &mut Vec<Entry>| {
+            row.clear();
+            if let Some(tangent) = situation.tangent {
+                row.extend(&tangent.slopes[number]);
+                return -tangent.values[number];
+            }
             row.extend(
-                terms.map(|term| Entry::new(layout.slot(term.variable, term.back + delay), term.coefficient)),
+                form.terms.iter().map(|term| Entry::new(layout.slot_of(term, delay), term.coefficient)),
             );
+            -form.constant
         };
         // The first noises are the sensors' own; all that follow have unit variance.
         let mut next = slots + model.sensors.len();
@@ -50,10 +61,11 @@ impl Rows {
         let (spread, mut row) = (situation.spread, Vec::new());
         let first = allot(spread.sigmas.len());
         for ((known, root), &size) in spread.known.iter().zip(spread.root().iter()).zip(&spread.sigmas) {
+            constants
+                .push(-known.iter().map(|&(slot, weight)| weight * from(slot as usize + 1)).sum::<f64>());
             let known = known.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight));
             let root = root.iter().map(|&(noise, value)| Entry { column: first as u32 + noise, value, size });
             system.rows.push(known.chain(root));
-            constants.push(0.0);
         }
         for (number, variable) in model.variables.iter().enumerate().filter(|_| situation.has_priors) {
             if let Some(prior) = variable.initial.filter(|_| age == layout.youngest(number)) {
@@ -61,18 +73,21 @@ impl Rows {
                     Entry::new(layout.slot(number as u32, age), 1.0),
                     Entry::new(allot(1), prior.sigma),
                 ]);
-                constants.push(prior.value);
+                constants.push(prior.value - from(layout.slot(number as u32, age)));
             }
         }
         let first = allot(model.noises);
         for &(number, _) in layout.equations.iter().filter(|(_, reach)| *reach <= age) {
             let equation = &model.equations[number];
-            terms(&equation.form, 0, &mut row);
+            let side = terms(number, &equation.form, 0, &mut row);
+            if side.is_nan() {
+                continue;
+            }
             let noises = equation.noise.iter().filter(|noise| noise.1 != 0.0);
             row.extend(noises.map(|&(noise, weight)| Entry::new(first + noise as usize, weight)));
             row.sort_unstable_by_key(|entry| entry.column);
             system.rows.push(row.drain(..));
-            constants.push(-equation.form.constant);
+            constants.push(side);
         }
         let firsts: Vec<usize> = model.correlated.iter().map(|group| allot(group.factor.ncols())).collect();
         let (mut sensors, mut correlated, mut correlated_errors) = (Vec::new(), Vec::new(), Lists::default());
@@ -81,7 +96,10 @@ impl Rows {
             if sigma.is_infinite() || layout.sensor_reach[number] > age {
                 continue;
             }
-            terms(&sensor.form, sensor.delay, &mut row);
+            let side = terms(model.equations.len() + number, &sensor.form, sensor.delay, &mut row);
+            if side.is_nan() {
+                continue;
+            }
             row.push(Entry::new(slots + number, 1.0));
             if let Some((group, place)) = layout.correlated[number] {
                 let (shares, start) =
@@ -94,7 +112,7 @@ impl Rows {
                 correlated_errors.push(row[start..].iter().map(|entry| (entry.column, entry.value)));
             }
             system.rows.push(row.drain(..));
-            constants.push(-sensor.form.constant);
+            constants.push(side);
             sensors.push(number as u32);
         }
         let noises = allot(0) - slots;
@@ -109,16 +127,37 @@ impl Stage {
         let (system, slots) = (std::mem::take(&mut rows.system), layout.slots);
         let elimination = Elimination::new(&system)?;
         let errors = Errors::new(&system, &elimination)?;
+        let (origin, dark) = situation.tangent.map(|t| (t.point.clone(), t.dark.clone())).unwrap_or_default();
         let (mut observable, mut targets) = (Vec::new(), Sums::default());
         for &slot in layout.reported.iter().filter(|_| situation.reports) {
             let (unbounded, noise) = errors.of(slot as usize);
-            let noise = if unbounded.is_empty() { noise } else { &[] };
-            observable.push(unbounded.is_empty());
+            let is_known = unbounded.is_empty() && dark.binary_search(&slot).is_err();
+            let noise = if is_known { noise } else { &[] };
+            observable.push(is_known);
             targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        let known = Known::new(layout, &errors, system.columns())?;
+        let known = Known::new(layout, &errors, &dark, system.columns())?;
         let plan = Arc::new(Plan::new(&system, elimination, targets, like.map(|stage| &*stage.plan))?);
-        Ok(Self { plan, known, observable, rows })
+        Ok(Self { plan, known, observable, errors, dark, origin, rows })
+    }
+
+    pub fn knows(&self, slot: usize) -> bool {
+        self.errors.of(slot).0.is_empty() && self.dark.binary_search(&(slot as u32)).is_err()
+    }
+
+    pub fn sensors(&self) -> &[u32] {
+        &self.rows.sensors
+    }
+
+    /// A slot's sigma before any check has narrowed it.
+    pub fn sigma_before(&self, fit: &Fit, slot: usize) -> f64 {
+        self.errors
+            .of(slot)
+            .1
+            .iter()
+            .map(|entry| (entry.value * fit.sigma(entry.column)).powi(2))
+            .sum::<f64>()
+            .sqrt()
     }
 
     /// Whether a stage made for the sigmas `own` also serves `other`.
@@ -134,16 +173,25 @@ impl Stage {
         )
     }
 
-    /// The right-hand side, with the equations' constants scaled by `constant`.
-    pub fn sides(&self, prior: &[f64], readings: &[f64], constant: f64, sides: &mut Vec<f64>) {
+    /// Solves with the plant's constants scaled by `constant`. `sides` is room to work in.
+    pub fn solve(
+        &self,
+        fit: &Fit,
+        (prior, readings): (&[f64], &[f64]),
+        constant: f64,
+        sides: &mut Vec<f64>,
+        solution: &mut Solution,
+    ) {
         sides.clear();
         sides.extend(self.rows.constants.iter().map(|side| side * constant));
-        sides[..prior.len()].copy_from_slice(prior);
+        sides.iter_mut().zip(prior).for_each(|(side, value)| *side += value);
         let first = sides.len() - self.rows.sensors.len();
         sides[first..]
             .iter_mut()
             .zip(&self.rows.sensors)
             .for_each(|(side, &sensor)| *side += readings[sensor as usize]);
+        fit.solve(sides, solution);
+        solution.columns.iter_mut().zip(&self.origin).for_each(|(step, from)| *step += constant * from);
     }
 
     /// Reads the variables and sensors out of a solution.

@@ -36,10 +36,8 @@ impl Transition {
     pub fn new(layout: &Layout) -> Option<Self> {
         let (model, carried) = (&*layout.model, layout.carried.len());
         let room = ALWAYS_DENSE.max(DENSE_UP_TO * carried);
-        if carried == 0
-            || !model.correlated.is_empty()
-            || model.variables.len().max(model.sensors.len()) > room
-        {
+        let is_plain = model.correlated.is_empty() && layout.bounded.is_empty() && !layout.is_curved;
+        if carried == 0 || !is_plain || model.variables.len().max(model.sensors.len()) > room {
             return None;
         }
         let (spread, sensors) = (Arc::new(Spread::unit(layout)), model.sensors.len());
@@ -48,6 +46,7 @@ impl Transition {
             age: layout.settled,
             has_priors: false,
             reports: false,
+            tangent: None,
             sigmas,
         };
         let terms = |sensor: usize| {
@@ -94,8 +93,13 @@ impl Transition {
             inputs.flat_map(|noise| by_noise.col_as_slice(noise).to_vec()).collect();
         let (stage, mut sides, mut at_rest) =
             (Stage::new(layout, &situation(&sigmas), None).ok()?, Vec::new(), Solution::default());
-        stage.sides(&vec![0.0; carried], &vec![0.0; sensors], 1.0, &mut sides);
-        stage.fit(&sigmas).ok()?.solve(&mut sides, &mut at_rest);
+        stage.solve(
+            &stage.fit(&sigmas).ok()?,
+            (&vec![0.0; carried], &vec![0.0; sensors]),
+            1.0,
+            &mut sides,
+            &mut at_rest,
+        );
         prediction.extend(slots.iter().map(|&slot| at_rest.columns[slot]));
         let (_, disturbances) = by_noise.split_at_col(sensors + carried);
 

@@ -1,20 +1,16 @@
 //! The sliding-window estimator: least squares over the last ticks alone.
 //!
 //! It runs the filter's step over the window from no prior. While the same sensors report with the
-//! same sigmas, each position keeps its gain, and a tick costs no factorisation at all.
+//! same sigmas, each position keeps its gain, and a tick costs no factorisation at all. That pass would not be exact for a
+//! nonlinear plant, or while a bound is active; the ticks are then solved as one batch.
 
+use super::batch::{Batch, Tick};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// Positions past this much memory make their gains anew at every tick.
 const KEPT_BYTES: usize = 128 << 20;
-
-#[derive(Default)]
-struct Tick {
-    readings: Vec<f64>,
-    sigmas: Vec<f64>,
-}
 
 pub struct Window {
     layout: Arc<Layout>,
@@ -27,6 +23,9 @@ pub struct Window {
     prior: Vec<f64>,
     estimate: Estimate,
     dof: usize,
+    batch: Option<Batch>,
+    /// For how many more ticks the window holds one at which a bound was active.
+    bounded_for: usize,
 }
 
 /// The newest tick's variables, and the test over the whole window.
@@ -50,6 +49,8 @@ impl Window {
             prior: Vec::new(),
             estimate: Estimate::default(),
             dof: 0,
+            batch: None,
+            bounded_for: 0,
         }
     }
 
@@ -58,19 +59,41 @@ impl Window {
         self.last = None;
     }
 
-    /// Takes in a tick. A sensor that is left out has an infinite sigma.
-    pub fn push(&mut self, readings: &[f64], sigmas: &[f64]) {
+    /// Takes in a tick, with what the filter made of it. A sensor that is left out has an infinite sigma.
+    pub fn push(&mut self, readings: &[f64], sigmas: &[f64], filtered: &[f64], is_at_bound: bool) {
+        self.bounded_for = if is_at_bound { self.length } else { self.bounded_for.saturating_sub(1) };
         let oldest = if self.ticks.len() == self.length { self.ticks.pop_front() } else { None };
         let mut tick = oldest.unwrap_or_default();
         readings.clone_into(&mut tick.readings);
         sigmas.clone_into(&mut tick.sigmas);
+        if self.layout.is_curved {
+            filtered.clone_into(&mut tick.values);
+        }
         self.ticks.push_back(tick);
     }
 
     pub fn solve(&mut self) -> Result<(), Failure> {
+        if !self.layout.is_curved && self.bounded_for == 0 {
+            self.pass()?;
+            if !self.last.as_ref().map_or(Ok(false), |gain| gain.keep_in_bounds(&mut self.estimate))? {
+                return Ok(());
+            }
+            self.bounded_for = self.length;
+        }
+        self.last = None;
+        let batch = match self.batch.take().filter(|batch| batch.ticks == self.ticks.len()) {
+            Some(batch) => batch,
+            None => Batch::new(&self.layout, self.ticks.len())?,
+        };
+        let gain = self.batch.insert(batch).solve(&self.layout, self.ticks.iter(), &mut self.estimate)?;
+        (self.dof, self.last) = (gain.dof, Some(gain));
+        Ok(())
+    }
+
+    fn pass(&mut self) -> Result<(), Failure> {
         let (mut chi2, mut dof, mut bytes) = (0.0, 0, 0);
         let mut unkept: Option<Arc<Gain>> = None;
-        let kept_last = self.last.take();
+        let kept_last = self.last.take().filter(|_| self.batch.take().is_none());
         self.prior.clear();
         for (position, tick) in self.ticks.iter().enumerate() {
             let reports = position + 1 == self.ticks.len();
@@ -81,6 +104,7 @@ impl Window {
                 age: self.layout.settled.min(position as u32),
                 has_priors: false,
                 reports,
+                tangent: None,
                 sigmas: &tick.sigmas,
             };
             let is_kept = kept.is_some_and(|gain| gain.suits(&situation));

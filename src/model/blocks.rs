@@ -61,6 +61,7 @@ impl Builder<'_> {
             self.model.variables[output].is_level = true;
         }
         for (j, &input) in u.iter().enumerate() {
+            self.model.variables[input].is_input = true;
             self.model.variables[input].lag = u32::from(d.column(j).iter().all(|&weight| weight == 0.0));
         }
         Ok(())

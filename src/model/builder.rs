@@ -6,10 +6,11 @@ use super::parse::Scope;
 use super::toml_tree::{self, Item};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 
-const SECTIONS: [&str; 14] = [
+const SECTIONS: [&str; 15] = [
     "name",
     "period",
     "constants",
+    "tables",
     "streams",
     "nodes",
     "variables",
@@ -47,6 +48,7 @@ pub fn build(text: &str) -> Checked<Model> {
     let scope = Scope { period_seconds: model.timing.period as f64 / SECOND as f64, ..Scope::default() };
     let mut builder = Builder { text, scope, model };
     builder.constants(root)?;
+    builder.tables(root)?;
     builder.streams(root)?;
     root.optional("state_space", |block| builder.state_space(block))?;
     root.optional("descriptor", |block| builder.descriptor(block))?;
@@ -71,11 +73,8 @@ impl Builder<'_> {
     }
 
     pub fn form(&self, expr: &Expr, item: Item) -> Checked<Form> {
-        let Some(form) = expr.linear() else {
-            let remedy = "only sums of variables times numbers are supported: linearise it";
-            return Err(item.mistake(format!("`{}` is nonlinear", item.key), remedy));
-        };
-        if !form.is_bounded() {
+        let form = expr.form();
+        if !form.is_bounded() || !expr.is_finite() {
             let remedy = "look for a division by zero, or a root or logarithm of a negative number";
             return Err(item.mistake(format!("`{}` has a number that is not finite", item.key), remedy));
         }

@@ -1,6 +1,7 @@
-//! The expression tree, and its reduction to a linear form.
+//! The expression tree, and its reduction to a form.
 
-use super::{Form, Term};
+use super::{Curve, Form, Table, Term};
+use std::sync::Arc;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Expr {
@@ -13,6 +14,7 @@ pub enum Expr {
     Sum(Vec<(f64, Expr)>),
     Binary(Binary, Box<[Expr; 2]>),
     Unary(Unary, Box<Expr>),
+    Lookup(Arc<Table>, Box<Expr>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -128,6 +130,7 @@ impl Expr {
             Self::Sum(parts) => Self::Sum(parts.iter().map(|(w, part)| (*w, part.earlier(ticks))).collect()),
             Self::Binary(op, both) => Self::Binary(*op, Box::new(both.each_ref().map(|x| x.earlier(ticks)))),
             Self::Unary(op, x) => Self::Unary(*op, Box::new(x.earlier(ticks))),
+            Self::Lookup(table, x) => Self::Lookup(table.clone(), Box::new(x.earlier(ticks))),
         }
     }
 
@@ -144,22 +147,45 @@ impl Expr {
             Self::Number(_) | Self::Variable { .. } => {}
             Self::Sum(parts) => parts.iter().for_each(|(_, part)| part.walk(visit)),
             Self::Binary(_, both) => both.iter().for_each(|x| x.walk(visit)),
-            Self::Unary(_, x) => x.walk(visit),
+            Self::Unary(_, x) | Self::Lookup(_, x) => x.walk(visit),
         }
     }
 
-    /// The expression as terms and a constant, unless it is nonlinear.
-    pub fn linear(&self) -> Option<Form> {
-        let (mut terms, mut constant) = (Vec::new(), 0.0);
+    pub fn form(&self) -> Form {
+        let (mut terms, mut constant, mut curved) = (Vec::new(), 0.0, Vec::new());
         let mut pending = vec![(1.0, self)];
         while let Some((weight, part)) = pending.pop() {
             match part {
                 Self::Number(number) => constant += weight * number,
                 Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
                 Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
-                Self::Binary(..) | Self::Unary(..) => return None,
+                _ => curved.push((weight, part.clone())),
             }
         }
-        Some(Form::new(terms, constant))
+        let mut form = Form::new(terms, constant);
+        if !curved.is_empty() {
+            let curved = Self::Sum(curved);
+            curved.walk(&mut |part| {
+                if let Self::Variable { index, back } = part {
+                    form.terms.push(Term::new(*index as usize, *back, 0.0));
+                }
+            });
+            // The sort is stable, so a variable's linear term is the one that stays.
+            form.terms.sort_by_key(|term| (term.variable, term.back));
+            form.terms.dedup_by_key(|term| (term.variable, term.back));
+            form.curve = Some(Arc::new(Curve::new(&curved, &form.terms)));
+        }
+        form
+    }
+
+    /// Whether every number in it is finite.
+    pub fn is_finite(&self) -> bool {
+        let mut is_finite = true;
+        self.walk(&mut |part| match part {
+            Self::Number(number) => is_finite &= number.is_finite(),
+            Self::Sum(parts) => is_finite &= parts.iter().all(|part| part.0.is_finite()),
+            _ => {}
+        });
+        is_finite
     }
 }

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod builder;
+mod curve;
 mod duration;
 mod equations;
 mod error;
@@ -10,15 +11,23 @@ mod matrix;
 mod parse;
 mod sensors;
 mod settings;
+mod tables;
 #[cfg(test)]
 mod tests;
 mod toml_tree;
+mod unroll;
 mod variables;
 
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
+pub use curve::{Scratch, Slope};
+pub use unroll::Unrolled;
+
+use curve::Curve;
 use std::ops::Range;
+use std::sync::Arc;
+use tables::Table;
 
 /// Nanoseconds: a duration, or a time since the Unix epoch.
 pub type Nanos = i64;
@@ -76,11 +85,15 @@ pub struct Variable {
     pub name: String,
     pub unit: Option<String>,
     pub guess: Option<f64>,
+    pub min: Option<f64>,
+    pub max: Option<f64>,
     pub initial: Option<Prior>,
     pub lag: u32,
     pub stream: Option<Stream>,
     /// An inventory or a state, as opposed to a rate: its latest reading counts, not the mean.
     pub is_level: bool,
+    /// An input of a state-space block.
+    pub is_input: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -104,11 +117,19 @@ pub struct Term {
     pub coefficient: f64,
 }
 
-/// A sum of terms and a constant.
+/// A sum of terms, a constant and perhaps a nonlinear function of the terms' variables.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Form {
     pub terms: Vec<Term>,
     pub constant: f64,
+    pub curve: Option<Arc<Curve>>,
+}
+
+/// An equation or a sensor, by its number.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Row {
+    Equation(usize),
+    Sensor(usize),
 }
 
 /// `form + Σ weight · noise = 0`, with unit noises. An exact equation has none.
@@ -159,10 +180,19 @@ impl Model {
         builder::build(&source.text).map_err(|mistake| source.locate(mistake))
     }
 
+    pub fn title(&self, row: Row) -> String {
+        match row {
+            Row::Equation(number) => self.equations[number].title(),
+            Row::Sensor(number) => self.sensors[number].title(),
+        }
+    }
+
     /// The unit of a sensor's readings, where it reads one variable unscaled.
     pub fn sensor_unit(&self, sensor: usize) -> Option<&str> {
         match self.sensors[sensor].form.terms[..] {
-            [term] if term.coefficient == 1.0 => self.variables[term.variable as usize].unit.as_deref(),
+            [term] if term.coefficient == 1.0 && self.sensors[sensor].form.curve.is_none() => {
+                self.variables[term.variable as usize].unit.as_deref()
+            }
             _ => None,
         }
     }
@@ -179,7 +209,26 @@ impl Form {
             let cancels = coefficient.abs() <= 1e-14 * size && size.is_finite();
             (!cancels).then_some(Term { coefficient, ..run[0] })
         });
-        Self { terms: terms.collect(), constant }
+        Self { terms: terms.collect(), constant, curve: None }
+    }
+
+    /// The value where each term's variable is `at`, and each term's slope. NaN where either fails.
+    pub fn tangent(&self, at: impl Fn(&Term) -> f64, scratch: &mut Scratch, slopes: &mut Vec<Slope>) -> f64 {
+        let value = self.value(&at, scratch);
+        slopes.clear();
+        slopes.extend(
+            self.terms.iter().map(|term| Slope { value: term.coefficient, size: term.coefficient.abs() }),
+        );
+        if let Some(curve) = self.curve.as_ref().filter(|_| !value.is_nan()) {
+            curve.add_slopes(scratch, slopes);
+        }
+        if slopes.iter().all(|slope| slope.size <= limits::MAGNITUDE) { value } else { f64::NAN }
+    }
+
+    pub fn value(&self, at: impl Fn(&Term) -> f64, scratch: &mut Scratch) -> f64 {
+        let curved =
+            self.curve.as_ref().map_or(0.0, |curve| curve.value(|term| at(&self.terms[term]), scratch));
+        self.constant + curved + self.terms.iter().map(|term| term.coefficient * at(term)).sum::<f64>()
     }
 
     /// How many ticks back the oldest term lies.
@@ -193,6 +242,16 @@ impl Form {
     }
 }
 
+impl Variable {
+    /// The name of the bound that holds the variable at `value`.
+    pub fn bound_at(&self, value: f64) -> Option<&'static str> {
+        [("min", self.min), ("max", self.max)]
+            .into_iter()
+            .find(|bound| bound.1 == Some(value))
+            .map(|bound| bound.0)
+    }
+}
+
 impl Term {
     pub fn new(variable: usize, back: u32, coefficient: f64) -> Self {
         Self { variable: variable as u32, back, coefficient }
@@ -200,6 +259,22 @@ impl Term {
 }
 
 impl Sensor {
+    /// A sensor of one variable, with no delay.
+    pub fn plain(tag: String, variable: usize, sigma: Sigma) -> Self {
+        Self {
+            tag,
+            form: Form::new(vec![Term::new(variable, 0, 1.0)], 0.0),
+            sigma,
+            topic: None,
+            column: None,
+            delay: 0,
+        }
+    }
+
+    pub fn title(&self) -> String {
+        format!("what `{}` measures", self.tag)
+    }
+
     /// The variable that this sensor reads by itself, if there is one.
     pub fn direct(&self) -> Option<usize> {
         match self.form.terms[..] {

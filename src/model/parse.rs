@@ -10,6 +10,7 @@ use foldhash::HashMap;
 pub struct Scope {
     pub variables: HashMap<String, usize>,
     pub constants: HashMap<String, f64>,
+    pub tables: HashMap<String, std::sync::Arc<super::Table>>,
     pub period_seconds: f64,
 }
 
@@ -189,6 +190,12 @@ impl<'a> Parser<'a> {
             let [a, b] = arguments.try_into().map_err(|_| misused(&format!("{name}(a, b)")))?;
             return Ok(Expr::binary(op, a, b));
         }
+        if let Some(table) = self.scope.tables.get(name) {
+            let [x] = arguments.try_into().map_err(|_| misused(&format!("{name}(x)")))?;
+            return Ok(x
+                .as_number()
+                .map_or_else(|| Expr::Lookup(table.clone(), Box::new(x)), |x| Expr::Number(table.at(x).0)));
+        }
         let most = f64::from(limits::TICKS_BACK);
         match (name, &arguments[..]) {
             ("prev", [x]) => Ok(x.earlier(1)),
@@ -205,7 +212,10 @@ impl<'a> Parser<'a> {
             ("der", _) => Err(misused("der(x)")),
             _ => {
                 let known = Unary::NAMED.iter().map(|f| f.0).chain(Binary::NAMED.iter().map(|f| f.0));
-                let known: Vec<&str> = known.chain(["prev", "der"]).collect();
+                let known: Vec<&str> = known
+                    .chain(["prev", "der"])
+                    .chain(self.scope.tables.keys().map(String::as_str))
+                    .collect();
                 let remedy = format!("put `*` before the bracket, or use one of: {}", known.join(", "));
                 Err(Mistake::unknown(start..start + name.len(), "function", name, known, &remedy))
             }

@@ -85,8 +85,12 @@ impl Builder<'_> {
             let sigma = entry.require("initial_sigma", "1, for how far off `initial` may be")?.positive()?;
             variable.initial = Some(Prior { value, sigma });
         }
-        if let Some(bound) = entry.get("min").or(entry.get("max")) {
-            return Err(bound.mistake("bounds are not supported", format!("remove `{}`", bound.key)));
+        (variable.min, variable.max) =
+            (entry.optional("min", Item::number)?, entry.optional("max", Item::number)?);
+        if variable.min.zip(variable.max).is_some_and(|(min, max)| min > max) {
+            return Err(
+                entry.mistake(format!("the `min` of `{}` is above its `max`", entry.key), "swap them")
+            );
         }
         if let Some(item) = entry.get("drift") {
             // A drift of zero is a constant of unknown value.

@@ -26,6 +26,7 @@ pub struct Summary<W> {
     tested: usize,
     failed: usize,
     unsolved: usize,
+    first_failure: Option<String>,
     sensors: Vec<Record>,
     raised: usize,
     /// The first changes of alarms, and how many there were in all.
@@ -43,6 +44,7 @@ impl<W: Write> Summary<W> {
             tested: 0,
             failed: 0,
             unsolved: 0,
+            first_failure: None,
             sensors: vec![Record::default(); model.sensors.len()],
             raised: 0,
             alarms: Vec::new(),
@@ -67,12 +69,8 @@ impl<W: Write> Summary<W> {
                 "The readings disagree with the plant at {failed} ({share}%); chance explains {expected}%."
             )?;
         }
-        if self.unsolved > 0 {
-            writeln!(
-                self.out,
-                "{} could not be solved; `--format jsonl` gives the error.",
-                counted(self.unsolved, "tick")
-            )?;
+        if let Some(first) = &self.first_failure {
+            writeln!(self.out, "{} could not be solved, the first {first}.", counted(self.unsolved, "tick"))?;
         }
         writeln!(self.out)
     }
@@ -128,7 +126,13 @@ impl<W: Write> Summary<W> {
                 figure_within(report.values[number], report.sigmas[number]),
                 figure(report.sigmas[number], 2),
                 variable.unit.clone().unwrap_or_default(),
-                format!("{}{lag}", report.statuses[number].name()),
+                format!(
+                    "{}{}{lag}",
+                    report.statuses[number].name(),
+                    variable
+                        .bound_at(report.values[number])
+                        .map_or(String::new(), |bound| format!(", at its {bound}"))
+                ),
             ]
         });
         let rows: Vec<_> = rows.collect();
@@ -149,7 +153,12 @@ impl<W: Write> Output for Summary<W> {
         self.ticks += 1;
         self.tested += usize::from(report.test.dof > 0);
         self.failed += usize::from(report.test.p() < model.diagnosis.alpha);
-        self.unsolved += usize::from(report.failure.is_some());
+        if let Some(failure) = report.failure {
+            self.unsolved += 1;
+            self.first_failure.get_or_insert_with(|| {
+                format!("at {}: {}", format_time(report.time), failure.describe(model))
+            });
+        }
         let sensors = report.readings.iter().zip(&report.corrections).zip(&report.normalized);
         for (record, ((reading, correction), normalized)) in self.sensors.iter_mut().zip(sensors) {
             record.readings += u32::from(!reading.is_nan());

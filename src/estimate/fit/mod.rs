@@ -127,10 +127,44 @@ impl Fit {
         columns.clear();
         columns.resize(plan.unknowns, 0.0);
         columns.extend(scores.iter().zip(&self.sigmas).map(|(score, sigma)| sigma * score * sigma));
-        for (pivot, row) in plan.elimination.pivots.iter().zip(plan.elimination.pivot_rows.iter()).rev() {
-            let rest: f64 = row.iter().map(|entry| entry.value * columns[entry.column as usize]).sum();
-            columns[pivot.column as usize] = (sides[pivot.row as usize] - rest) / pivot.value;
+        self.substitute_back(columns, |row| sides[row]);
+    }
+
+    /// Makes the solution's columns their covariances, after the fit, with a sum of noises.
+    pub fn covariance_with(&self, sum: impl Iterator<Item = Entry>, solution: &mut Solution) {
+        let (plan, Solution { columns, scores, multipliers, .. }) = (&*self.plan, solution);
+        let mut sides = vec![0.0; plan.elimination.pivots.len() + plan.elimination.checks.len()];
+        columns.clear();
+        columns.resize(plan.unknowns + self.sigmas.len(), 0.0);
+        for entry in sum {
+            columns[entry.column as usize] = entry.value * self.sigma(entry.column).powi(2);
+            for &(position, value) in &plan.columns[entry.column as usize - plan.unknowns] {
+                sides[plan.check_at[position as usize] as usize] -= value * columns[entry.column as usize];
+            }
         }
+        match &self.factor {
+            Precision::Double(factor) => score(factor, plan, &sides, multipliers, scores),
+            Precision::Wide(factor) => score(factor, plan, &sides, &mut Vec::new(), scores),
+        };
+        let noises = columns[plan.unknowns..].iter_mut().zip(scores.iter().zip(&self.sigmas));
+        noises.for_each(|(noise, (score, sigma))| *noise += sigma * score * sigma);
+        self.substitute_back(columns, |_| 0.0);
+    }
+
+    fn substitute_back(&self, columns: &mut [f64], side: impl Fn(usize) -> f64) {
+        let Elimination { pivots, pivot_rows, .. } = &self.plan.elimination;
+        for (pivot, row) in pivots.iter().zip(pivot_rows.iter()).rev() {
+            let rest: f64 = row.iter().map(|entry| entry.value * columns[entry.column as usize]).sum();
+            columns[pivot.column as usize] = (side(pivot.row as usize) - rest) / pivot.value;
+        }
+    }
+
+    pub fn noises(&self) -> usize {
+        self.sigmas.len()
+    }
+
+    pub fn sigma(&self, column: u32) -> f64 {
+        self.sigmas[column as usize - self.plan.unknowns]
     }
 
     /// A matrix T whose Tᵀ T is the covariance of `sums` after the fit, row by row. Being a

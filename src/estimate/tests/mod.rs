@@ -3,6 +3,7 @@
 mod dense;
 mod fast_paths;
 mod long_runs;
+mod nonlinear;
 mod plants;
 mod recursion;
 
@@ -66,7 +67,7 @@ fn compare_with_dense(text: &str, dice: &mut Dice, count: usize) {
         crate::diagnose::normalize(&estimate.scores, &gain.score_sigmas, &mut normalized);
         assert_close(&normalized, &plain.normalized, &what("normalized corrections"));
 
-        window.push(&tick.readings, &tick.sigmas);
+        window.push(&tick.readings, &tick.sigmas, &[], false);
         window.solve().unwrap();
         let ours = window.estimate().unwrap();
         let plain = least_squares(model, &ticks[(now + 1).saturating_sub(length)..=now], false);

@@ -2,12 +2,14 @@
 
 mod fault;
 mod pull;
+mod rest;
 mod truth;
 
 pub use fault::Fault;
+pub use rest::operating_point;
 
 use crate::estimate::{Failure, Layout};
-use crate::model::Model;
+use crate::model::{Model, Scratch};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
@@ -56,7 +58,7 @@ impl Simulator {
         Ok(Self { layout, truth, noise, faults, tick: 0, ahead, sample: Sample::default() })
     }
 
-    pub fn model(&self) -> &Model {
+    pub fn model(&self) -> &Arc<Model> {
         &self.layout.model
     }
 
@@ -74,10 +76,8 @@ impl Simulator {
             group.sensors.iter().zip(&blended).for_each(|(&sensor, &error)| errors[sensor] = error);
         }
         let exact = model.sensors.iter().map(|sensor| {
-            let (slots, terms) = (&self.ahead[sensor.delay as usize], sensor.form.terms.iter());
-            let terms = terms
-                .map(|term| term.coefficient * slots[layout.slot(term.variable, term.back + sensor.delay)]);
-            terms.sum::<f64>() + sensor.form.constant
+            let slots = &self.ahead[sensor.delay as usize];
+            sensor.form.value(|term| slots[layout.slot_of(term, sensor.delay)], &mut Scratch::default())
         });
         let exact: Vec<f64> = exact.collect();
         let noisy = model.sensors.iter().zip(&exact).zip(errors);

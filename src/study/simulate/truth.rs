@@ -1,20 +1,22 @@
 //! A plant's true values: they wander about an operating point, and obey the equations.
 
 use super::Noise;
-use super::pull::{Pull, Row};
+use super::pull::Pull;
+use super::rest::{at_rest, operating_point};
 use crate::estimate::{Failure, Layout};
-use crate::model::{Form, Model, Term, limits};
+use crate::model::{Term, limits};
 use std::sync::Arc;
 
 /// Targets wander by this share of their size, with a time constant of so many ticks.
 const WANDER: f64 = 0.06;
 const WANDER_TICKS: f64 = 40.0;
-/// Where no `guess` says otherwise, a meter is taken to read this many of its sigmas.
-const SIGMAS_READ: f64 = 50.0;
+/// The past gives way by this share of its slack, and only if the equations leave no other way.
+const SETTLED: f64 = 1e-6;
 
 pub struct Truth {
     layout: Arc<Layout>,
     operating_point: Vec<f64>,
+    sizes: Vec<f64>,
     slack: Vec<f64>,
     swing: Vec<f64>,
     /// Two low-pass stages of white noise for each variable, scaled to end with unit variance.
@@ -27,10 +29,10 @@ pub struct Truth {
 
 impl Truth {
     pub fn new(layout: Arc<Layout>, noise: &mut Noise) -> Result<Self, Failure> {
-        let model = &*layout.model;
-        let rows = steady_rows(&layout);
-        let (operating_point, mut slack) = operating_point(&layout, &rows)?;
-        let steady = Pull::new(&slack, model.noises, &rows)?;
+        let (operating_point, sizes) = operating_point(&layout)?;
+        let (model, steady) =
+            (layout.model.linearised(&operating_point).map_err(|_| Failure::OutOfRange)?, at_rest(&layout)?);
+        let mut slack = sizes.clone();
         let mut swing: Vec<f64> = slack.iter().map(|size| WANDER * size).collect();
 
         // A level moves only as fast as its flows allow, and steers them gently.
@@ -52,6 +54,7 @@ impl Truth {
         let wander = slack.iter().map(|_| [noise.draw(), 0.0]).collect();
         Ok(Self {
             operating_point,
+            sizes,
             slack,
             swing,
             wander,
@@ -65,61 +68,52 @@ impl Truth {
 
     /// The next tick's slots. Those from before the first tick are NaN.
     pub fn next(&mut self, noise: &mut Noise) -> Result<Vec<f64>, Failure> {
-        let targets = self.targets(noise);
+        let wanted = self.targets(noise)?;
         let (layout, model, age) = (&*self.layout, &*self.layout.model, self.age);
         layout
             .carried
             .iter()
             .rev()
             .for_each(|&slot| self.slots[slot as usize + 1] = self.slots[slot as usize]);
-        let is_new = |term: &&Term| term.back == layout.youngest(term.variable as usize);
-        let active = || {
-            layout
-                .equations
-                .iter()
-                .filter(|(_, reach)| *reach <= age)
-                .map(|(number, _)| &model.equations[*number])
-        };
-        let starting =
-            model.variables.iter().enumerate().filter(|(number, _)| layout.youngest(*number) == age);
-        let priors = starting.filter_map(|(number, variable)| Some((number as u32, variable.initial?)));
-
-        let step = match &self.step {
+        let step = match &mut self.step {
             Some(step) if age > layout.settled => step,
-            _ => {
-                let new_terms = |form: &Form| {
-                    form.terms.iter().filter(is_new).map(|t| (t.variable, t.coefficient)).collect()
-                };
-                let rows = active().map(|equation| (new_terms(&equation.form), &equation.noise[..]));
-                let rows: Vec<Row> = rows
-                    .chain(priors.clone().map(|(variable, _)| (vec![(variable, 1.0)], &[][..])))
-                    .collect();
-                self.step.insert(Pull::new(&self.slack, model.noises, &rows)?)
+            step => {
+                let rows = layout.equations.iter().filter(|(_, reach)| *reach <= age).map(|&(number, _)| {
+                    (number, model.equations[number].form.renamed(|term| (layout.slot_of(term, 0), 0)))
+                });
+                step.insert(Pull::new(
+                    model,
+                    layout.variables.iter().map(|&variable| variable as usize).collect(),
+                    rows,
+                )?)
             }
         };
-        let draws: Vec<f64> = (0..model.noises).map(|_| noise.draw()).collect();
-        let sides = active().map(|equation| {
-            let past = equation.form.terms.iter().filter(|term| !is_new(term));
-            let past: f64 =
-                past.map(|term| term.coefficient * self.slots[layout.slot(term.variable, term.back)]).sum();
-            -(equation.form.constant + past + crate::estimate::lists::dot(&equation.noise, &draws))
-        });
-        let values = step
-            .solve(&targets, sides.chain(priors.map(|(_, prior)| prior.value + prior.sigma * noise.draw())));
-        for (variable, value) in
-            values.into_iter().enumerate().filter(|(variable, _)| layout.youngest(*variable) <= age)
-        {
-            if value.is_nan() || value.abs() > limits::MAGNITUDE {
+        let newest = |number: usize| layout.slot(number as u32, layout.youngest(number));
+        for (number, variable) in model.variables.iter().enumerate() {
+            let prior = variable.initial.filter(|_| layout.youngest(number) == age);
+            self.slots[newest(number)] =
+                prior.map_or(f64::NAN, |prior| prior.value + prior.sigma * noise.draw());
+        }
+        let pulls =
+            self.slots.iter().zip(&layout.variables).map(|(&value, &variable)| match variable as usize {
+                variable if value.is_nan() => (wanted[variable], self.slack[variable]),
+                variable => (value, SETTLED * self.slack[variable].min(self.sizes[variable])),
+            });
+        let (targets, slack): (Vec<f64>, Vec<f64>) = pulls.unzip();
+        let values =
+            step.solve(&targets, &slack, &(0..model.noises).map(|_| noise.draw()).collect::<Vec<_>>())?;
+        for slot in (0..model.variables.len()).filter(|&number| layout.youngest(number) <= age).map(newest) {
+            if values[slot].is_nan() || values[slot].abs() > limits::MAGNITUDE {
                 return Err(Failure::OutOfRange);
             }
-            self.slots[layout.slot(variable as u32, layout.youngest(variable))] = value;
+            self.slots[slot] = values[slot];
         }
         self.age = (layout.settled + 1).min(age + 1);
         Ok(self.slots.clone())
     }
 
     /// A steady state near the operating point.
-    fn targets(&mut self, noise: &mut Noise) -> Vec<f64> {
+    fn targets(&mut self, noise: &mut Noise) -> Result<Vec<f64>, Failure> {
         let rate = 1.0 / WANDER_TICKS;
         for [first, second] in &mut self.wander {
             *first += 2.0 * rate.sqrt() * noise.draw() - rate * *first;
@@ -128,64 +122,6 @@ impl Truth {
         let offsets = self.wander.iter().zip(&self.swing).map(|(wander, swing)| swing * wander[1]);
         let targets: Vec<f64> =
             offsets.zip(&self.operating_point).map(|(offset, value)| value + offset).collect();
-        self.steady.solve(&targets, steady_sides(&self.layout))
+        self.steady.solve(&targets, &self.sizes, &vec![0.0; self.layout.model.noises])
     }
-}
-
-/// The equations of a plant at rest, where every tick is like the one before.
-fn steady_rows(layout: &Layout) -> Vec<Row<'_>> {
-    let rows = layout.equations.iter().map(|&(number, _)| {
-        let equation = &layout.model.equations[number];
-        let form = Form::new(equation.form.terms.iter().map(|&term| Term { back: 0, ..term }).collect(), 0.0);
-        (form.terms.iter().map(|term| (term.variable, term.coefficient)).collect(), &equation.noise[..])
-    });
-    rows.collect()
-}
-
-fn steady_sides(layout: &Layout) -> impl Iterator<Item = f64> {
-    layout.equations.iter().map(|&(number, _)| -layout.model.equations[number].form.constant)
-}
-
-/// A steady state near the guesses in which streams run forwards, and each variable's size.
-fn operating_point(layout: &Layout, rows: &[Row]) -> Result<(Vec<f64>, Vec<f64>), Failure> {
-    let model = &*layout.model;
-    let guesses = guesses(model);
-    let mut known: Vec<f64> =
-        guesses.iter().flatten().map(|guess| guess.abs()).filter(|&size| size > 0.0).collect();
-    known.sort_by(f64::total_cmp);
-    let usual = known.get(known.len() / 2).copied().unwrap_or(1.0);
-    let targets: Vec<f64> = guesses.iter().map(|guess| guess.unwrap_or(usual)).collect();
-    let sizes: Vec<f64> =
-        targets.iter().map(|&target| if target == 0.0 { usual } else { target.abs() }).collect();
-    let mut slack: Vec<f64> =
-        sizes.iter().zip(&guesses).map(|(size, guess)| size * guess.map_or(30.0, |_| 1.0)).collect();
-    let mut values = Vec::new();
-    for _ in 0..30 {
-        values = Pull::new(&slack, model.noises, rows)?.solve(&targets, steady_sides(layout));
-        let is_weak = |v: &usize| model.variables[*v].stream.is_some() && values[*v] / targets[*v] < 0.1;
-        let weak: Vec<usize> = (0..values.len()).filter(is_weak).collect();
-        if weak.is_empty() {
-            break;
-        }
-        weak.into_iter().for_each(|variable| slack[variable] *= 0.6);
-    }
-    let sizes = values
-        .iter()
-        .zip(sizes)
-        .map(|(value, size)| if value.abs() > 1e-6 * size { value.abs() } else { size });
-    let sizes = sizes.collect();
-    Ok((values, sizes))
-}
-
-fn guesses(model: &Model) -> Vec<Option<f64>> {
-    let stated =
-        model.variables.iter().map(|variable| variable.guess.or(variable.initial.map(|prior| prior.value)));
-    let mut guesses: Vec<Option<f64>> = stated.collect();
-    for sensor in &model.sensors {
-        if let Some(variable) = sensor.direct() {
-            let reading = if sensor.sigma.share > 0.0 { 100.0 } else { SIGMAS_READ * sensor.sigma.floor };
-            guesses[variable].get_or_insert(reading / sensor.form.terms[0].coefficient.abs());
-        }
-    }
-    guesses
 }

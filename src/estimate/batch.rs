@@ -1,0 +1,83 @@
+//! A window's ticks as one problem, for plants that a pass of the filter would not solve exactly.
+
+use super::{Estimate, Failure, Filter, Gain, Layout};
+use crate::model::Row;
+use std::sync::Arc;
+
+/// What a window keeps of a tick.
+#[derive(Default)]
+pub struct Tick {
+    pub readings: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    /// The filter's values, from which a nonlinear search starts.
+    pub values: Vec<f64>,
+}
+
+pub struct Batch {
+    pub ticks: usize,
+    layout: Arc<Layout>,
+    equations: Vec<(usize, usize)>,
+    filter: Filter,
+}
+
+impl Batch {
+    pub fn new(plant: &Layout, ticks: usize) -> Result<Self, Failure> {
+        let (unrolled, count) = (plant.model.unrolled(ticks), plant.model.variables.len());
+        let mut layout = Layout::new(Arc::new(unrolled.model))?;
+        let last = |(number, lag): (usize, u32)| {
+            (ticks - 1).checked_sub(lag as usize).map_or(ticks * count, |t| t * count + number)
+        };
+        layout.reported =
+            plant.model.variables.iter().map(|v| v.lag).enumerate().map(|v| last(v) as u32).collect();
+        let layout = Arc::new(layout);
+        Ok(Self { ticks, filter: Filter::new(layout.clone()), layout, equations: unrolled.equations })
+    }
+
+    pub fn solve<'a>(
+        &mut self,
+        plant: &Layout,
+        ticks: impl Iterator<Item = &'a Tick>,
+        estimate: &mut Estimate,
+    ) -> Result<Arc<Gain>, Failure> {
+        let (variables, sensors) = (&plant.model.variables, plant.model.sensors.len());
+        let (mut readings, mut sigmas, mut start) =
+            (Vec::new(), Vec::new(), vec![f64::NAN; self.layout.slots]);
+        for (now, tick) in ticks.enumerate() {
+            readings.extend(&tick.readings);
+            sigmas.extend(&tick.sigmas);
+            for (number, (variable, &value)) in
+                variables.iter().zip(&tick.values).enumerate().filter(|(_, (_, v))| !v.is_nan())
+            {
+                // A value also stands in for earlier ticks that had none, and for those still to come.
+                let own = now.saturating_sub(variable.lag as usize);
+                let (earlier, later) =
+                    start[..self.ticks * variables.len()].split_at_mut(own * variables.len());
+                later[number..]
+                    .iter_mut()
+                    .step_by(variables.len())
+                    .take(1 + variable.lag as usize)
+                    .for_each(|cell| *cell = value);
+                let earlier = earlier.iter_mut().skip(number).step_by(variables.len()).rev();
+                earlier.take_while(|cell| cell.is_nan()).for_each(|cell| *cell = value);
+            }
+        }
+        start[self.ticks * variables.len()] = 0.0;
+        let unusable = self
+            .layout
+            .model
+            .sensors
+            .iter()
+            .zip(&mut sigmas)
+            .filter(|(sensor, _)| sensor.form.terms.is_empty());
+        unusable.for_each(|(_, sigma)| *sigma = f64::INFINITY);
+        self.filter.start_from(start);
+        let fitted = self.filter.fit(&readings, &sigmas, estimate);
+        fitted.and_then(|gain| gain.keep_in_bounds(estimate).map(|_| gain)).map_err(|failure| {
+            let original = |row| match row {
+                Row::Equation(number) => Row::Equation(self.equations[number].0),
+                Row::Sensor(number) => Row::Sensor(number % sensors),
+            };
+            failure.renumbered(original, |variable| variable % variables.len())
+        })
+    }
+}

@@ -1,0 +1,111 @@
+//! Moves a solution to the nearest one, by its own covariance, that keeps within the bounds.
+
+use super::fit::{Accumulator, Fit, Solution, subtract};
+use super::stage::Stage;
+use super::{Failure, Layout};
+
+/// The search stops once no bound is missed or pressed needlessly by this share of a sigma, and
+/// settles for the second figure when it runs out of work.
+const TOLERANCES: (f64, f64) = (1e-10, 1e-3);
+const WORK: usize = 50_000_000;
+const MOST_ACTIVE: usize = 4_000;
+
+/// `sign · (slot − limit) ≥ 0`
+#[derive(Clone, Copy, PartialEq)]
+struct Bound {
+    slot: usize,
+    sign: f64,
+    limit: f64,
+}
+
+/// Returns whether a bound was active. Bounds on what cannot be known are not used.
+pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> Result<bool, Failure> {
+    let all = layout.bounded.iter().map(|&slot| slot as usize).flat_map(|slot| {
+        let variable = layout.variable_at(slot);
+        [(1.0, variable.min), (-1.0, variable.max)]
+            .into_iter()
+            .filter_map(move |(sign, limit)| Some(Bound { slot, sign, limit: limit? }))
+    });
+    let margin = |bound: &Bound, slots: &[f64]| bound.sign * (slots[bound.slot] - bound.limit);
+    let broken = |slots: &[f64]| {
+        all.clone().filter(|b| margin(b, slots) < 0.0 && stage.knows(b.slot)).collect::<Vec<_>>()
+    };
+    let mut fresh = broken(slots);
+    if fresh.is_empty() {
+        return Ok(false);
+    }
+    let (free, mut moved) = (slots.to_vec(), Solution::default());
+    let (mut bounds, mut covariance, mut pressures) =
+        (Vec::<Bound>::new(), Vec::<Vec<f64>>::new(), Vec::new());
+    let mut sum = Accumulator::new(layout.slots + fit.noises());
+    let mut push = |pushes: &mut dyn Iterator<Item = (&Bound, f64)>, moved: &mut Solution| {
+        pushes.for_each(|(bound, pressure)| sum.add(bound.sign * pressure, stage.errors.of(bound.slot).1));
+        fit.covariance_with(sum.take(), moved);
+    };
+    while !fresh.is_empty() {
+        if bounds.len() + fresh.len() > MOST_ACTIVE {
+            return Err(Failure::TooLarge);
+        }
+        for bound in fresh {
+            push(&mut [(&bound, 1.0)].into_iter(), &mut moved);
+            bounds.push(bound);
+            let row: Vec<f64> = bounds.iter().map(|other| other.sign * moved.columns[other.slot]).collect();
+            covariance.iter_mut().zip(&row).for_each(|(earlier, &entry)| earlier.push(entry));
+            covariance.push(row);
+        }
+        pressures.resize(bounds.len(), 0.0);
+        let margins: Vec<f64> = bounds.iter().map(|bound| margin(bound, &free)).collect();
+        let rounding =
+            bounds.iter().map(|bound| 1e-9 * bound.limit.abs().max(stage.sigma_before(fit, bound.slot)));
+        balance(&covariance, margins, &rounding.collect::<Vec<_>>(), &mut pressures)
+            .map_err(|worst| Failure::Bounds(layout.variables[bounds[worst].slot] as usize))?;
+        push(&mut bounds.iter().zip(pressures.iter().copied()), &mut moved);
+        slots
+            .iter_mut()
+            .zip(free.iter().zip(&moved.columns))
+            .for_each(|(slot, (free, moved))| *slot = free + moved);
+        fresh = broken(slots);
+        fresh.retain(|bound| !bounds.contains(bound));
+    }
+    for (bound, pressure) in bounds.iter().zip(pressures) {
+        if pressure > 0.0 || margin(bound, slots) < 0.0 {
+            slots[bound.slot] = bound.limit;
+        }
+    }
+    Ok(true)
+}
+
+/// Hildreth's method: each bound in turn presses just hard enough. Unlike an active-set method it
+/// does not mind bounds that repeat each other. The error is a bound that cannot be kept.
+fn balance(
+    covariance: &[Vec<f64>],
+    mut margins: Vec<f64>,
+    rounding: &[f64],
+    pressures: &mut [f64],
+) -> Result<(), usize> {
+    covariance.iter().zip(&*pressures).for_each(|(row, pressure)| subtract(&mut margins, -pressure, row));
+    let mut worst = (0, 0.0);
+    for _ in 0..(WORK / (50 + margins.len().pow(2))).max(100) {
+        worst = (0, 0.0);
+        for (k, row) in covariance.iter().enumerate() {
+            // The equations alone fix this slot.
+            if row[k] <= (1e2 * rounding[k]).powi(2) {
+                if margins[k] < -rounding[k] {
+                    return Err(k);
+                }
+                continue;
+            }
+            let change = (-margins[k] / row[k]).max(-pressures[k]);
+            if change != 0.0 {
+                pressures[k] += change;
+                subtract(&mut margins, -change, row);
+                let sigmas = change.abs() * row[k].sqrt();
+                worst = if sigmas > worst.1 { (k, sigmas) } else { worst };
+            }
+        }
+        if worst.1 < TOLERANCES.0 {
+            break;
+        }
+    }
+    if worst.1 < TOLERANCES.1 { Ok(()) } else { Err(worst.0) }
+}

@@ -1,0 +1,279 @@
+//! A nonlinear tick, by repeated linearisation (Gauss–Newton) with step control.
+
+use super::fit::{Elimination, Errors, Fit, Solution};
+use super::stage::{Rows, Stage};
+use super::start::Starts;
+use super::tangent::{Dark, Tangent};
+use super::{Failure, Gain, Layout, Situation, bounds};
+use crate::model::{Form, Scratch, Term};
+use std::sync::Arc;
+
+const MOST_STEPS: usize = 60;
+/// The last step is below this share of each value, and this share of its sigma.
+const SMALL_STEP: (f64, f64) = (2e-7, 1e-3);
+/// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
+const TURNS_AT_A_CORNER: usize = 10;
+
+#[derive(Default)]
+pub struct Newton {
+    /// Where the next tick starts; NaN where there is no earlier value.
+    pub warm: Vec<f64>,
+    /// The latest solution.
+    pub point: Vec<f64>,
+    /// Each variable's latest sigma; zero where none is known.
+    sigmas: Vec<f64>,
+    dark: Dark,
+    like: Option<Arc<Stage>>,
+}
+
+/// One tick's problem.
+#[derive(Clone, Copy)]
+pub struct Problem<'a> {
+    pub layout: &'a Arc<Layout>,
+    pub situation: Situation<'a>,
+    pub prior: &'a [f64],
+    pub readings: &'a [f64],
+}
+
+impl Newton {
+    /// The gain at the optimum. Where one starting point fails, it tries others.
+    pub fn solve(&mut self, problem: Problem) -> Result<Gain, Failure> {
+        self.warm.resize(problem.layout.slots, f64::NAN);
+        self.sigmas.resize(problem.layout.reported.len(), 0.0);
+        let (starts, mut first_failure) = (Starts::new(&problem, &self.warm), None);
+        for (start, is_cold) in starts.all() {
+            match self.solve_from(problem, &starts, &start, is_cold) {
+                Ok(gain) => return Ok(gain),
+                Err(Failure::TooLarge) => return Err(Failure::TooLarge),
+                Err(failure) => first_failure = first_failure.or(Some(failure)),
+            }
+        }
+        self.sigmas.fill(0.0);
+        Err(first_failure.unwrap_or(Failure::OutOfRange))
+    }
+
+    /// The gain of the plant linearised at `point`, with no search.
+    pub fn gain_at(&self, problem: Problem, point: &[f64]) -> Result<Gain, Failure> {
+        let aside = aside(point, &self.slot_sigmas(problem.layout, None));
+        let tangent = Tangent::new(problem.layout, point, &self.dark, Some(&aside));
+        let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
+        Gain::of_fit(problem.layout, problem.situation, stage, fit, [].iter())
+    }
+
+    fn solve_from(
+        &mut self,
+        problem: Problem,
+        starts: &Starts,
+        start: &[f64],
+        is_cold: bool,
+    ) -> Result<Gain, Failure> {
+        let (mut point, mut rounds) = (start.to_vec(), 0);
+        if is_cold {
+            satisfy_linear_rows(problem, &mut point)?;
+        }
+        loop {
+            let descent = self.descend(problem, starts, &mut point);
+            let gain = descent.and_then(|(stage, fit)| {
+                Gain::of_fit(problem.layout, problem.situation, stage, fit, [].iter())
+            });
+            gain.iter().for_each(|gain| self.note_sigmas(gain.sigmas.iter().copied()));
+            let dark = self.find_dark(problem, starts, &point)?;
+            if dark == self.dark || rounds == 3 {
+                self.point = point;
+                return gain;
+            }
+            // A slot on the edge stays dark.
+            if rounds > 0 && gain.is_ok() && dark.slots.len() <= self.dark.slots.len() {
+                self.point = point;
+                return gain;
+            }
+            dark.slots.iter().for_each(|&slot| point[slot as usize] = start[slot as usize]);
+            (self.dark, rounds) = (dark, rounds + 1);
+        }
+    }
+
+    fn note_sigmas(&mut self, sigmas: impl Iterator<Item = f64>) {
+        self.sigmas
+            .iter_mut()
+            .zip(sigmas)
+            .for_each(|(known, sigma)| *known = if sigma.is_finite() { sigma } else { 0.0 });
+    }
+
+    fn slot_sigmas(&self, layout: &Layout, starts: Option<&Starts>) -> Vec<f64> {
+        let sigma = |(slot, &variable): (usize, &u32)| {
+            let (known, read) =
+                (self.sigmas[variable as usize % self.sigmas.len()], starts.map_or(0.0, |s| s.sigmas[slot]));
+            if known > 0.0 && read > 0.0 { known.min(read) } else { known.max(read) }
+        };
+        layout.variables.iter().enumerate().map(sigma).collect()
+    }
+
+    fn find_dark(&self, problem: Problem, starts: &Starts, point: &[f64]) -> Result<Dark, Failure> {
+        let (layout, is_read) =
+            (problem.layout, starts.sigmas.iter().map(|&sigma| sigma > 0.0).collect::<Vec<_>>());
+        let sigmas = self.slot_sigmas(layout, Some(starts));
+        let mut dark = Dark {
+            slots: Vec::new(),
+            terms: Dark::weak_terms(layout, &problem.situation, point, &sigmas, &is_read),
+        };
+        if !dark.terms.is_empty() {
+            let tangent = Tangent::new(layout, point, &dark, None);
+            let system =
+                Rows::new(layout, &Situation { tangent: Some(&tangent), ..problem.situation }).system;
+            let errors = Errors::new(&system, &Elimination::new(&system)?)?;
+            let is_open = |slot: u32| !errors.of(slot as usize).0.is_empty();
+            dark.terms.retain(|term| is_open(term.1));
+            dark.slots =
+                (0..layout.slots as u32).filter(|&slot| !dark.terms.is_empty() && is_open(slot)).collect();
+        }
+        Ok(dark)
+    }
+
+    fn descend(
+        &mut self,
+        problem: Problem,
+        starts: &Starts,
+        point: &mut [f64],
+    ) -> Result<(Arc<Stage>, Fit), Failure> {
+        let (layout, curved) = (&**problem.layout, problem.layout.curved_rows(&problem.situation));
+        let mut sigmas = self.slot_sigmas(layout, Some(starts));
+        let floors: Vec<f64> = point.iter().map(|value| 1e-4 * value.abs() + f64::MIN_POSITIVE).collect();
+        let (mut before, mut share, mut turns, mut culprit) = (Vec::new(), 1.0f64, 0, 0);
+        for count in 1..=MOST_STEPS {
+            let tangent = Tangent::new(layout, point, &self.dark, Some(&aside(point, &sigmas)));
+            let (stage, mut fit) = linearise(problem, &tangent, self.like.as_deref())?;
+            self.like = Some(stage.clone());
+            let step = step_from(problem, &stage, &fit, point)?;
+            if count % 8 == 0 {
+                let variances = fit.variances()?.targets.into_iter().zip(&stage.observable);
+                self.note_sigmas(
+                    variances.map(|(variance, &known)| if known { variance.sqrt() } else { 0.0 }),
+                );
+                sigmas = self.slot_sigmas(layout, Some(starts));
+            }
+
+            let sizes: Vec<f64> = (0..point.len()).map(|k| point[k].abs() + sigmas[k] + floors[k]).collect();
+            let within = |of_size: f64, of_sigma: f64| {
+                let limit = |k: usize| {
+                    if sigmas[k] > 0.0 { of_sigma * sigmas[k] + 1e-12 * sizes[k] } else { sizes[k] }
+                };
+                (0..point.len()).all(|k| step[k].abs() <= limit(k).min(of_size * sizes[k]))
+            };
+            let is_done = within(SMALL_STEP.0, SMALL_STEP.1)
+                || (count == MOST_STEPS && within(1e-4, 1e-2))
+                || (turns >= TURNS_AT_A_CORNER && share < 0.05 && within(1e-2, 1.0));
+            // A row that cannot be evaluated sits out until the others have brought it into its
+            // domain. If it holds two unknowns it would have fixed nothing anyway.
+            let mut outside = curved.iter().filter(|row| tangent.values[row.0].is_nan());
+            let unknowns = |form: &Form, delay| {
+                form.terms.iter().filter(|t| !stage.knows(layout.slot_of(t, delay))).count()
+            };
+            if is_done {
+                return match outside.find(|&&(_, form, delay)| unknowns(form, delay) < 2) {
+                    Some(row) => Err(Failure::Domain(layout.row(row.0))),
+                    None => Ok((stage, fit)),
+                };
+            }
+
+            // Steps that turn back are shortened to where the secant says that they balance.
+            let scaled: Vec<f64> = step.iter().zip(&sizes).map(|(step, size)| step / size).collect();
+            let product = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
+            let (old, mixed, new) =
+                (product(&before, &before), product(&before, &scaled), product(&scaled, &scaled));
+            if mixed < -0.2 * old {
+                (share, turns) = (share * (old - mixed) / (old - 2.0 * mixed + new), turns + 1);
+            } else {
+                share = (share * if count < 15 { 4.0 } else { 1.25 }).min(1.0);
+            }
+            before = scaled;
+            while let Some((row, is_outside)) = overshoot(layout, &curved, &tangent, &step, share) {
+                (share, culprit) = (share / 2.0, row);
+                if share < 1e-9 {
+                    return Err(if is_outside {
+                        Failure::Domain(layout.row(row))
+                    } else {
+                        Failure::Unconverged(layout.row(row))
+                    });
+                }
+            }
+            point.iter_mut().zip(&step).for_each(|(value, step)| *value += share * step);
+            let miss = |row: usize| {
+                tangent.slopes[row].iter().map(|e| (e.value * step[e.column as usize]).abs()).sum::<f64>()
+                    / spread(&tangent, row)
+            };
+            if count == MOST_STEPS && share == 1.0 || !curved.iter().any(|row| row.0 == culprit) {
+                culprit =
+                    curved.iter().map(|row| row.0).max_by(|&a, &b| miss(a).total_cmp(&miss(b))).unwrap_or(0);
+            }
+        }
+        Err(Failure::Unconverged(layout.row(culprit)))
+    }
+}
+
+/// A point a few sigmas off, at which no weak coefficient is likely to be zero.
+fn aside(point: &[f64], sigmas: &[f64]) -> Vec<f64> {
+    let offset = |slot: usize| 2.0 * Dark::WEAK + (slot as f64 * 0.618).fract();
+    point.iter().zip(sigmas).enumerate().map(|(slot, (value, sigma))| value + offset(slot) * sigma).collect()
+}
+
+fn linearise(
+    problem: Problem,
+    tangent: &Tangent,
+    like: Option<&Stage>,
+) -> Result<(Arc<Stage>, Fit), Failure> {
+    let stage = Stage::new(problem.layout, &Situation { tangent: Some(tangent), ..problem.situation }, like)?;
+    let fit = stage.fit(problem.situation.sigmas)?;
+    Ok((Arc::new(stage), fit))
+}
+
+/// The way from `point` to the linearised problem's solution.
+fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Result<Vec<f64>, Failure> {
+    let mut solution = Solution::default();
+    stage.solve(fit, (problem.prior, problem.readings), 1.0, &mut Vec::new(), &mut solution);
+    let mut slots = solution.columns;
+    slots.truncate(point.len());
+    bounds::project(problem.layout, stage, fit, &mut slots)?;
+    stage.dark.iter().for_each(|&slot| slots[slot as usize] = point[slot as usize]);
+    slots.iter_mut().zip(point).for_each(|(slot, from)| *slot -= from);
+    if slots.iter().all(|step| step.is_finite()) { Ok(slots) } else { Err(Failure::OutOfRange) }
+}
+
+/// Gives unmetered flows their values before anything is multiplied by them.
+fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
+    let mut tangent = Tangent::new(problem.layout, point, &Dark::default(), None);
+    problem.layout.curved_rows(&problem.situation).iter().for_each(|row| tangent.values[row.0] = f64::NAN);
+    let (stage, fit) = linearise(problem, &tangent, None)?;
+    let step = step_from(problem, &stage, &fit, point)?;
+    (0..point.len()).filter(|&slot| stage.knows(slot)).for_each(|slot| point[slot] += step[slot]);
+    Ok(())
+}
+
+/// The size of a row's terms.
+fn spread(tangent: &Tangent, row: usize) -> f64 {
+    let terms =
+        tangent.slopes[row].iter().map(|entry| (entry.value * tangent.point[entry.column as usize]).abs());
+    terms.sum::<f64>() + tangent.values[row].abs() + f64::MIN_POSITIVE
+}
+
+/// A row that `share` of the step takes out of its domain, or far from its tangent.
+fn overshoot(
+    layout: &Layout,
+    curved: &[(usize, &Form, u32)],
+    tangent: &Tangent,
+    step: &[f64],
+    share: f64,
+) -> Option<(usize, bool)> {
+    let (mut scratch, mut slopes) = (Scratch::default(), Vec::new());
+    curved.iter().filter(|row| !tangent.values[row.0].is_nan()).find_map(|&(row, form, delay)| {
+        let at = |term: &Term| {
+            tangent.point[layout.slot_of(term, delay)] + share * step[layout.slot_of(term, delay)]
+        };
+        let value = form.tangent(at, &mut scratch, &mut slopes);
+        let moves =
+            || tangent.slopes[row].iter().map(|entry| entry.value * share * step[entry.column as usize]);
+        let allowed = moves().map(f64::abs).sum::<f64>() + spread(tangent, row);
+        let is_far = (value - tangent.values[row] - moves().sum::<f64>()).abs() > allowed
+            && allowed > f64::MIN_POSITIVE;
+        (value.is_nan() || is_far).then_some((row, value.is_nan()))
+    })
+}

@@ -1,0 +1,90 @@
+//! Where a nonlinear search starts.
+
+use super::Layout;
+use super::newton::Problem;
+
+/// Starts with made-up values for the slots that nothing else gives one.
+const GUESSED_STARTS: usize = 5;
+
+pub struct Starts<'a> {
+    layout: &'a Layout,
+    /// What a sensor reads of each slot, or NaN; and its sigma, or zero.
+    readings: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    warm: Vec<f64>,
+}
+
+impl<'a> Starts<'a> {
+    pub fn new(problem: &Problem<'a>, warm: &[f64]) -> Self {
+        let layout = &**problem.layout;
+        let (mut readings, mut sigmas) = (vec![f64::NAN; layout.slots], vec![0.0; layout.slots]);
+        for ((sensor, &reading), &sigma) in
+            layout.model.sensors.iter().zip(problem.readings).zip(problem.situation.sigmas)
+        {
+            if let ([term], None) = (&sensor.form.terms[..], &sensor.form.curve) {
+                let (slot, sigma) = (layout.slot_of(term, sensor.delay), sigma / term.coefficient.abs());
+                if sigma.is_finite() && (sigmas[slot] == 0.0 || sigma < sigmas[slot]) {
+                    (readings[slot], sigmas[slot]) =
+                        ((reading - sensor.form.constant) / term.coefficient, sigma);
+                }
+            }
+        }
+        Self { layout, readings, sigmas, warm: warm.to_vec() }
+    }
+
+    /// The readings, with the last tick for the rest; the last tick alone; the readings with guesses.
+    /// Each comes with whether it has made-up values.
+    pub fn all(&self) -> impl Iterator<Item = (Vec<f64>, bool)> {
+        let is_warm = self.warm.iter().any(|value| !value.is_nan());
+        let orders = [[&self.readings, &self.warm], [&self.warm, &self.readings]];
+        let warm = orders.into_iter().filter(move |_| is_warm).map(|sources| self.start(sources, 0));
+        warm.chain((0..GUESSED_STARTS).map(|attempt| self.start([&self.readings; 2], attempt)))
+    }
+
+    fn start(&self, [first, second]: [&Vec<f64>; 2], attempt: usize) -> (Vec<f64>, bool) {
+        let layout = self.layout;
+        let mut point: Vec<f64> =
+            first.iter().zip(second).map(|(&a, &b)| if a.is_nan() { b } else { a }).collect();
+        for &slot in &layout.carried {
+            if point[slot as usize + 1].is_nan() {
+                point[slot as usize + 1] = point[slot as usize];
+            }
+        }
+        let is_cold = point.iter().any(|value| value.is_nan());
+        for (slot, value) in point.iter_mut().enumerate().filter(|(_, value)| value.is_nan()) {
+            let variable = layout.variable_at(slot);
+            *value = variable.guess.or(variable.initial.map(|prior| prior.value)).unwrap_or(f64::NAN);
+        }
+        // Later attempts borrow from between two values of the same row, as an unknown temperature
+        // is likely to lie between known ones.
+        let dice =
+            |slot: usize, turn: usize| ((1 + slot + 7 * attempt + 3 * turn) as f64 * 0.754_877_666).fract();
+        for (form, delay) in layout.rows().filter(|(form, _)| attempt > 0 && form.curve.is_some()) {
+            let slots = || form.terms.iter().map(|term| layout.slot_of(term, delay));
+            let known: Vec<f64> = slots().map(|slot| point[slot]).filter(|value| !value.is_nan()).collect();
+            for slot in slots() {
+                if point[slot].is_nan() && !known.is_empty() {
+                    let [a, b] = [0, 1].map(|turn| known[(dice(slot, turn) * known.len() as f64) as usize]);
+                    point[slot] = (a + b) * [0.51, 0.45, 0.25, 1.0][(attempt - 1) % 4];
+                }
+            }
+        }
+        for (slot, value) in point.iter_mut().enumerate() {
+            let (variable, margin) = (layout.variable_at(slot), 0.01 * self.sigmas[slot]);
+            // Made-up values differ from each other, so that no difference starts at zero.
+            let made_up = match (variable.min, variable.max, 0.5 + 0.4 * dice(slot, 2)) {
+                (Some(min), Some(max), share) => min + (max - min) * (share - 0.2),
+                (Some(min), None, share) => share.max(min + share * min.abs()),
+                (None, Some(max), share) => share.min(max - share * max.abs().max(1.0)),
+                (None, None, share) => share,
+            };
+            let (low, high) = (variable.min.unwrap_or(f64::MIN), variable.max.unwrap_or(f64::MAX));
+            *value = if value.is_nan() {
+                made_up
+            } else {
+                value.max(low + margin).min(high - margin).clamp(low, high)
+            };
+        }
+        (point, is_cold)
+    }
+}
