@@ -9,7 +9,7 @@ const WATERWORKS: &str = "config/waterworks.toml";
 #[test]
 fn every_example_plant_checks_simulates_and_replays_without_an_alarm() {
     let folder = Folder::new();
-    let checked = run(&["check", "config"]);
+    let checked = run(&["check", "--quiet", "config"]);
     let plants: Vec<&str> =
         checked.lines().filter_map(|line| line.split_once(": ")).map(|line| line.0).collect();
     assert!(plants.len() >= 3, "{checked}");

@@ -1,29 +1,113 @@
-use crate::model::format_duration;
-use crate::study::counted;
-use anyhow::Result;
-use std::io::Write;
-use std::path::PathBuf;
+use crate::engine::Plant;
+use crate::estimate::Layout;
+use crate::model::{Model, format_duration, nearest};
+use crate::study::simulate::operating_point;
+use crate::study::{Survey, counted};
+use anyhow::{Context, Result, anyhow, bail};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Plant files, or folders of them
     #[arg(required = true, value_name = "PLANT")]
     plants: Vec<PathBuf>,
+    /// Show the plant without this sensor
+    #[arg(long, value_name = "TAG", value_delimiter = ',')]
+    without: Vec<String>,
+    /// Study the plant at this table's first row that has every reading [default: at its guesses]
+    #[arg(long, value_name = "DATA")]
+    at: Option<PathBuf>,
+    /// Only find mistakes
+    #[arg(long, short, conflicts_with_all = ["without", "at", "format"])]
+    quiet: bool,
+    #[arg(long, default_value = "text")]
+    format: super::Format,
+    #[command(flatten)]
+    tables: super::tables::Options,
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
-    for (path, plant) in super::plants::load(&arguments.plants, None)? {
-        let model = &plant.model;
-        writeln!(
-            std::io::stdout(),
-            "{}: `{}` is valid: {}, {}, {}, a tick every {}",
-            path.display(),
-            model.name,
-            counted(model.variables.len(), "variable"),
-            counted(model.equations.len(), "equation"),
-            counted(model.sensors.len(), "sensor"),
-            format_duration(model.timing.period),
-        )?;
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    for (path, layout) in super::plants::load(&arguments.plants, None)? {
+        let (model, name) = (&*layout.model, path.display().to_string());
+        if arguments.format == super::Format::Text {
+            let (variables, equations) =
+                (counted(model.variables.len(), "variable"), counted(model.equations.len(), "equation"));
+            let (sensors, period) =
+                (counted(model.sensors.len(), "sensor"), format_duration(model.timing.period));
+            writeln!(
+                out,
+                "{name}: `{}` is valid: {variables}, {equations}, {sensors}, a tick every {period}",
+                model.name
+            )?;
+        }
+        if arguments.quiet {
+            continue;
+        }
+        let absent: Vec<usize> =
+            arguments.without.iter().map(|tag| sensor(model, tag)).collect::<Result<_>>()?;
+        let needs_values = layout.is_curved || model.sensors.iter().any(|sensor| sensor.sigma.share > 0.0);
+        let values = match &arguments.at {
+            Some(data) => Ok(values_at(&layout, data, &arguments.tables)?),
+            None if needs_values => {
+                operating_point(&layout).map(|point| point.0).map_err(|failure| failure.describe(model))
+            }
+            None => Ok(vec![0.0; model.variables.len()]),
+        };
+        // The file is valid even if its guesses are too poor to study it at.
+        match (values.and_then(|values| Survey::new(model, &values, &absent)), arguments.format) {
+            (Ok(survey), super::Format::Text) => survey.write(&mut out).and_then(|()| writeln!(out))?,
+            (Ok(survey), super::Format::Json) => writeln!(out, "{}", serde_json::to_string(&survey)?)?,
+            (Err(cause), super::Format::Text) if arguments.at.is_none() => {
+                super::tell(
+                    "warning",
+                    format!(
+                        "{name}: cannot be studied at its guesses: {cause}; add `guess` values, or use --at"
+                    ),
+                );
+            }
+            (Err(cause), _) => bail!(
+                "{name}: cannot be studied: {cause}; add `guess` values, or give a typical row with --at"
+            ),
+        }
     }
-    Ok(())
+    Ok(out.flush()?)
+}
+
+fn sensor(model: &Model, tag: &str) -> Result<usize> {
+    let tags = || model.sensors.iter().map(|sensor| sensor.tag.as_str());
+    let hint = || nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
+    tags()
+        .position(|known| known == tag)
+        .with_context(|| format!("--without: `{}` has no sensor `{tag}`{}", model.name, hint()))
+}
+
+/// The plant's values when it has stood at one row for long enough to fix them.
+fn values_at(layout: &Arc<Layout>, data: &Path, options: &super::tables::Options) -> Result<Vec<f64>> {
+    let (model, mut fullest, mut first) = (&*layout.model, Vec::<(u32, f64)>::new(), None);
+    super::tables::read(&[data.to_owned()], &super::tables::sensors(model), options, false, |time, row| {
+        // A long table has a row for each reading, so those of the first time are gathered.
+        if *first.get_or_insert(time) == time {
+            fullest.extend(row);
+        } else if row.len() > fullest.len() {
+            fullest = row.to_vec();
+        }
+        Ok(())
+    })?;
+    let mut readings = vec![f64::NAN; model.sensors.len()];
+    fullest.iter().for_each(|&(sensor, value)| readings[sensor as usize] = value);
+    anyhow::ensure!(!fullest.is_empty(), "{}: there are no readings", data.display());
+    let mut plant = Plant::new(layout.clone());
+    for tick in 0..=i64::from(layout.settled) + 1 {
+        plant.feed(tick * model.timing.period, &readings, |_| anyhow::Ok(()))?;
+    }
+    if let Some(failure) = plant.report().failure {
+        return Err(anyhow!("{}: {}", data.display(), failure.describe(model)));
+    }
+    let values = plant.report().values.iter().zip(&model.variables);
+    Ok(values
+        .map(|(&value, variable)| if value.is_nan() { variable.guess.unwrap_or(1.0) } else { value })
+        .collect())
 }

@@ -7,6 +7,7 @@ mod plants;
 mod replay;
 mod run;
 mod simulate;
+mod tables;
 
 use clap::{Parser, Subcommand};
 use std::io::{ErrorKind, Write};
@@ -28,10 +29,16 @@ enum Command {
     Run(run::Arguments),
     /// Reconcile recorded readings
     Replay(replay::Arguments),
-    /// Find mistakes in plant files
+    /// Find mistakes in a plant file, and explain what its sensors can and cannot tell
     Check(check::Arguments),
     /// Make plausible readings for a plant, with faults on request
     Simulate(simulate::Arguments),
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
 }
 
 pub fn main() -> ExitCode {

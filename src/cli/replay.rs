@@ -1,19 +1,16 @@
-use super::tell;
+use super::{tables, tell};
 use crate::engine;
-use crate::ingest::Table;
 use crate::study::{AlarmSheet, Lines, Output, Replay, ResultSheet, Summary, counted};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::ValueEnum;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufWriter, IsTerminal};
+use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The plant file
     plant: PathBuf,
-    /// CSV tables, oldest first, with a time column and a column for each sensor; - for stdin
+    /// Tables of readings, as CSV or xlsx; - for stdin
     #[arg(required = true)]
     data: Vec<PathBuf>,
     #[arg(long, default_value = "summary")]
@@ -21,6 +18,8 @@ pub struct Arguments {
     /// Leave out everything else
     #[arg(long)]
     only: Option<Only>,
+    #[command(flatten)]
+    tables: tables::Options,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -51,29 +50,15 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
         Format::Csv => Box::new(ResultSheet::new(&model, out)?),
     };
-    let size = |path: &PathBuf| path.metadata().map_or(0, |file| file.len());
     let shares_terminal = arguments.format != Format::Summary && io::stdout().is_terminal();
-    let bar = if shares_terminal {
-        ProgressBar::hidden()
-    } else {
-        ProgressBar::new(arguments.data.iter().map(size).sum())
-    };
-    let bar = bar.with_style(ProgressStyle::with_template("{wide_bar} {percent:>3}%  {eta} left")?);
-    let bar = bar.with_finish(ProgressFinish::AndClear);
-
-    let (mut replay, mut done) = (Replay::new(layout, &mut *output), 0);
-    for path in &arguments.data {
-        let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
-        let mut table = Table::open(
-            &name,
-            open(path).with_context(|| format!("{name}: cannot read the table"))?,
-            &model,
-        )?;
-        bar.suspend(|| table.warnings.iter().for_each(|warning| tell("warning", warning)));
-        replay.read(&mut table, |bytes| bar.set_position(done + bytes))?;
-        done += size(path);
-    }
-    drop(bar);
+    let mut replay = Replay::new(layout, &mut *output);
+    tables::read(
+        &arguments.data,
+        &tables::sensors(&model),
+        &arguments.tables,
+        !shares_terminal,
+        |time, cells| replay.row(time, cells),
+    )?;
     let duplicates = replay.finish()?;
     if duplicates > 0 {
         tell(
@@ -82,12 +67,4 @@ pub fn main(arguments: Arguments) -> Result<()> {
         );
     }
     Ok(())
-}
-
-fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
-    Ok(if path == "-" {
-        Box::new(io::stdin().lock())
-    } else {
-        Box::new(BufReader::with_capacity(1 << 16, File::open(path)?))
-    })
 }

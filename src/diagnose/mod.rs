@@ -6,7 +6,7 @@ mod limits;
 mod search;
 
 pub use alarms::{Alarm, AlarmState, Alarms};
-pub use limits::p_value;
+pub use limits::{limit, p_value};
 pub use search::{Search, Tick};
 
 /// One sensor that is wrong, or several of which the readings cannot tell which is.

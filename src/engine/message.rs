@@ -119,8 +119,10 @@ fn consequence(model: &Model, culprit: Suspect, report: &Report) -> String {
     }
 }
 
-fn listed(tags: &[&str]) -> String {
-    match tags {
+/// "A, B and C"
+pub fn listed(names: &[impl AsRef<str>]) -> String {
+    let tags: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+    match &tags[..] {
         _ if tags.len() > NAMED_AT_MOST => {
             format!("{} and {} more", tags[..NAMED_AT_MOST].join(", "), tags.len() - NAMED_AT_MOST)
         }

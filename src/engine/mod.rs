@@ -12,6 +12,6 @@ mod tests;
 pub use figure::{figure, figure_within};
 pub use json::Json;
 pub use load::{load, load_text};
-pub use message::{AlarmMessage, describe};
+pub use message::{AlarmMessage, describe, listed};
 pub use plant::Plant;
 pub use report::{Report, SensorState, Status, Test};

@@ -24,7 +24,6 @@ pub struct Plant {
     /// The readings of delayed sensors, waiting for their tick.
     delayed: Vec<(usize, VecDeque<f64>)>,
     accuracies: Vec<Sigma>,
-    /// `(sensor, variable)` for each sensor that reads one variable.
     direct: Vec<(u32, u32)>,
     last_time: Option<Nanos>,
     sigmas: Vec<f64>,
@@ -48,7 +47,7 @@ impl Plant {
                 .map(|(number, s)| (number, waiting(s.delay)))
                 .collect(),
             accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
-            direct: sensors().filter_map(|(number, s)| Some((number as u32, s.direct()? as u32))).collect(),
+            direct: Status::direct_sensors(&model),
             last_time: None,
             sigmas: Vec::new(),
             estimate: Estimate::default(),
@@ -221,15 +220,7 @@ impl Plant {
         }
         report.values.clone_from(&estimate.values);
         report.sigmas.clone_from(&gain.sigmas);
-        report.statuses.clear();
-        report.statuses.extend(
-            gain.sigmas.iter().map(|s| if s.is_nan() { Status::Unobservable } else { Status::Deduced }),
-        );
-        for &(sensor, variable) in self.direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
-            let read =
-                if gain.score_sigmas[sensor as usize] > 0.0 { Status::Reconciled } else { Status::Measured };
-            report.statuses[variable as usize] = read.max(report.statuses[variable as usize]);
-        }
+        Status::fill(&self.direct, gain, &mut report.statuses);
         Ok(())
     }
 

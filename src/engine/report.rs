@@ -1,8 +1,8 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
 use crate::diagnose::{Alarm, Finding, Stop, p_value};
-use crate::estimate::Failure;
-use crate::model::Nanos;
+use crate::estimate::{Failure, Gain};
+use crate::model::{Model, Nanos};
 
 #[derive(Debug, Clone, Default)]
 pub struct Report {
@@ -76,6 +76,33 @@ impl Test {
 }
 
 impl Status {
+    pub fn of_all(model: &Model, gain: &Gain) -> Vec<Self> {
+        let mut statuses = Vec::new();
+        Self::fill(&Self::direct_sensors(model), gain, &mut statuses);
+        statuses
+    }
+
+    /// `(sensor, variable)` for each sensor that reads one variable.
+    pub(super) fn direct_sensors(model: &Model) -> Vec<(u32, u32)> {
+        (0u32..)
+            .zip(&model.sensors)
+            .filter_map(|(number, sensor)| Some((number, sensor.direct()? as u32)))
+            .collect()
+    }
+
+    pub(super) fn fill(direct: &[(u32, u32)], gain: &Gain, statuses: &mut Vec<Self>) {
+        statuses.clear();
+        statuses.extend(
+            gain.sigmas.iter().map(|sigma| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced }),
+        );
+        for &(sensor, variable) in direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
+            let read =
+                if gain.score_sigmas[sensor as usize] > 0.0 { Self::Reconciled } else { Self::Measured };
+            let status = &mut statuses[variable as usize];
+            *status = if *status == Self::Unobservable { *status } else { read.max(*status) };
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Unobservable => "unobservable",

@@ -74,11 +74,6 @@ impl Filter {
         self.newton.warm = slots;
     }
 
-    /// Every slot as the latest nonlinear fit left it, known or not.
-    pub fn point(&self) -> &[f64] {
-        &self.newton.point
-    }
-
     fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {
         let situation = Situation {
             spread: &self.spread,

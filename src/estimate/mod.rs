@@ -16,7 +16,7 @@ mod stage;
 mod start;
 mod tangent;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod transition;
 mod window;
 

@@ -9,7 +9,7 @@ mod time;
 mod timeline;
 
 pub use payload::parse_payload;
-pub use table::Table;
+pub use table::{Cells, TableOptions, Tables};
 pub use ticks::{Reading, Refusal, Ticks};
 pub use time::{format_time, now, parse_time};
 pub use timeline::Timeline;

@@ -36,7 +36,7 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
     };
     let time = match &message.time {
         Value::Null => None,
-        Value::Number(count) => Some(from_count(count.as_f64().unwrap_or(f64::INFINITY))?),
+        Value::Number(count) => Some(from_count(count.as_f64().unwrap_or(f64::INFINITY), None)?),
         Value::String(text) => Some(parse_time(text.trim())?),
         _ => return Err(format!("the time in {} is neither text nor a number", quoted(text))),
     };

@@ -120,33 +120,3 @@ fn payloads_are_numbers_or_objects() {
     ];
     bad.into_iter().for_each(|text| assert!(parse_payload(text.as_bytes()).is_err(), "{text}"));
 }
-
-fn rows(text: &str) -> Result<Vec<String>, String> {
-    let mut table =
-        Table::open("data.csv", text.as_bytes(), &model()).map_err(|error| format!("{error:#}"))?;
-    let (mut rows, mut last) = (table.warnings.clone(), None);
-    while let Some((time, values)) = table.next_row(last).map_err(|error| format!("{error:#}"))? {
-        rows.push(format!("{} {values:?}", time / SECOND));
-        last = Some(time);
-    }
-    Ok(rows)
-}
-
-#[test]
-fn tables_are_read_by_their_headers() {
-    let plain = rows("time,F,G,Level (m)\n10,1.5,,3\n").unwrap();
-    assert_eq!(plain, ["10 [1.5, NaN, 3.0]"]);
-    assert_eq!(
-        rows("\u{feff}Level (m); G;note;F;Time\r\n3;NaN;x;1,5;1970-01-01 00:00:10\r\n;;;;\r\n").unwrap(),
-        plain
-    );
-}
-
-#[test]
-fn table_errors_name_the_line_and_the_cause() {
-    let error = |body: &str| rows(&format!("time,F,G,Level (m)\n10,1,2,3\n{body}")).unwrap_err();
-    assert!(error("20,1,x2,3").starts_with("data.csv:3: column `G`: \"x2\" is not a number"));
-    assert!(error("20,1,2").starts_with("data.csv:3: the row has 3 cells"));
-    assert!(error("5,1,2,3").contains("sort the rows"));
-    assert!(rows("time,F,G,Level(m)\n").unwrap()[0].contains("is it `Level(m)`?"));
-}

@@ -83,17 +83,19 @@ impl Ticks {
         cells[reading.sensor].take(reading.time, reading.value, self.takes_last[reading.sensor])
     }
 
-    /// Files a reading, or NaN, for every sensor. Returns how many were duplicates.
-    pub fn add_row(&mut self, time: Nanos, values: &[f64]) -> Result<usize, Refusal> {
+    /// Files readings that share a time. Returns how many were duplicates.
+    pub fn add_row(&mut self, time: Nanos, row: &super::Cells) -> Result<usize, Refusal> {
         let tick = self.open_tick(time)?;
         let first = self.first_open().unwrap_or(tick);
-        (0..values.len())
-            .filter(|&sensor| !values[sensor].is_nan())
-            .for_each(|sensor| self.note(sensor, time, first));
+        row.iter().for_each(|cell| self.note(cell.0 as usize, time, first));
         self.advance(time);
-        let cells =
-            self.open.get_mut(&tick).ok_or(Refusal::Late)?.iter_mut().zip(values).zip(&self.takes_last);
-        Ok(cells.map(|((cell, &value), &last)| cell.take(time, value, last)).filter(Result::is_err).count())
+        let cells = self.open.get_mut(&tick).ok_or(Refusal::Late)?;
+        Ok(row
+            .iter()
+            .filter(|&&(sensor, value)| {
+                cells[sensor as usize].take(time, value, self.takes_last[sensor as usize]).is_err()
+            })
+            .count())
     }
 
     /// The first open tick, if every sensor has reached it or it has waited long enough.

@@ -22,7 +22,6 @@ pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
 pub use curve::{Scratch, Slope};
-pub use unroll::Unrolled;
 
 use curve::Curve;
 use std::ops::Range;

@@ -4,9 +4,11 @@ mod replay;
 mod sheet;
 pub mod simulate;
 mod summary;
+mod survey;
 mod text;
 
 pub use replay::{Lines, Output, Replay};
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
 pub use summary::Summary;
+pub use survey::Survey;
 pub use text::counted;

@@ -2,10 +2,10 @@
 
 use crate::engine::{Json, Plant};
 use crate::estimate::Layout;
-use crate::ingest::{Table, Ticks};
+use crate::ingest::{Cells, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
-use std::io::{self, BufRead, Write};
+use std::io::{self, Write};
 use std::sync::Arc;
 
 /// Where a replay's ticks go.
@@ -18,33 +18,20 @@ pub struct Replay<'a> {
     ticks: Ticks,
     plant: Plant,
     output: &'a mut dyn Output,
-    last_row: Option<Nanos>,
     /// Readings that were left out because an earlier row had the same time.
     duplicates: usize,
 }
 
 impl<'a> Replay<'a> {
     pub fn new(layout: Arc<Layout>, output: &'a mut dyn Output) -> Self {
-        Self {
-            ticks: Ticks::new(&layout.model),
-            plant: Plant::new(layout),
-            output,
-            last_row: None,
-            duplicates: 0,
-        }
+        Self { ticks: Ticks::new(&layout.model), plant: Plant::new(layout), output, duplicates: 0 }
     }
 
-    /// Reads a table to its end, telling `progress` how many bytes are done.
-    pub fn read(&mut self, table: &mut Table<impl BufRead>, progress: impl Fn(u64)) -> Result<()> {
-        while let Some((time, values)) = table.next_row(self.last_row)? {
-            self.last_row = Some(time);
-            // Rows are in order, so one is late only if it repeats the time that closed a tick.
-            let repeated = |_| values.iter().filter(|value| !value.is_nan()).count();
-            self.duplicates += self.ticks.add_row(time, values).unwrap_or_else(repeated);
-            while let Some((time, readings)) = self.ticks.next_complete() {
-                self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
-            }
-            progress(table.bytes_read());
+    /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
+    pub fn row(&mut self, time: Nanos, cells: &Cells) -> Result<()> {
+        self.duplicates += self.ticks.add_row(time, cells).unwrap_or(cells.len());
+        while let Some((time, readings)) = self.ticks.next_complete() {
+            self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
         }
         Ok(())
     }
@@ -54,7 +41,6 @@ impl<'a> Replay<'a> {
         while let Some((time, readings)) = self.ticks.close_first() {
             self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
         }
-        anyhow::ensure!(self.last_row.is_some(), "the data has a header, but no rows");
         self.output.finish(&self.plant)?;
         Ok(self.duplicates)
     }

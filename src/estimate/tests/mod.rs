@@ -4,7 +4,7 @@ mod dense;
 mod fast_paths;
 mod long_runs;
 mod nonlinear;
-mod plants;
+pub mod plants;
 mod recursion;
 
 use super::{Estimate, Filter, Layout, Window};

@@ -31,6 +31,23 @@ impl Dice {
         self.0.random_range(0.2..2.0)
     }
 
+    /// The bytes with a few changed, repeated, removed or cut off.
+    pub fn damaged(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut bytes = bytes.to_vec();
+        for _ in 0..=self.below(4) {
+            let (at, other) = (self.below(bytes.len()), self.below(bytes.len()));
+            match self.below(12) {
+                0..3 => bytes[at] = self.pick(b"0199-+.,;:\"\\ \n[]{}()=eE\xc3\xff\0"),
+                3..6 => bytes.insert(at, bytes[other]),
+                6..8 if bytes.len() > 1 => _ = bytes.remove(at),
+                8 => bytes.truncate(at + 1),
+                9 => bytes[at] = self.below(256) as u8,
+                _ => _ = bytes.splice(at..at, bytes[other..].iter().take(12).copied().collect::<Vec<_>>()),
+            }
+        }
+        bytes
+    }
+
     /// Never near zero, so that the dense solution's ranks are clear.
     pub fn coefficient(&mut self) -> f64 {
         self.0.random_range(0.5..1.5) * self.pick(&[-1.0, 1.0])

@@ -1,0 +1,59 @@
+//! The tables that a command names.
+
+pub use crate::ingest::TableOptions as Options;
+
+use crate::ingest::{Cells, Tables};
+use crate::model::{Model, Nanos};
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::fs::File;
+use std::io::{self, Seek};
+use std::path::{Path, PathBuf};
+
+/// Each sensor's column.
+pub fn sensors(model: &Model) -> Vec<String> {
+    model.sensors.iter().map(|sensor| sensor.column.as_ref().unwrap_or(&sensor.tag).clone()).collect()
+}
+
+/// A bar on stderr, if that is a terminal.
+pub fn progress(what: &'static str, length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(length).with_style(style).with_message(what).with_finish(ProgressFinish::AndClear)
+}
+
+/// Passes on the rows of all the files, oldest first, and tells the user of anything odd in them.
+pub fn read(
+    paths: &[PathBuf],
+    names: &[String],
+    options: &Options,
+    shows_progress: bool,
+    mut each: impl FnMut(Nanos, &Cells) -> Result<()>,
+) -> Result<()> {
+    let files = paths.iter().map(|path| {
+        let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
+        let file = open(path).with_context(|| format!("{name}: cannot read the table"))?;
+        Ok((name, file))
+    });
+    let tables = Tables::open(files.collect::<Result<_>>()?, names, options)?;
+    let bar = if shows_progress { progress("reading", tables.rows()) } else { ProgressBar::hidden() };
+    let warnings = tables.read(|time, cells| {
+        bar.inc(1);
+        each(time, cells)
+    });
+    drop(bar);
+    warnings?.iter().for_each(|warning| super::tell("warning", warning));
+    Ok(())
+}
+
+/// A table is read more than once, so a pipe is first copied to a file that has no name.
+fn open(path: &Path) -> io::Result<File> {
+    let mut input: Box<dyn io::Read> = match path {
+        _ if path == "-" => Box::new(io::stdin()),
+        _ if path.is_file() => return File::open(path),
+        _ => Box::new(File::open(path)?),
+    };
+    let mut copy = tempfile::tempfile()?;
+    io::copy(&mut input, &mut copy)?;
+    copy.rewind().map(|()| copy)
+}

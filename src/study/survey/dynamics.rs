@@ -1,0 +1,89 @@
+//! What takes time: inputs that show only later, and how long the window should be.
+
+use super::by_name;
+use super::probe::{Probe, unobservable};
+use crate::estimate::{Failure, Layout};
+use crate::model::Origin;
+use serde::Serialize;
+use std::sync::Arc;
+
+const LONGEST_EXTRA_LAG: usize = 24;
+/// The variance has levelled off when every sigma is within this factor of its limit.
+const LEVEL: f64 = 1.05;
+
+#[derive(Serialize)]
+pub struct Dynamics {
+    #[serde(serialize_with = "by_name")]
+    pub inputs: Vec<(String, Input)>,
+    /// Whether the variables' sigmas are limits. If not, they were still changing after `ticks`.
+    pub steady: bool,
+    pub ticks: usize,
+    pub window_length: Option<usize>,
+}
+
+#[derive(Serialize)]
+pub struct Input {
+    pub recoverable: bool,
+    /// The smallest lag at which it can be known.
+    pub lag: Option<u32>,
+    pub remedy: Option<String>,
+}
+
+impl Dynamics {
+    pub fn new(probe: &Probe) -> Result<Self, Failure> {
+        let (model, run) = (probe.model(), &probe.settled);
+        // An input drives a dynamic equation, and is neither a level nor read directly.
+        let mut is_input: Vec<bool> = model.variables.iter().map(|variable| variable.is_input).collect();
+        for equation in model
+            .equations
+            .iter()
+            .filter(|equation| equation.form.reach() > 0 && equation.origin != Origin::Drift)
+        {
+            let once =
+                equation.form.terms.chunk_by(|a, b| a.variable == b.variable).filter(|run| run.len() == 1);
+            once.map(|run| run[0].variable as usize)
+                .for_each(|v| is_input[v] |= !model.variables[v].is_level);
+        }
+        let read = model
+            .sensors
+            .iter()
+            .filter(|sensor| sensor.sigma.floor.is_finite())
+            .filter_map(|sensor| sensor.direct());
+        read.for_each(|variable| is_input[variable] = false);
+        let inputs: Vec<usize> = (0..is_input.len()).filter(|&variable| is_input[variable]).collect();
+
+        let mut lags = vec![None; inputs.len()];
+        for lag in 0..=probe.layout.settled + probe.layout.carried.len().min(LONGEST_EXTRA_LAG) as u32 {
+            let open: Vec<usize> = (0..inputs.len()).filter(|&k| lags[k].is_none()).collect();
+            let mut trial = model.clone();
+            open.iter().for_each(|&k| trial.variables[inputs[k]].lag = lag);
+            let Some(layout) = Layout::new(Arc::new(trial)).ok().filter(|_| !open.is_empty()) else { break };
+            let dark = unobservable(&Arc::new(layout), &probe.sigmas)?;
+            open.into_iter()
+                .filter(|&k| dark.binary_search(&inputs[k]).is_err())
+                .for_each(|k| lags[k] = Some(lag));
+        }
+        let inputs = inputs.into_iter().zip(lags).map(|(number, lag)| {
+            let variable = &model.variables[number];
+            let remedy = match lag {
+                None => Some(
+                    "measure it or something else that it drives, or give it a `drift` if it changes slowly"
+                        .into(),
+                ),
+                Some(lag) => (lag > variable.lag).then(|| format!("give it `lag = {lag}`")),
+            };
+            (variable.name.clone(), Input { recoverable: lag.is_some(), lag, remedy })
+        });
+        let is_level = |sigmas: &Vec<f64>| {
+            sigmas.iter().zip(&run.gain.sigmas).all(|(now, limit)| limit.is_nan() || *now <= LEVEL * limit)
+        };
+        let window_length =
+            run.history.iter().position(is_level).map(|tick| tick + 1).filter(|_| run.has_converged);
+        Ok(Self {
+            inputs: inputs.collect(),
+            steady: run.has_converged,
+            ticks: run.history.len() + 1,
+            window_length,
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! Things that a plant file allows, but that are seldom meant.
+
+use crate::model::{Model, Origin};
+
+const CLOSE_TO_ONE: f64 = 0.95;
+
+pub fn likely(model: &Model) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let mut flows = vec![[0, 0]; model.nodes.len()];
+    for stream in model.variables.iter().filter_map(|variable| variable.stream) {
+        stream.to.into_iter().for_each(|node| flows[node][0] += 1);
+        stream.from.into_iter().for_each(|node| flows[node][1] += 1);
+    }
+    for (balance, [ins, outs]) in
+        model.equations.iter().filter(|equation| equation.origin == Origin::Balance).zip(flows)
+    {
+        if (ins == 0 || outs == 0) && balance.form.reach() == 0 {
+            let (name, kind) = (&balance.name, if outs == 0 { "inflows" } else { "outflows" });
+            warnings.push(format!(
+                "node `{name}` has only {kind}, which must then add up to zero; check its spelling, or leave it out if it is the outside"
+            ));
+        }
+    }
+    let mut rows = vec![0; model.variables.len()];
+    model
+        .equations
+        .iter()
+        .flat_map(|equation| &equation.form.terms)
+        .for_each(|term| rows[term.variable as usize] += 2);
+    let sensors = model
+        .sensors
+        .iter()
+        .flat_map(|sensor| sensor.form.terms.iter().map(|term| (term, sensor.form.terms.len())));
+    sensors.for_each(|(term, terms)| rows[term.variable as usize] += terms);
+    for (variable, _) in model.variables.iter().zip(rows).filter(|(_, rows)| *rows < 2) {
+        warnings.push(format!("variable `{}` is in no equation, so nothing checks it", variable.name));
+    }
+    for group in &model.correlated {
+        let (correlations, tag) =
+            (&group.factor * group.factor.transpose(), |k: usize| &model.sensors[group.sensors[k]].tag);
+        for (i, j) in (0..group.sensors.len()).flat_map(|j| (0..j).map(move |i| (i, j))) {
+            if correlations[(i, j)].abs() >= CLOSE_TO_ONE - 1e-9 {
+                warnings.push(format!(
+                    "`{}` and `{}` have a correlation of {:.3}, so the slightest disagreement will look like a fault",
+                    tag(i),
+                    tag(j),
+                    correlations[(i, j)]
+                ));
+            }
+        }
+    }
+    warnings
+}

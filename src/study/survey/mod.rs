@@ -1,0 +1,113 @@
+//! What a plant's sensors can and cannot tell, before any data flows.
+
+mod advice;
+mod algebra;
+mod dynamics;
+mod mistakes;
+mod probe;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use crate::diagnose::limit;
+use crate::engine::Status;
+use crate::estimate::Failure;
+use crate::model::{Model, Scratch, Sigma};
+use algebra::{Algebra, Relation};
+use probe::Probe;
+use serde::Serialize;
+
+/// A normal variable falls this far short of its mean one time in ten.
+const NINE_IN_TEN: f64 = 1.2816;
+
+#[derive(Serialize)]
+pub struct Survey {
+    plant: String,
+    #[serde(serialize_with = "by_name")]
+    variables: Vec<(String, VariableFacts)>,
+    #[serde(serialize_with = "by_name")]
+    sensors: Vec<(String, SensorFacts)>,
+    redundancy: Vec<Relation>,
+    known_combinations: Vec<Relation>,
+    indistinguishable: Vec<Vec<String>>,
+    advice: advice::Advice,
+    dynamics: Option<dynamics::Dynamics>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct VariableFacts {
+    status: &'static str,
+    sigma: f64,
+    deduction: Option<Relation>,
+}
+
+#[derive(Serialize)]
+struct SensorFacts {
+    sigma: f64,
+    checked: bool,
+    critical: bool,
+    goes_dark: Vec<String>,
+    detectable_bias: Option<f64>,
+}
+
+/// A JSON object in the plant file's order.
+pub fn by_name<S: serde::Serializer>(pairs: &[(String, impl Serialize)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(pairs.iter().map(|(name, facts)| (name, facts)))
+}
+
+impl Survey {
+    /// Studies `plant` at rest at `values`, without the sensors that are `absent`.
+    pub fn new(plant: &Model, values: &[f64], absent: &[usize]) -> Result<Self, String> {
+        let mut model =
+            plant.linearised(values).map_err(|title| format!("{title} has no derivative at these values"))?;
+        for (number, sensor) in model.sensors.iter_mut().enumerate() {
+            let reading = sensor.form.value(|term| values[term.variable as usize], &mut Scratch::default());
+            let floor = if absent.contains(&number) { f64::INFINITY } else { sensor.sigma.at(reading) };
+            sensor.sigma = Sigma { share: 0.0, floor };
+        }
+        let mut survey = Self::of_linear(&model).map_err(|failure| failure.describe(plant))?;
+        survey.warnings = mistakes::likely(plant);
+        Ok(survey)
+    }
+
+    fn of_linear(model: &Model) -> Result<Self, Failure> {
+        let probe = Probe::new(model)?;
+        let (gain, algebra) = (&probe.settled.gain, Algebra::new(&probe)?);
+        let name = |variable: usize| model.variables[variable].name.clone();
+        let statuses = Status::of_all(model, gain);
+        let variables = statuses.iter().enumerate().map(|(number, &status)| {
+            let deduction = (status == Status::Deduced).then(|| algebra.deduction(number)).flatten();
+            (name(number), VariableFacts { status: status.name(), sigma: gain.sigmas[number], deduction })
+        });
+        let darkened = if probe.is_dynamic() { probe.darkened_over_time()? } else { algebra.darkened() };
+        let tested = gain.score_sigmas.iter().filter(|&&sigma| sigma > 0.0).count();
+        let reach = limit(model.diagnosis.alpha, tested) + NINE_IN_TEN;
+        let sensors = model.sensors.iter().enumerate().filter(|(number, _)| gain.uses[*number]).map(
+            |(number, sensor)| {
+                let checked = gain.score_sigmas[number] > 0.0;
+                let facts = SensorFacts {
+                    sigma: sensor.sigma.floor,
+                    checked,
+                    critical: !darkened[number].is_empty(),
+                    goes_dark: darkened[number].iter().map(|&variable| name(variable)).collect(),
+                    detectable_bias: checked.then(|| reach / gain.score_sigmas[number]),
+                };
+                (sensor.tag.clone(), facts)
+            },
+        );
+        let tags =
+            |group: Vec<usize>| group.into_iter().map(|sensor| model.sensors[sensor].tag.clone()).collect();
+        Ok(Self {
+            plant: model.name.clone(),
+            variables: variables.collect(),
+            sensors: sensors.collect(),
+            redundancy: algebra.redundancy(),
+            known_combinations: algebra.combinations(),
+            indistinguishable: probe.twins()?.into_iter().map(tags).collect(),
+            advice: advice::Advice::new(&probe, &algebra, &darkened)?,
+            dynamics: probe.is_dynamic().then(|| dynamics::Dynamics::new(&probe)).transpose()?,
+            warnings: Vec::new(),
+        })
+    }
+}

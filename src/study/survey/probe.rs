@@ -1,0 +1,122 @@
+//! Questions that are answered by running the filter on a linear plant with no data.
+
+use crate::estimate::{Estimate, Failure, Filter, Gain, Layout};
+use crate::model::Model;
+use crate::study::simulate::Noise;
+use std::sync::Arc;
+
+/// The filter runs for at most this many ticks, and fewer on a large plant.
+const MOST_TICKS: usize = 5_000;
+const WORK: usize = 20_000_000;
+
+pub struct Probe {
+    pub layout: Arc<Layout>,
+    pub sigmas: Vec<f64>,
+    pub settled: Run,
+}
+
+pub struct Run {
+    pub gain: Arc<Gain>,
+    pub has_converged: bool,
+    /// Every variable's sigma after each tick.
+    pub history: Vec<Vec<f64>>,
+}
+
+impl Probe {
+    pub fn new(model: &Model) -> Result<Self, Failure> {
+        let layout = Arc::new(Layout::new(Arc::new(model.clone()))?.sparse_only());
+        let sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.floor).collect();
+        let ticks = (WORK / (20 * layout.slots + layout.carried.len().pow(2) * 4)).min(MOST_TICKS);
+        let settled = run(&layout, &sigmas, ticks, |_, _| false)?;
+        Ok(Self { layout, sigmas, settled })
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.layout.model
+    }
+
+    pub fn is_dynamic(&self) -> bool {
+        !self.layout.carried.is_empty()
+    }
+
+    /// For each sensor of a dynamic plant, the variables that cannot be known without it.
+    pub fn darkened_over_time(&self) -> Result<Vec<Vec<usize>>, Failure> {
+        let is_spare = Filter::new(self.layout.clone()).gain(&self.sigmas)?.score_sigmas.clone();
+        let darkened = (0..self.sigmas.len()).map(|sensor| {
+            if is_spare[sensor] > 0.0 || self.sigmas[sensor].is_infinite() {
+                return Ok(Vec::new());
+            }
+            let mut sigmas = self.sigmas.clone();
+            sigmas[sensor] = f64::INFINITY;
+            let known = &self.settled.gain.sigmas;
+            Ok(unobservable(&self.layout, &sigmas)?
+                .into_iter()
+                .filter(|&variable| !known[variable].is_nan())
+                .collect())
+        });
+        darkened.collect()
+    }
+
+    /// Groups of sensors whose lasting biases have the same effect on every check. Their scores are
+    /// then in a fixed ratio whatever the readings, which a few random readings show.
+    pub fn twins(&self) -> Result<Vec<Vec<usize>>, Failure> {
+        let ticks = if self.is_dynamic() { 2 * (self.layout.settled as usize + 2) } else { 1 };
+        let layout = Arc::new(Layout::new(Arc::new(self.model().unrolled(ticks).model))?);
+        let sigmas = layout
+            .model
+            .sensors
+            .iter()
+            .map(|s| if s.form.terms.is_empty() { f64::INFINITY } else { s.sigma.floor });
+        let (sigmas, count): (Vec<f64>, _) = (sigmas.collect(), self.sigmas.len());
+        let (mut filter, mut noise, mut estimate) = (Filter::new(layout), Noise::new(1), Estimate::default());
+        let mut draws = vec![[0.0; 3]; count];
+        for draw in 0..3 {
+            let readings: Vec<f64> = sigmas.iter().map(|sigma| sigma * noise.draw()).collect();
+            filter.fit(&readings, &sigmas, &mut estimate)?;
+            let later_half = estimate.scores.iter().enumerate().skip(ticks / 2 * count);
+            later_half.for_each(|(sensor, score)| draws[sensor % count][draw] += score);
+        }
+        let checked = (0..count)
+            .filter(|&sensor| self.settled.gain.score_sigmas[sensor] > 0.0 && draws[sensor][0] != 0.0);
+        let mut ratios: Vec<_> =
+            checked.map(|s| (s, [1, 2].map(|draw| (draws[s][draw] / draws[s][0]).atan()))).collect();
+        ratios.sort_by(|a, b| a.1[0].total_cmp(&b.1[0]));
+        let runs = ratios.chunk_by(|a, b| (a.1[0] - b.1[0]).abs() + (a.1[1] - b.1[1]).abs() < 1e-8);
+        let mut groups: Vec<Vec<usize>> =
+            runs.filter(|run| run.len() > 1).map(|run| run.iter().map(|r| r.0).collect()).collect();
+        groups.iter_mut().for_each(|group| group.sort_unstable());
+        groups.sort();
+        Ok(groups)
+    }
+}
+
+/// The variables that these sensors never fix.
+pub fn unobservable(layout: &Arc<Layout>, sigmas: &[f64]) -> Result<Vec<usize>, Failure> {
+    let is_final = |before: &Gain, after: &Gain| before.next.sigmas.len() == after.next.sigmas.len();
+    let gain = run(layout, sigmas, layout.carried.len(), is_final)?.gain;
+    Ok((0..gain.sigmas.len()).filter(|&variable| gain.sigmas[variable].is_nan()).collect())
+}
+
+/// Runs from no prior until the gain converges or is `final`, for `ticks` beyond the start-up.
+fn run(
+    layout: &Arc<Layout>,
+    sigmas: &[f64],
+    ticks: usize,
+    is_final: impl Fn(&Gain, &Gain) -> bool,
+) -> Result<Run, Failure> {
+    let mut filter = Filter::new(layout.clone());
+    filter.restart();
+    let mut run = Run { gain: filter.gain(sigmas)?, has_converged: false, history: Vec::new() };
+    for tick in 1..layout.settled as usize + ticks + 3 {
+        run.history.push(run.gain.sigmas.clone());
+        filter.advance(&run.gain, &Estimate::default());
+        let before = std::mem::replace(&mut run.gain, filter.gain(sigmas)?);
+        let is_steady = |(a, b): (&f64, &f64)| (a - b).abs() <= 1e-7 * a || (a.is_nan() && b.is_nan());
+        let same_size = before.next.sigmas.len() == run.gain.next.sigmas.len();
+        run.has_converged = same_size && before.sigmas.iter().zip(&run.gain.sigmas).all(is_steady);
+        if tick > layout.settled as usize && (run.has_converged || is_final(&before, &run.gain)) {
+            break;
+        }
+    }
+    Ok(run)
+}

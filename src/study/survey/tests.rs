@@ -1,0 +1,110 @@
+use super::Survey;
+use crate::engine::load_text;
+use crate::estimate::tests::plants::Dice;
+use serde_json::{Value, json};
+
+fn survey(body: &str, absent: &[usize]) -> Value {
+    let model = &load_text("p.toml", &format!("name = 'p'\nperiod = '1s'\n{body}")).unwrap().model;
+    serde_json::to_value(Survey::new(model, &vec![1.0; model.variables.len()], absent).unwrap()).unwrap()
+}
+
+/// Each node's lowest-numbered companion, where `links` join them. Node 0 is the outside.
+fn groups(nodes: usize, links: impl Iterator<Item = (usize, usize)>) -> Vec<usize> {
+    links.fold((0..nodes).collect(), |groups: Vec<usize>, (a, b)| {
+        let (kept, merged) = (groups[a].min(groups[b]), groups[a].max(groups[b]));
+        groups.iter().map(|&group| if group == merged { kept } else { group }).collect()
+    })
+}
+
+/// By Gomolka's rules: what matters is whether a stream closes a cycle of unmetered streams.
+#[test]
+fn the_graph_and_the_algebra_classify_random_networks_alike() {
+    for seed in 0..150 {
+        let mut dice = Dice::new(seed);
+        let nodes = 3 + dice.below(9);
+        let ends: Vec<(usize, usize)> =
+            (0..2 * nodes).map(|k| (k % nodes, (k + 1 + dice.below(nodes - 1)) % nodes)).collect();
+        let metered: Vec<bool> = (0..ends.len()).map(|k| k == 0 || dice.chance(0.55)).collect();
+        let mut text = String::new();
+        for (k, (from, to)) in ends.iter().enumerate() {
+            let keys = [("from", from), ("to", to)].into_iter().filter(|end| *end.1 > 0);
+            text.extend(keys.map(|(key, node)| format!("streams.q{k}.{key} = 'n{node}'\n")));
+            text.extend(
+                metered[k]
+                    .then(|| format!("sensors.F{k} = {{ measures = 'q{k}', sigma = {} }}\n", dice.sigma())),
+            );
+        }
+        let facts = survey(&text, &[]);
+        let joined = |skip: usize, with: usize| {
+            groups(
+                nodes,
+                (0..ends.len()).filter(|&k| k != skip && (!metered[k] || k == with)).map(|k| ends[k]),
+            )
+        };
+        let on_cycle = |k: usize, with: usize| joined(k, with)[ends[k].0] == joined(k, with)[ends[k].1];
+        for k in 0..ends.len() {
+            let expected = [["deduced", "unobservable"], ["reconciled", "measured"]][usize::from(metered[k])]
+                [usize::from(on_cycle(k, k))];
+            assert_eq!(facts["variables"][format!("q{k}")]["status"], expected, "q{k} of\n{text}");
+            if metered[k] {
+                let darkens = |&other: &usize| {
+                    (other == k && on_cycle(k, k))
+                        || (!metered[other] && !on_cycle(other, other) && on_cycle(other, k))
+                };
+                let dark: Vec<String> =
+                    (0..ends.len()).filter(darkens).map(|other| format!("q{other}")).collect();
+                assert_eq!(facts["sensors"][format!("F{k}")]["goes_dark"], json!(dark), "F{k} of\n{text}");
+            }
+        }
+        let count =
+            |groups: Vec<usize>| groups.iter().enumerate().filter(|(node, group)| node == *group).count();
+        let (merged, whole) =
+            (count(joined(usize::MAX, usize::MAX)), count(groups(nodes, ends.iter().copied())));
+        let cycles = metered.iter().filter(|&&is| !is).count() + merged - nodes;
+        assert_eq!(facts["redundancy"].as_array().unwrap().len(), merged - whole, "{text}");
+        assert_eq!(facts["advice"]["for_observability"].as_array().unwrap().len(), cycles, "{text}");
+    }
+}
+
+const SPLIT: &str = "streams = { a = { to = 'S' }, b = { from = 'S', to = 'T' }, c = { from = 'T' }, d = { from = 'T', to = 'sea' } }
+    variables.spare = {}
+    sensors = { A = { measures = 'a', sigma = 3 }, B = { measures = 'b', sigma = 4 } }";
+
+#[test]
+fn a_survey_speaks_in_the_plants_names() {
+    let facts = survey(SPLIT, &[]);
+    assert_eq!(
+        (&facts["redundancy"][0]["equation"], &facts["redundancy"][0]["nodes"]),
+        (&json!("a = b"), &json!(["S"]))
+    );
+    assert_eq!(facts["indistinguishable"], json!([["A", "B"]]));
+    assert!(
+        (facts["sensors"]["A"]["detectable_bias"].as_f64().unwrap() - 5.0 * (3.4807 + 1.2816)).abs() < 1e-2
+    );
+    assert!(facts["warnings"][0].as_str().unwrap().contains("`sea` has only inflows"));
+    assert!(facts["warnings"][1].as_str().unwrap().contains("`spare` is in no equation"));
+    assert_eq!(survey(SPLIT, &[0])["sensors"]["B"]["goes_dark"], json!(["a", "b", "c"]));
+}
+
+#[test]
+fn inputs_get_their_lag_or_a_remedy() {
+    let facts = survey(
+        "[state_space]\nstates = ['x', 'y', 'z']\ninputs = ['u', 'w']\na = [[0.9, 0.1, 0], [0, 0.8, 0], [0, 0, 0.5]]
+         b = [[0, 0], [1, 0], [0, 1]]\n[sensors]\nX = { measures = 'x', sigma = 0.1 }",
+        &[],
+    );
+    assert_eq!(
+        facts["dynamics"]["inputs"]["u"],
+        json!({ "recoverable": true, "lag": 2, "remedy": "give it `lag = 2`" })
+    );
+    assert_eq!(facts["dynamics"]["inputs"]["w"]["recoverable"], false);
+}
+
+#[test]
+fn a_random_walk_settles_at_the_riccati_solution() {
+    let facts = survey("variables.x.drift = 1\nsensors.X = { measures = 'x', sigma = 1 }", &[]);
+    assert!(
+        (facts["variables"]["x"]["sigma"].as_f64().unwrap().powi(2) - (5f64.sqrt() - 1.0) / 2.0).abs() < 1e-6
+    );
+    assert_eq!(facts["dynamics"]["window_length"], 2);
+}
