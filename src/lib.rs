@@ -23,6 +23,6 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::diagnose::normalize;
-    pub use crate::engine::load_text;
+    pub use crate::engine::{Plant, load_text};
     pub use crate::estimate::{Estimate, Filter};
 }

@@ -101,7 +101,7 @@ fn values_at(layout: &Arc<Layout>, data: &Path, options: &super::tables::Options
     anyhow::ensure!(!fullest.is_empty(), "{}: there are no readings", data.display());
     let mut plant = Plant::new(layout.clone());
     for tick in 0..=i64::from(layout.settled) + 1 {
-        plant.feed(tick * model.timing.period, &readings, |_| anyhow::Ok(()))?;
+        plant.feed(tick * model.timing.period, &readings[..], |_| anyhow::Ok(()))?;
     }
     if let Some(failure) = plant.report().failure {
         return Err(anyhow!("{}: {}", data.display(), failure.describe(model)));

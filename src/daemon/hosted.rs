@@ -5,7 +5,7 @@ use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
 use super::publish::Publisher;
 use super::throttle::Throttle;
-use crate::engine::{Plant, describe};
+use crate::engine::Plant;
 use crate::estimate::Layout;
 use crate::ingest::{Refusal, Timeline, format_time, now};
 use crate::model::Nanos;
@@ -107,7 +107,7 @@ impl Out {
     fn log(&mut self, plant: &Plant) {
         let (model, report) = (plant.model(), plant.report());
         for alarm in &report.alarms {
-            warn!(plant = model.name, "alarm {}: {}", alarm.state.name(), describe(model, alarm, report));
+            warn!(plant = model.name, "alarm {}: {}", alarm.state.name(), alarm.message);
         }
         if let Some(failure) = report.failure.filter(|_| self.throttle.admit(now()).is_some()) {
             error!(plant = model.name, time = %format_time(report.time), "no result: {}", failure.describe(model));

@@ -125,8 +125,7 @@ impl Metrics {
             snapshot.raised +=
                 report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
             snapshot.standing = plant.active_alarms().count();
-            snapshot.named =
-                plant.active_alarms().flat_map(|alarm| &alarm.finding.suspects).map(|s| s.sensor).collect();
+            snapshot.named = plant.active_alarms().flat_map(|alarm| alarm.verdict.sensors.clone()).collect();
         }
         snapshot.report = Some(report.clone());
     }

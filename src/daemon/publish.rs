@@ -3,9 +3,8 @@
 use super::mqtt::Message;
 use super::settings::{Family, Settings};
 use super::topics::{level, output};
-use crate::engine::{AlarmMessage, Json, Plant, Report, SensorState, Status};
+use crate::engine::{AlarmMessage, Condition, Json, Plant, Report, SensorState, Status};
 use crate::model::Model;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// A value within its deadband is still published after this many ticks, for new subscribers.
@@ -27,9 +26,7 @@ pub struct Publisher {
     is_reliable: bool,
     deadband: f64,
     values: Vec<Option<Told>>,
-    states: Vec<Option<SensorState>>,
-    /// The latest message of each standing alarm, by id.
-    active: BTreeMap<String, Vec<u8>>,
+    states: Vec<Option<(SensorState, Condition)>>,
     result_bytes: usize,
 }
 
@@ -42,7 +39,6 @@ impl Publisher {
             deadband: settings.deadband,
             values: vec![None; model.variables.len()],
             states: vec![None; model.sensors.len()],
-            active: BTreeMap::new(),
             result_bytes: 0,
             model,
         }
@@ -56,19 +52,11 @@ impl Publisher {
             self.result_bytes = payload.len();
             messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
         }
-        if self.families.contains(&Family::Alarms) && !report.alarms.is_empty() {
-            for alarm in &report.alarms {
-                let message = AlarmMessage::new(&self.model, alarm, report);
-                match alarm.state.stands() {
-                    true => self.active.insert(message.id.clone(), message.to_json()),
-                    false => self.active.remove(&message.id),
-                };
-                messages.push(Message::new(output(&self.model, "alarms"), message.to_json(), true));
-            }
-            messages.push(self.active_alarms());
-        }
+        self.alarms(plant, messages);
         if self.families.contains(&Family::Sensors) {
-            for (sensor, &state) in report.states.iter().enumerate() {
+            for (sensor, state) in
+                report.states.iter().copied().zip(report.conditions.iter().copied()).enumerate()
+            {
                 if self.states[sensor].replace(state) != Some(state) {
                     messages.push(self.sensor(report, sensor));
                 }
@@ -79,15 +67,27 @@ impl Publisher {
         }
     }
 
+    pub fn alarms(&self, plant: &Plant, messages: &mut Vec<Message>) {
+        let changes = &plant.report().alarms;
+        if self.families.contains(&Family::Alarms) && !changes.is_empty() {
+            let payloads = changes.iter().map(|alarm| AlarmMessage::new(&self.model, alarm).to_json());
+            messages
+                .extend(payloads.map(|payload| Message::new(output(&self.model, "alarms"), payload, true)));
+            messages.push(self.active_alarms(plant));
+        }
+    }
+
     /// Says again what is retained: the broker may have lost it, or hold it from an earlier run.
     pub fn restate(&self, plant: &Plant, messages: &mut Vec<Message>) {
-        messages.extend(self.families.contains(&Family::Alarms).then(|| self.active_alarms()));
+        messages.extend(self.families.contains(&Family::Alarms).then(|| self.active_alarms(plant)));
         let told = self.states.iter().enumerate().filter(|(_, state)| state.is_some());
         messages.extend(told.map(|(sensor, _)| self.sensor(plant.report(), sensor)));
     }
 
-    fn active_alarms(&self) -> Message {
-        let alarms: Vec<&[u8]> = self.active.values().map(Vec::as_slice).collect();
+    fn active_alarms(&self, plant: &Plant) -> Message {
+        let shown = plant.active_alarms().filter(|alarm| alarm.shelved_until.is_none());
+        let alarms: Vec<Vec<u8>> =
+            shown.map(|alarm| AlarmMessage::new(&self.model, alarm).to_json()).collect();
         Message::retained(
             output(&self.model, "alarms/active"),
             [b"[", &alarms.join(&b',')[..], b"]"].concat(),

@@ -26,7 +26,7 @@ pub fn findings(
     let (mut among_leads, mut with_ties) = (DMatrix::zeros(count, count), DMatrix::zeros(count, ties.len()));
     let mut estimate = Estimate::default();
     for (k, lead) in leads.iter().enumerate() {
-        base.influence(lead.sensor, &mut estimate);
+        base.influence(&[lead.sensor], &mut estimate);
         let correlation = |other: usize| estimate.scores[other] / scale(other) / scale(lead.sensor);
         leads.iter().enumerate().for_each(|(j, other)| among_leads[(k, j)] = correlation(other.sensor));
         ties.iter().enumerate().for_each(|(j, tie)| with_ties[(k, j)] = correlation(tie.0));

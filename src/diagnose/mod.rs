@@ -2,12 +2,22 @@
 
 mod alarms;
 mod bias;
+mod episode;
+mod evidence;
+mod health;
+mod history;
+mod isolate;
 mod limits;
 mod search;
+mod watch;
 
-pub use alarms::{Alarm, AlarmState, Alarms};
-pub use limits::{limit, p_value};
+pub use alarms::{Alarm, AlarmState, Alarms, Kind};
+pub use episode::Cause;
+pub use evidence::{CLIP, LONGEST};
+pub use health::{Health, Record};
+pub use limits::{Limits, limit, p_value};
 pub use search::{Search, Tick};
+pub use watch::{Seen, Watch, suspect};
 
 /// One sensor that is wrong, or several of which the readings cannot tell which is.
 #[derive(Debug, Clone)]
@@ -21,7 +31,7 @@ pub struct Finding {
 }
 
 /// A sensor, with its bias if it is at fault.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub struct Suspect {
     pub sensor: usize,
     pub bias: f64,

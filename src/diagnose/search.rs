@@ -32,15 +32,17 @@ pub struct Tick<'a> {
     pub sigmas: &'a [f64],
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Search {
-    pub findings: Vec<Finding>,
-    pub stop: Option<Stop>,
-    /// The normalized corrections once the findings are left out. Stale where there are none.
-    pub remaining: Vec<f64>,
-    /// The last limit, by the number of sensors tested.
-    known_limit: Option<(usize, f64)>,
     largest_readings: Vec<f64>,
+    #[serde(skip)]
+    pub findings: Vec<Finding>,
+    #[serde(skip)]
+    pub stop: Option<Stop>,
+    /// The last limit, by the number of sensors tested.
+    #[serde(skip)]
+    known_limit: Option<(usize, f64)>,
+    #[serde(skip)]
     estimate: Estimate,
 }
 
@@ -69,7 +71,7 @@ impl Search {
         loop {
             leads.iter().for_each(|lead| sigmas[lead.sensor] = f64::INFINITY);
             let gain = filter.fit(readings, &sigmas, &mut self.estimate)?;
-            normalize(&self.estimate.scores, &gain.score_sigmas, &mut remaining);
+            normalize(&self.estimate.scores[..normalized.len()], &gain.score_sigmas, &mut remaining);
             if self.worst(&remaining, alpha).is_none() {
                 break;
             } else if leads.len() >= MOST_FAULTS {
@@ -78,7 +80,6 @@ impl Search {
             }
             self.downdate(&gain, tick, &mut remaining, alpha, &mut leads);
         }
-        self.remaining = remaining;
         leads.iter_mut().for_each(|lead| lead.ties.retain(|tie| sigmas[tie.0].is_finite()));
         // A nonlinear plant's biases are measured from the fit that the faults have not bent.
         let unbent = filter
@@ -166,7 +167,7 @@ impl Search {
     /// How the scores move with a sensor's own normalized correction, once `earlier` are left out.
     fn direction(&mut self, gain: &Gain, sensor: usize, earlier: &[Vec<f64>]) -> Vec<f64> {
         let mut direction = Vec::new();
-        gain.influence(sensor, &mut self.estimate);
+        gain.influence(&[sensor], &mut self.estimate);
         normalize(&self.estimate.scores, &gain.score_sigmas, &mut direction);
         direction.iter_mut().for_each(|share| *share /= gain.score_sigmas[sensor]);
         earlier.iter().for_each(|earlier| subtract(&mut direction, earlier[sensor], earlier));

@@ -80,8 +80,8 @@ impl Json {
         out.push(b'}');
     }
 
-    pub fn alarm(&self, alarm: &Alarm, report: &Report, out: &mut Vec<u8>) {
-        put(out, "", &AlarmMessage::new(&self.model, alarm, report));
+    pub fn alarm(&self, alarm: &Alarm, out: &mut Vec<u8>) {
+        put(out, "", &AlarmMessage::new(&self.model, alarm));
     }
 
     fn put_bound(&self, out: &mut Vec<u8>, variable: usize, value: f64) {
@@ -113,6 +113,7 @@ fn sensor_fields(report: &Report, sensor: usize, out: &mut Vec<u8>) {
     put(out, r#","correction":"#, &report.corrections[sensor]);
     put(out, r#","normalized":"#, &report.normalized[sensor]);
     put(out, r#","state":"#, report.states[sensor].name());
+    put(out, r#","health":"#, report.conditions[sensor].name());
     put(out, r#","bias":"#, &bias);
     put(out, r#","bias_sigma":"#, &bias_sigma);
 }

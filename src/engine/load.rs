@@ -1,7 +1,7 @@
 //! From a plant file to a plant that is known to be solvable.
 
 use crate::estimate::{Failure, Filter, Layout, contradiction};
-use crate::model::{Model, Source, limits};
+use crate::model::{Model, Origin, Source, limits};
 use anyhow::{Context, Result, anyhow, bail};
 use std::fs::File;
 use std::io::Read;
@@ -28,7 +28,10 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
     let too_large = |failure: Failure| {
         anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
     };
-    let layout = Arc::new(Layout::new(model.clone()).map_err(too_large)?);
+    let layout = Layout::new(model.clone()).map_err(too_large)?;
+    let layout = Arc::new(
+        layout.probing(|number| matches!(model.equations[number].origin, Origin::Balance | Origin::Text)),
+    );
     if let Some((last, others)) =
         contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last)
     {
@@ -47,7 +50,8 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
         let remedy = "correct one of them, or give a `sigma` to one that holds only roughly";
         return Err(source.error(last.span.clone(), cause, remedy).into());
     }
-    let sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.at(1.0)).collect();
+    let mut sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.at(1.0)).collect();
+    sigmas.resize(layout.channels(), 0.0);
     if !layout.is_curved {
         Filter::settled(layout.clone()).gain(&sigmas).map_err(too_large)?;
     }

@@ -1,11 +1,10 @@
 //! Alarms in the words of a control room.
 
 use super::{Report, figure};
-use crate::diagnose::{Alarm, AlarmState, Suspect};
+use crate::diagnose::{Alarm, Kind};
 use crate::ingest::format_time;
-use crate::model::Model;
+use crate::model::{Model, Origin};
 use serde::Serialize;
-use std::collections::BTreeSet;
 
 const NAMED_AT_MOST: usize = 12;
 
@@ -14,49 +13,43 @@ const NAMED_AT_MOST: usize = 12;
 pub struct AlarmMessage<'a> {
     r#type: &'a str,
     plant: &'a str,
-    pub id: String,
+    pub id: &'a str,
     pub time: String,
     since: String,
     pub state: &'a str,
     pub kind: &'a str,
     pub sensors: Vec<&'a str>,
     pub nodes: Vec<&'a str>,
+    equations: Vec<&'a str>,
     pub bias: Option<f64>,
     pub bias_sigma: Option<f64>,
     normalized: Option<f64>,
-    pub message: String,
+    acknowledged: bool,
+    shelved_until: Option<String>,
+    pub message: &'a str,
 }
 
 impl<'a> AlarmMessage<'a> {
-    /// `report` is that of the tick at which the alarm changed.
-    pub fn new(model: &'a Model, alarm: &Alarm, report: &Report) -> Self {
-        let (finding, stands) = (&alarm.finding, alarm.state.stands());
-        let culprit = finding.culprit().filter(|_| stands);
-        let sensors = || finding.suspects.iter().map(|suspect| &model.sensors[suspect.sensor]);
-        let streams = sensors()
-            .flat_map(|s| &s.form.terms)
-            .filter_map(|term| model.variables[term.variable as usize].stream);
-        let nodes: BTreeSet<usize> = streams.flat_map(|stream| [stream.from, stream.to]).flatten().collect();
+    pub fn new(model: &'a Model, alarm: &'a Alarm) -> Self {
+        let (verdict, stands) = (&alarm.verdict, alarm.state.stands());
+        let (size, (nodes, equations)) = (verdict.size.filter(|_| stands), equation_names(model, alarm));
         Self {
             r#type: "alarm",
             plant: &model.name,
-            id: format!(
-                "{}/{}/{}",
-                model.name,
-                model.sensors[alarm.first_sensor].tag,
-                format_time(alarm.since)
-            ),
+            id: &alarm.id,
             time: format_time(alarm.time).to_string(),
             since: format_time(alarm.since).to_string(),
             state: alarm.state.name(),
-            kind: "bias",
-            sensors: sensors().map(|sensor| sensor.tag.as_str()).collect(),
-            nodes: nodes.into_iter().map(|node| model.nodes[node].as_str()).collect(),
-            bias: culprit.map(|culprit| culprit.bias),
-            bias_sigma: culprit.map(|culprit| culprit.bias_sigma),
-            normalized: stands
-                .then(|| finding.normalized.copysign(culprit.map_or(1.0, |culprit| culprit.bias))),
-            message: describe(model, alarm, report),
+            kind: verdict.kind.name(),
+            sensors: tags(model, alarm),
+            nodes,
+            equations,
+            bias: size.map(|size| size.0),
+            bias_sigma: size.map(|size| size.1),
+            normalized: verdict.normalized.filter(|_| stands),
+            acknowledged: alarm.is_acknowledged,
+            shelved_until: alarm.shelved_until.map(|until| format_time(until).to_string()),
+            message: &alarm.message,
         }
     }
 
@@ -65,52 +58,118 @@ impl<'a> AlarmMessage<'a> {
     }
 }
 
-/// One sentence on an alarm, from the report of the tick at which it changed.
-pub fn describe(model: &Model, alarm: &Alarm, report: &Report) -> String {
-    let (finding, since) = (&alarm.finding, format_time(alarm.since));
-    let tags: Vec<&str> =
-        finding.suspects.iter().map(|suspect| model.sensors[suspect.sensor].tag.as_str()).collect();
-    match (alarm.state, finding.culprit()) {
-        (AlarmState::Cleared, Some(_)) => format!("{} agrees with the plant again", tags[0]),
-        (AlarmState::Cleared, None) => format!("{} agree with the plant again", listed(&tags)),
-        (_, Some(culprit)) => {
-            format!(
-                "{} reads {} since {since}{}",
-                tags[0],
-                offset(model, culprit, report),
-                consequence(model, culprit, report)
-            )
-        }
-        (_, None) => {
-            let count =
-                if finding.faults == 1 { "One".into() } else { format!("At least {}", finding.faults) };
-            let verb = if finding.faults == 1 { "is" } else { "are" };
-            format!(
-                "{count} of {} {verb} wrong since {since}, or an equation that links them is; the readings cannot tell which",
-                listed(&tags)
-            )
-        }
-    }
+fn tags<'a>(model: &'a Model, alarm: &Alarm) -> Vec<&'a str> {
+    alarm.verdict.sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect()
 }
 
-fn offset(model: &Model, culprit: Suspect, report: &Report) -> String {
-    let unit = model.sensor_unit(culprit.sensor).map_or(String::new(), |unit| format!(" {unit}"));
+/// The nodes, and the other equations.
+fn equation_names<'a>(model: &'a Model, alarm: &Alarm) -> (Vec<&'a str>, Vec<&'a str>) {
+    let all = || alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
+    let named = |is_node: bool| {
+        all().filter(|e| (e.origin == Origin::Balance) == is_node).map(|e| e.name.as_str()).collect()
+    };
+    (named(true), named(false))
+}
+
+/// Gives an alarm that has changed its sentence, and a new one its id.
+pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
+    let (tags, (nodes, equations)) = (tags(model, alarm), equation_names(model, alarm));
+    let (since, all, is_one) = (format_time(alarm.since), listed(&tags), tags.len() == 1);
+    if alarm.id.is_empty() {
+        let first = tags.iter().chain(&nodes).chain(&equations).next().unwrap_or(&"");
+        alarm.id = format!("{}/{}/{first}/{since}", model.name, alarm.verdict.kind.name());
+    }
+    let places =
+        (!nodes.is_empty()).then(|| format!("a leak or an unmetered flow at {}", listed_with(&nodes, "or")));
+    let wrong =
+        (!equations.is_empty()).then(|| format!("an error in equation {}", listed_with(&equations, "or")));
+    let others = places.into_iter().chain(wrong).collect::<Vec<_>>().join(", or ");
+    let or_else =
+        if others.is_empty() { String::new() } else { format!(" If it proves sound, look for {others}.") };
+    let reading =
+        |sensor: usize| format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)));
+    alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
+        (Kind::Silent, ..) if !alarm.state.stands() => "No sensor is silent any more.".into(),
+        (Kind::Imbalance, ..) if !alarm.state.stands() => {
+            format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
+        }
+        (Kind::Bias, ..) if !alarm.state.stands() => {
+            format!("{all} {} back in use.", if is_one { "is" } else { "are" })
+        }
+        _ if !alarm.state.stands() => format!(
+            "{all} is no longer {}.",
+            if alarm.verdict.kind == Kind::Stuck { "stuck" } else { "out of range" }
+        ),
+        (Kind::Silent, ..) if is_one => format!("{all} has sent nothing since {since}. Check its link."),
+        (Kind::Silent, ..) => {
+            format!("{all} have sent nothing since {since}. Check the gateway or network that they share.")
+        }
+        (Kind::Stuck, &[sensor], _) => format!(
+            "{all} has read exactly {} since {since}{}.",
+            reading(sensor),
+            consequence(model, sensor, report)
+        ),
+        (Kind::Range, &[sensor], _) => {
+            format!("{all} is out of its range, at {}, since {since}; it is left out.", reading(sensor))
+        }
+        (_, &[sensor], Some((bias, _))) => {
+            format!(
+                "{all} reads {} since {since}{}.{or_else}",
+                offset(model, sensor, bias, report),
+                consequence(model, sensor, report)
+            )
+        }
+        (Kind::Imbalance, _, Some((size, _))) if nodes.len() == 1 => {
+            let first = model.equations[alarm.verdict.equations[0]]
+                .form
+                .terms
+                .iter()
+                .map(|term| &model.variables[term.variable as usize]);
+            let unit = unit(
+                first
+                    .filter(|variable| variable.stream.is_some())
+                    .find_map(|variable| variable.unit.as_deref()),
+            );
+            let way = if size > 0.0 { "enters than leaves" } else { "leaves than enters" };
+            format!(
+                "{}{unit} more {way} {} since {since}, and no sensor explains it. Look for {others}.",
+                figure(size.abs(), 3),
+                nodes[0]
+            )
+        }
+        (Kind::Imbalance, ..) => format!(
+            "The readings miss the plant since {since}, and no sensor explains it. Look for {others}."
+        ),
+        _ if others.is_empty() => {
+            format!("One of {all} is wrong since {since}; the readings cannot tell which.")
+        }
+        _ => format!(
+            "One of {all} is wrong since {since}, or there is {others}; the readings cannot tell which."
+        ),
+    };
+}
+
+fn unit(unit: Option<&str>) -> String {
+    unit.map_or(String::new(), |unit| format!(" {unit}"))
+}
+
+fn offset(model: &Model, sensor: usize, bias: f64, report: &Report) -> String {
     // A percentage means something for a flow, but not for a temperature or a level.
-    let is_flow = model.sensors[culprit.sensor]
-        .direct()
-        .is_some_and(|variable| model.variables[variable].stream.is_some());
-    let percent = 100.0 * (culprit.bias / (report.readings[culprit.sensor] - culprit.bias)).abs();
+    let is_flow =
+        model.sensors[sensor].direct().is_some_and(|variable| model.variables[variable].stream.is_some());
+    let percent = 100.0 * (bias / (report.readings[sensor] - bias)).abs();
     let share =
         if is_flow && percent < 1000.0 { format!(" ({}%)", figure(percent, 2)) } else { String::new() };
     format!(
-        "{}{unit}{share} too {}",
-        figure(culprit.bias.abs(), 3),
-        if culprit.bias > 0.0 { "high" } else { "low" }
+        "{}{}{share} too {}",
+        figure(bias.abs(), 3),
+        unit(model.sensor_unit(sensor)),
+        if bias > 0.0 { "high" } else { "low" }
     )
 }
 
-fn consequence(model: &Model, culprit: Suspect, report: &Report) -> String {
-    match model.sensors[culprit.sensor].direct() {
+fn consequence(model: &Model, sensor: usize, report: &Report) -> String {
+    match model.sensors[sensor].direct() {
         _ if !model.diagnosis.eliminate => "; it is still in use, as `eliminate` is off".into(),
         Some(variable) if !report.values[variable].is_nan() => {
             format!("; {} now comes from the rest of the plant", model.variables[variable].name)
@@ -121,12 +180,16 @@ fn consequence(model: &Model, culprit: Suspect, report: &Report) -> String {
 
 /// "A, B and C"
 pub fn listed(names: &[impl AsRef<str>]) -> String {
-    let tags: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-    match &tags[..] {
-        _ if tags.len() > NAMED_AT_MOST => {
-            format!("{} and {} more", tags[..NAMED_AT_MOST].join(", "), tags.len() - NAMED_AT_MOST)
+    listed_with(names, "and")
+}
+
+fn listed_with(names: &[impl AsRef<str>], word: &str) -> String {
+    let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+    match &names[..] {
+        _ if names.len() > NAMED_AT_MOST => {
+            format!("{} {word} {} more", names[..NAMED_AT_MOST].join(", "), names.len() - NAMED_AT_MOST)
         }
-        [first @ .., last] if !first.is_empty() => format!("{} and {last}", first.join(", ")),
-        _ => tags.concat(),
+        [first @ .., last] if !first.is_empty() => format!("{} {word} {last}", first.join(", ")),
+        _ => names.concat(),
     }
 }

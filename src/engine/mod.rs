@@ -1,17 +1,20 @@
 //! One plant, tick by tick: readings in, a report and alarms out.
 
+mod command;
 mod figure;
 mod json;
 mod load;
 mod message;
 mod plant;
+mod reconcile;
 mod report;
 #[cfg(test)]
 mod tests;
 
+pub use command::Command;
 pub use figure::{figure, figure_within};
 pub use json::Json;
 pub use load::{load, load_text};
-pub use message::{AlarmMessage, describe, listed};
-pub use plant::Plant;
-pub use report::{Report, SensorState, Status, Test};
+pub use message::{AlarmMessage, listed};
+pub use plant::{Plant, Readings};
+pub use report::{Condition, Report, SensorState, Status, Test};

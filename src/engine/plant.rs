@@ -1,9 +1,12 @@
-//! A tick's work: fit, test, leave out what is wrong, fit again, and move on.
+//! A plant from tick to tick: gaps, delays, the window, and what is remembered.
 
+use super::message::word;
+use super::reconcile::Workspace;
 use super::{Report, SensorState, Status, Test};
-use crate::diagnose::{Alarm, Alarms, Search, Stop, Tick, normalize};
-use crate::estimate::{Estimate, Failure, Filter, Gain, Layout, Window};
+use crate::diagnose::{Alarm, Alarms, Health, Limits, Search, Watch};
+use crate::estimate::{Filter, Layout, Window};
 use crate::model::{Model, Nanos, Sigma};
+use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -11,53 +14,69 @@ use std::sync::Arc;
 const REPORTED_GAP: i64 = 100;
 /// Over a gap of up to this many the filter predicts; after a longer one it starts afresh.
 const BRIDGED_GAP: i64 = 10_000;
-/// A miss of this many sigmas is a wild reading, and is never carried into later ticks.
-const WILD: f64 = 1e4;
 
 pub struct Plant {
-    model: Arc<Model>,
-    filter: Filter,
-    window: Option<Window>,
-    remembers: bool,
-    search: Search,
-    alarms: Alarms,
-    /// The readings of delayed sensors, waiting for their tick.
-    delayed: Vec<(usize, VecDeque<f64>)>,
+    pub(super) layout: Arc<Layout>,
+    pub(super) limits: Limits,
     accuracies: Vec<Sigma>,
-    direct: Vec<(u32, u32)>,
-    last_time: Option<Nanos>,
-    sigmas: Vec<f64>,
-    estimate: Estimate,
-    report: Report,
+    pub(super) direct: Vec<(u32, u32)>,
+    pub(super) filter: Filter,
+    pub(super) window: Option<Window>,
+    pub(super) memory: Memory,
+    pub(super) work: Workspace,
+    pub(super) report: Report,
+}
+
+/// All that a plant remembers besides its estimators.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    pub last_time: Option<Nanos>,
+    /// The readings of delayed sensors, waiting for their tick.
+    pub delayed: Vec<(usize, VecDeque<f64>)>,
+    pub search: Search,
+    pub watch: Watch,
+    pub health: Health,
+    pub alarms: Alarms,
+}
+
+/// One tick's readings: NaN for a sensor with none.
+#[derive(Clone, Copy)]
+pub struct Readings<'a> {
+    pub values: &'a [f64],
+    /// Which of them only repeat an earlier one. It may be empty.
+    pub is_held: &'a [bool],
+}
+
+impl<'a> From<&'a [f64]> for Readings<'a> {
+    fn from(values: &'a [f64]) -> Self {
+        Self { values, is_held: &[] }
+    }
 }
 
 impl Plant {
     pub fn new(layout: Arc<Layout>) -> Self {
-        let model = layout.model.clone();
-        let sensors = || model.sensors.iter().enumerate();
-        let waiting = |delay: u32| VecDeque::from(vec![f64::NAN; delay as usize]);
-        Self {
+        let model = &*layout.model;
+        let delayed = model.sensors.iter().enumerate().filter(|(_, sensor)| sensor.delay > 0);
+        let delayed = delayed
+            .map(|(number, sensor)| (number, VecDeque::from(vec![f64::NAN; sensor.delay as usize])))
+            .collect();
+        let mut plant = Self {
+            limits: Limits::new(&layout),
+            accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
+            direct: Status::direct_sensors(model),
             filter: Filter::new(layout.clone()),
             window: model.window.map(|length| Window::new(layout.clone(), length)),
-            remembers: !layout.carried.is_empty() || model.window.is_some(),
-            search: Search::default(),
-            alarms: Alarms::default(),
-            delayed: sensors()
-                .filter(|(_, s)| s.delay > 0)
-                .map(|(number, s)| (number, waiting(s.delay)))
-                .collect(),
-            accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
-            direct: Status::direct_sensors(&model),
-            last_time: None,
-            sigmas: Vec::new(),
-            estimate: Estimate::default(),
-            report: Report::default(),
-            model,
-        }
+            memory: Memory { delayed, ..Memory::default() },
+            work: Workspace::default(),
+            report: Report { readings: vec![f64::NAN; model.sensors.len()], ..Report::default() },
+            layout,
+        };
+        plant.blank();
+        plant
     }
 
     pub fn model(&self) -> &Arc<Model> {
-        &self.model
+        &self.layout.model
     }
 
     /// The latest tick's report.
@@ -66,23 +85,24 @@ impl Plant {
     }
 
     pub fn active_alarms(&self) -> impl Iterator<Item = &Alarm> {
-        self.alarms.active()
+        self.memory.alarms.standing()
     }
 
     /// Runs the tick at `time`, after any empty ticks since the last, and calls `each` after every
-    /// one that is reported. A sensor with no reading has NaN.
-    pub fn feed<E>(
+    /// one that is reported.
+    pub fn feed<'a, E>(
         &mut self,
         time: Nanos,
-        readings: &[f64],
+        readings: impl Into<Readings<'a>>,
         mut each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
-        let period = self.model.timing.period;
-        let gap = self.last_time.map_or(0, |last| time / period - last / period - 1);
-        if (1..=REPORTED_GAP).contains(&gap) || (self.remembers && (1..=BRIDGED_GAP).contains(&gap)) {
-            let nothing = vec![f64::NAN; readings.len()];
+        let period = self.model().timing.period;
+        let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
+        let remembers = !self.layout.carried.is_empty() || self.window.is_some();
+        if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
+            let nothing = vec![f64::NAN; self.accuracies.len()];
             for ticks_before in (1..=gap).rev() {
-                self.step(time - ticks_before * period, &nothing, gap <= REPORTED_GAP);
+                self.step(time - ticks_before * period, nothing[..].into(), gap <= REPORTED_GAP);
                 if gap <= REPORTED_GAP {
                     each(self)?;
                 }
@@ -90,145 +110,122 @@ impl Plant {
         } else if gap != 0 {
             self.restart();
         }
-        self.last_time = Some(time);
-        self.step(time, readings, true);
+        if !(0..=REPORTED_GAP).contains(&gap) {
+            self.memory.watch.forget();
+        }
+        self.memory.last_time = Some(time);
+        self.step(time, readings.into(), true);
         each(self)
     }
 
     fn restart(&mut self) {
         self.filter.restart();
         self.window.iter_mut().for_each(Window::restart);
-        self.delayed.iter_mut().flat_map(|(_, waiting)| waiting).for_each(|reading| *reading = f64::NAN);
+        self.memory
+            .delayed
+            .iter_mut()
+            .flat_map(|(_, waiting)| waiting)
+            .for_each(|reading| *reading = f64::NAN);
     }
 
-    fn step(&mut self, time: Nanos, readings: &[f64], is_reported: bool) {
-        let report = &mut self.report;
+    fn step(&mut self, time: Nanos, readings: Readings, is_reported: bool) {
+        let Self { report, memory, work, layout, .. } = self;
         report.time = time;
-        readings.clone_into(&mut report.readings);
-        for (sensor, waiting) in &mut self.delayed {
-            waiting.push_back(readings[*sensor]);
+        readings.values.clone_into(&mut report.readings);
+        for (sensor, waiting) in &mut memory.delayed {
+            waiting.push_back(readings.values[*sensor]);
             report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
         }
         let sigma = |(reading, accuracy): (&f64, &Sigma)| {
             if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) }
         };
-        self.sigmas.clear();
-        self.sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
+        work.sigmas.clear();
+        work.sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
+        if is_reported {
+            let followed = (&mut memory.alarms, &mut memory.watch.episodes);
+            memory.health.observe(
+                &layout.model,
+                time,
+                (&report.readings, readings.is_held),
+                &mut work.sigmas,
+                followed,
+            );
+        }
+        let state = |(reading, sigma): (&f64, &f64)| match (reading.is_nan(), sigma.is_finite()) {
+            (true, _) => SensorState::Missing,
+            (false, true) => SensorState::Ok,
+            (false, false) => SensorState::Excluded,
+        };
         report.states.clear();
-        report.states.extend(
-            report.readings.iter().map(|r| if r.is_nan() { SensorState::Missing } else { SensorState::Ok }),
-        );
-        report.alarms.clear();
+        report.states.extend(report.readings.iter().zip(&work.sigmas).map(state));
+        // An equation is a channel that always reads zero, exactly.
+        work.readings.clone_from(&report.readings);
+        work.readings.resize(layout.channels(), 0.0);
+        work.sigmas.resize(layout.channels(), 0.0);
+        work.has_held =
+            readings.is_held.iter().enumerate().filter(|held| *held.1).map(|held| held.0).collect();
 
         let outcome = self.reconcile();
         self.report.failure = outcome.err();
         if outcome.is_err() {
             self.pass_over();
         }
-        let window_failure = self.slide_window(is_reported && outcome.is_ok(), outcome == Ok(true)).err();
-        self.report.window.iter_mut().for_each(|window| window.failure = window_failure);
+        self.slide_window(is_reported && outcome.is_ok(), outcome == Ok(true));
         if outcome.is_err() {
-            return self.blank();
+            self.blank();
         }
-        let report = &mut self.report;
-        let others = if report.findings.is_empty() { &report.normalized } else { &self.search.remaining };
+        self.mend();
+        self.report.note_health(&self.memory.health, &self.memory.alarms);
         if is_reported {
-            self.alarms.update(time, &report.findings, others, &mut report.alarms);
+            self.tell_alarms();
         }
+    }
+
+    pub(super) fn tell_alarms(&mut self) {
+        let mut changes = std::mem::take(&mut self.report.alarms);
+        changes.clear();
+        self.memory.alarms.tell(
+            self.report.time,
+            |alarm| word(&self.layout.model, &self.report, alarm),
+            &mut changes,
+        );
+        self.report.alarms = changes;
     }
 
     /// Goes on as if the tick had had no readings, or else from nothing.
     fn pass_over(&mut self) {
-        self.sigmas.fill(f64::INFINITY);
+        let Workspace { readings, sigmas, estimate, .. } = &mut self.work;
+        sigmas[..self.accuracies.len()].fill(f64::INFINITY);
         self.report.values.clear();
-        let fitted = self.filter.fit(&self.report.readings, &self.sigmas, &mut self.estimate);
-        match fitted {
-            Ok(gain) if self.estimate.carried.iter().all(|value| value.is_finite()) => {
-                self.filter.advance(&gain, &self.estimate)
+        self.memory.watch.history.clear();
+        match self.filter.fit(readings, sigmas, estimate) {
+            Ok(gain) if estimate.carried.iter().all(|value| value.is_finite()) => {
+                self.filter.advance(&gain, estimate)
             }
             _ => self.restart(),
         }
     }
 
-    /// Returns whether a bound is active.
-    fn reconcile(&mut self) -> Result<bool, Failure> {
-        let Self { filter, search, estimate, report, sigmas, .. } = self;
-        // One wild reading can make a nonlinear tick unsolvable. The last tick's tangent finds it.
-        let fitted = filter.fit(&report.readings, sigmas, estimate);
-        let failure = fitted.as_ref().err().copied();
-        let base = fitted.or_else(|failure| filter.tangent_gain(sigmas, true).ok_or(failure))?;
-        if failure.is_some() {
-            filter.estimate(&base, &report.readings, estimate);
+    /// Takes the damage that a newly named culprit has done out of the filter and the window.
+    fn mend(&mut self) {
+        let (Watch { episodes, history, .. }, model) = (&mut self.memory.watch, &self.layout.model);
+        for episode in episodes.iter_mut().filter(|episode| !episode.is_mended && model.diagnosis.eliminate) {
+            let Some(channel) = episode.culprit(model.sensors.len()).map(|cause| cause.channel) else {
+                continue;
+            };
+            // The onset is known only roughly.
+            let ticks = episode.ticks as usize * 3 / 2 + 1;
+            history.mend(&mut self.filter, channel, ticks);
+            self.window.iter_mut().for_each(|window| window.leave_out(channel, ticks));
+            episode.is_mended = true;
         }
-        report.test = Test { chi2: estimate.chi2, dof: base.dof };
-        normalize(&estimate.scores, &base.score_sigmas, &mut report.normalized);
-        let corrections = estimate.corrections.iter().zip(&base.uses);
-        report.corrections.clear();
-        report
-            .corrections
-            .extend(corrections.map(|(&correction, &used)| if used { correction } else { f64::NAN }));
-
-        search
-            .run(
-                filter,
-                (&base, &report.normalized),
-                Tick { readings: &report.readings, sigmas },
-                self.model.diagnosis.alpha,
-            )
-            .map_err(|other| failure.unwrap_or(other))?;
-        std::mem::swap(&mut report.findings, &mut search.findings);
-        report.stop = search.stop;
-        let eliminates = self.model.diagnosis.eliminate && !report.findings.is_empty();
-        for finding in &report.findings {
-            let is_excluded = eliminates && finding.culprit().is_some();
-            for suspect in &finding.suspects {
-                let (state, sigma) = (&mut report.states[suspect.sensor], &mut sigmas[suspect.sensor]);
-                *state = if is_excluded { SensorState::Excluded } else { SensorState::Suspect };
-                // One of the suspects is right, so they stay in, with sigmas that cover the doubt.
-                if eliminates {
-                    *sigma = if is_excluded { f64::INFINITY } else { sigma.hypot(suspect.bias) };
-                }
-            }
-        }
-        let mut gain = base.clone();
-        if eliminates {
-            gain = filter.fit(&report.readings, sigmas, estimate)?;
-        } else if let Some(failure) = failure {
-            return Err(failure);
-        }
-        let is_at_bound = gain.keep_in_bounds(estimate)?;
-        self.report_values(&gain)?;
-
-        // Widening the plant's only check would leave the next tick with none.
-        let Self { filter, estimate, report, .. } = self;
-        let is_last_check = report.stop == Some(Stop::NoRedundancy) && base.dof == 1;
-        if eliminates && is_last_check && failure.is_none() && report.findings[0].normalized < WILD {
-            filter.estimate(&base, &report.readings, estimate);
-            gain = base;
-        }
-        filter.advance(&gain, estimate);
-        Ok(is_at_bound)
     }
 
-    fn report_values(&mut self, gain: &Gain) -> Result<(), Failure> {
-        let (report, estimate) = (&mut self.report, &self.estimate);
-        let overflows = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
-        if estimate.values.iter().zip(&gain.sigmas).any(overflows)
-            || estimate.carried.iter().any(|c| !c.is_finite())
-        {
-            return Err(Failure::OutOfRange);
-        }
-        report.values.clone_from(&estimate.values);
-        report.sigmas.clone_from(&gain.sigmas);
-        Status::fill(&self.direct, gain, &mut report.statuses);
-        Ok(())
-    }
-
-    fn slide_window(&mut self, is_reported: bool, is_at_bound: bool) -> Result<(), Failure> {
-        let Some(window) = &mut self.window else { return Ok(()) };
-        window.push(&self.report.readings, &self.sigmas, &self.report.values, is_at_bound);
-        let outcome = if is_reported { window.solve() } else { Ok(()) };
+    fn slide_window(&mut self, is_reported: bool, is_at_bound: bool) {
+        let Some(window) = &mut self.window else { return };
+        window.push(&self.work.readings, &self.work.sigmas, &self.report.values, is_at_bound);
         let report = self.report.window.get_or_insert_default();
+        report.failure = if is_reported { window.solve().err() } else { None };
         match window.estimate() {
             Some(estimate) => {
                 estimate.values.clone_into(&mut report.values);
@@ -236,17 +233,18 @@ impl Plant {
                 report.test = Test { chi2: estimate.chi2, dof: estimate.dof };
             }
             None => {
-                report.values = vec![f64::NAN; self.model.variables.len()];
+                report.values = vec![f64::NAN; self.layout.model.variables.len()];
                 (report.sigmas, report.test) = (report.values.clone(), Test { chi2: f64::NAN, dof: 0 });
             }
         }
-        outcome
     }
 
     fn blank(&mut self) {
-        let (report, variables) = (&mut self.report, self.model.variables.len());
+        let (report, variables) = (&mut self.report, self.layout.model.variables.len());
         (report.values, report.sigmas) = (vec![f64::NAN; variables], vec![f64::NAN; variables]);
         report.statuses = vec![Status::Unobservable; variables];
+        report.states.resize(report.readings.len(), SensorState::Missing);
+        report.note_health(&self.memory.health, &self.memory.alarms);
         report.corrections = vec![f64::NAN; report.readings.len()];
         report.normalized = report.corrections.clone();
         report.test = Test { chi2: f64::NAN, dof: 0 };

@@ -1,6 +1,6 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
-use crate::diagnose::{Alarm, Finding, Stop, p_value};
+use crate::diagnose::{Alarm, Alarms, Finding, Health, Kind, Stop, p_value};
 use crate::estimate::{Failure, Gain};
 use crate::model::{Model, Nanos};
 
@@ -16,6 +16,7 @@ pub struct Report {
     pub normalized: Vec<f64>,
     pub test: Test,
     pub states: Vec<SensorState>,
+    pub conditions: Vec<Condition>,
     pub findings: Vec<Finding>,
     pub stop: Option<Stop>,
     pub window: Option<WindowReport>,
@@ -53,9 +54,43 @@ pub enum SensorState {
     Suspect,
     Excluded,
     Missing,
+    OutOfService,
+}
+
+/// A sensor's health in the categories of NAMUR NE 107.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Good,
+    MaintenanceRequired,
+    OutOfSpecification,
+    FunctionCheck,
+    Failure,
+}
+
+impl Condition {
+    pub fn name(self) -> &'static str {
+        ["good", "maintenance_required", "out_of_specification", "function_check", "failure"][self as usize]
+    }
 }
 
 impl Report {
+    pub(super) fn note_health(&mut self, health: &Health, alarms: &Alarms) {
+        self.conditions.clear();
+        self.conditions.resize(self.states.len(), Condition::Good);
+        for verdict in alarms.standing().map(|alarm| &alarm.verdict) {
+            let condition = match verdict.kind {
+                Kind::Range => Condition::OutOfSpecification,
+                Kind::Bias if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
+                _ => Condition::Failure,
+            };
+            verdict.sensors.iter().for_each(|&sensor| self.conditions[sensor] = condition);
+        }
+        for (sensor, _) in health.records.iter().enumerate().filter(|(_, record)| record.is_out_of_service) {
+            (self.states[sensor], self.conditions[sensor]) =
+                (SensorState::OutOfService, Condition::FunctionCheck);
+        }
+    }
+
     /// The bias of a blamed sensor and its sigma, if it is the one at fault.
     pub fn bias(&self, sensor: usize) -> (f64, f64) {
         let is_blamed = matches!(self.states[sensor], SensorState::Suspect | SensorState::Excluded);
@@ -114,7 +149,7 @@ impl Status {
 }
 
 impl SensorState {
-    pub const ALL: [Self; 4] = [Self::Ok, Self::Suspect, Self::Excluded, Self::Missing];
+    pub const ALL: [Self; 5] = [Self::Ok, Self::Suspect, Self::Excluded, Self::Missing, Self::OutOfService];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -122,6 +157,7 @@ impl SensorState {
             Self::Suspect => "suspect",
             Self::Excluded => "excluded",
             Self::Missing => "missing",
+            Self::OutOfService => "out_of_service",
         }
     }
 }

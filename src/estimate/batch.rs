@@ -5,7 +5,7 @@ use crate::model::Row;
 use std::sync::Arc;
 
 /// What a window keeps of a tick.
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Tick {
     pub readings: Vec<f64>,
     pub sigmas: Vec<f64>,
@@ -15,6 +15,8 @@ pub struct Tick {
 
 pub struct Batch {
     pub ticks: usize,
+    /// For each of its channels, the tick and the plant's channel.
+    pub channels: Vec<(usize, usize)>,
     layout: Arc<Layout>,
     equations: Vec<(usize, usize)>,
     filter: Filter,
@@ -23,28 +25,45 @@ pub struct Batch {
 impl Batch {
     pub fn new(plant: &Layout, ticks: usize) -> Result<Self, Failure> {
         let (unrolled, count) = (plant.model.unrolled(ticks), plant.model.variables.len());
-        let mut layout = Layout::new(Arc::new(unrolled.model))?;
+        let (sensors, sources) = (plant.model.sensors.len(), &unrolled.equations);
+        let probe = |number: usize| {
+            plant.probes.binary_search(&sources[number].0).ok().map(|k| (sources[number].1, sensors + k))
+        };
+        let mut layout = Layout::new(Arc::new(unrolled.model))?.probing(|number| probe(number).is_some());
+        let channels = (0..ticks * sensors).map(|own| (own / sensors, own % sensors));
+        let channels = channels.chain(layout.probes.iter().filter_map(|&number| probe(number))).collect();
         let last = |(number, lag): (usize, u32)| {
             (ticks - 1).checked_sub(lag as usize).map_or(ticks * count, |t| t * count + number)
         };
         layout.reported =
             plant.model.variables.iter().map(|v| v.lag).enumerate().map(|v| last(v) as u32).collect();
         let layout = Arc::new(layout);
-        Ok(Self { ticks, filter: Filter::new(layout.clone()), layout, equations: unrolled.equations })
+        Ok(Self {
+            ticks,
+            channels,
+            filter: Filter::new(layout.clone()),
+            layout,
+            equations: unrolled.equations,
+        })
     }
 
+    /// Fits the ticks, without the channels that are `out`.
     pub fn solve<'a>(
         &mut self,
         plant: &Layout,
         ticks: impl Iterator<Item = &'a Tick>,
+        out: &[usize],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
         let (variables, sensors) = (&plant.model.variables, plant.model.sensors.len());
-        let (mut readings, mut sigmas, mut start) =
-            (Vec::new(), Vec::new(), vec![f64::NAN; self.layout.slots]);
-        for (now, tick) in ticks.enumerate() {
-            readings.extend(&tick.readings);
-            sigmas.extend(&tick.sigmas);
+        let (ticks, mut start): (Vec<&Tick>, _) = (ticks.collect(), vec![f64::NAN; self.layout.slots]);
+        let readings: Vec<f64> =
+            self.channels.iter().map(|&(tick, channel)| ticks[tick].readings[channel]).collect();
+        let sigma = |&(tick, channel): &(usize, usize)| {
+            if out.contains(&channel) { f64::INFINITY } else { ticks[tick].sigmas[channel] }
+        };
+        let mut sigmas: Vec<f64> = self.channels.iter().map(sigma).collect();
+        for (now, tick) in ticks.iter().enumerate().filter(|_| plant.is_curved) {
             for (number, (variable, &value)) in
                 variables.iter().zip(&tick.values).enumerate().filter(|(_, (_, v))| !v.is_nan())
             {

@@ -2,6 +2,7 @@
 
 use super::newton::{Newton, Problem};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -10,36 +11,55 @@ const KEPT_BYTES: usize = 8 << 20;
 
 pub struct Filter {
     layout: Arc<Layout>,
-    age: u32,
-    spread: Arc<Spread>,
-    prior: Vec<f64>,
-    has_priors: bool,
+    state: FilterState,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
     newton: Newton,
 }
 
+/// What one tick hands to the next.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct FilterState {
+    age: u32,
+    spread: Arc<Spread>,
+    prior: Vec<f64>,
+    has_priors: bool,
+    /// Where a nonlinear search starts: a value or NaN for each slot, or nothing.
+    warm: Vec<f64>,
+}
+
+impl FilterState {
+    /// A copy that reuses this one's memory.
+    pub fn copy_from(&mut self, other: &Self) {
+        (self.age, self.has_priors) = (other.age, other.has_priors);
+        self.spread.clone_from(&other.spread);
+        self.prior.clone_from(&other.prior);
+        self.warm.clone_from(&other.warm);
+    }
+}
+
 impl Filter {
     pub fn new(layout: Arc<Layout>) -> Self {
-        Self {
-            layout,
-            age: 0,
-            spread: Arc::default(),
-            prior: Vec::new(),
-            has_priors: true,
-            gains: Vec::new(),
-            newton: Newton::default(),
-        }
+        let state = FilterState { has_priors: true, ..FilterState::default() };
+        Self { layout, state, gains: Vec::new(), newton: Newton::default() }
     }
 
     /// A filter that knows nothing, at an age where every equation takes part.
     pub fn settled(layout: Arc<Layout>) -> Self {
-        Self { age: layout.settled, ..Self::new(layout) }
+        Self { state: FilterState { age: layout.settled, ..FilterState::default() }, ..Self::new(layout) }
     }
 
     /// Forgets the past, the plant file's `initial` values included: they describe the first tick.
     pub fn restart(&mut self) {
-        *self = Self { has_priors: false, ..Self::new(self.layout.clone()) };
+        *self = Self { state: FilterState::default(), ..Self::new(self.layout.clone()) };
+    }
+
+    pub fn state(&self) -> &FilterState {
+        &self.state
+    }
+
+    pub fn restore(&mut self, state: FilterState) {
+        self.state = state;
     }
 
     /// Estimates this tick without moving on from it. A sensor that is left out has an infinite sigma.
@@ -52,7 +72,7 @@ impl Filter {
     ) -> Result<Arc<Gain>, Failure> {
         let gain = if self.layout.is_curved {
             let mut newton = std::mem::take(&mut self.newton);
-            let solved = newton.solve(self.problem(readings, sigmas));
+            let solved = newton.solve(self.problem(readings, sigmas), &self.state.warm);
             self.newton = newton;
             Arc::new(solved?)
         } else {
@@ -64,34 +84,34 @@ impl Filter {
 
     /// For a nonlinear plant, the gain of its tangent at the latest fit or else at the last tick.
     pub fn tangent_gain(&self, sigmas: &[f64], at_last_tick: bool) -> Option<Arc<Gain>> {
-        let point = if at_last_tick { &self.newton.warm } else { &self.newton.point };
+        let point = if at_last_tick { &self.state.warm } else { &self.newton.point };
         let is_usable = !point.is_empty() && !point.iter().any(|value| value.is_nan());
         is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
     }
 
     /// Gives a nonlinear search a value, or NaN, for each slot.
     pub fn start_from(&mut self, slots: Vec<f64>) {
-        self.newton.warm = slots;
+        self.state.warm = slots;
     }
 
     fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {
         let situation = Situation {
-            spread: &self.spread,
-            age: self.age,
-            has_priors: self.has_priors,
+            spread: &self.state.spread,
+            age: self.state.age,
+            has_priors: self.state.has_priors,
             reports: true,
             tangent: None,
             sigmas,
         };
-        Problem { layout: &self.layout, situation, prior: &self.prior, readings }
+        Problem { layout: &self.layout, situation, prior: &self.state.prior, readings }
     }
 
     /// A linear plant's gain for this tick.
     pub fn gain(&mut self, sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
         let situation = Situation {
-            spread: &self.spread,
-            age: self.age,
-            has_priors: self.has_priors,
+            spread: &self.state.spread,
+            age: self.state.age,
+            has_priors: self.state.has_priors,
             reports: true,
             tangent: None,
             sigmas,
@@ -116,21 +136,21 @@ impl Filter {
     /// Applies one of this tick's gains.
     #[inline]
     pub fn estimate(&self, gain: &Gain, readings: &[f64], estimate: &mut Estimate) {
-        gain.apply(&self.prior, readings, estimate);
+        gain.apply(&self.state.prior, readings, estimate);
     }
 
     /// Moves on to the next tick, from an estimate that `gain` made.
     #[inline]
     pub fn advance(&mut self, gain: &Gain, estimate: &Estimate) {
-        if !Arc::ptr_eq(&self.spread, &gain.next) {
-            self.spread = gain.next.clone();
+        if !Arc::ptr_eq(&self.state.spread, &gain.next) {
+            self.state.spread = gain.next.clone();
         }
-        self.prior.clone_from(&estimate.carried);
+        self.state.prior.clone_from(&estimate.carried);
         if self.layout.is_curved {
-            let Newton { warm, point, .. } = &mut self.newton;
+            let (warm, point) = (&mut self.state.warm, &self.newton.point);
             warm.clone_from(point);
             self.layout.carried.iter().for_each(|&slot| warm[slot as usize + 1] = point[slot as usize]);
         }
-        self.age = self.layout.settled.min(self.age + 1);
+        self.state.age = self.layout.settled.min(self.state.age + 1);
     }
 }

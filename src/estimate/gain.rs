@@ -151,11 +151,11 @@ impl Gain {
         self.respond(prior, readings, 1.0, estimate);
     }
 
-    /// The change in the estimate for each unit that one sensor reads higher.
-    pub fn influence(&self, sensor: usize, estimate: &mut Estimate) {
+    /// The change in the estimate for each unit that these channels read higher.
+    pub fn influence(&self, channels: &[usize], estimate: &mut Estimate) {
         let mut readings = vec![0.0; self.uses.len()];
-        readings[sensor] = 1.0;
-        self.respond(&vec![0.0; self.spread.sigmas.len()], &readings, 0.0, estimate);
+        channels.iter().for_each(|&channel| readings[channel] = 1.0);
+        self.response(&readings, estimate);
     }
 
     #[inline]
@@ -177,6 +177,11 @@ impl Gain {
             .carried
             .extend(self.next.known.iter().map(|combination| dot(combination, &solution.columns)));
         estimate.solution = solution;
+    }
+
+    /// The change in the estimate when the readings change by `changes`.
+    pub fn response(&self, changes: &[f64], estimate: &mut Estimate) {
+        self.respond(&vec![0.0; self.spread.sigmas.len()], changes, 0.0, estimate);
     }
 
     /// Moves the values of an estimate that this gain has just made into their bounds, and returns

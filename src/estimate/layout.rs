@@ -15,6 +15,9 @@ pub struct Layout {
     /// The slots of variables with a `min` or a `max`.
     pub bounded: Vec<u32>,
     pub is_curved: bool,
+    /// The equations that are scored like sensors, ascending. Sensors and these are the *channels*:
+    /// readings, sigmas and scores have an entry for each, and an infinite sigma leaves one out.
+    pub probes: Vec<usize>,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
     /// The slot that is reported for each variable.
@@ -71,6 +74,7 @@ impl Layout {
                 .collect(),
             variables,
             is_curved: false,
+            probes: Vec::new(),
             newest,
             slots: slots as usize,
             carried,
@@ -89,6 +93,16 @@ impl Layout {
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
         Ok(layout)
+    }
+
+    pub fn probing(mut self, is_probed: impl Fn(usize) -> bool) -> Self {
+        self.probes =
+            self.equations.iter().map(|equation| equation.0).filter(|&number| is_probed(number)).collect();
+        self
+    }
+
+    pub fn channels(&self) -> usize {
+        self.model.sensors.len() + self.probes.len()
     }
 
     /// Keeps every tick to the sparse fit, which can tell any covariance.

@@ -20,8 +20,9 @@ pub mod tests;
 mod transition;
 mod window;
 
+pub use batch::{Batch, Tick};
 pub use exact::contradiction;
-pub use filter::Filter;
+pub use filter::{Filter, FilterState};
 pub use gain::{Estimate, Gain};
 pub use layout::Layout;
 pub use window::Window;

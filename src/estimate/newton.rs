@@ -16,8 +16,6 @@ const TURNS_AT_A_CORNER: usize = 10;
 
 #[derive(Default)]
 pub struct Newton {
-    /// Where the next tick starts; NaN where there is no earlier value.
-    pub warm: Vec<f64>,
     /// The latest solution.
     pub point: Vec<f64>,
     /// Each variable's latest sigma; zero where none is known.
@@ -37,10 +35,9 @@ pub struct Problem<'a> {
 
 impl Newton {
     /// The gain at the optimum. Where one starting point fails, it tries others.
-    pub fn solve(&mut self, problem: Problem) -> Result<Gain, Failure> {
-        self.warm.resize(problem.layout.slots, f64::NAN);
+    pub fn solve(&mut self, problem: Problem, warm: &[f64]) -> Result<Gain, Failure> {
         self.sigmas.resize(problem.layout.reported.len(), 0.0);
-        let (starts, mut first_failure) = (Starts::new(&problem, &self.warm), None);
+        let (starts, mut first_failure) = (Starts::new(&problem, warm), None);
         for (start, is_cold) in starts.all() {
             match self.solve_from(problem, &starts, &start, is_cold) {
                 Ok(gain) => return Ok(gain),
@@ -100,6 +97,9 @@ impl Newton {
     }
 
     fn slot_sigmas(&self, layout: &Layout, starts: Option<&Starts>) -> Vec<f64> {
+        if self.sigmas.is_empty() {
+            return vec![0.0; layout.slots];
+        }
         let sigma = |(slot, &variable): (usize, &u32)| {
             let (known, read) =
                 (self.sigmas[variable as usize % self.sigmas.len()], starts.map_or(0.0, |s| s.sigmas[slot]));

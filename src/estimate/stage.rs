@@ -24,8 +24,9 @@ pub struct Rows {
     pub system: System,
     /// The right-hand side with no prior and no readings. The prior's rows come first.
     constants: Vec<f64>,
-    /// The sensors in use, whose rows come last.
+    /// The channels in use, and their rows.
     sensors: Vec<u32>,
+    sensor_rows: Vec<u32>,
     /// The errors of the correlated sensors in use, as sums of columns.
     correlated: Vec<u32>,
     correlated_errors: Lists<(u32, f64)>,
@@ -52,7 +53,7 @@ impl Rows {
             -form.constant
         };
         // The first noises are the sensors' own; all that follow have unit variance.
-        let mut next = slots + model.sensors.len();
+        let mut next = slots + layout.channels();
         let mut allot = |count: usize| {
             next += count;
             next - count
@@ -76,12 +77,23 @@ impl Rows {
                 constants.push(prior.value - from(layout.slot(number as u32, age)));
             }
         }
+        let (mut sensors, mut sensor_rows, mut probes) =
+            (Vec::new(), Vec::new(), layout.probes.iter().zip(model.sensors.len()..).peekable());
         let first = allot(model.noises);
-        for &(number, _) in layout.equations.iter().filter(|(_, reach)| *reach <= age) {
+        for &(number, reach) in &layout.equations {
+            let channel = probes.next_if(|probe| *probe.0 == number).map(|probe| probe.1);
+            if reach > age || channel.is_some_and(|channel| situation.sigmas[channel].is_infinite()) {
+                continue;
+            }
             let equation = &model.equations[number];
             let side = terms(number, &equation.form, 0, &mut row);
             if side.is_nan() {
                 continue;
+            }
+            if let Some(channel) = channel {
+                row.push(Entry::new(slots + channel, 1.0));
+                sensors.push(channel as u32);
+                sensor_rows.push(constants.len() as u32);
             }
             let noises = equation.noise.iter().filter(|noise| noise.1 != 0.0);
             row.extend(noises.map(|&(noise, weight)| Entry::new(first + noise as usize, weight)));
@@ -90,7 +102,7 @@ impl Rows {
             constants.push(side);
         }
         let firsts: Vec<usize> = model.correlated.iter().map(|group| allot(group.factor.ncols())).collect();
-        let (mut sensors, mut correlated, mut correlated_errors) = (Vec::new(), Vec::new(), Lists::default());
+        let (mut correlated, mut correlated_errors) = (Vec::new(), Lists::default());
         for (number, sensor) in model.sensors.iter().enumerate() {
             let sigma = situation.sigmas[number];
             if sigma.is_infinite() || layout.sensor_reach[number] > age {
@@ -114,10 +126,11 @@ impl Rows {
             system.rows.push(row.drain(..));
             constants.push(side);
             sensors.push(number as u32);
+            sensor_rows.push(constants.len() as u32 - 1);
         }
         let noises = allot(0) - slots;
         system.sigmas = noise_sigmas(noises, &sensors, &correlated, situation.sigmas);
-        Self { system, constants, sensors, correlated, correlated_errors, noises }
+        Self { system, constants, sensors, sensor_rows, correlated, correlated_errors, noises }
     }
 }
 
@@ -185,18 +198,15 @@ impl Stage {
         sides.clear();
         sides.extend(self.rows.constants.iter().map(|side| side * constant));
         sides.iter_mut().zip(prior).for_each(|(side, value)| *side += value);
-        let first = sides.len() - self.rows.sensors.len();
-        sides[first..]
-            .iter_mut()
-            .zip(&self.rows.sensors)
-            .for_each(|(side, &sensor)| *side += readings[sensor as usize]);
+        let channels = self.rows.sensors.iter().zip(&self.rows.sensor_rows);
+        channels.for_each(|(&channel, &row)| sides[row as usize] += readings[channel as usize]);
         fit.solve(sides, solution);
         solution.columns.iter_mut().zip(&self.origin).for_each(|(step, from)| *step += constant * from);
     }
 
     /// Reads the variables and sensors out of a solution.
     pub fn report(&self, layout: &Layout, solution: &Solution, estimate: &mut Estimate) {
-        let (columns, sensors) = (&solution.columns, layout.model.sensors.len());
+        let (columns, sensors) = (&solution.columns, layout.channels());
         let values = layout.reported.iter().zip(&self.observable);
         estimate.values.clear();
         estimate

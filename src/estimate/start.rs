@@ -29,7 +29,8 @@ impl<'a> Starts<'a> {
                 }
             }
         }
-        Self { layout, readings, sigmas, warm: warm.to_vec() }
+        let warm = if warm.is_empty() { vec![f64::NAN; layout.slots] } else { warm.to_vec() };
+        Self { layout, readings, sigmas, warm }
     }
 
     /// The readings, with the last tick for the rest; the last tick alone; the readings with guesses.

@@ -47,6 +47,14 @@ impl Layout {
     pub(super) fn curved_rows(&self, situation: &Situation) -> Vec<(usize, &Form, u32)> {
         let is_active = |number: usize, form: &Form, delay: u32| match self.row(number) {
             Row::Sensor(sensor) if situation.sigmas[sensor].is_infinite() => false,
+            Row::Equation(own)
+                if self
+                    .probes
+                    .binary_search(&own)
+                    .is_ok_and(|k| situation.sigmas[self.model.sensors.len() + k].is_infinite()) =>
+            {
+                false
+            }
             _ => form.reach() + delay <= situation.age,
         };
         let rows = self.rows().enumerate().map(|(number, (form, delay))| (number, form, delay));

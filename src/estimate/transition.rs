@@ -40,7 +40,7 @@ impl Transition {
         if carried == 0 || !is_plain || model.variables.len().max(model.sensors.len()) > room {
             return None;
         }
-        let (spread, sensors) = (Arc::new(Spread::unit(layout)), model.sensors.len());
+        let (spread, sensors) = (Arc::new(Spread::unit(layout)), layout.channels());
         let situation = |sigmas| Situation {
             spread: &spread,
             age: layout.settled,
@@ -57,8 +57,10 @@ impl Transition {
                 .iter()
                 .map(|term| (layout.slot(term.variable, term.back + sensor.delay), term.coefficient))
         };
-        let none = vec![f64::INFINITY; sensors];
-        let anchors = anchors(layout, &Rows::new(layout, &situation(&none)).system, terms)?;
+        let mut none = vec![f64::INFINITY; model.sensors.len()];
+        none.resize(sensors, 0.0);
+        let mut anchors = anchors(layout, &Rows::new(layout, &situation(&none)).system, terms)?;
+        anchors.extend(model.sensors.len()..sensors);
         let observers: Vec<usize> = (0..sensors).filter(|sensor| !anchors.contains(sensor)).collect();
 
         let sigmas: Vec<f64> =

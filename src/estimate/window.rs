@@ -15,7 +15,7 @@ const KEPT_BYTES: usize = 128 << 20;
 pub struct Window {
     layout: Arc<Layout>,
     length: usize,
-    ticks: VecDeque<Tick>,
+    pub ticks: VecDeque<Tick>,
     nothing_known: Arc<Spread>,
     /// The gain that each position but the last used most recently, and the last one's.
     gains: Vec<Arc<Gain>>,
@@ -25,7 +25,7 @@ pub struct Window {
     dof: usize,
     batch: Option<Batch>,
     /// For how many more ticks the window holds one at which a bound was active.
-    bounded_for: usize,
+    pub bounded_for: usize,
 }
 
 /// The newest tick's variables, and the test over the whole window.
@@ -72,6 +72,11 @@ impl Window {
         self.ticks.push_back(tick);
     }
 
+    /// Takes a channel out of the last `ticks` ticks.
+    pub fn leave_out(&mut self, channel: usize, ticks: usize) {
+        self.ticks.iter_mut().rev().take(ticks).for_each(|tick| tick.sigmas[channel] = f64::INFINITY);
+    }
+
     pub fn solve(&mut self) -> Result<(), Failure> {
         if !self.layout.is_curved && self.bounded_for == 0 {
             self.pass()?;
@@ -85,7 +90,8 @@ impl Window {
             Some(batch) => batch,
             None => Batch::new(&self.layout, self.ticks.len())?,
         };
-        let gain = self.batch.insert(batch).solve(&self.layout, self.ticks.iter(), &mut self.estimate)?;
+        let gain =
+            self.batch.insert(batch).solve(&self.layout, self.ticks.iter(), &[], &mut self.estimate)?;
         (self.dof, self.last) = (gain.dof, Some(gain));
         Ok(())
     }

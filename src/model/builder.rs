@@ -6,7 +6,7 @@ use super::parse::Scope;
 use super::toml_tree::{self, Item};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 
-const SECTIONS: [&str; 15] = [
+const SECTIONS: [&str; 16] = [
     "name",
     "period",
     "constants",
@@ -22,6 +22,7 @@ const SECTIONS: [&str; 15] = [
     "window",
     "diagnosis",
     "timing",
+    "alarms",
 ];
 
 pub struct Builder<'a> {
@@ -57,6 +58,7 @@ pub fn build(text: &str) -> Checked<Model> {
     builder.equations(root)?;
     builder.sensors(root)?;
     root.optional("correlations", |list| builder.correlations(list))?;
+    root.optional("alarms", |section| builder.alarms(section))?;
     builder.model.window = settings::window(root, &builder.model)?;
     Ok(builder.model)
 }

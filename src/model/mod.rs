@@ -1,5 +1,6 @@
 //! A plant file, compiled to variables, sparse equation rows and sensors.
 
+mod alarms;
 mod blocks;
 mod builder;
 mod curve;
@@ -21,7 +22,9 @@ mod variables;
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
+pub use alarms::Habits;
 pub use curve::{Scratch, Slope};
+pub use matrix::zero_order_hold;
 
 use curve::Curve;
 use std::ops::Range;
@@ -77,6 +80,8 @@ pub struct Timing {
 pub struct Diagnosis {
     pub alpha: f64,
     pub eliminate: bool,
+    /// The mean time between false alarms.
+    pub false_alarm_every: Nanos,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -149,7 +154,7 @@ pub enum Origin {
     Drift,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Sensor {
     pub tag: String,
     pub form: Form,
@@ -158,10 +163,15 @@ pub struct Sensor {
     pub column: Option<String>,
     /// Ticks between a reading and its use.
     pub delay: u32,
+    pub range: Option<(f64, f64)>,
+    /// The smallest bias that is worth an alarm.
+    pub min_bias: Option<f64>,
+    pub silent_after: Option<Nanos>,
+    pub habits: Habits,
 }
 
 /// The larger of `share` of the reading and `floor`. A fixed sigma has no share.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Sigma {
     pub share: f64,
     pub floor: f64,
@@ -260,14 +270,7 @@ impl Term {
 impl Sensor {
     /// A sensor of one variable, with no delay.
     pub fn plain(tag: String, variable: usize, sigma: Sigma) -> Self {
-        Self {
-            tag,
-            form: Form::new(vec![Term::new(variable, 0, 1.0)], 0.0),
-            sigma,
-            topic: None,
-            column: None,
-            delay: 0,
-        }
+        Self { tag, form: Form::new(vec![Term::new(variable, 0, 1.0)], 0.0), sigma, ..Self::default() }
     }
 
     pub fn title(&self) -> String {

@@ -32,7 +32,15 @@ impl Builder<'_> {
             if self.model.sensors.len() == limits::SENSORS {
                 return Err(Self::too_many(entry, "sensors", limits::SENSORS));
             }
-            entry.with_keys(&["measures", "sigma", "topic", "column"])?;
+            entry.with_keys(&[
+                "measures",
+                "sigma",
+                "topic",
+                "column",
+                "range",
+                "min_bias",
+                "silent_after",
+            ])?;
             let measures = entry.require("measures", "\"q1\", a variable or an expression")?;
             let form = self.form(&self.parsed(measures, Scope::expression)?, measures)?;
             let lags = form.terms.iter().map(|term| self.model.variables[term.variable as usize].lag);
@@ -40,14 +48,17 @@ impl Builder<'_> {
                 let cause = format!("`{}` measures no variable", entry.key);
                 return Err(measures.mistake(cause, "name at least one variable or stream"));
             };
-            self.model.sensors.push(Sensor {
+            let mut sensor = Sensor {
                 tag: Item::name(entry.key, entry.key_span())?.to_owned(),
                 sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
                 topic: entry.optional("topic", topic)?,
                 column: entry.optional("column", Item::text)?.map(str::to_owned),
                 form,
                 delay,
-            });
+                ..Sensor::default()
+            };
+            super::alarms::sensor_keys(entry, &mut sensor)?;
+            self.model.sensors.push(sensor);
         }
         if self.model.sensors.is_empty() {
             let remedy = "add [sensors] with lines like F1 = { measures = \"q1\", sigma = 0.5 }";

@@ -34,7 +34,8 @@ pub fn timing(root: Item) -> Checked<Timing> {
 }
 
 pub fn diagnosis(root: Item) -> Checked<Diagnosis> {
-    let mut diagnosis = Diagnosis { alpha: 0.001, eliminate: true };
+    let mut diagnosis =
+        Diagnosis { alpha: 0.001, eliminate: true, false_alarm_every: 3652 * 24 * 3600 * SECOND };
     if let Some(section) = root.optional("diagnosis", |item| item.with_keys(&["alpha", "eliminate"]))? {
         diagnosis.eliminate = section.optional("eliminate", Item::flag)?.unwrap_or(true);
         if let Some(item) = section.get("alpha") {

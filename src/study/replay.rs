@@ -70,7 +70,7 @@ impl<W: Write> Output for Lines<W> {
             self.line.push(b'\n');
         }
         for alarm in report.alarms.iter().filter(|_| self.has_alarms) {
-            self.json.alarm(alarm, report, &mut self.line);
+            self.json.alarm(alarm, &mut self.line);
             self.line.push(b'\n');
         }
         self.out.write_all(&self.line)

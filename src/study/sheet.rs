@@ -125,12 +125,12 @@ impl<W: Write> AlarmSheet<W> {
 impl<W: Write> Output for AlarmSheet<W> {
     fn tick(&mut self, plant: &Plant) -> io::Result<()> {
         for alarm in &plant.report().alarms {
-            let alarm = AlarmMessage::new(plant.model(), alarm, plant.report());
+            let alarm = AlarmMessage::new(plant.model(), alarm);
             let (sensors, nodes) = (alarm.sensors.join("; "), alarm.nodes.join("; "));
-            let texts = [&alarm.time, &alarm.id, alarm.state, alarm.kind, &sensors, &nodes].map(text_cell);
+            let texts = [&alarm.time, alarm.id, alarm.state, alarm.kind, &sensors, &nodes].map(text_cell);
             let numbers =
                 [alarm.bias, alarm.bias_sigma].map(|number| number_cell(number.unwrap_or(f64::NAN)).into());
-            let row = texts.into_iter().chain(numbers).chain([text_cell(&alarm.message)]);
+            let row = texts.into_iter().chain(numbers).chain([text_cell(alarm.message)]);
             self.0.write_record(row.map(Cow::into_owned)).map_err(plain)?;
         }
         Ok(())

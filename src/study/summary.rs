@@ -3,7 +3,7 @@
 use super::Output;
 use super::text::{counted, write_table};
 use crate::diagnose::AlarmState;
-use crate::engine::{Plant, describe, figure, figure_within};
+use crate::engine::{Plant, figure, figure_within};
 use crate::ingest::format_time;
 use crate::model::{Model, Nanos, format_duration};
 use std::io::{self, Write};
@@ -169,13 +169,15 @@ impl<W: Write> Output for Summary<W> {
             }
         }
         let suspects = report.findings.iter().flat_map(|finding| &finding.suspects);
-        suspects.for_each(|suspect| self.sensors[suspect.sensor].blamed += 1);
+        suspects
+            .filter(|suspect| suspect.sensor < model.sensors.len())
+            .for_each(|suspect| self.sensors[suspect.sensor].blamed += 1);
         for alarm in &report.alarms {
             self.changes += 1;
             self.raised += usize::from(alarm.state == AlarmState::Raised);
             if self.only_alarms || self.alarms.len() < MOST_ROWS {
                 let time = format_time(alarm.time).to_string();
-                self.alarms.push(vec![time, alarm.state.name().into(), describe(model, alarm, report)]);
+                self.alarms.push(vec![time, alarm.state.name().into(), alarm.message.clone()]);
             }
         }
         Ok(())

@@ -1,9 +1,11 @@
+mod alarms;
+
 use super::*;
 use crate::diagnose::{AlarmState, Stop};
 use crate::study::simulate::{Fault, Simulator};
 use std::convert::Infallible;
 
-const WATERWORKS: &str = include_str!("../../config/waterworks.toml");
+const WATERWORKS: &str = include_str!("../../../config/waterworks.toml");
 
 /// Meters in series on one pipe, with a sigma of 1.
 fn pipe(meters: usize) -> Plant {
@@ -59,11 +61,18 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
     let mut alarms = Vec::new();
     simulate(WATERWORKS, 3, &["FT-201=30@20..60"], 120, |_, report| alarms.extend(report.alarms.clone()));
     assert_eq!(
-        alarms.iter().map(|alarm| alarm.state).collect::<Vec<_>>(),
+        alarms
+            .iter()
+            .map(|alarm| alarm.state)
+            .filter(|&state| state != AlarmState::Updated)
+            .collect::<Vec<_>>(),
         [AlarmState::Raised, AlarmState::Cleared]
     );
-    let culprit = alarms[0].finding.culprit().unwrap();
-    assert!(culprit.sensor == 4 && (culprit.bias - 30.0).abs() < 3.0 * culprit.bias_sigma);
+    let last = &alarms[alarms.len() - 2].verdict;
+    assert!(
+        last.sensors == [4] && last.size.is_some_and(|(bias, sigma)| (bias - 30.0).abs() < 3.0 * sigma),
+        "{last:?}"
+    );
 }
 
 #[test]
@@ -96,14 +105,17 @@ fn a_thermometer_is_blamed_rather_than_an_impossible_heater() {
     let mut plant = Plant::new(load_text("p.toml", text).unwrap());
     let reports = (0..60).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.5 } else { 3.5 }]));
     let alarms: Vec<_> = reports.flat_map(|report| report.alarms).collect();
-    assert_eq!(alarms.iter().map(|alarm| alarm.finding.culprit().unwrap().sensor).collect::<Vec<_>>(), [1]);
+    assert!(
+        alarms.iter().all(|alarm| alarm.number == 1) && alarms.last().unwrap().verdict.sensors == [1],
+        "{alarms:?}"
+    );
 }
 
 #[test]
 fn a_short_gap_is_reported_tick_by_tick_and_a_long_one_is_not() {
     let (mut plant, mut count) = (pipe(1), 0);
     for seconds in [0, 5, 1_000_000] {
-        let Ok(()) = plant.feed(seconds * crate::model::SECOND, &[1.0], |_| {
+        let Ok(()) = plant.feed(seconds * crate::model::SECOND, &[1.0][..], |_| {
             count += 1;
             Ok::<(), Infallible>(())
         });

@@ -1,0 +1,196 @@
+//! Faults that show in a sensor's own readings: stuck, out of range or silent.
+
+use super::alarms::{Alarms, Kind, Verdict};
+use super::episode::Episode;
+use crate::model::{Model, Nanos};
+use serde::{Deserialize, Serialize};
+
+/// A sensor is stuck after this many equal readings at the least, and so many that one which
+/// changes as often as it used to would give them with log-odds below the second figure.
+const STUCK: (u32, f32) = (20, -25.0);
+/// Only a sensor that changes at this share of its readings can be stuck; a set point cannot.
+const LIVELY: f32 = 0.3;
+/// A sensor is silent after this many ticks and this many of its usual gaps, or before it has
+/// shown its pace after the third figure.
+const SILENT: (f32, f32, f32) = (20.0, 10.0, 100.0);
+/// Readings in a row that raise a range alarm, and that end it or a stuck one.
+const RAISE_AFTER: u8 = 3;
+const CLEAR_AFTER: u8 = 5;
+/// A direct reading is out of range this many sigmas beyond its variable's bound.
+const BEYOND_BOUND: f64 = 6.0;
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Record {
+    last: f64,
+    readings: u32,
+    repeats: u32,
+    /// The share of readings that differed from the one before, lately.
+    liveliness: f32,
+    absent_for: u32,
+    usual_gap: f32,
+    /// Readings in a row that speak against the present state.
+    streak: u8,
+    pub fault: Option<(Kind, u64)>,
+    pub is_silent: bool,
+    pub is_out_of_service: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Health {
+    pub records: Vec<Record>,
+    /// All silent sensors share one alarm, as they usually share a gateway.
+    silence: Option<u64>,
+    #[serde(skip)]
+    ranges: Vec<(f64, f64)>,
+}
+
+impl Health {
+    /// Gives the sigma of each reading that must not be used as infinite. A sensor's fault takes over
+    /// the alarm of an episode that lists it. `readings` are NaN where there is none, and `is_held`
+    /// marks those that only repeat an earlier one.
+    pub fn observe(
+        &mut self,
+        model: &Model,
+        time: Nanos,
+        (readings, is_held): (&[f64], &[bool]),
+        sigmas: &mut [f64],
+        (alarms, episodes): (&mut Alarms, &mut Vec<Episode>),
+    ) {
+        if self.ranges.is_empty() {
+            self.records.resize(model.sensors.len(), Record::default());
+            self.ranges = (0..model.sensors.len()).map(|sensor| range(model, sensor)).collect();
+        }
+        let ago = |ticks: u32| time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
+        let (mut may_fall_silent, mut has_returned) = (false, false);
+        for (sensor, ((record, &reading), &(low, high))) in
+            self.records.iter_mut().zip(readings).zip(&self.ranges).enumerate()
+        {
+            if reading.is_nan() || record.is_out_of_service {
+                record.absent_for =
+                    if record.is_out_of_service { 0 } else { record.absent_for.saturating_add(1) };
+                has_returned |= record.is_out_of_service && std::mem::take(&mut record.is_silent);
+                may_fall_silent |= !record.is_silent && record.silence(model, sensor) > 1.0;
+                sigmas[sensor] = f64::INFINITY;
+                continue;
+            }
+            has_returned |= std::mem::take(&mut record.is_silent);
+            let (is_outside, has_changed) = (!(low..=high).contains(&reading), reading != record.last);
+            if is_held.get(sensor) == Some(&true) {
+                record.absent_for = 0;
+            } else {
+                record.note(reading);
+            }
+            if record.fault.is_none() && !is_outside && record.repeats < STUCK.0 {
+                record.streak = 0;
+                continue;
+            }
+            // A shut line reads a constant zero.
+            let is_improbable = record.liveliness >= LIVELY
+                && record.repeats as f32 * (1.0 - record.liveliness).ln() < STUCK.1;
+            let is_stuck = record.repeats >= STUCK.0 && is_improbable && reading.abs() > 3.0 * sigmas[sensor];
+            let is_against = match record.fault {
+                None => is_outside,
+                Some((Kind::Stuck, _)) => has_changed || (record.streak > 0 && record.repeats < STUCK.0),
+                Some(_) => !is_outside,
+            };
+            record.streak = if is_against { record.streak + 1 } else { 0 };
+            match record.fault {
+                Some((_, alarm)) if record.streak >= CLEAR_AFTER => {
+                    alarms.clear(alarm);
+                    (record.fault, record.streak) = (None, 0);
+                }
+                None if record.streak >= RAISE_AFTER || (is_stuck && !is_outside) => {
+                    let (kind, ticks) = if is_outside {
+                        (Kind::Range, u32::from(RAISE_AFTER))
+                    } else {
+                        (Kind::Stuck, record.repeats)
+                    };
+                    let listing = episodes
+                        .iter()
+                        .position(|episode| episode.listed().any(|cause| cause.channel == sensor));
+                    let alarm = match listing.map(|place| episodes.remove(place).alarm) {
+                        Some(alarm) => {
+                            alarms.revise(alarm, verdict(kind, vec![sensor]));
+                            alarm
+                        }
+                        None => alarms.raise(ago(ticks - 1), verdict(kind, vec![sensor])),
+                    };
+                    (record.fault, record.streak) = (Some((kind, alarm)), 0);
+                }
+                _ => {}
+            }
+            if is_outside
+                || record.fault.is_some_and(|(kind, _)| kind == Kind::Range || model.diagnosis.eliminate)
+            {
+                sigmas[sensor] = f64::INFINITY;
+            }
+        }
+        if may_fall_silent || has_returned {
+            self.review_silence(model, may_fall_silent, ago, alarms);
+        }
+    }
+
+    fn review_silence(
+        &mut self,
+        model: &Model,
+        gathers: bool,
+        ago: impl Fn(u32) -> Nanos,
+        alarms: &mut Alarms,
+    ) {
+        for (sensor, record) in self.records.iter_mut().enumerate().filter(|_| gathers) {
+            record.is_silent |= record.silence(model, sensor) > 0.5;
+        }
+        let silent: Vec<usize> =
+            (0..self.records.len()).filter(|&sensor| self.records[sensor].is_silent).collect();
+        match (self.silence, silent.iter().map(|&sensor| self.records[sensor].absent_for).max()) {
+            (Some(alarm), Some(_)) => alarms.revise(alarm, verdict(Kind::Silent, silent)),
+            (None, Some(ticks)) => {
+                self.silence = Some(alarms.raise(ago(ticks - 1), verdict(Kind::Silent, silent)))
+            }
+            (_, None) => self.silence.take().into_iter().for_each(|alarm| alarms.clear(alarm)),
+        }
+    }
+}
+
+impl Record {
+    #[inline]
+    fn note(&mut self, reading: f64) {
+        let gap = std::mem::take(&mut self.absent_for) as f32 + 1.0;
+        // One outage must not pass for the sensor's pace.
+        self.usual_gap =
+            if self.readings <= 1 { gap } else { 0.9 * self.usual_gap + 0.1 * gap.min(3.0 * self.usual_gap) };
+        self.readings = self.readings.saturating_add(1);
+        if reading == std::mem::replace(&mut self.last, reading) {
+            self.repeats = self.repeats.saturating_add(1);
+            return;
+        }
+        let repeats = std::mem::take(&mut self.repeats).min(200) as i32;
+        self.liveliness =
+            0.95 * if repeats > 0 { self.liveliness * 0.95f32.powi(repeats) } else { self.liveliness } + 0.05;
+    }
+
+    /// How long it has been absent, as a share of what makes it silent.
+    fn silence(&self, model: &Model, sensor: usize) -> f32 {
+        let stated =
+            model.sensors[sensor].silent_after.map(|time| (time / model.timing.period).max(1) as f32);
+        let usual = if self.readings < 2 { SILENT.2 } else { SILENT.0.max(SILENT.1 * self.usual_gap) };
+        self.absent_for as f32 / stated.unwrap_or(usual)
+    }
+}
+
+fn verdict(kind: Kind, sensors: Vec<usize>) -> Verdict {
+    Verdict { kind, sensors, equations: Vec::new(), size: None, normalized: None }
+}
+
+fn range(model: &Model, number: usize) -> (f64, f64) {
+    let sensor = &model.sensors[number];
+    let is_plain =
+        sensor.form.curve.is_none() && sensor.form.constant == 0.0 && sensor.form.terms[0].coefficient == 1.0;
+    let variable = sensor.direct().filter(|_| is_plain).map(|variable| &model.variables[variable]);
+    let beyond = |bound: Option<f64>, side: f64| {
+        bound.map_or(side * f64::INFINITY, |bound| bound + side * BEYOND_BOUND * sensor.sigma.at(bound))
+    };
+    sensor
+        .range
+        .unwrap_or((beyond(variable.and_then(|v| v.min), -1.0), beyond(variable.and_then(|v| v.max), 1.0)))
+}
