@@ -31,7 +31,10 @@ fn a_simulated_fault_shows_in_every_format() {
         "{summary}"
     );
     let alarms = run(&["replay", WATERWORKS, &data, "--format", "jsonl", "--only", "alarms"]);
-    assert!(alarms.lines().count() == 1 && alarms.contains(r#""sensors":["FT-201"]"#), "{alarms}");
+    assert!(
+        alarms.matches(r#""raised""#).count() == 1 && alarms.contains(r#""sensors":["FT-201"]"#),
+        "{alarms}"
+    );
     let table = run(&["replay", WATERWORKS, &data, "--format", "csv"]);
     assert_eq!(table.lines().count(), 81);
     assert!(table.lines().last().unwrap().contains("excluded"));

@@ -40,7 +40,7 @@ fn the_daemon_publishes_what_replay_prints() {
     assert_eq!(client.collect(&["/result", "/alarms"], expected.len()), expected);
 
     let late = Client::new(broker.port, "reconcild/waterworks/alarms/active");
-    assert_eq!(&late.next().1[0], of_type(&expected, "alarm")[0]);
+    assert_eq!(&late.next().1[0], *of_type(&expected, "alarm").last().unwrap());
     assert_eq!(Client::new(broker.port, "reconcild/waterworks/sensors/FT-201").next().1["state"], "excluded");
 }
 

@@ -75,3 +75,65 @@ fn check_reproduces_gomolkas_example() {
         .chain(&deductions)
         .for_each(|part| assert!(text.contains(part), "no {part} in {text}"));
 }
+
+fn json(arguments: &[&str]) -> serde_json::Value {
+    serde_json::from_str(&common::run(&[arguments, &["--format", "json"]].concat())).unwrap()
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_gas_furnace_has_box_and_jenkins_dead_time_and_gain() {
+    let data = shared("data/gas-furnace/seriesJ.csv");
+    let command = [
+        "identify",
+        &data,
+        "--input",
+        "gas_rate_coded",
+        "--output",
+        "co2_percent",
+        "--period",
+        "9s",
+        "--method",
+    ];
+    let [discrete, continuous] = ["eiv", "reduced"].map(|method| json(&[&command[..], &[method]].concat()));
+    for (delay, gain) in [
+        (&discrete["delay"], &discrete["gains"][0]),
+        (&continuous["outputs"][0]["delay"], &continuous["transfer"][0]["gain"]),
+    ] {
+        assert!(
+            (*delay == 2 || *delay == 3) && (-3.5..-3.0).contains(&gain.as_f64().unwrap()),
+            "{delay}, {gain}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn an_identified_tclab_goes_through_calibrate_and_replay() {
+    let (data, folder) = (shared("data/tclab/mimo_a_3s.csv"), Folder::new());
+    let plant = folder.write("lab.toml", "");
+    for method in ["eiv", "reduced"] {
+        json(&[
+            "identify",
+            &data,
+            "--input",
+            "Heater 1",
+            "--input",
+            "Heater 2",
+            "--output",
+            "Temperature 1",
+            "--method",
+            method,
+            "--write",
+            &plant,
+        ]);
+        json(&["calibrate", &plant, &data, "--write", &plant]);
+        let messages = replay(&plant, &data);
+        let last = *of_type(&messages, "result").last().unwrap();
+        assert!(
+            of_type(&messages, "alarm").is_empty()
+                && last["values"]["Temperature_1"]["status"] == "reconciled",
+            "{method}: {last}"
+        );
+    }
+}

@@ -1,7 +1,9 @@
 //! The command line.
 
+mod calibrate;
 mod check;
 mod demo;
+mod identify;
 mod log;
 mod plants;
 mod replay;
@@ -31,6 +33,10 @@ enum Command {
     Replay(replay::Arguments),
     /// Find mistakes in a plant file, and explain what its sensors can and cannot tell
     Check(check::Arguments),
+    /// Learn the sensors' sigmas from recorded readings
+    Calibrate(calibrate::Arguments),
+    /// Learn a dynamic model from recorded readings
+    Identify(identify::Arguments),
     /// Make plausible readings for a plant, with faults on request
     Simulate(simulate::Arguments),
 }
@@ -47,6 +53,8 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::main(arguments),
         Command::Replay(arguments) => replay::main(arguments),
         Command::Check(arguments) => check::main(arguments),
+        Command::Calibrate(arguments) => calibrate::main(arguments),
+        Command::Identify(arguments) => identify::main(arguments),
         Command::Simulate(arguments) => simulate::main(arguments),
     };
     match outcome {
@@ -75,4 +83,18 @@ fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
     outcome
+}
+
+/// Shows on a terminal that `work` is going on, each time that it says so.
+fn with_spinner<T>(work: impl FnOnce(&dyn Fn()) -> T) -> T {
+    let spinner = indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear);
+    work(&|| {
+        spinner.inc(1);
+        spinner.set_message(format!("fitting, round {}", spinner.position()));
+    })
+}
+
+fn write_file(path: &std::path::Path, contents: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    std::fs::write(path, contents)
+        .map_err(|error| anyhow::anyhow!("{}: cannot write the file: {error}", path.display()))
 }

@@ -57,9 +57,7 @@ impl Hosted {
         };
         let mut clock = None;
         match entry {
-            Entry::Reading { sensor, value, time, arrived, .. } => {
-                timeline.add(sensor as usize, value, time, arrived)
-            }
+            Entry::Reading { sensor, value, time, arrived, .. } => timeline.add(sensor, value, time, arrived),
             Entry::Clock(now) => clock = Some(now),
             Entry::Subscribed => {
                 publisher.restate(plant, &mut out.messages);
@@ -77,7 +75,7 @@ impl Hosted {
                 Ok::<(), Infallible>(())
             });
         }
-        for (reading, refusal) in timeline.refused.drain(..) {
+        for (reading, refusal) in timeline.refused() {
             let (reason, cause) = match refusal {
                 Refusal::Late => (Rejection::Late, "its tick had closed; see `lateness` under [timing]"),
                 Refusal::Duplicate => (Rejection::Duplicate, "it repeats an earlier one"),
@@ -85,7 +83,7 @@ impl Hosted {
             };
             out.metrics.reject(reason, 1);
             if let Some(skipped) = out.throttle.admit(now()) {
-                let topic = super::topics::input(plant.model(), reading.sensor);
+                let topic = super::topics::input(plant.model(), reading.sensor as usize);
                 warn!(topic, time = %format_time(reading.time), reason = reason.name(), skipped, "reading not used: {cause}");
             }
         }

@@ -184,8 +184,7 @@ impl Settings {
 }
 
 fn read_file(path: &Path) -> Result<Config> {
-    let text = std::fs::read_to_string(path)?;
-    let text = text.trim_start_matches('\u{feff}');
+    let text = &crate::engine::read_text(path)?;
     let file = Config::builder().add_source(File::from_str(text, FileFormat::Toml)).build();
     // The parser's own message quotes the line, which may hold the password.
     let file =

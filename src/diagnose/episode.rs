@@ -31,6 +31,10 @@ pub struct Episode {
     best: usize,
     pub ticks: u32,
     doubted_for: u32,
+    /// Whether the latest evidence showed a change, but may have straddled it.
+    is_wavering: bool,
+    /// Ticks since a dynamic plant last weighed it.
+    pub waited: u32,
     /// Whether the estimate has been mended for its culprit.
     pub is_mended: bool,
 }
@@ -45,7 +49,16 @@ impl Episode {
             doubt: Tally::default(),
         };
         let causes = tallies.iter().filter(|(_, tally)| tally.variance > 0.0).map(cause).collect();
-        let mut episode = Self { alarm: 0, causes, best: 0, ticks, doubted_for: 0, is_mended: false };
+        let mut episode = Self {
+            alarm: 0,
+            causes,
+            best: 0,
+            ticks,
+            doubted_for: 0,
+            is_wavering: false,
+            waited: 0,
+            is_mended: false,
+        };
         episode.rank(inflation);
         episode
     }
@@ -94,6 +107,12 @@ impl Episode {
         if is_changed && doubt.strength() < 6.0 * scale {
             return true;
         } else if odds > 0.0 && !is_changed {
+            return false;
+        }
+        self.is_wavering = is_changed && !self.is_wavering;
+        if self.is_wavering {
+            self.causes.iter_mut().for_each(|cause| cause.doubt = Tally::default());
+            self.doubted_for = 0;
             return false;
         }
         // The fault goes on, if perhaps with another size.

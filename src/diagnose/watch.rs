@@ -119,6 +119,7 @@ impl Watch {
     fn follow(&mut self, seen: &Seen, filter: &mut Filter, alarms: &mut Alarms) {
         let (count, model) = (self.episodes.len(), &*seen.layout.model);
         let (leads, mut over) = (self.leads(), Vec::new());
+        self.episodes.iter_mut().for_each(|episode| episode.waited = episode.waited.saturating_add(1));
         let first = self.count as usize * FOLLOWED_A_TICK;
         for place in (0..count.min(FOLLOWED_A_TICK)).map(|k| (first + k) % count) {
             let others = [&leads[..place], &leads[place + 1..]].concat();
@@ -142,9 +143,13 @@ impl Watch {
                 .sensors
                 .get(lead)
                 .is_some_and(|s| s.form.terms.iter().any(|t| model.variables[t.variable as usize].is_level));
+            let is_plain = own.is_some_and(|own| 4.0 * own.bias_sigma < episode.lead().recent.bias().abs());
             let is_over = if seen.layout.carried.is_empty() {
                 episode.observe(1, now, inflation)
-            } else if is_level && own.is_some() && model.diagnosis.eliminate {
+            } else if (is_level || is_plain)
+                && own.is_some_and(|own| own.sensor == lead)
+                && model.diagnosis.eliminate
+            {
                 // It is watched against the prediction, for as long as that is good enough to tell.
                 let is_lost = own.is_some_and(|own| {
                     own.bias_sigma > episode.lead().recent.bias().abs() + seen.sigmas[lead]
@@ -154,7 +159,8 @@ impl Watch {
                     |channel| if channel == lead { now(lead) } else { Tally::default() },
                     inflation,
                 ) || is_lost
-            } else if (self.count / (count.div_ceil(FOLLOWED_A_TICK) as u32)).is_multiple_of(RUN) {
+            } else if episode.waited >= RUN {
+                episode.waited = 0;
                 let span = RUN as usize + seen.layout.settled as usize;
                 let channels = episode.causes.iter().map(|cause| cause.channel).collect();
                 let Some(list) = self.history.weigh(seen.layout, (span, span), channels, &others) else {
@@ -311,7 +317,8 @@ fn verdict(episode: &Episode, seen: &Seen) -> Verdict {
     let is_single = sensors.len() == 1 || (sensors.is_empty() && probes.len() == 1);
     let size = episode.culprit(count).filter(|_| is_single).map(|cause| {
         let own = suspect(cause.channel, cause.recent, seen.limits.inflation(cause.channel, episode.ticks));
-        (own.bias, own.bias_sigma)
+        // An equation reads zero, so it reads low by what it misses.
+        (if cause.channel < count { own.bias } else { -own.bias }, own.bias_sigma)
     });
     let lead = episode.lead().recent;
     Verdict {

@@ -9,17 +9,35 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub fn load(path: &Path) -> Result<Arc<Layout>> {
+    load_text(&path.display().to_string(), &read_text(path)?)
+}
+
+/// A text file as editors save it: in UTF-8 or UTF-16, or else in the commonest Windows code page.
+pub fn read_text(path: &Path) -> Result<String> {
     let (name, mut bytes) = (path.display().to_string(), Vec::new());
     let read =
         File::open(path).and_then(|file| file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
-    if read.with_context(|| format!("{name}: cannot read the plant file"))? > limits::FILE_BYTES {
-        bail!("{name}: a plant file may have at most {} MB", limits::FILE_BYTES >> 20);
+    if read.with_context(|| format!("{name}: cannot read the file"))? > limits::FILE_BYTES {
+        bail!("{name}: the file may have at most {} MB", limits::FILE_BYTES >> 20);
     }
-    let text = std::str::from_utf8(&bytes).map_err(|error| {
-        let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-        anyhow!("{name}:{line}: this is not UTF-8 text; save the file as UTF-8")
-    })?;
-    load_text(&name, text)
+    let unmarked = match bytes[..] {
+        [0, ..] => encoding_rs::UTF_16BE,
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        _ if std::str::from_utf8(&bytes).is_ok() => encoding_rs::UTF_8,
+        _ => encoding_rs::WINDOWS_1252,
+    };
+    let (text, encoding, is_damaged) = unmarked.decode(&bytes);
+    // A name in another code page would silently match no column or topic. Units and comments can do no harm.
+    let is_safe = |c: char| c.is_ascii() || "°²³µ±äöüÄÖÜßéèà".contains(c);
+    let doubtful = |line: &str| {
+        line.contains('\u{fffd}') && is_damaged
+            || encoding == encoding_rs::WINDOWS_1252
+                && !line.split('#').take(1).flat_map(str::chars).all(is_safe)
+    };
+    if let Some(line) = text.lines().position(doubtful) {
+        bail!("{name}:{}: this is not UTF-8 text; save the file as UTF-8", line + 1);
+    }
+    Ok(if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") })
 }
 
 pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {

@@ -5,6 +5,7 @@ use super::reconcile::Workspace;
 use super::{Report, SensorState, Status, Test};
 use crate::diagnose::{Alarm, Alarms, Health, Limits, Search, Watch};
 use crate::estimate::{Filter, Layout, Window};
+use crate::ingest::Readings;
 use crate::model::{Model, Nanos, Sigma};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
@@ -37,20 +38,6 @@ pub(super) struct Memory {
     pub watch: Watch,
     pub health: Health,
     pub alarms: Alarms,
-}
-
-/// One tick's readings: NaN for a sensor with none.
-#[derive(Clone, Copy)]
-pub struct Readings<'a> {
-    pub values: &'a [f64],
-    /// Which of them only repeat an earlier one. It may be empty.
-    pub is_held: &'a [bool],
-}
-
-impl<'a> From<&'a [f64]> for Readings<'a> {
-    fn from(values: &'a [f64]) -> Self {
-        Self { values, is_held: &[] }
-    }
 }
 
 impl Plant {

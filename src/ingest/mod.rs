@@ -1,5 +1,6 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
+mod combine;
 mod payload;
 mod table;
 #[cfg(test)]
@@ -8,6 +9,7 @@ mod ticks;
 mod time;
 mod timeline;
 
+pub use combine::Readings;
 pub use payload::parse_payload;
 pub use table::{Cells, TableOptions, Tables};
 pub use ticks::{Reading, Refusal, Ticks};

@@ -1,7 +1,7 @@
 use super::*;
 use crate::model::{Model, Nanos, SECOND, Source};
 
-fn model() -> Model {
+fn model(extra: &str) -> Model {
     let text = r#"name = "p"
         period = "10s"
         streams = { q = { to = "T" }, r = { from = "T" } }
@@ -11,7 +11,7 @@ fn model() -> Model {
         F = { measures = "q", sigma = 1 }
         G = { measures = "r", sigma = 1 }
         L = { measures = "h", sigma = 1, column = "Level (m)" }"#;
-    Model::parse(&Source::new("plant.toml", text)).unwrap()
+    Model::parse(&Source::new("plant.toml", &format!("{text}\n{extra}"))).unwrap()
 }
 
 /// A timeline and the ticks that it has given, as text so that NaN compares.
@@ -19,10 +19,14 @@ struct Feed(Timeline, Vec<String>);
 
 impl Feed {
     fn new() -> Self {
-        Self(Timeline::new(&model()), Vec::new())
+        Self::with("")
     }
 
-    fn add(&mut self, sensor: usize, value: f64, seconds: f64, now: Nanos) {
+    fn with(extra: &str) -> Self {
+        Self(Timeline::new(&model(extra)), Vec::new())
+    }
+
+    fn add(&mut self, sensor: u32, value: f64, seconds: f64, now: Nanos) {
         self.0.add(sensor, value, Some((seconds * 1e9) as Nanos), now * SECOND);
         self.close(None);
     }
@@ -33,12 +37,12 @@ impl Feed {
 
     fn close(&mut self, now: Option<Nanos>) {
         while let Some((time, readings)) = self.0.next_tick(now.map(|now| now * SECOND)) {
-            self.1.push(format!("{} {readings:?}", time / SECOND));
+            self.1.push(format!("{} {:?}", time / SECOND, readings.values));
         }
     }
 
-    fn refusals(&self) -> Vec<Refusal> {
-        self.0.refused.iter().map(|refused| refused.1).collect()
+    fn refusals(&mut self) -> Vec<Refusal> {
+        self.0.refused().map(|refused| refused.1).collect()
     }
 }
 
@@ -64,7 +68,7 @@ fn a_tick_waits_for_stragglers_and_then_counts_them_as_late() {
     feed.add(0, 5.0, 13.0, LATER);
     feed.add(2, 3.0, 10.0, LATER);
     assert_eq!(feed.1, ["10 [1.0, 2.0, NaN]"]);
-    assert_eq!(feed.refusals(), [Refusal::Duplicate, Refusal::Late]);
+    assert_eq!(feed.refusals(), [Refusal::Late, Refusal::Duplicate]);
 }
 
 #[test]
@@ -119,4 +123,63 @@ fn payloads_are_numbers_or_objects() {
         r#"{"value": 1, "time": "noon"}"#,
     ];
     bad.into_iter().for_each(|text| assert!(parse_payload(text.as_bytes()).is_err(), "{text}"));
+}
+
+#[test]
+fn a_first_reading_from_the_wrong_year_does_not_start_the_clock() {
+    for wrong in [0.0, 2e9] {
+        let mut feed = Feed::new();
+        feed.add(0, 9.0, wrong, LATER);
+        [1.7e9, 1.7e9 + 10.0].into_iter().for_each(|seconds| feed.row(2.0, seconds, LATER));
+        assert_eq!(feed.1, ["1700000000 [2.0, 2.0, 2.0]", "1700000010 [2.0, 2.0, 2.0]"]);
+    }
+}
+
+#[test]
+fn any_order_and_repeats_within_the_lateness_give_the_same_ticks() {
+    for seed in 0..50 {
+        let mut dice = crate::estimate::tests::plants::Dice::new(seed);
+        let steps = [dice.pick(&[2.5, 10.0]), dice.pick(&[1.0, 10.0]), dice.pick(&[10.0, 30.0])];
+        let times = (0..3).flat_map(|sensor| {
+            (1..=(300.0 / steps[sensor]) as u32).map(move |k| (sensor as u32, f64::from(k) * steps[sensor]))
+        });
+        let readings: Vec<(u32, f64, f64)> =
+            times.map(|(sensor, time)| (sensor, time + 0.2 * dice.coefficient(), dice.normal())).collect();
+        let [clean, shuffled] = [0.0, 24.0].map(|delay| {
+            let copies = readings
+                .iter()
+                .flat_map(|reading| vec![reading; 1 + usize::from(delay > 0.0 && reading.2 > 1.0)]);
+            let mut arrivals: Vec<_> =
+                copies.map(|reading| (reading.1 + delay * dice.below(100) as f64 / 100.0, reading)).collect();
+            arrivals.sort_by(|a, b| a.0.total_cmp(&b.0));
+            let mut feed = Feed::with("[timing]\nlateness = '25s'");
+            arrivals.into_iter().for_each(|(_, &(sensor, time, value))| feed.add(sensor, value, time, LATER));
+            feed.close(Some(LATER + 100));
+            feed.1
+        });
+        assert!(clean.len() >= 30);
+        assert_eq!(clean, shuffled, "seed {seed}");
+    }
+}
+
+#[test]
+fn sensors_are_scaled_held_and_totalised() {
+    let mut feed = Feed::with(
+        "S = { measures = 'q', sigma = 1, scale = 2, offset = 1, missing = -9999, combine = 'max' }
+         H = { measures = 'q', sigma = 1, hold = '20s' }
+         T = { measures = 'q', sigma = 1, totaliser = { per = '1min', rollover = 1000 } }",
+    );
+    for (tick, total) in (1..).zip([970.0, 990.0, 10.0, 3.0, 8.0]) {
+        let seconds = f64::from(10 * tick);
+        [(3, 4.0, -1.0), (3, -9999.0, 0.0), (4, 7.0, 0.0), (5, total, 0.0)]
+            .into_iter()
+            .filter(|own| own.0 == 5 || tick == 1)
+            .for_each(|own| feed.add(own.0, own.1, seconds + own.2, LATER));
+    }
+    feed.close(Some(LATER + 9));
+    let tails: Vec<&str> = feed.1.iter().map(|tick| tick.split_once("NaN, NaN, NaN, ").unwrap().1).collect();
+    assert_eq!(
+        tails,
+        ["9.0, 7.0, NaN]", "NaN, 7.0, 120.0]", "NaN, 7.0, 120.0]", "NaN, NaN, NaN]", "NaN, NaN, 30.0]"]
+    );
 }

@@ -1,14 +1,16 @@
 //! Sorts readings into ticks by their own times, and tells when a tick is complete.
 
+use super::combine::{Combiner, Readings};
 use crate::model::{Model, Nanos, Timing};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// Open ticks close early rather than hold more readings than this.
-const OPEN_CELLS: usize = 4_000_000;
+const OPEN_READINGS: usize = 2_000_000;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Reading {
-    pub sensor: usize,
+    pub sensor: u32,
     pub time: Nanos,
     /// NaN says that the sensor has no reading at this time.
     pub value: f64,
@@ -25,45 +27,61 @@ pub enum Refusal {
     Ahead,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Cell {
-    sum: f64,
+/// What a sensor has sent, to judge whether more is to come for the first open tick.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Pace {
+    latest: Nanos,
+    /// The distinct readings in the first open tick, and the newest of them.
     count: u32,
     newest: Nanos,
+    /// How many the last tick that had any had.
+    usual: u32,
+    is_done: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Ticks {
+    #[serde(skip)]
     timing: Timing,
-    /// A level counts as it stands at the tick; a rate counts by its mean over the period.
-    takes_last: Vec<bool>,
-    open: BTreeMap<Nanos, Vec<Cell>>,
-    spare: Vec<Cell>,
+    pub(super) combiner: Combiner,
+    open: BTreeMap<Nanos, Vec<Reading>>,
+    held: usize,
     closed: Option<Nanos>,
-    /// Each sensor's latest time, and how many of them have reached the first open tick.
-    latest: Vec<Nanos>,
-    reached: usize,
+    paces: Vec<Pace>,
+    done: usize,
     /// The time that the readings have got to.
     watermark: Option<Nanos>,
-    readings: Vec<f64>,
+    #[serde(skip)]
+    spare: Vec<Reading>,
 }
+
+const SILENT: Pace = Pace { latest: Nanos::MIN, count: 0, newest: Nanos::MIN, usual: 0, is_done: false };
 
 impl Ticks {
     pub fn new(model: &Model) -> Self {
-        let is_level = |variable: u32| model.variables[variable as usize].is_level;
-        let sensors = model.sensors.iter();
+        let (timing, combiner, paces) =
+            (model.timing, Combiner::new(model), vec![SILENT; model.sensors.len()]);
         Self {
-            timing: model.timing,
-            takes_last: sensors
-                .map(|sensor| sensor.form.terms.iter().any(|term| is_level(term.variable)))
-                .collect(),
+            timing,
+            combiner,
             open: BTreeMap::new(),
-            spare: Vec::new(),
+            held: 0,
             closed: None,
-            latest: vec![Nanos::MIN; model.sensors.len()],
-            reached: 0,
+            paces,
+            done: 0,
             watermark: None,
-            readings: Vec::new(),
+            spare: Vec::new(),
         }
+    }
+
+    /// Fits stored ticks to the plant as it is now. `moved` gives each stored sensor's new number.
+    pub(super) fn adopt(&mut self, model: &Model, moved: &[Option<usize>]) {
+        let mut paces = vec![SILENT; model.sensors.len()];
+        moved.iter().zip(&self.paces).for_each(|(new, pace)| new.iter().for_each(|&new| paces[new] = *pace));
+        self.open.values_mut().for_each(|readings| renumber(readings, moved));
+        self.combiner.adopt(model, moved);
+        (self.timing, self.paces, self.held) = (model.timing, paces, self.open.values().map(Vec::len).sum());
+        self.recount();
     }
 
     pub(super) fn watermark(&self) -> Option<Nanos> {
@@ -75,47 +93,55 @@ impl Ticks {
         self.watermark = self.watermark.max(Some(time));
     }
 
-    /// Files one reading.
-    pub fn add(&mut self, reading: Reading) -> Result<(), Refusal> {
-        let tick = self.open_tick(reading.time)?;
-        self.note(reading.sensor, reading.time, self.first_open().unwrap_or(tick));
-        let cells = self.open.get_mut(&tick).ok_or(Refusal::Late)?;
-        cells[reading.sensor].take(reading.time, reading.value, self.takes_last[reading.sensor])
-    }
-
-    /// Files readings that share a time. Returns how many were duplicates.
-    pub fn add_row(&mut self, time: Nanos, row: &super::Cells) -> Result<usize, Refusal> {
+    /// Files readings that share a time.
+    pub fn add(&mut self, time: Nanos, row: &super::Cells) -> Result<(), Refusal> {
         let tick = self.open_tick(time)?;
         let first = self.first_open().unwrap_or(tick);
-        row.iter().for_each(|cell| self.note(cell.0 as usize, time, first));
-        self.advance(time);
-        let cells = self.open.get_mut(&tick).ok_or(Refusal::Late)?;
-        Ok(row
-            .iter()
-            .filter(|&&(sensor, value)| {
-                cells[sensor as usize].take(time, value, self.takes_last[sensor as usize]).is_err()
-            })
-            .count())
+        let may_close = self.may_close_early(first);
+        let readings = self.open.get_mut(&tick).ok_or(Refusal::Late)?;
+        for &(sensor, value) in row {
+            let pace = &mut self.paces[sensor as usize];
+            if tick == first {
+                // A repeat is dropped when the tick closes; here it only must not count.
+                let is_repeat = time == pace.newest
+                    || (time < pace.newest
+                        && readings.iter().rev().any(|r| (r.sensor, r.time) == (sensor, time)));
+                (pace.count, pace.newest) = (pace.count + u32::from(!is_repeat), time.max(pace.newest));
+            }
+            pace.latest = time.max(pace.latest);
+            readings.push(Reading { sensor, time, value });
+            if !pace.is_done && may_close && pace.is_complete(first, &self.timing) {
+                (pace.is_done, self.done) = (true, self.done + 1);
+            }
+        }
+        self.held += row.len();
+        Ok(())
     }
 
-    /// The first open tick, if every sensor has reached it or it has waited long enough.
-    pub fn next_complete(&mut self) -> Option<(Nanos, &[f64])> {
+    /// The first open tick, if every sensor is done with it or it has waited long enough.
+    pub fn next_complete(&mut self) -> Option<(Nanos, Readings<'_>)> {
         let deadline =
             self.first_open()?.saturating_add(self.timing.jitter).saturating_add(self.timing.lateness);
-        let is_complete = self.reached == self.latest.len()
+        let is_complete = self.done == self.paces.len()
             || self.watermark > Some(deadline)
-            || self.open.len() > (OPEN_CELLS / (self.latest.len() + 8)).max(2);
+            || self.held + 8 * self.open.len() > OPEN_READINGS;
         if is_complete { self.close_first() } else { None }
     }
 
-    /// The first open tick as it stands: its time, and each sensor's reading or NaN.
-    pub fn close_first(&mut self) -> Option<(Nanos, &[f64])> {
-        let (tick, cells) = self.open.pop_first()?;
-        self.readings.clear();
-        self.readings.extend(cells.iter().map(|cell| cell.sum / f64::from(cell.count)));
-        (self.spare, self.closed) = (cells, Some(tick));
+    /// The first open tick as it stands.
+    pub fn close_first(&mut self) -> Option<(Nanos, Readings<'_>)> {
+        let (tick, mut readings) = self.open.pop_first()?;
+        self.held -= readings.len();
+        self.paces.iter_mut().filter(|pace| pace.count > 0).for_each(|pace| pace.usual = pace.count);
+        self.combiner.combine(tick, self.timing.period, &mut readings);
+        (self.spare, self.closed) = (readings, Some(tick));
         self.recount();
-        Some((tick, &self.readings))
+        Some((tick, self.combiner.readings()))
+    }
+
+    /// Takes out the readings that repeated another's time.
+    pub fn duplicates(&mut self) -> impl Iterator<Item = Reading> {
+        self.combiner.duplicates.drain(..)
     }
 
     pub(super) fn first_open(&self) -> Option<Nanos> {
@@ -127,10 +153,11 @@ impl Ticks {
         self.closed.map(|tick| tick.saturating_add(self.timing.period))
     }
 
-    pub(super) fn restart(&mut self) {
-        self.open.clear();
-        self.latest.fill(Nanos::MIN);
-        (self.closed, self.watermark, self.reached) = (None, None, 0);
+    /// Returns the readings that were open.
+    pub(super) fn restart(&mut self) -> impl Iterator<Item = Reading> + use<> {
+        self.paces.fill(SILENT);
+        (self.closed, self.watermark, self.done, self.held) = (None, None, 0, 0);
+        std::mem::take(&mut self.open).into_values().flatten()
     }
 
     /// Opens the tick that `time` belongs to, if need be, and returns it.
@@ -143,10 +170,8 @@ impl Ticks {
         let own = (-(jitter - time).div_euclid(period)).saturating_mul(period);
         let tick = own.max(self.following().unwrap_or(own));
         if !self.open.contains_key(&tick) {
-            let mut cells = std::mem::take(&mut self.spare);
-            cells.clear();
-            cells.resize(self.latest.len(), Cell::default());
-            self.open.insert(tick, cells);
+            self.spare.clear();
+            self.open.insert(tick, std::mem::take(&mut self.spare));
             if self.first_open() == Some(tick) {
                 self.recount();
             }
@@ -154,36 +179,49 @@ impl Ticks {
         Ok(tick)
     }
 
-    #[inline]
-    fn note(&mut self, sensor: usize, time: Nanos, first_open: Nanos) {
-        let latest = &mut self.latest[sensor];
-        self.reached += usize::from(*latest < first_open && time >= first_open);
-        *latest = time.max(*latest);
+    /// Where disorder is expected, an earlier tick may still be on its way.
+    fn may_close_early(&self, tick: Nanos) -> bool {
+        !self.timing.expects_disorder || self.following() == Some(tick)
     }
 
     fn recount(&mut self) {
-        self.reached =
-            self.first_open().map_or(0, |tick| self.latest.iter().filter(|&&time| time >= tick).count());
+        self.paces
+            .iter_mut()
+            .for_each(|pace| (pace.count, pace.newest, pace.is_done) = (0, Nanos::MIN, false));
+        self.done = 0;
+        let Some((&tick, readings)) = self.open.first_key_value() else { return };
+        let mut stamps: Vec<(u32, Nanos)> =
+            readings.iter().map(|reading| (reading.sensor, reading.time)).collect();
+        stamps.sort_unstable();
+        stamps.dedup();
+        for (sensor, time) in stamps {
+            let pace = &mut self.paces[sensor as usize];
+            (pace.count, pace.newest) = (pace.count + 1, time);
+        }
+        let may_close = self.may_close_early(tick);
+        self.paces
+            .iter_mut()
+            .filter(|_| may_close)
+            .for_each(|pace| pace.is_done = pace.is_complete(tick, &self.timing));
+        self.done = self.paces.iter().filter(|pace| pace.is_done).count();
     }
 }
 
-impl Cell {
+pub(super) fn renumber(readings: &mut Vec<Reading>, moved: &[Option<usize>]) {
+    readings.retain_mut(|reading| {
+        moved[reading.sensor as usize].map(|new| reading.sensor = new as u32).is_some()
+    });
+}
+
+impl Pace {
     #[inline]
-    fn take(&mut self, time: Nanos, value: f64, takes_last: bool) -> Result<(), Refusal> {
-        match self.count {
-            _ if value.is_nan() => {}
-            0 => *self = Self { sum: value, count: 1, newest: time },
-            _ if time == self.newest => return Err(Refusal::Duplicate),
-            _ if takes_last && time < self.newest => {}
-            _ if takes_last => *self = Self { sum: value, count: 1, newest: time },
-            count => {
-                *self = Self {
-                    sum: self.sum + value,
-                    count: count.saturating_add(1),
-                    newest: time.max(self.newest),
-                }
-            }
-        }
-        Ok(())
+    fn is_complete(&self, tick: Nanos, timing: &Timing) -> bool {
+        let has_passed = self.latest > tick.saturating_add(timing.jitter);
+        // The next reading, at the usual pace, would fall in the next tick.
+        let is_last = self.newest >= tick - timing.jitter
+            && self.newest.saturating_add(timing.period / i64::from(self.usual.max(1)))
+                > tick + timing.jitter;
+        let is_in = is_last && self.count >= self.usual;
+        if timing.expects_disorder { is_in && self.usual > 0 } else { is_in || has_passed }
     }
 }

@@ -3,27 +3,31 @@
 //! One sensor with a wrong clock must not drag the plant into the future, where every other
 //! reading would be late. So a reading far ahead waits until others confirm the jump.
 
-use super::{Reading, Refusal, Ticks};
+use super::{Reading, Readings, Refusal, Ticks};
 use crate::model::{Model, Nanos, SECOND, Timing};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
 /// After this long with nothing but late readings, the timeline starts again from them.
 const STRANDED_AFTER: Nanos = 60 * SECOND;
+const FALSE_START: Nanos = 3600 * SECOND;
 const STRANDED_READINGS: usize = 10;
 
 /// Readings far ahead of the rest.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Held {
     readings: Vec<Reading>,
-    sensors: BTreeSet<usize>,
+    sensors: BTreeSet<u32>,
     /// The periods that they have covered since the last ordinary reading.
     periods: BTreeSet<Nanos>,
     /// The watermark when the first of them came.
     from: Nanos,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Timeline {
     ticks: Ticks,
+    #[serde(skip)]
     timing: Timing,
     held: Held,
     has_reported: Vec<bool>,
@@ -34,8 +38,9 @@ pub struct Timeline {
     expects_stamps: bool,
     last_accepted: Nanos,
     late_since: usize,
-    /// The readings that were not used. The caller takes them out.
-    pub refused: Vec<(Reading, Refusal)>,
+    /// The readings that were not used.
+    #[serde(skip)]
+    refused: Vec<(Reading, Refusal)>,
 }
 
 impl Timeline {
@@ -55,16 +60,45 @@ impl Timeline {
     }
 
     /// Takes in a reading that arrived at `now`, with its own `time` if it has one.
-    pub fn add(&mut self, sensor: usize, value: f64, time: Option<Nanos>, now: Nanos) {
+    pub fn add(&mut self, sensor: u32, value: f64, time: Option<Nanos>, now: Nanos) {
         self.expects_stamps |= time.is_some();
         let reading = Reading { sensor, value, time: time.unwrap_or(now) };
         self.place(reading, now);
         while self.jump_is_confirmed() {
             let mut readings = std::mem::take(&mut self.held).readings;
             readings.sort_by_key(|reading| reading.time);
+            if self.is_false_start(readings[readings.len() / 2].time, 0) {
+                self.refused.extend(self.ticks.restart().map(|reading| (reading, Refusal::Ahead)));
+                self.move_to(readings[readings.len() / 2].time, now);
+            }
             self.move_to(readings[0].time, now);
             readings.into_iter().for_each(|reading| self.place(reading, now));
         }
+    }
+
+    /// Fits a stored timeline to the plant as it is now. `moved` gives each stored sensor's new number.
+    pub fn adopt(&mut self, model: &Model, moved: &[Option<usize>]) {
+        self.ticks.adopt(model, moved);
+        super::ticks::renumber(&mut self.held.readings, moved);
+        self.held.sensors = self.held.readings.iter().map(|reading| reading.sensor).collect();
+        let reported = std::mem::replace(&mut self.has_reported, vec![false; model.sensors.len()]);
+        moved
+            .iter()
+            .zip(reported)
+            .for_each(|(new, has)| new.iter().for_each(|&new| self.has_reported[new] = has));
+        (self.timing, self.reporting) = (model.timing, self.has_reported.iter().filter(|&&has| has).count());
+    }
+
+    /// Takes out the readings that were not used.
+    pub fn refused(&mut self) -> impl Iterator<Item = (Reading, Refusal)> {
+        self.refused.drain(..).chain(self.ticks.duplicates().map(|reading| (reading, Refusal::Duplicate)))
+    }
+
+    /// Before a first tick has closed, readings far apart mean that the first ones were wrong, or
+    /// retained from long ago. If the later ones keep coming, the timeline starts from them.
+    fn is_false_start(&self, time: Nanos, far: Nanos) -> bool {
+        self.ticks.following().is_none()
+            && self.ticks.watermark().is_some_and(|watermark| (watermark - time).abs() > far.max(FALSE_START))
     }
 
     /// The wall-clock time at which a tick closes if no more readings come.
@@ -76,7 +110,7 @@ impl Timeline {
 
     /// A tick that is complete or, given the wall `clock`, overdue. It is empty if a live plant has
     /// fallen silent.
-    pub fn next_tick(&mut self, clock: Option<Nanos>) -> Option<(Nanos, &[f64])> {
+    pub fn next_tick(&mut self, clock: Option<Nanos>) -> Option<(Nanos, Readings<'_>)> {
         let overdue = clock.and_then(|clock| Some(clock.saturating_sub(self.deadline()?)));
         let Some(overdue) = overdue.filter(|&overdue| overdue > 0) else { return self.ticks.next_complete() };
         if self.ticks.first_open().is_none() {
@@ -106,14 +140,23 @@ impl Timeline {
     fn place(&mut self, reading: Reading, now: Nanos) {
         let far = self.timing.period.saturating_mul(10).saturating_add(self.timing.lateness);
         let watermark = self.ticks.watermark().unwrap_or(reading.time);
+        // A clock that was never set counts from 1970. Among readings from this century it is simply late.
+        if reading.time < watermark - far.max(FALSE_START)
+            && self.reporting > 1
+            && !self.is_stranded(now)
+            && self.ticks.following().is_none()
+        {
+            self.late_since += 1;
+            return self.refused.push((reading, Refusal::Late));
+        }
         let is_current = (reading.time - now).abs() <= self.slack();
-        if reading.time - watermark > far && !is_current {
+        if (reading.time - watermark > far && !is_current) || self.is_false_start(reading.time, far) {
             return self.hold(reading, watermark);
         }
-        match self.ticks.add(reading) {
+        match self.ticks.add(reading.time, &[(reading.sensor, reading.value)]) {
             Ok(()) => {}
             Err(Refusal::Late) if self.is_stranded(now) => {
-                self.ticks.restart();
+                self.refused.extend(self.ticks.restart().map(|reading| (reading, Refusal::Ahead)));
                 return self.place(reading, now);
             }
             Err(refusal) => {
@@ -121,7 +164,8 @@ impl Timeline {
                 return self.refused.push((reading, refusal));
             }
         }
-        self.reporting += usize::from(!std::mem::replace(&mut self.has_reported[reading.sensor], true));
+        self.reporting +=
+            usize::from(!std::mem::replace(&mut self.has_reported[reading.sensor as usize], true));
         (self.last_accepted, self.late_since) = (now, 0);
         // On a live plant, a clock that runs fast does not close ticks on the others.
         let runs_fast = self.ticks.watermark().is_some() && self.is_live() && reading.time > now;

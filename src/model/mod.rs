@@ -3,6 +3,7 @@
 mod alarms;
 mod blocks;
 mod builder;
+mod conditioning;
 mod curve;
 mod duration;
 mod equations;
@@ -23,6 +24,7 @@ pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
 pub use alarms::Habits;
+pub use conditioning::{Combine, Conditioning};
 pub use curve::{Scratch, Slope};
 pub use matrix::zero_order_hold;
 
@@ -67,13 +69,15 @@ pub struct Model {
     pub diagnosis: Diagnosis,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Timing {
     pub period: Nanos,
     /// How long after a tick a reading's stamp may fall and still belong to it.
     pub jitter: Nanos,
     /// How long a tick waits for readings that have not come.
     pub lateness: Nanos,
+    /// Whether the file sets `lateness`. If not, each sensor's readings are taken to come in order.
+    pub expects_disorder: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -168,6 +172,7 @@ pub struct Sensor {
     pub min_bias: Option<f64>,
     pub silent_after: Option<Nanos>,
     pub habits: Habits,
+    pub conditioning: Option<Box<Conditioning>>,
 }
 
 /// The larger of `share` of the reading and `floor`. A fixed sigma has no share.

@@ -4,7 +4,7 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
-use super::{CorrelatedGroup, Sensor, Sigma, limits, matrix};
+use super::{CorrelatedGroup, Sensor, Sigma, conditioning, limits, matrix};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use std::collections::BTreeMap;
@@ -28,19 +28,13 @@ fn topic(item: Item) -> Checked<String> {
 
 impl Builder<'_> {
     pub fn sensors(&mut self, root: Item) -> Checked<()> {
+        let own = ["measures", "sigma", "topic", "column", "range", "min_bias", "silent_after"];
+        let keys = [&own[..], &conditioning::KEYS].concat();
         for entry in root.section("sensors")? {
             if self.model.sensors.len() == limits::SENSORS {
                 return Err(Self::too_many(entry, "sensors", limits::SENSORS));
             }
-            entry.with_keys(&[
-                "measures",
-                "sigma",
-                "topic",
-                "column",
-                "range",
-                "min_bias",
-                "silent_after",
-            ])?;
+            entry.with_keys(&keys)?;
             let measures = entry.require("measures", "\"q1\", a variable or an expression")?;
             let form = self.form(&self.parsed(measures, Scope::expression)?, measures)?;
             let lags = form.terms.iter().map(|term| self.model.variables[term.variable as usize].lag);
@@ -55,6 +49,7 @@ impl Builder<'_> {
                 column: entry.optional("column", Item::text)?.map(str::to_owned),
                 form,
                 delay,
+                conditioning: conditioning::read(entry, false)?,
                 ..Sensor::default()
             };
             super::alarms::sensor_keys(entry, &mut sensor)?;

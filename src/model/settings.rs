@@ -20,8 +20,10 @@ pub fn timing(root: Item) -> Checked<Timing> {
     if period < SECOND / 1000 {
         return Err(item.mistake("the period is too short", "give at least \"1ms\""));
     }
-    let mut timing = Timing { period, jitter: (period / 20).min(SECOND), lateness: 2 * SECOND };
+    let mut timing =
+        Timing { period, jitter: (period / 20).min(SECOND), lateness: 2 * SECOND, expects_disorder: false };
     if let Some(section) = root.optional("timing", |item| item.with_keys(&["jitter", "lateness"]))? {
+        timing.expects_disorder = section.get("lateness").is_some();
         timing.lateness = section.optional("lateness", Item::duration)?.unwrap_or(timing.lateness);
         if let Some(item) = section.get("jitter") {
             timing.jitter = item.duration()?;

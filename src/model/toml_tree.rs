@@ -107,6 +107,20 @@ impl<'a> Item<'a> {
         self.value.get_ref().as_str().ok_or_else(|| self.expected("text", "\"this\", in double quotes"))
     }
 
+    pub fn one_of<T: Copy>(self, choices: &[(&str, T)]) -> Checked<T> {
+        let (text, names) = (self.text()?, choices.iter().map(|choice| choice.0));
+        let unknown = || {
+            Mistake::unknown(
+                self.span(),
+                self.key,
+                text,
+                names.clone(),
+                &format!("give one of: {}", names.clone().collect::<Vec<_>>().join(", ")),
+            )
+        };
+        choices.iter().find(|choice| choice.0 == text).map(|choice| choice.1).ok_or_else(unknown)
+    }
+
     pub fn flag(self) -> Checked<bool> {
         self.value.get_ref().as_bool().ok_or_else(|| self.expected("true or false", "true, without quotes"))
     }

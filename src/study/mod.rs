@@ -1,5 +1,7 @@
 //! Work on recorded or simulated data, away from any broker.
 
+pub mod calibrate;
+pub mod identify;
 mod replay;
 mod sheet;
 pub mod simulate;
@@ -7,6 +9,7 @@ mod summary;
 mod survey;
 mod text;
 
+pub use calibrate::{Calibration, Record};
 pub use replay::{Lines, Output, Replay};
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
 pub use summary::Summary;

@@ -29,7 +29,9 @@ impl<'a> Replay<'a> {
 
     /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
     pub fn row(&mut self, time: Nanos, cells: &Cells) -> Result<()> {
-        self.duplicates += self.ticks.add_row(time, cells).unwrap_or(cells.len());
+        self.duplicates +=
+            self.ticks.add(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
+        self.ticks.advance(time);
         while let Some((time, readings)) = self.ticks.next_complete() {
             self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
         }
@@ -42,7 +44,7 @@ impl<'a> Replay<'a> {
             self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
         }
         self.output.finish(&self.plant)?;
-        Ok(self.duplicates)
+        Ok(self.duplicates + self.ticks.duplicates().count())
     }
 }
 

@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 
 /// Text that a spreadsheet will not take for a formula.
-fn text_cell(text: &str) -> Cow<'_, str> {
+pub fn text_cell(text: &str) -> Cow<'_, str> {
     if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}").into() } else { text.into() }
 }
 

@@ -1,0 +1,212 @@
+//! A plant's history, in blocks that can each be fitted alone.
+
+use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
+use crate::ingest::{Cells, Ticks};
+use crate::model::{Model, Nanos, Origin};
+use anyhow::{Result, anyhow};
+use std::sync::Arc;
+
+/// A dynamic plant is fitted this many ticks at a time, or fewer if it is large.
+const BLOCK: usize = 100;
+/// A reading is a spike beyond this many of its normalized correction's usual spreads.
+const SPIKE: f64 = 5.0;
+
+pub struct Record {
+    /// The plant, with each equation's own noise moved to its channel so that it can be scaled.
+    pub(super) layout: Arc<Layout>,
+    slack: Vec<f64>,
+    assembler: Ticks,
+    /// Each tick's number, and a reading for each channel, as it is used after any delay.
+    pub(super) ticks: Vec<(i64, Vec<f64>)>,
+}
+
+/// A block's ticks, its fit, and the tick and channel of each of that fit's channels.
+pub type Fitted<'a> = (&'a [Tick], &'a Gain, &'a Estimate, &'a [(usize, usize)]);
+
+impl Record {
+    pub fn new(plant: &Model) -> Result<Self> {
+        let (mut model, is_probed) =
+            (plant.clone(), |number: usize| plant.equations[number].origin != Origin::Matrix);
+        let probed = model.equations.iter_mut().enumerate().filter(|(number, _)| is_probed(*number));
+        probed.flat_map(|(_, equation)| &mut equation.noise).for_each(|noise| noise.1 = 0.0);
+        model.variables.iter_mut().for_each(|variable| (variable.min, variable.max) = (None, None));
+        let layout = Layout::new(Arc::new(model))
+            .map_err(|failure| anyhow!(failure.describe(plant)))?
+            .probing(is_probed);
+        let slack = layout
+            .probes
+            .iter()
+            .map(|&number| plant.equations[number].noise.first().map_or(0.0, |noise| noise.1))
+            .collect();
+        Ok(Self { layout: Arc::new(layout), slack, assembler: Ticks::new(plant), ticks: Vec::new() })
+    }
+
+    pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
+        let _ = self.assembler.add(time, cells);
+        self.assembler.advance(time);
+        self.take(false);
+    }
+
+    pub fn finish(&mut self) {
+        self.take(true);
+        for (sensor, delay) in self
+            .layout
+            .model
+            .sensors
+            .iter()
+            .map(|sensor| sensor.delay as usize)
+            .enumerate()
+            .filter(|own| own.1 > 0)
+        {
+            for at in (0..self.ticks.len()).rev() {
+                let earlier = self.ticks[at.saturating_sub(delay)..at]
+                    .iter()
+                    .find(|tick| tick.0 + delay as i64 == self.ticks[at].0);
+                self.ticks[at].1[sensor] = earlier.map_or(f64::NAN, |tick| tick.1[sensor]);
+            }
+        }
+    }
+
+    fn take(&mut self, all: bool) {
+        while let Some((time, readings)) =
+            if all { self.assembler.close_first() } else { self.assembler.next_complete() }
+        {
+            let ranges =
+                self.layout.model.sensors.iter().map(|sensor| sensor.range.unwrap_or((f64::MIN, f64::MAX)));
+            let fresh =
+                readings.values.iter().zip(ranges).enumerate().map(|(sensor, (&value, (low, high)))| {
+                    if readings.is_held.get(sensor) == Some(&true) || value < low || value > high {
+                        f64::NAN
+                    } else {
+                        value
+                    }
+                });
+            self.ticks.push((
+                time / self.layout.model.timing.period,
+                fresh.chain(self.slack.iter().map(|_| 0.0)).collect(),
+            ));
+        }
+    }
+
+    pub(super) fn is_noisy(&self, channel: usize) -> bool {
+        self.sigma(channel, 0.0) > 0.0
+    }
+
+    /// By the plant file.
+    pub(super) fn sigma(&self, channel: usize, reading: f64) -> f64 {
+        let sensors = &self.layout.model.sensors;
+        match sensors.get(channel) {
+            _ if reading.is_nan() => f64::INFINITY,
+            Some(sensor) => sensor.sigma.at(reading),
+            None => self.slack[channel - sensors.len()],
+        }
+    }
+
+    pub(super) fn typical_sigma(&self, channel: usize) -> f64 {
+        let sizes = self.ticks.iter().map(|tick| tick.1[channel].abs()).filter(|size| !size.is_nan());
+        self.sigma(channel, median(sizes.collect()).unwrap_or(0.0))
+    }
+
+    pub(super) fn tick(&self, readings: &[f64], factors: &[f64]) -> Tick {
+        let sigmas = readings
+            .iter()
+            .zip(factors)
+            .enumerate()
+            .map(|(channel, (&reading, factor))| factor * self.sigma(channel, reading));
+        Tick { readings: readings.to_vec(), sigmas: sigmas.collect(), values: Vec::new() }
+    }
+
+    pub(super) fn block_length(&self) -> usize {
+        let shortest = 4 * (self.layout.settled as usize + 1);
+        if self.layout.carried.is_empty() { 1 } else { (50_000 / self.layout.slots).min(BLOCK).max(shortest) }
+    }
+
+    /// Runs of ticks as ranges; each lies within one block's length.
+    pub(super) fn blocks(&self) -> Vec<std::ops::Range<usize>> {
+        let (length, mut blocks) = (self.block_length() as i64, Vec::<std::ops::Range<usize>>::new());
+        for (at, tick) in self.ticks.iter().enumerate() {
+            match blocks.last_mut().filter(|block| tick.0 - self.ticks[block.start].0 < length) {
+                Some(block) => block.end = at + 1,
+                None => blocks.push(at..at + 1),
+            }
+        }
+        blocks
+    }
+
+    /// A block's ticks, with its gaps and its end filled out by empty ones.
+    pub(super) fn block(&self, range: std::ops::Range<usize>, factors: &[f64]) -> Vec<Tick> {
+        let nothing: Vec<f64> = (0..factors.len())
+            .map(|channel| if channel < self.layout.model.sensors.len() { f64::NAN } else { 0.0 })
+            .collect();
+        let (first, mut present) = (self.ticks[range.start].0, self.ticks[range].iter().peekable());
+        let ticks = (first..first + self.block_length() as i64)
+            .map(|number| present.next_if(|tick| tick.0 == number).map_or(&nothing, |tick| &tick.1));
+        ticks.map(|readings| self.tick(readings, factors)).collect()
+    }
+
+    /// Fits each block. Those that cannot be solved say nothing.
+    pub(super) fn fit(&self, blocks: impl Iterator<Item = Vec<Tick>>, mut each: impl FnMut(usize, Fitted)) {
+        let Ok(mut batch) = Batch::new(&self.layout, self.block_length()) else { return };
+        let mut estimate = Estimate::default();
+        for (number, ticks) in blocks.enumerate() {
+            if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &[], &mut estimate) {
+                each(number, (&ticks, &gain, &estimate, &batch.channels));
+            }
+        }
+    }
+
+    /// Takes out the worst spike of each block until none is left, and returns their number.
+    pub(super) fn drop_spikes(&mut self, factors: &[f64]) -> usize {
+        let (mut blocks, sensors, mut dropped) = (self.blocks(), self.layout.model.sensors.len(), 0);
+        let mut sizes = vec![Vec::new(); factors.len()];
+        let normalized = |(_, gain, estimate, channels): Fitted| -> Vec<(usize, usize, f64)> {
+            let checked = channels
+                .iter()
+                .enumerate()
+                .filter(|(own, (_, channel))| *channel < sensors && gain.score_sigmas[*own] > 0.0);
+            checked
+                .map(|(own, &(tick, channel))| {
+                    (tick, channel, (estimate.scores[own] / gain.score_sigmas[own]).abs())
+                })
+                .collect()
+        };
+        let sample = blocks
+            .iter()
+            .step_by(1 + self.ticks.len() / 2000)
+            .map(|block| self.block(block.clone(), factors));
+        self.fit(sample, |_, fitted| {
+            normalized(fitted).into_iter().for_each(|(_, channel, size)| sizes[channel].push(size))
+        });
+        let limits: Vec<f64> =
+            sizes.into_iter().map(|sizes| SPIKE * (1.4826 * median(sizes).unwrap_or(0.0)).max(1.0)).collect();
+        for _ in 0..4 + self.block_length() / 5 {
+            let mut spikes = Vec::new();
+            self.fit(blocks.iter().map(|block| self.block(block.clone(), factors)), |number, fitted| {
+                let out: Vec<_> =
+                    normalized(fitted).into_iter().filter(|own| own.2 > limits[own.1]).collect();
+                let worst = out.iter().map(|own| own.2).fold(0.0, f64::max);
+                spikes.extend(
+                    out.into_iter()
+                        .filter(|own| own.2 >= worst * (1.0 - 1e-6))
+                        .map(|own| (number, own.0, own.1)),
+                );
+            });
+            for &(number, offset, channel) in &spikes {
+                let wanted = self.ticks[blocks[number].start].0 + offset as i64;
+                self.ticks[blocks[number].clone()]
+                    .iter_mut()
+                    .filter(|tick| tick.0 == wanted)
+                    .for_each(|tick| tick.1[channel] = f64::NAN);
+            }
+            spikes.dedup_by_key(|spike| spike.0);
+            dropped += spikes.len();
+            blocks = spikes.iter().map(|spike| blocks[spike.0].clone()).collect();
+        }
+        dropped
+    }
+}
+
+pub fn median(mut numbers: Vec<f64>) -> Option<f64> {
+    let middle = numbers.len() / 2;
+    (!numbers.is_empty()).then(|| *numbers.select_nth_unstable_by(middle, f64::total_cmp).1)
+}

@@ -1,0 +1,209 @@
+//! Restricted maximum likelihood, by Newton steps on the log variances with the average information.
+//!
+//! The likelihood is that of the checks' residuals, which do not depend on the true values, and of
+//! the scatter within plateaus where there are any.
+
+use super::plateaus::{self, Plateau};
+use super::record::{Fitted, Record};
+use super::{Factors, Points};
+use crate::diagnose::p_value;
+use crate::estimate::Estimate;
+use anyhow::{Result, ensure};
+use faer::linalg::solvers::DenseSolveCore;
+use faer::{Col, Mat, Side};
+
+const MOST_SIGMAS: usize = 2_000;
+const MOST_ROUNDS: usize = 60;
+/// The information comes from a sample of the blocks that takes about this much work.
+const INFORMATION_WORK: usize = 5_000_000;
+/// A weak pull of each log variance towards their mean, so that one which the data would make
+/// negative stays small and positive.
+const PULL: f64 = 0.03;
+
+struct Slope {
+    gradient: Col<f64>,
+    information: Mat<f64>,
+}
+
+/// With the number of spikes that were left out.
+pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Result<(Factors, usize)> {
+    let channels = record.layout.channels();
+    let noisy = (0..channels).filter(|&channel| record.is_noisy(channel)).count();
+    ensure!(
+        noisy <= MOST_SIGMAS,
+        "at most {MOST_SIGMAS} sigmas can be learnt at once, and this plant has {noisy}; calibrate it in parts"
+    );
+    let mut spikes = record.drop_spikes(&vec![1.0; channels]);
+    let mut found = maximise(record, &[], vec![1.0; channels], progress);
+    let more = record.drop_spikes(&found.factors);
+    if more > 0 {
+        (found, spikes) = (maximise(record, &[], found.factors, progress), spikes + more);
+    }
+    let model = &record.layout.model;
+    let is_plain =
+        record.layout.carried.is_empty() && noisy == model.sensors.len() && model.correlated.is_empty();
+    let plateaus = match points {
+        Points::One => vec![Plateau::new(record, 0..record.ticks.len())],
+        Points::Several if is_plain => plateaus::find(record),
+        _ => Vec::new(),
+    };
+    let is_checked = found.errors.iter().any(Option::is_some);
+    if points == Points::One
+        || (is_checked
+            && !plateaus.is_empty()
+            && 3 * plateaus.len() < 2 * record.ticks.len()
+            && plateaus::are_flat(record, &plateaus))
+    {
+        let steady = maximise(record, &plateaus, found.factors.clone(), progress);
+        // Scatter that the balances do not bear out is the plant's own movement.
+        let Slope { gradient, information } = slope(record, &[], &steady.factors);
+        let (inverse, rank) = pseudo_inverse(&information);
+        if points == Points::One || p_value(gradient.transpose() * &inverse * &gradient, rank) > 1e-3 {
+            found = Factors { plateaus: plateaus.len(), ..steady };
+        }
+    }
+    ensure!(
+        found.errors.iter().any(Option::is_some),
+        "no reading in the data is checked by another, so there is nothing to learn from"
+    );
+    Ok((found, spikes))
+}
+
+fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progress: &dyn Fn()) -> Factors {
+    let (mut groups, mut errors, mut longest) = (Vec::<Vec<usize>>::new(), vec![None; factors.len()], 3.0);
+    let mut before = Col::zeros(0);
+    for round in 0..MOST_ROUNDS {
+        progress();
+        let Slope { gradient, information } = slope(record, plateaus, &factors);
+        if round == 0 {
+            groups = separable(&information, record.ticks.len());
+            for group in &groups {
+                let mean =
+                    group.iter().map(|&channel| factors[channel].ln()).sum::<f64>() / group.len() as f64;
+                group.iter().for_each(|&channel| factors[channel] = mean.exp());
+            }
+        }
+        let (count, level) = (groups.len(), |k: usize| 2.0 * factors[groups[k][0]].ln());
+        let sum = |j: usize, k: usize| {
+            groups[j]
+                .iter()
+                .flat_map(|&a| groups[k].iter().map(move |&b| (a, b)))
+                .map(|cell| information[cell])
+                .sum::<f64>()
+        };
+        let (own, mean) =
+            (Mat::from_fn(count, count, sum), (0..count).map(level).sum::<f64>() / count as f64);
+        let pulled =
+            &own + Mat::from_fn(count, count, |j, k| PULL * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
+        let rise = Col::from_fn(count, |k| {
+            groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - PULL * (level(k) - mean)
+        });
+        let Ok(factor) = pulled.llt(Side::Lower) else { break };
+        let (step, covariance) = (factor.inverse() * &rise, pseudo_inverse(&own).0);
+        if before.nrows() == count && before.transpose() * &step < 0.0 {
+            longest *= 0.6;
+        }
+        let share = (longest / step.norm_max()).min(1.0);
+        for (k, group) in groups.iter().enumerate() {
+            // The error is that of the variance, which stays meaningful near zero.
+            let error = (1.0 + covariance[(k, k)].sqrt()).sqrt() - 1.0;
+            group.iter().for_each(|&channel| {
+                (factors[channel], errors[channel]) =
+                    (factors[channel] * (share * step[k] / 2.0).exp(), Some(error))
+            });
+        }
+        if step.transpose() * &rise < 1e-3 {
+            break;
+        }
+        before = step;
+    }
+    groups.retain(|group| group.len() > 1);
+    Factors { factors, errors, groups, ..Factors::default() }
+}
+
+fn slope(record: &Record, plateaus: &[Plateau], factors: &[f64]) -> Slope {
+    let (count, blocks) = (factors.len(), record.blocks());
+    let (mut gradient, mut information) = (Col::zeros(count), Mat::zeros(count, count));
+    let total = if plateaus.is_empty() { blocks.len() } else { plateaus.len() };
+    let stride = total.div_ceil((INFORMATION_WORK / (count * count * record.block_length())).max(40)).max(1);
+    let (mut response, is_correlated) = (Estimate::default(), |channel: usize| {
+        record.layout.correlated.get(channel).is_some_and(Option::is_some)
+    });
+    let each = |number: usize, (ticks, gain, estimate, channels): Fitted| {
+        let mut members = vec![Vec::new(); count];
+        for (own, &(tick, channel)) in
+            channels.iter().enumerate().filter(|(own, _)| gain.uses[*own] && gain.score_sigmas[*own] > 0.0)
+        {
+            let mut expected = (ticks[tick].sigmas[channel] * gain.score_sigmas[own]).powi(2);
+            if is_correlated(channel) {
+                gain.influence(&[own], &mut response);
+                expected = response.corrections[own];
+            }
+            gradient[channel] += (estimate.corrections[own] * estimate.scores[own] - expected) / 2.0;
+            members[channel].extend((expected != 0.0).then_some(own));
+        }
+        for (channel, own) in
+            members.iter().enumerate().filter(|(_, own)| number.is_multiple_of(stride) && !own.is_empty())
+        {
+            let mut changes = vec![0.0; channels.len()];
+            own.iter().for_each(|&own| changes[own] = estimate.corrections[own]);
+            gain.response(&changes, &mut response);
+            for (other, theirs) in members.iter().enumerate() {
+                information[(other, channel)] += stride as f64 / 2.0
+                    * theirs.iter().map(|&k| estimate.corrections[k] * response.scores[k]).sum::<f64>();
+            }
+        }
+    };
+    match plateaus {
+        [] => record.fit(blocks.into_iter().map(|block| record.block(block, factors)), each),
+        _ => record.fit(plateaus.iter().map(|plateau| vec![plateau.tick(record, factors)]), each),
+    }
+    for (channel, &(readings, mean, squares)) in
+        plateaus.iter().flat_map(|plateau| plateau.moments.iter().enumerate())
+    {
+        if readings > 1.0 && squares > 0.0 {
+            let scatter = squares / (factors[channel] * record.sigma(channel, mean)).powi(2);
+            gradient[channel] += (scatter - (readings - 1.0)) / 2.0;
+            information[(channel, channel)] += scatter / 2.0;
+        }
+    }
+    Slope { gradient, information }
+}
+
+/// The eigenvectors and eigenvalues once the diagonal is scaled to ones, and those scales.
+fn scaled_eigen(matrix: &Mat<f64>) -> (Mat<f64>, Vec<f64>, Vec<f64>) {
+    let count = matrix.nrows();
+    let scales: Vec<f64> =
+        (0..count).map(|k| if matrix[(k, k)] > 1e-20 { matrix[(k, k)].powf(-0.5) } else { 0.0 }).collect();
+    match Mat::from_fn(count, count, |j, k| matrix[(j, k)] * scales[j] * scales[k])
+        .self_adjoint_eigen(Side::Lower)
+    {
+        Ok(eigen) => (eigen.U().to_owned(), eigen.S().column_vector().iter().copied().collect(), scales),
+        Err(_) => (Mat::identity(count, count), vec![0.0; count], vec![0.0; count]),
+    }
+}
+
+/// With the rank.
+fn pseudo_inverse(matrix: &Mat<f64>) -> (Mat<f64>, usize) {
+    let (vectors, values, scales) = scaled_eigen(matrix);
+    let half = Mat::from_fn(scales.len(), scales.len(), |j, k| {
+        if values[k] > 1e-9 { scales[j] * vectors[(j, k)] / values[k].sqrt() } else { 0.0 }
+    });
+    (&half * half.transpose(), values.iter().filter(|&&value| value > 1e-9).count())
+}
+
+/// The channels that the data tell of, grouped where variance can move between them unnoticed.
+fn separable(information: &Mat<f64>, ticks: usize) -> Vec<Vec<usize>> {
+    let (vectors, values, scales) = scaled_eigen(information);
+    let flat =
+        vectors.subcols(0, values.partition_point(|&value| value < (4.0 / ticks as f64).clamp(1e-7, 0.01)));
+    let (projector, mut groups) = (flat * flat.transpose(), Vec::<Vec<usize>>::new());
+    for channel in (0..scales.len()).filter(|&channel| scales[channel] > 0.0) {
+        let linked = groups
+            .extract_if(.., |group| group.iter().any(|&other| projector[(channel, other)].abs() > 0.02));
+        let mut group: Vec<usize> = linked.flatten().chain([channel]).collect();
+        group.sort_unstable();
+        groups.push(group);
+    }
+    groups
+}
