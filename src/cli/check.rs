@@ -30,7 +30,7 @@ pub struct Arguments {
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
-    for (path, layout) in super::plants::load(&arguments.plants, None)? {
+    for (path, layout, _) in super::plants::load(&arguments.plants, None)? {
         let (model, name) = (&*layout.model, path.display().to_string());
         if arguments.format == super::Format::Text {
             let (variables, equations) =

@@ -50,17 +50,15 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let settings = Settings { broker: start_broker(arguments.port)?, ..Settings::default() };
 
     super::block_on(async {
-        let stop = termination()?;
-        let bind = |listen: &str| {
-            Daemon::bind(vec![plant.clone()], Settings { listen: listen.into(), ..settings.clone() })
-        };
+        let mut stop = Box::pin(termination()?);
+        let bind = |listen: &str| Daemon::bind(Settings { listen: listen.into(), ..settings.clone() });
         let daemon = match bind(arguments.listen.as_ref().unwrap_or(&settings.listen)).await {
             Err(_) if arguments.listen.is_none() => bind("127.0.0.1:0").await?,
             bound => bound?,
         };
         introduce(&settings, &format!("http://{}", daemon.address()?));
 
-        let mut options = settings.link("reconcild-demo".into());
+        let mut options = settings.link("reconcild-demo".into())?;
         options.filters =
             ["result", "alarms", "alarms/active"].map(|rest| topics::output(&model, rest)).into();
         let ((sender, link), (ready, is_ready)) = (Link::new(options), oneshot::channel());
@@ -82,7 +80,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         };
         tokio::select! {
             outcome = play => outcome,
-            outcome = daemon.run(stop) => outcome,
+            outcome = daemon.run(vec![plant.clone()], async || { (&mut stop).await; None }) => outcome,
         }
     })
 }

@@ -6,6 +6,7 @@ mod demo;
 mod identify;
 mod log;
 mod plants;
+mod probe;
 mod replay;
 mod run;
 mod simulate;
@@ -37,6 +38,11 @@ enum Command {
     Calibrate(calibrate::Arguments),
     /// Learn a dynamic model from recorded readings
     Identify(identify::Arguments),
+    /// Listen to the broker, and show what arrives for each sensor and how it is read
+    Probe(probe::Arguments),
+    /// Write man pages and shell completions, for packages
+    #[command(hide = true)]
+    Manuals { folder: std::path::PathBuf },
     /// Make plausible readings for a plant, with faults on request
     Simulate(simulate::Arguments),
 }
@@ -55,6 +61,8 @@ pub fn main() -> ExitCode {
         Command::Check(arguments) => check::main(arguments),
         Command::Calibrate(arguments) => calibrate::main(arguments),
         Command::Identify(arguments) => identify::main(arguments),
+        Command::Probe(arguments) => probe::main(arguments),
+        Command::Manuals { folder } => manuals(&folder),
         Command::Simulate(arguments) => simulate::main(arguments),
     };
     match outcome {
@@ -97,4 +105,13 @@ fn with_spinner<T>(work: impl FnOnce(&dyn Fn()) -> T) -> T {
 fn write_file(path: &std::path::Path, contents: impl AsRef<[u8]>) -> anyhow::Result<()> {
     std::fs::write(path, contents)
         .map_err(|error| anyhow::anyhow!("{}: cannot write the file: {error}", path.display()))
+}
+
+fn manuals(folder: &std::path::Path) -> anyhow::Result<()> {
+    use clap_complete::Shell::{Bash, Fish, Zsh};
+    let mut command = <Arguments as clap::CommandFactory>::command();
+    clap_mangen::generate_to(command.clone(), folder)?;
+    Ok([Bash, Fish, Zsh].into_iter().try_for_each(|shell| {
+        clap_complete::generate_to(shell, &mut command, "reconcild", folder).map(drop)
+    })?)
 }

@@ -1,12 +1,13 @@
-use crate::daemon::{Daemon, Overrides, Settings, termination};
+use crate::daemon::{Daemon, Overrides, Settings, hangups, termination};
 use anyhow::Result;
 use std::path::PathBuf;
+use tracing::{error, info};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Plant files, or folders of them
     #[arg(required = true, value_name = "PLANT")]
-    plants: Vec<PathBuf>,
+    pub plants: Vec<PathBuf>,
     /// A TOML file of service settings; RECONCILD_* variables and flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -14,16 +15,42 @@ pub struct Arguments {
     overrides: Overrides,
 }
 
+impl Arguments {
+    pub fn settings(&self) -> Result<(Settings, Option<PathBuf>)> {
+        let config = self.config.clone().or_else(|| std::env::var_os("RECONCILD_CONFIG").map(PathBuf::from));
+        let settings = Settings::load(config.as_deref(), &self.overrides)?;
+        super::log::start(&settings.log, settings.log_format)?;
+        Ok((settings, config))
+    }
+}
+
 pub fn main(arguments: Arguments) -> Result<()> {
-    let config = arguments.config.or_else(|| std::env::var_os("RECONCILD_CONFIG").map(PathBuf::from));
-    let settings = Settings::load(config.as_deref(), &arguments.overrides)?;
-    super::log::start(&settings.log, settings.log_format)?;
-    let plants = super::plants::load(&arguments.plants, config.as_deref())?
-        .into_iter()
-        .map(|(_, plant)| plant)
-        .collect();
+    let (settings, config) = arguments.settings()?;
     super::block_on(async {
-        let stop = termination()?;
-        Daemon::bind(plants, settings).await?.run(stop).await
+        let (mut stop, mut hangups) = (Box::pin(termination()?), hangups()?);
+        let mut files = super::plants::load(&arguments.plants, config.as_deref())?;
+        let own = |files: &super::plants::Loaded| {
+            files.iter().map(|file| file.1.clone()).filter(|plant| settings.runs(&plant.model.name)).collect()
+        };
+        let (daemon, plants) = (Daemon::bind(settings.clone()).await?, own(&files));
+        let next = async || loop {
+            tokio::select! {
+                () = &mut stop => return None,
+                _ = hangups.recv() => {}
+            }
+            let (paths, config, running) = (arguments.plants.clone(), config.clone(), files.clone());
+            let (fresh, errors) = tokio::task::spawn_blocking(move || {
+                super::plants::reload(&paths, config.as_deref(), &running)
+            })
+            .await
+            .ok()?;
+            errors.iter().for_each(|cause| error!("not reloaded, so what was running goes on: {cause}"));
+            if fresh.iter().map(|file| file.2).ne(files.iter().map(|file| file.2)) {
+                files = fresh;
+                return Some(own(&files));
+            }
+            info!("there is nothing to reload");
+        };
+        daemon.run(plants, next).await
     })
 }

@@ -65,11 +65,15 @@ pub fn main(arguments: Arguments) -> Result<()> {
         return Ok(sheet.finish()?);
     };
     ensure!(arguments.speed >= 1e-3, "--speed must be at least 0.001");
+    ensure!(
+        model.sensors.iter().all(|sensor| sensor.feed.is_none()),
+        "{name}: only plain topics can be simulated, not [sources]; write a table instead"
+    );
     let settings = Settings::load(None, &Overrides::for_broker(broker))?;
     super::log::start("info", LogFormat::Text)?;
     super::block_on(async {
         let stop = termination()?;
-        let (sender, link) = Link::new(settings.link(format!("reconcild-simulate-{}", std::process::id())));
+        let (sender, link) = Link::new(settings.link(format!("reconcild-simulate-{}", std::process::id()))?);
         let link = tokio::spawn(link.run(|_| {}));
         let all = async {
             let run = Run { start: arguments.start, ticks: arguments.ticks, speed: arguments.speed };

@@ -38,5 +38,5 @@ pub fn start_broker(port: Option<u16>) -> Result<Broker> {
             tracing::error!("the embedded broker failed: {error}");
         }
     })?;
-    Ok(Broker { host: listen.ip().to_string(), port: listen.port() })
+    Ok(Broker { host: listen.ip().to_string(), port: listen.port(), is_secure: false })
 }

@@ -36,8 +36,8 @@ async fn scrape(State(metrics): State<Arc<Metrics>>) -> Result<impl IntoResponse
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-async fn health() -> impl IntoResponse {
-    verdict(true, "")
+async fn health(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
+    verdict(metrics.is_healthy(), "an estimator has made no progress for minutes\n")
 }
 
 async fn readiness(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {

@@ -1,13 +1,12 @@
 //! What the daemon shows of itself and of its plants to Prometheus.
 
-use crate::diagnose::AlarmState;
+use crate::diagnose::{Alarm, AlarmState};
 use crate::engine::{Plant, Report, SensorState};
 use crate::estimate::Layout;
 use crate::model::{Model, SECOND};
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use parking_lot::Mutex;
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -45,14 +44,16 @@ impl Rejection {
     }
 }
 
+/// What a plant shows of itself.
+pub type View = Arc<(Arc<Model>, Mutex<Snapshot>)>;
+
 #[derive(Clone, Default)]
-struct Snapshot {
+pub struct Snapshot {
     ticks: u64,
-    failures: u64,
+    pub failures: u64,
     raised: u64,
-    standing: usize,
-    named: BTreeSet<usize>,
-    report: Option<Report>,
+    pub alarms: Vec<Alarm>,
+    pub report: Option<Report>,
 }
 
 pub struct Metrics {
@@ -64,12 +65,15 @@ pub struct Metrics {
     lasting: PrometheusHandle,
     is_connected: AtomicBool,
     is_ready: AtomicBool,
-    plants: Vec<(Arc<Model>, Mutex<Snapshot>)>,
+    is_healthy: AtomicBool,
+    pub state_errors: Counter,
+    state_complaints: Mutex<super::throttle::Throttle>,
+    pub plants: Mutex<Vec<View>>,
     max_tag_series: usize,
 }
 
 impl Metrics {
-    pub fn new(plants: &[Arc<Layout>], max_tag_series: usize) -> anyhow::Result<Self> {
+    pub fn new(max_tag_series: usize) -> anyhow::Result<Self> {
         let series = Series(PrometheusBuilder::new().set_buckets(&TICK_BUCKETS)?.build_recorder());
         let rejected = |reason: Rejection| {
             series.counter(
@@ -89,9 +93,40 @@ impl Metrics {
             lasting: series.0.handle(),
             is_connected: AtomicBool::new(false),
             is_ready: AtomicBool::new(false),
-            plants: plants.iter().map(|plant| (plant.model.clone(), Mutex::default())).collect(),
+            is_healthy: AtomicBool::new(true),
+            state_errors: series.counter("state_errors_total", "Failures to store or restore state.", &[]),
+            state_complaints: Mutex::default(),
+            plants: Mutex::default(),
             max_tag_series,
         })
+    }
+
+    /// Shows these plants from now on. One that has not changed keeps its view.
+    pub fn show(&self, plants: &[Arc<Layout>]) -> Vec<View> {
+        let mut views = self.plants.lock();
+        let kept = |model: &Arc<Model>| views.iter().find(|view| Arc::ptr_eq(&view.0, model)).cloned();
+        *views = plants
+            .iter()
+            .map(|plant| {
+                kept(&plant.model).unwrap_or_else(|| Arc::new((plant.model.clone(), Mutex::default())))
+            })
+            .collect();
+        views.clone()
+    }
+
+    pub fn state_failed(&self, error: &anyhow::Error) {
+        self.state_errors.increment(1);
+        if self.state_complaints.lock().admit(crate::ingest::now()).is_some() {
+            tracing::error!("state is not safe, but estimation goes on: {error:#}");
+        }
+    }
+
+    pub fn set_healthy(&self, is_healthy: bool) {
+        self.is_healthy.store(is_healthy, Relaxed);
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.is_healthy.load(Relaxed)
     }
 
     pub fn reject(&self, reason: Rejection, count: usize) {
@@ -116,17 +151,14 @@ impl Metrics {
         self.is_ready.load(Relaxed)
     }
 
-    pub fn record(&self, number: usize, plant: &Plant, took: Duration) {
+    pub fn record(&self, view: &View, plant: &Plant, took: Duration) {
         self.tick_seconds.record(took);
-        let (report, mut snapshot) = (plant.report(), self.plants[number].1.lock());
+        let (report, mut snapshot) = (plant.report(), view.1.lock());
         snapshot.ticks += 1;
         snapshot.failures += u64::from(report.failure.is_some());
-        if !report.alarms.is_empty() {
-            snapshot.raised +=
-                report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
-            snapshot.standing = plant.active_alarms().count();
-            snapshot.named = plant.active_alarms().flat_map(|alarm| alarm.verdict.sensors.clone()).collect();
-        }
+        snapshot.raised +=
+            report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
+        snapshot.alarms = plant.active_alarms().cloned().collect();
         snapshot.report = Some(report.clone());
     }
 
@@ -146,7 +178,8 @@ impl Metrics {
             u8::from(self.is_connected()).into(),
         );
         let (mut room, mut omitted) = (self.max_tag_series, 0);
-        for (model, snapshot) in &self.plants {
+        let plants = self.plants.lock().clone();
+        for (model, snapshot) in plants.iter().map(|view| &**view) {
             let snapshot = snapshot.lock().clone();
             let mut take = |tags: usize, each: usize| {
                 let shown = tags.min(room / each);
@@ -170,12 +203,13 @@ struct Series(PrometheusRecorder);
 impl Series {
     fn plant(&self, model: &Model, snapshot: &Snapshot) {
         let plant = [("plant", model.name.as_str())];
+        let shown = || snapshot.alarms.iter().filter(|alarm| alarm.shelved_until.is_none());
         self.counter("ticks_total", "Ticks estimated.", &plant).increment(snapshot.ticks);
         self.counter("tick_failures_total", "Ticks that could not be solved.", &plant)
             .increment(snapshot.failures);
         self.counter("alarms_raised_total", "Alarms raised.", &plant).increment(snapshot.raised);
-        self.gauge("alarms_active", "Alarms standing.", &plant, snapshot.standing as f64);
-        for &sensor in &snapshot.named {
+        self.gauge("alarms_active", "Alarms standing.", &plant, shown().count() as f64);
+        for &sensor in shown().flat_map(|alarm| &alarm.verdict.sensors) {
             let labels = [plant[0], ("sensor", &model.sensors[sensor].tag)];
             self.gauge("sensor_alarm", "1 for each sensor that a standing alarm names.", &labels, 1.0);
         }

@@ -67,7 +67,20 @@ impl Publisher {
         }
     }
 
-    pub fn alarms(&self, plant: &Plant, messages: &mut Vec<Message>) {
+    pub fn reply(
+        &self,
+        plant: &Plant,
+        command: &str,
+        outcome: Result<(), String>,
+        messages: &mut Vec<Message>,
+    ) {
+        outcome.iter().for_each(|()| self.alarms(plant, messages));
+        let command = serde_json::from_str(command).unwrap_or(serde_json::Value::from(command));
+        let reply = serde_json::json!({ "type": "reply", "command": command, "ok": outcome.is_ok(), "error": outcome.err() });
+        messages.push(Message::new(output(&self.model, "reply"), reply.to_string().into_bytes(), true));
+    }
+
+    fn alarms(&self, plant: &Plant, messages: &mut Vec<Message>) {
         let changes = &plant.report().alarms;
         if self.families.contains(&Family::Alarms) && !changes.is_empty() {
             let payloads = changes.iter().map(|alarm| AlarmMessage::new(&self.model, alarm).to_json());

@@ -1,20 +1,28 @@
 //! Service settings: defaults, then a file, then `RECONCILD_*` variables, then flags.
 
-use super::mqtt::{Broker, Options, Version};
+use super::mqtt::{Broker, Options, Version, tls};
 use crate::estimate::Layout;
 use crate::model::nearest;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, File, FileFormat, Source};
 use serde::{Deserialize, Serialize};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 20] = [
     "broker",
     "mqtt_version",
     "client_id",
     "username",
     "password",
+    "password_file",
+    "ca_file",
+    "cert_file",
+    "key_file",
+    "state_dir",
+    "commands",
+    "replicas",
+    "replica",
     "qos",
     "listen",
     "publish",
@@ -32,6 +40,14 @@ pub struct Settings {
     pub client_id: Option<String>,
     pub username: Option<String>,
     pub password: Option<String>,
+    pub password_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub commands: bool,
+    pub replicas: u32,
+    pub replica: Option<String>,
     pub qos: u8,
     pub listen: String,
     pub publish: Vec<Family>,
@@ -56,6 +72,33 @@ pub struct Overrides {
     /// The MQTT client id [default: made from the host's and the plants' names]
     #[arg(long, value_name = "ID")]
     client_id: Option<String>,
+    /// Where to keep state, so that a restart or a kill loses nothing
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// The name to log in to the broker with
+    #[arg(long)]
+    username: Option<String>,
+    /// A file that holds the password; or set RECONCILD_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// The authorities to trust for mqtts://, in PEM [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// A client certificate, in PEM
+    #[arg(long, value_name = "FILE")]
+    cert_file: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Take operators' commands on reconcild/<plant>/command
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    commands: Option<bool>,
+    /// How many daemons share these plants [default: 1]
+    #[arg(long, value_name = "COUNT")]
+    replicas: Option<u32>,
+    /// Which of them this is: a number from 0, or a pod's name that ends in one
+    #[arg(long, value_name = "NUMBER")]
+    replica: Option<String>,
     /// The QoS of subscriptions and results, 0 or 1 [default: 1]
     #[arg(long)]
     qos: Option<u8>,
@@ -102,11 +145,19 @@ impl Overrides {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            broker: Broker { host: "localhost".into(), port: 1883 },
+            broker: Broker { host: "localhost".into(), port: 1883, is_secure: false },
             mqtt_version: Version::V3,
             client_id: None,
             username: None,
             password: None,
+            password_file: None,
+            ca_file: None,
+            cert_file: None,
+            key_file: None,
+            state_dir: None,
+            commands: false,
+            replicas: 1,
+            replica: None,
             qos: 1,
             listen: "127.0.0.1:9810".into(),
             publish: vec![Family::Result, Family::Values, Family::Alarms, Family::Sensors],
@@ -151,36 +202,94 @@ impl Settings {
             "`client_id` is empty or too long"
         );
         ensure!(
-            settings.password.is_none() || settings.username.is_some(),
-            "a `password` needs a `username`"
+            (settings.password.is_none() && settings.password_file.is_none()) || settings.username.is_some(),
+            "a password needs a `username`"
+        );
+        ensure!(
+            settings.cert_file.is_some() == settings.key_file.is_some(),
+            "`cert_file` and `key_file` go together"
+        );
+        ensure!(
+            settings.broker.is_secure || settings.ca_file.as_ref().or(settings.cert_file.as_ref()).is_none(),
+            "certificates are set, but the broker's address is not mqtts://"
+        );
+        ensure!(
+            settings.replica_number().is_some_and(|own| own < settings.replicas),
+            "`replica` must be a number below `replicas`, which is {}",
+            settings.replicas
         );
         Ok(settings)
     }
 
-    /// The same at every start, and different for daemons that run different plants.
+    fn replica_number(&self) -> Option<u32> {
+        self.replica
+            .as_ref()
+            .map_or((self.replicas == 1).then_some(0), |name| name.rsplit('-').next()?.parse().ok())
+    }
+
+    /// Whether a plant is this replica's. Each replica draws a number for it and the highest wins,
+    /// so a change in their count moves only the plants that must move.
+    pub fn runs(&self, plant: &str) -> bool {
+        (0..self.replicas).max_by_key(|replica| hash(plant.bytes().chain(replica.to_le_bytes())))
+            == self.replica_number()
+    }
+
+    /// The same at every start. With a state directory it is kept there, so that it outlasts edits.
     pub fn client_id_for(&self, plants: &[Arc<Layout>]) -> String {
-        self.client_id.clone().unwrap_or_else(|| {
-            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        let file = self.state_dir.as_ref().map(|folder| folder.join("client-id"));
+        let kept = || {
+            std::fs::read_to_string(file.as_ref()?)
+                .ok()
+                .filter(|id| id.len() == 18 && id.starts_with("reconcild-"))
+        };
+        self.client_id.clone().or_else(kept).unwrap_or_else(|| {
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default()
+                + self.replica.as_deref().unwrap_or_default();
             let names = plants.iter().flat_map(|plant| plant.model.name.bytes().chain([0]));
-            let fnv = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
-            format!("reconcild-{:08x}", host.bytes().chain(names).fold(0x811c_9dc5, fnv))
+            let id = format!("reconcild-{:08x}", hash(host.bytes().chain(names)) as u32);
+            file.iter().for_each(|file| _ = std::fs::write(file, &id));
+            id
         })
     }
 
-    pub fn link(&self, client_id: String) -> Options {
-        let login = self.username.clone().map(|name| (name, self.password.clone().unwrap_or_default()));
-        Options {
+    /// Reads the secrets' files.
+    pub fn link(&self, client_id: String) -> Result<Options> {
+        let read = |path: &Path| {
+            std::fs::read_to_string(path)
+                .with_context(|| format!("{}: cannot read the password", path.display()))
+        };
+        let from_file = self
+            .password_file
+            .as_deref()
+            .map(read)
+            .transpose()?
+            .map(|text| text.trim_end_matches(['\r', '\n']).to_string());
+        let identity = self.cert_file.as_deref().zip(self.key_file.as_deref());
+        Ok(Options {
             broker: self.broker.clone(),
+            tls: self.broker.is_secure.then(|| tls(self.ca_file.as_deref(), identity)).transpose()?,
             version: self.mqtt_version,
             client_id,
             is_persistent: false,
-            login,
+            login: self
+                .username
+                .clone()
+                .map(|name| (name, from_file.or(self.password.clone()).unwrap_or_default())),
             filters: Vec::new(),
             is_reliable: self.qos == 1,
             birth: None,
             will: None,
-        }
+        })
     }
+}
+
+/// FNV-1a, mixed once more. Which replica runs a plant depends on it, so it must never change.
+fn hash(bytes: impl Iterator<Item = u8>) -> u64 {
+    let hash = bytes.fold(0xcbf2_9ce4_8422_2325, |hash: u64, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    });
+    let hash = (hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    hash ^ hash >> 29
 }
 
 fn read_file(path: &Path) -> Result<Config> {

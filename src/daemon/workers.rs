@@ -4,8 +4,10 @@ use super::Settings;
 use super::hosted::{Entry, Hosted, Out};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
+use super::store::States;
 use crate::estimate::Layout;
-use crate::model::Nanos;
+use crate::ingest::now;
+use crate::model::{Nanos, SECOND};
 use parking_lot::{Condvar, Mutex};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,6 +20,9 @@ const INBOX_ENTRIES: usize = 1_000_000;
 const LARGE: usize = 1_000;
 /// Waking a thread takes longer than this many entries for small plants, so the caller does them.
 const DONE_IN_PLACE: usize = 32;
+
+/// No tick within the size limits takes this long.
+const HUNG_AFTER: Nanos = 300 * SECOND;
 
 #[derive(Default)]
 struct Inbox {
@@ -32,6 +37,8 @@ struct Worker {
     plants: Mutex<(Vec<Hosted>, Out)>,
     /// No plant here has a tick that falls due earlier.
     deadline: AtomicI64,
+    /// When it began the entry that it is on, or zero while it waits for entries or for the broker.
+    working_since: AtomicI64,
     sender: Sender,
     is_large: bool,
 }
@@ -47,6 +54,7 @@ pub struct Workers {
 impl Workers {
     pub fn start(
         plants: &[Arc<Layout>],
+        states: &States,
         settings: &Settings,
         sender: &Sender,
         metrics: &Arc<Metrics>,
@@ -60,17 +68,27 @@ impl Workers {
         };
         let is_mixed = !small.is_empty() && !large.is_empty();
         let shares: Vec<Vec<usize>> = deal(small, cores).chain(deal(large, 8 * cores)).collect();
+        let views = metrics.show(plants);
         let (alive, running) = mpsc::channel(1);
         let mut all = Self { workers: Vec::new(), homes: vec![(0, 0); plants.len()], running: Some(running) };
         for (number, share) in (0u32..).zip(shares) {
             (0u32..).zip(&share).for_each(|(place, &plant)| all.homes[plant] = (number, place));
             let is_large = is_large(&plants[share[0]]);
-            let hosted = share.into_iter().map(|number| Hosted::new(number, &plants[number], settings));
+            let hosted = share.into_iter().map(|number| {
+                Hosted::new(
+                    &plants[number],
+                    views[number].clone(),
+                    states.get(&plants[number].model.name),
+                    settings,
+                    metrics,
+                )
+            });
             let worker = Arc::new(Worker {
                 inbox: Mutex::default(),
                 posted: Condvar::new(),
                 plants: Mutex::new((hosted.collect(), Out::new(metrics.clone()))),
-                deadline: AtomicI64::new(Nanos::MAX),
+                deadline: AtomicI64::new(0),
+                working_since: AtomicI64::new(0),
                 sender: if is_mixed && is_large { sender.bulk() } else { sender.clone() },
                 is_large,
             });
@@ -86,14 +104,42 @@ impl Workers {
 
     /// Entries wait for `deliver`, so that a burst wakes each thread once.
     pub fn post(&mut self, mut entry: Entry) {
-        match &mut entry {
-            Entry::Reading { plant, .. } => {
-                let worker;
-                (worker, *plant) = self.homes[*plant as usize];
-                self.workers[worker as usize].1.push(entry);
-            }
-            _ => self.workers.iter_mut().for_each(|(_, batch)| batch.push(entry)),
+        let Some(plant) = entry.plant() else {
+            return self.workers.iter_mut().for_each(|(_, batch)| batch.push(entry.clone()));
+        };
+        let worker;
+        (worker, *plant) = self.homes[*plant as usize];
+        self.workers[worker as usize].1.push(entry);
+    }
+
+    /// Hands over a journal's entries, however many they are.
+    pub fn preload(&mut self, entries: Vec<Entry>) {
+        entries.into_iter().for_each(|entry| self.post(entry));
+        for (worker, batch) in &mut self.workers {
+            worker.inbox.lock().entries.extend(std::mem::take(batch));
+            worker.posted.notify_one();
         }
+    }
+
+    pub fn count(&self) -> usize {
+        self.workers.len()
+    }
+
+    pub fn are_working(&self) -> bool {
+        self.workers
+            .iter()
+            .map(|(worker, _)| worker.working_since.load(Relaxed))
+            .all(|since| since == 0 || now() - since < HUNG_AFTER)
+    }
+
+    /// Only once they have finished.
+    pub fn states(&self) -> States {
+        self.workers
+            .iter()
+            .flat_map(|(worker, _)| {
+                worker.plants.lock().0.iter().filter_map(Hosted::state).collect::<Vec<_>>()
+            })
+            .collect()
     }
 
     pub fn has_overdue(&self, now: Nanos) -> bool {
@@ -107,34 +153,38 @@ impl Workers {
         for (worker, batch) in self.workers.iter_mut().filter(|(_, batch)| !batch.is_empty()) {
             let mut inbox = worker.inbox.lock();
             let is_idle = !inbox.is_busy && !inbox.is_closed && inbox.entries.is_empty();
-            if let Some(place) = worker.sender.reserve().filter(|_| is_trickle && is_idle && !worker.is_large)
-            {
+            if let Some(place) = worker.sender.reserve().filter(|_| {
+                is_trickle
+                    && is_idle
+                    && !worker.is_large
+                    && !batch.iter().any(|entry| matches!(entry, Entry::Checkpoint(_)))
+            }) {
                 let mut messages = Vec::new();
                 worker.work(batch, |out| messages.append(&mut out.messages));
                 place.send(messages);
                 continue;
             }
-            let room = INBOX_ENTRIES - inbox.entries.len();
-            dropped += batch.len().saturating_sub(room);
-            inbox.entries.extend(batch.drain(..).take(room));
+            let (mut room, count) =
+                (INBOX_ENTRIES.saturating_sub(inbox.entries.len()), inbox.entries.len() + batch.len());
+            let has_room = |entry: &Entry| {
+                matches!(entry, Entry::Subscribed | Entry::Checkpoint(_))
+                    || room.checked_sub(1).map(|left| room = left).is_some()
+            };
+            inbox.entries.extend(batch.drain(..).filter(has_room));
+            dropped += count - inbox.entries.len();
             drop(inbox);
             worker.posted.notify_one();
         }
         dropped
     }
 
-    /// Done once each thread has finished the entries that it has.
-    pub fn finish(&mut self) -> impl Future<Output = ()> + use<> {
+    /// The channel closes once each thread has finished the entries that it has.
+    pub fn finish(&mut self) -> mpsc::Receiver<Infallible> {
         for (worker, _) in &self.workers {
             worker.inbox.lock().is_closed = true;
             worker.posted.notify_one();
         }
-        let running = self.running.take();
-        async {
-            if let Some(mut running) = running {
-                running.recv().await;
-            }
-        }
+        self.running.take().unwrap_or_else(|| mpsc::channel(1).1)
     }
 }
 
@@ -149,7 +199,13 @@ impl Worker {
             inbox.is_busy = true;
             let is_closed = inbox.is_closed;
             drop(inbox);
-            self.work(&mut entries, |out| self.sender.send_blocking(out.messages.drain(..)));
+            self.working_since.store(now(), Relaxed);
+            self.work(&mut entries, |out| {
+                self.working_since.store(0, Relaxed);
+                self.sender.send_blocking(out.messages.drain(..));
+                self.working_since.store(now(), Relaxed);
+            });
+            self.working_since.store(0, Relaxed);
             entries.shrink_to(INBOX_ENTRIES / 64);
             if is_closed {
                 return;
@@ -162,15 +218,21 @@ impl Worker {
         let mut deadline = self.deadline.load(Relaxed);
         for entry in entries.drain(..) {
             let concerned = match entry {
-                Entry::Reading { plant, .. } => &mut plants[plant as usize..][..1],
+                Entry::Reading { plant, .. } | Entry::Command { plant, .. } => {
+                    &mut plants[plant as usize..][..1]
+                }
                 _ => {
                     deadline = Nanos::MAX;
                     &mut plants[..]
                 }
             };
             for hosted in concerned {
-                hosted.take(entry, out, &mut send);
+                hosted.take(&entry, out, &mut send);
                 deadline = deadline.min(hosted.deadline().unwrap_or(Nanos::MAX));
+            }
+            if let Entry::Checkpoint(checkpoint) = entry {
+                self.working_since.store(0, Relaxed);
+                self.sender.then_blocking(|| checkpoint.delivered());
             }
         }
         self.deadline.store(deadline, Relaxed);

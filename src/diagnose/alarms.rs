@@ -93,6 +93,18 @@ impl Alarms {
         }
     }
 
+    /// After an edit of the plant file. An alarm with no cause left is over.
+    pub fn renumber(&mut self, sensors: &[Option<usize>], equations: &[Option<usize>]) {
+        for Alarm { verdict, state, is_changed, .. } in &mut self.standing {
+            for (own, moved) in [(&mut verdict.sensors, sensors), (&mut verdict.equations, equations)] {
+                *own = own.iter().filter_map(|&old| moved[old]).collect();
+            }
+            if verdict.sensors.is_empty() && verdict.equations.is_empty() {
+                (*state, *is_changed) = (AlarmState::Cleared, true);
+            }
+        }
+    }
+
     pub fn clear(&mut self, number: u64) {
         for alarm in self.standing.iter_mut().filter(|alarm| alarm.number == number) {
             (alarm.state, alarm.is_changed) = (AlarmState::Cleared, true);

@@ -37,6 +37,9 @@ pub struct Episode {
     pub waited: u32,
     /// Whether the estimate has been mended for its culprit.
     pub is_mended: bool,
+    /// Whether it leaves the estimate alone. With a single check, a step in a level cannot be told
+    /// from one tick's error in a flow, and leaving the level out would keep that error for good.
+    pub is_advisory: bool,
 }
 
 impl Episode {
@@ -58,6 +61,7 @@ impl Episode {
             is_wavering: false,
             waited: 0,
             is_mended: false,
+            is_advisory: false,
         };
         episode.rank(inflation);
         episode
@@ -79,6 +83,13 @@ impl Episode {
             (only, None) => only,
             _ => None,
         }
+    }
+
+    pub fn renumber(&mut self, moved: &[Option<usize>]) {
+        let lead = moved[self.lead().channel];
+        self.causes.retain_mut(|cause| moved[cause.channel].map(|new| cause.channel = new).is_some());
+        self.causes.sort_by_key(|cause| cause.channel);
+        self.best = self.causes.iter().position(|cause| Some(cause.channel) == lead).unwrap_or(0);
     }
 
     /// Another fault was found, which may have been in what was gathered so far.

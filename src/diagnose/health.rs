@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 /// changes as often as it used to would give them with log-odds below the second figure.
 const STUCK: (u32, f32) = (20, -25.0);
 /// Only a sensor that changes at this share of its readings can be stuck; a set point cannot.
-const LIVELY: f32 = 0.3;
+const LIVELY: f32 = 0.8;
 /// A sensor is silent after this many ticks and this many of its usual gaps, or before it has
 /// shown its pace after the third figure.
 const SILENT: (f32, f32, f32) = (20.0, 10.0, 100.0);
@@ -128,6 +128,15 @@ impl Health {
         if may_fall_silent || has_returned {
             self.review_silence(model, may_fall_silent, ago, alarms);
         }
+    }
+
+    pub fn renumber(&mut self, moved: &[Option<usize>], sensors: usize) {
+        let old = std::mem::replace(&mut self.records, vec![Record::default(); sensors]);
+        moved
+            .iter()
+            .zip(old)
+            .for_each(|(new, record)| new.iter().for_each(|&new| self.records[new] = record));
+        self.silence.take_if(|_| !self.records.iter().any(|record| record.is_silent));
     }
 
     fn review_silence(

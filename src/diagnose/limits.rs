@@ -3,6 +3,7 @@
 use super::evidence::{LONGEST, Sums};
 use super::isolate::Tally;
 use crate::estimate::Layout;
+use crate::model::Origin;
 use statrs::function::erf::erfc_inv;
 use statrs::function::gamma::checked_gamma_ur;
 
@@ -52,6 +53,16 @@ impl Limits {
         };
         let mut inflations: Vec<Vec<f64>> =
             model.sensors.iter().map(|sensor| squared(&sensor.habits.spread)).collect();
+        // A model with process noise is admittedly rough, and its errors last. Until its residuals
+        // have been learnt, they are allowed to wander by an eighth of a sigma.
+        if model
+            .equations
+            .iter()
+            .any(|e| e.form.reach() > 0 && !e.noise.is_empty() && e.origin != Origin::Drift)
+        {
+            let rough: Vec<f64> = (0..LEVELS).map(|level| 1.0 + f64::from(1 << level) / 64.0).collect();
+            inflations.iter_mut().filter(|own| own.is_empty()).for_each(|own| own.clone_from(&rough));
+        }
         let mut smallest: Vec<f64> =
             model.sensors.iter().map(|sensor| sensor.min_bias.unwrap_or(0.0)).collect();
 
@@ -61,7 +72,7 @@ impl Limits {
             .sensors
             .iter()
             .enumerate()
-            .filter(|(_, s)| s.min_bias.is_some() || !s.habits.spread.is_empty())
+            .filter(|(k, s)| s.min_bias.is_some() || !inflations[*k].is_empty())
         {
             sensor.form.terms.iter().for_each(|term| readers[term.variable as usize].push(number));
         }

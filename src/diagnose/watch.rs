@@ -52,6 +52,11 @@ pub struct Seen<'a> {
 }
 
 impl Watch {
+    /// The episodes that bear on the estimate.
+    pub fn acting(&self) -> impl Iterator<Item = &Episode> {
+        self.episodes.iter().filter(|episode| !episode.is_advisory)
+    }
+
     pub fn leads(&self) -> Vec<usize> {
         self.episodes.iter().map(|episode| episode.lead().channel).collect()
     }
@@ -60,6 +65,14 @@ impl Watch {
         self.evidence.forget();
         self.history.clear();
         self.jump = None;
+    }
+
+    /// After an edit of the plant file. An episode whose likeliest cause is gone is over.
+    pub fn renumber(&mut self, moved: &[Option<usize>], alarms: &mut Alarms) {
+        self.forget();
+        let gone = self.episodes.extract_if(.., |episode| moved[episode.lead().channel].is_none());
+        gone.for_each(|episode| alarms.clear(episode.alarm));
+        self.episodes.iter_mut().for_each(|episode| episode.renumber(moved));
     }
 
     pub fn observe(&mut self, seen: &Seen, filter: &mut Filter, alarms: &mut Alarms) {
@@ -139,16 +152,14 @@ impl Watch {
                 .map(|channel| suspect(channel, now(channel), 1.0));
             self.biases.extend(own);
             let inflation = |ticks: u32| seen.limits.inflation(lead, ticks);
-            let is_level = model
-                .sensors
-                .get(lead)
-                .is_some_and(|s| s.form.terms.iter().any(|t| model.variables[t.variable as usize].is_level));
+            let is_level = reads_level(model, lead);
             let is_plain = own.is_some_and(|own| 4.0 * own.bias_sigma < episode.lead().recent.bias().abs());
             let is_over = if seen.layout.carried.is_empty() {
                 episode.observe(1, now, inflation)
             } else if (is_level || is_plain)
                 && own.is_some_and(|own| own.sensor == lead)
                 && model.diagnosis.eliminate
+                && !episode.is_advisory
             {
                 // It is watched against the prediction, for as long as that is good enough to tell.
                 let is_lost = own.is_some_and(|own| {
@@ -298,6 +309,14 @@ impl Watch {
                 continue;
             };
             let mut episode = Episode::new(&tallies, ticks, seen.limits.inflation(lead, ticks));
+            let (model, dof) = (&*seen.layout.model, seen.fit.0.dof);
+            // More faults than checks could never be seen to end.
+            if self.episodes.len() >= dof.max(1) {
+                break;
+            }
+            let has_flows = model.variables.iter().any(|variable| variable.stream.is_some());
+            episode.is_advisory =
+                dof <= 1 && has_flows && episode.listed().any(|cause| reads_level(model, cause.channel));
             episode.alarm = alarms.raise(since, verdict(&episode, seen));
             self.episodes.push(episode);
         }
@@ -328,4 +347,10 @@ fn verdict(episode: &Episode, seen: &Seen) -> Verdict {
         size,
         normalized: Some(lead.score / lead.variance.sqrt()),
     }
+}
+
+fn reads_level(model: &crate::model::Model, channel: usize) -> bool {
+    model.sensors.get(channel).is_some_and(|sensor| {
+        sensor.form.terms.iter().any(|term| model.variables[term.variable as usize].is_level)
+    })
 }

@@ -89,6 +89,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
     let reading =
         |sensor: usize| format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)));
     alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
+        _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
         (Kind::Silent, ..) if !alarm.state.stands() => "No sensor is silent any more.".into(),
         (Kind::Imbalance, ..) if !alarm.state.stands() => {
             format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
@@ -171,6 +172,7 @@ fn offset(model: &Model, sensor: usize, bias: f64, report: &Report) -> String {
 fn consequence(model: &Model, sensor: usize, report: &Report) -> String {
     match model.sensors[sensor].direct() {
         _ if !model.diagnosis.eliminate => "; it is still in use, as `eliminate` is off".into(),
+        _ if report.states[sensor] == super::SensorState::Ok => String::new(),
         Some(variable) if !report.values[variable].is_nan() => {
             format!("; {} now comes from the rest of the plant", model.variables[variable].name)
         }

@@ -8,6 +8,7 @@ mod message;
 mod plant;
 mod reconcile;
 mod report;
+mod stored;
 #[cfg(test)]
 mod tests;
 

@@ -196,7 +196,10 @@ impl Plant {
     /// Takes the damage that a newly named culprit has done out of the filter and the window.
     fn mend(&mut self) {
         let (Watch { episodes, history, .. }, model) = (&mut self.memory.watch, &self.layout.model);
-        for episode in episodes.iter_mut().filter(|episode| !episode.is_mended && model.diagnosis.eliminate) {
+        for episode in episodes
+            .iter_mut()
+            .filter(|episode| !episode.is_mended && !episode.is_advisory && model.diagnosis.eliminate)
+        {
             let Some(channel) = episode.culprit(model.sensors.len()).map(|cause| cause.channel) else {
                 continue;
             };

@@ -107,7 +107,7 @@ impl Plant {
     fn test_tick(&mut self, base: &Arc<Gain>) -> Result<(), Failure> {
         let Self { filter, work, report, memory, layout, .. } = self;
         let (sensors, alpha) = (report.readings.len(), layout.model.diagnosis.alpha);
-        let culprits = memory.watch.episodes.iter().filter_map(|episode| episode.culprit(sensors));
+        let culprits = memory.watch.acting().filter_map(|episode| episode.culprit(sensors));
         let culprits: Vec<usize> = culprits.map(|cause| cause.channel).collect();
         if culprits.is_empty() {
             memory.search.run(
@@ -172,7 +172,7 @@ impl Plant {
     fn name_standing_faults(&mut self) -> Option<Vec<usize>> {
         let (report, watch, mut doubted) = (&mut self.report, &self.memory.watch, Vec::new());
         let sensors = report.readings.len();
-        for episode in &watch.episodes {
+        for episode in watch.acting() {
             let own = |cause: &crate::diagnose::Cause| {
                 let now = watch.biases.iter().find(|own| own.sensor == cause.channel);
                 now.copied().unwrap_or(suspect(cause.channel, cause.recent, 1.0))
@@ -206,7 +206,7 @@ impl Plant {
                 _ => report.findings.push(finding),
             }
         }
-        (!watch.episodes.is_empty()).then_some(doubted)
+        watch.acting().next().map(|_| doubted)
     }
 
     fn report_values(&mut self, gain: &Gain) -> Result<(), Failure> {

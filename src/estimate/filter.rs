@@ -14,7 +14,7 @@ pub struct Filter {
     state: FilterState,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
-    newton: Newton,
+    pub newton: Newton,
 }
 
 /// What one tick hands to the next.
@@ -92,6 +92,7 @@ impl Filter {
     /// Gives a nonlinear search a value, or NaN, for each slot.
     pub fn start_from(&mut self, slots: Vec<f64>) {
         self.state.warm = slots;
+        self.newton.reset();
     }
 
     fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {

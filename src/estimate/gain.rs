@@ -71,13 +71,7 @@ impl Gain {
         if let Some(step) = is_ordinary.then(|| Kalman::step(layout.transition()?, &situation)).flatten() {
             let uses = situation.sigmas.iter().map(|sigma| sigma.is_finite()).collect();
             let Step { kalman, sigmas, score_sigmas, dof, next } = step;
-            return Ok(Self::of(
-                situation,
-                Map::Dense(kalman),
-                (sigmas, score_sigmas, uses, dof),
-                next,
-                recent,
-            ));
+            return Ok(Self::of(situation, Map::Dense(kalman), (sigmas, score_sigmas, uses, dof), next));
         }
         let mut alike = recent.clone().filter_map(|gain| Some((gain, gain.stage_like(&situation)?)));
         let stage = match alike.clone().find(|(gain, _)| gain.follows(&situation)) {
@@ -85,15 +79,14 @@ impl Gain {
             None => Arc::new(Stage::new(layout, &situation, alike.next().map(|(_, stage)| &**stage))?),
         };
         let fit = stage.fit(situation.sigmas)?;
-        Self::of_fit(layout, situation, stage, fit, recent)
+        Self::of_fit(layout, situation, stage, fit)
     }
 
-    pub(super) fn of_fit<'a>(
+    pub(super) fn of_fit(
         layout: &Arc<Layout>,
         situation: Situation,
         stage: Arc<Stage>,
         mut fit: Fit,
-        recent: impl Iterator<Item = &'a Arc<Gain>>,
     ) -> Result<Self, Failure> {
         let (mut sigmas, mut score_sigmas, mut uses) =
             (Vec::new(), Vec::new(), vec![false; situation.sigmas.len()]);
@@ -106,20 +99,17 @@ impl Gain {
         stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
         let (dof, next) = (fit.dof(), Spread::after(&fit, &stage.known)?);
         let map = Map::Sparse { layout: layout.clone(), stage, fit };
-        Ok(Self::of(situation, map, (sigmas, score_sigmas, uses, dof), next, recent))
+        Ok(Self::of(situation, map, (sigmas, score_sigmas, uses, dof), next))
     }
 
-    fn of<'a>(
+    fn of(
         situation: Situation,
         map: Map,
         (sigmas, score_sigmas, uses, dof): (Vec<f64>, Vec<f64>, Vec<bool>, usize),
         next: Spread,
-        recent: impl Iterator<Item = &'a Arc<Gain>>,
     ) -> Self {
-        // A spread that has been seen before leads back to the gains that were made for it.
-        let mut seen =
-            std::iter::once(situation.spread).chain(recent.flat_map(|gain| [&gain.spread, &gain.next]));
-        let next = seen.find(|spread| spread.is_close(&next)).cloned().unwrap_or_else(|| Arc::new(next));
+        // Once the recursion has converged, the next tick finds this gain again.
+        let next = if situation.spread.is_close(&next) { situation.spread.clone() } else { Arc::new(next) };
         let Situation { spread, age, reports, sigmas: sensor_sigmas, .. } = situation;
         let (spread, sensor_sigmas) = (spread.clone(), sensor_sigmas.to_vec());
         Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map }

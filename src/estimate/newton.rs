@@ -14,13 +14,14 @@ const SMALL_STEP: (f64, f64) = (2e-7, 1e-3);
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
 const TURNS_AT_A_CORNER: usize = 10;
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Newton {
     /// The latest solution.
     pub point: Vec<f64>,
     /// Each variable's latest sigma; zero where none is known.
     sigmas: Vec<f64>,
     dark: Dark,
+    #[serde(skip)]
     like: Option<Arc<Stage>>,
 }
 
@@ -34,6 +35,11 @@ pub struct Problem<'a> {
 }
 
 impl Newton {
+    /// Forgets all that could sway the next search.
+    pub fn reset(&mut self) {
+        *self = Self { like: self.like.take(), ..Self::default() };
+    }
+
     /// The gain at the optimum. Where one starting point fails, it tries others.
     pub fn solve(&mut self, problem: Problem, warm: &[f64]) -> Result<Gain, Failure> {
         self.sigmas.resize(problem.layout.reported.len(), 0.0);
@@ -54,7 +60,7 @@ impl Newton {
         let aside = aside(point, &self.slot_sigmas(problem.layout, None));
         let tangent = Tangent::new(problem.layout, point, &self.dark, Some(&aside));
         let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
-        Gain::of_fit(problem.layout, problem.situation, stage, fit, [].iter())
+        Gain::of_fit(problem.layout, problem.situation, stage, fit)
     }
 
     fn solve_from(
@@ -70,9 +76,8 @@ impl Newton {
         }
         loop {
             let descent = self.descend(problem, starts, &mut point);
-            let gain = descent.and_then(|(stage, fit)| {
-                Gain::of_fit(problem.layout, problem.situation, stage, fit, [].iter())
-            });
+            let gain =
+                descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.situation, stage, fit));
             gain.iter().for_each(|gain| self.note_sigmas(gain.sigmas.iter().copied()));
             let dark = self.find_dark(problem, starts, &point)?;
             if dark == self.dark || rounds == 3 {

@@ -23,6 +23,8 @@ pub struct Spread {
     pub sigmas: Vec<f64>,
     /// Whether they are simply all the carried slots, in order.
     pub is_whole: bool,
+    /// Whether the step made the covariance rather than its root.
+    is_squared: bool,
     /// A step makes one of these two; the other is worked out if the next step needs it.
     root: OnceLock<Lists<(u32, f64)>>,
     covariance: OnceLock<Mat<f64>>,
@@ -33,21 +35,22 @@ struct Stored {
     known: Lists<(u32, f64)>,
     sigmas: Vec<f64>,
     is_whole: bool,
+    is_squared: bool,
     root: Option<Lists<(u32, f64)>>,
     covariance: Option<Vec<f64>>,
 }
 
 impl From<Spread> for Stored {
-    fn from(Spread { known, sigmas, is_whole, root, covariance }: Spread) -> Self {
+    fn from(Spread { known, sigmas, is_whole, is_squared, root, covariance }: Spread) -> Self {
         let covariance = covariance
             .get()
             .map(|matrix| matrix.col_iter().flat_map(|column| column.iter().copied()).collect());
-        Self { known: (*known).clone(), sigmas, is_whole, root: root.into_inner(), covariance }
+        Self { known: (*known).clone(), sigmas, is_whole, is_squared, root: root.into_inner(), covariance }
     }
 }
 
 impl From<Stored> for Spread {
-    fn from(Stored { known, sigmas, is_whole, root, covariance }: Stored) -> Self {
+    fn from(Stored { known, sigmas, is_whole, is_squared, root, covariance }: Stored) -> Self {
         let size = sigmas.len();
         let covariance = covariance.map(|entries| {
             Mat::from_fn(size, size, |i, j| entries.get(j * size + i).copied().unwrap_or(0.0))
@@ -56,7 +59,7 @@ impl From<Stored> for Spread {
             root.map(OnceLock::from).unwrap_or_default(),
             covariance.map(OnceLock::from).unwrap_or_default(),
         );
-        Self { known: Arc::new(known), sigmas, is_whole, root, covariance }
+        Self { known: Arc::new(known), sigmas, is_whole, is_squared, root, covariance }
     }
 }
 
@@ -110,6 +113,7 @@ impl Spread {
             known: Arc::new(known),
             sigmas,
             is_whole: true,
+            is_squared: false,
             root: root.into(),
             covariance: OnceLock::new(),
         }
@@ -129,7 +133,14 @@ impl Spread {
             return Err(Failure::OutOfRange);
         }
         let (is_whole, known) = (known.is_whole, known.combinations.clone());
-        Ok(Self { known, sigmas, is_whole, root: root.into(), covariance: OnceLock::new() })
+        Ok(Self {
+            known,
+            sigmas,
+            is_whole,
+            is_squared: false,
+            root: root.into(),
+            covariance: OnceLock::new(),
+        })
     }
 
     /// The same combinations with another covariance, of which the lower triangle is given.
@@ -147,6 +158,7 @@ impl Spread {
             known,
             sigmas,
             is_whole: self.is_whole,
+            is_squared: true,
             root: OnceLock::new(),
             covariance: covariance.into(),
         })
@@ -178,7 +190,7 @@ impl Spread {
             && self.sigmas.iter().zip(&other.sigmas).all(|(&a, &b)| alike(a, b))
             && self.known.iter().zip(other.known.iter()).all(same_combination)
             && match (self.root.get(), other.root.get()) {
-                (Some(a), Some(b)) => self.roots_are_close(a, b),
+                (Some(a), Some(b)) if !self.is_squared && !other.is_squared => self.roots_are_close(a, b),
                 _ => {
                     let (gap, sigmas) = (self.covariance() - other.covariance(), &self.sigmas);
                     (0..sigmas.len())

@@ -112,7 +112,10 @@ impl Rows {
             if side.is_nan() {
                 continue;
             }
-            row.push(Entry::new(slots + number, 1.0));
+            row.push(Entry {
+                size: situation.tangent.map_or(1.0, |_| super::tangent::LOOSENESS),
+                ..Entry::new(slots + number, 1.0)
+            });
             if let Some((group, place)) = layout.correlated[number] {
                 let (shares, start) =
                     (model.correlated[group as usize].factor.row(place as usize), row.len());

@@ -7,11 +7,11 @@ use crate::model::{Form, Row, Scratch, Term};
 
 /// Some entries cancel only where the equations hold exactly, which at the last step they do to
 /// about seven digits. So a sum of slopes counts as zero this much sooner than other sums.
-const LOOSENESS: f64 = 3e4;
+pub const LOOSENESS: f64 = 3e4;
 
 /// Slots that enter their rows only through coefficients that may as well be zero, like the
 /// temperature of a shut branch. Solving for one would divide noise by noise.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Dark {
     /// Ascending. They are held where they are, and reported as unobservable.
     pub slots: Vec<u32>,
@@ -76,7 +76,6 @@ impl Tangent {
         let (mut sum, mut dark_terms) = (Accumulator::new(layout.slots), &dark.terms[..]);
         for (number, (form, delay)) in (0u32..).zip(layout.rows()) {
             let value = form.tangent(|term| point[layout.slot_of(term, delay)], &mut scratch, &mut slopes);
-            let looseness = if form.curve.is_some() { LOOSENESS } else { 1.0 };
             let own;
             (own, dark_terms) =
                 dark_terms.split_at(dark_terms.iter().take_while(|term| term.0 == number).count());
@@ -90,7 +89,7 @@ impl Tangent {
                     true if has_others => others[k],
                     true => continue,
                 };
-                sum.add(1.0, &[Entry { column, value: slope.value, size: slope.size * looseness }]);
+                sum.add(1.0, &[Entry { column, value: slope.value, size: slope.size * LOOSENESS }]);
             }
             tangent.slopes.push(sum.take());
             tangent.values.push(value);

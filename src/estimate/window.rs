@@ -72,6 +72,11 @@ impl Window {
         self.ticks.push_back(tick);
     }
 
+    pub fn restore(&mut self, mut ticks: VecDeque<Tick>, bounded_for: usize) {
+        ticks.drain(..ticks.len().saturating_sub(self.length));
+        (self.ticks, self.bounded_for) = (ticks, bounded_for);
+    }
+
     /// Takes a channel out of the last `ticks` ticks.
     pub fn leave_out(&mut self, channel: usize, ticks: usize) {
         self.ticks.iter_mut().rev().take(ticks).for_each(|tick| tick.sigmas[channel] = f64::INFINITY);

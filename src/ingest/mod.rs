@@ -1,6 +1,7 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
 mod combine;
+mod gateway;
 mod payload;
 mod table;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod time;
 mod timeline;
 
 pub use combine::Readings;
+pub use gateway::{Decoded, Decoder, covers};
 pub use payload::parse_payload;
 pub use table::{Cells, TableOptions, Tables};
 pub use ticks::{Reading, Refusal, Ticks};
@@ -34,7 +36,7 @@ fn check_value(value: f64) -> Result<f64, String> {
 }
 
 /// The start of someone else's text, safe to show on one line.
-fn quoted(text: &[u8]) -> String {
+pub fn quoted(text: &[u8]) -> String {
     const SHOWN: usize = 60;
     let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
     format!("{start:?}{}", if text.len() > SHOWN { "…" } else { "" })

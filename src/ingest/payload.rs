@@ -1,7 +1,7 @@
 //! A sensor's message: a bare number, or `{"value": …, "time": …}`.
 
-use super::time::{from_count, parse_time};
-use super::{check_value, parse_value, quoted};
+use super::gateway::{json_time, json_value};
+use super::quoted;
 use crate::model::Nanos;
 use serde::Deserialize;
 use serde_json::Value;
@@ -13,7 +13,7 @@ struct Message {
     // Without this, serde would take a missing value for null.
     #[serde(deserialize_with = "Value::deserialize")]
     value: Value,
-    #[serde(default)]
+    #[serde(default, alias = "timestamp", alias = "timestamp_ms", alias = "ts")]
     time: Value,
 }
 
@@ -28,22 +28,14 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
     }
     let message: Message = serde_json::from_slice(text)
         .map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
-    let value = match &message.value {
-        Value::Null => f64::NAN,
-        Value::Number(value) => check_value(value.as_f64().unwrap_or(f64::INFINITY))?,
-        Value::String(text) => number(text.trim().as_bytes())?,
-        _ => return Err(format!("the value in {} is not a number", quoted(text))),
-    };
-    let time = match &message.time {
-        Value::Null => None,
-        Value::Number(count) => Some(from_count(count.as_f64().unwrap_or(f64::INFINITY), None)?),
-        Value::String(text) => Some(parse_time(text.trim())?),
-        _ => return Err(format!("the time in {} is neither text nor a number", quoted(text))),
-    };
-    Ok((value, time))
+    Ok((json_value(&message.value)?, json_time(&message.time, None)?))
 }
 
+/// A number or a boolean, in quotes or not. With no time, NaN would only start the clock.
 fn number(text: &[u8]) -> Result<f64, String> {
-    parse_value(text)
+    let bare = String::from_utf8_lossy(
+        text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text),
+    );
+    json_value(&bare.into())
         .and_then(|value| if value.is_nan() { Err("NaN is not a number".into()) } else { Ok(value) })
 }

@@ -36,6 +36,8 @@ struct Pace {
     newest: Nanos,
     /// How many the last tick that had any had.
     usual: u32,
+    /// The newest time in any closed tick.
+    used: Nanos,
     is_done: bool,
 }
 
@@ -55,7 +57,8 @@ pub struct Ticks {
     spare: Vec<Reading>,
 }
 
-const SILENT: Pace = Pace { latest: Nanos::MIN, count: 0, newest: Nanos::MIN, usual: 0, is_done: false };
+const SILENT: Pace =
+    Pace { latest: Nanos::MIN, count: 0, newest: Nanos::MIN, usual: 0, used: Nanos::MIN, is_done: false };
 
 impl Ticks {
     pub fn new(model: &Model) -> Self {
@@ -101,6 +104,11 @@ impl Ticks {
         let readings = self.open.get_mut(&tick).ok_or(Refusal::Late)?;
         for &(sensor, value) in row {
             let pace = &mut self.paces[sensor as usize];
+            if time <= pace.used {
+                self.combiner.duplicates.push(Reading { sensor, time, value });
+                continue;
+            }
+            self.held += 1;
             if tick == first {
                 // A repeat is dropped when the tick closes; here it only must not count.
                 let is_repeat = time == pace.newest
@@ -114,7 +122,6 @@ impl Ticks {
                 (pace.is_done, self.done) = (true, self.done + 1);
             }
         }
-        self.held += row.len();
         Ok(())
     }
 
@@ -132,7 +139,10 @@ impl Ticks {
     pub fn close_first(&mut self) -> Option<(Nanos, Readings<'_>)> {
         let (tick, mut readings) = self.open.pop_first()?;
         self.held -= readings.len();
-        self.paces.iter_mut().filter(|pace| pace.count > 0).for_each(|pace| pace.usual = pace.count);
+        self.paces
+            .iter_mut()
+            .filter(|pace| pace.count > 0)
+            .for_each(|pace| (pace.usual, pace.used) = (pace.count, pace.newest));
         self.combiner.combine(tick, self.timing.period, &mut readings);
         (self.spare, self.closed) = (readings, Some(tick));
         self.recount();

@@ -6,7 +6,7 @@ use super::parse::Scope;
 use super::toml_tree::{self, Item};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 
-const SECTIONS: [&str; 16] = [
+const SECTIONS: [&str; 17] = [
     "name",
     "period",
     "constants",
@@ -23,6 +23,7 @@ const SECTIONS: [&str; 16] = [
     "diagnosis",
     "timing",
     "alarms",
+    "sources",
 ];
 
 pub struct Builder<'a> {
@@ -43,6 +44,7 @@ pub fn build(text: &str) -> Checked<Model> {
         equations: Vec::new(),
         noises: 0,
         sensors: Vec::new(),
+        gateways: Vec::new(),
         correlated: Vec::new(),
         window: None,
     };
@@ -56,6 +58,7 @@ pub fn build(text: &str) -> Checked<Model> {
     builder.variables(root)?;
     builder.balances(root)?;
     builder.equations(root)?;
+    builder.sources(root)?;
     builder.sensors(root)?;
     root.optional("correlations", |list| builder.correlations(list))?;
     root.optional("alarms", |section| builder.alarms(section))?;

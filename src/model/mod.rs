@@ -13,6 +13,7 @@ mod matrix;
 mod parse;
 mod sensors;
 mod settings;
+mod sources;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ pub use alarms::Habits;
 pub use conditioning::{Combine, Conditioning};
 pub use curve::{Scratch, Slope};
 pub use matrix::zero_order_hold;
+pub use sources::{Feed, Format, Gateway, Mapping};
 
 use curve::Curve;
 use std::ops::Range;
@@ -63,6 +65,7 @@ pub struct Model {
     /// How many independent unit noises the equations share.
     pub noises: usize,
     pub sensors: Vec<Sensor>,
+    pub gateways: Vec<Gateway>,
     pub correlated: Vec<CorrelatedGroup>,
     /// The window's length in ticks, if the plant has one.
     pub window: Option<usize>,
@@ -172,6 +175,7 @@ pub struct Sensor {
     pub min_bias: Option<f64>,
     pub silent_after: Option<Nanos>,
     pub habits: Habits,
+    pub feed: Option<Feed>,
     pub conditioning: Option<Box<Conditioning>>,
 }
 

@@ -18,17 +18,10 @@ fn sigma(item: Item) -> Checked<Sigma> {
     Ok(Sigma { share: percent / 100.0, floor })
 }
 
-fn topic(item: Item) -> Checked<String> {
-    let topic = Item::name(item.text()?, item.span())?;
-    if topic.contains(['+', '#']) {
-        return Err(item.mistake("a sensor's topic cannot hold the wildcards + or #", "give the whole topic"));
-    }
-    Ok(topic.to_owned())
-}
-
 impl Builder<'_> {
     pub fn sensors(&mut self, root: Item) -> Checked<()> {
-        let own = ["measures", "sigma", "topic", "column", "range", "min_bias", "silent_after"];
+        let own =
+            ["measures", "sigma", "topic", "column", "range", "min_bias", "silent_after", "source", "id"];
         let keys = [&own[..], &conditioning::KEYS].concat();
         for entry in root.section("sensors")? {
             if self.model.sensors.len() == limits::SENSORS {
@@ -45,14 +38,20 @@ impl Builder<'_> {
             let mut sensor = Sensor {
                 tag: Item::name(entry.key, entry.key_span())?.to_owned(),
                 sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
-                topic: entry.optional("topic", topic)?,
+                topic: entry.optional("topic", super::sources::filter)?,
                 column: entry.optional("column", Item::text)?.map(str::to_owned),
                 form,
                 delay,
-                conditioning: conditioning::read(entry, false)?,
+
                 ..Sensor::default()
             };
             super::alarms::sensor_keys(entry, &mut sensor)?;
+            self.feed(entry, &mut sensor)?;
+            // Sparkplug sends a value only when it changes.
+            let holds = sensor.feed.as_ref().is_some_and(|feed| {
+                matches!(self.model.gateways[feed.gateway].format, super::Format::Sparkplug { .. })
+            });
+            sensor.conditioning = conditioning::read(entry, holds)?;
             self.model.sensors.push(sensor);
         }
         if self.model.sensors.is_empty() {

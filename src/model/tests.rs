@@ -90,3 +90,18 @@ fn a_continuous_lag_is_sampled_exactly() {
         assert!((term.coefficient / terms[0].coefficient - expected).abs() < 1e-14);
     }
 }
+
+#[test]
+fn damaged_plant_files_are_read_or_refused_but_never_panic() {
+    let (mut dice, mut refused) = (crate::estimate::tests::plants::Dice::new(1), 0);
+    for text in [include_str!("../../config/exchanger.toml"), include_str!("../../config/unknown-input.toml")]
+    {
+        for _ in 0..2000 {
+            refused += usize::from(
+                crate::engine::load_text("p.toml", &String::from_utf8_lossy(&dice.damaged(text.as_bytes())))
+                    .is_err(),
+            );
+        }
+    }
+    assert!((1000..3900).contains(&refused));
+}

@@ -70,6 +70,7 @@ impl Model {
             equations: Vec::new(),
             noises: 0,
             sensors: Vec::new(),
+            gateways: Vec::new(),
             correlated: Vec::new(),
             window: None,
         }

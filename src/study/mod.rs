@@ -14,4 +14,4 @@ pub use replay::{Lines, Output, Replay};
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
 pub use summary::Summary;
 pub use survey::Survey;
-pub use text::counted;
+pub use text::{counted, write_table};

@@ -15,6 +15,7 @@ const SESSION_SECONDS: u32 = 7 * 24 * 3600;
 /// What the broker allows.
 #[derive(Clone, Copy)]
 pub struct Terms {
+    pub has_session: bool,
     pub in_flight: usize,
     pub largest_packet: usize,
     pub keep_alive_seconds: u16,
@@ -22,7 +23,12 @@ pub struct Terms {
 
 impl Default for Terms {
     fn default() -> Self {
-        Self { in_flight: 1000, largest_packet: 268_435_455, keep_alive_seconds: KEEP_ALIVE_SECONDS }
+        Self {
+            has_session: false,
+            in_flight: 1000,
+            largest_packet: 268_435_455,
+            keep_alive_seconds: KEEP_ALIVE_SECONDS,
+        }
     }
 }
 
@@ -181,7 +187,9 @@ fn from_v3(packet: v4::Packet) -> Result<Packet> {
         }
         v4::Packet::PubAck(ack) => Packet::Acknowledged { id: ack.pkid, refusal: None },
         v4::Packet::ConnAck(answer) => match answer.code {
-            Code::Success => Packet::Accepted(Terms::default()),
+            Code::Success => {
+                Packet::Accepted(Terms { has_session: answer.session_present, ..Terms::default() })
+            }
             Code::BadUserNamePassword | Code::NotAuthorized => bail!(BAD_LOGIN),
             code => bail!("the broker refused the connection: {code:?}"),
         },
@@ -207,9 +215,14 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
                 matches!(ack.reason, v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers);
             Packet::Acknowledged { id: ack.pkid, refusal: (!is_taken).then(|| format!("{:?}", ack.reason)) }
         }
-        v5::Packet::ConnAck(answer) => match (answer.code, answer.properties, Terms::default()) {
+        v5::Packet::ConnAck(answer) => match (
+            answer.code,
+            answer.properties,
+            Terms { has_session: answer.session_present, ..Terms::default() },
+        ) {
             (Code::Success, None, usual) => Packet::Accepted(usual),
             (Code::Success, Some(stated), usual) => Packet::Accepted(Terms {
+                has_session: usual.has_session,
                 in_flight: stated.receive_max.map_or(usual.in_flight, usize::from).clamp(1, usual.in_flight),
                 largest_packet: stated.max_packet_size.map_or(usual.largest_packet, |bytes| bytes as usize),
                 keep_alive_seconds: stated

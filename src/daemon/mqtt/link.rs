@@ -9,6 +9,8 @@ use crate::daemon::throttle::Throttle;
 use crate::ingest::now;
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::{Receiver, channel};
@@ -31,6 +33,7 @@ pub struct Link {
     sent: VecDeque<(u16, Item)>,
     last_id: u16,
     throttle: Throttle,
+    is_deaf: Arc<AtomicBool>,
 }
 
 /// What lasts as long as one connection.
@@ -48,8 +51,17 @@ impl Link {
     pub fn new(options: Options) -> (Sender, Self) {
         let ((to_prompt, prompt), (to_bulk, bulk)) = (channel(16), channel(2));
         let (waiting, sent) = Default::default();
-        let link = Self { options, prompt, bulk, waiting, sent, last_id: 0, throttle: Throttle::default() };
-        (Sender { queue: to_prompt, bulk: to_bulk }, link)
+        let link = Self {
+            options,
+            prompt,
+            bulk,
+            waiting,
+            sent,
+            last_id: 0,
+            throttle: Throttle::default(),
+            is_deaf: Arc::default(),
+        };
+        (Sender { queue: to_prompt, bulk: to_bulk, is_deaf: link.is_deaf.clone() }, link)
     }
 
     /// Keeps the link up until it is closed. `on` must not wait: the keep-alive runs here too.
@@ -102,39 +114,41 @@ impl Link {
                 }
             };
             tokio::select! {
-                read = reader.read_buf(input) => {
-                    // Reading on until the broker hangs up lets it take in all that was sent.
-                    if session.is_closing && !matches!(read, Ok(1..)) {
-                        return Ok(());
-                    }
-                    ensure!(read.map_err(transport::explain)? > 0, "the broker closed the connection");
-                    silent_for = 0;
-                    let outcome = self.take_input(&mut session, on);
-                    on(Event::Drained);
-                    outcome?;
-                    if session.codec.output.is_empty() {
-                        transport::acknowledge_now(&socket);
-                    }
-                }
-                written = write, if !is_flushed => is_flushed = written.map_err(transport::explain)?,
-                Some(items) = self.prompt.recv(), if has_room => {
-                    self.waiting.extend(items);
-                    self.waiting.extend(std::iter::from_fn(|| self.prompt.try_recv().ok()).take(16).flatten());
-                }
-                Some(items) = self.bulk.recv(), if has_room && session.pings < BULK_IN_FLIGHT => {
-                    self.waiting.extend(items.into_iter().chain([Item::Ping]));
-                }
-                _ = pulses.tick() => {
-                    on(Event::Pulse);
-                    let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
-                    (silent_for, pinged_ago) = (silent_for + 1, pinged_ago + 1);
-                    ensure!(silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
-                    if pinged_ago >= keep_alive / 2 && session.terms.is_some() && !session.is_closing {
-                        (pinged_ago, session.pings) = (0, session.pings + 1);
-                        session.codec.ping()?;
-                    }
-                }
+                           read = reader.read_buf(input) => {
+                               // Reading on until the broker hangs up lets it take in all that was sent.
+                               if session.is_closing && !matches!(read, Ok(1..)) {
+                                   return Ok(());
+                               }
+                               ensure!(read.map_err(transport::explain)? > 0, "the broker closed the connection");
+                               silent_for = 0;
+                               let outcome = self.take_input(&mut session, on);
+                               on(Event::Drained);
+                               outcome?;
+                               if session.codec.output.is_empty() {
+                                   transport::acknowledge_now(&socket);
+                               }
+                           }
+                           written = write, if !is_flushed => is_flushed = written.map_err(transport::explain)?,
+                           Some(items) = self.prompt.recv(), if has_room => {
+                               self.waiting.extend(items);
+                               self.waiting.extend(std::iter::from_fn(|| self.prompt.try_recv().ok()).take(16).flatten());
+                           }
+                           Some(items) = self.bulk.recv(), if has_room && session.pings < BULK_IN_FLIGHT => {
+                               self.waiting.extend(items.into_iter().chain([Item::Ping]));
+                           }
+                           _ = pulses.tick() => {
+                               if session.terms.is_some() && !self.is_deaf.load(Ordering::SeqCst) {
+            on(Event::Pulse);
             }
+                               let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
+                               (silent_for, pinged_ago) = (silent_for + 1, pinged_ago + 1);
+                               ensure!(silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
+                               if pinged_ago >= keep_alive / 2 && session.terms.is_some() && !session.is_closing {
+                                   (pinged_ago, session.pings) = (0, session.pings + 1);
+                                   session.codec.ping()?;
+                               }
+                           }
+                       }
         }
     }
 
@@ -142,6 +156,7 @@ impl Link {
         while let Some(packet) = session.codec.read()? {
             let mut to_acknowledge = 0;
             match packet {
+                Packet::Publish { .. } | Packet::Oversized { .. } if self.is_deaf.load(Ordering::SeqCst) => {}
                 Packet::Publish { topic, payload, id, is_retained } => {
                     on(Event::Message { topic: &topic, payload: &payload, is_retained });
                     to_acknowledge = id;
@@ -155,7 +170,7 @@ impl Link {
                     info!(broker = %self.options.broker, "connected");
                     session.terms = Some(terms);
                     self.greet(session)?;
-                    on(Event::Connected);
+                    on(Event::Connected { has_session: terms.has_session });
                     session.unanswered.is_empty().then(|| on(Event::Subscribed));
                 }
                 Packet::Subscribed { id, granted } => {
@@ -203,7 +218,9 @@ impl Link {
             error!(topic = message.topic, "the broker refused a message: {refusal}");
         }
         while self.sent.front().is_some_and(|sent| sent.0 == 0) {
-            self.sent.pop_front();
+            if let Some((_, Item::Then(action))) = self.sent.pop_front() {
+                action();
+            }
         }
     }
 
@@ -224,6 +241,8 @@ impl Link {
                     session.codec.publish(&message, id)?;
                     self.sent.extend(message.is_reliable.then_some((id, Item::Message(message))));
                 }
+                Some(Item::Then(action)) if self.sent.is_empty() => action(),
+                Some(then @ Item::Then(_)) => self.sent.push_back((0, then)),
                 Some(Item::Ping) => {
                     session.pings += 1;
                     session.codec.ping()?;

@@ -6,9 +6,12 @@ mod transport;
 
 pub use codec::LARGEST_MESSAGE;
 pub use link::Link;
+pub use transport::tls;
 
 use bytes::Bytes;
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::mpsc;
 
 /// Messages go to the link in batches of at most this many.
@@ -29,6 +32,7 @@ pub enum Version {
 pub struct Broker {
     pub host: String,
     pub port: u16,
+    pub is_secure: bool,
 }
 
 impl TryFrom<String> for Broker {
@@ -39,21 +43,26 @@ impl TryFrom<String> for Broker {
             return Err("the broker's address holds a login; set `username` and `password` instead".into());
         }
         let (scheme, address) = url.split_once("://").unwrap_or(("mqtt", &url));
+        let is_secure = matches!(scheme, "mqtts" | "ssl" | "tls");
         let address = address.trim_end_matches('/');
-        let (host, port) =
-            address.rsplit_once(':').filter(|_| !address.ends_with(']')).unwrap_or((address, "1883"));
+        let (host, port) = address
+            .rsplit_once(':')
+            .filter(|_| !address.ends_with(']'))
+            .unwrap_or((address, if is_secure { "8883" } else { "1883" }));
         match (scheme, port.parse()) {
-            ("mqtt" | "tcp", Ok(port)) if !host.is_empty() && !host.contains(['/', ' ']) => {
-                Ok(Self { host: host.into(), port })
+            ("mqtt" | "tcp" | "mqtts" | "ssl" | "tls", Ok(port))
+                if !host.is_empty() && !host.contains(['/', ' ']) =>
+            {
+                Ok(Self { host: host.into(), port, is_secure })
             }
-            _ => Err(format!("`{url}` is not a broker address; write mqtt://HOST:PORT")),
+            _ => Err(format!("`{url}` is not a broker address; write mqtt://HOST:PORT or mqtts://HOST:PORT")),
         }
     }
 }
 
 impl fmt::Display for Broker {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "mqtt://{}:{}", self.host, self.port)
+        write!(f, "mqtt{}://{}:{}", if self.is_secure { "s" } else { "" }, self.host, self.port)
     }
 }
 
@@ -76,8 +85,10 @@ impl Message {
     }
 }
 
+#[derive(Clone)]
 pub struct Options {
     pub broker: Broker,
+    pub tls: Option<tokio_rustls::TlsConnector>,
     pub version: Version,
     pub client_id: String,
     /// Whether the broker keeps the session, and queues messages, while we are away.
@@ -91,7 +102,9 @@ pub struct Options {
 }
 
 pub enum Event<'a> {
-    Connected,
+    Connected {
+        has_session: bool,
+    },
     /// The broker has granted every filter.
     Subscribed,
     Disconnected,
@@ -112,6 +125,8 @@ pub enum Event<'a> {
 
 enum Item {
     Message(Message),
+    /// Runs once the broker has acknowledged every reliable message before it.
+    Then(Box<dyn FnOnce() + Send>),
     Ping,
     Close,
 }
@@ -122,12 +137,13 @@ enum Item {
 pub struct Sender {
     queue: mpsc::Sender<Vec<Item>>,
     bulk: mpsc::Sender<Vec<Item>>,
+    is_deaf: Arc<AtomicBool>,
 }
 
 impl Sender {
     /// A sender whose messages are paced, so that other senders' never queue behind many of them.
     pub fn bulk(&self) -> Self {
-        Self { queue: self.bulk.clone(), bulk: self.bulk.clone() }
+        Self { queue: self.bulk.clone(), ..self.clone() }
     }
 
     pub async fn send(&self, messages: impl IntoIterator<Item = Message>) {
@@ -144,6 +160,15 @@ impl Sender {
         while messages.len() > 0 {
             let _ = self.queue.blocking_send(messages.by_ref().take(BATCH).map(Item::Message).collect());
         }
+    }
+
+    pub fn then_blocking(&self, action: impl FnOnce() + Send + 'static) {
+        let _ = self.queue.blocking_send(vec![Item::Then(Box::new(action))]);
+    }
+
+    /// Messages that arrive from now on are neither passed on nor acknowledged.
+    pub fn stop_taking(&self) {
+        self.is_deaf.store(true, Ordering::SeqCst);
     }
 
     /// Ends the link once the broker has everything sent so far.

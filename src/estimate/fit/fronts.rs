@@ -33,24 +33,25 @@ pub struct Fronts {
     pub owner: Vec<u32>,
     pub storage: usize,
     pub tallest: usize,
+    neighbours: Lists<u32>,
 }
 
 impl Fronts {
     /// Every clique of checks will lie within the front of its earliest member. The order is borrowed
-    /// from a system that is `like` this one, if there is one.
+    /// from a system `like` this one, if it would come out the same.
     pub fn new<'a>(
         checks: usize,
         cliques: impl Iterator<Item = &'a [u32]>,
         like: Option<&Self>,
     ) -> Result<Self, Failure> {
         let neighbours = neighbours(checks, cliques)?;
-        let order = match like.filter(|like| like.order.len() == checks) {
-            Some(like) => postorder(&neighbours, &like.order),
+        let order = match like.filter(|like| like.neighbours == neighbours) {
+            Some(like) => like.order.clone(),
             None => postorder(&neighbours, &minimum_degree(&neighbours)?),
         };
         let mut all = Self { order, ..Self::default() };
         all.gather(&neighbours)?;
-        Ok(all)
+        Ok(Self { neighbours, ..all })
     }
 
     fn gather(&mut self, neighbours: &Lists<u32>) -> Result<(), Failure> {

@@ -8,6 +8,8 @@ use serde::Serialize;
 
 /// The sums' spread is widened until this share of them lie within what a normal variable's would.
 const TAIL: (f64, f64) = (0.999, 3.29);
+/// The years to come will not be quite like those on record.
+const MARGIN: f64 = 1.3;
 /// A run of ticks is judged only if the record holds this many of them.
 const FEWEST_RUNS: usize = 12;
 
@@ -90,7 +92,7 @@ impl<'a> Residuals<'a> {
             let tail = sums.get((TAIL.0 * sums.len() as f64) as usize).map_or(0.0, |far| far / TAIL.1);
             let own = (sums.iter().map(|sum| sum * sum).sum::<f64>() / sums.len() as f64).sqrt().max(tail);
             let is_chance = own < 1.05 + 2.0 * (length as f64 / samples.len() as f64).sqrt();
-            spread.push(if is_chance { last } else { own.max(last) });
+            spread.push(if is_chance { last } else { (MARGIN * own).max(last) });
         }
         spread.retain({
             let is_white = spread.iter().all(|&factor| factor == 1.0);
@@ -138,13 +140,13 @@ fn autocorrelation(samples: &[Sample]) -> Option<f64> {
     (z.len() > 2).then(|| product(1) / product(0)).filter(|r| r.is_finite())
 }
 
-/// The bias that would explain the mean score, if chance does not.
+/// What an equation misses by to give this mean score, if chance does not.
 fn standing(samples: &[Sample]) -> Option<Imbalance> {
     let (r, [score, variance]) = (
         autocorrelation(samples)?.clamp(0.0, 0.99),
         [0, 1].map(|k| samples.iter().map(|s| s[k]).sum::<f64>()),
     );
     let imbalance =
-        Imbalance { size: score / variance, standard_error: ((1.0 + r) / (1.0 - r) / variance).sqrt() };
+        Imbalance { size: -score / variance, standard_error: ((1.0 + r) / (1.0 - r) / variance).sqrt() };
     (imbalance.size.abs() > 4.0 * imbalance.standard_error).then_some(imbalance)
 }

@@ -245,9 +245,12 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
     let shapes = orders.flat_map(|order| delays.clone().map(move |delay| Shape { order, delay, choices }));
     let scored = shapes.filter_map(|shape| {
         let (theta, pass) = shape.fit(&trial, progress)?;
+        // A model that runs away when left to itself is a last resort.
+        let runaway = if shape.judge(&trial, &theta, 0.0) > Some(0.0) { 0.0 } else { 100.0 };
         Some((
             shape,
-            (pass.cost / pass.checks as f64).max(1e-20).ln()
+            runaway
+                + (pass.cost / pass.checks as f64).max(1e-20).ln()
                 + WORTH * theta.len() as f64
                 + 0.01 * shape.delay as f64,
         ))

@@ -153,7 +153,7 @@ fn fit_percent(pairs: impl Iterator<Item = (f64, f64)>) -> Option<f64> {
     let (missed, spread) = pairs
         .iter()
         .fold((0.0, 0.0), |sums, (y, model)| (sums.0 + (y - model).powi(2), sums.1 + (y - mean).powi(2)));
-    Some(100.0 * (1.0 - (missed / spread).sqrt())).filter(|fit| fit.is_finite())
+    Some(100.0 * (1.0 - (missed / spread).sqrt())).filter(|fit| *fit > -1e3)
 }
 
 const UNEXCITED: &str = "the input does not excite the plant: its changes explain none of the output. Use a record in which it makes steps that are large beside the noise";

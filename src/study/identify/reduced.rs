@@ -247,7 +247,17 @@ impl<'a> Problem<'a> {
                 break;
             }
         }
-        Some(if best.errors.norm_squared() < WORTH * none.errors.norm_squared() { best.delay } else { 0 })
+        // A model that starts off the wrong way is imitating a dead time, and does so fairly well.
+        let is_imitating = none.weights[1] / none.weights[0] < -0.3;
+        Some(
+            if best.errors.norm_squared()
+                < if is_imitating { 1.0 } else { WORTH } * none.errors.norm_squared()
+            {
+                best.delay
+            } else {
+                0
+            },
+        )
     }
 
     /// With no help from the filter, over each run from `share` of it on.

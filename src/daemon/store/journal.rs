@@ -1,0 +1,139 @@
+//! Appends entries, and starts a checkpoint from time to time.
+
+use super::{Names, States, Store, frames};
+use crate::daemon::hosted::Entry;
+use crate::daemon::metrics::Metrics;
+use crate::estimate::Layout;
+use anyhow::{Result, ensure};
+use parking_lot::Mutex;
+use std::fs::File;
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+/// Checkpoints come this often, or as often as writing this many bytes a second allows.
+const EVERY: (Duration, usize) = (Duration::from_secs(10), 1 << 20);
+/// A journal of this size is due a checkpoint, and one of the second size stops growing.
+const BYTES: (usize, usize) = (16 << 20, 256 << 20);
+/// A kill loses nothing that was written. A power cut loses what came since the last sync.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Journal {
+    store: Arc<Store>,
+    metrics: Arc<Metrics>,
+    names: Names,
+    /// None after a failure, until the next checkpoint.
+    file: Option<Arc<File>>,
+    bytes: usize,
+    has_news: bool,
+    /// When the file was started; never, if it is the first.
+    started: Option<Instant>,
+    synced: Instant,
+    snapshot_bytes: Arc<AtomicUsize>,
+    under_way: Weak<Checkpoint>,
+}
+
+/// Gathers every plant's state, and stores them once each worker's messages have reached the broker.
+pub struct Checkpoint {
+    store: Arc<Store>,
+    metrics: Arc<Metrics>,
+    first: u64,
+    pub states: Mutex<States>,
+    waiting: AtomicUsize,
+    bytes: Arc<AtomicUsize>,
+}
+
+impl Journal {
+    pub fn new(store: Arc<Store>, plants: &[Arc<Layout>], metrics: Arc<Metrics>) -> Self {
+        let names = plants.iter().map(|plant| {
+            (plant.model.name.clone(), plant.model.sensors.iter().map(|s| s.tag.clone()).collect())
+        });
+        let (snapshot_bytes, under_way) = Default::default();
+        let mut journal = Self {
+            store,
+            metrics,
+            names: names.collect(),
+            file: None,
+            bytes: 0,
+            has_news: true,
+            started: None,
+            synced: Instant::now(),
+            snapshot_bytes,
+            under_way,
+        };
+        journal.start_file();
+        journal
+    }
+
+    fn start_file(&mut self) -> u64 {
+        let number = self.store.next_number();
+        let mut bytes = frames::header();
+        frames::push(&mut bytes, &rmp_serde::to_vec(&self.names).unwrap_or_default());
+        let file = File::create(self.store.journal(number))
+            .and_then(|mut file| file.write_all(&bytes).map(|()| Arc::new(file)));
+        let file = file.map_err(|error| {
+            let _ = std::fs::remove_file(self.store.journal(number));
+            self.metrics.state_failed(&error.into());
+        });
+        (self.file, self.bytes) = (file.ok(), 0);
+        number
+    }
+
+    pub fn append(&mut self, entries: &[Entry]) {
+        self.has_news |= !entries.is_empty();
+        let Some(file) = self.file.clone().filter(|_| !entries.is_empty()) else { return };
+        if let Err(error) = self.write(&file, entries) {
+            self.metrics.state_failed(&error);
+            self.file = None;
+        } else if self.synced.elapsed() > SYNC_EVERY && Arc::strong_count(&file) == 2 {
+            self.synced = Instant::now();
+            tokio::task::spawn_blocking(move || file.sync_data());
+        }
+    }
+
+    fn write(&mut self, mut file: &File, entries: &[Entry]) -> Result<()> {
+        ensure!(self.bytes < BYTES.1, "the journal is full, as results are not reaching the broker");
+        let mut bytes = Vec::new();
+        frames::push(&mut bytes, &rmp_serde::to_vec(entries)?);
+        self.bytes += bytes.len();
+        Ok(file.write_all(&bytes)?)
+    }
+
+    pub fn checkpoint_if_due(&mut self, workers: usize) -> Option<Arc<Checkpoint>> {
+        let every = EVERY.0.max(Duration::from_secs((self.snapshot_bytes.load(SeqCst) / EVERY.1) as u64));
+        let is_due = self.bytes > BYTES.0
+            || (self.has_news && self.started.is_none_or(|started| started.elapsed() > every));
+        if !is_due || workers == 0 || self.under_way.strong_count() > 0 {
+            return None;
+        }
+        let (first, store, metrics, bytes) =
+            (self.start_file(), self.store.clone(), self.metrics.clone(), self.snapshot_bytes.clone());
+        let checkpoint = Arc::new(Checkpoint {
+            store,
+            metrics,
+            first,
+            states: Mutex::default(),
+            waiting: workers.into(),
+            bytes,
+        });
+        (self.under_way, self.started, self.has_news) =
+            (Arc::downgrade(&checkpoint), Some(Instant::now()), self.file.is_none());
+        Some(checkpoint)
+    }
+}
+
+impl Checkpoint {
+    /// Called on the runtime, once for each worker.
+    pub fn delivered(self: Arc<Self>) {
+        if self.waiting.fetch_sub(1, SeqCst) == 1 {
+            tokio::task::spawn_blocking(move || {
+                let states = self.states.lock();
+                self.bytes.store(states.values().map(Vec::len).sum(), SeqCst);
+                self.store
+                    .save(self.first, &states)
+                    .unwrap_or_else(|error| self.metrics.state_failed(&error));
+            });
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Signals, and what systemd is told.
+
+use anyhow::Result;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub enum Phase {
+    Ready,
+    Alive,
+    Reloading,
+    Stopping,
+}
+
+/// Does nothing unless systemd is listening.
+pub fn notify(phase: Phase) {
+    let state = match phase {
+        Phase::Ready => NotifyState::Ready,
+        Phase::Alive => NotifyState::Watchdog,
+        Phase::Reloading => NotifyState::Reloading,
+        Phase::Stopping => NotifyState::Stopping,
+    };
+    let _ = sd_notify::notify(&[state]);
+}
+
+/// Done at SIGTERM or Ctrl-C. The handlers are in place once this returns.
+pub fn termination() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+pub fn hangups() -> Result<Signal> {
+    Ok(signal(SignalKind::hangup())?)
+}

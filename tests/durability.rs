@@ -1,0 +1,143 @@
+//! Kills, restarts, reloads and damaged state, against a real broker. They run on request:
+//! `cargo test --test durability -- --ignored`. `KILLS=200` makes the first one long.
+
+mod common;
+
+use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};
+use common::{Folder, refused, replay, run};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+const WATERWORKS: &str = "config/waterworks.toml";
+const TAGS: [&str; 9] =
+    ["FT-101", "FT-102", "FT-110", "FT-200", "FT-201", "FT-301", "FT-302", "LT-120", "LT-310"];
+const TRIO: &str = "name = 'p'\nperiod = '1s'\nvariables.x.drift = 0\n[sensors]
+    A = { measures = 'x', sigma = 1 }\nB = { measures = 'x', sigma = 1 }\nC = { measures = 'x', sigma = 1 }\n";
+
+fn rows(ticks: std::ops::Range<u32>, cells: &str) -> String {
+    ticks.map(|tick| format!("\n{tick},{cells}")).collect()
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_run_with_kills_gives_the_results_and_alarms_of_one_without() {
+    let kills: usize = std::env::var("KILLS").map_or(12, |kills| kills.parse().unwrap());
+    let (broker, folder, ticks) = (Mosquitto::start(free_port()), Folder::new(), (25 * kills).to_string());
+    let table = run(&[
+        "simulate",
+        WATERWORKS,
+        "--ticks",
+        &ticks,
+        "--start",
+        "2020-01-01",
+        "--fault",
+        "FT-201=9@40..170",
+        "--fault",
+        "FT-110=30@200",
+    ]);
+    let expected = replay(WATERWORKS, &folder.write("data.csv", &table));
+    let state = folder.path("state").display().to_string();
+    let (flags, client) =
+        ([WATERWORKS, "--state-dir", &state], Client::new(broker.port, "reconcild/waterworks/+"));
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    for (kill, lines) in table.lines().skip(1).collect::<Vec<_>>().chunks(25).enumerate() {
+        client.publish_table("waterworks", &TAGS, &format!("\n{}", lines.join("\n")));
+        std::thread::sleep(Duration::from_micros(kill as u64 * 48_271 % 90_000));
+        drop(daemon);
+        daemon = Daemon::start(broker.port, &flags);
+    }
+    let (mut seen, key) =
+        (BTreeMap::new(), |message: &serde_json::Value| format!("{} {}", message["time"], message["id"]));
+    while seen.len() < expected.len() {
+        let message = client.collect(&["/result", "/alarms"], 1).remove(0);
+        assert_eq!(*seen.entry(key(&message)).or_insert(message.clone()), message);
+    }
+    expected.iter().for_each(|message| assert_eq!(&seen[&key(message)], message));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn commands_survive_a_kill_and_a_second_daemon_is_refused() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let (plant, state) = (folder.write("p.toml", TRIO), folder.path("state").display().to_string());
+    let (flags, client) =
+        ([&plant, "--state-dir", &state, "--commands"], Client::new(broker.port, "reconcild/p/#"));
+    let daemon = Daemon::ready(broker.port, &flags);
+    assert!(refused(&["run", &plant, "--state-dir", &state]).contains("another reconcild"));
+    client.publish("reconcild/p/command", r#"{"action": "out_of_service", "sensor": "C"}"#);
+    assert_eq!(client.collect(&["/reply"], 1)[0]["ok"], true);
+    drop(daemon);
+    let _daemon = Daemon::ready(broker.port, &flags);
+    client.publish_table("p", &["A", "B", "C"], &rows(1..2, "1,3,9"));
+    let result = client.collect(&["/result"], 1).remove(0);
+    assert!(
+        result["values"]["x"]["value"] == 2.0 && result["sensors"]["C"]["health"] == "function_check",
+        "{result}"
+    );
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_reload_keeps_what_still_applies_and_a_bad_file_changes_nothing() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let (daemon, client) = (
+        Daemon::ready(broker.port, &[&folder.write("p.toml", TRIO)]),
+        Client::new(broker.port, "reconcild/p/result"),
+    );
+    let edits = [
+        (TRIO.replace("sigma", "sgima"), "not reloaded"),
+        (TRIO.replace("A = ", "#"), "this was dropped: the window"),
+    ];
+    for (tick, (text, logged)) in (1..).zip(edits) {
+        client.publish_table("p", &["A", "B", "C"], &rows(tick..tick + 1, "1,1,1"));
+        client.next();
+        folder.write("p.toml", text);
+        daemon.signal("HUP");
+        wait_until(logged, || daemon.log().contains(logged));
+    }
+    client.publish_table("p", &["B", "C"], &rows(3..4, "3,3"));
+    let value = client.next().1["values"]["x"]["value"].as_f64().unwrap();
+    assert!((value - 1.5).abs() < 1e-12, "{value}");
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn stored_state_of_version_1_opens_and_damage_or_a_full_disk_is_reported() {
+    let (broker, stored) = (Mosquitto::start(free_port()), include_bytes!("data/snapshot-1"));
+    for (number, bytes) in [&stored[..], &stored[..stored.len() - 9]].into_iter().enumerate() {
+        let (folder, state) = (Folder::new(), Folder::new());
+        state.write("snapshot", bytes);
+        std::os::unix::fs::symlink("/dev/full", state.path("snapshot.new")).unwrap();
+        let flags = [
+            &folder.write("p.toml", TRIO),
+            "--state-dir",
+            &state.path("").display().to_string(),
+            "--client-id",
+            &number.to_string(),
+        ];
+        let (daemon, client) =
+            (Daemon::ready(broker.port, &flags), Client::new(broker.port, "reconcild/p/result"));
+        wait_until("the full disk is logged", || daemon.log().contains("No space left"));
+        client.publish_table("p", &["A", "B", "C"], &rows(11..12, "1,1,30"));
+        let result = client.next().1;
+        assert_eq!(result["sensors"]["C"]["health"] == "failure", number == 0, "{result}");
+        assert_eq!(daemon.log().contains("is damaged; it is kept as"), number == 1);
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn three_replicas_run_each_plant_once() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    (0..12).for_each(|k| drop(folder.write(&format!("{k}.toml"), TRIO.replace("'p'", &format!("'p{k}'")))));
+    let plants = folder.path("").display().to_string();
+    let daemons = ["pod-0", "pod-1", "pod-2"]
+        .map(|pod| Daemon::ready(broker.port, &[&plants, "--replicas", "3", "--replica", pod]));
+    let client = Client::new(broker.port, "reconcild/+/result");
+    (0..12).for_each(|k| client.publish_table(&format!("p{k}"), &["A", "B", "C"], &rows(1..2, "1,1,1")));
+    assert_eq!((0..12).map(|_| client.next().0).collect::<BTreeSet<_>>().len(), 12);
+    let counts = daemons
+        .each_ref()
+        .map(|daemon| daemon.get("/metrics").unwrap().1.matches("\nreconcild_ticks_total{").count());
+    assert!(counts.iter().sum::<usize>() == 12 && !counts.contains(&0), "{counts:?}");
+}
