@@ -4,7 +4,7 @@
 //! library exists for the binary and the benchmarks, and has no supported API.
 //!
 //! Each module uses only those before it: `model`, `estimate`, `diagnose`, `ingest`, `engine`,
-//! `study`, `daemon`, `cli`.
+//! `page`, `study`, `daemon`, `cli`.
 
 mod cli;
 mod daemon;
@@ -13,6 +13,7 @@ mod engine;
 mod estimate;
 mod ingest;
 mod model;
+mod page;
 mod study;
 
 #[doc(hidden)]

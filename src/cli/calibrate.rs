@@ -15,6 +15,9 @@ pub struct Arguments {
     /// Write the plant file with what was learnt; it may be the same file
     #[arg(long, value_name = "FILE")]
     write: Option<PathBuf>,
+    /// Write plots of the fit as one HTML file
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
@@ -32,11 +35,21 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Ok(())
     })?;
     record.finish();
-    let calibration = super::with_spinner(|progress| Calibration::new(record, arguments.choices, progress))?;
+    let mut calibration =
+        super::with_spinner(|progress| Calibration::new(record, arguments.choices, progress))?;
     if let Some(path) = &arguments.write {
         let written = calibration.rewrite(&text)?;
         engine::load_text(&name, &written).context("what was learnt does not make a valid plant")?;
         super::write_file(path, written)?;
+    }
+    if let Some(path) = &arguments.plot {
+        super::write_file(
+            path,
+            crate::page::plots(
+                &format!("{}: residuals with the new sigmas", model.name),
+                calibration.charts.drain(..),
+            ),
+        )?;
     }
     match arguments.format {
         Format::Text => calibration.write(&model, &mut std::io::stdout())?,

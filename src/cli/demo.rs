@@ -91,7 +91,7 @@ fn introduce(settings: &Settings, http: &str) {
         "A simulated waterworks (config/waterworks.toml) is publishing to an embedded broker. Ctrl-C stops it.\n\
          {0} meters the transfer main, and is about to go wrong. The east district has no meter at all.\n\n\
          \x20 subscribe:  mosquitto_sub -h {host} -p {port} -v -t 'reconcild/waterworks/#'\n\
-         \x20 metrics:    curl {http}/metrics\n\n\
+         \x20 the page:   {http}/  (metrics at /metrics)\n\n\
          time (UTC)  {0} reads           {1:<24}{UNMETERED}",
         METER.0, METER.1
     ));

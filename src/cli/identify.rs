@@ -25,6 +25,9 @@ pub struct Arguments {
     /// eiv: write the reconciled series and its residuals as CSV
     #[arg(long, value_name = "FILE")]
     series: Option<PathBuf>,
+    /// Write plots of the fit as one HTML file
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
@@ -88,6 +91,12 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let mut table = Vec::new();
         found.write_series(&series, &mut table)?;
         super::write_file(path, table)?;
+    }
+    if let Some(path) = &arguments.plot {
+        super::write_file(
+            path,
+            crate::page::plots("The model beside the data", found.charts(&series).into_iter()),
+        )?;
     }
     match arguments.format {
         Format::Text => found.write(&series, &mut std::io::stdout())?,

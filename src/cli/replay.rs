@@ -30,6 +30,8 @@ enum Format {
     Jsonl,
     /// A row for each tick, or with `--only alarms` for each change of an alarm
     Csv,
+    /// One file with the flowsheet, the trends and the meters to visit
+    Html,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -47,6 +49,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Format::Jsonl => {
             Box::new(Lines::new(model.clone(), !only_alarms, arguments.only != Some(Only::Results), out))
         }
+        Format::Html => Box::new(crate::study::HtmlReport::new(&model, out)),
         Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
         Format::Csv => Box::new(ResultSheet::new(&model, out)?),
     };

@@ -1,11 +1,13 @@
 //! The read-only HTTP routes.
 
 use super::metrics::Metrics;
+use crate::page;
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{Html, IntoResponse};
 use axum::routing::get;
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
@@ -14,7 +16,9 @@ pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     let routes = Router::new()
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
-        .route("/readyz", get(readiness));
+        .route("/readyz", get(readiness))
+        .route("/", get(async || Html(page::html(&Value::Null))))
+        .route("/page/{*path}", get(page_data));
     let server = axum::serve(listener, routes.with_state(metrics.clone()));
     let upkeep = async {
         loop {
@@ -46,4 +50,37 @@ async fn readiness(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
 
 fn verdict(is_good: bool, otherwise: &'static str) -> (StatusCode, &'static str) {
     if is_good { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, otherwise) }
+}
+
+/// What the page shows. These routes are the page's own, and change with it.
+async fn page_data(
+    State(metrics): State<Arc<Metrics>>,
+    Path(path): Path<String>,
+) -> Result<impl IntoResponse, StatusCode> {
+    let answer = tokio::task::spawn_blocking(move || {
+        let (views, parts) = (metrics.plants.lock().clone(), path.split('/').collect::<Vec<_>>());
+        if parts == ["plants"] {
+            let overviews = views.iter().map(|view| {
+                let snapshot = view.1.lock();
+                page::overview(&view.0, snapshot.report.as_ref(), snapshot.alarms.iter())
+            });
+            return Some(overviews.collect::<Value>().to_string());
+        }
+        let (model, snapshot, trends) = &**views.get(parts.get(1)?.parse::<usize>().ok()?)?;
+        let answer = match parts[2..] {
+            [] => page::structure(model),
+            ["latest"] => {
+                let (report, alarmed) = (snapshot.lock().report.clone()?, trends.lock().alarmed.clone());
+                page::latest(&report, &alarmed)
+            }
+            ["variables", number] => trends.lock().of_variable(model, number.parse().ok()?)?,
+            ["sensors", number] => trends.lock().of_sensor(model, number.parse().ok()?)?,
+            _ => return None,
+        };
+        Some(answer.to_string())
+    });
+    Ok((
+        [(header::CONTENT_TYPE, "application/json")],
+        answer.await.ok().flatten().ok_or(StatusCode::NOT_FOUND)?,
+    ))
 }

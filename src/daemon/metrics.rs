@@ -4,6 +4,7 @@ use crate::diagnose::{Alarm, AlarmState};
 use crate::engine::{Plant, Report, SensorState};
 use crate::estimate::Layout;
 use crate::model::{Model, SECOND};
+use crate::page::Trends;
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use parking_lot::Mutex;
@@ -13,6 +14,8 @@ use std::time::Duration;
 
 const ORIGIN: Metadata = Metadata::new("reconcild", Level::INFO, None);
 const TICK_BUCKETS: [f64; 7] = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0];
+/// The page's trends, for all plants together.
+const TREND_BYTES: usize = 32 << 20;
 const SERIES_PER_VARIABLE: usize = 2;
 const SERIES_PER_SENSOR: usize = 3;
 
@@ -45,7 +48,7 @@ impl Rejection {
 }
 
 /// What a plant shows of itself.
-pub type View = Arc<(Arc<Model>, Mutex<Snapshot>)>;
+pub type View = Arc<(Arc<Model>, Mutex<Snapshot>, Mutex<Trends>)>;
 
 #[derive(Clone, Default)]
 pub struct Snapshot {
@@ -108,7 +111,13 @@ impl Metrics {
         *views = plants
             .iter()
             .map(|plant| {
-                kept(&plant.model).unwrap_or_else(|| Arc::new((plant.model.clone(), Mutex::default())))
+                kept(&plant.model).unwrap_or_else(|| {
+                    Arc::new((
+                        plant.model.clone(),
+                        Mutex::default(),
+                        Trends::new(&plant.model, TREND_BYTES / plants.len(), false).into(),
+                    ))
+                })
             })
             .collect();
         views.clone()
@@ -153,6 +162,7 @@ impl Metrics {
 
     pub fn record(&self, view: &View, plant: &Plant, took: Duration) {
         self.tick_seconds.record(took);
+        view.2.lock().push(plant.report());
         let (report, mut snapshot) = (plant.report(), view.1.lock());
         snapshot.ticks += 1;
         snapshot.failures += u64::from(report.failure.is_some());
@@ -179,7 +189,7 @@ impl Metrics {
         );
         let (mut room, mut omitted) = (self.max_tag_series, 0);
         let plants = self.plants.lock().clone();
-        for (model, snapshot) in plants.iter().map(|view| &**view) {
+        for (model, snapshot, _) in plants.iter().map(|view| &**view) {
             let snapshot = snapshot.lock().clone();
             let mut take = |tags: usize, each: usize| {
                 let shown = tags.min(room / each);

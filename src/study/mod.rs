@@ -3,6 +3,7 @@
 pub mod calibrate;
 pub mod identify;
 mod replay;
+mod report;
 mod sheet;
 pub mod simulate;
 mod summary;
@@ -11,6 +12,7 @@ mod text;
 
 pub use calibrate::{Calibration, Record};
 pub use replay::{Lines, Output, Replay};
+pub use report::HtmlReport;
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
 pub use summary::Summary;
 pub use survey::Survey;

@@ -64,7 +64,7 @@ impl Mosquitto {
 }
 
 pub struct Daemon {
-    http: u16,
+    pub http: u16,
     pub process: Process,
     folder: Folder,
 }

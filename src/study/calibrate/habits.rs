@@ -4,6 +4,7 @@ use super::record::Record;
 use crate::diagnose::{CLIP, LONGEST};
 use crate::estimate::{Estimate, Filter};
 use crate::model::{Habits, Origin};
+use crate::page::Chart;
 use serde::Serialize;
 
 /// The sums' spread is widened until this share of them lie within what a normal variable's would.
@@ -19,8 +20,9 @@ pub struct Imbalance {
     pub standard_error: f64,
 }
 
-/// A channel's score, that score's variance, its correction and its sigma, at a tick that checked it.
-type Sample = [f64; 4];
+/// A channel's score, that score's variance, its correction and its sigma at a tick that checked it, and
+/// that tick's time in seconds.
+type Sample = [f64; 5];
 
 pub struct Residuals<'a> {
     record: &'a Record,
@@ -52,6 +54,20 @@ impl<'a> Residuals<'a> {
         let samples = &self.raw[channel];
         (!samples.is_empty())
             .then(|| samples.iter().map(|sample| sample[2]).sum::<f64>() / samples.len() as f64)
+    }
+
+    pub fn charts(&self) -> Vec<Chart> {
+        let checked =
+            self.record.layout.model.sensors.iter().zip(&self.raw).filter(|(_, samples)| !samples.is_empty());
+        let charts = checked.map(|(sensor, samples)| Chart {
+            title: sensor.tag.clone(),
+            times: samples.iter().map(|sample| sample[4]).collect(),
+            lines: vec![(
+                "normalized correction",
+                samples.iter().map(|sample| sample[0] / sample[1].sqrt()).collect(),
+            )],
+        });
+        charts.collect()
     }
 
     pub fn imbalances(&self) -> Vec<(String, Imbalance)> {
@@ -126,6 +142,7 @@ fn filtered(record: &Record, factors: &[f64], offsets: &[f64]) -> Vec<Vec<Sample
                 sigma * sigma,
                 scale * estimate.corrections[channel],
                 tick.sigmas[channel],
+                *number as f64 * record.layout.model.timing.period as f64 / 1e9,
             ]);
         }
         filter.advance(&gain, &estimate);

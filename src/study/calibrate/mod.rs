@@ -82,6 +82,8 @@ pub struct Calibration {
     equations: Vec<(String, Learnt)>,
     #[serde(serialize_with = "by_name")]
     drifts: Vec<(String, Learnt)>,
+    #[serde(skip)]
+    pub charts: Vec<crate::page::Chart>,
     inseparable: Vec<Vec<String>>,
     correlations: Vec<Correlation>,
     #[serde(serialize_with = "by_name")]
@@ -155,6 +157,7 @@ impl Calibration {
                 .iter()
                 .map(|&(a, b, r)| Correlation { sensors: [name(a), name(b)], r })
                 .collect(),
+            charts: residuals.charts(),
             imbalances: residuals.imbalances(),
         };
         for (channel, &factor) in

@@ -12,6 +12,7 @@ mod tests;
 pub use series::{Run, Series};
 
 use crate::engine::figure;
+use crate::page::Chart;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::io::{self, Write};
@@ -85,6 +86,29 @@ impl Identified {
             Method::Eiv => Self::Eiv(eiv::identify(series, choices, progress)?),
             Method::Reduced => Self::Reduced(reduced::identify(series, choices, progress)?),
         })
+    }
+
+    /// Each output beside the model, over the first run.
+    pub fn charts(&self, series: &Series) -> Vec<Chart> {
+        let chart = |run: &Run, output: usize, label, line: &[f64]| Chart {
+            title: series.outputs[output].clone(),
+            times: run.times.iter().map(|&time| time as f64 / 1e9).collect(),
+            lines: vec![("measured", run.outputs[output].clone()), (label, line.to_vec())],
+        };
+        match self {
+            Self::Eiv(found) => found
+                .reconciled
+                .iter()
+                .take(1)
+                .map(|(read, fitted)| chart(read, 0, "reconciled", &fitted.outputs[0]))
+                .collect(),
+            Self::Reduced(found) => found
+                .outputs
+                .iter()
+                .enumerate()
+                .map(|(k, own)| chart(&series.runs[0], k, "model", &own.modelled))
+                .collect(),
+        }
     }
 
     pub fn write(&self, series: &Series, out: &mut impl Write) -> io::Result<()> {

@@ -46,6 +46,9 @@ pub struct Output {
     /// The error's noise from sample to sample, and how fast the rest of it wanders.
     pub sigma: f64,
     pub drift: f64,
+    /// The model's output at each sample of the first run.
+    #[serde(skip)]
+    pub modelled: Vec<f64>,
 }
 
 /// One output's fit to the samples at `rows`. Time counts in samples.
@@ -335,6 +338,13 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
             delay,
             offset: if choices.no_offset { 0.0 } else { trial.weights[trial.weights.len() - 1] },
             fit: fit_on(TRAINED_ON).ok().and_then(|(problem, trial)| problem.judge(&trial, TRAINED_ON)),
+            modelled: (problem.regressors(
+                &(0..series.runs[0].len()).map(|k| (0, k)).collect::<Vec<_>>(),
+                &trial.logs,
+                delay,
+            ) * &trial.weights)
+                .data
+                .into(),
             sigma: (apart(1) / 2.0).sqrt(),
             drift: ((apart(11) - apart(1)) / 10.0).max(1e-3 * apart(1)).sqrt(),
         });

@@ -1,0 +1,33 @@
+# A simulated waterworks, with the page on port 9810 and Grafana on 3000.
+x-reconcild: &reconcild
+  build: { context: ../.., dockerfile: deploy/Dockerfile }
+  image: reconcild
+  depends_on: [mosquitto]
+  restart: unless-stopped
+
+services:
+  mosquitto:
+    image: eclipse-mosquitto:2
+    volumes: [./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro, broker:/mosquitto/data]
+    ports: ["127.0.0.1:1883:1883"]
+  reconcild:
+    <<: *reconcild
+    command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild]
+    volumes: [../../config:/plants:ro, state:/var/lib/reconcild]
+    ports: ["127.0.0.1:9810:9810"]
+  plant:
+    <<: *reconcild
+    command: [simulate, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --fault, "FT-201=10%@120..300"]
+    volumes: [../../config:/plants:ro]
+  prometheus:
+    image: prom/prometheus
+    volumes: [../prometheus:/etc/prometheus:ro]
+  grafana:
+    image: grafana/grafana
+    volumes:
+      - ./grafana/datasource.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
+      - ./grafana/provider.yaml:/etc/grafana/provisioning/dashboards/reconcild.yaml:ro
+      - ./grafana/dashboard.json:/dashboards/reconcild.json:ro
+    ports: ["127.0.0.1:3000:3000"]
+
+volumes: { broker: {}, state: {} }

@@ -1,0 +1,23 @@
+rule_files: [rules.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'reconcild_alarms_active{plant="north"}', values: 0x4 1x10 }
+      - { series: reconcild_broker_connected, values: 1x4 0x10 }
+      - { series: reconcild_state_errors_total, values: 0x4 1x10 }
+      - { series: 'reconcild_rejected_total{reason="overflow"}', values: 0x4 9x10 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: PlantAlarm }
+      - { eval_time: 7m, alertname: BrokerUnreachable }
+      - eval_time: 6m
+        alertname: PlantAlarm
+        exp_alerts: [{ exp_labels: { plant: north }, exp_annotations: { summary: north has a standing alarm } }]
+      - eval_time: 12m
+        alertname: BrokerUnreachable
+        exp_alerts: [{ exp_annotations: { summary: reconcild cannot reach its broker } }]
+      - eval_time: 6m
+        alertname: StateUnsafe
+        exp_alerts: [{ exp_annotations: { summary: reconcild cannot store its state } }]
+      - eval_time: 6m
+        alertname: ReadingsDropped
+        exp_alerts: [{ exp_labels: { reason: overflow }, exp_annotations: { summary: reconcild has fallen behind the readings } }]

@@ -1,0 +1,90 @@
+//! The live page and the reports: one HTML file with everything in it, and the data that it shows.
+
+mod trends;
+
+pub use trends::Trends;
+
+use crate::diagnose::Alarm;
+use crate::engine::{AlarmMessage, Condition, Report, SensorState};
+use crate::ingest::format_time;
+use crate::model::Model;
+use serde_json::{Value, json};
+
+/// With no `data` the page asks the daemon; otherwise it finds each answer there, by its path.
+pub fn html(data: &Value) -> String {
+    let styles = [include_str!("vendor/uPlot.min.css"), include_str!("page.css")].concat();
+    let licences = [include_str!("vendor/uPlot-LICENSE"), include_str!("vendor/dagre-LICENSE")].join("\n");
+    let scripts = [
+        include_str!("vendor/uPlot.iife.min.js"),
+        include_str!("vendor/dagre.min.js"),
+        include_str!("page.js"),
+    ];
+    // No text of a user's can close the element that holds it.
+    let data = data.to_string().replace('<', "\\u003c");
+    format!(
+        "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\
+         <title>reconcild</title><link rel=icon href=data:,><style>{styles}</style>\n<!-- uPlot and dagre:\n{licences}-->\n\
+         <header><a href=#>reconcild</a><span id=link role=status></span></header><main></main>\
+         <script id=data type=application/json>{data}</script>{}</html>",
+        scripts.map(|script| format!("<script>{script}\n</script>")).concat()
+    )
+}
+
+pub fn overview<'a>(
+    model: &Model,
+    report: Option<&Report>,
+    alarms: impl Iterator<Item = &'a Alarm>,
+) -> Value {
+    let count = |is: &dyn Fn(usize) -> bool| (0..model.sensors.len()).filter(|&sensor| is(sensor)).count();
+    json!({
+        "name": model.name,
+        "time": report.map(|report| format_time(report.time).to_string()),
+        "error": report.and_then(|report| report.failure).map(|failure| failure.describe(model)),
+        "sensors": model.sensors.len(),
+        "missing": count(&|sensor| report.is_none_or(|report| report.states[sensor] == SensorState::Missing)),
+        "alarms": alarms.map(|alarm| AlarmMessage::new(model, alarm)).collect::<Vec<_>>(),
+    })
+}
+
+pub fn structure(model: &Model) -> Value {
+    let variables = model
+        .variables
+        .iter()
+        .map(|v| json!({ "name": v.name, "unit": v.unit, "ends": v.stream.map(|s| [s.from, s.to]) }));
+    let sensors = model
+        .sensors
+        .iter()
+        .enumerate()
+        .map(|(k, s)| json!({ "tag": s.tag, "variable": s.direct(), "unit": model.sensor_unit(k) }));
+    json!({ "nodes": model.nodes, "variables": variables.collect::<Vec<_>>(), "sensors": sensors.collect::<Vec<_>>() })
+}
+
+pub fn latest(report: &Report, alarmed: &[u32]) -> Value {
+    json!({
+        "values": report.values,
+        "sigmas": report.sigmas,
+        "statuses": report.statuses.iter().map(|status| status.name()).collect::<Vec<_>>(),
+        "readings": report.readings,
+        "normalized": report.normalized,
+        "states": report.states.iter().map(|state| state.name()).collect::<Vec<_>>(),
+        "faulty": report.conditions.iter().map(|&own| own != Condition::Good).collect::<Vec<_>>(),
+        "alarmed": alarmed,
+    })
+}
+
+/// A page of charts, each with its title and its lines over the same times, in seconds.
+pub fn plots(title: &str, charts: impl Iterator<Item = Chart>) -> String {
+    const POINTS: usize = 3000;
+    let charts = charts.take(60).map(|chart| {
+        let thinned = |values: &[f64]| values.iter().step_by(values.len().div_ceil(POINTS).max(1)).map(|&value| value as f32).collect::<Vec<_>>();
+        let times: Vec<f64> = chart.times.iter().step_by(chart.times.len().div_ceil(POINTS).max(1)).copied().collect();
+        json!({ "title": chart.title, "times": times, "lines": chart.lines.iter().map(|(label, values)| (label, thinned(values))).collect::<Vec<_>>() })
+    });
+    html(&json!({ "plots": { "title": title, "charts": charts.collect::<Vec<_>>() } }))
+}
+
+pub struct Chart {
+    pub title: String,
+    pub times: Vec<f64>,
+    pub lines: Vec<(&'static str, Vec<f64>)>,
+}

@@ -1,0 +1,60 @@
+//! A replay as one HTML file.
+
+use super::Output;
+use crate::engine::{AlarmMessage, Plant};
+use crate::model::Model;
+use crate::page::{self, Trends};
+use serde_json::{Map, Value, json};
+use std::io::{self, Write};
+
+const TREND_BYTES: usize = 64 << 20;
+/// The file holds the trends of this many sensors, worst first, and of as many variables again.
+const TRENDS: usize = 100;
+const LOGGED: usize = 500;
+
+pub struct HtmlReport<W> {
+    trends: Trends,
+    log: Vec<Value>,
+    out: W,
+}
+
+impl<W: Write> HtmlReport<W> {
+    pub fn new(model: &Model, out: W) -> Self {
+        Self { trends: Trends::new(model, TREND_BYTES, true), log: Vec::new(), out }
+    }
+}
+
+impl<W: Write> Output for HtmlReport<W> {
+    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
+        self.trends.push(plant.report());
+        let changes = plant.report().alarms.iter().take(LOGGED - self.log.len());
+        self.log.extend(changes.map(|alarm| json!(AlarmMessage::new(plant.model(), alarm))));
+        Ok(())
+    }
+
+    fn finish(&mut self, plant: &Plant) -> io::Result<()> {
+        let (model, trends, mut data) = (plant.model(), &self.trends, Map::new());
+        data.insert(
+            "plants".into(),
+            json!([page::overview(model, Some(plant.report()), plant.active_alarms())]),
+        );
+        data.insert("plants/0".into(), page::structure(model));
+        data.insert("plants/0/latest".into(), page::latest(plant.report(), &trends.alarmed));
+        data.insert("log".into(), json!(self.log));
+        let mut worst: Vec<usize> = (0..model.sensors.len()).collect();
+        worst.sort_by_key(|&sensor| std::cmp::Reverse(trends.alarmed[sensor]));
+        worst.truncate(TRENDS);
+        data.extend(
+            worst
+                .iter()
+                .filter_map(|&k| Some((format!("plants/0/sensors/{k}"), trends.of_sensor(model, k)?))),
+        );
+        let variables = worst.iter().filter_map(|&sensor| model.sensors[sensor].direct()).chain(0..TRENDS);
+        data.extend(
+            variables
+                .filter_map(|k| Some((format!("plants/0/variables/{k}"), trends.of_variable(model, k)?))),
+        );
+        self.out.write_all(page::html(&data.into()).as_bytes())?;
+        self.out.flush()
+    }
+}

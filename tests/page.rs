@@ -1,0 +1,74 @@
+//! The page and the reports in headless Chromium: `cargo test --test page -- --ignored`.
+
+mod common;
+
+use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};
+use common::{Folder, run};
+use std::process::Command;
+
+/// A tag and a unit that would be markup, if they were taken for it.
+const PLANT: &str = "name = 'p'\nperiod = '1s'
+    streams = { a = { to = 'N', unit = '</script><b>m3' }, b = { from = 'N', to = 'M' }, c = { from = 'M' } }\n[sensors]
+    '<i>A' = { measures = 'a', sigma = 1 }\nB = { measures = 'b', sigma = 1 }\nC = { measures = 'c', sigma = 1 }\n";
+
+/// What the page's `main` holds once it has run.
+fn shown(url: &str) -> String {
+    let profile = Folder::new();
+    let flags = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--virtual-time-budget=1500",
+        "--dump-dom",
+    ];
+    let output = Command::new("chromium")
+        .args(flags)
+        .arg(format!("--user-data-dir={}", profile.path("").display()))
+        .arg(url)
+        .output()
+        .unwrap();
+    let page = String::from_utf8(output.stdout).unwrap();
+    page.split_once("<main>").unwrap().1.split_once("</main>").unwrap().0.to_string()
+}
+
+#[track_caller]
+fn assert_shows_the_fault(page: &str) {
+    let parts = ["&lt;i&gt;A reads", "&lt;/script&gt;&lt;b&gt;m3", "class=\"faulty\"", "<canvas"];
+    assert!(
+        parts.iter().all(|part| page.contains(part)) && !page.contains("<i>") && !page.contains("<b>"),
+        "{page}"
+    );
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn reports_and_plots_draw_and_keep_text_as_text() {
+    let folder = Folder::new();
+    let plant = folder.write("p.toml", PLANT);
+    let data = folder.write("d.csv", run(&["simulate", &plant, "--fault", "<i>A=9@900"]));
+    let report = shown(&format!(
+        "file://{}",
+        folder.write("report.html", run(&["replay", &plant, &data, "--format", "html"]))
+    ));
+    assert_shows_the_fault(&report);
+    assert!(report.contains("send a technician"));
+    let plot = folder.write("plot.html", "");
+    run(&["calibrate", &plant, &data, "--plot", &plot]);
+    assert_eq!(shown(&format!("file://{plot}")).matches("<canvas").count(), 3);
+}
+
+#[test]
+#[ignore = "needs chromium and mosquitto"]
+fn the_live_page_draws_and_keeps_text_as_text() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let (daemon, client) =
+        (Daemon::ready(broker.port, &[&folder.write("p.toml", PLANT)]), Client::new(broker.port, "none"));
+    client.publish_table(
+        "p",
+        &["<i>A", "B", "C"],
+        &(0..15).map(|tick| format!("\n{tick},70,50,50")).collect::<String>(),
+    );
+    wait_until("all ticks are done", || daemon.metric(r#"reconcild_ticks_total{plant="p"}"#) == Some(15.0));
+    assert_shows_the_fault(&shown(&format!("http://127.0.0.1:{}/", daemon.http)));
+}
