@@ -139,7 +139,7 @@ fn round_trip(wire: &mut Wire, tick: usize) -> u128 {
     took
 }
 
-fn latency(file: &str) {
+fn latency(flags: &[&str]) {
     let (first, second) = (broker(), broker());
     let mut echo = Wire::connect(first.port, "echo", &format!("sensors/p/F{}", SENSORS - 1));
     std::thread::spawn(move || {
@@ -147,7 +147,7 @@ fn latency(file: &str) {
             echo.send(&packet(0x30, &[&text("reconcild/p/result"), &body]));
         }
     });
-    let _daemon = Daemon::ready(second.port, &[file]);
+    let _daemon = Daemon::ready(second.port, flags);
     let mut wires = [first.port, second.port].map(|port| Wire::connect(port, "source", "reconcild/p/result"));
     let trips: Vec<[u128; 2]> =
         (0..2000).map(|tick| wires.each_mut().map(|wire| round_trip(wire, tick))).collect();
@@ -201,8 +201,14 @@ fn main() {
         intake(&file, qos, 1, &["--publish", "result,alarms"]);
         intake(&file, qos, 1, &[]);
     }
+    let (stored, timed) =
+        (folder.path("stored").display().to_string(), folder.path("timed").display().to_string());
+    if is_chosen("intake") {
+        intake(&file, 1, 1, &["--state-dir", &stored]);
+    }
     if is_chosen("latency") {
-        latency(&file);
+        latency(&[&file]);
+        latency(&[&file, "--state-dir", &timed]);
     }
     if is_chosen("memory") {
         memory(1, 50_000, 30);

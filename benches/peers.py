@@ -1,6 +1,6 @@
-"""Whole `replay` ticks beside SciPy's splu and do-mpc's estimator, and how they grow with the plant.
+"""Whole `replay` ticks beside SciPy's splu, do-mpc and difflow, and how they grow with the plant.
 
-Usage: python benches/peers.py target/release/reconcild [networks] [growth] [tanks] [window]
+Usage: python benches/peers.py target/release/reconcild [networks] [growth] [tanks] [window] [nonlinear]
 """
 
 import json
@@ -151,10 +151,54 @@ def window(replay: Replay) -> None:
         print(f"Window of {length}: {ours[length] * 1e6:.1f} µs, {ours[length] / ours[10]:.1f}× that of 10")
 
 
+def mixers(replay: Replay, count: int, is_bilinear: bool, ticks: int) -> Floats:
+    """Mixers in a row, each with a feed: four variables for each, all metered to 1%."""
+    flows, temperatures = np.full(count + 1, 10.0), np.linspace(20, 90, count + 1)
+    totals = np.cumsum(flows)
+    truth = np.column_stack([flows, temperatures, totals, np.cumsum(flows * temperatures) / totals]).ravel()[2:]
+    names = [f"{letter}{k}" for k in range(count + 1) for letter in "ftFT"][2:]
+    lines = ['name = "bench"', 'period = "1s"']
+    for name in names:
+        lines += [f"variables.{name} = {{}}", f'sensors.{name}.measures = "{name}"']
+        lines.append(f"sensors.{name}.sigma = {{ percent = 1, floor = 0.01 }}")
+    for k in range(1, count + 1):
+        weights = (f"F{k - 1}", f"f{k}", f"F{k}") if is_bilinear else (totals[k - 1], flows[k], totals[k])
+        lines.append(f'equations.mass{k} = "F{k - 1} + f{k} = F{k}"')
+        lines.append(f'equations.heat{k} = "{weights[0]} * T{k - 1} + {weights[1]} * t{k} = {weights[2]} * T{k}"')
+    (replay.folder / "plant.toml").write_text("\n".join(lines))
+    readings = np.round(truth * (1 + 0.01 * np.random.default_rng(4).standard_normal((ticks, len(truth)))), 4)
+    write_table(replay.folder / "data.csv", names, readings)
+    return np.asarray(readings)
+
+
+def nonlinear(replay: Replay) -> None:
+    import jax
+    from difflow.reconciliation import reconcile
+
+    jax.config.update("jax_enable_x64", True)
+    times = []
+    for is_bilinear in (False, True):
+        mixers(replay, 250, is_bilinear, 200)
+        times.append(replay.tick_seconds(200))
+    print(f"1,000 variables: bilinear {times[1] * 1e3:.2f} ms, {times[1] / times[0]:.1f} linear ticks (target 10)")
+
+    def residuals(x: Any, _: Any) -> Any:
+        return jax.numpy.array([x[0] + x[2] - x[4], x[0] * x[1] + x[2] * x[3] - x[4] * x[5]])
+
+    readings, times = mixers(replay, 1, True, 10_000), []
+    for row in readings[4::-1]:
+        start = time.perf_counter()
+        values = np.asarray(reconcile(residuals, row, 0.01 * row).x)
+        times.append(time.perf_counter() - start)
+    assert_same(replay.last_result(1)["values"], values, 1e-6)
+    ours, theirs = replay.tick_seconds(10_000), min(times)
+    print(f"One mixer: {ours * 1e6:.0f} µs, difflow {theirs * 1e3:.0f} ms: {theirs / ours:.0f}× (target 100×)")
+
+
 def main() -> None:
     binary, *chosen = sys.argv[1:]
     with tempfile.TemporaryDirectory() as folder:
-        for benchmark in (networks, growth, tanks, window):
+        for benchmark in (networks, growth, tanks, window, nonlinear):
             if not chosen or benchmark.__name__ in chosen:
                 benchmark(Replay(binary, Path(folder)))
 

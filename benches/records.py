@@ -33,7 +33,9 @@ def standing(changes: list[Any], when: int) -> list[Any]:
 
 def tennessee_eastman(binary: str) -> None:
     folder = DATA / "tennessee-eastman"
-    changes = [change for data in sorted(folder.glob("*.csv")) for change in alarms(binary, folder / "plant.toml", data)]
+    changes = [
+        change for data in sorted(folder.glob("*.csv")) for change in alarms(binary, folder / "plant.toml", data)
+    ]
     raised = [change["kind"] for change in changes if change["state"] == "raised"]
     print(f"Tennessee Eastman: {raised or 'no alarms'} (target: at most two of bias or imbalance)")
 
@@ -51,10 +53,14 @@ def danube(binary: str, folder: Path) -> None:
     dice, caught = random.Random(1), []
     for gauge in ["q1", "q2", "q3", "q4", "q5", "q7", "q8", "q13"] * TRIALS_A_GAUGE:
         first, factor, column = dice.randrange(len(rows) - 31), dice.choice([0.75, 1.25]), header.index(gauge)
-        spoilt = [[*row[:column], str(float(row[column]) * factor), *row[column + 1 :]] for row in rows[first : first + 31]]
+        spoilt = [
+            [*row[:column], str(float(row[column]) * factor), *row[column + 1 :]] for row in rows[first : first + 31]
+        ]
         (folder / "data.csv").write_text("\n".join(map(",".join, [header, *rows[:first], *spoilt])))
         onset, changes = day(rows[first][0]), alarms(binary, plant, folder / "data.csv")
-        caught.append(any(gauge in c["sensors"] and c["state"] != "cleared" and day(c["time"]) >= onset for c in changes))
+        caught.append(
+            any(gauge in c["sensors"] and c["state"] != "cleared" and day(c["time"]) >= onset for c in changes)
+        )
     print(f"Danube, a gauge off by 25%: listed within 30 days in {sum(caught) / len(caught):.0%} (target 65%)")
 
 

@@ -77,3 +77,33 @@ fn the_demo_names_the_meter_replaces_it_and_recovers() {
     let parts = ["mosquitto_sub", "excluded", "ALARM raised: FT-201 reads", "ALARM cleared: FT-201"];
     assert!(parts.map(|part| story.find(part).unwrap_or_else(|| panic!("no {part} in {story}"))).is_sorted());
 }
+
+/// The text of each fenced block of one language.
+fn blocks(page: &str, language: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(page).unwrap();
+    text.split(&format!("```{language}\n"))
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().to_string())
+        .collect()
+}
+
+#[test]
+fn the_manuals_examples_run() {
+    let folder = Folder::new();
+    std::os::unix::fs::symlink(std::fs::canonicalize("config").unwrap(), folder.path("config")).unwrap();
+    folder.write("north.toml", &blocks("README.md", "toml")[0]);
+    run(&["check", &folder.write("well.toml", &blocks("docs/gateways.md", "toml")[0])]);
+    let script = [blocks("README.md", "sh"), blocks("docs/tutorial.md", "sh")].concat().concat();
+    let offline = script.lines().filter(|line| !line.starts_with("cargo") && !line.contains("--broker"));
+    let script = offline
+        .collect::<Vec<_>>()
+        .join("\n")
+        .replace("reconcild ", concat!("'", env!("CARGO_BIN_EXE_reconcild"), "' "));
+    let output = std::process::Command::new("sh")
+        .args(["-ec", &script])
+        .current_dir(folder.path(""))
+        .output()
+        .unwrap();
+    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && text.contains("F1 reads") && text.contains("FI-20 reads"), "{text}");
+}

@@ -14,6 +14,7 @@ use std::time::Duration;
 const MOST_UNCLAIMED: usize = 200;
 
 #[derive(clap::Args)]
+#[group(id = "probe")]
 pub struct Arguments {
     #[command(flatten)]
     run: super::run::Arguments,

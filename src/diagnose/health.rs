@@ -40,6 +40,9 @@ pub struct Health {
     pub records: Vec<Record>,
     /// All silent sensors share one alarm, as they usually share a gateway.
     silence: Option<u64>,
+    /// This tick's stuck readings. They are tested like any other, and then left out.
+    #[serde(skip)]
+    pub stuck: Vec<usize>,
     #[serde(skip)]
     ranges: Vec<(f64, f64)>,
 }
@@ -61,6 +64,7 @@ impl Health {
             self.ranges = (0..model.sensors.len()).map(|sensor| range(model, sensor)).collect();
         }
         let ago = |ticks: u32| time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
+        self.stuck.clear();
         let (mut may_fall_silent, mut has_returned) = (false, false);
         for (sensor, ((record, &reading), &(low, high))) in
             self.records.iter_mut().zip(readings).zip(&self.ranges).enumerate()
@@ -119,10 +123,10 @@ impl Health {
                 }
                 _ => {}
             }
-            if is_outside
-                || record.fault.is_some_and(|(kind, _)| kind == Kind::Range || model.diagnosis.eliminate)
-            {
+            if is_outside || record.fault.is_some_and(|(kind, _)| kind == Kind::Range) {
                 sigmas[sensor] = f64::INFINITY;
+            } else if record.fault.is_some() && model.diagnosis.eliminate {
+                self.stuck.push(sensor);
             }
         }
         if may_fall_silent || has_returned {

@@ -95,7 +95,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
             format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
         }
         (Kind::Bias, ..) if !alarm.state.stands() => {
-            format!("{all} {} back in use.", if is_one { "is" } else { "are" })
+            format!("{all} {} with the plant again.", if is_one { "agrees" } else { "agree" })
         }
         _ if !alarm.state.stands() => format!(
             "{all} is no longer {}.",

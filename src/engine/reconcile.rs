@@ -23,7 +23,14 @@ pub struct Workspace {
 impl Plant {
     /// Returns whether a bound is active.
     pub(super) fn reconcile(&mut self) -> Result<bool, Failure> {
-        let (base, failure) = self.fit_everything()?;
+        let (mut base, failure) = self.fit_everything()?;
+        if !self.memory.health.stuck.is_empty() {
+            for &sensor in &self.memory.health.stuck {
+                (self.work.sigmas[sensor], self.report.states[sensor]) =
+                    (f64::INFINITY, SensorState::Excluded);
+            }
+            base = self.filter.fit(&self.work.readings, &self.work.sigmas, &mut self.work.estimate)?;
+        }
         self.test_tick(&base).map_err(|other| failure.unwrap_or(other))?;
         self.watch(&base);
         let doubted = self.name_standing_faults();
@@ -109,7 +116,7 @@ impl Plant {
         let (sensors, alpha) = (report.readings.len(), layout.model.diagnosis.alpha);
         let culprits = memory.watch.acting().filter_map(|episode| episode.culprit(sensors));
         let culprits: Vec<usize> = culprits.map(|cause| cause.channel).collect();
-        if culprits.is_empty() {
+        if culprits.is_empty() && memory.health.stuck.is_empty() {
             memory.search.run(
                 filter,
                 (base, &report.normalized),

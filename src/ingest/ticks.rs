@@ -98,6 +98,13 @@ impl Ticks {
 
     /// Files readings that share a time.
     pub fn add(&mut self, time: Nanos, row: &super::Cells) -> Result<(), Refusal> {
+        // A repeat from within the jitter of a closed tick must not open the next one.
+        if Some(time) > self.closed
+            && !row.is_empty()
+            && row.iter().all(|cell| time <= self.paces[cell.0 as usize].used)
+        {
+            return Err(Refusal::Duplicate);
+        }
         let tick = self.open_tick(time)?;
         let first = self.first_open().unwrap_or(tick);
         let may_close = self.may_close_early(first);

@@ -9,8 +9,6 @@ use serde::Serialize;
 
 /// The sums' spread is widened until this share of them lie within what a normal variable's would.
 const TAIL: (f64, f64) = (0.999, 3.29);
-/// The years to come will not be quite like those on record.
-const MARGIN: f64 = 1.3;
 /// A run of ticks is judged only if the record holds this many of them.
 const FEWEST_RUNS: usize = 12;
 
@@ -107,8 +105,10 @@ impl<'a> Residuals<'a> {
             sums.sort_by(f64::total_cmp);
             let tail = sums.get((TAIL.0 * sums.len() as f64) as usize).map_or(0.0, |far| far / TAIL.1);
             let own = (sums.iter().map(|sum| sum * sum).sum::<f64>() / sums.len() as f64).sqrt().max(tail);
+            // Two standard errors: a spread that was learnt from few runs may well be too small.
+            let margin = 1.0 + (2.0 * length as f64 / samples.len() as f64).sqrt();
             let is_chance = own < 1.05 + 2.0 * (length as f64 / samples.len() as f64).sqrt();
-            spread.push(if is_chance { last } else { (MARGIN * own).max(last) });
+            spread.push(if is_chance { last } else { (margin * own).max(last) });
         }
         spread.retain({
             let is_white = spread.iter().all(|&factor| factor == 1.0);
