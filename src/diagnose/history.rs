@@ -43,7 +43,9 @@ impl History {
             before: before.state().clone(),
         });
         past.before.copy_from(before.state());
-        self.ticks.push_back_mut(past)
+        let place = self.ticks.len();
+        self.ticks.push_back(past);
+        &mut self.ticks[place]
     }
 
     pub fn latest(&mut self) -> Option<&mut Past> {

@@ -55,9 +55,9 @@ impl Store {
             let aside = path.with_extension(format!("damaged-{}", crate::ingest::now()));
             error!("{} is damaged; it is kept as {}, and the rest is used", path.display(), aside.display());
             damaged += 1;
-            fs::copy(path, aside)
-                .map(drop)
-                .or_else(|error| Ok::<(), anyhow::Error>(error!("it could not be kept: {error}")))
+            if let Err(error) = fs::copy(path, aside) {
+                error!("it could not be kept: {error}");
+            }
         };
         let path = self.folder.join("snapshot");
         if path.exists() {
@@ -65,7 +65,7 @@ impl Store {
             let index =
                 frames.first().and_then(|frame| rmp_serde::from_slice::<(u64, Vec<String>)>(frame).ok());
             if is_damaged || is_cut || index.as_ref().is_none_or(|index| index.1.len() + 1 != frames.len()) {
-                set_aside(&path)?;
+                set_aside(&path);
             }
             let (number, names) = index.unwrap_or_default();
             (first, states) = (number, names.into_iter().zip(frames.into_iter().skip(1)).collect());
@@ -101,7 +101,7 @@ impl Store {
                 }));
             }
             if is_damaged {
-                set_aside(&path)?;
+                set_aside(&path);
             }
         }
         *self.written.lock() = first;

@@ -110,7 +110,9 @@ fn stuck_range_and_silent_each_give_one_alarm_but_a_shut_line_none() {
     for (kind, spoil) in faults {
         let mut plant = ladder("sensors.F1.range = [0, 200]");
         let alarms = run(&mut plant, &FLOWS, 0..300, |tick, readings| {
-            (100..200).contains(&tick).then(|| spoil(readings)).unwrap_or(())
+            if (100..200).contains(&tick) {
+                spoil(readings);
+            }
         });
         assert_eq!(
             alarms.iter().map(|a| (a.verdict.kind, a.state)).collect::<Vec<_>>(),

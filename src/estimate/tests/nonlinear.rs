@@ -151,7 +151,7 @@ fn bounds_give_the_constrained_optimum() {
 #[test]
 fn a_window_is_the_optimum_over_its_ticks_with_a_table_or_a_bound() {
     let volume = |h: f64| if h < 1.0 { h } else { 1.0 + 3.0 * (h - 1.0) };
-    let cases: [(&str, f64, &dyn Fn(f64) -> f64); 2] = [("strap(h)", 0.3, &volume), ("h", 0.0, &|h| h)];
+    let cases = [("strap(h)", 0.3, volume as fn(f64) -> f64), ("h", 0.0, |h| h)];
     for (holds, rise, volume) in cases {
         let layout = plant(&format!(
             "tables.strap = [[0, 0], [1, 1], [2, 4]]\nstreams.q = {{ to = 'T' }}\nvariables.h = {{ min = 0 }}\nnodes.T.holds = '{holds}'

@@ -69,17 +69,17 @@ impl Probe {
             .map(|s| if s.form.terms.is_empty() { f64::INFINITY } else { s.sigma.floor });
         let (sigmas, count): (Vec<f64>, _) = (sigmas.collect(), self.sigmas.len());
         let (mut filter, mut noise, mut estimate) = (Filter::new(layout), Noise::new(1), Estimate::default());
-        let mut draws = vec![[0.0; 3]; count];
-        for draw in 0..3 {
+        let mut draws = [0; 3].map(|_| vec![0.0; count]);
+        for draw in &mut draws {
             let readings: Vec<f64> = sigmas.iter().map(|sigma| sigma * noise.draw()).collect();
             filter.fit(&readings, &sigmas, &mut estimate)?;
             let later_half = estimate.scores.iter().enumerate().skip(ticks / 2 * count);
-            later_half.for_each(|(sensor, score)| draws[sensor % count][draw] += score);
+            later_half.for_each(|(sensor, score)| draw[sensor % count] += score);
         }
         let checked = (0..count)
-            .filter(|&sensor| self.settled.gain.score_sigmas[sensor] > 0.0 && draws[sensor][0] != 0.0);
+            .filter(|&sensor| self.settled.gain.score_sigmas[sensor] > 0.0 && draws[0][sensor] != 0.0);
         let mut ratios: Vec<_> =
-            checked.map(|s| (s, [1, 2].map(|draw| (draws[s][draw] / draws[s][0]).atan()))).collect();
+            checked.map(|s| (s, [1, 2].map(|draw| (draws[draw][s] / draws[0][s]).atan()))).collect();
         ratios.sort_by(|a, b| a.1[0].total_cmp(&b.1[0]));
         let runs = ratios.chunk_by(|a, b| (a.1[0] - b.1[0]).abs() + (a.1[1] - b.1[1]).abs() < 1e-8);
         let mut groups: Vec<Vec<usize>> =
