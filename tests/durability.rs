@@ -92,7 +92,7 @@ fn a_reload_keeps_what_still_applies_and_a_bad_file_changes_nothing() {
         client.publish_table("p", &["A", "B", "C"], &rows(tick..tick + 1, "1,1,1"));
         client.next();
         folder.write("p.toml", text);
-        daemon.signal("HUP");
+        daemon.process.signal("HUP");
         wait_until(logged, || daemon.log().contains(logged));
     }
     client.publish_table("p", &["B", "C"], &rows(3..4, "3,3"));
@@ -140,4 +140,35 @@ fn three_replicas_run_each_plant_once() {
         .each_ref()
         .map(|daemon| daemon.get("/metrics").unwrap().1.matches("\nreconcild_ticks_total{").count());
     assert!(counts.iter().sum::<usize>() == 12 && !counts.contains(&0), "{counts:?}");
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_broker_that_stalls_and_then_bursts_loses_nothing() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let daemon = Daemon::ready(broker.port, &[&folder.write("p.toml", TRIO)]);
+    let client = Client::new(broker.port, "reconcild/p/result");
+    broker.process.signal("STOP");
+    client.publish_table("p", &["A", "B", "C"], &rows(1..11, "1,1,1"));
+    daemon.wait_for("/healthz", 200);
+    broker.process.signal("CONT");
+    client.publish_table("p", &["A", "B", "C"], &rows(11..2001, "1,1,1"));
+    let last = client.collect(&["/result"], 2000).pop().unwrap();
+    assert_eq!(last["time"], "1970-01-01T00:33:20Z");
+    assert!(!daemon.log().contains("not used"));
+}
+
+/// Mosquitto grants every filter, so a few bytes stand in for a broker that does not.
+#[test]
+fn a_refused_subscription_is_logged_and_the_daemon_is_not_ready() {
+    use std::io::{Read, Write};
+    let (listener, folder) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Folder::new());
+    let daemon = Daemon::start(listener.local_addr().unwrap().port(), &[&folder.write("p.toml", TRIO)]);
+    let mut stream = listener.accept().unwrap().0;
+    for answer in [&[0x20, 2, 0, 0][..], &[0x90, 3, 0, 1, 0x80]] {
+        assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+        stream.write_all(answer).unwrap();
+    }
+    wait_until("the refusal is logged", || daemon.log().contains("refused the subscription"));
+    daemon.wait_for("/readyz", 503);
 }

@@ -27,12 +27,17 @@ pub fn read_text(path: &Path) -> Result<String> {
         _ => encoding_rs::WINDOWS_1252,
     };
     let (text, encoding, is_damaged) = unmarked.decode(&bytes);
-    // A name in another code page would silently match no column or topic. Units and comments can do no harm.
-    let is_safe = |c: char| c.is_ascii() || "°²³µ±äöüÄÖÜßéèà".contains(c);
+    // Read so, Cyrillic or Chinese gives runs of accented letters, and names that would silently
+    // match nothing. In a comment that does no harm.
+    let is_other_script = |line: &str| {
+        line.split('#')
+            .take(1)
+            .flat_map(|code| code.split(|c: char| c.is_ascii()))
+            .any(|run| run.chars().count() > 2)
+    };
     let doubtful = |line: &str| {
-        line.contains('\u{fffd}') && is_damaged
-            || encoding == encoding_rs::WINDOWS_1252
-                && !line.split('#').take(1).flat_map(str::chars).all(is_safe)
+        (is_damaged && line.contains('\u{fffd}'))
+            || (encoding == encoding_rs::WINDOWS_1252 && is_other_script(line))
     };
     if let Some(line) = text.lines().position(doubtful) {
         bail!("{name}:{}: this is not UTF-8 text; save the file as UTF-8", line + 1);

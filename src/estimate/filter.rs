@@ -29,6 +29,17 @@ pub struct FilterState {
 }
 
 impl FilterState {
+    fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
+        Situation {
+            spread: &self.spread,
+            age: self.age,
+            has_priors: self.has_priors,
+            reports: true,
+            tangent: None,
+            sigmas,
+        }
+    }
+
     /// A copy that reuses this one's memory.
     pub fn copy_from(&mut self, other: &Self) {
         (self.age, self.has_priors) = (other.age, other.has_priors);
@@ -96,27 +107,13 @@ impl Filter {
     }
 
     fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {
-        let situation = Situation {
-            spread: &self.state.spread,
-            age: self.state.age,
-            has_priors: self.state.has_priors,
-            reports: true,
-            tangent: None,
-            sigmas,
-        };
+        let situation = self.state.situation(sigmas);
         Problem { layout: &self.layout, situation, prior: &self.state.prior, readings }
     }
 
     /// A linear plant's gain for this tick.
     pub fn gain(&mut self, sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
-        let situation = Situation {
-            spread: &self.state.spread,
-            age: self.state.age,
-            has_priors: self.state.has_priors,
-            reports: true,
-            tangent: None,
-            sigmas,
-        };
+        let situation = self.state.situation(sigmas);
         match self.gains.iter().position(|gain| gain.suits(&situation)) {
             Some(0) => {}
             Some(place) => self.gains[..=place].rotate_right(1),

@@ -39,14 +39,7 @@ pub fn build(text: &str) -> Checked<Model> {
         name: settings::name(root)?,
         timing: settings::timing(root)?,
         diagnosis: settings::diagnosis(root)?,
-        variables: Vec::new(),
-        nodes: Vec::new(),
-        equations: Vec::new(),
-        noises: 0,
-        sensors: Vec::new(),
-        gateways: Vec::new(),
-        correlated: Vec::new(),
-        window: None,
+        ..Model::default()
     };
     let scope = Scope { period_seconds: model.timing.period as f64 / SECOND as f64, ..Scope::default() };
     let mut builder = Builder { text, scope, model };

@@ -55,7 +55,7 @@ pub mod limits {
     pub const MAGNITUDE: f64 = 1e100;
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Model {
     pub name: String,
     pub timing: Timing,
@@ -83,7 +83,7 @@ pub struct Timing {
     pub expects_disorder: bool,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Diagnosis {
     pub alpha: f64,
     pub eliminate: bool,

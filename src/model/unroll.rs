@@ -61,19 +61,7 @@ impl Model {
 
     /// The plant's name and settings alone.
     pub fn without_rows(&self) -> Self {
-        Self {
-            name: self.name.clone(),
-            timing: self.timing,
-            diagnosis: self.diagnosis,
-            variables: Vec::new(),
-            nodes: Vec::new(),
-            equations: Vec::new(),
-            noises: 0,
-            sensors: Vec::new(),
-            gateways: Vec::new(),
-            correlated: Vec::new(),
-            window: None,
-        }
+        Self { name: self.name.clone(), timing: self.timing, diagnosis: self.diagnosis, ..Self::default() }
     }
 
     /// The linear plant, with no bounds, that matches this one at rest at `values`. The error is the

@@ -28,6 +28,13 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
 
 pub struct Process(pub Child);
 
+impl Process {
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.0.kill();
@@ -37,7 +44,7 @@ impl Drop for Process {
 
 pub struct Mosquitto {
     pub port: u16,
-    _process: Process,
+    pub process: Process,
 }
 
 impl Mosquitto {
@@ -59,7 +66,7 @@ impl Mosquitto {
             Command::new(program).args(["-c", &file]).stderr(Stdio::null()).spawn().expect("mosquitto"),
         );
         wait_until("mosquitto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-        Self { port, _process: process }
+        Self { port, process }
     }
 }
 
@@ -110,13 +117,8 @@ impl Daemon {
         std::fs::read_to_string(self.folder.path("log")).unwrap()
     }
 
-    pub fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.process.0.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
-    }
-
     pub fn terminate(&mut self) -> ExitStatus {
-        self.signal("TERM");
+        self.process.signal("TERM");
         self.process.0.wait().unwrap()
     }
 }

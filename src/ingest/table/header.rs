@@ -85,7 +85,7 @@ fn folded(name: &str) -> String {
     let kept = name
         .trim_start_matches(['\'', '\u{feff}'])
         .chars()
-        .filter(|c| !c.is_whitespace() && !matches!(c, '_' | '\u{200b}'));
+        .filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{200b}'));
     kept.flat_map(char::to_lowercase).collect()
 }
 
