@@ -183,3 +183,10 @@ fn sensors_are_scaled_held_and_totalised() {
         ["9.0, 7.0, NaN]", "NaN, 7.0, 120.0]", "NaN, 7.0, 120.0]", "NaN, NaN, NaN]", "NaN, NaN, 30.0]"]
     );
 }
+
+#[test]
+fn a_fast_sensor_loses_no_reading_to_an_early_close() {
+    let mut feed = Feed::new();
+    (1..=400).for_each(|k| feed.row(1.0, f64::from(k) / 10.0, LATER));
+    assert!(feed.1.len() >= 4 && feed.refusals().is_empty());
+}

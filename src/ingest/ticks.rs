@@ -234,8 +234,11 @@ impl Pace {
     #[inline]
     fn is_complete(&self, tick: Nanos, timing: &Timing) -> bool {
         let has_passed = self.latest > tick.saturating_add(timing.jitter);
+        // Only a sensor that reports once a tick may finish it early. A faster one's next reading
+        // would be lost, where after the tick it merely goes to the next.
+        let early = if (self.count, self.usual) == (1, 1) { timing.jitter } else { 0 };
         // The next reading, at the usual pace, would fall in the next tick.
-        let is_last = self.newest >= tick - timing.jitter
+        let is_last = self.newest >= tick - early
             && self.newest.saturating_add(timing.period / i64::from(self.usual.max(1)))
                 > tick + timing.jitter;
         let is_in = is_last && self.count >= self.usual;
