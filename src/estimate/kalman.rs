@@ -4,13 +4,11 @@
 //! checks each difference that it takes, and leaves the tick to the sparse fit if one is too small.
 
 use super::fit::{inner, subtract_all};
-use super::roots::{add_lower, mirror};
+use super::roots::{cholesky, transposed};
 use super::transition::Transition;
 use super::{Estimate, Situation, Spread};
-use faer::linalg::matmul::matmul;
-use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
-use faer::{Accum, Mat, MatMut, Par};
 use multiversion::multiversion;
+use nalgebra::{DMatrix, DMatrixView, DMatrixViewMut};
 use std::sync::Arc;
 
 /// The smallest share of its terms that a difference may keep.
@@ -43,28 +41,22 @@ impl Kalman {
 
         let height = states + count + anchors.len();
         let mut update = vec![0.0; height * count];
-        let mut all = MatMut::from_column_major_slice_mut(&mut update, height, count);
-        let h = transition.observation();
-        matmul(
-            all.as_mut().subrows_mut(0, states),
-            Accum::Replace,
-            &covariance,
-            h.transpose(),
+        let mut all = DMatrixViewMut::from_slice(&mut update, height, count);
+        all.rows_mut(0, states).gemm(
             1.0,
-            Par::Seq,
+            &covariance,
+            &transposed(&transition.observation, count, states),
+            0.0,
         );
-        all.as_mut()
-            .subrows_mut(states + count, anchors.len())
-            .copy_from(transition.anchor_signatures.transpose());
-        let mut s = Mat::zeros(count, count);
-        matmul(&mut s, Accum::Replace, h, all.as_ref().subrows(0, states), 1.0, Par::Seq);
+        all.rows_mut(states + count, anchors.len()).tr_copy_from(&transition.anchor_signatures);
+        let mut s = transition.observation() * all.rows(0, states);
         let mut sizes = weighted_squares(&transition.observation, count, &before);
         // A missing observer keeps its place, as a residual of zero that bears on nothing.
         for (row, &sensor) in observers.iter().enumerate() {
             if sigmas[sensor].is_infinite() {
-                all.as_mut().col_mut(row).fill(0.0);
+                all.column_mut(row).fill(0.0);
                 s.row_mut(row).fill(0.0);
-                s.col_mut(row).fill(0.0);
+                s.column_mut(row).fill(0.0);
                 (s[(row, row)], sizes[row]) = (1.0, 1.0);
             } else {
                 all[(states + row, row)] = 1.0;
@@ -72,13 +64,14 @@ impl Kalman {
                 sizes[row] = sizes[row].max(s[(row, row)]);
             }
         }
-        let factor = s.llt(faer::Side::Lower).ok()?;
-        if !sizes.iter().enumerate().all(|(row, size)| factor.L()[(row, row)].powi(2) >= TRUSTED * size) {
+        let (lower, _) = cholesky(&s);
+        if !sizes.iter().enumerate().all(|(row, size)| lower[row * count + row].powi(2) >= TRUSTED * size) {
             return None;
         }
-        solve_lower_triangular_in_place(factor.L(), all.as_mut().transpose_mut(), Par::Seq);
-        let learnt = all.as_ref().subrows(0, states);
-        add_lower(covariance.as_mut(), learnt, learnt.transpose(), -1.0);
+        whiten(&mut update, height, &lower, count);
+        let learnt = DMatrixView::from_slice(&update, height, count);
+        let across = transposed(&update, height, count);
+        covariance.gemm(-1.0, &learnt.rows(0, states), &across.columns(0, states), 1.0);
         if !before.iter().enumerate().all(|(state, size)| covariance[(state, state)] >= TRUSTED * size) {
             return None;
         }
@@ -98,7 +91,7 @@ impl Kalman {
                 .collect(),
             score_sigmas,
             dof: observers.iter().filter(|&&sensor| sigmas[sensor].is_finite()).count(),
-            next: situation.spread.with_covariance(covariance.submatrix(0, 0, *carried, *carried))?,
+            next: situation.spread.with_covariance(covariance.view((0, 0), (*carried, *carried)))?,
             kalman: Self { transition: transition.clone(), update },
         })
     }
@@ -120,18 +113,23 @@ impl Kalman {
     }
 }
 
-fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<Mat<f64>> {
+fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<DMatrix<f64>> {
     let ((from_prior, from_anchors), states) = (transition.parts(), transition.states);
-    let (mut moved, mut covariance) = (Mat::zeros(states, transition.carried), transition.noise.clone());
-    matmul(&mut moved, Accum::Replace, from_prior, spread.covariance(), 1.0, Par::Seq);
-    add_lower(covariance.as_mut(), moved.as_ref(), from_prior.transpose(), 1.0);
-    if !transition.anchors.is_empty() {
-        let scaled = Mat::from_fn(states, from_anchors.ncols(), |i, j| {
-            from_anchors[(i, j)] * sigmas[transition.anchors[j]]
-        });
-        add_lower(covariance.as_mut(), scaled.as_ref(), scaled.transpose(), 1.0);
+    let (carried, mut covariance) = (transition.carried, transition.noise.clone());
+    let moved = DMatrixView::from_slice(from_prior, states, carried) * spread.covariance();
+    covariance.gemm(1.0, &moved, &transposed(from_prior, states, carried), 1.0);
+    let noisy = from_anchors.chunks_exact(states).zip(&transition.anchors).filter(|own| sigmas[*own.1] > 0.0);
+    let scaled: Vec<f64> =
+        noisy.flat_map(|(column, &anchor)| column.iter().map(move |entry| entry * sigmas[anchor])).collect();
+    if !scaled.is_empty() {
+        let count = scaled.len() / states;
+        covariance.gemm(
+            1.0,
+            &DMatrixView::from_slice(&scaled, states, count),
+            &transposed(&scaled, states, count),
+            1.0,
+        );
     }
-    mirror(&mut covariance);
     let diagonal = spread.sigmas.iter().map(|sigma| sigma * sigma);
     let sizes = weighted_squares(&transition.prediction, states, &diagonal.collect::<Vec<_>>());
     sizes
@@ -139,6 +137,19 @@ fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<M
         .enumerate()
         .all(|(state, size)| covariance[(state, state)] >= TRUSTED * size)
         .then_some(covariance)
+}
+
+/// Multiplies a matrix that is stored by columns by L⁻ᵀ, given L by rows.
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn whiten(matrix: &mut [f64], rows: usize, lower: &[f64], columns: usize) {
+    for (index, weights) in lower.chunks_exact(columns.max(1)).enumerate() {
+        let (earlier, rest) = matrix.split_at_mut(index * rows);
+        subtract_all(&mut rest[..rows], index, |k| (weights[k], &earlier[k * rows..]));
+        let inverse = 1.0 / weights[index];
+        for cell in &mut rest[..rows] {
+            *cell *= inverse;
+        }
+    }
 }
 
 /// For each row of a matrix that is stored by columns, the weighted sum of its squares.

@@ -1,33 +1,21 @@
 //! Triangular square roots of covariances that may be singular. Each is returned row by row.
 
 use super::fit::{inner, subtract};
-use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::{Accum, Mat, MatMut, MatRef, Par};
 use multiversion::multiversion;
+use nalgebra::{DMatrix, DMatrixView, Dyn};
 
 /// A sigma that shrinks by this factor within one step is rounding dust around zero.
 pub const DUST: f64 = 1e-12;
 /// Forming Tᵀ T squares the rounding, which is harmless while each pivot keeps this share.
 const WELL_CONDITIONED: f64 = 1e-3;
 
-/// Adds the lower triangle of `factor · a b`.
-pub fn add_lower(target: MatMut<f64>, a: MatRef<f64>, b: MatRef<f64>, factor: f64) {
-    let whole = BlockStructure::Rectangular;
-    triangular::matmul(
-        target,
-        BlockStructure::TriangularLower,
-        Accum::Add,
-        a,
-        whole,
-        b,
-        whole,
-        factor,
-        Par::Seq,
-    );
+/// The transpose of a matrix that is stored by columns, without a copy.
+pub fn transposed(cells: &[f64], rows: usize, columns: usize) -> DMatrixView<'_, f64, Dyn, Dyn> {
+    DMatrixView::from_slice_with_strides(cells, columns, rows, rows, 1)
 }
 
 /// Copies the lower triangle to the upper.
-pub fn mirror(matrix: &mut Mat<f64>) {
+pub fn mirror(matrix: &mut DMatrix<f64>) {
     for column in 1..matrix.ncols() {
         for row in 0..column {
             matrix[(row, column)] = matrix[(column, row)];
@@ -37,7 +25,7 @@ pub fn mirror(matrix: &mut Mat<f64>) {
 
 /// With the smallest share of its variance that a pivot kept. One that is lost in rounding is zero.
 #[multiversion(targets("x86_64+avx2+fma"))]
-pub fn cholesky(covariance: &Mat<f64>) -> (Vec<f64>, f64) {
+pub fn cholesky(covariance: &DMatrix<f64>) -> (Vec<f64>, f64) {
     let size = covariance.nrows();
     let (mut lower, mut smallest) = (vec![0.0; size * size], 1.0f64);
     for i in 0..size {
@@ -55,9 +43,8 @@ pub fn cholesky(covariance: &Mat<f64>) -> (Vec<f64>, f64) {
 /// What `orthogonalise` gives, several times faster, where T is well conditioned.
 pub fn cholesky_of_gram(root: &[f64], floors: &[f64]) -> Option<Vec<f64>> {
     let size = floors.len();
-    let (wide, mut gram) =
-        (MatRef::from_column_major_slice(root, size, root.len() / size), Mat::zeros(size, size));
-    add_lower(gram.as_mut(), wide, wide.transpose(), 1.0);
+    let length = root.len() / size;
+    let gram = DMatrixView::from_slice(root, size, length) * transposed(root, size, length);
     if !floors.iter().enumerate().all(|(i, floor)| gram[(i, i)].sqrt() > *floor && gram[(i, i)].is_finite()) {
         return None;
     }

@@ -4,7 +4,7 @@ use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Sums, System, inn
 use super::lists::Lists;
 use super::roots::{DUST, cholesky, cholesky_of_gram, mirror, orthogonalise};
 use super::{Failure, Layout};
-use faer::{Mat, MatRef};
+use nalgebra::{DMatrix, DMatrixView};
 use serde::{Deserialize, Serialize};
 use std::sync::{Arc, OnceLock};
 
@@ -27,7 +27,7 @@ pub struct Spread {
     is_squared: bool,
     /// A step makes one of these two; the other is worked out if the next step needs it.
     root: OnceLock<Lists<(u32, f64)>>,
-    covariance: OnceLock<Mat<f64>>,
+    covariance: OnceLock<DMatrix<f64>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,9 +42,7 @@ struct Stored {
 
 impl From<Spread> for Stored {
     fn from(Spread { known, sigmas, is_whole, is_squared, root, covariance }: Spread) -> Self {
-        let covariance = covariance
-            .get()
-            .map(|matrix| matrix.col_iter().flat_map(|column| column.iter().copied()).collect());
+        let covariance = covariance.get().map(|matrix| matrix.as_slice().to_vec());
         Self { known: (*known).clone(), sigmas, is_whole, is_squared, root: root.into_inner(), covariance }
     }
 }
@@ -53,7 +51,7 @@ impl From<Stored> for Spread {
     fn from(Stored { known, sigmas, is_whole, is_squared, root, covariance }: Stored) -> Self {
         let size = sigmas.len();
         let covariance = covariance.map(|entries| {
-            Mat::from_fn(size, size, |i, j| entries.get(j * size + i).copied().unwrap_or(0.0))
+            DMatrix::from_fn(size, size, |i, j| entries.get(j * size + i).copied().unwrap_or(0.0))
         });
         let (root, covariance) = (
             root.map(OnceLock::from).unwrap_or_default(),
@@ -144,14 +142,14 @@ impl Spread {
     }
 
     /// The same combinations with another covariance, of which the lower triangle is given.
-    pub fn with_covariance(&self, lower: MatRef<f64>) -> Option<Self> {
+    pub fn with_covariance(&self, lower: DMatrixView<f64>) -> Option<Self> {
         let sigma = |variance: &f64| if *variance < NEGLIGIBLE * NEGLIGIBLE { 0.0 } else { variance.sqrt() };
-        let sigmas: Vec<f64> = lower.diagonal().column_vector().iter().map(sigma).collect();
-        let mut covariance = lower.to_owned();
+        let sigmas: Vec<f64> = lower.diagonal().iter().map(sigma).collect();
+        let mut covariance = lower.into_owned();
         mirror(&mut covariance);
         for (index, _) in sigmas.iter().enumerate().filter(|(_, sigma)| **sigma == 0.0) {
             covariance.row_mut(index).fill(0.0);
-            covariance.col_mut(index).fill(0.0);
+            covariance.column_mut(index).fill(0.0);
         }
         let (known, is_finite) = (self.known.clone(), sigmas.iter().all(|sigma| sigma.is_finite()));
         is_finite.then(|| Self {
@@ -172,9 +170,9 @@ impl Spread {
         })
     }
 
-    pub fn covariance(&self) -> &Mat<f64> {
+    pub fn covariance(&self) -> &DMatrix<f64> {
         self.covariance.get_or_init(|| {
-            let mut lower = Mat::zeros(self.sigmas.len(), self.sigmas.len());
+            let mut lower = DMatrix::zeros(self.sigmas.len(), self.sigmas.len());
             for (row, entries) in self.root().iter().enumerate() {
                 entries.iter().for_each(|&(column, value)| lower[(row, column as usize)] = value);
             }

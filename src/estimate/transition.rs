@@ -7,7 +7,7 @@ use super::fit::{Accumulator, Elimination, Entry, Errors, Solution, System};
 use super::lists::Lists;
 use super::stage::{Rows, Stage};
 use super::{Layout, Situation, Spread};
-use faer::{Mat, MatRef};
+use nalgebra::{DMatrix, DMatrixView};
 use std::sync::Arc;
 
 /// Dense matrices pay while the states and the sensors are at most this many for each carried slot.
@@ -25,11 +25,11 @@ pub struct Transition {
     /// The states' prediction, by columns: from the prior, the anchors' readings, and 1.
     pub prediction: Vec<f64>,
     /// The covariance that the equations' noises add.
-    pub noise: Mat<f64>,
+    pub noise: DMatrix<f64>,
     /// The observers' readings, by columns: from the states, and 1.
     pub observation: Vec<f64>,
     /// How each anchor's error shows in the observers' residuals. A true zero is exactly zero.
-    pub anchor_signatures: Mat<f64>,
+    pub anchor_signatures: DMatrix<f64>,
 }
 
 impl Transition {
@@ -82,7 +82,7 @@ impl Transition {
 
         // A row's noise and its right-hand side move the states alike, but for the sign.
         let states = slots.len();
-        let mut by_noise = Mat::zeros(states, system.sigmas.len());
+        let mut by_noise = DMatrix::zeros(states, system.sigmas.len());
         for (state, &slot) in slots.iter().enumerate() {
             errors
                 .of(slot)
@@ -92,7 +92,7 @@ impl Transition {
         }
         let inputs = (sensors..sensors + carried).chain(anchors.iter().copied());
         let mut prediction: Vec<f64> =
-            inputs.flat_map(|noise| by_noise.col_as_slice(noise).to_vec()).collect();
+            inputs.flat_map(|noise| by_noise.column(noise).as_slice().to_vec()).collect();
         let (stage, mut sides, mut at_rest) =
             (Stage::new(layout, &situation(&sigmas), None).ok()?, Vec::new(), Solution::default());
         stage.solve(
@@ -103,11 +103,11 @@ impl Transition {
             &mut at_rest,
         );
         prediction.extend(slots.iter().map(|&slot| at_rest.columns[slot]));
-        let (_, disturbances) = by_noise.split_at_col(sensors + carried);
+        let disturbances = by_noise.columns_range(sensors + carried..);
 
         let mut observation = vec![0.0; observers.len() * (states + 1)];
         let (mut anchor_signatures, mut sum) =
-            (Mat::zeros(observers.len(), anchors.len()), Accumulator::new(system.columns()));
+            (DMatrix::zeros(observers.len(), anchors.len()), Accumulator::new(system.columns()));
         for (row, &sensor) in observers.iter().enumerate() {
             for (slot, coefficient) in terms(sensor) {
                 observation[state_of[slot] * observers.len() + row] = coefficient;
@@ -136,15 +136,14 @@ impl Transition {
     }
 
     /// The prediction's matrices for the prior and for the anchors.
-    pub fn parts(&self) -> (MatRef<'_, f64>, MatRef<'_, f64>) {
-        let columns = self.carried + self.anchors.len();
-        MatRef::from_column_major_slice(&self.prediction[..self.states * columns], self.states, columns)
-            .split_at_col(self.carried)
+    pub fn parts(&self) -> (&[f64], &[f64]) {
+        self.prediction[..self.states * (self.carried + self.anchors.len())]
+            .split_at(self.states * self.carried)
     }
 
-    pub fn observation(&self) -> MatRef<'_, f64> {
+    pub fn observation(&self) -> DMatrixView<'_, f64> {
         let rows = self.observers.len();
-        MatRef::from_column_major_slice(&self.observation[..rows * self.states], rows, self.states)
+        DMatrixView::from_slice(&self.observation[..rows * self.states], rows, self.states)
     }
 }
 

@@ -3,9 +3,6 @@
 use super::{ENTRY_LIMIT, WORK_LIMIT};
 use crate::estimate::Failure;
 use crate::estimate::lists::Lists;
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::sparse::SymbolicSparseColMatRef;
-use faer::sparse::linalg::amd;
 
 /// A front takes in the next column if that stores no more zeros than this.
 const SPARE_ZEROS: usize = 8;
@@ -164,25 +161,16 @@ fn neighbours<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Re
 
 fn minimum_degree(neighbours: &Lists<u32>) -> Result<Vec<u32>, Failure> {
     let count = neighbours.len();
-    let mut order: Vec<u32> = (0..count as u32).collect();
-    if count > 16 {
-        let ends = neighbours.iter().scan(0, |end, list| {
-            *end += list.len() as u32;
-            Some(*end)
-        });
-        let starts: Vec<u32> = std::iter::once(0).chain(ends).collect();
-        let pattern = SymbolicSparseColMatRef::new_checked(count, count, &starts, None, neighbours.items());
-        let mut memory = MemBuffer::new(amd::order_scratch::<u32>(count, neighbours.items().len()));
-        amd::order(
-            &mut order,
-            &mut vec![0; count],
-            pattern,
-            amd::Control::default(),
-            MemStack::new(&mut memory),
-        )
-        .map_err(|_| Failure::TooLarge)?;
+    if count <= 16 {
+        return Ok((0..count as u32).collect());
     }
-    Ok(order)
+    let ends = neighbours.iter().scan(0, |end, list| {
+        *end += list.len() as u32;
+        Some(*end)
+    });
+    let starts: Vec<u32> = std::iter::once(0).chain(ends).collect();
+    let ordered = amd::order(count as u32, &starts, neighbours.items(), &amd::Control::default());
+    ordered.map(|(order, ..)| order).map_err(|_| Failure::TooLarge)
 }
 
 /// An equivalent order in which every subtree of the elimination tree is one run.

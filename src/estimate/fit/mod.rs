@@ -22,8 +22,8 @@ pub use variances::Variances;
 use super::Failure;
 use super::lists::Lists;
 use factor::{Factor, factorise, solve_many};
-use faer::fx128;
 use multiversion::multiversion;
+use qd::Quad;
 use real::Real;
 use std::sync::Arc;
 
@@ -63,7 +63,7 @@ pub struct Solution {
 
 enum Precision {
     Double(Factor<f64>),
-    Wide(Factor<fx128>),
+    Wide(Factor<Quad>),
 }
 
 pub struct Fit {

@@ -1,6 +1,6 @@
 //! The two precisions in which the checks' covariance is factorised.
 
-use faer::fx128;
+use qd::Quad;
 use std::ops::{Add, Mul, Sub};
 
 pub trait Real: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + 'static {
@@ -37,14 +37,14 @@ impl Real for f64 {
 }
 
 /// Pairs of doubles, about 31 digits.
-impl Real for fx128 {
-    const ZERO: Self = fx128::ZERO;
+impl Real for Quad {
+    const ZERO: Self = Quad::ZERO;
     const TRUSTED: f64 = 1e-24;
     const IS_WIDEST: bool = true;
 
     #[inline(always)]
     fn of(number: f64) -> Self {
-        fx128::from_f64(number)
+        Quad::from_f64(number)
     }
 
     #[inline(always)]

@@ -1,7 +1,8 @@
 //! The definition of both estimators, solved plainly: every tick's rows in one dense system.
 
+use crate::estimate::fit::inner;
 use crate::model::{Form, Model};
-use faer::{Col, Mat};
+use nalgebra::{DMatrix, DVector};
 
 /// The readings that a tick uses, after any delay.
 pub struct Tick {
@@ -77,17 +78,17 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
     rows.push(Row::default());
 
     let dense = |columns: usize, entries: fn(&Row) -> &[(usize, f64)]| {
-        let mut matrix = Mat::zeros(rows.len(), columns);
+        let mut matrix = DMatrix::zeros(rows.len(), columns);
         rows.iter()
             .enumerate()
             .for_each(|(i, row)| entries(row).iter().for_each(|&(j, value)| matrix[(i, j)] += value));
         matrix
     };
     let (a, n) = (dense(variables * ticks.len(), |row| &row.terms), dense(noises, |row| &row.noises));
-    let sides = Col::from_fn(rows.len(), |i| rows[i].side);
+    let sides = DVector::from_fn(rows.len(), |i, _| rows[i].side);
     // P removes what the unknowns can explain; the smallest noises explain the rest.
     let (a_inverse, _) = pseudo_inverse(&a);
-    let p = Mat::<f64>::identity(rows.len(), rows.len()) - &a * &a_inverse;
+    let p = DMatrix::<f64>::identity(rows.len(), rows.len()) - &a * &a_inverse;
     let (pn_inverse, dof) = pseudo_inverse(&(&p * &n));
     let to_noises = &pn_inverse * &p;
     let fitted = &to_noises * &sides;
@@ -100,25 +101,51 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
         (seen[(column, column)] > 1.0 - 1e-11).then_some(column)
     };
     let normalized = |row: &Option<usize>| {
-        let signature = to_noises.col((*row)?);
-        (signature.norm_l2() > 1e-9).then(|| signature.transpose() * &fitted / signature.norm_l2())
+        let signature = to_noises.column((*row)?);
+        (signature.norm() > 1e-9).then(|| signature.dot(&fitted) / signature.norm())
     };
     Plain {
         values: (0..variables).map(|variable| column(variable).map_or(f64::NAN, |j| values[j])).collect(),
         sigmas: (0..variables)
-            .map(|variable| column(variable).map_or(f64::NAN, |j| errors.row(j).norm_l2()))
+            .map(|variable| column(variable).map_or(f64::NAN, |j| errors.row(j).norm()))
             .collect(),
         normalized: last_rows.iter().map(|row| normalized(row).unwrap_or(f64::NAN)).collect(),
-        chi2: fitted.squared_norm_l2(),
+        chi2: fitted.norm_squared(),
         dof,
     }
 }
 
 /// With the rank.
-fn pseudo_inverse(matrix: &Mat<f64>) -> (Mat<f64>, usize) {
-    let svd = matrix.thin_svd().unwrap();
-    let singular = svd.S().column_vector();
-    let rank = singular.iter().filter(|&&value| value > 1e-9).count();
-    let scaled = Mat::from_fn(matrix.ncols(), rank, |i, k| svd.V()[(i, k)] / singular[k]);
-    (scaled * svd.U().subcols(0, rank).transpose(), rank)
+fn pseudo_inverse(matrix: &DMatrix<f64>) -> (DMatrix<f64>, usize) {
+    // One-sided Jacobi rotations, which keep their accuracy where many singular values are zero.
+    let (mut u, mut v) = (matrix.clone(), DMatrix::<f64>::identity(matrix.ncols(), matrix.ncols()));
+    let mut has_turned = true;
+    while std::mem::take(&mut has_turned) {
+        for (j, k) in (0..u.ncols()).flat_map(|k| (0..k).map(move |j| (j, k))) {
+            let (a, b) = (u.column(j), u.column(k));
+            let (aa, bb, ab) = (
+                inner(a.as_slice(), a.as_slice()),
+                inner(b.as_slice(), b.as_slice()),
+                inner(a.as_slice(), b.as_slice()),
+            );
+            if ab.abs() > 1e-14 * (aa * bb).sqrt() && aa.min(bb) > 1e-28 {
+                let (sine, cosine) = (0.5 * (2.0 * ab / (bb - aa)).atan()).sin_cos();
+                for side in [&mut u, &mut v] {
+                    let rows = side.nrows();
+                    let (left, right) = side.as_mut_slice().split_at_mut(k * rows);
+                    for (x, y) in left[j * rows..][..rows].iter_mut().zip(right) {
+                        (*x, *y) = (cosine * *x - sine * *y, sine * *x + cosine * *y);
+                    }
+                }
+                has_turned = true;
+            }
+        }
+    }
+    let mut rank = 0;
+    for mut column in u.column_iter_mut() {
+        let singular = column.norm();
+        rank += usize::from(singular > 1e-9);
+        column *= if singular > 1e-9 { singular.powi(-2) } else { 0.0 };
+    }
+    (v * u.transpose(), rank)
 }

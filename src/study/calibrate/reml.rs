@@ -9,8 +9,7 @@ use super::{Factors, Points};
 use crate::diagnose::p_value;
 use crate::estimate::Estimate;
 use anyhow::{Result, ensure};
-use faer::linalg::solvers::DenseSolveCore;
-use faer::{Col, Mat, Side};
+use nalgebra::{DMatrix, DVector};
 
 const MOST_SIGMAS: usize = 2_000;
 const MOST_ROUNDS: usize = 60;
@@ -21,8 +20,8 @@ const INFORMATION_WORK: usize = 5_000_000;
 const PULL: f64 = 0.03;
 
 struct Slope {
-    gradient: Col<f64>,
-    information: Mat<f64>,
+    gradient: DVector<f64>,
+    information: DMatrix<f64>,
 }
 
 /// With the number of spikes that were left out.
@@ -58,7 +57,7 @@ pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Res
         // Scatter that the balances do not bear out is the plant's own movement.
         let Slope { gradient, information } = slope(record, &[], &steady.factors);
         let (inverse, rank) = pseudo_inverse(&information);
-        if points == Points::One || p_value(gradient.transpose() * &inverse * &gradient, rank) > 1e-3 {
+        if points == Points::One || p_value(gradient.dot(&(&inverse * &gradient)), rank) > 1e-3 {
             found = Factors { plateaus: plateaus.len(), ..steady };
         }
     }
@@ -71,7 +70,7 @@ pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Res
 
 fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progress: &dyn Fn()) -> Factors {
     let (mut groups, mut errors, mut longest) = (Vec::<Vec<usize>>::new(), vec![None; factors.len()], 3.0);
-    let mut before = Col::zeros(0);
+    let (mut before, mut curvature) = (DVector::zeros(0), DMatrix::zeros(0, 0));
     for round in 0..MOST_ROUNDS {
         progress();
         let Slope { gradient, information } = slope(record, plateaus, &factors);
@@ -92,30 +91,35 @@ fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progre
                 .sum::<f64>()
         };
         let (own, mean) =
-            (Mat::from_fn(count, count, sum), (0..count).map(level).sum::<f64>() / count as f64);
-        let pulled =
-            &own + Mat::from_fn(count, count, |j, k| PULL * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
-        let rise = Col::from_fn(count, |k| {
+            (DMatrix::from_fn(count, count, sum), (0..count).map(level).sum::<f64>() / count as f64);
+        let pulled = &own
+            + DMatrix::from_fn(count, count, |j, k| PULL * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
+        let rise = DVector::from_fn(count, |k, _| {
             groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - PULL * (level(k) - mean)
         });
-        let Ok(factor) = pulled.llt(Side::Lower) else { break };
-        let (step, covariance) = (factor.inverse() * &rise, pseudo_inverse(&own).0);
-        if before.nrows() == count && before.transpose() * &step < 0.0 {
+        let Some(factor) = pulled.cholesky() else { break };
+        let step = factor.solve(&rise);
+        if before.nrows() == count && before.dot(&step) < 0.0 {
             longest *= 0.6;
         }
-        let share = (longest / step.norm_max()).min(1.0);
+        let share = (longest / step.amax()).min(1.0);
         for (k, group) in groups.iter().enumerate() {
-            // The error is that of the variance, which stays meaningful near zero.
-            let error = (1.0 + covariance[(k, k)].sqrt()).sqrt() - 1.0;
-            group.iter().for_each(|&channel| {
-                (factors[channel], errors[channel]) =
-                    (factors[channel] * (share * step[k] / 2.0).exp(), Some(error))
-            });
+            for &channel in group {
+                factors[channel] *= (share * step[k] / 2.0).exp();
+            }
         }
-        if step.transpose() * &rise < 1e-3 {
+        curvature = own;
+        if step.dot(&rise) < 1e-3 {
             break;
         }
         before = step;
+    }
+    let covariance = pseudo_inverse(&curvature).0;
+    for (group, variance) in groups.iter().zip(&covariance.diagonal()) {
+        // The error is that of the variance, which stays meaningful near zero.
+        for &channel in group {
+            errors[channel] = Some((1.0 + variance.sqrt()).sqrt() - 1.0);
+        }
     }
     groups.retain(|group| group.len() > 1);
     Factors { factors, errors, groups, ..Factors::default() }
@@ -123,7 +127,7 @@ fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progre
 
 fn slope(record: &Record, plateaus: &[Plateau], factors: &[f64]) -> Slope {
     let (count, blocks) = (factors.len(), record.blocks());
-    let (mut gradient, mut information) = (Col::zeros(count), Mat::zeros(count, count));
+    let (mut gradient, mut information) = (DVector::zeros(count), DMatrix::zeros(count, count));
     let total = if plateaus.is_empty() { blocks.len() } else { plateaus.len() };
     let stride = total.div_ceil((INFORMATION_WORK / (count * count * record.block_length())).max(40)).max(1);
     let (mut response, is_correlated) = (Estimate::default(), |channel: usize| {
@@ -171,33 +175,33 @@ fn slope(record: &Record, plateaus: &[Plateau], factors: &[f64]) -> Slope {
 }
 
 /// The eigenvectors and eigenvalues once the diagonal is scaled to ones, and those scales.
-fn scaled_eigen(matrix: &Mat<f64>) -> (Mat<f64>, Vec<f64>, Vec<f64>) {
+fn scaled_eigen(matrix: &DMatrix<f64>) -> (DMatrix<f64>, Vec<f64>, Vec<f64>) {
     let count = matrix.nrows();
     let scales: Vec<f64> =
         (0..count).map(|k| if matrix[(k, k)] > 1e-20 { matrix[(k, k)].powf(-0.5) } else { 0.0 }).collect();
-    match Mat::from_fn(count, count, |j, k| matrix[(j, k)] * scales[j] * scales[k])
-        .self_adjoint_eigen(Side::Lower)
-    {
-        Ok(eigen) => (eigen.U().to_owned(), eigen.S().column_vector().iter().copied().collect(), scales),
-        Err(_) => (Mat::identity(count, count), vec![0.0; count], vec![0.0; count]),
+    let scaled = DMatrix::from_fn(count, count, |j, k| matrix[(j, k)] * scales[j] * scales[k]);
+    let is_usable = count > 0 && scaled.iter().all(|entry| entry.is_finite());
+    match is_usable.then(|| scaled.symmetric_eigen()) {
+        Some(eigen) => (eigen.eigenvectors, eigen.eigenvalues.data.into(), scales),
+        None => (DMatrix::identity(count, count), vec![0.0; count], vec![0.0; count]),
     }
 }
 
 /// With the rank.
-fn pseudo_inverse(matrix: &Mat<f64>) -> (Mat<f64>, usize) {
+fn pseudo_inverse(matrix: &DMatrix<f64>) -> (DMatrix<f64>, usize) {
     let (vectors, values, scales) = scaled_eigen(matrix);
-    let half = Mat::from_fn(scales.len(), scales.len(), |j, k| {
+    let half = DMatrix::from_fn(scales.len(), scales.len(), |j, k| {
         if values[k] > 1e-9 { scales[j] * vectors[(j, k)] / values[k].sqrt() } else { 0.0 }
     });
     (&half * half.transpose(), values.iter().filter(|&&value| value > 1e-9).count())
 }
 
 /// The channels that the data tell of, grouped where variance can move between them unnoticed.
-fn separable(information: &Mat<f64>, ticks: usize) -> Vec<Vec<usize>> {
+fn separable(information: &DMatrix<f64>, ticks: usize) -> Vec<Vec<usize>> {
     let (vectors, values, scales) = scaled_eigen(information);
-    let flat =
-        vectors.subcols(0, values.partition_point(|&value| value < (4.0 / ticks as f64).clamp(1e-7, 0.01)));
-    let (projector, mut groups) = (flat * flat.transpose(), Vec::<Vec<usize>>::new());
+    let least = (4.0 / ticks as f64).clamp(1e-7, 0.01);
+    let flat = vectors.select_columns(&(0..values.len()).filter(|&k| values[k] < least).collect::<Vec<_>>());
+    let (projector, mut groups) = (&flat * flat.transpose(), Vec::<Vec<usize>>::new());
     for channel in (0..scales.len()).filter(|&channel| scales[channel] > 0.0) {
         let linked = groups
             .extract_if(.., |group| group.iter().any(|&other| projector[(channel, other)].abs() > 0.02));

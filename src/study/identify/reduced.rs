@@ -9,8 +9,8 @@ use super::{
 };
 use crate::model::zero_order_hold;
 use anyhow::{Context, Result, ensure};
-use faer::{ColRef, Mat, MatRef};
-use nalgebra::{DMatrix, DVector};
+
+use nalgebra::{DMatrix, DMatrixViewMut, DVector};
 use serde::Serialize;
 
 /// A higher order, or a dead time, is suggested only if it cuts the squared error to this share.
@@ -55,7 +55,7 @@ pub struct Output {
 struct Problem<'a> {
     runs: &'a [Run],
     rows: Vec<(usize, usize)>,
-    filter: Mat<f64>,
+    filter: DMatrix<f64>,
     output: usize,
     has_offset: bool,
 }
@@ -105,7 +105,7 @@ impl<'a> Problem<'a> {
         let rows: Vec<_> = rows.filter(|&(run, k)| !runs[run].outputs[output][k].is_nan()).collect();
         ensure!(rows.len() >= 20, "there are too few samples of the output");
         let filter = period
-            .map_or(Ok(Mat::zeros(rows.len(), 0)), |period| fir::basis(runs, &rows, choices, period))?;
+            .map_or(Ok(DMatrix::zeros(rows.len(), 0)), |period| fir::basis(runs, &rows, choices, period))?;
         Ok(Self { runs, rows, filter, output, has_offset: !choices.no_offset })
     }
 
@@ -153,13 +153,10 @@ impl<'a> Problem<'a> {
 
     fn trial(&self, logs: Vec<f64>, delay: usize) -> Option<Trial> {
         let project = |cells: &mut [f64]| {
-            let matrix =
-                MatRef::from_column_major_slice(cells, self.rows.len(), cells.len() / self.rows.len());
-            let absorbed = &self.filter * (self.filter.transpose() * matrix);
-            cells
-                .iter_mut()
-                .zip(absorbed.col_iter().flat_map(ColRef::iter))
-                .for_each(|(cell, part)| *cell -= part);
+            let columns = cells.len() / self.rows.len();
+            let mut matrix = DMatrixViewMut::from_slice(cells, self.rows.len(), columns);
+            let absorbed = self.filter.tr_mul(&matrix);
+            matrix.gemm(-1.0, &self.filter, &absorbed, 1.0);
         };
         let mut regressors = self.regressors(&self.rows, &logs, delay);
         let mut errors = DVector::from_iterator(
