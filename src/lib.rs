@@ -3,7 +3,7 @@
 //! Its interfaces are the command line, the plant file, MQTT and HTTP; see the README. This
 //! library exists for the binary and the benchmarks, and has no supported API.
 //!
-//! Each module uses only those before it: `model`, `estimate`, `diagnose`, `ingest`, `engine`,
+//! Each module uses only those before it: `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`,
 //! `page`, `study`, `daemon`, `cli`.
 
 mod cli;
@@ -14,6 +14,7 @@ mod estimate;
 mod ingest;
 mod model;
 mod page;
+mod state;
 mod study;
 
 #[doc(hidden)]

@@ -86,7 +86,7 @@ fn a_reload_keeps_what_still_applies_and_a_bad_file_changes_nothing() {
     );
     let edits = [
         (TRIO.replace("sigma", "sgima"), "not reloaded"),
-        (TRIO.replace("A = ", "#"), "this was dropped: the window"),
+        (TRIO.replace("A = ", "#"), "this was dropped: the evidence"),
     ];
     for (tick, (text, logged)) in (1..).zip(edits) {
         client.publish_table("p", &["A", "B", "C"], &rows(tick..tick + 1, "1,1,1"));

@@ -1,52 +1,22 @@
 //! One plant inside the daemon: entries in, messages out.
 
 use super::Settings;
+use super::entry::Entry;
 use super::metrics::{Metrics, Rejection, View};
 use super::mqtt::Message;
 use super::publish::Publisher;
-use super::store::Checkpoint;
 use super::throttle::Throttle;
 use crate::engine::{Command, Plant};
 use crate::estimate::Layout;
 use crate::ingest::{Refusal, Timeline, format_time, now};
 use crate::model::Nanos;
-use serde::{Deserialize, Serialize};
+use crate::state::PlantState;
+
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Instant;
 use tracing::{error, info, warn};
-
-/// All that happens to a plant. It never reads the clock itself, so the same entries give the same
-/// results.
-#[derive(Clone, Serialize, Deserialize)]
-pub enum Entry {
-    #[serde(rename = "r")]
-    Reading {
-        plant: u32,
-        sensor: u32,
-        value: f64,
-        time: Option<Nanos>,
-        arrived: Nanos,
-    },
-    /// Everything that arrived before this time has been entered.
-    Clock(Nanos),
-    Command {
-        plant: u32,
-        text: Box<str>,
-    },
-    #[serde(skip)]
-    Subscribed,
-    #[serde(skip)]
-    Checkpoint(Arc<Checkpoint>),
-}
-
-impl Entry {
-    /// The one plant that it is for, unless it is for all.
-    pub fn plant(&mut self) -> Option<&mut u32> {
-        if let Self::Reading { plant, .. } | Self::Command { plant, .. } = self { Some(plant) } else { None }
-    }
-}
 
 pub struct Hosted {
     layout: Arc<Layout>,
@@ -57,25 +27,18 @@ pub struct Hosted {
 }
 
 impl Hosted {
-    pub fn new(
-        layout: &Arc<Layout>,
-        view: View,
-        state: Option<&Vec<u8>>,
-        settings: &Settings,
-        metrics: &Metrics,
-    ) -> Self {
-        let (model, mut plant, mut timeline) =
-            (&layout.model, Plant::new(layout.clone()), Timeline::new(&layout.model));
-        match state.map(|bytes| plant.restore(&mut timeline, bytes)) {
-            Some(Ok(dropped)) if !dropped.is_empty() => warn!(
+    pub fn new(layout: &Arc<Layout>, view: View, state: Option<&PlantState>, settings: &Settings) -> Self {
+        let model = &layout.model;
+        let (plant, timeline, dropped) = match state {
+            Some(state) => Plant::restored(layout.clone(), state),
+            None => (Plant::new(layout.clone()), Timeline::new(model), Vec::new()),
+        };
+        if !dropped.is_empty() {
+            warn!(
                 plant = model.name,
-                "the plant file has changed, so this was dropped: {}",
+                "alarms and operators' actions are kept, but some state no longer fits or could not be read, so this was dropped: {}",
                 dropped.join("; ")
-            ),
-            Some(Err(error)) => {
-                metrics.state_failed(&error.context(format!("`{}` starts afresh", model.name)))
-            }
-            _ => {}
+            );
         }
         view.1.lock().alarms = plant.active_alarms().cloned().collect();
         Self {
@@ -87,21 +50,34 @@ impl Hosted {
         }
     }
 
-    pub fn state(&self) -> Option<(String, Vec<u8>)> {
-        Some((self.layout.model.name.clone(), self.plant.store(&self.timeline).ok()?))
+    pub fn state(&self) -> (String, PlantState) {
+        (self.layout.model.name.clone(), self.plant.state(&self.timeline))
     }
 
-    /// Calls `send` whenever there are messages. A defect in one plant's estimator does not stop the others.
+    /// Calls `send` whenever there are messages.
     pub fn take(&mut self, entry: &Entry, out: &mut Out, send: &mut impl FnMut(&mut Out)) {
-        if std::panic::catch_unwind(AssertUnwindSafe(|| self.take_unguarded(entry, out, send))).is_err() {
-            error!(
-                plant = self.layout.model.name,
-                "the estimator failed, and starts afresh; please report this"
-            );
-            (self.plant, self.timeline) =
-                (Plant::new(self.layout.clone()), Timeline::new(&self.layout.model));
-            self.view.1.lock().failures += 1;
+        self.guard(|hosted| hosted.take_unguarded(entry, out, send));
+    }
+
+    /// A defect in one plant's estimator stops no other plant, and costs this one its caches alone.
+    pub(super) fn guard(&mut self, work: impl FnOnce(&mut Self)) {
+        if std::panic::catch_unwind(AssertUnwindSafe(|| work(self))).is_ok() {
+            return;
         }
+        error!(
+            plant = self.layout.model.name,
+            "the estimator failed, and starts afresh with its alarms kept; please report this"
+        );
+        let records = std::panic::catch_unwind(AssertUnwindSafe(|| self.plant.records(&self.timeline)));
+        let state = PlantState { records: records.unwrap_or_default(), ..PlantState::default() };
+        (self.plant, self.timeline, _) = Plant::restored(self.layout.clone(), &state);
+        self.view.1.lock().failures += 1;
+    }
+
+    /// Says again what is retained.
+    pub fn restate(&self, out: &mut Out) {
+        self.publisher.restate(&self.plant, &mut out.messages);
+        out.metrics.published.increment(out.messages.len() as u64);
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
@@ -125,11 +101,6 @@ impl Hosted {
                 info!(plant = plant.model().name, command = ?text, error = outcome.as_ref().err(), "an operator's command");
                 publisher.reply(plant, text, outcome, &mut out.messages);
                 view.1.lock().alarms = plant.active_alarms().cloned().collect();
-                send(out);
-            }
-            Entry::Checkpoint(ref checkpoint) => return checkpoint.states.lock().extend(self.state()),
-            Entry::Subscribed => {
-                publisher.restate(plant, &mut out.messages);
                 send(out);
             }
         }

@@ -1,12 +1,12 @@
 //! Turns messages into entries, makes them safe, and hands them to the workers without waiting.
 
-use super::hosted::Entry;
+use super::entry::Entry;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::{Event, LARGEST_MESSAGE, Message, Sender};
 use super::routes::{Routed, Routes};
 use super::store::Journal;
 use super::throttle::Throttle;
-use super::workers::Workers;
+use super::workers::{Job, Workers};
 use crate::ingest::now;
 use crate::model::{Nanos, SECOND};
 use std::sync::Arc;
@@ -88,7 +88,7 @@ impl Intake {
                 info!("subscribed");
                 metrics.set_ready();
                 self.settled = Some(now() + SETTLING);
-                self.workers.post(Entry::Subscribed);
+                self.workers.post_to_all(&Job::Restate);
             }
             Event::Disconnected => {
                 metrics.set_connected(false);
@@ -103,7 +103,7 @@ impl Intake {
         if let Some(checkpoint) =
             self.journal.as_mut().and_then(|journal| journal.checkpoint_if_due(self.workers.count()))
         {
-            self.workers.post(Entry::Checkpoint(checkpoint));
+            self.workers.post_to_all(&Job::Checkpoint(checkpoint));
         }
         let dropped = self.workers.deliver();
         if dropped > 0 {

@@ -1,6 +1,7 @@
 //! The service: readings from a broker, through worker threads, to results, alarms and metrics.
 
 mod embedded;
+mod entry;
 mod hosted;
 mod http;
 mod intake;

@@ -4,7 +4,7 @@ use super::intake::Intake;
 use super::metrics::Metrics;
 use super::mqtt::{Link, Message};
 use super::routes::Routes;
-use super::store::{Journal, States, Store};
+use super::store::{Journal, Loaded, States, Store};
 use super::system::{self, Phase};
 use super::workers::Workers;
 use super::{Settings, http, topics};
@@ -60,9 +60,9 @@ impl Daemon {
                 (Some(status("offline")), Some(status("online")), routes.filters.clone());
             options.is_persistent = options.is_reliable && !routes.has_sparkplug();
             let (sender, link) = Link::new(options);
-            let (states, entries, damaged) = match (kept.take(), &store) {
+            let Loaded { states, entries, kept: damaged } = match (kept.take(), &store) {
                 (None, Some(store)) => store.load(&plants)?,
-                (states, _) => (states.unwrap_or_default(), Vec::new(), 0),
+                (states, _) => Loaded { states: states.unwrap_or_default(), ..Loaded::default() },
             };
             metrics.state_errors.increment(damaged);
             let mut workers = Workers::start(&plants, &states, &settings, &sender, &metrics)?;
@@ -106,9 +106,9 @@ impl Daemon {
             match (&store, is_delivered) {
                 (Some(store), true) => {
                     let states = kept.insert(intake.borrow().workers.states());
-                    store
-                        .save(store.next_number(), states)
-                        .unwrap_or_else(|error| metrics.state_failed(&error));
+                    if let Err(error) = store.save(store.next_number(), states) {
+                        metrics.state_failed(&error);
+                    }
                 }
                 // The journal still has it all.
                 (Some(_), false) => {}

@@ -1,10 +1,11 @@
 //! The threads that estimate. Small plants share them; a large plant has one to itself.
 
 use super::Settings;
-use super::hosted::{Entry, Hosted, Out};
+use super::entry::Entry;
+use super::hosted::{Hosted, Out};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
-use super::store::States;
+use super::store::{Checkpoint, States};
 use crate::estimate::Layout;
 use crate::ingest::now;
 use crate::model::{Nanos, SECOND};
@@ -24,9 +25,16 @@ const DONE_IN_PLACE: usize = 32;
 /// No tick within the size limits takes this long.
 const HUNG_AFTER: Nanos = 300 * SECOND;
 
+#[derive(Clone)]
+pub enum Job {
+    Entry(Entry),
+    Restate,
+    Checkpoint(Arc<Checkpoint>),
+}
+
 #[derive(Default)]
 struct Inbox {
-    entries: Vec<Entry>,
+    entries: Vec<Job>,
     is_busy: bool,
     is_closed: bool,
 }
@@ -44,7 +52,7 @@ struct Worker {
 }
 
 pub struct Workers {
-    workers: Vec<(Arc<Worker>, Vec<Entry>)>,
+    workers: Vec<(Arc<Worker>, Vec<Job>)>,
     /// Each plant's worker, and its place there.
     homes: Vec<(u32, u32)>,
     /// Closes when the last thread has ended.
@@ -80,7 +88,6 @@ impl Workers {
                     views[number].clone(),
                     states.get(&plants[number].model.name),
                     settings,
-                    metrics,
                 )
             });
             let worker = Arc::new(Worker {
@@ -104,12 +111,16 @@ impl Workers {
 
     /// Entries wait for `deliver`, so that a burst wakes each thread once.
     pub fn post(&mut self, mut entry: Entry) {
-        let Some(plant) = entry.plant() else {
-            return self.workers.iter_mut().for_each(|(_, batch)| batch.push(entry.clone()));
-        };
+        let Some(plant) = entry.plant() else { return self.post_to_all(&Job::Entry(entry)) };
         let worker;
         (worker, *plant) = self.homes[*plant as usize];
-        self.workers[worker as usize].1.push(entry);
+        self.workers[worker as usize].1.push(Job::Entry(entry));
+    }
+
+    pub fn post_to_all(&mut self, job: &Job) {
+        for (_, batch) in &mut self.workers {
+            batch.push(job.clone());
+        }
     }
 
     /// Hands over a journal's entries, however many they are.
@@ -136,9 +147,7 @@ impl Workers {
     pub fn states(&self) -> States {
         self.workers
             .iter()
-            .flat_map(|(worker, _)| {
-                worker.plants.lock().0.iter().filter_map(Hosted::state).collect::<Vec<_>>()
-            })
+            .flat_map(|(worker, _)| worker.plants.lock().0.iter().map(Hosted::state).collect::<Vec<_>>())
             .collect()
     }
 
@@ -157,7 +166,7 @@ impl Workers {
                 is_trickle
                     && is_idle
                     && !worker.is_large
-                    && !batch.iter().any(|entry| matches!(entry, Entry::Checkpoint(_)))
+                    && !batch.iter().any(|entry| matches!(entry, Job::Checkpoint(_)))
             }) {
                 let mut messages = Vec::new();
                 worker.work(batch, |out| messages.append(&mut out.messages));
@@ -166,9 +175,8 @@ impl Workers {
             }
             let (mut room, count) =
                 (INBOX_ENTRIES.saturating_sub(inbox.entries.len()), inbox.entries.len() + batch.len());
-            let has_room = |entry: &Entry| {
-                matches!(entry, Entry::Subscribed | Entry::Checkpoint(_))
-                    || room.checked_sub(1).map(|left| room = left).is_some()
+            let has_room = |entry: &Job| {
+                !matches!(entry, Job::Entry(_)) || room.checked_sub(1).map(|left| room = left).is_some()
             };
             inbox.entries.extend(batch.drain(..).filter(has_room));
             dropped += count - inbox.entries.len();
@@ -213,15 +221,29 @@ impl Worker {
         }
     }
 
-    fn work(&self, entries: &mut Vec<Entry>, mut send: impl FnMut(&mut Out)) {
+    fn work(&self, jobs: &mut Vec<Job>, mut send: impl FnMut(&mut Out)) {
         let (plants, out) = &mut *self.plants.lock();
         let mut deadline = self.deadline.load(Relaxed);
-        for entry in entries.drain(..) {
-            let concerned = match entry {
-                Entry::Reading { plant, .. } | Entry::Command { plant, .. } => {
-                    &mut plants[plant as usize..][..1]
+        for job in jobs.drain(..) {
+            let mut entry = match job {
+                Job::Entry(entry) => entry,
+                Job::Restate => {
+                    for hosted in plants.iter() {
+                        hosted.restate(out);
+                        send(out);
+                    }
+                    continue;
                 }
-                _ => {
+                Job::Checkpoint(checkpoint) => {
+                    checkpoint.states.lock().extend(plants.iter().map(Hosted::state));
+                    self.working_since.store(0, Relaxed);
+                    self.sender.then_blocking(|| checkpoint.delivered());
+                    continue;
+                }
+            };
+            let concerned = match entry.plant() {
+                Some(&mut plant) => &mut plants[plant as usize..][..1],
+                None => {
                     deadline = Nanos::MAX;
                     &mut plants[..]
                 }
@@ -229,10 +251,6 @@ impl Worker {
             for hosted in concerned {
                 hosted.take(&entry, out, &mut send);
                 deadline = deadline.min(hosted.deadline().unwrap_or(Nanos::MAX));
-            }
-            if let Entry::Checkpoint(checkpoint) = entry {
-                self.working_since.store(0, Relaxed);
-                self.sender.then_blocking(|| checkpoint.delivered());
             }
         }
         self.deadline.store(deadline, Relaxed);

@@ -1,16 +1,16 @@
 //! The standing alarms, what operators have done about them, and which changes to tell.
 
-use crate::model::Nanos;
-use serde::{Deserialize, Serialize};
+use crate::model::{Model, Nanos, Row};
+use crate::state::records;
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum AlarmState {
     Raised,
     Updated,
     Cleared,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     Bias,
     Imbalance,
@@ -20,17 +20,20 @@ pub enum Kind {
 }
 
 /// What is thought to be wrong.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone)]
 pub struct Verdict {
     pub kind: Kind,
     pub sensors: Vec<usize>,
     pub equations: Vec<usize>,
+    /// For each of those, sensors first, its bias and that bias's sigma if it is the one. An equation reads
+    /// zero. It is empty for a kind that has no bias.
+    pub biases: Vec<(f64, f64)>,
     /// The bias and its sigma, where there is one cause that it can belong to.
     pub size: Option<(f64, f64)>,
     pub normalized: Option<f64>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone)]
 pub struct Alarm {
     pub number: u64,
     pub state: AlarmState,
@@ -47,7 +50,7 @@ pub struct Alarm {
     is_changed: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct Alarms {
     raised: u64,
     standing: Vec<Alarm>,
@@ -93,16 +96,69 @@ impl Alarms {
         }
     }
 
-    /// After an edit of the plant file. An alarm with no cause left is over.
-    pub fn renumber(&mut self, sensors: &[Option<usize>], equations: &[Option<usize>]) {
-        for Alarm { verdict, state, is_changed, .. } in &mut self.standing {
-            for (own, moved) in [(&mut verdict.sensors, sensors), (&mut verdict.equations, equations)] {
-                *own = own.iter().filter_map(|&old| moved[old]).collect();
+    pub fn records(&self, model: &Model) -> Vec<records::Alarm> {
+        let record = |alarm: &Alarm| {
+            let (verdict, mut biases) = (&alarm.verdict, alarm.verdict.biases.iter().copied());
+            records::Alarm {
+                id: alarm.id.clone(),
+                number: alarm.number,
+                kind: verdict.kind.name().into(),
+                state: alarm.state.name().into(),
+                time: alarm.time,
+                since: alarm.since,
+                causes: verdict
+                    .rows()
+                    .map(|row| records::Cause { place: model.place(row), bias: biases.next() })
+                    .collect(),
+                size: verdict.size,
+                normalized: verdict.normalized,
+                message: alarm.message.clone(),
+                is_acknowledged: alarm.is_acknowledged,
+                shelved_until: alarm.shelved_until,
+                is_untold: alarm.is_changed,
             }
-            if verdict.sensors.is_empty() && verdict.equations.is_empty() {
-                (*state, *is_changed) = (AlarmState::Cleared, true);
+        };
+        self.standing.iter().map(record).collect()
+    }
+
+    /// An alarm whose causes have all been edited out of the plant file is over.
+    pub fn from_records(model: &Model, records: &[records::Alarm]) -> Self {
+        let rows =
+            (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
+        let rows: foldhash::HashMap<_, _> =
+            rows.take_while(|_| !records.is_empty()).map(|row| (model.place(row), row)).collect();
+        let alarm = |record: &records::Alarm| {
+            let mut causes: Vec<_> = record
+                .causes
+                .iter()
+                .filter_map(|cause| Some((*rows.get(&cause.place)?, cause.bias)))
+                .collect();
+            causes.sort_by_key(|cause| cause.0);
+            let kind = Kind::ALL.into_iter().find(|kind| kind.name() == record.kind).unwrap_or(Kind::Bias);
+            let state = AlarmState::ALL
+                .into_iter()
+                .find(|state| state.name() == record.state)
+                .filter(|_| !causes.is_empty());
+            Alarm {
+                number: record.number,
+                state: state.unwrap_or(AlarmState::Cleared),
+                time: record.time,
+                since: record.since,
+                id: record.id.clone(),
+                verdict: Verdict {
+                    biases: causes.iter().map(|cause| cause.1).collect::<Option<_>>().unwrap_or_default(),
+                    size: record.size,
+                    normalized: record.normalized,
+                    ..Verdict::new(kind, causes.iter().map(|cause| cause.0))
+                },
+                is_acknowledged: record.is_acknowledged,
+                shelved_until: record.shelved_until,
+                message: record.message.clone(),
+                is_changed: record.is_untold || state.is_none(),
             }
-        }
+        };
+        let raised = records.iter().map(|record| record.number).max().unwrap_or(0);
+        Self { raised, standing: records.iter().map(alarm).collect() }
     }
 
     pub fn clear(&mut self, number: u64) {
@@ -137,6 +193,24 @@ impl Alarms {
     }
 }
 
+impl Verdict {
+    /// `rows` are ascending.
+    pub fn new(kind: Kind, rows: impl IntoIterator<Item = Row>) -> Self {
+        let (mut sensors, mut equations) = (Vec::new(), Vec::new());
+        for row in rows {
+            match row {
+                Row::Sensor(number) => sensors.push(number),
+                Row::Equation(number) => equations.push(number),
+            }
+        }
+        Self { kind, sensors, equations, biases: Vec::new(), size: None, normalized: None }
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
+        self.sensors.iter().copied().map(Row::Sensor).chain(self.equations.iter().copied().map(Row::Equation))
+    }
+}
+
 impl Alarm {
     fn touch(&mut self, is_told: bool) {
         if is_told && !self.is_changed {
@@ -146,6 +220,8 @@ impl Alarm {
 }
 
 impl AlarmState {
+    const ALL: [Self; 3] = [Self::Raised, Self::Updated, Self::Cleared];
+
     pub fn name(self) -> &'static str {
         ["raised", "updated", "cleared"][self as usize]
     }
@@ -156,6 +232,8 @@ impl AlarmState {
 }
 
 impl Kind {
+    const ALL: [Self; 5] = [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent];
+
     pub fn name(self) -> &'static str {
         ["bias", "imbalance", "stuck", "range", "silent"][self as usize]
     }

@@ -85,13 +85,6 @@ impl Episode {
         }
     }
 
-    pub fn renumber(&mut self, moved: &[Option<usize>]) {
-        let lead = moved[self.lead().channel];
-        self.causes.retain_mut(|cause| moved[cause.channel].map(|new| cause.channel = new).is_some());
-        self.causes.sort_by_key(|cause| cause.channel);
-        self.best = self.causes.iter().position(|cause| Some(cause.channel) == lead).unwrap_or(0);
-    }
-
     /// Another fault was found, which may have been in what was gathered so far.
     pub fn discount(&mut self) {
         let factor = (RULED_OUT / self.lead().whole.strength()).min(1.0);

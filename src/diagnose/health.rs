@@ -2,8 +2,8 @@
 
 use super::alarms::{Alarms, Kind, Verdict};
 use super::episode::Episode;
-use crate::model::{Model, Nanos};
-use serde::{Deserialize, Serialize};
+use crate::model::{Model, Nanos, Row};
+use crate::state::records::{self, Habit};
 
 /// A sensor is stuck after this many equal readings at the least, and so many that one which
 /// changes as often as it used to would give them with log-odds below the second figure.
@@ -19,7 +19,7 @@ const CLEAR_AFTER: u8 = 5;
 /// A direct reading is out of range this many sigmas beyond its variable's bound.
 const BEYOND_BOUND: f64 = 6.0;
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub struct Record {
     last: f64,
     readings: u32,
@@ -35,15 +35,14 @@ pub struct Record {
     pub is_out_of_service: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct Health {
     pub records: Vec<Record>,
     /// All silent sensors share one alarm, as they usually share a gateway.
     silence: Option<u64>,
     /// This tick's stuck readings. They are tested like any other, and then left out.
-    #[serde(skip)]
     pub stuck: Vec<usize>,
-    #[serde(skip)]
+
     ranges: Vec<(f64, f64)>,
 }
 
@@ -134,13 +133,38 @@ impl Health {
         }
     }
 
-    pub fn renumber(&mut self, moved: &[Option<usize>], sensors: usize) {
-        let old = std::mem::replace(&mut self.records, vec![Record::default(); sensors]);
-        moved
-            .iter()
-            .zip(old)
-            .for_each(|(new, record)| new.iter().for_each(|&new| self.records[new] = record));
-        self.silence.take_if(|_| !self.records.iter().any(|record| record.is_silent));
+    /// Which sensors are stuck, out of range or silent is told by the alarms.
+    pub fn from_records(model: &Model, records: &records::Records, alarms: &Alarms) -> Self {
+        let record = |sensor: &crate::model::Sensor| {
+            let stored = records.sensors.get(&sensor.tag).cloned().unwrap_or_default();
+            let Habit { last, readings, repeats, liveliness, absent_for, usual_gap, streak } = stored.habit;
+            Record {
+                last,
+                readings,
+                repeats,
+                liveliness,
+                absent_for,
+                usual_gap,
+                streak,
+                is_out_of_service: stored.is_out_of_service,
+                ..Record::default()
+            }
+        };
+        let mut health = Self { records: model.sensors.iter().map(record).collect(), ..Self::default() };
+        for alarm in alarms.standing() {
+            for &sensor in &alarm.verdict.sensors {
+                match alarm.verdict.kind {
+                    kind @ (Kind::Stuck | Kind::Range) => {
+                        health.records[sensor].fault = Some((kind, alarm.number))
+                    }
+                    Kind::Silent => {
+                        (health.records[sensor].is_silent, health.silence) = (true, Some(alarm.number))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        health
     }
 
     fn review_silence(
@@ -166,6 +190,11 @@ impl Health {
 }
 
 impl Record {
+    pub fn habit(&self) -> Habit {
+        let Self { last, readings, repeats, liveliness, absent_for, usual_gap, streak, .. } = *self;
+        Habit { last, readings, repeats, liveliness, absent_for, usual_gap, streak }
+    }
+
     #[inline]
     fn note(&mut self, reading: f64) {
         let gap = std::mem::take(&mut self.absent_for) as f32 + 1.0;
@@ -192,7 +221,7 @@ impl Record {
 }
 
 fn verdict(kind: Kind, sensors: Vec<usize>) -> Verdict {
-    Verdict { kind, sensors, equations: Vec::new(), size: None, normalized: None }
+    Verdict::new(kind, sensors.into_iter().map(Row::Sensor))
 }
 
 fn range(model: &Model, number: usize) -> (f64, f64) {

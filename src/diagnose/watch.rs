@@ -67,12 +67,32 @@ impl Watch {
         self.jump = None;
     }
 
-    /// After an edit of the plant file. An episode whose likeliest cause is gone is over.
-    pub fn renumber(&mut self, moved: &[Option<usize>], alarms: &mut Alarms) {
-        self.forget();
-        let gone = self.episodes.extract_if(.., |episode| moved[episode.lead().channel].is_none());
-        gone.for_each(|episode| alarms.clear(episode.alarm));
-        self.episodes.iter_mut().for_each(|episode| episode.renumber(moved));
+    /// Follows the standing alarms from their records alone.
+    pub fn resume(&mut self, layout: &Layout, alarms: &mut Alarms) {
+        let standing =
+            alarms.standing().filter(|alarm| matches!(alarm.verdict.kind, Kind::Bias | Kind::Imbalance));
+        for alarm in standing.cloned().collect::<Vec<_>>() {
+            let tally = |(row, &(bias, sigma)): (_, &(f64, f64))| {
+                Some((
+                    layout.channel_of(row)?,
+                    Tally { score: bias / (sigma * sigma), variance: sigma.powi(-2) },
+                ))
+            };
+            let tallies: Vec<_> = alarm
+                .verdict
+                .rows()
+                .zip(&alarm.verdict.biases)
+                .filter_map(tally)
+                .filter(|own| own.1.variance > 0.0)
+                .collect();
+            if tallies.is_empty() {
+                alarms.clear(alarm.number);
+                continue;
+            }
+            let mut episode = Episode::new(&tallies, 1, f64::MAX);
+            (episode.alarm, episode.is_mended) = (alarm.number, true);
+            self.episodes.push(episode);
+        }
     }
 
     pub fn observe(&mut self, seen: &Seen, filter: &mut Filter, alarms: &mut Alarms) {
@@ -344,6 +364,10 @@ fn verdict(episode: &Episode, seen: &Seen) -> Verdict {
         kind: if sensors.is_empty() { Kind::Imbalance } else { Kind::Bias },
         sensors,
         equations: probes.into_iter().map(|channel| seen.layout.probes[channel - count]).collect(),
+        biases: episode
+            .listed()
+            .map(|cause| (cause.recent.bias(), cause.recent.variance.powf(-0.5)))
+            .collect(),
         size,
         normalized: Some(lead.score / lead.variance.sqrt()),
     }

@@ -7,7 +7,7 @@ use crate::diagnose::{Alarm, Alarms, Health, Limits, Search, Watch};
 use crate::estimate::{Filter, Layout, Window};
 use crate::ingest::Readings;
 use crate::model::{Model, Nanos, Sigma};
-use serde::{Deserialize, Serialize};
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub struct Plant {
 }
 
 /// All that a plant remembers besides its estimators.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(super) struct Memory {
     pub last_time: Option<Nanos>,
     /// The readings of delayed sensors, waiting for their tick.

@@ -1,138 +1,107 @@
-//! A plant's state as bytes, and back into a plant whose file may have been edited since.
-//!
-//! The bytes are MessagePack with named fields. Renaming a field of any type that they hold changes
-//! the state format, and needs a migration.
+//! A plant as records and caches, and back into a plant whose file may have been edited since.
 
 use super::Plant;
-use super::plant::Memory;
-use crate::estimate::{FilterState, Layout, Newton, Tick};
+use crate::diagnose::{Alarms, Health};
+use crate::estimate::Layout;
 use crate::ingest::Timeline;
-use crate::model::Nanos;
-use anyhow::Result;
-use serde::{Deserialize, Serialize};
-use std::collections::{HashMap, VecDeque};
-
-/// What the stored numbers mean.
-#[derive(Serialize, Deserialize, PartialEq)]
-struct Shape {
-    period: Nanos,
-    /// Each sensor's tag and delay, each equation's title, and the equations that are channels.
-    sensors: Vec<(String, u32)>,
-    equations: Vec<String>,
-    probes: Vec<usize>,
-    /// Each slot's variable, and how far back that variable's newest slot lies.
-    slots: Vec<(String, u32)>,
-    /// A checksum of the rows' coefficients.
-    rows: u32,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Stored<T, M, F, N, W> {
-    shape: Shape,
-    timeline: T,
-    memory: M,
-    filter: F,
-    newton: N,
-    window: Option<(W, usize)>,
-}
-
-impl Shape {
-    fn of(layout: &Layout) -> Self {
-        let (model, mut rows) = (&*layout.model, crc32fast::Hasher::new());
-        for (form, _) in layout.rows() {
-            // A nonlinear part counts by its value at an arbitrary point.
-            let sample = form.curve.as_ref().map(|_| {
-                form.value(|term| 1.5 + f64::from(term.variable % 7), &mut Default::default()) as f32
-            });
-            let numbers = form
-                .terms
-                .iter()
-                .flat_map(|term| [term.variable as f32, term.back as f32, term.coefficient as f32]);
-            numbers
-                .chain([form.constant as f32])
-                .chain(sample.filter(|s| !s.is_nan()))
-                .for_each(|number| rows.update(&number.to_le_bytes()));
-        }
-        Self {
-            period: model.timing.period,
-            sensors: model.sensors.iter().map(|sensor| (sensor.tag.clone(), sensor.delay)).collect(),
-            equations: model.equations.iter().map(|equation| equation.title()).collect(),
-            probes: layout.probes.clone(),
-            slots: layout
-                .variables
-                .iter()
-                .map(|&v| (model.variables[v as usize].name.clone(), layout.youngest(v as usize)))
-                .collect(),
-            rows: rows.finalize(),
-        }
-    }
-}
-
-fn moves<'a>(
-    old: impl Iterator<Item = &'a String>,
-    new: impl Iterator<Item = &'a String>,
-) -> Vec<Option<usize>> {
-    let places: HashMap<&String, usize> = new.zip(0..).collect();
-    old.map(|name| places.get(name).copied()).collect()
-}
+use crate::state::{PlantState, Records, caches, records};
+use serde::de::DeserializeOwned;
+use std::sync::Arc;
 
 impl Plant {
-    pub fn store(&self, timeline: &Timeline) -> Result<Vec<u8>> {
-        let (shape, window) =
-            (Shape::of(&self.layout), self.window.as_ref().map(|window| (&window.ticks, window.bounded_for)));
-        let stored = Stored {
-            shape,
-            timeline,
-            memory: &self.memory,
-            filter: self.filter.state(),
-            newton: &self.filter.newton,
-            window,
-        };
-        Ok(rmp_serde::to_vec_named(&stored)?)
+    pub fn records(&self, timeline: &Timeline) -> Records {
+        let (model, memory) = (&**self.model(), &self.memory);
+        let mut sensors = vec![records::Sensor::default(); model.sensors.len()];
+        for (sensor, record) in sensors.iter_mut().zip(&memory.health.records) {
+            (sensor.is_out_of_service, sensor.habit) = (record.is_out_of_service, record.habit());
+        }
+        for (sensor, waiting) in &memory.delayed {
+            sensors[*sensor].delayed = waiting.iter().copied().collect();
+        }
+        Records {
+            period: model.timing.period,
+            last_tick: memory.last_time,
+            alarms: memory.alarms.records(model),
+            sensors: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(sensors).collect(),
+            timeline: timeline.record(model),
+        }
     }
 
-    /// Takes up what still applies, and returns what was dropped.
-    pub fn restore(&mut self, timeline: &mut Timeline, bytes: &[u8]) -> Result<Vec<&'static str>> {
-        let stored: Stored<Timeline, Memory, FilterState, Newton, VecDeque<Tick>> =
-            rmp_serde::from_slice(bytes)?;
-        let (old, mut memory, new, model) =
-            (stored.shape, stored.memory, Shape::of(&self.layout), self.model().clone());
-        let (sensors, mut dropped) =
-            (moves(old.sensors.iter().map(|s| &s.0), new.sensors.iter().map(|s| &s.0)), Vec::new());
-        if old.period == new.period {
-            *timeline = stored.timeline;
-            timeline.adopt(&model, &sensors);
+    pub fn state(&self, timeline: &Timeline) -> PlantState {
+        let evidence = (fingerprint(&self.layout), &self.memory.search, &self.memory.watch);
+        let all = [
+            (caches::FILTER, rmp_serde::to_vec_named(&[self.filter.cache()]).ok()),
+            (caches::WINDOW, self.window.as_ref().and_then(|own| rmp_serde::to_vec_named(&own.cache()).ok())),
+            (caches::EVIDENCE, rmp_serde::to_vec_named(&evidence).ok()),
+        ];
+        let caches = all.into_iter().filter_map(|(name, bytes)| Some((name.to_owned(), bytes?))).collect();
+        PlantState { records: self.records(timeline), caches }
+    }
+
+    /// Takes up all that still applies, and lists what it had to drop.
+    pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
+        let (model, records, mut dropped) = (layout.model.clone(), &state.records, Vec::new());
+        let (mut plant, mut timeline) = (Self::new(layout.clone()), Timeline::new(&model));
+        let (memory, keeps_time) = (&mut plant.memory, records.period == model.timing.period);
+        memory.alarms = Alarms::from_records(&model, &records.alarms);
+        memory.health = Health::from_records(&model, records, &memory.alarms);
+        if keeps_time {
+            (timeline, memory.last_time) =
+                (Timeline::from_record(&model, &records.timeline), records.last_tick);
+            for (sensor, waiting) in &mut memory.delayed {
+                let stored =
+                    records.sensors.get(&model.sensors[*sensor].tag).map_or(&[][..], |own| &own.delayed);
+                for (place, &reading) in waiting.iter_mut().rev().zip(stored.iter().rev()) {
+                    *place = reading;
+                }
+            }
         } else {
-            memory.last_time = None;
             dropped.push("the open ticks");
         }
-        if (old.period, &old.slots) == (new.period, &new.slots) {
-            self.filter.restore(stored.filter);
-            self.filter.newton = stored.newton;
-        } else if !self.layout.carried.is_empty() {
-            self.filter.restart();
+        plant.report.time = records.last_tick.unwrap_or(0);
+
+        let filters = cache::<Vec<caches::Filter>>(state, caches::FILTER).filter(|_| keeps_time);
+        if !filters.iter().flatten().any(|own| plant.filter.take_up(own)) && !layout.carried.is_empty() {
+            plant.filter.restart();
             dropped.push("the filter's state");
         }
-        if old == new {
-            self.window
-                .iter_mut()
-                .zip(stored.window)
-                .for_each(|(window, (ticks, bounded_for))| window.restore(ticks, bounded_for));
-        } else {
-            let equations = moves(old.equations.iter(), new.equations.iter());
-            let probe = |&number: &usize| {
-                Some(new.sensors.len() + new.probes.binary_search(&equations[number]?).ok()?)
-            };
-            let channels: Vec<Option<usize>> =
-                sensors.iter().copied().chain(old.probes.iter().map(probe)).collect();
-            memory.alarms.renumber(&sensors, &equations);
-            memory.health.renumber(&sensors, new.sensors.len());
-            memory.watch.renumber(&channels, &mut memory.alarms);
-            (memory.search, memory.delayed) = (Default::default(), std::mem::take(&mut self.memory.delayed));
-            dropped.push("the window and the evidence for alarms not yet raised");
+        match (&mut plant.window, cache(state, caches::WINDOW).filter(|_| keeps_time)) {
+            (Some(window), Some(cache)) => window.take_up(&cache),
+            (Some(_), None) => dropped.push("the window"),
+            (None, _) => {}
         }
-        self.report.time = memory.last_time.unwrap_or(0);
-        self.memory = memory;
-        Ok(dropped)
+        match cache::<(u32, _, _)>(state, caches::EVIDENCE).filter(|own| own.0 == fingerprint(&layout)) {
+            Some((_, search, watch)) => (memory.search, memory.watch) = (search, watch),
+            None => {
+                memory.watch.resume(&layout, &mut memory.alarms);
+                dropped.push("the evidence for alarms not yet raised");
+            }
+        }
+        (plant, timeline, dropped)
     }
+}
+
+fn cache<T: DeserializeOwned>(state: &PlantState, name: &str) -> Option<T> {
+    rmp_serde::from_slice(state.caches.get(name)?).ok()
+}
+
+/// A checksum of all that gives the evidence its meaning.
+fn fingerprint(layout: &Layout) -> u32 {
+    let (model, mut sum) = (&*layout.model, crc32fast::Hasher::new());
+    sum.update(&model.timing.period.to_le_bytes());
+    for channel in 0..layout.channels() {
+        sum.update(model.title(layout.row_of(channel)).as_bytes());
+    }
+    for (form, delay) in layout.rows() {
+        // A nonlinear part counts by its value at an arbitrary point.
+        let sample = form.value(|term| 1.5 + f64::from(term.variable % 7), &mut Default::default()) as f32;
+        let terms = form
+            .terms
+            .iter()
+            .flat_map(|term| [term.variable as f32, term.back as f32, term.coefficient as f32]);
+        for number in terms.chain([delay as f32, sample]).filter(|number| !number.is_nan()) {
+            sum.update(&number.to_le_bytes());
+        }
+    }
+    sum.finalize()
 }

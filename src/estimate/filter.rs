@@ -2,6 +2,7 @@
 
 use super::newton::{Newton, Problem};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
+use crate::state::caches::Memory;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ const KEPT_GAINS: usize = 12;
 const KEPT_BYTES: usize = 8 << 20;
 
 pub struct Filter {
-    layout: Arc<Layout>,
+    pub(super) layout: Arc<Layout>,
     state: FilterState,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
@@ -19,13 +20,14 @@ pub struct Filter {
 
 /// What one tick hands to the next.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(into = "Memory", from = "Memory")]
 pub struct FilterState {
-    age: u32,
-    spread: Arc<Spread>,
-    prior: Vec<f64>,
-    has_priors: bool,
+    pub(super) age: u32,
+    pub(super) spread: Arc<Spread>,
+    pub(super) prior: Vec<f64>,
+    pub(super) has_priors: bool,
     /// Where a nonlinear search starts: a value or NaN for each slot, or nothing.
-    warm: Vec<f64>,
+    pub(super) warm: Vec<f64>,
 }
 
 impl FilterState {

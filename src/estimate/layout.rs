@@ -2,7 +2,7 @@
 
 use super::transition::Transition;
 use super::{Failure, exact};
-use crate::model::{Model, Variable, limits};
+use crate::model::{Model, Row, Variable, limits};
 use std::sync::{Arc, OnceLock};
 
 pub struct Layout {
@@ -103,6 +103,20 @@ impl Layout {
 
     pub fn channels(&self) -> usize {
         self.model.sensors.len() + self.probes.len()
+    }
+
+    pub fn row_of(&self, channel: usize) -> Row {
+        let probe = channel.checked_sub(self.model.sensors.len());
+        probe.map_or(Row::Sensor(channel), |probe| Row::Equation(self.probes[probe]))
+    }
+
+    pub fn channel_of(&self, row: Row) -> Option<usize> {
+        match row {
+            Row::Sensor(sensor) => Some(sensor),
+            Row::Equation(number) => {
+                Some(self.model.sensors.len() + self.probes.binary_search(&number).ok()?)
+            }
+        }
     }
 
     /// Keeps every tick to the sparse fit, which can tell any covariance.

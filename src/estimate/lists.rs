@@ -2,7 +2,7 @@
 
 use std::ops::Index;
 
-#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Lists<T> {
     starts: Vec<u32>,
     items: Vec<T>,

@@ -2,6 +2,7 @@
 
 mod batch;
 mod bounds;
+mod cache;
 mod exact;
 mod filter;
 pub mod fit;
@@ -25,7 +26,7 @@ pub use exact::contradiction;
 pub use filter::{Filter, FilterState};
 pub use gain::{Estimate, Gain};
 pub use layout::Layout;
-pub use newton::Newton;
+
 pub use window::Window;
 
 use crate::model::{Model, Row, limits};

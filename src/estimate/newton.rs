@@ -19,8 +19,8 @@ pub struct Newton {
     /// The latest solution.
     pub point: Vec<f64>,
     /// Each variable's latest sigma; zero where none is known.
-    sigmas: Vec<f64>,
-    dark: Dark,
+    pub(super) sigmas: Vec<f64>,
+    pub(super) dark: Dark,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
 }

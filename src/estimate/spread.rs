@@ -5,7 +5,7 @@ use super::lists::Lists;
 use super::roots::{DUST, cholesky, cholesky_of_gram, mirror, orthogonalise};
 use super::{Failure, Layout};
 use nalgebra::{DMatrix, DMatrixView};
-use serde::{Deserialize, Serialize};
+
 use std::sync::{Arc, OnceLock};
 
 /// Two spreads this close are the same, and the Riccati recursion has converged.
@@ -15,8 +15,7 @@ const NEGLIGIBLE: f64 = 1e-100;
 
 /// Some combinations of the carried slots are known, with covariance L Lᵀ. Of any other nothing
 /// is known: there is no large number standing in for an infinite variance.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(into = "Stored", from = "Stored")]
+#[derive(Debug, Clone, Default)]
 pub struct Spread {
     /// The known combinations, over the slots of the tick that they come from.
     pub known: Arc<Lists<(u32, f64)>>,
@@ -24,41 +23,10 @@ pub struct Spread {
     /// Whether they are simply all the carried slots, in order.
     pub is_whole: bool,
     /// Whether the step made the covariance rather than its root.
-    is_squared: bool,
+    pub(super) is_squared: bool,
     /// A step makes one of these two; the other is worked out if the next step needs it.
-    root: OnceLock<Lists<(u32, f64)>>,
-    covariance: OnceLock<DMatrix<f64>>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Stored {
-    known: Lists<(u32, f64)>,
-    sigmas: Vec<f64>,
-    is_whole: bool,
-    is_squared: bool,
-    root: Option<Lists<(u32, f64)>>,
-    covariance: Option<Vec<f64>>,
-}
-
-impl From<Spread> for Stored {
-    fn from(Spread { known, sigmas, is_whole, is_squared, root, covariance }: Spread) -> Self {
-        let covariance = covariance.get().map(|matrix| matrix.as_slice().to_vec());
-        Self { known: (*known).clone(), sigmas, is_whole, is_squared, root: root.into_inner(), covariance }
-    }
-}
-
-impl From<Stored> for Spread {
-    fn from(Stored { known, sigmas, is_whole, is_squared, root, covariance }: Stored) -> Self {
-        let size = sigmas.len();
-        let covariance = covariance.map(|entries| {
-            DMatrix::from_fn(size, size, |i, j| entries.get(j * size + i).copied().unwrap_or(0.0))
-        });
-        let (root, covariance) = (
-            root.map(OnceLock::from).unwrap_or_default(),
-            covariance.map(OnceLock::from).unwrap_or_default(),
-        );
-        Self { known: Arc::new(known), sigmas, is_whole, is_squared, root, covariance }
-    }
+    pub(super) root: OnceLock<Lists<(u32, f64)>>,
+    pub(super) covariance: OnceLock<DMatrix<f64>>,
 }
 
 /// The combinations of carried slots that a tick fixes, and their errors as sums of its noises.

@@ -13,9 +13,9 @@ use std::sync::Arc;
 const KEPT_BYTES: usize = 128 << 20;
 
 pub struct Window {
-    layout: Arc<Layout>,
-    length: usize,
-    pub ticks: VecDeque<Tick>,
+    pub(super) layout: Arc<Layout>,
+    pub(super) length: usize,
+    pub(super) ticks: VecDeque<Tick>,
     nothing_known: Arc<Spread>,
     /// The gain that each position but the last used most recently, and the last one's.
     gains: Vec<Arc<Gain>>,
@@ -25,7 +25,7 @@ pub struct Window {
     dof: usize,
     batch: Option<Batch>,
     /// For how many more ticks the window holds one at which a bound was active.
-    pub bounded_for: usize,
+    pub(super) bounded_for: usize,
 }
 
 /// The newest tick's variables, and the test over the whole window.
@@ -70,11 +70,6 @@ impl Window {
             filtered.clone_into(&mut tick.values);
         }
         self.ticks.push_back(tick);
-    }
-
-    pub fn restore(&mut self, mut ticks: VecDeque<Tick>, bounded_for: usize) {
-        ticks.drain(..ticks.len().saturating_sub(self.length));
-        (self.ticks, self.bounded_for) = (ticks, bounded_for);
     }
 
     /// Takes a channel out of the last `ticks` ticks.

@@ -2,7 +2,6 @@
 
 use super::Reading;
 use crate::model::{Combine, Conditioning, Model, Nanos};
-use serde::{Deserialize, Serialize};
 
 /// One tick's readings: NaN for a sensor with none.
 #[derive(Clone, Copy)]
@@ -18,47 +17,35 @@ impl<'a> From<&'a [f64]> for Readings<'a> {
     }
 }
 
-#[derive(Serialize, Deserialize)]
 pub struct Combiner {
     /// The time and the value of the last reading of each sensor that needs it; NaN after a bad one.
-    lasts: Vec<(Nanos, f64)>,
+    pub(super) lasts: Vec<(Nanos, f64)>,
     /// For each sensor, its conditioning unless that changes nothing.
-    #[serde(skip)]
     rules: Vec<Option<Box<Conditioning>>>,
-    #[serde(skip)]
+
     takes_last: Vec<bool>,
-    #[serde(skip)]
+
     values: Vec<f64>,
-    #[serde(skip)]
+
     is_held: Vec<bool>,
-    #[serde(skip)]
+
     pub duplicates: Vec<Reading>,
 }
 
 impl Combiner {
     pub fn new(model: &Model) -> Self {
-        let mut combiner = Self {
-            lasts: Vec::new(),
-            rules: Vec::new(),
-            takes_last: Vec::new(),
-            values: Vec::new(),
-            is_held: Vec::new(),
-            duplicates: Vec::new(),
-        };
-        combiner.adopt(model, &[]);
-        combiner
-    }
-
-    pub fn adopt(&mut self, model: &Model, moved: &[Option<usize>]) {
-        let mut lasts = vec![(0, f64::NAN); model.sensors.len()];
-        moved.iter().zip(&self.lasts).for_each(|(new, last)| new.iter().for_each(|&new| lasts[new] = *last));
-        self.lasts = lasts;
-        self.rules = model.sensors.iter().map(|sensor| sensor.conditioning.clone()).collect();
         // A level counts as it stands at the tick; a rate counts by its mean over the period.
         let is_level = |sensor: &crate::model::Sensor| {
             sensor.form.terms.iter().any(|term| model.variables[term.variable as usize].is_level)
         };
-        self.takes_last = model.sensors.iter().map(is_level).collect();
+        Self {
+            lasts: vec![(0, f64::NAN); model.sensors.len()],
+            rules: model.sensors.iter().map(|sensor| sensor.conditioning.clone()).collect(),
+            takes_last: model.sensors.iter().map(is_level).collect(),
+            values: Vec::new(),
+            is_held: Vec::new(),
+            duplicates: Vec::new(),
+        }
     }
 
     pub fn readings(&self) -> Readings<'_> {

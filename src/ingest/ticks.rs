@@ -2,13 +2,13 @@
 
 use super::combine::{Combiner, Readings};
 use crate::model::{Model, Nanos, Timing};
-use serde::{Deserialize, Serialize};
+use crate::state::records;
 use std::collections::BTreeMap;
 
 /// Open ticks close early rather than hold more readings than this.
 const OPEN_READINGS: usize = 2_000_000;
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub struct Reading {
     pub sensor: u32,
     pub time: Nanos,
@@ -28,7 +28,7 @@ pub enum Refusal {
 }
 
 /// What a sensor has sent, to judge whether more is to come for the first open tick.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 struct Pace {
     latest: Nanos,
     /// The distinct readings in the first open tick, and the newest of them.
@@ -41,9 +41,7 @@ struct Pace {
     is_done: bool,
 }
 
-#[derive(Serialize, Deserialize)]
 pub struct Ticks {
-    #[serde(skip)]
     timing: Timing,
     pub(super) combiner: Combiner,
     open: BTreeMap<Nanos, Vec<Reading>>,
@@ -53,7 +51,7 @@ pub struct Ticks {
     done: usize,
     /// The time that the readings have got to.
     watermark: Option<Nanos>,
-    #[serde(skip)]
+
     spare: Vec<Reading>,
 }
 
@@ -77,14 +75,39 @@ impl Ticks {
         }
     }
 
-    /// Fits stored ticks to the plant as it is now. `moved` gives each stored sensor's new number.
-    pub(super) fn adopt(&mut self, model: &Model, moved: &[Option<usize>]) {
-        let mut paces = vec![SILENT; model.sensors.len()];
-        moved.iter().zip(&self.paces).for_each(|(new, pace)| new.iter().for_each(|&new| paces[new] = *pace));
-        self.open.values_mut().for_each(|readings| renumber(readings, moved));
-        self.combiner.adopt(model, moved);
-        (self.timing, self.paces, self.held) = (model.timing, paces, self.open.values().map(Vec::len).sum());
-        self.recount();
+    /// All but what a live source adds.
+    pub(super) fn record(&self, model: &Model) -> records::Timeline {
+        let feed = |(&Pace { latest, used, usual, .. }, &last)| records::Feed {
+            last,
+            has_reported: false,
+            latest,
+            used,
+            usual,
+        };
+        let feeds = self.paces.iter().zip(&self.combiner.lasts).map(feed);
+        records::Timeline {
+            open: self.open.iter().map(|(&tick, readings)| (tick, tagged(model, readings))).collect(),
+            closed: self.closed,
+            watermark: self.watermark,
+            feeds: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(feeds).collect(),
+            ..Default::default()
+        }
+    }
+
+    pub(super) fn from_record(model: &Model, record: &records::Timeline) -> Self {
+        let (mut ticks, numbers) = (Self::new(model), model.sensor_numbers());
+        for (number, sensor) in model.sensors.iter().enumerate() {
+            if let Some(&records::Feed { last, latest, used, usual, .. }) = record.feeds.get(&sensor.tag) {
+                (ticks.paces[number], ticks.combiner.lasts[number]) =
+                    (Pace { latest, used, usual, ..SILENT }, last);
+            }
+        }
+        ticks.open =
+            record.open.iter().map(|(tick, readings)| (*tick, numbered(&numbers, readings))).collect();
+        (ticks.closed, ticks.watermark) = (record.closed, record.watermark);
+        ticks.held = ticks.open.values().map(Vec::len).sum();
+        ticks.recount();
+        ticks
     }
 
     pub(super) fn watermark(&self) -> Option<Nanos> {
@@ -224,10 +247,19 @@ impl Ticks {
     }
 }
 
-pub(super) fn renumber(readings: &mut Vec<Reading>, moved: &[Option<usize>]) {
-    readings.retain_mut(|reading| {
-        moved[reading.sensor as usize].map(|new| reading.sensor = new as u32).is_some()
-    });
+pub(super) fn tagged(model: &Model, readings: &[Reading]) -> Vec<records::Reading> {
+    readings.iter().map(|own| (model.sensors[own.sensor as usize].tag.clone(), own.time, own.value)).collect()
+}
+
+/// Without those of sensors that are gone.
+pub(super) fn numbered(
+    numbers: &foldhash::HashMap<&str, usize>,
+    readings: &[records::Reading],
+) -> Vec<Reading> {
+    let reading = |(tag, time, value): &records::Reading| {
+        Some(Reading { sensor: *numbers.get(tag.as_str())? as u32, time: *time, value: *value })
+    };
+    readings.iter().filter_map(reading).collect()
 }
 
 impl Pace {

@@ -3,9 +3,10 @@
 //! One sensor with a wrong clock must not drag the plant into the future, where every other
 //! reading would be late. So a reading far ahead waits until others confirm the jump.
 
+use super::ticks::{numbered, tagged};
 use super::{Reading, Readings, Refusal, Ticks};
 use crate::model::{Model, Nanos, SECOND, Timing};
-use serde::{Deserialize, Serialize};
+use crate::state::records;
 use std::collections::BTreeSet;
 
 /// After this long with nothing but late readings, the timeline starts again from them.
@@ -14,7 +15,7 @@ const FALSE_START: Nanos = 3600 * SECOND;
 const STRANDED_READINGS: usize = 10;
 
 /// Readings far ahead of the rest.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 struct Held {
     readings: Vec<Reading>,
     sensors: BTreeSet<u32>,
@@ -24,10 +25,9 @@ struct Held {
     from: Nanos,
 }
 
-#[derive(Serialize, Deserialize)]
 pub struct Timeline {
     ticks: Ticks,
-    #[serde(skip)]
+
     timing: Timing,
     held: Held,
     has_reported: Vec<bool>,
@@ -39,7 +39,6 @@ pub struct Timeline {
     last_accepted: Nanos,
     late_since: usize,
     /// The readings that were not used.
-    #[serde(skip)]
     refused: Vec<(Reading, Refusal)>,
 }
 
@@ -76,17 +75,43 @@ impl Timeline {
         }
     }
 
-    /// Fits a stored timeline to the plant as it is now. `moved` gives each stored sensor's new number.
-    pub fn adopt(&mut self, model: &Model, moved: &[Option<usize>]) {
-        self.ticks.adopt(model, moved);
-        super::ticks::renumber(&mut self.held.readings, moved);
-        self.held.sensors = self.held.readings.iter().map(|reading| reading.sensor).collect();
-        let reported = std::mem::replace(&mut self.has_reported, vec![false; model.sensors.len()]);
-        moved
-            .iter()
-            .zip(reported)
-            .for_each(|(new, has)| new.iter().for_each(|&new| self.has_reported[new] = has));
-        (self.timing, self.reporting) = (model.timing, self.has_reported.iter().filter(|&&has| has).count());
+    pub fn record(&self, model: &Model) -> records::Timeline {
+        let mut record = records::Timeline {
+            ahead: tagged(model, &self.held.readings),
+            ahead_periods: self.held.periods.iter().copied().collect(),
+            ahead_from: self.held.from,
+            offset: self.offset,
+            expects_stamps: self.expects_stamps,
+            last_accepted: self.last_accepted,
+            late_since: self.late_since,
+            ..self.ticks.record(model)
+        };
+        for (sensor, &has_reported) in model.sensors.iter().zip(&self.has_reported) {
+            record.feeds.entry(sensor.tag.clone()).and_modify(|feed| feed.has_reported = has_reported);
+        }
+        record
+    }
+
+    pub fn from_record(model: &Model, record: &records::Timeline) -> Self {
+        let readings = numbered(&model.sensor_numbers(), &record.ahead);
+        let feeds = model.sensors.iter().map(|sensor| record.feeds.get(&sensor.tag));
+        let has_reported: Vec<bool> = feeds.map(|feed| feed.is_some_and(|feed| feed.has_reported)).collect();
+        Self {
+            ticks: Ticks::from_record(model, record),
+            held: Held {
+                sensors: readings.iter().map(|reading| reading.sensor).collect(),
+                readings,
+                periods: record.ahead_periods.iter().copied().collect(),
+                from: record.ahead_from,
+            },
+            reporting: has_reported.iter().filter(|&&has| has).count(),
+            has_reported,
+            offset: record.offset,
+            expects_stamps: record.expects_stamps,
+            last_accepted: record.last_accepted,
+            late_since: record.late_since,
+            ..Self::new(model)
+        }
     }
 
     /// Takes out the readings that were not used.

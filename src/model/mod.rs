@@ -30,6 +30,7 @@ pub use curve::{Scratch, Slope};
 pub use matrix::zero_order_hold;
 pub use sources::{Feed, Format, Gateway, Mapping};
 
+use crate::state::records::Place;
 use curve::Curve;
 use std::ops::Range;
 use std::sync::Arc;
@@ -137,10 +138,10 @@ pub struct Form {
 }
 
 /// An equation or a sensor, by its number.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Row {
-    Equation(usize),
     Sensor(usize),
+    Equation(usize),
 }
 
 /// `form + Σ weight · noise = 0`, with unit noises. An exact equation has none.
@@ -203,6 +204,23 @@ impl Model {
             Row::Equation(number) => self.equations[number].title(),
             Row::Sensor(number) => self.sensors[number].title(),
         }
+    }
+
+    /// A row by its name, which outlasts edits of the plant file.
+    pub fn place(&self, row: Row) -> Place {
+        match row {
+            Row::Sensor(number) => Place::Sensor(self.sensors[number].tag.clone()),
+            Row::Equation(number) => match &self.equations[number] {
+                Equation { origin: Origin::Balance, name, .. } => Place::Node(name.clone()),
+                Equation { origin: Origin::Text, name, .. } => Place::Equation(name.clone()),
+                other => Place::Equation(other.title()),
+            },
+        }
+    }
+
+    /// Each sensor's number, by its tag.
+    pub fn sensor_numbers(&self) -> foldhash::HashMap<&str, usize> {
+        self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
     }
 
     /// The unit of a sensor's readings, where it reads one variable unscaled.

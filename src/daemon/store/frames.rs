@@ -1,54 +1,61 @@
-//! The layout of a state file: a line with the format's version, then frames, each with its length
-//! and its checksum.
+//! The layout of a state file: a line with the format's version, and then frames.
+//!
+//! A frame is a mark, its length, a checksum of the length, a checksum of the contents, and the
+//! contents. So the next frame can be found after any damage.
 
-use anyhow::{Context, Result, ensure};
-use std::path::Path;
+use crate::state::format1;
+use anyhow::{Result, ensure};
 
 const MAGIC: &str = "reconcild state ";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
+const MARK: [u8; 4] = *b"\xc1rcd";
 
 pub fn header() -> Vec<u8> {
     format!("{MAGIC}{VERSION}\n").into_bytes()
 }
 
 pub fn push(bytes: &mut Vec<u8>, frame: &[u8]) {
-    bytes.extend([frame.len() as u32, crc32fast::hash(frame)].into_iter().flat_map(u32::to_le_bytes));
+    let length = (frame.len() as u32).to_le_bytes();
+    bytes.extend([MARK, length, checksum(&length), checksum(frame)].as_flattened());
     bytes.extend_from_slice(frame);
 }
 
-/// The frames up to the first that is wrong or unfinished.
-#[derive(Default)]
-pub struct Read {
-    pub frames: Vec<Vec<u8>>,
-    pub is_damaged: bool,
-    pub is_cut: bool,
+fn checksum(bytes: &[u8]) -> [u8; 4] {
+    crc32fast::hash(bytes).to_le_bytes()
 }
 
-pub fn read(path: &Path) -> Result<Read> {
-    let (bytes, mut read) =
-        (std::fs::read(path).with_context(|| path.display().to_string())?, Read::default());
+/// The frame that `bytes` start with, and the rest, if it is whole.
+fn frame(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (head, rest) = bytes.split_at_checked(16)?;
+    let [mark, length, of_length, of_contents] = *head.as_chunks::<4>().0 else { return None };
+    let is_sound = mark == MARK && of_length == checksum(&length);
+    let (frame, rest) = rest.split_at_checked(u32::from_le_bytes(length) as usize).filter(|_| is_sound)?;
+    (of_contents == checksum(frame)).then_some((frame, rest))
+}
+
+pub struct Frames<'a> {
+    pub is_format_1: bool,
+    /// None stands for a stretch of damage, of one frame or more.
+    pub frames: Vec<Option<&'a [u8]>>,
+    pub is_whole: bool,
+}
+
+/// Fails only if the format is newer than this one.
+pub fn read(bytes: &[u8]) -> Result<Frames<'_>> {
     let line = bytes.split(|&byte| byte == b'\n').next().and_then(|line| std::str::from_utf8(line).ok());
     let version = line.and_then(|line| line.strip_prefix(MAGIC)?.parse::<u32>().ok());
-    ensure!(
-        version <= Some(VERSION),
-        "{}: a newer reconcild wrote this; upgrade, or use another state directory",
-        path.display()
-    );
-    let Some(mut rest) = bytes.strip_prefix(&header()[..]) else {
-        return Ok(Read { is_cut: true, is_damaged: !header().starts_with(&bytes), ..read });
-    };
-    while !rest.is_empty() && !read.is_cut && !read.is_damaged {
-        let number = |at: usize| Some(u32::from_le_bytes(*rest.get(at..)?.first_chunk()?));
-        match number(0).and_then(|length| rest.get(8..)?.split_at_checked(length as usize)) {
-            None => read.is_cut = true,
-            Some((frame, _)) if frame.is_empty() || Some(crc32fast::hash(frame)) != number(4) => {
-                read.is_damaged = true
-            }
-            Some((frame, after)) => {
-                read.frames.push(frame.to_vec());
-                rest = after;
-            }
+    ensure!(version <= Some(VERSION), "{}", super::NEWER);
+    let mut rest = bytes.get(header().len()..).unwrap_or_default();
+    // The frames tell the format even if the first line is damaged.
+    let is_format_1 = format1::frame(rest).is_some() || (version == Some(1) && frame(rest).is_none());
+    let mut frames = Vec::new();
+    while !rest.is_empty() {
+        let found = if is_format_1 { format1::frame(rest) } else { frame(rest) };
+        if found.is_some() || frames.last() != Some(&None) {
+            frames.push(found.map(|found| found.0));
         }
+        rest = found.map_or(&rest[1..], |found| found.1);
     }
-    Ok(read)
+    let is_whole = version == Some(if is_format_1 { 1 } else { VERSION }) && !frames.contains(&None);
+    Ok(Frames { is_format_1, frames, is_whole })
 }

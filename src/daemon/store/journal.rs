@@ -1,7 +1,7 @@
 //! Appends entries, and starts a checkpoint from time to time.
 
-use super::{Names, States, Store, frames};
-use crate::daemon::hosted::Entry;
+use super::{States, Store, entries, frames};
+use crate::daemon::entry::Entry;
 use crate::daemon::metrics::Metrics;
 use crate::estimate::Layout;
 use anyhow::{Result, ensure};
@@ -22,7 +22,7 @@ const SYNC_EVERY: Duration = Duration::from_secs(1);
 pub struct Journal {
     store: Arc<Store>,
     metrics: Arc<Metrics>,
-    names: Names,
+    opening: Vec<u8>,
     /// None after a failure, until the next checkpoint.
     file: Option<Arc<File>>,
     bytes: usize,
@@ -46,14 +46,11 @@ pub struct Checkpoint {
 
 impl Journal {
     pub fn new(store: Arc<Store>, plants: &[Arc<Layout>], metrics: Arc<Metrics>) -> Self {
-        let names = plants.iter().map(|plant| {
-            (plant.model.name.clone(), plant.model.sensors.iter().map(|s| s.tag.clone()).collect())
-        });
         let (snapshot_bytes, under_way) = Default::default();
         let mut journal = Self {
             store,
             metrics,
-            names: names.collect(),
+            opening: entries::opening(plants),
             file: None,
             bytes: 0,
             has_news: true,
@@ -68,10 +65,9 @@ impl Journal {
 
     fn start_file(&mut self) -> u64 {
         let number = self.store.next_number();
-        let mut bytes = frames::header();
-        frames::push(&mut bytes, &rmp_serde::to_vec(&self.names).unwrap_or_default());
+
         let file = File::create(self.store.journal(number))
-            .and_then(|mut file| file.write_all(&bytes).map(|()| Arc::new(file)));
+            .and_then(|mut file| file.write_all(&self.opening).map(|()| Arc::new(file)));
         let file = file.map_err(|error| {
             let _ = std::fs::remove_file(self.store.journal(number));
             self.metrics.state_failed(&error.into());
@@ -88,7 +84,8 @@ impl Journal {
             self.file = None;
         } else if self.synced.elapsed() > SYNC_EVERY && Arc::strong_count(&file) == 2 {
             self.synced = Instant::now();
-            tokio::task::spawn_blocking(move || file.sync_data());
+            let metrics = self.metrics.clone();
+            tokio::task::spawn_blocking(move || sync(&file, &metrics));
         }
     }
 
@@ -123,16 +120,20 @@ impl Journal {
     }
 }
 
+pub(super) fn sync(journal: &File, metrics: &Metrics) {
+    if let Err(error) = journal.sync_data() {
+        metrics
+            .state_failed(&anyhow::Error::from(error).context("the journal could not be synced to the disk"));
+    }
+}
+
 impl Checkpoint {
     /// Called on the runtime, once for each worker.
     pub fn delivered(self: Arc<Self>) {
         if self.waiting.fetch_sub(1, SeqCst) == 1 {
-            tokio::task::spawn_blocking(move || {
-                let states = self.states.lock();
-                self.bytes.store(states.values().map(Vec::len).sum(), SeqCst);
-                self.store
-                    .save(self.first, &states)
-                    .unwrap_or_else(|error| self.metrics.state_failed(&error));
+            tokio::task::spawn_blocking(move || match self.store.save(self.first, &self.states.lock()) {
+                Ok(bytes) => self.bytes.store(bytes, SeqCst),
+                Err(error) => self.metrics.state_failed(&error),
             });
         }
     }

@@ -4,26 +4,39 @@
 //! the journal only once the broker has acknowledged all that the entries gave. So after a kill the
 //! journal is run again, and what was perhaps not delivered is published again, the same.
 
+mod entries;
 mod frames;
 mod journal;
+mod snapshot;
+#[cfg(test)]
+mod tests;
 
 pub use journal::{Checkpoint, Journal};
 
-use super::hosted::Entry;
+use super::entry::Entry;
 use crate::estimate::Layout;
+use crate::state::PlantState;
 use anyhow::{Context, Result, bail};
-use frames::Read;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use tracing::error;
+use tracing::{error, info};
 
 /// Each plant's state, by name.
-pub type States = BTreeMap<String, Vec<u8>>;
-/// Each plant's name and tags, by which a journal's numbers are read.
-type Names = Vec<(String, Vec<String>)>;
+pub type States = BTreeMap<String, PlantState>;
+
+const NEWER: &str = "a newer reconcild wrote this; upgrade, or use another state directory";
+
+#[derive(Default)]
+pub struct Loaded {
+    pub states: States,
+    /// The entries since, in the numbers of the plants that run now.
+    pub entries: Vec<Entry>,
+    /// How many files were not read whole.
+    pub kept: u64,
+}
 
 pub struct Store {
     folder: PathBuf,
@@ -48,86 +61,66 @@ impl Store {
         }
     }
 
-    /// The snapshot, the entries since in the numbers of `plants`, and how many files were damaged.
-    pub fn load(&self, plants: &[Arc<Layout>]) -> Result<(States, Vec<Entry>, u64)> {
-        let (mut states, mut first, mut entries, mut damaged) = (States::new(), 0, Vec::new(), 0);
-        let mut set_aside = |path: &Path| {
-            let aside = path.with_extension(format!("damaged-{}", crate::ingest::now()));
-            error!("{} is damaged; it is kept as {}, and the rest is used", path.display(), aside.display());
-            damaged += 1;
-            if let Err(error) = fs::copy(path, aside) {
-                error!("it could not be kept: {error}");
+    /// Nothing is touched unless every file is of a format that this release knows.
+    pub fn load(&self, plants: &[Arc<Layout>]) -> Result<Loaded> {
+        let (path, mut loaded, mut doubtful) = (self.folder.join("snapshot"), Loaded::default(), Vec::new());
+        let named = |path: &Path| path.display().to_string();
+        let snapshot = match fs::read(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                snapshot::Snapshot { is_whole: true, ..Default::default() }
             }
+            bytes => snapshot::read(&bytes.with_context(|| named(&path))?).with_context(|| named(&path))?,
         };
-        let path = self.folder.join("snapshot");
-        if path.exists() {
-            let Read { frames, is_damaged, is_cut } = frames::read(&path)?;
-            let index =
-                frames.first().and_then(|frame| rmp_serde::from_slice::<(u64, Vec<String>)>(frame).ok());
-            if is_damaged || is_cut || index.as_ref().is_none_or(|index| index.1.len() + 1 != frames.len()) {
-                set_aside(&path);
-            }
-            let (number, names) = index.unwrap_or_default();
-            (first, states) = (number, names.into_iter().zip(frames.into_iter().skip(1)).collect());
+        let running: foldhash::HashSet<&String> = plants.iter().map(|plant| &plant.model.name).collect();
+        if !snapshot.is_whole {
+            doubtful.push((path.clone(), "damaged", "is damaged".to_string()));
+        } else if let Some(name) = snapshot.states.keys().find(|name| !running.contains(name)) {
+            doubtful.push((path.clone(), "unused", format!("holds `{name}`, which does not run here now")));
         }
-        let places: HashMap<&str, u32> =
-            plants.iter().map(|plant| plant.model.name.as_str()).zip(0..).collect();
-        for path in
-            self.journals()?.into_iter().filter(|&number| number >= first).map(|number| self.journal(number))
+        for path in self
+            .journals()?
+            .into_iter()
+            .filter(|&number| number >= snapshot.journal)
+            .map(|number| self.journal(number))
         {
-            // A kill can cut the last frame short. Its entries were never acknowledged.
-            let Read { frames, mut is_damaged, .. } = frames::read(&path)?;
-            let names: Names =
-                frames.first().and_then(|frame| rmp_serde::from_slice(frame).ok()).unwrap_or_default();
-            let moved = names.iter().map(|(name, tags)| {
-                let plant = *places.get(name.as_str())?;
-                let sensors: HashMap<&String, u32> =
-                    plants[plant as usize].model.sensors.iter().map(|sensor| &sensor.tag).zip(0..).collect();
-                Some((plant, tags.iter().map(|tag| sensors.get(tag).copied()).collect::<Vec<_>>()))
-            });
-            let moved: Vec<_> = moved.collect();
-            for frame in frames.iter().skip(1) {
-                let batch = rmp_serde::from_slice::<Vec<Entry>>(frame)
-                    .inspect_err(|_| is_damaged = true)
-                    .unwrap_or_default();
-                entries.extend(batch.into_iter().filter_map(|mut entry| {
-                    if let Entry::Reading { plant, sensor, .. } = &mut entry {
-                        *sensor = (*moved.get(*plant as usize)?.as_ref()?.1.get(*sensor as usize)?)?;
-                    }
-                    if let Some(plant) = entry.plant() {
-                        *plant = moved.get(*plant as usize)?.as_ref()?.0;
-                    }
-                    Some(entry)
-                }));
-            }
-            if is_damaged {
-                set_aside(&path);
+            let bytes = fs::read(&path).with_context(|| named(&path))?;
+            if !entries::read(&bytes, plants, &mut loaded.entries).with_context(|| named(&path))? {
+                doubtful.push((
+                    path,
+                    "damaged",
+                    "is damaged, cut short or has readings for sensors that are gone".into(),
+                ));
             }
         }
-        *self.written.lock() = first;
-        Ok((states, entries, damaged))
+        for (path, label, cause) in &doubtful {
+            let copy = keep(path, label)?;
+            error!("{} {cause}; it is kept as {}, and the rest is used", path.display(), copy.display());
+        }
+        if snapshot.is_format_1 && doubtful.iter().all(|own| own.0 != path) {
+            info!("the state moves to format 2; format 1 is kept as {}", keep(&path, "format-1")?.display());
+        }
+        *self.written.lock() = snapshot.journal;
+        Ok(Loaded { states: snapshot.states, kept: doubtful.len() as u64, ..loaded })
     }
 
-    /// Stores the plants as they were before journal number `first`, and removes the older journals.
-    pub fn save(&self, first: u64, states: &States) -> Result<()> {
+    /// Stores the plants as they were before journal number `first`, removes the older journals, and returns the
+    /// snapshot's size.
+    pub fn save(&self, first: u64, states: &States) -> Result<usize> {
         let (mut written, fresh) = (self.written.lock(), self.folder.join("snapshot.new"));
         if first < *written {
-            return Ok(());
+            return Ok(0);
         }
-        let mut bytes = frames::header();
-        frames::push(&mut bytes, &rmp_serde::to_vec(&(first, states.keys().collect::<Vec<_>>()))?);
-        states.values().for_each(|state| frames::push(&mut bytes, state));
+        let bytes = snapshot::write(first, states)?;
         let stored =
             File::create(&fresh).and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_all()));
         stored.inspect_err(|_| _ = fs::remove_file(&fresh)).with_context(|| fresh.display().to_string())?;
         fs::rename(&fresh, self.folder.join("snapshot"))?;
         File::open(&self.folder)?.sync_all()?;
         *written = first;
-        Ok(self
-            .journals()?
-            .into_iter()
-            .filter(|&number| number < first)
-            .try_for_each(|number| fs::remove_file(self.journal(number)))?)
+        for number in self.journals()?.into_iter().filter(|&number| number < first) {
+            fs::remove_file(self.journal(number))?;
+        }
+        Ok(bytes.len())
     }
 
     /// A number above that of any journal so far.
@@ -146,4 +139,17 @@ impl Store {
         numbers.sort_unstable();
         Ok(numbers)
     }
+}
+
+/// Gives a file a second name that nothing removes. The name holds its checksum, so a daemon that keeps
+/// restarting makes one copy. A link needs no room on a full disk, and no state file is changed in place.
+fn keep(path: &Path, label: &str) -> Result<PathBuf> {
+    let copy = path.with_extension(format!("{label}-{:08x}", crc32fast::hash(&fs::read(path)?)));
+    if !copy.exists() && fs::hard_link(path, &copy).is_err() {
+        let copied = fs::copy(path, &copy).inspect_err(|_| _ = fs::remove_file(&copy));
+        copied.with_context(|| {
+            format!("{}: cannot keep a copy of it; make room, or move it away", path.display())
+        })?;
+    }
+    Ok(copy)
 }

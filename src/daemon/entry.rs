@@ -1,0 +1,23 @@
+//! All that happens to a plant. A plant never reads the clock, so the same entries give the same results.
+
+use crate::model::Nanos;
+use serde::{Deserialize, Serialize};
+
+/// The journal stores these, with fields by position. Add variants; never change one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Entry {
+    #[serde(rename = "r")]
+    Reading { plant: u32, sensor: u32, value: f64, time: Option<Nanos>, arrived: Nanos },
+    /// Everything that arrived before this time has been entered.
+    #[serde(rename = "clock")]
+    Clock(Nanos),
+    #[serde(rename = "command")]
+    Command { plant: u32, text: Box<str> },
+}
+
+impl Entry {
+    /// The one plant that it is for, unless it is for all.
+    pub fn plant(&mut self) -> Option<&mut u32> {
+        if let Self::Reading { plant, .. } | Self::Command { plant, .. } = self { Some(plant) } else { None }
+    }
+}

@@ -1,0 +1,265 @@
+use super::*;
+use crate::daemon::Settings;
+use crate::daemon::hosted::{Hosted, Out};
+use crate::daemon::metrics::Metrics;
+use crate::engine::load;
+use crate::model::SECOND;
+use serde_json::Value;
+
+/// A copy of a state directory that a release wrote, and its plants. tests/data/make_state.py says how.
+fn fixture(name: &str) -> (tempfile::TempDir, Vec<Arc<Layout>>) {
+    let (data, folder) =
+        (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data"), tempfile::tempdir().unwrap());
+    for file in data.join(name).read_dir().unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
+    }
+    (folder, ["pipe", "tank"].map(|plant| load(&data.join(format!("plants/{plant}.toml"))).unwrap()).into())
+}
+
+const FIXTURES: [&str; 2] = ["format-1-stopped", "format-1-killed"];
+
+/// The plants as a daemon runs them, with no broker.
+struct Site {
+    plants: Vec<Hosted>,
+    out: Out,
+}
+
+impl Site {
+    fn new(plants: &[Arc<Layout>], loaded: &Loaded) -> Self {
+        let metrics = Arc::new(Metrics::new(0).unwrap());
+        let hosted = plants.iter().zip(metrics.show(plants)).map(|(plant, view)| {
+            Hosted::new(plant, view, loaded.states.get(&plant.model.name), &Settings::default())
+        });
+        let mut site = Self { plants: hosted.collect(), out: Out::new(metrics) };
+        site.take(loaded.entries.clone());
+        site
+    }
+
+    fn take(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<Value> {
+        for mut entry in entries {
+            let own = entry.plant().map(|plant| *plant as usize);
+            for (_, plant) in
+                self.plants.iter_mut().enumerate().filter(|(k, _)| own.is_none_or(|own| own == *k))
+            {
+                plant.take(&entry, &mut self.out, &mut |_| {});
+            }
+        }
+        let messages = self
+            .out
+            .messages
+            .drain(..)
+            .filter(|own| own.topic.ends_with("/result") || own.topic.ends_with("/alarms"));
+        messages.map(|message| serde_json::from_slice(&message.payload).unwrap()).collect()
+    }
+
+    /// The ticks that follow the fixture's, with the pipe's second meter reading high by `bias`.
+    fn run(&mut self, ticks: std::ops::Range<i64>, bias: f64) -> Vec<Value> {
+        let entries = ticks.flat_map(|tick| {
+            let wobble = move |k: i64| ((tick * 7 + k * 3) % 11 - 5) as f64 / 4.0;
+            let pipe = [0.0, bias, 0.0, 0.0]
+                .into_iter()
+                .zip(0..)
+                .map(move |(bias, k)| (0, k, 50.0 + bias + wobble(k)));
+            let tank = [
+                (1, 0, 3.0 + wobble(0) / 100.0),
+                (1, 1, 20.0 + wobble(1)),
+                (1, 2, 1000.0 + tick as f64 / 360.0 * 20.0),
+            ];
+            let time = tick * 10 * SECOND;
+            pipe.chain(tank).map(move |(plant, sensor, value)| Entry::Reading {
+                plant,
+                sensor: sensor as u32,
+                value,
+                time: Some(time),
+                arrived: time,
+            })
+        });
+        self.take(entries.chain([Entry::Clock(0)]).collect::<Vec<_>>())
+    }
+
+    fn states(&self) -> States {
+        self.plants.iter().map(Hosted::state).collect()
+    }
+
+    fn assert_has_the_fixtures_records(&self) {
+        let states = self.states();
+        let ([alarm], pipe) = (&states["pipe"].records.alarms[..], &states["pipe"].records) else { panic!() };
+        assert_eq!(alarm.id, "pipe/bias/B/1970-01-01T00:00:10Z");
+        assert!(alarm.is_acknowledged && alarm.shelved_until == Some((400 + 86_400) * SECOND), "{alarm:?}");
+        assert!(pipe.sensors["D"].is_out_of_service && !pipe.sensors["C"].is_out_of_service);
+    }
+}
+
+fn open(folder: &tempfile::TempDir, plants: &[Arc<Layout>]) -> Loaded {
+    Store::open(folder.path()).unwrap().load(plants).unwrap()
+}
+
+fn copies(folder: &tempfile::TempDir, label: &str) -> Vec<Vec<u8>> {
+    let files = folder.path().read_dir().unwrap().map(|file| file.unwrap().path());
+    files
+        .filter(|path| path.extension().is_some_and(|end| end.to_str().unwrap().starts_with(label)))
+        .map(|path| fs::read(path).unwrap())
+        .collect()
+}
+
+/// A format 2 snapshot of the fixture.
+fn upgraded() -> (Vec<u8>, Vec<Arc<Layout>>) {
+    let (folder, plants) = fixture(FIXTURES[0]);
+    (snapshot::write(9, &Site::new(&plants, &open(&folder, &plants)).states()).unwrap(), plants)
+}
+
+#[test]
+fn released_state_keeps_its_records_and_the_estimators_go_on() {
+    let expected: Value =
+        serde_json::from_str(include_str!("../../../tests/data/next-tank-result.json")).unwrap();
+    for name in FIXTURES {
+        let (folder, plants) = fixture(name);
+        let loaded = open(&folder, &plants);
+        let mut site = Site::new(&plants, &loaded);
+        site.assert_has_the_fixtures_records();
+        let messages = site.run(41..43, 12.0);
+        let result =
+            messages.iter().find(|own| own["plant"] == "tank" && own["time"] == expected["time"]).unwrap();
+        for path in [
+            "/values/level/value",
+            "/values/level/sigma",
+            "/values/draw/value",
+            "/sensors/Q/reading",
+            "/window/values/level/value",
+        ] {
+            let [own, theirs] =
+                [result, &expected].map(|result| result.pointer(path).unwrap().as_f64().unwrap());
+            assert!((own - theirs).abs() < 1e-9, "{name}: {path} is {own}, not {theirs}");
+        }
+        assert_eq!(loaded.kept, 0);
+
+        site.run(43..100, 12.0);
+        site.assert_has_the_fixtures_records();
+        let alarms: Vec<Value> =
+            site.run(100..160, 0.0).into_iter().filter(|own| own["type"] == "alarm").collect();
+        assert!(alarms.len() == 1 && alarms[0]["state"] == "cleared", "{alarms:?}");
+    }
+}
+
+#[test]
+fn a_plant_that_is_stored_at_any_tick_goes_on_the_same() {
+    let (folder, plants) = fixture(FIXTURES[0]);
+    let loaded = open(&folder, &plants);
+    let (mut unbroken, mut broken) = (Site::new(&plants, &loaded), Site::new(&plants, &loaded));
+    for tick in 41..160 {
+        let bias = if (70..110).contains(&tick) { 0.0 } else { 12.0 };
+        assert_eq!(unbroken.run(tick..tick + 1, bias), broken.run(tick..tick + 1, bias));
+        let states = snapshot::read(&snapshot::write(1, &broken.states()).unwrap()).unwrap().states;
+        broken = Site::new(&plants, &Loaded { states, ..Loaded::default() });
+    }
+}
+
+#[test]
+fn no_flipped_bit_costs_a_record_or_more_than_one_cache() {
+    let (bytes, _) = upgraded();
+    let (whole, count) = (snapshot::read(&bytes).unwrap(), |states: &States| {
+        states.values().map(|own| own.caches.len()).sum::<usize>()
+    });
+    for at in (0..bytes.len()).step_by(7).filter(|&at| at != frames::header().len() - 2) {
+        let mut spoilt = bytes.clone();
+        spoilt[at] ^= 1 << (at % 8);
+        let read = snapshot::read(&spoilt).unwrap();
+        assert!(
+            !read.is_whole && read.journal == 9 && count(&read.states) + 1 >= count(&whole.states),
+            "{at}"
+        );
+        assert!(read.states.len() == 2 && read.states["pipe"].records.alarms.len() == 1, "{at}");
+    }
+    assert!(
+        (0..bytes.len()).step_by(5).skip(4).all(|length| !snapshot::read(&bytes[..length]).unwrap().is_whole)
+    );
+}
+
+#[test]
+fn damage_to_one_plant_in_format_1_spares_the_next_and_the_file_is_kept() {
+    let (folder, plants) = fixture(FIXTURES[0]);
+    let (path, whole) = (folder.path().join("snapshot"), fs::read(folder.path().join("snapshot")).unwrap());
+    let first = frames::header().len() + 8 + usize::from(whole[frames::header().len()]);
+    for at in [first + 2, first + 200] {
+        let mut bytes = whole.clone();
+        bytes[at] ^= 4;
+        fs::write(&path, &bytes).unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let loaded = store.load(&plants).unwrap();
+        assert!(loaded.kept == 1 && loaded.states.keys().eq(["tank"]));
+        store.save(store.next_number(), &loaded.states).unwrap();
+        assert!(copies(&folder, "damaged").contains(&bytes));
+    }
+}
+
+#[test]
+fn damage_to_a_journal_costs_one_frame_and_is_noticed() {
+    let (_, plants) = upgraded();
+    let mut bytes = entries::opening(&plants);
+    for now in 0..5 {
+        frames::push(&mut bytes, &rmp_serde::to_vec(&[Entry::Clock(now)]).unwrap());
+    }
+    for at in (0..bytes.len()).filter(|&at| at != frames::header().len() - 2) {
+        let (mut spoilt, mut entries) = (bytes.clone(), Vec::new());
+        spoilt[at] ^= 0x10;
+        assert!(!entries::read(&spoilt, &plants, &mut entries).unwrap() && entries.len() >= 4, "{at}");
+    }
+}
+
+#[test]
+fn a_damaged_length_in_a_format_1_journal_costs_one_frame() {
+    let (folder, plants) = fixture(FIXTURES[1]);
+    let (store, whole) = (Store::open(folder.path()).unwrap(), &mut Vec::new());
+    let path = store.journal(*store.journals().unwrap().last().unwrap());
+    let mut bytes = fs::read(&path).unwrap();
+    assert!(entries::read(&bytes, &plants, whole).unwrap());
+    let second = frames::header().len() + 8 + usize::from(bytes[frames::header().len()]);
+    bytes[second + 3] ^= 1;
+    fs::write(&path, &bytes).unwrap();
+    let loaded = store.load(&plants).unwrap();
+    assert!(
+        loaded.kept == 1 && loaded.entries.last() == whole.last() && copies(&folder, "damaged") == [bytes]
+    );
+}
+
+#[test]
+fn a_newer_format_is_refused_and_nothing_is_touched() {
+    for file in ["snapshot", "journal-99"] {
+        let (folder, plants) = fixture(FIXTURES[1]);
+        fs::write(folder.path().join(file), "reconcild state 3\nwho knows").unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let before = folder.path().read_dir().unwrap().count();
+        let error = format!("{:#}", store.load(&plants).err().unwrap());
+        assert!(error.contains(file) && error.contains("a newer reconcild"), "{error}");
+        assert_eq!(folder.path().read_dir().unwrap().count(), before);
+    }
+}
+
+#[test]
+fn the_state_of_a_plant_that_does_not_run_is_kept() {
+    let (folder, plants) = fixture(FIXTURES[0]);
+    assert_eq!((open(&folder, &plants[1..]).kept, copies(&folder, "unused").len()), (1, 1));
+}
+
+#[test]
+fn useless_caches_and_a_panic_leave_the_records() {
+    let (bytes, plants) = upgraded();
+    let mut states = snapshot::read(&bytes).unwrap().states;
+    for cache in states.values_mut().flat_map(|state| state.caches.values_mut()) {
+        cache.truncate(9);
+    }
+    let mut site = Site::new(&plants, &Loaded { states, ..Loaded::default() });
+    site.run(41..50, 12.0);
+    site.plants[0].guard(|_| panic!("on purpose"));
+    site.assert_has_the_fixtures_records();
+    assert!(site.run(50..90, 12.0).iter().all(|own| own["type"] == "result"));
+    site.assert_has_the_fixtures_records();
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_failed_sync_is_counted() {
+    let metrics = Metrics::new(0).unwrap();
+    journal::sync(&File::open("/dev/full").unwrap(), &metrics);
+    assert!(metrics.render().contains("reconcild_state_errors_total 1"));
+}

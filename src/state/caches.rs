@@ -1,0 +1,52 @@
+//! The estimators' caches. A change to one takes a new name, or a migration if it is worth keeping.
+
+use serde::{Deserialize, Serialize};
+
+/// A list of [`Filter`], a [`Window`], and the diagnosis in types of its own.
+pub const FILTER: &str = "filter 1";
+pub const WINDOW: &str = "window 1";
+pub const EVIDENCE: &str = "evidence 1";
+
+/// What a filter knows of some slots, each a variable as it was so many ticks ago.
+#[derive(Serialize, Deserialize)]
+pub struct Filter {
+    pub slots: Vec<(String, u32)>,
+    pub memory: Memory,
+    /// Where a nonlinear search last ended, each variable's sigma there, and its unobservable slots
+    /// and terms.
+    pub point: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub dark: (Vec<u32>, Vec<(u32, u32)>),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Memory {
+    pub age: u32,
+    pub has_priors: bool,
+    /// The known combinations of slots, with their values and sigmas.
+    pub known: Vec<Vec<(u32, f64)>>,
+    pub values: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub is_whole: bool,
+    /// Their covariance by columns, or the rows of its root, or both; and whether the former came first.
+    pub covariance: Option<Vec<f64>>,
+    pub root: Option<Vec<Vec<(u32, f64)>>>,
+    pub is_squared: bool,
+    pub warm: Vec<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Window {
+    pub channels: Vec<super::records::Place>,
+    pub variables: Vec<String>,
+    pub ticks: Vec<Tick>,
+    pub bounded_for: usize,
+}
+
+/// A reading and a sigma for each channel and, if the plant is nonlinear, each variable's value.
+#[derive(Serialize, Deserialize)]
+pub struct Tick {
+    pub readings: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub values: Vec<f64>,
+}

@@ -1,0 +1,109 @@
+//! The records of state format 2, stored as MessagePack with named fields.
+//!
+//! Never rename or remove a field or a variant here. A new field needs `#[serde(default)]`; any other
+//! change needs a new `VERSION` and a migration. Times are nanoseconds since 1970.
+
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+pub const VERSION: u32 = 1;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Records {
+    /// The ticks' period, without which `last_tick` and `timeline` mean nothing.
+    pub period: i64,
+    pub last_tick: Option<i64>,
+    pub alarms: Vec<Alarm>,
+    /// By tag.
+    pub sensors: BTreeMap<String, Sensor>,
+    pub timeline: Timeline,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Alarm {
+    pub id: String,
+    /// By which a cache refers to it.
+    pub number: u64,
+    /// These two as they are published.
+    pub kind: String,
+    pub state: String,
+    pub time: i64,
+    pub since: i64,
+    pub causes: Vec<Cause>,
+    pub size: Option<(f64, f64)>,
+    pub normalized: Option<f64>,
+    pub message: String,
+    pub is_acknowledged: bool,
+    pub shelved_until: Option<i64>,
+    /// Whether its latest change has yet to be published.
+    pub is_untold: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Cause {
+    pub place: Place,
+    /// By how much it reads high if it is the one, and the sigma of that. An equation reads zero.
+    pub bias: Option<(f64, f64)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Place {
+    Sensor(String),
+    Node(String),
+    Equation(String),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Sensor {
+    pub is_out_of_service: bool,
+    /// Readings that wait for the tick that uses them, oldest first.
+    pub delayed: Vec<f64>,
+    pub habit: Habit,
+}
+
+/// How a sensor has behaved, by which a stuck or a silent one is seen to be so, and to recover.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Habit {
+    pub last: f64,
+    pub readings: u32,
+    pub repeats: u32,
+    pub liveliness: f32,
+    pub absent_for: u32,
+    pub usual_gap: f32,
+    pub streak: u8,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Timeline {
+    /// The open ticks, each with its readings.
+    pub open: Vec<(i64, Vec<Reading>)>,
+    pub closed: Option<i64>,
+    pub watermark: Option<i64>,
+    /// By tag.
+    pub feeds: BTreeMap<String, Feed>,
+    /// Readings far ahead of the rest, the periods that they cover, and the watermark when they began.
+    pub ahead: Vec<Reading>,
+    pub ahead_periods: Vec<i64>,
+    pub ahead_from: i64,
+    /// How far the wall clock was ahead of the readings.
+    pub offset: i64,
+    pub expects_stamps: bool,
+    pub last_accepted: i64,
+    pub late_since: usize,
+}
+
+/// A tag, a time and a value.
+pub type Reading = (String, i64, f64);
+
+/// What has come from one sensor.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Feed {
+    /// The held value or the totaliser's count, with its time. It is NaN if there is none.
+    pub last: (i64, f64),
+    pub has_reported: bool,
+    /// The newest time of all, the newest in a closed tick, and the readings that a tick usually has.
+    pub latest: i64,
+    pub used: i64,
+    pub usual: u32,
+}
