@@ -1,6 +1,6 @@
 """The alarms on real records from the reference data, with default settings.
 
-Usage: python benches/records.py target/release/reconcild
+Usage: python benches/records.py target/release/reconcild [folsom] [logan] [danube]
 """
 
 import csv
@@ -9,9 +9,11 @@ import random
 import subprocess
 import sys
 import tempfile
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 DATA = Path(__file__).parent / "../../shared/data"
 TRIALS_A_GAUGE = 16
@@ -61,13 +63,58 @@ def danube(binary: str, folder: Path) -> None:
         caught.append(
             any(gauge in c["sensors"] and c["state"] != "cleared" and day(c["time"]) >= onset for c in changes)
         )
-    print(f"Danube, a gauge off by 25%: listed within 30 days in {sum(caught) / len(caught):.0%} (target 65%)")
+    print(f"Danube, a gauge off by 25%: listed within 30 days in {sum(caught) / len(caught):.0%} (target 75%)")
+
+
+def folsom(binary: str, folder: Path) -> None:
+    plant, data = DATA / "folsom/plant.toml", DATA / "folsom/folsom_daily_1995_2016.csv"
+    alone = alarms(binary, plant, data)
+    pipe = "".join(f'P{k} = {{ measures = "pipe", sigma = 1 }}\n' for k in (1, 2))
+    (folder / "joined.toml").write_text(plant.read_text().replace("[variables]", "[variables]\npipe = {}") + pipe)
+    (header, *rows), dice = data.read_text().splitlines(), random.Random(1)
+    rows = [f"{row},{dice.gauss(10, 1)},{dice.gauss(10, 1)}" for row in rows]
+    (folder / "joined.csv").write_text("\n".join([f"{header},P1,P2", *rows]))
+    joined = [own for own in alarms(binary, folder / "joined.toml", folder / "joined.csv") if "P1" not in own["sensors"]]
+    raised = [change["kind"] for change in alone if change["state"] == "raised"]
+    print(f"Folsom: {raised} (target 5); beside unrelated meters, the same: {joined == alone}")
+
+
+def seconds(text: str) -> float:
+    return datetime.fromisoformat(text).timestamp()
+
+
+def logan(binary: str, folder: Path) -> None:
+    """Events and false alarms are as the data's README defines them."""
+    data, plant = DATA / "logan", folder / "logan.toml"
+    learn = [binary, "calibrate", str(data / "plant.toml"), str(data / "healthy.csv"), "--write", str(plant)]
+    subprocess.run(learn, check=True, capture_output=True)
+    changes = [change for change in alarms(binary, plant, data / "raw.csv") if change["kind"] != "silent"]
+    spans = []
+    for place, change in enumerate(changes):
+        later = (seconds(own["time"]) for own in changes[place + 1 :] if own["id"] == change["id"])
+        if change["state"] != "cleared":
+            spans.append((seconds(change["time"]), next(later, np.inf), change["sensors"]))
+    delays = []
+    for event in csv.DictReader((data / "events.csv").read_text().splitlines()):
+        start, end = seconds(event["start"]), seconds(event["end"]) + 7200
+        caught = [a for a, b, listed in spans if event["sensor"] in listed and a <= end and b > start]
+        delays += [max(0, min(caught) - start) / 3600] if caught else []
+    bad = [(seconds(row["time"]), row["sensor"]) for row in csv.DictReader((data / "bad.csv").read_text().splitlines())]
+    false = sum(
+        not any(tag in own["sensors"] and -86400 <= at - seconds(own["time"]) <= 7200 for at, tag in bad)
+        for own in changes
+        if own["state"] == "raised" and int(own["time"][8:10]) > 7
+    )
+    print(f"Logan: {len(delays)} of 23 events (target 16), {false} false alarms (2), {np.median(delays):.1f} h (2)")
 
 
 def main() -> None:
-    tennessee_eastman(sys.argv[1])
+    binary, *chosen = sys.argv[1:]
+    tennessee_eastman(binary)
     with tempfile.TemporaryDirectory() as folder:
-        danube(sys.argv[1], Path(folder))
+        for record in (folsom, logan, danube):
+            if not chosen or record.__name__ in chosen:
+                record(binary, Path(folder))
 
 
 if __name__ == "__main__":

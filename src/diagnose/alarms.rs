@@ -17,12 +17,22 @@ pub enum Kind {
     Stuck,
     Range,
     Silent,
+    Noisy,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Shape {
+    Step,
+    Ramp,
+    Gain,
+    Noise,
 }
 
 /// What is thought to be wrong.
 #[derive(Debug, Clone)]
 pub struct Verdict {
     pub kind: Kind,
+    pub shape: Option<Shape>,
     pub sensors: Vec<usize>,
     pub equations: Vec<usize>,
     /// For each of those, sensors first, its bias and that bias's sigma if it is the one. An equation reads
@@ -31,6 +41,8 @@ pub struct Verdict {
     /// The bias and its sigma, where there is one cause that it can belong to.
     pub size: Option<(f64, f64)>,
     pub normalized: Option<f64>,
+    /// For the sentence, where there is one cause: a gain error's share, a ramp's rise in a tick, or a noise's sigma.
+    pub measure: Option<f64>,
 }
 
 #[derive(Debug, Clone)]
@@ -61,6 +73,19 @@ impl Alarms {
         self.standing.iter().filter(|alarm| alarm.state.stands())
     }
 
+    /// Whether an alarm still stands on the rivals' evidence.
+    pub fn is_statistical(&self, number: u64) -> bool {
+        self.standing().any(|alarm| alarm.number == number && alarm.verdict.kind.is_statistical())
+    }
+
+    /// The statistical alarms that list a sensor.
+    pub fn accusing(&self, sensor: usize) -> impl Iterator<Item = u64> {
+        let own = self.standing().filter(move |alarm| {
+            alarm.verdict.kind.is_statistical() && alarm.verdict.sensors.contains(&sensor)
+        });
+        own.map(|alarm| alarm.number)
+    }
+
     pub fn raise(&mut self, since: Nanos, verdict: Verdict) -> u64 {
         self.raised += 1;
         self.standing.push(Alarm {
@@ -87,7 +112,8 @@ impl Alarms {
             .zip(now.size)
             .is_some_and(|(a, b)| (a.0 - b.0).abs() > (3.0 * a.1.hypot(b.1)).max(0.25 * a.0.abs()));
         if has_moved
-            || (told.kind, &told.sensors, &told.equations) != (now.kind, &now.sensors, &now.equations)
+            || (told.kind, told.shape, &told.sensors, &told.equations)
+                != (now.kind, now.shape, &now.sensors, &now.equations)
         {
             // An acknowledgement does not cover sensors that have joined since.
             alarm.is_acknowledged &= now.sensors.iter().all(|sensor| told.sensors.contains(sensor));
@@ -104,6 +130,7 @@ impl Alarms {
                 number: alarm.number,
                 kind: verdict.kind.name().into(),
                 state: alarm.state.name().into(),
+                shape: verdict.shape.map(|shape| shape.name().into()),
                 time: alarm.time,
                 since: alarm.since,
                 causes: verdict
@@ -147,6 +174,10 @@ impl Alarms {
                 id: record.id.clone(),
                 verdict: Verdict {
                     biases: causes.iter().map(|cause| cause.1).collect::<Option<_>>().unwrap_or_default(),
+                    shape: Shape::ALL
+                        .into_iter()
+                        .find(|shape| Some(shape.name()) == record.shape.as_deref())
+                        .or(kind.is_statistical().then_some(Shape::Step)),
                     size: record.size,
                     normalized: record.normalized,
                     ..Verdict::new(kind, causes.iter().map(|cause| cause.0))
@@ -203,7 +234,16 @@ impl Verdict {
                 Row::Equation(number) => equations.push(number),
             }
         }
-        Self { kind, sensors, equations, biases: Vec::new(), size: None, normalized: None }
+        Self {
+            kind,
+            shape: None,
+            sensors,
+            equations,
+            biases: Vec::new(),
+            size: None,
+            normalized: None,
+            measure: None,
+        }
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
@@ -232,9 +272,22 @@ impl AlarmState {
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent];
+    const ALL: [Self; 6] = [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent, Self::Noisy];
 
     pub fn name(self) -> &'static str {
-        ["bias", "imbalance", "stuck", "range", "silent"][self as usize]
+        ["bias", "imbalance", "stuck", "range", "silent", "noisy"][self as usize]
+    }
+
+    /// Whether it comes from the rivals, as opposed to a sensor's own readings.
+    pub fn is_statistical(self) -> bool {
+        matches!(self, Self::Bias | Self::Imbalance | Self::Noisy)
+    }
+}
+
+impl Shape {
+    const ALL: [Self; 4] = [Self::Step, Self::Ramp, Self::Gain, Self::Noise];
+
+    pub fn name(self) -> &'static str {
+        ["step", "ramp", "gain", "noise"][self as usize]
     }
 }

@@ -1,7 +1,7 @@
 //! Faults that show in a sensor's own readings: stuck, out of range or silent.
 
 use super::alarms::{Alarms, Kind, Verdict};
-use super::episode::Episode;
+
 use crate::model::{Model, Nanos, Row};
 use crate::state::records::{self, Habit};
 
@@ -48,7 +48,7 @@ pub struct Health {
 
 impl Health {
     /// Gives the sigma of each reading that must not be used as infinite. A sensor's fault takes over
-    /// the alarm of an episode that lists it. `readings` are NaN where there is none, and `is_held`
+    /// an alarm that lists it. `readings` are NaN where there is none, and `is_held`
     /// marks those that only repeat an earlier one.
     pub fn observe(
         &mut self,
@@ -56,7 +56,7 @@ impl Health {
         time: Nanos,
         (readings, is_held): (&[f64], &[bool]),
         sigmas: &mut [f64],
-        (alarms, episodes): (&mut Alarms, &mut Vec<Episode>),
+        alarms: &mut Alarms,
     ) {
         if self.ranges.is_empty() {
             self.records.resize(model.sensors.len(), Record::default());
@@ -108,10 +108,8 @@ impl Health {
                     } else {
                         (Kind::Stuck, record.repeats)
                     };
-                    let listing = episodes
-                        .iter()
-                        .position(|episode| episode.listed().any(|cause| cause.channel == sensor));
-                    let alarm = match listing.map(|place| episodes.remove(place).alarm) {
+                    let listing = alarms.accusing(sensor).next();
+                    let alarm = match listing {
                         Some(alarm) => {
                             alarms.revise(alarm, verdict(kind, vec![sensor]));
                             alarm
@@ -124,7 +122,7 @@ impl Health {
             }
             if is_outside || record.fault.is_some_and(|(kind, _)| kind == Kind::Range) {
                 sigmas[sensor] = f64::INFINITY;
-            } else if record.fault.is_some() && model.diagnosis.eliminate {
+            } else if record.fault.is_some() {
                 self.stuck.push(sensor);
             }
         }

@@ -1,138 +1,313 @@
-//! The recent ticks of a dynamic plant.
+//! The recent ticks, and each of them as a linear map of the errors that went into it.
 //!
-//! The filter absorbs a bias, so its one-tick scores show that something is wrong but not what. A fit
-//! of the recent ticks as one batch weighs each lasting bias exactly.
+//! The filter's whitened residual e, and the error δ in what it hands to the next tick, are linear in the
+//! *inputs* x: the errors of its memory, and then those of its rows.
+//!
+//! ```text
+//! e = G x + white noise        δ' = T x + white noise − shift
+//! ```
+//!
+//! The true values do not appear. So any explanation can be weighed on these small matrices, with no
+//! further fit of the plant. `shift` is what the filter has already been corrected by.
 
-use super::isolate::{Shortlist, Tally};
-use crate::estimate::{Batch, Estimate, Filter, FilterState, Layout, Tick};
-use nalgebra::DMatrix;
+use super::rows::Rows;
+use crate::estimate::fit::{inner, subtract};
+use crate::estimate::{Estimate, Filter, FilterState, Gain, Newton};
+use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
-/// As many ticks as hold about this many unknowns, within these limits.
-const UNKNOWNS: usize = 20_000;
-const LENGTHS: (usize, usize) = (12, 64);
+/// A direction counts while this share of its squared length is left by those before it.
+const SPANNED: f64 = 1e-18;
 
-#[derive(Serialize, Deserialize)]
+/// What one inquiry took out of a tick before the filter went on from it.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Taken {
+    pub inquiry: u32,
+    /// By input.
+    pub errors: Vec<(usize, f64)>,
+    /// What it added to the covariance of the next tick's memory, by columns; or nothing.
+    pub covariance: Vec<f64>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
 pub struct Past {
-    /// With the sigmas before any statistical test.
-    pub tick: Tick,
-    /// The sigmas that the filter went on with, and its state before the tick.
-    pub used: Vec<f64>,
-    pub before: FilterState,
+    /// For the sensors alone.
+    pub readings: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub held: Vec<usize>,
+    pub taken: Vec<Taken>,
+    before: FilterState,
+    /// Where a nonlinear plant was linearised.
+    pub tangent: Option<Box<Newton>>,
+}
+
+/// One tick, as seen by one inquiry.
+pub struct Slice {
+    pub tick: u64,
+    /// The inputs are this many of memory, and then the `rows`, which are ascending.
+    pub memory: usize,
+    pub rows: Arc<[usize]>,
+    /// G, e, T and the shift.
+    pub checks: DMatrix<f64>,
+    pub residual: DVector<f64>,
+    pub carry: DMatrix<f64>,
+    pub shift: DVector<f64>,
+    pub covariance_taken: Vec<f64>,
+    /// For each row, its sigma and the estimate of what it reads; zero where it has no reading.
+    pub sigmas: Vec<f64>,
+    pub levels: Vec<f64>,
+}
+
+impl Slice {
+    pub fn column(&self, row: usize) -> Option<usize> {
+        Some(self.memory + self.rows.binary_search(&row).ok()?)
+    }
+}
+
+/// What a unit error in each input does, for as long as the gain stays the same.
+#[derive(Default)]
+pub struct Responses {
+    gain: Option<Arc<Gain>>,
+    columns: BTreeMap<usize, Response>,
+    estimate: Estimate,
+}
+
+pub struct Response {
+    whitened: Vec<f64>,
+    pub carried: Vec<f64>,
+    pub values: Vec<f64>,
+}
+
+impl Responses {
+    pub fn of(&mut self, gain: &Arc<Gain>, input: usize) -> &Response {
+        if !self.gain.as_ref().is_some_and(|own| Arc::ptr_eq(own, gain)) {
+            self.gain = Some(gain.clone());
+            self.columns.clear();
+        }
+        self.columns.entry(input).or_insert_with(|| {
+            let whitened = gain.unit_response(input, &mut self.estimate);
+            Response {
+                whitened,
+                carried: self.estimate.carried.clone(),
+                values: self.estimate.values.clone(),
+            }
+        })
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct History {
     ticks: VecDeque<Past>,
+    /// How many there have been.
+    count: u64,
     #[serde(skip)]
-    batch: Option<Batch>,
+    pub responses: Responses,
+    /// Makes past ticks' gains again.
+    #[serde(skip)]
+    filter: Option<Filter>,
 }
 
 impl History {
-    pub fn length(layout: &Layout) -> usize {
-        (UNKNOWNS / layout.slots).clamp(LENGTHS.0, LENGTHS.1).max(2 * layout.settled as usize + 4)
+    pub fn now(&self) -> u64 {
+        self.count.saturating_sub(1)
     }
 
-    /// The place for the next tick, with stale contents.
-    pub fn push(&mut self, layout: &Layout, before: &Filter) -> &mut Past {
-        let oldest = if self.ticks.len() >= Self::length(layout) { self.ticks.pop_front() } else { None };
-        let mut past = oldest.unwrap_or_else(|| Past {
-            tick: Tick::default(),
-            used: Vec::new(),
-            before: before.state().clone(),
-        });
-        past.before.copy_from(before.state());
-        let place = self.ticks.len();
-        self.ticks.push_back(past);
-        &mut self.ticks[place]
+    pub fn oldest(&self) -> u64 {
+        self.count - self.ticks.len() as u64
     }
 
-    pub fn latest(&mut self) -> Option<&mut Past> {
-        self.ticks.back_mut()
-    }
-
-    pub fn clear(&mut self) {
-        self.ticks.clear();
-    }
-
-    /// Leaves out a reading, `ago` ticks back, if it stands out from both its neighbours as a bias would.
-    pub fn drop_if_spike(&mut self, ago: usize, sensor: usize, bias: f64) {
-        let Some(at) = self.ticks.len().checked_sub(ago + 1).filter(|&at| at > 0 && ago > 0) else { return };
-        let reading = |at: usize| self.ticks[at].tick.readings[sensor];
-        if [at - 1, at + 1]
-            .into_iter()
-            .all(|other| reading(other).is_nan() || (reading(at) - reading(other)) / bias > 0.5)
-        {
-            self.ticks[at].tick.sigmas[sensor] = f64::INFINITY;
-        }
-    }
-
-    /// Weighs a bias on each of `channels` that has lasted for the last `since` ticks, from a fit of
-    /// the last `span`, without the channels that are `out`.
-    pub fn weigh(
+    pub fn push(
         &mut self,
-        layout: &Layout,
-        (span, since): (usize, usize),
-        channels: Vec<usize>,
-        out: &[usize],
-    ) -> Option<Shortlist> {
-        let span = span.min(self.ticks.len());
-        let kept = self.batch.take().filter(|batch| batch.ticks == span);
-        let batch = self.batch.insert(kept.or_else(|| Batch::new(layout, span.max(1)).ok())?);
-        let (ticks, mut estimate) =
-            (self.ticks.iter().skip(self.ticks.len() - span).map(|past| &past.tick), Estimate::default());
-        let gain = batch.solve(layout, ticks, out, &mut estimate).ok()?;
-        let mut runs = vec![Vec::new(); channels.len()];
-        for (own, &(_, channel)) in batch
-            .channels
-            .iter()
-            .enumerate()
-            .filter(|(own, (tick, _))| tick + since >= span && gain.score_sigmas[*own] > 0.0)
-        {
-            channels.binary_search(&channel).into_iter().for_each(|place| runs[place].push(own));
-        }
-        let sum =
-            |run: &[usize], estimate: &Estimate| run.iter().map(|&own| estimate.scores[own]).sum::<f64>();
-        let mut tallies: Vec<Tally> =
-            runs.iter().map(|run| Tally { score: sum(run, &estimate), variance: 0.0 }).collect();
-        let mut covariance = DMatrix::zeros(runs.len(), runs.len());
-        for (k, run) in runs.iter().enumerate() {
-            gain.influence(run, &mut estimate);
-            runs.iter().enumerate().for_each(|(j, other)| covariance[(j, k)] = sum(other, &estimate));
-            // A constant offset on a tank's level changes no balance, and leaves only rounding.
-            let size: f64 = run.iter().map(|&own| gain.score_sigmas[own].powi(2)).sum();
-            tallies[k] = if covariance[(k, k)] > 1e-9 * size {
-                Tally { variance: covariance[(k, k)], ..tallies[k] }
-            } else {
-                Tally::default()
-            };
-        }
-        let scale = |k: usize| if tallies[k].variance > 0.0 { 1.0 / tallies[k].variance.sqrt() } else { 0.0 };
-        let correlations = covariance.map_with_location(|j, k, entry| entry * scale(j) * scale(k));
-        Some(Shortlist { channels, tallies, correlations })
+        rows: &Rows,
+        filter: &Filter,
+        (readings, sigmas, held): (&[f64], &[f64], &[usize]),
+    ) {
+        let oldest = if self.ticks.len() >= rows.history { self.ticks.pop_front() } else { None };
+        let mut past = oldest.unwrap_or_default();
+        readings[..rows.sensors()].clone_into(&mut past.readings);
+        sigmas[..rows.sensors()].clone_into(&mut past.sigmas);
+        held.clone_into(&mut past.held);
+        past.taken.clear();
+        past.before.copy_from(filter.state());
+        self.ticks.push_back(past);
+        self.count += 1;
     }
 
-    /// Runs the filter again over the last `ticks` ticks, without a channel.
-    pub fn mend(&mut self, filter: &mut Filter, channel: usize, ticks: usize) {
-        let (first, now, mut estimate) =
-            (self.ticks.len().saturating_sub(ticks), filter.state().clone(), Estimate::default());
-        for (count, past) in self.ticks.iter_mut().skip(first).enumerate() {
-            if count == 0 {
-                filter.restore(past.before.clone());
+    pub fn latest(&mut self) -> &mut Past {
+        let last = self.ticks.len() - 1;
+        &mut self.ticks[last]
+    }
+
+    /// A sensor's largest reading before this tick.
+    pub fn largest(&self, sensor: usize) -> f64 {
+        self.ticks.iter().rev().skip(1).map(|past| past.readings[sensor].abs()).fold(0.0, f64::max)
+    }
+
+    /// The ticks from `first` on, of which the last was fitted with `latest`.
+    pub fn slices(
+        &mut self,
+        rows: &Rows,
+        (inquiry, among): (u32, &Arc<[usize]>),
+        first: u64,
+        latest: &Arc<Gain>,
+    ) -> Vec<Slice> {
+        let (oldest, now) = (self.oldest(), self.now());
+        let filter = self.filter.get_or_insert_with(|| Filter::new(rows.layout.clone()));
+        let mut earlier = Responses::default();
+        let slice = |tick: u64| {
+            let past = &self.ticks[(tick - oldest) as usize];
+            let gain = if tick == now { Some(latest.clone()) } else { past.gain(rows, filter) };
+            let Some(gain) = gain else { return Slice::blind(tick, among) };
+            let responses = if Arc::ptr_eq(&gain, latest) { &mut self.responses } else { &mut earlier };
+            past.slice(rows, tick, (inquiry, among), &gain, responses)
+        };
+        (first..=now).map(slice).collect()
+    }
+}
+
+impl Past {
+    /// The readings and the memory, less what the chosen inquiries took out.
+    pub fn cleaned(&self, rows: &Rows, is_chosen: impl Fn(&Taken) -> bool) -> (Vec<f64>, Vec<f64>) {
+        let (mut readings, mut memory) = (self.readings.clone(), self.before.prior().to_vec());
+        readings.resize(rows.count(), 0.0);
+        for &(row, offset) in &rows.equation_offsets {
+            readings[row] -= offset;
+        }
+        for &(input, error) in
+            self.taken.iter().filter(|taken| is_chosen(taken)).flat_map(|taken| &taken.errors)
+        {
+            match input.checked_sub(memory.len()) {
+                Some(row) => readings[row] -= error,
+                None => memory[input] -= error,
             }
-            past.before.copy_from(filter.state());
-            // Readings that were doubted because of this fault come back in.
-            for (used, &own) in
-                past.used.iter_mut().zip(&past.tick.sigmas).filter(|(used, _)| used.is_finite())
-            {
-                *used = used.min(own);
+        }
+        (readings, memory)
+    }
+
+    fn gain(&self, rows: &Rows, filter: &mut Filter) -> Option<Arc<Gain>> {
+        let mut sigmas = self.sigmas.clone();
+        sigmas.resize(rows.count(), 0.0);
+        filter.restore(self.before.clone());
+        if let Some(tangent) = &self.tangent {
+            filter.newton.clone_from(tangent);
+        }
+        filter.gain_at_latest(&sigmas)
+    }
+
+    fn slice(
+        &self,
+        rows: &Rows,
+        tick: u64,
+        (inquiry, among): (u32, &Arc<[usize]>),
+        gain: &Arc<Gain>,
+        responses: &mut Responses,
+    ) -> Slice {
+        let (readings, memory) = self.cleaned(rows, |taken| taken.inquiry != inquiry);
+        let mut residual = gain.whitened(&memory, &readings, &mut responses.estimate);
+        let row = |&row: &usize| match self.sigmas.get(row) {
+            _ if !gain.uses[row] => (0.0, 0.0),
+            // A gain must multiply the estimate. Times the reading, it would be paid for shrinking the noise.
+            Some(&sigma) => {
+                (sigma, readings[row] - responses.estimate.corrections[row].clamp(-3.0 * sigma, 3.0 * sigma))
             }
-            past.used[channel] = f64::INFINITY;
-            let Ok(gain) = filter.fit(&past.tick.readings, &past.used, &mut estimate) else {
-                return filter.restore(now);
-            };
-            filter.advance(&gain, &estimate);
+            None => (rows.slack[row], 0.0),
+        };
+        let (sigmas, levels) = among.iter().map(row).unzip();
+
+        let (memory, carried) = (memory.len(), gain.next.sigmas.len());
+        let inputs = (0..memory).chain(among.iter().map(|row| memory + row));
+        let (mut checks, mut carry, count) = (Vec::new(), Vec::new(), memory + among.len());
+        for input in inputs {
+            let response = responses.of(gain, input);
+            checks.extend(&response.whitened);
+            carry.extend(&response.carried);
+        }
+        let mut checks = DMatrix::from_vec(residual.len(), count, checks);
+        // A held reading repeats its error, so whatever it could explain is no evidence.
+        let held = self.held.iter().filter(|&&row| rows.is_whole || among.binary_search(&row).is_ok());
+        let held = basis(held.map(|row| responses.of(gain, memory + row).whitened.clone()));
+        for direction in &held {
+            remove(&mut residual, direction);
+            for mut column in checks.column_iter_mut() {
+                remove(column.as_mut_slice(), direction);
+            }
+        }
+        let mut residual = DVector::from_vec(residual);
+        if residual.len() > count {
+            // What no input can cause is the same for every explanation.
+            let seen = basis(checks.column_iter().map(|column| column.as_slice().to_vec()));
+            residual = DVector::from_fn(seen.len(), |k, _| inner(&seen[k], residual.as_slice()));
+            checks = DMatrix::from_fn(seen.len(), count, |k, j| inner(&seen[k], checks.column(j).as_slice()));
+        }
+
+        let (own, mut shift) =
+            (self.taken.iter().find(|taken| taken.inquiry == inquiry), DVector::zeros(carried));
+        for &(input, error) in own.iter().flat_map(|taken| &taken.errors).filter(|_| carried > 0) {
+            subtract(shift.as_mut_slice(), -error, &responses.of(gain, input).carried);
+        }
+        let (carry, covariance_taken) = (
+            DMatrix::from_vec(carried, count, carry),
+            own.map(|own| own.covariance.clone()).unwrap_or_default(),
+        );
+        Slice {
+            tick,
+            memory,
+            rows: among.clone(),
+            checks,
+            residual,
+            carry,
+            shift,
+            covariance_taken,
+            sigmas,
+            levels,
         }
     }
+}
+
+impl Slice {
+    /// A tick that tells nothing.
+    fn blind(tick: u64, rows: &Arc<[usize]>) -> Self {
+        let (nothing, zeros) = (DMatrix::zeros(0, rows.len()), vec![0.0; rows.len()]);
+        Self {
+            tick,
+            memory: 0,
+            rows: rows.clone(),
+            checks: nothing.clone(),
+            residual: DVector::zeros(0),
+            carry: nothing,
+            shift: DVector::zeros(0),
+            covariance_taken: Vec::new(),
+            sigmas: zeros.clone(),
+            levels: zeros,
+        }
+    }
+}
+
+/// Takes out a vector's part along a unit `direction`. One that lay along it becomes exactly zero.
+fn remove(vector: &mut [f64], direction: &[f64]) {
+    let (before, along) = (inner(vector, vector), inner(direction, vector));
+    subtract(vector, along, direction);
+    if inner(vector, vector) < SPANNED * before {
+        vector.fill(0.0);
+    }
+}
+
+/// An orthonormal basis, by modified Gram–Schmidt.
+fn basis(vectors: impl Iterator<Item = Vec<f64>>) -> Vec<Vec<f64>> {
+    let mut basis = Vec::<Vec<f64>>::new();
+    for mut vector in vectors {
+        let whole = inner(&vector, &vector);
+        for direction in &basis {
+            let along = inner(direction, &vector);
+            subtract(&mut vector, along, direction);
+        }
+        let rest = inner(&vector, &vector);
+        if rest > SPANNED * whole {
+            let scale = rest.sqrt().recip();
+            basis.push(vector.into_iter().map(|cell| cell * scale).collect());
+        }
+    }
+    basis
 }

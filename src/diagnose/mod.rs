@@ -1,41 +1,50 @@
-//! From corrections to blame: which sensors are wrong, by how much, and since when.
+//! From corrections to blame, by rival explanations.
+//!
+//! When readings and model disagree, the cause may be a sensor, a leak, a process that has really moved,
+//! a bad start, or noise that is not white. Each such explanation is a `rival` with a small Kalman filter
+//! of its own (`belief`) that runs on the plant filter's residuals (`history`). A cheap `screen` says when
+//! to look for new ones. A `review` then makes the `moves` that each rival's `signs` speak for. Alarms and
+//! sigmas are read off the rivals' probabilities (`verdict`). All the `tuning` is in one table.
+//!
+//! Stuck, out-of-range and silent readings are known to be bad without any fit (`health`).
 
 mod alarms;
-mod bias;
-mod episode;
-mod evidence;
+mod belief;
+mod diagnosis;
 mod health;
 mod history;
-mod isolate;
+mod inquiry;
 mod limits;
-mod search;
-mod watch;
+mod moves;
+mod review;
+mod rival;
+mod rows;
+mod screen;
+mod signs;
+mod tuning;
+mod verdict;
 
-pub use alarms::{Alarm, AlarmState, Alarms, Kind};
-pub use episode::Cause;
-pub use evidence::{CLIP, LONGEST};
+pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
+pub use diagnosis::{Call, Diagnosis};
 pub use health::{Health, Record};
-pub use limits::{Limits, limit, p_value};
-pub use search::{Search, Tick};
-pub use watch::{Seen, Watch, suspect};
+pub use limits::{limit, p_value};
+pub use rows::Rows;
 
-/// One sensor that is wrong, or several of which the readings cannot tell which is.
+/// A row that is taken for wrong.
 #[derive(Debug, Clone)]
 pub struct Finding {
-    /// In the plant file's order.
-    pub suspects: Vec<Suspect>,
-    /// How many of the suspects must be wrong.
-    pub faults: usize,
-    /// The size of the normalized correction that gave it away.
-    pub normalized: f64,
+    pub row: usize,
+    /// The probability that it is this row, and its error and that error's sigma if so.
+    pub share: f64,
+    pub bias: (f64, f64),
+    /// How many ticks ago it was wrong.
+    pub ticks: std::ops::Range<usize>,
 }
 
-/// A sensor, with its bias if it is at fault.
-#[derive(Debug, Clone, Copy, serde::Serialize, serde::Deserialize)]
-pub struct Suspect {
-    pub sensor: usize,
-    pub bias: f64,
-    pub bias_sigma: f64,
+impl Finding {
+    pub fn is_certain(&self) -> bool {
+        self.share > 1.0 - tuning::DOUBT
+    }
 }
 
 /// Why a tick's faults were not all traced to single sensors.
@@ -56,14 +65,8 @@ impl Stop {
     }
 }
 
-impl Finding {
-    /// The sensor at fault, where the readings leave no doubt.
-    pub fn culprit(&self) -> Option<Suspect> {
-        (self.suspects.len() == 1).then(|| self.suspects[0])
-    }
-}
-
 /// Each score in its own sigmas; NaN for a sensor that nothing checks.
+#[cfg(feature = "unstable-internals")]
 #[inline]
 pub fn normalize(scores: &[f64], sigmas: &[f64], normalized: &mut Vec<f64>) {
     normalized.clear();

@@ -67,13 +67,14 @@ impl Plant {
                 let record = &mut memory.health.records[sensor];
                 record.is_out_of_service = command.action == Action::OutOfService;
                 if record.is_out_of_service {
-                    let named = memory
-                        .watch
-                        .episodes
-                        .extract_if(.., |episode| episode.listed().any(|cause| cause.channel == sensor));
-                    let ended =
-                        named.map(|episode| episode.alarm).chain(record.fault.take().map(|fault| fault.1));
-                    ended.for_each(|alarm| memory.alarms.clear(alarm));
+                    let ended: Vec<u64> = memory
+                        .alarms
+                        .accusing(sensor)
+                        .chain(record.fault.take().map(|fault| fault.1))
+                        .collect();
+                    for alarm in ended {
+                        memory.alarms.clear(alarm);
+                    }
                 }
                 1
             }

@@ -1,7 +1,7 @@
 //! From a plant file to a plant that is known to be solvable.
 
 use crate::estimate::{Failure, Filter, Layout, contradiction};
-use crate::model::{Model, Origin, Source, limits};
+use crate::model::{Model, Source, limits};
 use anyhow::{Context, Result, anyhow, bail};
 use std::fs::File;
 use std::io::Read;
@@ -52,9 +52,7 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
         anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
     };
     let layout = Layout::new(model.clone()).map_err(too_large)?;
-    let layout = Arc::new(
-        layout.probing(|number| matches!(model.equations[number].origin, Origin::Balance | Origin::Text)),
-    );
+    let layout = Arc::new(layout.probing(|_| true));
     if let Some((last, others)) =
         contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last)
     {

@@ -1,7 +1,7 @@
 //! Alarms in the words of a control room.
 
 use super::{Report, figure};
-use crate::diagnose::{Alarm, Kind};
+use crate::diagnose::{Alarm, Kind, Shape};
 use crate::ingest::format_time;
 use crate::model::{Model, Origin};
 use serde::Serialize;
@@ -18,6 +18,7 @@ pub struct AlarmMessage<'a> {
     since: String,
     pub state: &'a str,
     pub kind: &'a str,
+    shape: Option<&'a str>,
     pub sensors: Vec<&'a str>,
     pub nodes: Vec<&'a str>,
     equations: Vec<&'a str>,
@@ -41,6 +42,7 @@ impl<'a> AlarmMessage<'a> {
             since: format_time(alarm.since).to_string(),
             state: alarm.state.name(),
             kind: verdict.kind.name(),
+            shape: verdict.shape.map(Shape::name),
             sensors: tags(model, alarm),
             nodes,
             equations,
@@ -88,13 +90,15 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
         if others.is_empty() { String::new() } else { format!(" If it proves sound, look for {others}.") };
     let reading =
         |sensor: usize| format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)));
+    let shape =
+        ["a step", "a drift", "a gain error", "noise"][alarm.verdict.shape.unwrap_or(Shape::Step) as usize];
     alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
         _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
         (Kind::Silent, ..) if !alarm.state.stands() => "No sensor is silent any more.".into(),
         (Kind::Imbalance, ..) if !alarm.state.stands() => {
             format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
         }
-        (Kind::Bias, ..) if !alarm.state.stands() => {
+        (Kind::Bias | Kind::Noisy, ..) if !alarm.state.stands() => {
             format!("{all} {} with the plant again.", if is_one { "agrees" } else { "agree" })
         }
         _ if !alarm.state.stands() => format!(
@@ -113,12 +117,30 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
         (Kind::Range, &[sensor], _) => {
             format!("{all} is out of its range, at {}, since {since}; it is left out.", reading(sensor))
         }
-        (_, &[sensor], Some((bias, _))) => {
+        (Kind::Noisy, &[sensor], _) => {
+            let sigma = alarm.verdict.measure.map(|sigma| {
+                format!(", with a sigma of {}{}", figure(sigma, 2), unit(model.sensor_unit(sensor)))
+            });
             format!(
-                "{all} reads {} since {since}{}.{or_else}",
-                offset(model, sensor, bias, report),
+                "{all} is noisy since {since}{}{}.{or_else}",
+                sigma.unwrap_or_default(),
                 consequence(model, sensor, report)
             )
+        }
+        (_, &[sensor], Some((bias, _))) => {
+            let (side, off) = (if bias > 0.0 { "high" } else { "low" }, offset(model, sensor, bias, report));
+            let what = match (alarm.verdict.shape, alarm.verdict.measure) {
+                (Some(Shape::Gain), Some(share)) => format!(
+                    "reads {}% too {} since {since}, a gain error",
+                    figure(100.0 * share.abs(), 2),
+                    if share > 0.0 { "high" } else { "low" }
+                ),
+                (Some(Shape::Ramp), _) => {
+                    format!("is drifting since {since}, and now reads {off} too {side}")
+                }
+                _ => format!("reads {off} too {side} since a step at {since}"),
+            };
+            format!("{all} {what}{}.{or_else}", consequence(model, sensor, report))
         }
         (Kind::Imbalance, _, Some((size, _))) if nodes.len() == 1 => {
             let first = model.equations[alarm.verdict.equations[0]]
@@ -133,19 +155,19 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
             );
             let way = if size > 0.0 { "enters than leaves" } else { "leaves than enters" };
             format!(
-                "{}{unit} more {way} {} since {since}, and no sensor explains it. Look for {others}.",
+                "{}{unit} more {way} {} since {since} ({shape}), and no sensor explains it. Look for {others}.",
                 figure(size.abs(), 3),
                 nodes[0]
             )
         }
         (Kind::Imbalance, ..) => format!(
-            "The readings miss the plant since {since}, and no sensor explains it. Look for {others}."
+            "The readings miss the plant since {since} ({shape}), and no sensor explains it. Look for {others}."
         ),
         _ if others.is_empty() => {
-            format!("One of {all} is wrong since {since}; the readings cannot tell which.")
+            format!("One of {all} is wrong since {since} ({shape}); the readings cannot tell which.")
         }
         _ => format!(
-            "One of {all} is wrong since {since}, or there is {others}; the readings cannot tell which."
+            "One of {all} is wrong since {since} ({shape}), or there is {others}; the readings cannot tell which."
         ),
     };
 }
@@ -161,18 +183,13 @@ fn offset(model: &Model, sensor: usize, bias: f64, report: &Report) -> String {
     let percent = 100.0 * (bias / (report.readings[sensor] - bias)).abs();
     let share =
         if is_flow && percent < 1000.0 { format!(" ({}%)", figure(percent, 2)) } else { String::new() };
-    format!(
-        "{}{}{share} too {}",
-        figure(bias.abs(), 3),
-        unit(model.sensor_unit(sensor)),
-        if bias > 0.0 { "high" } else { "low" }
-    )
+    format!("{}{}{share}", figure(bias.abs(), 3), unit(model.sensor_unit(sensor)))
 }
 
 fn consequence(model: &Model, sensor: usize, report: &Report) -> String {
     match model.sensors[sensor].direct() {
         _ if !model.diagnosis.eliminate => "; it is still in use, as `eliminate` is off".into(),
-        _ if report.states[sensor] == super::SensorState::Ok => String::new(),
+        _ if report.states[sensor] != super::SensorState::Excluded => String::new(),
         Some(variable) if !report.values[variable].is_nan() => {
             format!("; {} now comes from the rest of the plant", model.variables[variable].name)
         }

@@ -5,8 +5,8 @@ mod figure;
 mod json;
 mod load;
 mod message;
+mod part;
 mod plant;
-mod reconcile;
 mod report;
 mod stored;
 #[cfg(test)]

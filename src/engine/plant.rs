@@ -1,10 +1,10 @@
 //! A plant from tick to tick: gaps, delays, the window, and what is remembered.
 
 use super::message::word;
-use super::reconcile::Workspace;
-use super::{Report, SensorState, Status, Test};
-use crate::diagnose::{Alarm, Alarms, Health, Limits, Search, Watch};
-use crate::estimate::{Filter, Layout, Window};
+use super::part::{Part, Tick};
+use super::{Report, SensorState, Status, Test, report::WindowReport};
+use crate::diagnose::{Alarm, Alarms, Health};
+use crate::estimate::Layout;
 use crate::ingest::Readings;
 use crate::model::{Model, Nanos, Sigma};
 
@@ -18,13 +18,10 @@ const BRIDGED_GAP: i64 = 10_000;
 
 pub struct Plant {
     pub(super) layout: Arc<Layout>,
-    pub(super) limits: Limits,
     accuracies: Vec<Sigma>,
-    pub(super) direct: Vec<(u32, u32)>,
-    pub(super) filter: Filter,
-    pub(super) window: Option<Window>,
+    sigmas: Vec<f64>,
+    pub(super) parts: Vec<Part>,
     pub(super) memory: Memory,
-    pub(super) work: Workspace,
     pub(super) report: Report,
 }
 
@@ -34,8 +31,7 @@ pub(super) struct Memory {
     pub last_time: Option<Nanos>,
     /// The readings of delayed sensors, waiting for their tick.
     pub delayed: Vec<(usize, VecDeque<f64>)>,
-    pub search: Search,
-    pub watch: Watch,
+
     pub health: Health,
     pub alarms: Alarms,
 }
@@ -47,19 +43,32 @@ impl Plant {
         let delayed = delayed
             .map(|(number, sensor)| (number, VecDeque::from(vec![f64::NAN; sensor.delay as usize])))
             .collect();
-        let mut plant = Self {
-            limits: Limits::new(&layout),
-            accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
-            direct: Status::direct_sensors(model),
-            filter: Filter::new(layout.clone()),
-            window: model.window.map(|length| Window::new(layout.clone(), length)),
-            memory: Memory { delayed, ..Memory::default() },
-            work: Workspace::default(),
-            report: Report { readings: vec![f64::NAN; model.sensors.len()], ..Report::default() },
-            layout,
+        let (unknown, none) = (vec![f64::NAN; model.variables.len()], vec![f64::NAN; model.sensors.len()]);
+        let report = Report {
+            window: model.window.map(|_| WindowReport {
+                values: unknown.clone(),
+                sigmas: unknown.clone(),
+                ..WindowReport::default()
+            }),
+            statuses: vec![Status::Unobservable; unknown.len()],
+            values: unknown.clone(),
+            sigmas: unknown,
+            states: vec![SensorState::Missing; none.len()],
+            conditions: vec![super::Condition::Good; none.len()],
+            readings: none.clone(),
+            corrections: none.clone(),
+            normalized: none,
+            test: Test { chi2: f64::NAN, dof: 0 },
+            ..Report::default()
         };
-        plant.blank();
-        plant
+        Self {
+            accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
+            sigmas: Vec::new(),
+            parts: Part::all(&layout),
+            memory: Memory { delayed, ..Memory::default() },
+            report,
+            layout,
+        }
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -85,7 +94,7 @@ impl Plant {
     ) -> Result<(), E> {
         let period = self.model().timing.period;
         let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
-        let remembers = !self.layout.carried.is_empty() || self.window.is_some();
+        let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
             let nothing = vec![f64::NAN; self.accuracies.len()];
             for ticks_before in (1..=gap).rev() {
@@ -97,17 +106,16 @@ impl Plant {
         } else if gap != 0 {
             self.restart();
         }
-        if !(0..=REPORTED_GAP).contains(&gap) {
-            self.memory.watch.forget();
-        }
+
         self.memory.last_time = Some(time);
         self.step(time, readings.into(), true);
         each(self)
     }
 
     fn restart(&mut self) {
-        self.filter.restart();
-        self.window.iter_mut().for_each(Window::restart);
+        for part in &mut self.parts {
+            part.restart(&self.memory.alarms);
+        }
         self.memory
             .delayed
             .iter_mut()
@@ -116,7 +124,7 @@ impl Plant {
     }
 
     fn step(&mut self, time: Nanos, readings: Readings, is_reported: bool) {
-        let Self { report, memory, work, layout, .. } = self;
+        let Self { report, memory, sigmas, layout, .. } = self;
         report.time = time;
         readings.values.clone_into(&mut report.readings);
         for (sensor, waiting) in &mut memory.delayed {
@@ -126,16 +134,15 @@ impl Plant {
         let sigma = |(reading, accuracy): (&f64, &Sigma)| {
             if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) }
         };
-        work.sigmas.clear();
-        work.sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
+        sigmas.clear();
+        sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
         if is_reported {
-            let followed = (&mut memory.alarms, &mut memory.watch.episodes);
             memory.health.observe(
                 &layout.model,
                 time,
                 (&report.readings, readings.is_held),
-                &mut work.sigmas,
-                followed,
+                sigmas,
+                &mut memory.alarms,
             );
         }
         let state = |(reading, sigma): (&f64, &f64)| match (reading.is_nan(), sigma.is_finite()) {
@@ -144,25 +151,26 @@ impl Plant {
             (false, false) => SensorState::Excluded,
         };
         report.states.clear();
-        report.states.extend(report.readings.iter().zip(&work.sigmas).map(state));
-        // An equation is a channel that always reads zero, exactly.
-        work.readings.clone_from(&report.readings);
-        work.readings.resize(layout.channels(), 0.0);
-        work.sigmas.resize(layout.channels(), 0.0);
-        work.has_held =
-            readings.is_held.iter().enumerate().filter(|held| *held.1).map(|held| held.0).collect();
+        report.states.extend(report.readings.iter().zip(&*sigmas).map(state));
+        let stuck = if is_reported { &memory.health.stuck[..] } else { &[] };
+        for &sensor in stuck.iter().filter(|_| layout.model.diagnosis.eliminate) {
+            report.states[sensor] = SensorState::Excluded;
+        }
 
-        let outcome = self.reconcile();
-        self.report.failure = outcome.err();
-        if outcome.is_err() {
-            self.pass_over();
+        report.biases.clear();
+        (report.test, report.stop, report.failure) = (Test::default(), None, None);
+        if let Some(window) = &mut report.window {
+            (window.test, window.failure) = (Test::default(), None);
         }
-        self.slide_window(is_reported && outcome.is_ok(), outcome == Ok(true));
-        if outcome.is_err() {
-            self.blank();
+        let tick = Tick { sigmas, is_held: readings.is_held, stuck, is_reported };
+        for part in &mut self.parts {
+            part.tick(&tick, &mut memory.alarms, report);
         }
-        self.mend();
-        self.report.note_health(&self.memory.health, &self.memory.alarms);
+        if report.failure.is_some() && report.normalized.iter().all(|z| z.is_nan()) {
+            report.test = Test { chi2: f64::NAN, dof: 0 };
+        }
+        report.biases.sort_by_key(|own| own.0);
+        report.note_health(&memory.health, &memory.alarms);
         if is_reported {
             self.tell_alarms();
         }
@@ -177,68 +185,5 @@ impl Plant {
             &mut changes,
         );
         self.report.alarms = changes;
-    }
-
-    /// Goes on as if the tick had had no readings, or else from nothing.
-    fn pass_over(&mut self) {
-        let Workspace { readings, sigmas, estimate, .. } = &mut self.work;
-        sigmas[..self.accuracies.len()].fill(f64::INFINITY);
-        self.report.values.clear();
-        self.memory.watch.history.clear();
-        match self.filter.fit(readings, sigmas, estimate) {
-            Ok(gain) if estimate.carried.iter().all(|value| value.is_finite()) => {
-                self.filter.advance(&gain, estimate)
-            }
-            _ => self.restart(),
-        }
-    }
-
-    /// Takes the damage that a newly named culprit has done out of the filter and the window.
-    fn mend(&mut self) {
-        let (Watch { episodes, history, .. }, model) = (&mut self.memory.watch, &self.layout.model);
-        for episode in episodes
-            .iter_mut()
-            .filter(|episode| !episode.is_mended && !episode.is_advisory && model.diagnosis.eliminate)
-        {
-            let Some(channel) = episode.culprit(model.sensors.len()).map(|cause| cause.channel) else {
-                continue;
-            };
-            // The onset is known only roughly.
-            let ticks = episode.ticks as usize * 3 / 2 + 1;
-            history.mend(&mut self.filter, channel, ticks);
-            self.window.iter_mut().for_each(|window| window.leave_out(channel, ticks));
-            episode.is_mended = true;
-        }
-    }
-
-    fn slide_window(&mut self, is_reported: bool, is_at_bound: bool) {
-        let Some(window) = &mut self.window else { return };
-        window.push(&self.work.readings, &self.work.sigmas, &self.report.values, is_at_bound);
-        let report = self.report.window.get_or_insert_default();
-        report.failure = if is_reported { window.solve().err() } else { None };
-        match window.estimate() {
-            Some(estimate) => {
-                estimate.values.clone_into(&mut report.values);
-                estimate.sigmas.clone_into(&mut report.sigmas);
-                report.test = Test { chi2: estimate.chi2, dof: estimate.dof };
-            }
-            None => {
-                report.values = vec![f64::NAN; self.layout.model.variables.len()];
-                (report.sigmas, report.test) = (report.values.clone(), Test { chi2: f64::NAN, dof: 0 });
-            }
-        }
-    }
-
-    fn blank(&mut self) {
-        let (report, variables) = (&mut self.report, self.layout.model.variables.len());
-        (report.values, report.sigmas) = (vec![f64::NAN; variables], vec![f64::NAN; variables]);
-        report.statuses = vec![Status::Unobservable; variables];
-        report.states.resize(report.readings.len(), SensorState::Missing);
-        report.note_health(&self.memory.health, &self.memory.alarms);
-        report.corrections = vec![f64::NAN; report.readings.len()];
-        report.normalized = report.corrections.clone();
-        report.test = Test { chi2: f64::NAN, dof: 0 };
-        (report.stop, report.window) = (None, None);
-        report.findings.clear();
     }
 }

@@ -1,6 +1,6 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
-use crate::diagnose::{Alarm, Alarms, Finding, Health, Kind, Stop, p_value};
+use crate::diagnose::{Alarm, Alarms, Health, Kind, Stop, p_value};
 use crate::estimate::{Failure, Gain};
 use crate::model::{Model, Nanos};
 
@@ -17,7 +17,8 @@ pub struct Report {
     pub test: Test,
     pub states: Vec<SensorState>,
     pub conditions: Vec<Condition>,
-    pub findings: Vec<Finding>,
+    /// Each blamed sensor, ascending, with its error and that error's sigma if it is the one at fault.
+    pub biases: Vec<(usize, f64, f64)>,
     pub stop: Option<Stop>,
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
@@ -80,7 +81,7 @@ impl Report {
         for verdict in alarms.standing().map(|alarm| &alarm.verdict) {
             let condition = match verdict.kind {
                 Kind::Range => Condition::OutOfSpecification,
-                Kind::Bias if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
+                Kind::Bias | Kind::Noisy if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
                 _ => Condition::Failure,
             };
             verdict.sensors.iter().for_each(|&sensor| self.conditions[sensor] = condition);
@@ -93,14 +94,8 @@ impl Report {
 
     /// The bias of a blamed sensor and its sigma, if it is the one at fault.
     pub fn bias(&self, sensor: usize) -> (f64, f64) {
-        let is_blamed = matches!(self.states[sensor], SensorState::Suspect | SensorState::Excluded);
-        let mut single_faults =
-            self.findings.iter().take_while(|_| is_blamed).filter(|finding| finding.faults == 1);
-        let suspect = single_faults.find_map(|finding| {
-            let place = finding.suspects.binary_search_by_key(&sensor, |suspect| suspect.sensor).ok()?;
-            Some(finding.suspects[place])
-        });
-        suspect.map_or((f64::NAN, f64::NAN), |suspect| (suspect.bias, suspect.bias_sigma))
+        let place = self.biases.binary_search_by_key(&sensor, |own| own.0);
+        place.map_or((f64::NAN, f64::NAN), |place| (self.biases[place].1, self.biases[place].2))
     }
 }
 
@@ -113,7 +108,7 @@ impl Test {
 impl Status {
     pub fn of_all(model: &Model, gain: &Gain) -> Vec<Self> {
         let mut statuses = Vec::new();
-        Self::fill(&Self::direct_sensors(model), gain, &mut statuses);
+        Self::fill(&Self::direct_sensors(model), gain, |_| false, &mut statuses);
         statuses
     }
 
@@ -125,12 +120,19 @@ impl Status {
             .collect()
     }
 
-    pub(super) fn fill(direct: &[(u32, u32)], gain: &Gain, statuses: &mut Vec<Self>) {
+    pub(super) fn fill(
+        direct: &[(u32, u32)],
+        gain: &Gain,
+        is_excluded: impl Fn(usize) -> bool,
+        statuses: &mut Vec<Self>,
+    ) {
         statuses.clear();
         statuses.extend(
             gain.sigmas.iter().map(|sigma| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced }),
         );
-        for &(sensor, variable) in direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
+        for &(sensor, variable) in
+            direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize] && !is_excluded(*sensor as usize))
+        {
             let read =
                 if gain.score_sigmas[sensor as usize] > 0.0 { Self::Reconciled } else { Self::Measured };
             let status = &mut statuses[variable as usize];

@@ -1,10 +1,11 @@
 //! A plant as records and caches, and back into a plant whose file may have been edited since.
 
 use super::Plant;
-use crate::diagnose::{Alarms, Health};
+use crate::diagnose::{Alarms, Diagnosis, Health};
 use crate::estimate::Layout;
 use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
+use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
 
@@ -28,11 +29,20 @@ impl Plant {
     }
 
     pub fn state(&self, timeline: &Timeline) -> PlantState {
-        let evidence = (fingerprint(&self.layout), &self.memory.search, &self.memory.watch);
+        let published =
+            self.parts.iter().map(|part| part.uncorrected.as_ref().unwrap_or(&part.filter).cache());
+        let windows = self.parts.iter().filter_map(|part| Some(part.window.as_ref()?.cache()));
+        let evidence = self.parts.iter().map(|part| {
+            (
+                fingerprint(&part.rows.layout),
+                &part.diagnosis,
+                part.uncorrected.as_ref().map(|_| part.filter.cache()),
+            )
+        });
         let all = [
-            (caches::FILTER, rmp_serde::to_vec_named(&[self.filter.cache()]).ok()),
-            (caches::WINDOW, self.window.as_ref().and_then(|own| rmp_serde::to_vec_named(&own.cache()).ok())),
-            (caches::EVIDENCE, rmp_serde::to_vec_named(&evidence).ok()),
+            (caches::FILTER, rmp_serde::to_vec_named(&published.collect::<Vec<_>>()).ok()),
+            (caches::WINDOW, rmp_serde::to_vec_named(&windows.collect::<Vec<_>>()).ok()),
+            (caches::EVIDENCE, rmp_serde::to_vec(&evidence.collect::<Vec<_>>()).ok()),
         ];
         let caches = all.into_iter().filter_map(|(name, bytes)| Some((name.to_owned(), bytes?))).collect();
         PlantState { records: self.records(timeline), caches }
@@ -41,7 +51,7 @@ impl Plant {
     /// Takes up all that still applies, and lists what it had to drop.
     pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
         let (model, records, mut dropped) = (layout.model.clone(), &state.records, Vec::new());
-        let (mut plant, mut timeline) = (Self::new(layout.clone()), Timeline::new(&model));
+        let (mut plant, mut timeline) = (Self::new(layout), Timeline::new(&model));
         let (memory, keeps_time) = (&mut plant.memory, records.period == model.timing.period);
         memory.alarms = Alarms::from_records(&model, &records.alarms);
         memory.health = Health::from_records(&model, records, &memory.alarms);
@@ -60,23 +70,45 @@ impl Plant {
         }
         plant.report.time = records.last_tick.unwrap_or(0);
 
-        let filters = cache::<Vec<caches::Filter>>(state, caches::FILTER).filter(|_| keeps_time);
-        if !filters.iter().flatten().any(|own| plant.filter.take_up(own)) && !layout.carried.is_empty() {
-            plant.filter.restart();
-            dropped.push("the filter's state");
-        }
-        match (&mut plant.window, cache(state, caches::WINDOW).filter(|_| keeps_time)) {
-            (Some(window), Some(cache)) => window.take_up(&cache),
-            (Some(_), None) => dropped.push("the window"),
-            (None, _) => {}
-        }
-        match cache::<(u32, _, _)>(state, caches::EVIDENCE).filter(|own| own.0 == fingerprint(&layout)) {
-            Some((_, search, watch)) => (memory.search, memory.watch) = (search, watch),
-            None => {
-                memory.watch.resume(&layout, &mut memory.alarms);
+        let filters: Vec<caches::Filter> =
+            cache(state, caches::FILTER).filter(|_| keeps_time).unwrap_or_default();
+        let windows: Vec<caches::Window> =
+            cache(state, caches::WINDOW).filter(|_| keeps_time).unwrap_or_default();
+        let evidence: Vec<(u32, Diagnosis, Option<caches::Filter>)> =
+            cache(state, caches::EVIDENCE).unwrap_or_default();
+        let filters: HashMap<&String, _> =
+            filters.iter().flat_map(|own| own.slots.iter().map(move |slot| (&slot.0, own))).collect();
+        let windows: HashMap<&String, _> =
+            windows.iter().flat_map(|own| own.variables.iter().map(move |name| (name, own))).collect();
+        let mut evidence: HashMap<u32, _> = evidence.into_iter().map(|own| (own.0, (own.1, own.2))).collect();
+        for part in &mut plant.parts {
+            let layout = part.rows.layout.clone();
+            let names = || layout.model.variables.iter().map(|variable| &variable.name);
+            let has_filter =
+                names().find_map(|name| filters.get(name)).is_some_and(|own| part.filter.take_up(own));
+            if !has_filter && !layout.carried.is_empty() {
+                part.filter.restart();
+                dropped.push("the filter's state");
+            }
+            match (&mut part.window, names().find_map(|name| windows.get(name))) {
+                (Some(window), Some(cache)) => window.take_up(cache),
+                (Some(_), None) => dropped.push("the window"),
+                (None, _) => {}
+            }
+            let Some((diagnosis, corrected)) = evidence.remove(&fingerprint(&layout)).filter(|_| has_filter)
+            else {
+                part.diagnosis = Diagnosis::new(&part.rows, &plant.memory.alarms);
                 dropped.push("the evidence for alarms not yet raised");
+                continue;
+            };
+            part.diagnosis = diagnosis;
+            if let Some(corrected) = corrected {
+                part.uncorrected = Some(part.filter.fork());
+                part.filter.take_up(&corrected);
             }
         }
+        dropped.sort_unstable();
+        dropped.dedup();
         (plant, timeline, dropped)
     }
 }
@@ -89,6 +121,12 @@ fn cache<T: DeserializeOwned>(state: &PlantState, name: &str) -> Option<T> {
 fn fingerprint(layout: &Layout) -> u32 {
     let (model, mut sum) = (&*layout.model, crc32fast::Hasher::new());
     sum.update(&model.timing.period.to_le_bytes());
+    // A sigma that has been edited changes what the past readings say.
+    let sensors = model.sensors.iter().map(|own| format!("{:?}{:?}", own.sigma, own.learnt));
+    let equations = model.equations.iter().map(|own| format!("{:?}{:?}", own.noise, own.learnt));
+    for text in sensors.chain(equations).chain([model.diagnosis.eliminate.to_string()]) {
+        sum.update(text.as_bytes());
+    }
     for channel in 0..layout.channels() {
         sum.update(model.title(layout.row_of(channel)).as_bytes());
     }

@@ -42,6 +42,11 @@ impl FilterState {
         }
     }
 
+    /// The values of the combinations that are known.
+    pub fn prior(&self) -> &[f64] {
+        &self.prior
+    }
+
     /// A copy that reuses this one's memory.
     pub fn copy_from(&mut self, other: &Self) {
         (self.age, self.has_priors) = (other.age, other.has_priors);
@@ -95,11 +100,48 @@ impl Filter {
         Ok(gain)
     }
 
-    /// For a nonlinear plant, the gain of its tangent at the latest fit or else at the last tick.
-    pub fn tangent_gain(&self, sigmas: &[f64], at_last_tick: bool) -> Option<Arc<Gain>> {
-        let point = if at_last_tick { &self.state.warm } else { &self.newton.point };
+    /// As `fit`, from another prior.
+    pub fn fit_from(
+        &mut self,
+        mut prior: Vec<f64>,
+        (readings, sigmas): (&[f64], &[f64]),
+        estimate: &mut Estimate,
+    ) -> Result<Arc<Gain>, Failure> {
+        std::mem::swap(&mut self.state.prior, &mut prior);
+        let fitted = self.fit(readings, sigmas, estimate);
+        self.state.prior = prior;
+        fitted
+    }
+
+    /// This tick's gain with no search: a nonlinear plant stays linearised where the latest fit ended.
+    pub fn gain_at_latest(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
+        if !self.layout.is_curved {
+            return self.gain(sigmas).ok();
+        }
+        let point = &self.newton.point;
         let is_usable = !point.is_empty() && !point.iter().any(|value| value.is_nan());
         is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
+    }
+
+    /// Where a nonlinear search has failed, the last tick's tangent can stand in.
+    pub fn stand_in(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
+        self.newton.point.clone_from(&self.state.warm);
+        self.gain_at_latest(sigmas)
+    }
+
+    /// Adds to the covariance of the prior, by columns. Returns whether the sum is a covariance.
+    pub fn widen(&mut self, covariance: &[f64]) -> bool {
+        let (spread, size) = (&self.state.spread, self.state.prior.len());
+        let sum = spread.covariance() + nalgebra::DMatrixView::from_slice(covariance, size, size);
+        let wider = spread
+            .with_covariance(sum.as_view())
+            .filter(|_| sum.diagonal().iter().all(|&variance| variance >= 0.0));
+        wider.map(|wider| self.state.spread = Arc::new(wider)).is_some()
+    }
+
+    /// A second filter that goes on from where this one is.
+    pub fn fork(&self) -> Self {
+        Self { state: self.state.clone(), newton: self.newton.clone(), ..Self::new(self.layout.clone()) }
     }
 
     /// Gives a nonlinear search a value, or NaN, for each slot.

@@ -169,6 +169,29 @@ impl Gain {
         estimate.solution = solution;
     }
 
+    /// As `apply`, and returns the residuals of the checks, made independent and of unit variance.
+    pub fn whitened(&self, prior: &[f64], readings: &[f64], estimate: &mut Estimate) -> Vec<f64> {
+        self.apply(prior, readings, estimate);
+        self.whitened_of(estimate)
+    }
+
+    /// The change in the estimate, and in the whitened residuals, for a unit more of one input. The inputs
+    /// are the prior's values and then the channels' readings.
+    pub fn unit_response(&self, input: usize, estimate: &mut Estimate) -> Vec<f64> {
+        let mut inputs = vec![0.0; self.spread.sigmas.len() + self.uses.len()];
+        inputs[input] = 1.0;
+        let (prior, readings) = inputs.split_at(self.spread.sigmas.len());
+        self.respond(prior, readings, 0.0, estimate);
+        self.whitened_of(estimate)
+    }
+
+    fn whitened_of(&self, estimate: &Estimate) -> Vec<f64> {
+        match &self.map {
+            Map::Dense(kalman) => kalman.whitened(estimate).to_vec(),
+            Map::Sparse { fit, .. } => fit.whitened(&estimate.scratch),
+        }
+    }
+
     /// The change in the estimate when the readings change by `changes`.
     pub fn response(&self, changes: &[f64], estimate: &mut Estimate) {
         self.respond(&vec![0.0; self.spread.sigmas.len()], changes, 0.0, estimate);

@@ -138,6 +138,12 @@ impl Layout {
         (first + back - youngest) as usize
     }
 
+    /// Whether a variable is reported as it is now, and also handed on to the next tick.
+    pub fn remembers(&self, variable: u32) -> bool {
+        self.model.variables[variable as usize].lag == 0
+            && self.carried.binary_search(&self.newest[variable as usize].0).is_ok()
+    }
+
     /// How many ticks back a variable's newest slot lies.
     pub fn youngest(&self, variable: usize) -> u32 {
         self.newest[variable].1

@@ -26,6 +26,7 @@ pub use exact::contradiction;
 pub use filter::{Filter, FilterState};
 pub use gain::{Estimate, Gain};
 pub use layout::Layout;
+pub use newton::Newton;
 
 pub use window::Window;
 

@@ -11,10 +11,12 @@ use std::sync::Arc;
 const MOST_STEPS: usize = 60;
 /// The last step is below this share of each value, and this share of its sigma.
 const SMALL_STEP: (f64, f64) = (2e-7, 1e-3);
+/// A step of this share of a sigma is too small to be worth leaving a domain for.
+const NEAR_AN_EDGE: f64 = 0.01;
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
 const TURNS_AT_A_CORNER: usize = 10;
 
-#[derive(Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Newton {
     /// The latest solution.
     pub point: Vec<f64>,
@@ -38,6 +40,11 @@ impl Newton {
     /// Forgets all that could sway the next search.
     pub fn reset(&mut self) {
         *self = Self { like: self.like.take(), ..Self::default() };
+    }
+
+    /// All that `gain_at` needs to linearise the plant here again.
+    pub fn linearisation(&self) -> Self {
+        Self { like: None, ..self.clone() }
     }
 
     /// The gain at the optimum. Where one starting point fails, it tries others.
@@ -148,7 +155,8 @@ impl Newton {
             let tangent = Tangent::new(layout, point, &self.dark, Some(&aside(point, &sigmas)));
             let (stage, mut fit) = linearise(problem, &tangent, self.like.as_deref())?;
             self.like = Some(stage.clone());
-            let step = step_from(problem, &stage, &fit, point)?;
+            let mut step = step_from(problem, &stage, &fit, point)?;
+            stop_at_edges(layout, &curved, &tangent, &sigmas, &mut step);
             if count % 8 == 0 {
                 let variances = fit.variances()?.targets.into_iter().zip(&stage.observable);
                 self.note_sigmas(
@@ -258,6 +266,45 @@ fn spread(tangent: &Tangent, row: usize) -> f64 {
     let terms =
         tangent.slopes[row].iter().map(|entry| (entry.value * tangent.point[entry.column as usize]).abs());
     terms.sum::<f64>() + tangent.values[row].abs() + f64::MIN_POSITIVE
+}
+
+/// The optimum can lie on the edge of a domain, as that of a flow from sqrt(dp) does while the line is at
+/// rest. A slot that is all but there, and would step across, stays where it is.
+fn stop_at_edges(
+    layout: &Layout,
+    curved: &[(usize, &Form, u32)],
+    tangent: &Tangent,
+    sigmas: &[f64],
+    step: &mut [f64],
+) {
+    let mut scratch = Scratch::default();
+    for &(row, form, delay) in curved.iter().filter(|row| !tangent.values[row.0].is_nan()) {
+        let mut value = |shift: &dyn Fn(usize) -> f64| {
+            form.value(
+                |term| tangent.point[layout.slot_of(term, delay)] + shift(layout.slot_of(term, delay)),
+                &mut scratch,
+            )
+        };
+        if !value(&|slot| step[slot]).is_nan() {
+            continue;
+        }
+        for slot in form.terms.iter().map(|term| layout.slot_of(term, delay)) {
+            let mut along = |share: f64| value(&|own| if own == slot { share * step[slot] } else { 0.0 });
+            if step[slot].abs() > NEAR_AN_EDGE * sigmas[slot] || !along(1.0).is_nan() {
+                continue;
+            }
+            // A root has a value at its edge. A logarithm goes on falling, and has its optimum inside.
+            let (mut inside, mut outside, mut values) = (0.0, 1.0, Vec::new());
+            for _ in 0..50 {
+                let middle = (inside + outside) / 2.0;
+                *(if along(middle).is_nan() { &mut outside } else { &mut inside }) = middle;
+                values.push(along(inside));
+            }
+            if (values[49] - values[35]).abs() <= 0.01 * (values[49] - tangent.values[row]).abs() {
+                step[slot] = 0.0;
+            }
+        }
+    }
 }
 
 /// A row that `share` of the step takes out of its domain, or far from its tangent.

@@ -72,9 +72,11 @@ impl Window {
         self.ticks.push_back(tick);
     }
 
-    /// Takes a channel out of the last `ticks` ticks.
-    pub fn leave_out(&mut self, channel: usize, ticks: usize) {
-        self.ticks.iter_mut().rev().take(ticks).for_each(|tick| tick.sigmas[channel] = f64::INFINITY);
+    /// Takes a channel out of the ticks that lie so far back.
+    pub fn leave_out(&mut self, channel: usize, ago: std::ops::Range<usize>) {
+        for tick in self.ticks.iter_mut().rev().take(ago.end).skip(ago.start) {
+            tick.sigmas[channel] = f64::INFINITY;
+        }
     }
 
     pub fn solve(&mut self) -> Result<(), Failure> {

@@ -6,13 +6,65 @@ use super::toml_tree::Item;
 use super::{Nanos, Sensor};
 use foldhash::HashMap;
 
-/// How a sensor's normalized corrections behave while all is well. `calibrate` learns it.
+/// How a row's error behaves while all is well. `calibrate` learns it.
 #[derive(Debug, Clone, Default)]
-pub struct Habits {
-    /// Its standing correction, in its own sigmas.
+pub struct Noise {
+    /// Its standing error, and how far that may be off, in the row's own sigmas.
     pub offset: f64,
-    /// How much wider than white noise's their sums spread, over 1, 2, 4, … ticks.
-    pub spread: Vec<f64>,
+    pub offset_sigma: f64,
+    /// The parts of its variance that are not white.
+    pub slow: Vec<Slow>,
+    /// The lasting normalized correction that is still no fault.
+    pub tolerance: f64,
+}
+
+/// A share of a row's variance that follows itself from tick to tick.
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Slow {
+    pub share: f64,
+    pub correlation: f64,
+}
+
+impl Noise {
+    pub fn is_coloured(&self) -> bool {
+        !self.slow.is_empty()
+    }
+
+    fn read(entry: Item) -> Checked<Self> {
+        entry.with_keys(&["offset", "offset_sigma", "slow", "tolerance", "spread"])?;
+        let part = |item: Item| {
+            let share = item.with_keys(&["share", "ticks"])?.require("share", "0.5, of the variance")?;
+            let correlation = (-1.0 / item.require("ticks", "30, over which it changes")?.positive()?).exp();
+            match share.positive()? {
+                share @ ..=1.0 => Ok(Slow { share, correlation }),
+                _ => Err(share.mistake("a share is at most 1", "calibrate again")),
+            }
+        };
+        let spread =
+            entry.optional("spread", |item| item.list()?.map(Item::positive).collect::<Checked<Vec<_>>>())?;
+        let from_spread = Self::from_spread(&spread.unwrap_or_default());
+        Ok(Self {
+            offset: entry.optional("offset", Item::number)?.unwrap_or(0.0),
+            offset_sigma: entry.optional("offset_sigma", Item::positive)?.unwrap_or(0.0),
+            slow: entry
+                .optional("slow", |item| item.list()?.map(part).collect())?
+                .unwrap_or(from_spread.slow),
+            tolerance: entry.optional("tolerance", Item::positive)?.unwrap_or(from_spread.tolerance),
+        })
+    }
+
+    /// `spread` says how much wider than white noise's the sums over 1, 2, 4, … ticks are. One slow part
+    /// matches its first two figures and its last, and no mean that it allows at every length is a fault.
+    fn from_spread(spread: &[f64]) -> Self {
+        let (Some(first), Some(last)) = (spread.first(), spread.last().filter(|&&last| last > 1.0)) else {
+            return Self::default();
+        };
+        let share = ((spread.get(1).unwrap_or(last) / first).powi(2) - 1.0).clamp(0.1, 0.9);
+        let ticks = (last * last - 1.0) / (2.0 * share);
+        let means = spread.iter().zip(0..).map(|(factor, level)| 4.0 * factor / 2f64.powi(level).sqrt());
+        let slow = vec![Slow { share, correlation: (-1.0 / ticks).exp() }];
+        Self { slow, tolerance: means.fold(f64::INFINITY, f64::min), ..Self::default() }
+    }
 }
 
 pub fn sensor_keys(entry: Item, sensor: &mut Sensor) -> Checked<()> {
@@ -29,7 +81,7 @@ pub fn sensor_keys(entry: Item, sensor: &mut Sensor) -> Checked<()> {
 
 impl Builder<'_> {
     pub fn alarms(&mut self, section: Item) -> Checked<()> {
-        section.with_keys(&["false_alarm_every", "learnt"])?;
+        section.with_keys(&["false_alarm_every", "learnt", "learnt_equations"])?;
         let positive = |item: Item| -> Checked<Nanos> {
             Some(item.duration()?)
                 .filter(|&time| time > 0)
@@ -50,15 +102,24 @@ impl Builder<'_> {
                     "remove the line, or calibrate again",
                 ));
             };
-            self.model.sensors[sensor].habits = Habits {
-                offset: entry
-                    .with_keys(&["offset", "spread"])?
-                    .optional("offset", Item::number)?
-                    .unwrap_or(0.0),
-                spread: entry
-                    .optional("spread", |item| item.list()?.map(Item::positive).collect())?
-                    .unwrap_or_default(),
+            self.model.sensors[sensor].learnt = Some(Box::new(Noise::read(entry)?));
+        }
+
+        let keys: HashMap<String, usize> = self
+            .model
+            .equations
+            .iter()
+            .filter(|_| section.get("learnt_equations").is_some())
+            .map(super::Equation::key)
+            .zip(0..)
+            .collect();
+        for entry in section.section("learnt_equations")? {
+            let Some(&number) = keys.get(entry.key) else {
+                let (known, remedy) =
+                    (keys.keys().map(String::as_str), "remove the line, or calibrate again");
+                return Err(Mistake::unknown(entry.key_span(), "equation", entry.key, known, remedy));
             };
+            self.model.equations[number].learnt = Some(Box::new(Noise::read(entry)?));
         }
         Ok(())
     }

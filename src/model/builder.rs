@@ -98,7 +98,14 @@ impl Builder<'_> {
         noise: Vec<(u32, f64)>,
         item: Item,
     ) {
-        self.model.equations.push(Equation { name: name.to_owned(), origin, form, noise, span: item.span() });
+        self.model.equations.push(Equation {
+            name: name.to_owned(),
+            origin,
+            form,
+            noise,
+            span: item.span(),
+            learnt: None,
+        });
     }
 
     pub fn too_many(item: Item, what: &str, limit: usize) -> Mistake {

@@ -11,6 +11,7 @@ mod error;
 mod expr;
 mod matrix;
 mod parse;
+mod parts;
 mod sensors;
 mod settings;
 mod sources;
@@ -24,10 +25,11 @@ mod variables;
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
-pub use alarms::Habits;
+pub use alarms::{Noise, Slow};
 pub use conditioning::{Combine, Conditioning};
 pub use curve::{Scratch, Slope};
 pub use matrix::zero_order_hold;
+pub use parts::Part;
 pub use sources::{Feed, Format, Gateway, Mapping};
 
 use crate::state::records::Place;
@@ -152,6 +154,7 @@ pub struct Equation {
     pub form: Form,
     pub noise: Vec<(u32, f64)>,
     pub span: Range<usize>,
+    pub learnt: Option<Box<Noise>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -175,7 +178,7 @@ pub struct Sensor {
     /// The smallest bias that is worth an alarm.
     pub min_bias: Option<f64>,
     pub silent_after: Option<Nanos>,
-    pub habits: Habits,
+    pub learnt: Option<Box<Noise>>,
     pub feed: Option<Feed>,
     pub conditioning: Option<Box<Conditioning>>,
 }
@@ -320,6 +323,15 @@ impl Sigma {
 }
 
 impl Equation {
+    /// Its key in `[alarms.learnt_equations]`.
+    pub fn key(&self) -> String {
+        match self.origin {
+            Origin::Balance => format!("node {}", self.name),
+            Origin::Drift => format!("drift {}", self.name),
+            Origin::Text | Origin::Matrix => self.name.clone(),
+        }
+    }
+
     /// The equation as a message names it.
     pub fn title(&self) -> String {
         match self.origin {

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A list of [`Filter`], a [`Window`], and the diagnosis in types of its own.
+/// Each has an entry for each connected part: a [`Filter`], a [`Window`], and the diagnosis in types of its own.
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
-pub const EVIDENCE: &str = "evidence 1";
+pub const EVIDENCE: &str = "evidence 2";
 
 /// What a filter knows of some slots, each a variable as it was so many ticks ago.
 #[derive(Serialize, Deserialize)]

@@ -31,7 +31,7 @@ impl PlantState {
             let ticks = ticks.into_iter().map(tick).collect();
             let window =
                 caches::Window { channels: channels.collect::<Option<_>>()?, variables, ticks, bounded_for };
-            all.insert(caches::WINDOW.into(), rmp_serde::to_vec_named(&window).ok()?);
+            all.insert(caches::WINDOW.into(), rmp_serde::to_vec_named(&[window]).ok()?);
         }
         Some(Self { records, caches: all })
     }
@@ -70,6 +70,7 @@ fn alarm(alarm: &old::Alarm, shape: &old::Shape, watch: &old::Watch) -> Option<r
         number: alarm.number,
         kind: ["bias", "imbalance", "stuck", "range", "silent"][verdict.kind as usize].into(),
         state: ["raised", "updated", "cleared"][alarm.state as usize].into(),
+        shape: None,
         time: alarm.time,
         since: alarm.since,
         causes: places.map(|place| place.map(cause)).collect::<Option<_>>()?,

@@ -24,9 +24,11 @@ pub struct Alarm {
     pub id: String,
     /// By which a cache refers to it.
     pub number: u64,
-    /// These two as they are published.
+    /// These three as they are published.
     pub kind: String,
     pub state: String,
+    #[serde(default)]
+    pub shape: Option<String>,
     pub time: i64,
     pub since: i64,
     pub causes: Vec<Cause>,

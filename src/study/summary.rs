@@ -168,10 +168,9 @@ impl<W: Write> Output for Summary<W> {
                 record.squares += normalized * normalized;
             }
         }
-        let suspects = report.findings.iter().flat_map(|finding| &finding.suspects);
-        suspects
-            .filter(|suspect| suspect.sensor < model.sensors.len())
-            .for_each(|suspect| self.sensors[suspect.sensor].blamed += 1);
+        for &(sensor, ..) in &report.biases {
+            self.sensors[sensor].blamed += 1;
+        }
         for alarm in &report.alarms {
             self.changes += 1;
             self.raised += usize::from(alarm.state == AlarmState::Raised);

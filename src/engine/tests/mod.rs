@@ -95,7 +95,7 @@ fn suspects_that_cannot_be_told_apart_are_all_named_and_the_sigma_covers_both() 
 #[test]
 fn three_meters_that_all_disagree_are_all_suspect() {
     let report = step(&mut pipe(3), 0, &[100.0, 120.0, 170.0]);
-    assert_eq!((&report.states[..], report.findings[0].faults), (&[SensorState::Suspect; 3][..], 2));
+    assert_eq!((&report.states[..], report.stop), (&[SensorState::Suspect; 3][..], Some(Stop::NoRedundancy)));
 }
 
 #[test]

@@ -130,6 +130,15 @@ impl Fit {
         self.substitute_back(columns, |row| sides[row]);
     }
 
+    /// D^(−½) L⁻¹ r, for the `sides` that `solve` has used.
+    pub fn whitened(&self, sides: &[f64]) -> Vec<f64> {
+        let residuals = self.plan.check_at.iter().map(|&row| sides[row as usize]);
+        match &self.factor {
+            Precision::Double(factor) => factor.whitened(&self.plan, residuals),
+            Precision::Wide(factor) => factor.whitened(&self.plan, residuals),
+        }
+    }
+
     /// Makes the solution's columns their covariances, after the fit, with a sum of noises.
     pub fn covariance_with(&self, sum: impl Iterator<Item = Entry>, solution: &mut Solution) {
         let (plan, Solution { columns, scores, multipliers, .. }) = (&*self.plan, solution);

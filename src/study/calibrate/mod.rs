@@ -1,10 +1,10 @@
-//! Learns a plant's sigmas, and its residuals' habits, from its history.
+//! Learns a plant's sigmas, and the colour of their noise, from its history.
 
-mod habits;
 mod maquin;
 mod plateaus;
 mod record;
 mod reml;
+mod residuals;
 mod rewrite;
 #[cfg(test)]
 mod tests;
@@ -14,8 +14,9 @@ pub use record::{Record, median};
 use super::survey::by_name;
 use super::text::{counted, write_table};
 use crate::engine::{figure, listed};
-use crate::model::{Model, Origin};
+use crate::model::{Model, Noise, Origin};
 use anyhow::{Result, ensure};
+use residuals::Residuals;
 use serde::Serialize;
 use std::io::{self, Write};
 
@@ -82,12 +83,18 @@ pub struct Calibration {
     equations: Vec<(String, Learnt)>,
     #[serde(serialize_with = "by_name")]
     drifts: Vec<(String, Learnt)>,
+    /// The independent noises that make up the matrix blocks' `q`, each by the first row that it enters.
+    #[serde(serialize_with = "by_name")]
+    process_noises: Vec<(String, Learnt)>,
+    /// Each of those rows' shares of the noises, as they should be.
+    #[serde(skip)]
+    matrix_rows: Vec<(String, Vec<(u32, f64)>)>,
     #[serde(skip)]
     pub charts: Vec<crate::page::Chart>,
     inseparable: Vec<Vec<String>>,
     correlations: Vec<Correlation>,
     #[serde(serialize_with = "by_name")]
-    imbalances: Vec<(String, habits::Imbalance)>,
+    imbalances: Vec<(String, residuals::Imbalance)>,
 }
 
 #[derive(Serialize)]
@@ -108,8 +115,10 @@ struct Learnt {
     floor: Option<f64>,
     autocorrelation: Option<f64>,
     mean_correction: Option<f64>,
+    /// The share of its variance that is not white.
+    slow_share: f64,
     #[serde(skip)]
-    habits: crate::model::Habits,
+    noise: Noise,
 }
 
 impl Calibration {
@@ -125,14 +134,32 @@ impl Calibration {
             is_static || (method == Method::Reml && points != Points::One),
             "a dynamic plant has no steady points; leave out --method and --points"
         );
-        let (found, spikes) = match method {
-            Method::Reml => reml::estimate(&mut record, points, progress)?,
+        let estimate = |record: &mut Record| match method {
+            Method::Reml => reml::estimate(record, points, progress),
             Method::Maquin => {
                 let spikes = record.drop_spikes(&vec![1.0; layout.channels()]);
-                (maquin::estimate(&record, choices, progress)?, spikes)
+                Ok((maquin::estimate(record, choices, progress)?, spikes))
             }
         };
-        let (model, residuals) = (&*layout.model, habits::Residuals::new(&record, &found.factors));
+        let (mut found, mut spikes) = estimate(&mut record)?;
+        let (model, raw) = (&*layout.model, Residuals::new(&record, &found.factors));
+        let (imbalances, uncentred) = (raw.imbalances(), found.factors.clone());
+        let mean_corrections: Vec<_> =
+            (0..layout.channels()).map(|channel| raw.mean_correction(channel)).collect();
+        // A standing error has widened the sigmas of the rows that are likeliest to have it. So they take
+        // most of it as their offset, and the sigmas are then learnt without it.
+        let mut offsets = vec![(0.0, 0.0); layout.channels()];
+        if raw.has_standing_error() {
+            offsets = record.centre(&found.factors);
+            let (centred, more) = estimate(&mut record)?;
+            (found, spikes) = (centred, spikes + more);
+        }
+        let mut residuals = Residuals::new(&record, &found.factors);
+        // A filter takes a damped sensor for a precise one.
+        if !is_static && (0..model.sensors.len()).any(|channel| residuals.is_coloured(channel)) {
+            found.factors[..model.sensors.len()].iter_mut().for_each(|factor| *factor = factor.max(1.0));
+            residuals = Residuals::new(&record, &found.factors);
+        }
         let name = |channel: usize| match channel.checked_sub(model.sensors.len()) {
             None => model.sensors[channel].tag.clone(),
             Some(probe) => model.equations[layout.probes[probe]].title(),
@@ -147,6 +174,8 @@ impl Calibration {
             nodes: Vec::new(),
             equations: Vec::new(),
             drifts: Vec::new(),
+            process_noises: Vec::new(),
+            matrix_rows: matrix_rows(&record, &found.factors),
             inseparable: found
                 .groups
                 .iter()
@@ -158,7 +187,7 @@ impl Calibration {
                 .map(|&(a, b, r)| Correlation { sensors: [name(a), name(b)], r })
                 .collect(),
             charts: residuals.charts(),
-            imbalances: residuals.imbalances(),
+            imbalances,
         };
         for (channel, &factor) in
             found.factors.iter().enumerate().filter(|(channel, _)| record.is_noisy(*channel))
@@ -170,6 +199,13 @@ impl Calibration {
             // Residuals that follow each other tell less than their number.
             let dependence =
                 autocorrelation.map_or(1.0, |r| ((1.0 + r * r) / (1.0 - r * r).max(1e-3)).sqrt());
+            let (offset, unplaced) = offsets[channel];
+            let widened = (uncentred[channel].powi(2) - factor * factor).max(0.0);
+            let noise = Noise {
+                offset: offset / factor,
+                offset_sigma: (widened * unplaced).sqrt() / factor,
+                ..residuals.noise(channel)
+            };
             let learnt = Learnt {
                 sigma: before * factor,
                 standard_error: found.errors[channel].map(|error| error * dependence * before * factor),
@@ -177,14 +213,18 @@ impl Calibration {
                 percent: percent.map(|sigma| 100.0 * sigma.share * factor),
                 floor: percent.map(|sigma| sigma.floor * factor),
                 autocorrelation,
-                mean_correction: residuals.mean_correction(channel),
-                habits: residuals.habits(channel),
+                mean_correction: mean_corrections[channel],
+                slow_share: noise.slow.iter().fold(0.0, |sum, slow| sum + slow.share),
+                noise,
             };
             match channel.checked_sub(model.sensors.len()).map(|probe| &model.equations[layout.probes[probe]])
             {
                 None => all.sensors.push((name(channel), learnt)),
                 Some(own) if own.origin == Origin::Balance => all.nodes.push((own.name.clone(), learnt)),
                 Some(own) if own.origin == Origin::Drift => all.drifts.push((own.name.clone(), learnt)),
+                Some(own) if own.origin == Origin::Matrix => {
+                    all.process_noises.push((own.name.clone(), learnt))
+                }
                 Some(own) => all.equations.push((own.name.clone(), learnt)),
             }
         }
@@ -200,6 +240,7 @@ impl Calibration {
             ("node ", &self.nodes),
             ("equation ", &self.equations),
             ("drift of ", &self.drifts),
+            ("factor on the noise in ", &self.process_noises),
         ];
         let rows = kinds
             .into_iter()
@@ -238,4 +279,14 @@ impl Calibration {
         }
         Ok(())
     }
+}
+
+fn matrix_rows(record: &Record, factors: &[f64]) -> Vec<(String, Vec<(u32, f64)>)> {
+    let factors = &factors[factors.len() - record.shared_noises.len()..];
+    let scaled = |&(noise, weight): &(u32, f64)| {
+        let place = record.shared_noises.iter().position(|&own| own == noise);
+        (noise, weight * place.map_or(1.0, |place| factors[place]))
+    };
+    let rows = record.plant.equations.iter().filter(|equation| equation.origin == Origin::Matrix);
+    rows.map(|equation| (equation.name.clone(), equation.noise.iter().map(scaled).collect())).collect()
 }

@@ -2,7 +2,7 @@
 
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
-use crate::model::{Model, Nanos, Origin};
+use crate::model::{Equation, Form, Model, Nanos, Origin, Row, Term, Variable};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
@@ -12,9 +12,13 @@ const BLOCK: usize = 100;
 const SPIKE: f64 = 5.0;
 
 pub struct Record {
-    /// The plant, with each equation's own noise moved to its channel so that it can be scaled.
+    /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
+    /// noises that make up a matrix block's `q` is a variable, with an equation of its own that it is zero.
     pub(super) layout: Arc<Layout>,
     slack: Vec<f64>,
+    /// The plant as it was, and for each of those further equations, its noise there.
+    pub(super) plant: Model,
+    pub(super) shared_noises: Vec<u32>,
     assembler: Ticks,
     /// Each tick's number, and a reading for each channel, as it is used after any delay.
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
@@ -25,20 +29,45 @@ pub type Fitted<'a> = (&'a [Tick], &'a Gain, &'a Estimate, &'a [(usize, usize)])
 
 impl Record {
     pub fn new(plant: &Model) -> Result<Self> {
-        let (mut model, is_probed) =
-            (plant.clone(), |number: usize| plant.equations[number].origin != Origin::Matrix);
+        let (mut model, mut shared_noises) = (plant.clone(), Vec::new());
+        for number in
+            (0..plant.equations.len()).filter(|&number| plant.equations[number].origin == Origin::Matrix)
+        {
+            for (noise, weight) in std::mem::take(&mut model.equations[number].noise) {
+                if !shared_noises.contains(&noise) {
+                    shared_noises.push(noise);
+                    let form = Form::new(vec![Term::new(model.variables.len(), 0, 1.0)], 0.0);
+                    model.equations.push(Equation {
+                        form,
+                        noise: vec![(noise, 1.0)],
+                        ..plant.equations[number].clone()
+                    });
+                    model.variables.push(Variable { name: format!("noise {noise}"), ..Variable::default() });
+                }
+                let variable =
+                    plant.variables.len() + shared_noises.iter().take_while(|&&own| own != noise).count();
+                model.equations[number].form.terms.push(Term::new(variable, 0, weight));
+            }
+        }
+        let sigmas: Vec<f64> =
+            model.equations.iter().map(|own| own.noise.first().map_or(0.0, |noise| noise.1)).collect();
+        let is_probed =
+            |number: usize| plant.equations.get(number).is_none_or(|own| own.origin != Origin::Matrix);
         let probed = model.equations.iter_mut().enumerate().filter(|(number, _)| is_probed(*number));
         probed.flat_map(|(_, equation)| &mut equation.noise).for_each(|noise| noise.1 = 0.0);
         model.variables.iter_mut().for_each(|variable| (variable.min, variable.max) = (None, None));
         let layout = Layout::new(Arc::new(model))
             .map_err(|failure| anyhow!(failure.describe(plant)))?
             .probing(is_probed);
-        let slack = layout
-            .probes
-            .iter()
-            .map(|&number| plant.equations[number].noise.first().map_or(0.0, |noise| noise.1))
-            .collect();
-        Ok(Self { layout: Arc::new(layout), slack, assembler: Ticks::new(plant), ticks: Vec::new() })
+        let slack = layout.probes.iter().map(|&number| sigmas[number]).collect();
+        Ok(Self {
+            layout: Arc::new(layout),
+            slack,
+            plant: plant.clone(),
+            shared_noises,
+            assembler: Ticks::new(plant),
+            ticks: Vec::new(),
+        })
     }
 
     pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
@@ -153,6 +182,51 @@ impl Record {
                 each(number, (&ticks, &gain, &estimate, &batch.channels));
             }
         }
+    }
+
+    /// Takes each channel's mean correction off its readings. Returns these, in the plant file's sigmas,
+    /// each with the share of it that the checks cannot place.
+    pub(super) fn centre(&mut self, factors: &[f64]) -> Vec<(f64, f64)> {
+        let mut sums = vec![(0.0, 0.0, 0.0); factors.len()];
+        self.fit(
+            self.blocks().into_iter().map(|block| self.block(block, factors)),
+            |_, (ticks, gain, estimate, channels)| {
+                for (own, &(tick, channel)) in
+                    channels.iter().enumerate().filter(|own| gain.score_sigmas[own.0] > 0.0)
+                {
+                    let (sigma, sum) = (ticks[tick].sigmas[channel], &mut sums[channel]);
+                    *sum = (
+                        sum.0 + estimate.corrections[own] / sigma,
+                        sum.1 + (sigma * gain.score_sigmas[own]).powi(2),
+                        sum.2 + 1.0,
+                    );
+                }
+            },
+        );
+        let offset = |(channel, (corrections, checked, count)): (usize, (f64, f64, f64))| {
+            let can_stand = match self.layout.row_of(channel) {
+                Row::Sensor(_) => true,
+                Row::Equation(number) => {
+                    matches!(self.layout.model.equations[number].origin, Origin::Balance | Origin::Text)
+                }
+            };
+            if can_stand && count > 0.0 && self.is_noisy(channel) {
+                (factors[channel] * corrections / count, (1.0 - checked / count).max(0.0))
+            } else {
+                (0.0, 0.0)
+            }
+        };
+        let offsets: Vec<(f64, f64)> = sums.into_iter().enumerate().map(offset).collect();
+        let mut ticks = std::mem::take(&mut self.ticks);
+        for (_, readings) in &mut ticks {
+            for (channel, (reading, offset)) in
+                readings.iter_mut().zip(&offsets).enumerate().filter(|own| own.1.1.0 != 0.0)
+            {
+                *reading -= offset.0 * self.sigma(channel, *reading);
+            }
+        }
+        self.ticks = ticks;
+        offsets
     }
 
     /// Takes out the worst spike of each block until none is left, and returns their number.

@@ -15,9 +15,9 @@ const MOST_SIGMAS: usize = 2_000;
 const MOST_ROUNDS: usize = 60;
 /// The information comes from a sample of the blocks that takes about this much work.
 const INFORMATION_WORK: usize = 5_000_000;
-/// A weak pull of each log variance towards their mean, so that one which the data would make
-/// negative stays small and positive.
-const PULL: f64 = 0.03;
+/// Each log variance is pulled towards the file's, times a common factor. The pull is as strong as the
+/// file proves good (MacKay's rule), from a first guess that it is off by this variance.
+const FILE_ERROR: f64 = 0.5;
 
 struct Slope {
     gradient: DVector<f64>,
@@ -70,6 +70,7 @@ pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Res
 
 fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progress: &dyn Fn()) -> Factors {
     let (mut groups, mut errors, mut longest) = (Vec::<Vec<usize>>::new(), vec![None; factors.len()], 3.0);
+    let mut pull = 0.03;
     let (mut before, mut curvature) = (DVector::zeros(0), DMatrix::zeros(0, 0));
     for round in 0..MOST_ROUNDS {
         progress();
@@ -93,12 +94,16 @@ fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progre
         let (own, mean) =
             (DMatrix::from_fn(count, count, sum), (0..count).map(level).sum::<f64>() / count as f64);
         let pulled = &own
-            + DMatrix::from_fn(count, count, |j, k| PULL * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
+            + DMatrix::from_fn(count, count, |j, k| pull * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
         let rise = DVector::from_fn(count, |k, _| {
-            groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - PULL * (level(k) - mean)
+            groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - pull * (level(k) - mean)
         });
         let Some(factor) = pulled.cholesky() else { break };
         let step = factor.solve(&rise);
+        let told = (factor.inverse().component_mul(&own).sum() - 1.0).max(0.0);
+        let apart: f64 = (0..count).map(|k| (level(k) - mean).powi(2)).sum();
+        let was =
+            std::mem::replace(&mut pull, if round < 3 { 0.03 } else { (told + 1.0) / (apart + FILE_ERROR) });
         if before.nrows() == count && before.dot(&step) < 0.0 {
             longest *= 0.6;
         }
@@ -109,7 +114,7 @@ fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progre
             }
         }
         curvature = own;
-        if step.dot(&rise) < 1e-3 {
+        if step.dot(&rise) < 1e-3 && round > 3 && (pull / was - 1.0).abs() < 0.05 {
             break;
         }
         before = step;

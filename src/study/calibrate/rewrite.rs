@@ -1,8 +1,9 @@
 //! Puts a calibration into a plant file's text, keeping its comments and layout.
 
 use super::Calibration;
+use crate::model::{Noise, Slow};
 use anyhow::Result;
-use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, Value, value};
+use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, value};
 
 fn rounded(number: f64, digits: usize) -> f64 {
     format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
@@ -14,7 +15,76 @@ fn set(place: &mut Item, number: f64) {
     place.as_value_mut().into_iter().for_each(|new| *new.decor_mut() = decor.clone());
 }
 
+fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = (String, &'a Noise)>) {
+    let mut learnt = Table::new();
+    for (name, noise) in rows {
+        let numbers =
+            [("offset", noise.offset), ("offset_sigma", noise.offset_sigma), ("tolerance", noise.tolerance)];
+        let mut entry: InlineTable = numbers
+            .into_iter()
+            .filter(|own| own.1 != 0.0)
+            .map(|(key, number)| (key, rounded(number, 4)))
+            .collect();
+        let part = |slow: &Slow| {
+            InlineTable::from_iter([
+                ("share", rounded(slow.share, 4)),
+                ("ticks", rounded(-1.0 / slow.correlation.ln(), 3)),
+            ])
+        };
+        if noise.is_coloured() {
+            entry.insert("slow", Array::from_iter(noise.slow.iter().map(part)).into());
+        }
+        if !entry.is_empty() {
+            learnt[&name] = value(entry);
+        }
+    }
+    if learnt.is_empty() {
+        file.get_mut("alarms").and_then(Item::as_table_like_mut).map(|alarms| alarms.remove(key));
+        return;
+    }
+    learnt
+        .decor_mut()
+        .set_prefix("\n# How the errors behave while all is well. `reconcild calibrate` writes this.\n");
+    let mut fresh = Table::new();
+    fresh.set_implicit(true);
+    let alarms = file.entry("alarms").or_insert(Item::Table(fresh));
+    alarms[key] = if alarms.is_table() { Item::Table(learnt) } else { value(learnt.into_inline_table()) };
+}
+
 impl Calibration {
+    /// Unless it is diagonal it keeps all its digits, as rounding could make a singular one negative.
+    fn rewrite_q(&self, file: &mut DocumentMut) {
+        if self.process_noises.iter().all(|own| own.1.standard_error.is_none()) {
+            return;
+        }
+        for block in ["state_space", "descriptor"] {
+            let Some(size) = file.get(block).and_then(|own| Some(own.get("q")?.as_array()?.len())) else {
+                continue;
+            };
+            let shares = |place: usize| {
+                let mut rows = self.matrix_rows.iter();
+                let row = match block {
+                    "descriptor" => rows.find(|row| row.0 == format!("row {} of [descriptor]", place + 1)),
+                    _ => rows.nth(place),
+                };
+                row.map_or(&[][..], |row| &row.1)
+            };
+            let entry = |i: usize, j: usize| {
+                let products = shares(i)
+                    .iter()
+                    .flat_map(|a| shares(j).iter().filter(move |b| a.0 == b.0).map(move |b| a.1 * b.1));
+                let sum = products.fold(0.0, |sum, product| sum + product);
+                if self.is_diagonal() { rounded(sum, 4) } else { sum }
+            };
+            file[block]["q"] =
+                value(Array::from_iter((0..size).map(|i| Array::from_iter((0..size).map(|j| entry(i, j))))));
+        }
+    }
+
+    fn is_diagonal(&self) -> bool {
+        self.matrix_rows.iter().map(|row| row.1.len()).sum::<usize>() == self.process_noises.len()
+    }
+
     pub fn rewrite(&self, text: &str) -> Result<String> {
         let mut file: DocumentMut = text.parse()?;
         let is_learnt = |own: &&(String, super::Learnt)| own.1.standard_error.is_some();
@@ -50,31 +120,12 @@ impl Calibration {
             file["correlations"] = Item::ArrayOfTables(ArrayOfTables::from_iter(pairs));
         }
 
-        let mut learnt = Table::new();
-        for (tag, habits) in self
-            .sensors
-            .iter()
-            .map(|(tag, own)| (tag, &own.habits))
-            .filter(|own| own.1.offset != 0.0 || !own.1.spread.is_empty())
-        {
-            let spread = Array::from_iter(habits.spread.iter().map(|&factor| rounded(factor, 3)));
-            learnt[tag] = value(InlineTable::from_iter([
-                ("offset", Value::from(rounded(habits.offset, 3))),
-                ("spread", spread.into()),
-            ]));
-        }
-        if learnt.is_empty() {
-            file.get_mut("alarms").and_then(Item::as_table_like_mut).map(|alarms| alarms.remove("learnt"));
-        } else {
-            learnt.decor_mut().set_prefix(
-                "\n# How the residuals behave while all is well. `reconcild calibrate` writes this.\n",
-            );
-            let mut fresh = Table::new();
-            fresh.set_implicit(true);
-            let alarms = file.entry("alarms").or_insert(Item::Table(fresh));
-            alarms["learnt"] =
-                if alarms.is_table() { Item::Table(learnt) } else { value(learnt.into_inline_table()) };
-        }
+        self.rewrite_q(&mut file);
+        let sensors = self.sensors.iter().map(|(tag, own)| (tag.clone(), &own.noise));
+        let nodes = self.nodes.iter().map(|(name, own)| (format!("node {name}"), &own.noise));
+        let equations = self.equations.iter().map(|(name, own)| (name.clone(), &own.noise));
+        set_learnt(&mut file, "learnt", sensors);
+        set_learnt(&mut file, "learnt_equations", nodes.chain(equations));
         let written = file.to_string();
         Ok(if text.contains("\r\n") { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
     }

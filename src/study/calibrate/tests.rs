@@ -106,14 +106,14 @@ fn meters_in_series_keep_their_proportions_and_show_their_offset() {
     let found = calibrate(text, rows, DEFAULTS);
     assert_eq!(found.inseparable, [["A", "B"]]);
     assert!(
-        (found.sensors[0].1.sigma - 0.6).abs() < 0.03
+        (found.sensors[0].1.sigma - 0.48).abs() < 0.03
             && (found.sensors[1].1.sigma / found.sensors[0].1.sigma - 4.0 / 3.0).abs() < 1e-9
     );
     assert!((found.imbalances[0].1.size - 0.6).abs() < 0.05);
     let written = found.rewrite(text).unwrap();
     assert!(
         written.contains(" } # inlet\n")
-            && load_text("p.toml", &written).unwrap().model.sensors[0].habits.offset > 0.3,
+            && load_text("p.toml", &written).unwrap().model.sensors[0].learnt.as_ref().unwrap().offset > 0.3,
         "{written}"
     );
 }

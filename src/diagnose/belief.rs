@@ -1,0 +1,399 @@
+//! One explanation's Kalman filter, which runs on the plant filter's residuals (Friedland's second stage).
+//!
+//! Its state z is the error δ in the plant filter's memory, and then its own *terms*: offsets, slopes,
+//! gains and slow noises. They load the inputs as x = C z + w, where w is white. Covariances are stated
+//! as their *excess* over the plant file's, so the plain explanation has P = 0 and w = 0, and a row whose
+//! noise is partly slow has a w of negative variance D. With H = G C, and F the state's transition:
+//!
+//! ```text
+//! S = I + H P Hᵀ + G D Gᵀ = L Lᵀ         u = L⁻¹ (e − H z − G w)
+//! K = (F P Hᵀ + T D Gᵀ) L⁻ᵀ              z' = F z + T w − shift + K u
+//! ln p = −½ (uᵀu + ln det S)             P' = F P Fᵀ + T D Tᵀ + Q − K Kᵀ
+//! ```
+
+use super::history::Slice;
+use crate::model::Slow;
+use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
+
+/// However slow a row's noise is, this share of it stays white.
+const LEAST_WHITE: f64 = 1e-4;
+
+/// Something that an explanation assumes to have happened.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub tick: u64,
+    /// Before `tick` if it began earlier than the history reaches.
+    pub onset: u64,
+    pub row: usize,
+    pub change: Change,
+    pub cost: f64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    /// These four have a prior for their size: a mean and a variance.
+    Spike(f64, f64),
+    Step(f64, f64),
+    Gain(f64, f64),
+    Ramp(f64, f64),
+    /// The white variance that is added from now on.
+    Noise(f64),
+    Repair,
+    Colour(Vec<Slow>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Term {
+    Offset,
+    Slope,
+    Gain,
+    /// Of unit variance.
+    Slow(Slow),
+}
+
+/// A row with a lasting error.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Fault {
+    pub row: usize,
+    pub onset: u64,
+    pub noise: f64,
+    /// The ticks that have checked it, and the largest bias that it has had.
+    pub checked: u64,
+    pub peak: f64,
+    /// While it runs: what the row reads, its sigma, and its score's sigma.
+    pub level: f64,
+    pub sigma: f64,
+    pub score_sigma: f64,
+}
+
+/// What is believed before a tick.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Belief {
+    pub memory: usize,
+    pub terms: Vec<(usize, Term)>,
+    pub faults: Vec<Fault>,
+    pub mean: Vec<f64>,
+    /// By columns.
+    pub covariance: Vec<f64>,
+}
+
+/// One step of the filter, with all that a look back over it needs.
+pub struct Step {
+    pub likelihood: f64,
+    /// After the tick's events.
+    pub before: Belief,
+    /// Each state's input and weight (C), and each w's input, mean and variance.
+    pub loads: Vec<(usize, f64)>,
+    pub whites: Vec<(usize, f64, f64)>,
+    /// L, u and K.
+    pub lower: DMatrix<f64>,
+    pub residual: DVector<f64>,
+    pub gain: DMatrix<f64>,
+}
+
+/// The inputs that an explanation loads, as they seem after a tick.
+pub struct Posterior {
+    pub columns: Vec<usize>,
+    pub mean: DVector<f64>,
+    pub covariance: DMatrix<f64>,
+}
+
+impl Belief {
+    pub fn size(&self) -> usize {
+        self.mean.len()
+    }
+
+    pub fn place(&self, row: usize, term: Term) -> Option<usize> {
+        Some(self.memory + self.terms.iter().position(|own| *own == (row, term))?)
+    }
+
+    pub fn fault(&self, row: usize) -> Option<&Fault> {
+        self.faults.iter().find(|fault| fault.row == row)
+    }
+
+    pub fn slow(&self, row: usize) -> impl Iterator<Item = Slow> {
+        self.terms.iter().filter_map(move |&(own, term)| match term {
+            Term::Slow(slow) if own == row => Some(slow),
+            _ => None,
+        })
+    }
+
+    /// A row's lasting error where it reads `level`, and the variance of that.
+    pub fn bias(&self, row: usize, level: f64) -> (f64, f64) {
+        let weights = [(Term::Offset, 1.0), (Term::Slope, -1.0), (Term::Gain, level)];
+        let weights = weights.map(|(term, weight)| self.place(row, term).map(|place| (place, weight)));
+        let (mut bias, mut variance) = (0.0, 0.0);
+        for &(j, weight) in weights.iter().flatten() {
+            bias += weight * self.mean[j];
+            for &(k, other) in weights.iter().flatten() {
+                variance += weight * other * self.covariance[j * self.size() + k];
+            }
+        }
+        (bias, variance.max(0.0))
+    }
+
+    /// Makes the states those at the old places `from`; one with no place is new, and zero.
+    fn rearrange(&mut self, from: &[Option<usize>]) {
+        let entry = |j: Option<usize>, k: Option<usize>| Some(self.covariance[j? * self.size() + k?]);
+        self.covariance =
+            from.iter().flat_map(|&j| from.iter().map(move |&k| entry(j, k).unwrap_or(0.0))).collect();
+        self.mean = from.iter().map(|place| place.map_or(0.0, |place| self.mean[place])).collect();
+    }
+
+    fn keep(&mut self, is_kept: impl Fn(&(usize, Term)) -> bool) {
+        let terms = self.terms.iter().zip(self.memory..).filter(|own| is_kept(own.0)).map(|own| own.1);
+        self.rearrange(&(0..self.memory).chain(terms).map(Some).collect::<Vec<_>>());
+        self.terms.retain(is_kept);
+    }
+
+    /// Adds one unknown, with this prior, to each of a row's `terms`.
+    fn add(&mut self, row: usize, terms: &[Term], mean: f64, variance: f64) {
+        for &term in terms {
+            if self.place(row, term).is_none() {
+                self.rearrange(&(0..self.size()).map(Some).chain([None]).collect::<Vec<_>>());
+                self.terms.push((row, term));
+            }
+        }
+        let (size, places): (_, Vec<usize>) =
+            (self.size(), terms.iter().filter_map(|&term| self.place(row, term)).collect());
+        for &j in &places {
+            self.mean[j] += mean;
+            for &k in &places {
+                self.covariance[j * size + k] += variance;
+            }
+        }
+    }
+
+    pub fn apply(&mut self, &Event { row, onset, ref change, .. }: &Event) {
+        let is_lasting = !matches!(change, Change::Spike(..) | Change::Repair | Change::Colour(_));
+        if is_lasting && self.fault(row).is_none() {
+            let place = self.faults.partition_point(|fault| fault.row < row);
+            self.faults.insert(place, Fault { row, onset, ..Fault::default() });
+        }
+        match *change {
+            Change::Spike(..) => {}
+            Change::Step(mean, variance) => self.add(row, &[Term::Offset], mean, variance),
+            Change::Gain(mean, variance) => self.add(row, &[Term::Gain], mean, variance),
+            Change::Ramp(mean, variance) => self.add(row, &[Term::Offset, Term::Slope], mean, variance),
+            Change::Noise(variance) => {
+                for fault in self.faults.iter_mut().filter(|fault| fault.row == row) {
+                    fault.noise = variance;
+                }
+            }
+            Change::Repair => {
+                self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_)));
+                self.faults.retain(|fault| fault.row != row);
+            }
+            Change::Colour(ref parts) => {
+                self.keep(|&(own, term)| own != row || !matches!(term, Term::Slow(_)));
+                for &part in parts {
+                    self.add(row, &[Term::Slow(part)], 0.0, 1.0);
+                }
+            }
+        }
+    }
+
+    /// The filter's memory has been corrected by `shift`, and its covariance widened.
+    pub fn hand_over(&mut self, shift: &[f64], covariance: &[f64]) {
+        let (memory, size) = (self.memory, self.size());
+        for (mean, shift) in self.mean[..memory].iter_mut().zip(shift) {
+            *mean -= shift;
+        }
+        for (cell, taken) in covariance.iter().enumerate().filter(|_| covariance.len() == memory * memory) {
+            self.covariance[cell / memory * size + cell % memory] -= taken;
+        }
+    }
+
+    /// F times a matrix, given the rows T C that make the next memory.
+    pub fn advance(&self, carry: &DMatrix<f64>, matrix: &DMatrix<f64>) -> DMatrix<f64> {
+        let mut next = DMatrix::zeros(carry.nrows() + self.terms.len(), matrix.ncols());
+        if !carry.is_empty() {
+            next.rows_mut(0, carry.nrows()).gemm(1.0, carry, matrix, 0.0);
+        }
+        for (k, &(row, term)) in self.terms.iter().enumerate() {
+            let kept = if let Term::Slow(slow) = term { slow.correlation } else { 1.0 };
+            let slope = if term == Term::Offset { self.place(row, Term::Slope) } else { None };
+            for column in 0..matrix.ncols() {
+                next[(carry.nrows() + k, column)] = kept * matrix[(self.memory + k, column)]
+                    + slope.map_or(0.0, |slope| matrix[(slope, column)]);
+            }
+        }
+        next
+    }
+
+    fn loads(&self, slice: &Slice) -> Vec<(usize, f64)> {
+        let load = |&(row, term): &(usize, Term)| {
+            let Some(column) = slice.column(row) else { return (0, 0.0) };
+            let weight = match term {
+                Term::Offset => 1.0,
+                Term::Slope => 0.0,
+                Term::Gain => slice.levels[column - slice.memory],
+                Term::Slow(slow) => slow.share.sqrt() * slice.sigmas[column - slice.memory],
+            };
+            (column, weight)
+        };
+        (0..self.memory).map(|column| (column, 1.0)).chain(self.terms.iter().map(load)).collect()
+    }
+
+    fn whites(&self, slice: &Slice, events: &[Event]) -> Vec<(usize, f64, f64)> {
+        let mut all = vec![(0.0, 0.0); slice.checks.ncols()];
+        for &(row, term) in &self.terms {
+            if let (Term::Slow(slow), Some(column)) = (term, slice.column(row)) {
+                let variance = slice.sigmas[column - slice.memory].powi(2);
+                all[column].1 = (all[column].1 - slow.share * variance).max((LEAST_WHITE - 1.0) * variance);
+            }
+        }
+        let noises = self.faults.iter().map(|fault| (fault.row, 0.0, fault.noise));
+        let spikes = events.iter().filter_map(|event| match event.change {
+            Change::Spike(mean, variance) => Some((event.row, mean, variance)),
+            _ => None,
+        });
+        for (row, mean, variance) in noises.chain(spikes) {
+            if let Some(column) = slice.column(row) {
+                all[column] = (all[column].0 + mean, all[column].1 + variance);
+            }
+        }
+        all.into_iter()
+            .enumerate()
+            .filter(|own| own.1.1 != 0.0)
+            .map(|(column, own)| (column, own.0, own.1))
+            .collect()
+    }
+
+    /// Takes in a tick with its `events`, and gives the belief before the next. It fails if the numbers
+    /// have lost their meaning.
+    pub fn step(mut self, slice: &Slice, events: &[Event]) -> Option<(Self, Step)> {
+        if self.memory != slice.memory {
+            let from = std::iter::repeat_n(None, slice.memory).chain((self.memory..self.size()).map(Some));
+            self.rearrange(&from.collect::<Vec<_>>());
+            self.memory = slice.memory;
+        }
+        for event in events {
+            self.apply(event);
+        }
+        let (loads, whites, size, carried) =
+            (self.loads(slice), self.whites(slice, events), self.size(), slice.carry.nrows());
+        let (seen, carry) = (loaded(&slice.checks, &loads), loaded(&slice.carry, &loads));
+        let (mean, covariance) = (
+            DMatrix::from_column_slice(size, 1, &self.mean),
+            DMatrix::from_column_slice(size, size, &self.covariance),
+        );
+
+        let link = &covariance * seen.transpose();
+        let mut spread = &seen * &link + DMatrix::identity(seen.nrows(), seen.nrows());
+        let mut residual = &slice.residual - &seen * mean.column(0);
+        let (mut cross, mut mean) = (self.advance(&carry, &link), self.advance(&carry, &mean));
+        let mut covariance = self.advance(&carry, &self.advance(&carry, &covariance).transpose());
+        for &(column, size, variance) in &whites {
+            let (checks, carry) = (slice.checks.column(column), slice.carry.column(column));
+            spread.ger(variance, &checks, &checks, 1.0);
+            residual.axpy(-size, &checks, 1.0);
+            if carried > 0 {
+                cross.rows_mut(0, carried).ger(variance, &carry, &checks, 1.0);
+                covariance.view_mut((0, 0), (carried, carried)).ger(variance, &carry, &carry, 1.0);
+                mean.column_mut(0).rows_mut(0, carried).axpy(size, &carry, 1.0);
+            }
+        }
+        for (k, (_, term)) in (carried..).zip(&self.terms) {
+            if let Term::Slow(slow) = term {
+                covariance[(k, k)] += 1.0 - slow.correlation.powi(2);
+            }
+        }
+
+        let (lower, mut across) = (spread.cholesky()?.unpack(), cross.transpose());
+        lower.solve_lower_triangular_unchecked_mut(&mut residual);
+        lower.solve_lower_triangular_unchecked_mut(&mut across);
+        let gain = across.transpose();
+        if !gain.is_empty() {
+            mean += &gain * &residual;
+            covariance.gemm(-1.0, &gain, &across, 1.0);
+        }
+        covariance.fill_upper_triangle_with_lower_triangle();
+        let likelihood =
+            -0.5 * residual.norm_squared() - lower.diagonal().iter().map(|root| root.ln()).sum::<f64>();
+
+        let (terms, faults) = (self.terms.clone(), self.faults.clone());
+        let mut next = Self {
+            memory: carried,
+            terms,
+            faults,
+            mean: mean.data.into(),
+            covariance: covariance.data.into(),
+        };
+        next.hand_over(slice.shift.as_slice(), &slice.covariance_taken);
+        next.note_faults(slice);
+        likelihood
+            .is_finite()
+            .then_some((next, Step { likelihood, before: self, loads, whites, lower, residual, gain }))
+    }
+
+    fn note_faults(&mut self, slice: &Slice) {
+        for place in 0..self.faults.len() {
+            let mut fault = self.faults[place];
+            let Some(column) = slice.column(fault.row) else { continue };
+            let (level, score_sigma) =
+                (slice.levels[column - slice.memory], slice.checks.column(column).norm());
+            if score_sigma > 0.0 {
+                // A pump at rest says nothing of the usual flow.
+                let weight = if fault.level == 0.0 {
+                    1.0
+                } else {
+                    level.powi(2) / (level.powi(2) + 20.0 * fault.level.powi(2))
+                };
+                fault.level += weight * (level - fault.level);
+                (fault.sigma, fault.score_sigma) = (slice.sigmas[column - slice.memory], score_sigma);
+                fault.checked += 1;
+            }
+            fault.peak = fault.peak.max(self.bias(fault.row, fault.level).0.abs());
+            self.faults[place] = fault;
+        }
+    }
+}
+
+/// A matrix over the inputs, times C.
+pub fn loaded(matrix: &DMatrix<f64>, loads: &[(usize, f64)]) -> DMatrix<f64> {
+    let mut product = DMatrix::zeros(matrix.nrows(), loads.len());
+    for (k, &(column, weight)) in loads.iter().enumerate().filter(|(_, load)| load.1 != 0.0) {
+        product.column_mut(k).axpy(weight, &matrix.column(column), 0.0);
+    }
+    product
+}
+
+impl Step {
+    /// L⁻¹ G: what each input does to this explanation's whitened residual.
+    pub fn checks(&self, slice: &Slice) -> DMatrix<f64> {
+        self.lower.solve_lower_triangular_unchecked(&slice.checks)
+    }
+
+    pub fn posterior(&self, slice: &Slice) -> Posterior {
+        let loads = || self.loads.iter().enumerate().filter(|(_, load)| load.1 != 0.0);
+        let mut columns: Vec<usize> =
+            loads().map(|(_, load)| load.0).chain(self.whites.iter().map(|own| own.0)).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        let (count, place) =
+            (columns.len(), |column: usize| columns.partition_point(|&other| other < column));
+        let (mut mean, mut covariance) = (DVector::zeros(count), DMatrix::zeros(count, count));
+        let loads: Vec<(usize, usize, f64)> =
+            loads().map(|(state, load)| (state, place(load.0), load.1)).collect();
+        for &(state, j, weight) in &loads {
+            mean[j] += weight * self.before.mean[state];
+            for &(other, k, by) in &loads {
+                covariance[(k, j)] +=
+                    weight * by * self.before.covariance[state * self.before.size() + other];
+            }
+        }
+        for &(column, size, variance) in &self.whites {
+            mean[place(column)] += size;
+            covariance[(place(column), place(column))] += variance;
+        }
+        let link =
+            self.lower.solve_lower_triangular_unchecked(&slice.checks.select_columns(&columns)) * &covariance;
+        Posterior {
+            mean: mean + link.tr_mul(&self.residual),
+            covariance: covariance - link.transpose() * link,
+            columns,
+        }
+    }
+}

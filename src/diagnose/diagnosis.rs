@@ -1,0 +1,418 @@
+//! The diagnosis of one connected part: it follows the open inquiries, and opens or reviews one wherever
+//! the screen finds something odd.
+
+use super::alarms::{Alarms, Shape};
+use super::belief::{Change, Event};
+use super::history::{History, Taken};
+use super::inquiry::Inquiry;
+use super::moves::Setting;
+use super::review::review;
+use super::rows::{Role, Rows, Spike};
+use super::screen::Screen;
+use super::signs::Sign;
+use super::tuning::{DOUBT, INQUIRIES, NEIGHBOURHOOD};
+use super::verdict::Charge;
+use super::{Finding, Stop};
+use crate::estimate::fit::subtract;
+use crate::estimate::{Estimate, Filter, Gain};
+use crate::model::Nanos;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// An inquiry is reviewed at most this often in one tick.
+const REVIEWS: u32 = 3;
+/// Noise that has become less gives no odd sum, so an inquiry with any is reviewed this often.
+const NOISE_REVIEWS: u64 = 16;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Diagnosis {
+    screen: Screen,
+    pub history: History,
+    inquiries: Vec<Inquiry>,
+    opened: u32,
+    #[serde(skip)]
+    spike: Spike,
+    #[serde(skip)]
+    is_full: bool,
+}
+
+/// A review that is due: of which inquiry, over how many ticks, and whether colours are tried too.
+pub struct Call {
+    inquiry: usize,
+    ticks: u64,
+    tries_colours: bool,
+}
+
+impl Diagnosis {
+    /// Starts with no evidence, from the standing alarms on these rows.
+    pub fn new(rows: &Rows, alarms: &Alarms) -> Self {
+        let mut diagnosis = Self::default();
+        if rows.is_calibrated && rows.is_whole {
+            diagnosis.open(rows, (0..rows.count()).collect());
+            diagnosis.inquiries[0].wake(rows, &diagnosis.history, 0);
+        }
+        for alarm in alarms.standing().filter(|alarm| alarm.verdict.kind.is_statistical()) {
+            let (verdict, mut biases) = (&alarm.verdict, alarm.verdict.biases.iter().copied());
+            let cause = |row| Some((biases.next(), rows.in_plant.binary_search(&row).ok()?));
+            let causes: Vec<(Option<(f64, f64)>, usize)> = verdict.rows().filter_map(cause).collect();
+            if !causes.is_empty() {
+                diagnosis.resume(rows, alarm.number, verdict.shape.unwrap_or(Shape::Step), &causes);
+            }
+        }
+        diagnosis
+    }
+
+    /// Each rival takes the first cause, and the best also each of the others.
+    fn resume(&mut self, rows: &Rows, alarm: u64, shape: Shape, causes: &[(Option<(f64, f64)>, usize)]) {
+        let listed: Vec<usize> = causes.iter().map(|cause| cause.1).collect();
+        let place = self.inquiries.iter().position(|own| own.rows.binary_search(&listed[0]).is_ok());
+        let place = place.unwrap_or_else(|| self.open(rows, listed.clone()));
+        let inquiry = &mut self.inquiries[place];
+        inquiry.wake(rows, &self.history, 0);
+        let event = |&(bias, row): &(Option<(f64, f64)>, usize)| {
+            let (bias, sigma) = bias.unwrap_or_default();
+            let change = if bias == 0.0 {
+                Change::Noise(sigma * sigma)
+            } else {
+                Change::Step(bias, (bias / 5.0).powi(2))
+            };
+            Event { tick: 0, onset: 0, row, change, cost: 0.0 }
+        };
+        let (best, count) = (inquiry.rivals[0].clone(), inquiry.rivals.len());
+        inquiry.rivals.resize(count + causes.len() - 1, best);
+        for (place, rival) in inquiry.rivals.iter_mut().enumerate() {
+            rival.belief_mut().apply(&event(&causes[(place + 1).saturating_sub(count)]));
+        }
+        inquiry.charges.push(Charge { alarm, rows: listed, onset: 0, shape });
+    }
+
+    fn open(&mut self, rows: &Rows, mut among: Vec<usize>) -> usize {
+        if rows.is_whole {
+            among = (0..rows.count()).collect();
+        }
+        among.sort_unstable();
+        among.dedup();
+        self.opened = self.opened.wrapping_add(1);
+        self.inquiries.push(Inquiry::new(self.opened, among.into()));
+        self.inquiries.len() - 1
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.inquiries.iter().any(|inquiry| !inquiry.is_idle)
+    }
+
+    /// Whether a fit has a normalized correction beyond the limit of the tick's own test.
+    pub fn is_odd(&self, gain: &Gain, estimate: &Estimate) -> bool {
+        estimate
+            .scores
+            .iter()
+            .zip(&gain.score_sigmas)
+            .any(|(score, &sigma)| sigma > 0.0 && score.abs() > self.spike.limit * sigma)
+    }
+
+    /// Starts on a tick, with the errors that the best rivals expect in it.
+    pub fn begin(&mut self, rows: &Rows, filter: &Filter, tick: (&[f64], &[f64], &[usize]), alarms: &Alarms) {
+        self.history.push(rows, filter, tick);
+        self.screen.push();
+        self.is_full = false;
+        let (oldest, now) = (self.history.oldest(), self.history.now());
+        self.inquiries.retain(|own| {
+            !own.is_idle
+                || own.rests_until.max(own.coloured_until) > now
+                || own.rivals[0].events.last().is_some_and(|last| last.tick >= oldest)
+        });
+        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
+            // An operator has taken the sensor out of service, or it has proved to be stuck.
+            let ended = inquiry.charges.extract_if(.., |charge| !alarms.is_statistical(charge.alarm));
+            let ended: Vec<usize> = ended.flat_map(|charge| charge.rows).collect();
+            for rival in &mut inquiry.rivals {
+                rival.move_on(oldest, now);
+                for &row in &ended {
+                    rival.belief_mut().apply(&Event {
+                        tick: now,
+                        onset: now,
+                        row,
+                        change: Change::Repair,
+                        cost: 0.0,
+                    });
+                    rival.checkpoints.drain(..rival.checkpoints.len() - 1);
+                }
+            }
+            let errors = inquiry.expected(rows, tick.0, filter.state().prior().len());
+            self.history.latest().taken.push(Taken { inquiry: inquiry.id, errors, covariance: Vec::new() });
+        }
+    }
+
+    /// The rivals take in the tick, as `gain` has linearised it.
+    pub fn follow(&mut self, rows: &Rows, gain: &Arc<Gain>) {
+        let tested = gain.score_sigmas[..rows.sensors()].iter().filter(|&&sigma| sigma > 0.0).count().max(1);
+        if tested != self.spike.tested {
+            self.spike = Spike::new(rows.layout.model.diagnosis.alpha, tested);
+        }
+        for place in 0..self.inquiries.len() {
+            if !self.inquiries[place].is_idle {
+                self.follow_one(rows, place, gain);
+            }
+        }
+    }
+
+    fn follow_one(&mut self, rows: &Rows, place: usize, gain: &Arc<Gain>) {
+        let (inquiry, now) = (&mut self.inquiries[place], self.history.now());
+        let among = inquiry.among(rows, now, false);
+        for slice in self.history.slices(rows, (inquiry.id, &among), now, gain) {
+            inquiry.follow(slice, self.spike.cost);
+        }
+        if inquiry.rivals.is_empty() {
+            // Every rival's numbers have broken down, so the plain explanation starts again.
+            (inquiry.rivals, inquiry.is_idle) = (vec![Default::default()], true);
+            inquiry.wake(rows, &self.history, now);
+        }
+        self.take_out(place);
+    }
+
+    /// Notes an inquiry's mixture as what is taken out of the tick.
+    fn take_out(&mut self, place: usize) {
+        let (inquiry, taken) = (&self.inquiries[place], &mut self.history.latest().taken);
+        let mixture = &inquiry.tick.mixture;
+        let errors = mixture.inputs.iter().copied().zip(mixture.mean.iter().copied()).collect();
+        taken.retain(|own| own.inquiry != inquiry.id);
+        taken.push(Taken { inquiry: inquiry.id, errors, covariance: Vec::new() });
+    }
+
+    /// The review that is due, given the fit of what the rivals leave unexplained.
+    pub fn call(&mut self, rows: &Rows, gain: &Gain, scores: &[f64]) -> Option<Call> {
+        let (latest, now) = (self.screen.set(scores, &gain.score_sigmas), self.history.now());
+        for inquiry in &self.inquiries {
+            let (Some(slice), Some(step)) = (&inquiry.tick.slice, &inquiry.rivals[0].latest) else {
+                continue;
+            };
+            for (&row, column) in slice.rows.iter().zip(step.checks(slice).column_iter().skip(slice.memory)) {
+                let is_seen = column.norm_squared() > 1e-6 * latest.variances[row];
+                (latest.scores[row], latest.variances[row]) =
+                    if is_seen { (column.dot(&step.residual), column.norm_squared()) } else { (0.0, 0.0) };
+            }
+        }
+        let (inquiries, whole) = (&self.inquiries, rows.history as u64);
+        let within = |row: usize, is_chosen: &dyn Fn(&Inquiry) -> bool| {
+            inquiries.iter().any(|own| is_chosen(own) && own.rows.binary_search(&row).is_ok())
+        };
+        let most = if rows.layout.is_curved { REVIEWS - 1 } else { 1 };
+        if let Some(row) =
+            self.screen.odd_tick(self.spike.limit, |row| within(row, &|own| own.tick.reviews >= most))
+        {
+            return self.around(rows, gain, row).map(|inquiry| Call {
+                inquiry,
+                ticks: self.recent(inquiry, now),
+                tries_colours: false,
+            });
+        }
+        let (correlation, is_resting) = (self.screen.correlation(), |own: &Inquiry| own.rests_until > now);
+        let standing = if rows.is_whole { 0.0 } else { correlation.max(0.0) };
+        if let Some((row, ticks)) =
+            self.screen.odd_sum(rows.odd_sum, standing, |row| within(row, &is_resting))
+        {
+            let (inquiry, ticks) = (self.around(rows, gain, row)?, u64::from(ticks));
+            self.inquiries[inquiry].rests_until = now + 1 + ticks / 8;
+            return Some(Call {
+                inquiry,
+                ticks: self.recent(inquiry, now).max(2 * ticks),
+                tries_colours: false,
+            });
+        }
+        if correlation != 0.0
+            && rows.is_whole
+            && !rows.is_calibrated
+            && self.inquiries.iter().all(|own| own.coloured_until <= now)
+        {
+            let inquiry = self.around(rows, gain, 0)?;
+            self.inquiries[inquiry].coloured_until = now + 1 + now.min(2 * whole) / 2;
+            return Some(Call { inquiry, ticks: 128, tries_colours: true });
+        }
+        for (inquiry, own) in self.inquiries.iter().enumerate().filter(|(_, own)| !own.is_idle) {
+            let faults = &own.rivals[0].belief().faults;
+            let is_noisy = now.is_multiple_of(NOISE_REVIEWS)
+                && (faults.iter().any(|fault| fault.noise > 0.0)
+                    || (faults.len() > 1 && rows.layout.is_curved));
+            // A nonlinear tick's first review was on a tangent that the fault had bent.
+            let is_bent =
+                rows.layout.is_curved && own.tick.reviews == 1 && !own.rivals[0].events_from(now).is_empty();
+            if (own.tick.reviews == 0 && (own.tick.has_upset || is_noisy)) || is_bent {
+                let ticks = self.recent(inquiry, now).max(if is_noisy { 2 * NOISE_REVIEWS } else { 0 });
+                return Some(Call { inquiry, ticks, tries_colours: false });
+            }
+            if !own.tick.is_vetted && own.would_raise(rows, now) {
+                self.inquiries[inquiry].tick.is_vetted = true;
+                return Some(Call { inquiry, ticks: whole, tries_colours: !rows.is_calibrated });
+            }
+        }
+        None
+    }
+
+    /// Enough ticks to see the latest few events together.
+    fn recent(&self, inquiry: usize, now: u64) -> u64 {
+        let events = self.inquiries[inquiry].rivals[0].events_from(now.saturating_sub(48)).iter();
+        let mut ticks: Vec<u64> = events
+            .filter(|event| !matches!(event.change, Change::Colour(_)))
+            .map(|event| event.tick)
+            .collect();
+        ticks.dedup();
+        3 + ticks.iter().rev().take(4).next_back().map_or(0, |tick| now - tick)
+    }
+
+    /// The inquiry that a row belongs to, which may be new.
+    fn around(&mut self, rows: &Rows, gain: &Gain, row: usize) -> Option<usize> {
+        if let Some(place) = self.inquiries.iter().position(|own| own.rows.binary_search(&row).is_ok()) {
+            return Some(place);
+        }
+        self.is_full = self.inquiries.len() >= INQUIRIES;
+        let mut near = Vec::new();
+        if !rows.is_whole && !self.is_full {
+            let mut estimate = Estimate::default();
+            gain.influence(&[row], &mut estimate);
+            let checked = gain.score_sigmas.iter().enumerate().filter(|own| *own.1 > 0.0);
+            let mut alike: Vec<(usize, f64)> =
+                checked.map(|(other, sigma)| (other, (estimate.scores[other] / sigma).abs())).collect();
+            alike.sort_by(|a, b| b.1.total_cmp(&a.1));
+            // The process moves as a whole, and its memory is among the inputs anyway.
+            near.extend((0..rows.count()).filter(|&other| rows.roles[other] == Role::Drift));
+            near.extend(alike.iter().take(NEIGHBOURHOOD).map(|own| own.0).chain([row]));
+        }
+        (!self.is_full).then(|| self.open(rows, near))
+    }
+
+    pub fn review(&mut self, rows: &Rows, gain: &Arc<Gain>, call: Call) {
+        let (now, inquiry) = (self.history.now(), &mut self.inquiries[call.inquiry]);
+        if inquiry.is_idle {
+            inquiry.wake(rows, &self.history, now);
+            self.follow_one(rows, call.inquiry, gain);
+        }
+        let inquiry = &mut self.inquiries[call.inquiry];
+        let first = inquiry.rivals[0].checkpoint((now + 1).saturating_sub(call.ticks));
+        let among = inquiry.among(rows, first, true);
+        let mut slices = self.history.slices(rows, (inquiry.id, &among), first, gain);
+
+        let (ago, standing) =
+            ((now + 1 - first) as u32, if rows.is_whole { 0.0 } else { self.screen.correlation().max(0.0) });
+        let older = |&row: &usize| {
+            let runs = self.screen.before(row, ago).filter(|_| call.ticks > u64::from(ago));
+            let sign = |(ticks, score, info): (u32, f64, f64)| {
+                let inflation = 1.0 + f64::from(ticks) * standing;
+                Sign {
+                    tick: (now + 1).saturating_sub(ticks.into()),
+                    score: score / inflation,
+                    info: info / inflation,
+                }
+            };
+            runs.map(sign).collect()
+        };
+        let largest = among
+            .iter()
+            .map(|&row| if row < rows.sensors() { self.history.largest(row) } else { 0.0 })
+            .collect();
+        let setting = Setting {
+            rows,
+            spike: self.spike,
+            slices: &slices,
+            largest,
+            older: among.iter().map(older).collect(),
+        };
+
+        let (before, rivals) =
+            (inquiry.rivals[0].story(now).lasting, review(&inquiry.rivals, &setting, call.tries_colours));
+        inquiry.tick.reviews += 1;
+        if let Some(latest) = slices.pop().filter(|_| !rivals.is_empty()) {
+            inquiry.rivals = rivals;
+            inquiry.mix(latest);
+        }
+        if inquiry.rivals[0].story(now).lasting != before {
+            self.screen.forget(&among);
+        }
+        if call.tries_colours && rows.is_whole {
+            self.screen.forget_smoothness();
+        }
+        self.take_out(call.inquiry);
+    }
+
+    /// Widens each variable's plain sigma until it covers every explanation that still fits.
+    pub fn widen(&mut self, gain: &Arc<Gain>, sigmas: &mut [f64]) {
+        for mixture in self.inquiries.iter().map(|own| &own.tick.mixture).filter(|own| !own.inputs.is_empty())
+        {
+            let mut effects = Vec::with_capacity(sigmas.len() * mixture.inputs.len());
+            for &input in &mixture.inputs {
+                effects.extend(&self.history.responses.of(gain, input).values);
+            }
+            let effects = nalgebra::DMatrix::from_vec(sigmas.len(), mixture.inputs.len(), effects);
+            let added = (&effects * &mixture.covariance).component_mul(&effects).column_sum();
+            for (sigma, added) in sigmas.iter_mut().zip(&added).filter(|own| !own.0.is_nan()) {
+                *sigma = (*sigma * *sigma + added).max(1e-6 * *sigma * *sigma).sqrt();
+            }
+            for (_, errors, _) in mixture.members.iter().filter(|_| mixture.members.len() > 1) {
+                for (sigma, apart) in sigmas.iter_mut().zip(&(&effects * (errors - &mixture.mean))) {
+                    *sigma = if apart.abs() > 2.0 * *sigma { apart.abs() / 2.0 } else { *sigma };
+                }
+            }
+        }
+    }
+
+    /// Raises, revises and clears the alarms, and lists the rows that are blamed.
+    pub fn judge(
+        &mut self,
+        rows: &Rows,
+        gain: &Gain,
+        time: Nanos,
+        alarms: &mut Alarms,
+        findings: &mut Vec<Finding>,
+    ) -> Option<Stop> {
+        let now = self.history.now();
+        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
+            inquiry.judge(rows, (now, time), alarms);
+            inquiry.findings(rows, (&gain.score_sigmas, self.spike.limit), now, findings);
+        }
+        let current =
+            || findings.iter().filter(|own| own.ticks.start == 0 && rows.roles[own.row].can_be_accused());
+        let faults = current().map(|own| own.share).sum::<f64>().round() as usize;
+        match current().any(|own| own.row < rows.sensors() && !own.is_certain()) {
+            _ if self.is_full => Some(Stop::TooMany),
+            true if gain.dof <= faults => Some(Stop::NoRedundancy),
+            true => Some(Stop::Indistinguishable),
+            false => None,
+        }
+    }
+
+    /// Ends the tick, after the filter has gone on from the fit of what the rivals left unexplained. Once a
+    /// passing trouble is settled, the filter also takes over the doubt that it has left.
+    pub fn end(&mut self, rows: &Rows, gain: &Arc<Gain>, filter: &mut Filter) {
+        let now = self.history.now();
+        if rows.is_whole || now < 8 || now.is_multiple_of(4) {
+            self.screen.note_smoothness(gain.dof);
+        }
+        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
+            let (carried, best) = (gain.next.sigmas.len(), inquiry.rivals[0].belief());
+            let is_settled =
+                best.terms.is_empty() && best.faults.is_empty() && inquiry.shares()[0] > 1.0 - DOUBT;
+            let is_wider =
+                |k: usize| best.covariance[k * carried + k].abs() > 1e-12 * gain.next.sigmas[k].powi(2);
+            let hands_over = is_settled
+                && best.memory == carried
+                && (0..carried).any(is_wider)
+                && filter.widen(&best.covariance);
+            let covariance = if hands_over { best.covariance.clone() } else { Vec::new() };
+            if let Some(taken) = self.history.latest().taken.iter_mut().find(|own| own.inquiry == inquiry.id)
+            {
+                taken.covariance.clone_from(&covariance);
+            }
+            // The rivals' last step allowed for an earlier guess of what would be taken out.
+            let (mixture, mut shift) = (
+                &inquiry.tick.mixture,
+                inquiry.tick.slice.as_ref().map_or(Vec::new(), |own| (-&own.shift).data.into()),
+            );
+            for (&input, error) in mixture.inputs.iter().zip(&mixture.mean).filter(|_| carried > 0) {
+                subtract(&mut shift, -error, &self.history.responses.of(gain, input).carried);
+            }
+            for rival in inquiry.rivals.iter_mut().filter(|_| carried > 0) {
+                rival.belief_mut().hand_over(&shift, &covariance);
+            }
+            inquiry.close_tick(rows, now);
+        }
+    }
+}

@@ -1,0 +1,310 @@
+//! The changes to a rival that its signs speak for, each with its cost and the odds that it should gain.
+
+use super::belief::{Belief, Change, Event};
+use super::history::Slice;
+use super::rows::{Role, Rows, Spike, evidence};
+use super::signs::{Best, Sign, Signs};
+use super::tuning::{
+    ABSURD, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE,
+};
+use crate::model::Slow;
+
+/// A spike's prior is this much wider, in variance, than one tick can measure it: the reading is as good
+/// as left out, and eight digits remain.
+const FLAT: f64 = 1e8;
+/// Spikes whose signatures have this squared correlation cannot be told apart in one tick.
+const ALIKE: f64 = 0.99;
+
+pub struct Move {
+    pub events: Vec<Event>,
+    pub gain: f64,
+}
+
+/// What a review knows besides the rival.
+pub struct Setting<'a> {
+    pub rows: &'a Rows,
+    pub spike: Spike,
+    pub slices: &'a [Slice],
+    /// For each of the slices' rows: its largest recent reading, and its sums from before the slices.
+    pub largest: Vec<f64>,
+    pub older: Vec<Vec<Sign>>,
+}
+
+type Shape = fn(f64, f64) -> Change;
+
+/// An event of the size that `sign` says. Its prior may be of any `variance`, as its cost is made up to
+/// what `evidence` charges for not knowing the size.
+fn sized(row: usize, sign: Sign, shape: Shape, variance: f64, cost: f64) -> Move {
+    let strength = sign.strength();
+    let event = Event {
+        tick: sign.tick,
+        onset: sign.tick,
+        row,
+        change: shape(sign.size(), variance),
+        cost: cost + 0.5 * (strength.ln() + 1.0 - (variance * sign.info).ln_1p()),
+    };
+    Move { events: vec![event], gain: evidence(strength) - cost }
+}
+
+fn plain(tick: u64, row: usize, change: Change, cost: f64) -> Event {
+    Event { tick, onset: tick, row, change, cost }
+}
+
+impl Setting<'_> {
+    pub fn latest(&self) -> &Slice {
+        &self.slices[self.slices.len() - 1]
+    }
+
+    /// The best first. The sums from before the slices count only if the rival `is_screened`: they were
+    /// taken under its faults.
+    pub fn moves(&self, belief: &Belief, signs: &[Signs], is_screened: bool) -> Vec<Move> {
+        let mut moves = self.spikes(signs);
+        for (place, (&row, signs)) in self.latest().rows.iter().zip(signs).enumerate() {
+            moves.extend(self.scatter(belief, row, signs));
+            if belief.fault(row).is_some() {
+                moves.extend(self.changes(row, signs));
+            } else {
+                moves.extend(self.onsets(row, signs));
+                moves.extend(self.old_step(place, signs).filter(|_| is_screened));
+            }
+        }
+
+        moves
+            .retain(|own| own.gain > LISTED.0.ln() && own.events.iter().all(|event| self.is_credible(event)));
+        moves.sort_by(|a, b| b.gain.total_cmp(&a.gain));
+        moves
+    }
+
+    /// Otherwise one warm thermometer could be explained by a heater at 35,000%.
+    fn is_credible(&self, event: &Event) -> bool {
+        let slice = &self.slices[(event.tick - self.slices[0].tick) as usize];
+        let Some(place) = slice.column(event.row).map(|column| column - slice.memory) else { return false };
+        let (Role::Sensor, Change::Spike(size, _) | Change::Step(size, _)) =
+            (self.rows.roles[event.row], &event.change)
+        else {
+            return true;
+        };
+        let largest = self.largest[place].max(slice.levels[place].abs());
+        self.largest[place] < 5.0 * slice.sigmas[place]
+            || (slice.levels[place] - size).abs() <= ABSURD * largest
+    }
+
+    /// Of the latest tick's sensors, only the worst and those just like it: the papers' serial elimination.
+    fn spikes(&self, signs: &[Signs]) -> Vec<Move> {
+        let (slice, mut moves) = (self.latest(), Vec::new());
+        let spike = |place: usize, sign: Sign| {
+            let row = slice.rows[place];
+            let cost = self.spike.cost
+                + if matches!(self.rows.roles[row], Role::Law | Role::Fixed) { BROKEN_LAW } else { 0.0 };
+            let is_odd = sign.strength() > self.spike.limit.powi(2);
+            let found = is_odd
+                .then(|| sized(row, sign, Change::Spike, sign.size().powi(2).max(FLAT / sign.info), cost));
+            found.filter(|own| self.is_credible(&own.events[0]))
+        };
+        let mut sensors = Vec::new();
+        for (place, signs) in signs.iter().enumerate() {
+            moves.extend(spike(place, signs.spikes[1]));
+            match spike(place, signs.spikes[0]) {
+                Some(own) if slice.rows[place] < self.rows.sensors() => sensors.push((place, own)),
+                other => moves.extend(other),
+            }
+        }
+        if let Some((worst, most)) =
+            sensors.iter().map(|own| (own.0, own.1.gain)).max_by(|a, b| a.1.total_cmp(&b.1))
+        {
+            let column = |place: usize| slice.checks.column(slice.memory + place).normalize();
+            let is_alike = |(place, own): &(usize, Move)| {
+                most - own.gain <= 1e-6 * most.abs() || column(*place).dot(&column(worst)).powi(2) > ALIKE
+            };
+            moves.extend(sensors.into_iter().filter(is_alike).map(|own| own.1));
+        }
+        moves
+    }
+
+    fn shapes(&self, row: usize, signs: &Signs) -> impl Iterator<Item = (Best, Shape, f64)> + use<> {
+        let role = self.rows.roles[row];
+        let shapes = [
+            (role.can_be_accused() || role == Role::Drift, signs.step, Change::Step as Shape, 0.0),
+            (
+                role == Role::Sensor && GAINS.contains(&signs.gain.sign.size()),
+                signs.gain,
+                Change::Gain,
+                OTHER_SHAPE,
+            ),
+            (role.can_be_accused(), signs.ramp, Change::Ramp, OTHER_SHAPE),
+        ];
+        shapes.into_iter().filter(|own| own.0 && own.1.odds.is_finite()).map(|own| (own.1, own.2, own.3))
+    }
+
+    /// A lasting error in a row that had none. It is paid for every tick at which it may have begun.
+    fn onsets(&self, row: usize, signs: &Signs) -> impl Iterator<Item = Move> {
+        let is_fault = self.rows.roles[row].can_be_accused();
+        let onset = move |(Best { sign, odds }, shape, extra): (Best, Shape, f64)| {
+            let cost = if is_fault {
+                self.rows.step_cost + extra - (odds - evidence(sign.strength()))
+            } else {
+                self.spike.cost + PROCESS_CHANGE
+            };
+            sized(row, sign, shape, sign.size().powi(2), cost)
+        };
+        self.shapes(row, signs).map(onset).filter(move |own| is_fault || own.gain > 0.0)
+    }
+
+    /// A step that began before the slices. The screen's sums are its prior.
+    fn old_step(&self, place: usize, signs: &Signs) -> Option<Move> {
+        let (row, recent) = (self.latest().rows[place], signs.standing);
+        let whole = |old: &Sign| {
+            Sign { score: old.score + recent.score, info: old.info + recent.info, ..recent }.strength()
+        };
+        let old = self.older[place].iter().max_by(|a, b| whole(a).total_cmp(&whole(b)))?;
+        let strength = whole(old);
+        // The onsets within a nat of the best one.
+        let onsets = ((self.latest().tick - old.tick) as f64 * 4.0 / strength).max(1.0);
+        let cost = self.rows.step_cost - onsets.ln();
+        let event = Event {
+            tick: recent.tick,
+            onset: old.tick,
+            row,
+            change: Change::Step(old.size(), 1.0 / old.info),
+            cost: cost + 0.5 * (strength.ln() + 1.0 - old.strength() - (recent.info / old.info).ln_1p()),
+        };
+        (self.rows.roles[row].can_be_accused() && strength > 1.0)
+            .then(|| Move { events: vec![event], gain: evidence(strength) - cost })
+    }
+
+    /// A further error in a row that has one, or its end.
+    fn changes(&self, row: usize, signs: &Signs) -> Vec<Move> {
+        let (mut moves, mut repairs) = (Vec::new(), Vec::new());
+        for (Best { sign, .. }, shape, extra) in self.shapes(row, signs) {
+            moves.push(sized(row, sign, shape, sign.size().powi(2), CHANGE + extra));
+            if !repairs.contains(&sign.tick) {
+                repairs.push(sign.tick);
+                moves.push(Move {
+                    events: vec![plain(sign.tick, row, Change::Repair, CHANGE)],
+                    gain: sign.strength() / 2.0 - CHANGE,
+                });
+            }
+        }
+        moves.retain(|own| own.gain > -1.0);
+        moves
+    }
+
+    /// More white noise, or less of what was added.
+    fn scatter(&self, belief: &Belief, row: usize, signs: &Signs) -> Vec<Move> {
+        let (scatter, now) = (signs.scatter, belief.fault(row).map(|fault| fault.noise));
+        let cost = match (self.rows.roles[row], now) {
+            (Role::Fixed, _) => return Vec::new(),
+            (_, Some(_)) => CHANGE,
+            (Role::Sensor | Role::Law, None) => self.rows.step_cost + OTHER_SHAPE,
+            (_, None) => self.spike.cost + PROCESS_CHANGE,
+        };
+        let (before, mut changes) = (now.unwrap_or(0.0), Vec::new());
+        changes.extend((before + scatter.variance > 0.0).then_some(Change::Noise(before + scatter.variance)));
+        changes.extend((before > 0.0 && scatter.variance < 0.0).then_some(Change::Repair));
+        let least = if now.is_some() { 0.0 } else { -OTHER_SHAPE };
+        // A variance, like a size, is paid for not being known.
+        let change = |change: Change| {
+            let cost =
+                cost + if change == Change::Repair { 0.0 } else { 0.5 * (1.0 + scatter.odds).ln().min(3.0) };
+            Move { events: vec![plain(scatter.tick, row, change, cost)], gain: scatter.odds - cost }
+        };
+        changes.into_iter().map(change).filter(|own| own.gain > least).collect()
+    }
+
+    /// A trip, a start or a new regime moves every drifting variable at once, for the cost of one. Balances
+    /// tie such variables together, so no row's own sign tells the size, and several are tried.
+    fn process_moves(&self, belief: &Belief, signs: &[Signs]) -> Vec<Vec<Event>> {
+        let rows = || {
+            self.latest()
+                .rows
+                .iter()
+                .copied()
+                .filter(|&row| matches!(self.rows.roles[row], Role::Drift | Role::Dynamics))
+        };
+        let (cost, limit, mut moves) =
+            (self.spike.cost + PROCESS_CHANGE, self.spike.limit.powi(2), Vec::new());
+        let count = rows().count() as f64;
+        if count < 2.0 {
+            return moves;
+        }
+        let all = |tick: u64, change: &dyn Fn(usize, f64) -> Change| {
+            rows()
+                .map(|row| plain(tick, row, change(row, self.rows.slack[row].powi(2)), cost / count))
+                .collect()
+        };
+        let kinds: [(Shape, fn(&Signs) -> Sign); 3] = [
+            (Change::Spike, |own| own.spikes[0]),
+            (Change::Spike, |own| own.spikes[1]),
+            (Change::Step, |own| own.step.sign),
+        ];
+        for (place, (shape, sign_of)) in kinds.into_iter().enumerate() {
+            let odd = || signs.iter().map(sign_of).filter(|sign| sign.strength() > limit);
+            let is_possible = place < 2 || rows().all(|row| self.rows.roles[row] == Role::Drift);
+            let Some(lead) = odd()
+                .max_by(|a, b| a.strength().total_cmp(&b.strength()))
+                .filter(|_| is_possible && odd().count() > 1)
+            else {
+                continue;
+            };
+            let scales = if place < 2 { [1.0, 1e2, 1e4] } else { [1e-2, 1.0, 1e2] };
+            moves.extend(scales.map(|scale| {
+                all(lead.tick, &|_, variance| {
+                    shape(0.0, (scale * lead.strength()).min(FLAT * 1e4) * variance)
+                })
+            }));
+        }
+        let noise = |row: usize| belief.fault(row).map_or(0.0, |fault| fault.noise);
+        let scatter =
+            signs.iter().map(|own| own.scatter).max_by(|a, b| a.odds.total_cmp(&b.odds)).unwrap_or_default();
+        if scatter.odds > cost && scatter.variance > 0.0 {
+            moves.extend([5.0, 50.0, 1e3].map(|scale| {
+                all(scatter.tick, &|row, variance| Change::Noise(scale * (noise(row) + variance)))
+            }));
+        } else if scatter.odds > 2.0 && rows().all(|row| noise(row) > 0.0) {
+            moves.push(all(scatter.tick, &|row, _| Change::Noise(noise(row) / 10.0)));
+        }
+        moves
+    }
+
+    /// Faults that came together may end together, and one may hide the end of another.
+    fn ends(&self, belief: &Belief, signs: &[Signs]) -> Vec<Vec<Event>> {
+        let faulty = self
+            .latest()
+            .rows
+            .iter()
+            .zip(signs)
+            .filter(|own| belief.faults.len() > 1 && belief.fault(*own.0).is_some());
+        let ticks = faulty.flat_map(|(_, own)| {
+            [own.step.sign.tick, own.scatter.tick, self.slices[0].tick, self.latest().tick]
+        });
+        let mut ticks: Vec<u64> = ticks.filter(|&tick| tick >= self.slices[0].tick).collect();
+        ticks.sort_unstable();
+        ticks.dedup();
+        let cost = CHANGE / belief.faults.len() as f64 + 1.0;
+        ticks
+            .into_iter()
+            .map(|tick| {
+                belief.faults.iter().map(|fault| plain(tick, fault.row, Change::Repair, cost)).collect()
+            })
+            .collect()
+    }
+
+    /// Moves of many rows at once, whose gain only a trial can tell.
+    pub fn joint_moves(&self, belief: &Belief, signs: &[Signs]) -> Vec<Vec<Event>> {
+        [self.process_moves(belief, signs), self.ends(belief, signs)].concat()
+    }
+
+    /// Each colour for all these `rows`, from the first slice on.
+    pub fn colours(&self, belief: &Belief, rows: &[usize]) -> Vec<Vec<Event>> {
+        let colour = |(share, correlation): (f64, f64)| {
+            let parts: Vec<Slow> = (share > 0.0).then_some(Slow { share, correlation }).into_iter().collect();
+            let changed: Vec<usize> =
+                rows.iter().copied().filter(|&row| !belief.slow(row).eq(parts.iter().copied())).collect();
+            let event = |&row: &usize| {
+                plain(self.slices[0].tick, row, Change::Colour(parts.clone()), COLOUR / changed.len() as f64)
+            };
+            changed.iter().map(event).collect::<Vec<_>>()
+        };
+        COLOURS.into_iter().map(colour).filter(|events| !events.is_empty()).collect()
+    }
+}

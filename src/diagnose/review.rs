@@ -1,0 +1,285 @@
+//! The search for better explanations of the recent ticks.
+//!
+//! Every rival that still fits makes the moves that its signs speak for, and so do their children. Then the
+//! best is made to do without each thing that it assumes, and to explain the ticks anew. So an early wrong
+//! guess is undone, a run of spikes becomes a step, and causes that cannot be told apart are all found.
+
+use super::belief::{Change, Event};
+use super::moves::Setting;
+use super::rival::{Lasting, Rival, Story};
+use super::signs::{Signs, look_back};
+use super::tuning::{BEAM, LISTED, MARGIN};
+
+/// A review makes at most this many rounds, each of which can add one event to a rival.
+const ROUNDS: usize = 16;
+const FEW_MOVES: usize = 3;
+/// So many rows' own colours are tried.
+const COLOURED_ROWS: usize = 3;
+
+/// A rival within a review.
+#[derive(Clone)]
+struct Entrant {
+    rival: Rival,
+    /// Its log odds before the first slice, and each slice's log likelihood.
+    anchor: f64,
+    likelihoods: Vec<f64>,
+    has_moved: bool,
+    is_relaxed: bool,
+}
+
+struct Review<'a> {
+    setting: &'a Setting<'a>,
+    /// The best first.
+    entrants: Vec<(Entrant, Story)>,
+    /// The faults under which the screen's sums were taken.
+    screened: Lasting,
+}
+
+/// `rivals` have taken in the latest tick; the first is the one that the screen has followed.
+pub fn review(rivals: &[Rival], setting: &Setting, tries_colours: bool) -> Vec<Rival> {
+    let screened = rivals[0].story(setting.latest().tick).lasting;
+    let mut review = Review { setting, entrants: Vec::new(), screened };
+    let roots: Vec<Entrant> = rivals.iter().filter_map(|rival| review.enter(rival)).collect();
+    for root in &roots {
+        review.admit(Entrant { has_moved: true, ..root.clone() });
+    }
+    // The right one often looks bad for a tick, so all move before any is dropped.
+    let least = roots.iter().map(|root| root.rival.earlier).fold(f64::NEG_INFINITY, f64::max) + LISTED.1.ln();
+    for (place, root) in roots.iter().enumerate().filter(|own| own.1.rival.earlier > least) {
+        review.expand(root, place == 0);
+    }
+    review.improve();
+    if tries_colours && review.recolour() {
+        review.improve();
+    }
+    review.entrants.into_iter().map(|own| own.0.rival).collect()
+}
+
+/// Drops the rivals that no longer fit, and all but the best of each story. They come with the best first.
+pub fn prune<T>(all: &mut Vec<(T, Story)>, rival: impl Fn(&T) -> &Rival) {
+    let least = all.first().map_or(0.0, |best| rival(&best.0).odds() - MARGIN);
+    let mut place = 1;
+    while place < all.len() {
+        if rival(&all[place].0).odds() < least || all[..place].iter().any(|better| better.1 == all[place].1) {
+            all.remove(place);
+        } else {
+            place += 1;
+        }
+    }
+    // The causes of several faults multiply. Each cause keeps its best rival, so that it stays listed.
+    while all.len() > BEAM {
+        let is_spare = |&place: &usize| {
+            let is_held =
+                |row: usize| all[..place].iter().any(|better| rival(&better.0).belief().fault(row).is_some());
+            rival(&all[place].0).belief().faults.iter().all(|fault| is_held(fault.row))
+        };
+        all.remove((1..all.len()).rev().find(is_spare).unwrap_or(all.len() - 1));
+    }
+}
+
+impl Review<'_> {
+    fn first(&self) -> u64 {
+        self.setting.slices[0].tick
+    }
+
+    fn best_odds(&self) -> f64 {
+        self.entrants.first().map_or(f64::NEG_INFINITY, |best| best.0.rival.odds())
+    }
+
+    /// What the slices before the latest, and the events in all of them, add to a rival's log odds.
+    fn before_latest(&self, rival: &Rival, likelihoods: &[f64]) -> f64 {
+        let costs: f64 = rival.events_from(self.first()).iter().map(|event| event.cost).sum();
+        likelihoods[..likelihoods.len() - 1].iter().sum::<f64>() - costs
+    }
+
+    fn enter(&self, rival: &Rival) -> Option<Entrant> {
+        let (mut rival, mut likelihoods) = (rival.clone(), Vec::new());
+        rival.run(self.setting.slices, |step| likelihoods.push(step.likelihood))?;
+        let anchor = rival.earlier - self.before_latest(&rival, &likelihoods);
+        Some(Entrant { rival, anchor, likelihoods, has_moved: false, is_relaxed: false })
+    }
+
+    /// A parent without the events that are `dropped`, and with those that are `added`.
+    fn child(
+        &self,
+        parent: &Entrant,
+        is_dropped: impl Fn(&Event) -> bool,
+        added: &[Event],
+    ) -> Option<Entrant> {
+        let mut rival = parent.rival.clone();
+        // A repair is the last word on its row, and a colour replaces the colours since.
+        let is_replaced = |old: &Event| {
+            added.iter().filter(|new| new.row == old.row && new.tick <= old.tick).any(|new| {
+                match (&new.change, &old.change) {
+                    (Change::Colour(_), old) => matches!(old, Change::Colour(_)),
+                    (Change::Repair, old) => !matches!(old, Change::Colour(_) | Change::Spike(..)),
+                    _ => false,
+                }
+            })
+        };
+        let dropped = rival
+            .events
+            .extract_if(.., |event| event.tick >= self.first() && (is_dropped(event) || is_replaced(event)));
+        let changed = dropped.map(|event| event.tick).chain(added.iter().map(|event| event.tick)).min()?;
+        for event in added {
+            let place = rival.events.partition_point(|own| (own.tick, own.row) <= (event.tick, event.row));
+            rival.events.insert(place, event.clone());
+        }
+        let kept = (rival.checkpoint(changed) - self.first()) as usize;
+        let mut likelihoods = parent.likelihoods[..kept].to_vec();
+        rival.run(&self.setting.slices[kept..], |step| likelihoods.push(step.likelihood))?;
+        rival.earlier = parent.anchor + self.before_latest(&rival, &likelihoods);
+        Some(Entrant { rival, anchor: parent.anchor, likelihoods, has_moved: false, is_relaxed: false })
+    }
+
+    fn admit(&mut self, entrant: Entrant) {
+        let (odds, story) = (entrant.rival.odds(), entrant.rival.story(self.setting.latest().tick));
+        // The same story again, with a rounding's better odds, would be searched again.
+        if !self.entrants.iter().any(|own| own.1 == story && own.0.rival.odds() > odds - 0.01) {
+            let place = self.entrants.partition_point(|own| own.0.rival.odds() >= odds - 1e-6);
+            self.entrants.insert(place, (entrant, story));
+            prune(&mut self.entrants, |own| &own.rival);
+        }
+    }
+
+    fn signs(&self, entrant: &Entrant) -> Option<Vec<Signs>> {
+        let mut steps = Vec::new();
+        entrant.rival.clone().run(self.setting.slices, |step| steps.push(step.clone()))?;
+        Some(look_back(self.setting.slices, &steps))
+    }
+
+    /// Admits a parent's children, and returns the best if it is better than the parent. A cause needs only
+    /// one rival to be listed, so a parent that is not `leading` makes its best few moves alone.
+    fn expand(&mut self, parent: &Entrant, is_leading: bool) -> Option<Entrant> {
+        let (belief, signs) = (parent.rival.belief(), self.signs(parent)?);
+        let is_screened = parent.rival.story(self.setting.latest().tick).lasting == self.screened;
+        let mut moves = self.setting.moves(belief, &signs, is_screened);
+        moves.truncate(if is_leading { BEAM } else { FEW_MOVES });
+        // A forecast from far behind has lost digits.
+        let (odds, mut best) = (parent.rival.odds(), None::<Entrant>);
+        let moves = moves.into_iter().map(|own| (own.events, odds + own.gain + 1e-9 * own.gain.abs()));
+        let is_behind = odds < self.best_odds() - self.setting.spike.cost;
+        let joint =
+            if is_leading || is_behind { self.setting.joint_moves(belief, &signs) } else { Vec::new() };
+        for (events, forecast) in joint.into_iter().map(|events| (events, f64::INFINITY)).chain(moves) {
+            let to_beat = best.as_ref().map_or(odds, |best| best.rival.odds());
+            if forecast < (self.best_odds() + LISTED.0.ln()).min(to_beat) {
+                break;
+            }
+            let Some(child) = self.child(parent, |_| false, &events) else { continue };
+            let gain = child.rival.odds() - odds;
+            if gain > to_beat - odds {
+                best = Some(child.clone());
+            }
+            if gain > 0.0 || events.len() == 1 {
+                self.admit(child);
+            }
+        }
+        best
+    }
+
+    fn improve(&mut self) {
+        for _ in 0..ROUNDS {
+            let Some((best, _)) = self.entrants.first_mut() else { return };
+            if !std::mem::replace(&mut best.has_moved, true) {
+                // While the best still gains, those beside it would be left behind for want of the same move.
+                let (best, least) = (best.clone(), self.best_odds() + LISTED.0.ln());
+                let waiting =
+                    self.entrants.iter().filter(|own| !own.0.has_moved && own.0.rival.odds() > least);
+                let waiting: Vec<Entrant> = waiting.take(BEAM / 3).map(|own| own.0.clone()).collect();
+                if self.expand(&best, true).is_some() {
+                    for parent in &waiting {
+                        self.expand(parent, false);
+                    }
+                }
+            } else if !std::mem::replace(&mut best.is_relaxed, true) {
+                let best = best.clone();
+                self.relax(&best);
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Tries the best without what it assumes of each row, without its spikes, and without anything.
+    fn relax(&mut self, best: &Entrant) {
+        let is_assumed = |event: &Event| !matches!(event.change, Change::Colour(_));
+        let is_spike = |event: &Event| matches!(event.change, Change::Spike(..));
+        let events: Vec<&Event> =
+            best.rival.events_from(self.first()).iter().filter(|event| is_assumed(event)).collect();
+        let mut rows = Vec::new();
+        for event in events.iter().rev() {
+            // A spike that has stood alone for a while is settled.
+            let is_open = !is_spike(event) || event.tick + 4 > self.setting.latest().tick;
+            if is_open && !rows.contains(&event.row) {
+                rows.push(event.row);
+            }
+        }
+        let mut bare: Vec<_> = rows
+            .iter()
+            .take(8)
+            .map(|&row| self.child(best, |event| is_assumed(event) && event.row == row, &[]))
+            .collect();
+        if events.iter().any(|event| event.row != events[0].row) && !rows.is_empty() {
+            bare.push(self.child(best, is_assumed, &[]));
+            if !events.iter().all(|event| is_spike(event)) {
+                bare.push(self.child(best, is_spike, &[]));
+            }
+        }
+        for mut entrant in bare.into_iter().flatten() {
+            self.admit(Entrant { has_moved: true, ..entrant.clone() });
+            for _ in 0..events.len().min(8) {
+                let Some(better) = self.expand(&entrant, true) else { break };
+                entrant = better;
+            }
+        }
+    }
+
+    /// A colour must show in what the best rival leaves unexplained, or it would pass for any small bias.
+    /// Returns whether one did.
+    fn recolour(&mut self) -> bool {
+        let setting = self.setting;
+        let rows = || {
+            setting
+                .latest()
+                .rows
+                .iter()
+                .copied()
+                .enumerate()
+                .filter(|own| setting.rows.can_be_coloured(own.1))
+        };
+        let (sensors, equations): (Vec<usize>, Vec<usize>) =
+            rows().map(|own| own.1).partition(|&row| row < setting.rows.sensors());
+        let mut has_changed = self.try_colours(&sensors) | self.try_colours(&equations);
+        let mut tried = Vec::new();
+        while tried.len() < COLOURED_ROWS {
+            let Some(signs) = self.entrants.first().and_then(|best| self.signs(&best.0)) else { break };
+            let untried = rows()
+                .filter(|own| !tried.contains(&own.1))
+                .map(|(place, row)| (row, signs[place].smoothness.abs()));
+            let Some((row, _)) = untried.filter(|own| own.1 > 2.5).max_by(|a, b| a.1.total_cmp(&b.1)) else {
+                break;
+            };
+            tried.push(row);
+            has_changed |= self.try_colours(&[row]);
+        }
+        has_changed
+    }
+
+    fn try_colours(&mut self, rows: &[usize]) -> bool {
+        let Some((best, _)) = self.entrants.first() else { return false };
+        let odds = |events: Vec<Event>| Some((self.child(best, |_| false, &events)?.rival.odds(), events));
+        let tried = self.setting.colours(best.rival.belief(), rows).into_iter().filter_map(odds);
+        let Some((_, events)) =
+            tried.filter(|own| own.0 > self.best_odds()).max_by(|a, b| a.0.total_cmp(&b.0))
+        else {
+            return false;
+        };
+        for (parent, _) in std::mem::take(&mut self.entrants) {
+            if let Some(child) = self.child(&parent, |_| false, &events) {
+                self.admit(child);
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,253 @@
+//! Alarms and sensors' states, as they are read off the rivals.
+
+use super::Finding;
+use super::alarms::{Alarms, Kind, Shape, Verdict};
+use super::belief::{Belief, Change, Fault, Term};
+use super::inquiry::Inquiry;
+use super::rows::{Role, Rows};
+use super::tuning::{DOUBT, LASTS, LISTED, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
+use crate::model::Nanos;
+use serde::{Deserialize, Serialize};
+
+/// One fault, whichever row each rival puts it on.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Charge {
+    pub alarm: u64,
+    /// The likeliest first.
+    pub rows: Vec<usize>,
+    pub onset: u64,
+    pub shape: Shape,
+}
+
+/// A fault as one rival has it.
+#[derive(Clone, Copy)]
+struct Claim {
+    share: f64,
+    row: usize,
+    onset: u64,
+    shape: Shape,
+    /// At the usual flow; for noise, zero and its sigma.
+    bias: (f64, f64),
+    /// For the alarm's sentence: a gain error's share, a ramp's slope, or the noise's sigma.
+    measure: f64,
+    is_worth_an_alarm: bool,
+}
+
+impl Claim {
+    /// None if it is the process's own doing, or has shrunk to nothing.
+    fn new(rows: &Rows, belief: &Belief, fault: &Fault, share: f64, now: u64) -> Option<Self> {
+        let (&Fault { row, onset, .. }, role) = (fault, rows.roles[fault.row]);
+        let (bias, variance) = belief.bias(row, fault.level);
+        let (size, sigma) = (bias.abs(), variance.sqrt());
+        let (slow, score_sigma) =
+            (belief.slow(row).map(|slow| slow.share).sum::<f64>(), fault.score_sigma.max(f64::MIN_POSITIVE));
+        let usual = match rows.noise(row).filter(|noise| noise.tolerance > 0.0) {
+            Some(noise) if fault.checked > 0 => noise.tolerance / score_sigma,
+            _ => WITHIN_SLOW_NOISE * fault.sigma * slow.sqrt(),
+        };
+        let tolerance = usual.max(rows.min_bias(row));
+        let has_shrunk = (size < 3.0 * sigma && 6.0 * sigma < fault.peak) || size + sigma <= 0.7 * tolerance;
+        let own_variance = if role == Role::Sensor { fault.sigma.powi(2) } else { 0.0 };
+        let is_noisy = matches!(role, Role::Sensor | Role::Law)
+            && fault.noise > (WITHIN_VARIANCE * own_variance).max(tolerance.powi(2));
+
+        let term = |term: Term| belief.place(row, term).map_or(0.0, |place| belief.mean[place]);
+        let (gain, slope) = (term(Term::Gain), term(Term::Slope));
+        let (shape, measure) = if is_noisy && (has_shrunk || fault.noise > size * size) {
+            (Shape::Noise, (fault.noise + own_variance).sqrt())
+        } else if has_shrunk || !role.can_be_accused() {
+            return None;
+        } else if slope.abs() * (now + 1 - onset.min(now)) as f64 > size / 2.0 {
+            (Shape::Ramp, slope)
+        } else if (gain * fault.level).abs() > size / 2.0 {
+            (Shape::Gain, gain / (1.0 - gain))
+        } else {
+            (Shape::Step, bias)
+        };
+        let is_large = shape == Shape::Noise || tolerance == 0.0 || size - 2.0 * sigma > tolerance;
+        let bias = if shape == Shape::Noise { (0.0, fault.noise.sqrt()) } else { (bias, sigma) };
+        Some(Self {
+            share,
+            row,
+            onset,
+            shape,
+            bias,
+            measure,
+            is_worth_an_alarm: is_large && fault.checked >= LASTS,
+        })
+    }
+}
+
+/// Takes out the claim that each charge has on a rival: on its likeliest row, on another of its rows, or
+/// else on any row, by the nearest onset.
+fn match_up(charges: &[Charge], claims: &mut Vec<Claim>) -> Vec<Option<Claim>> {
+    let mut matched = vec![None; charges.len()];
+    loop {
+        let open = charges.iter().enumerate().filter(|(place, _)| matched[*place].is_none());
+        let pairs = open.flat_map(|(place, charge)| {
+            claims.iter().enumerate().map(move |(own, claim)| {
+                let rank = charge.rows.iter().position(|&row| row == claim.row).unwrap_or(usize::MAX);
+                (rank, charge.onset.abs_diff(claim.onset), place, own)
+            })
+        });
+        let Some((.., place, own)) = pairs.min() else { return matched };
+        matched[place] = Some(claims.remove(own));
+    }
+}
+
+fn share(claims: &[Claim], is_counted: impl Fn(&Claim) -> bool) -> f64 {
+    claims.iter().filter(|claim| is_counted(claim)).map(|claim| claim.share).sum()
+}
+
+impl Inquiry {
+    /// The standing charges and then the best rival's other faults, each with the rivals' claims to it.
+    fn claims(&self, rows: &Rows, now: u64) -> Vec<(Charge, Vec<Claim>)> {
+        let (mut charges, mut all) = (self.charges.clone(), Vec::<Vec<Claim>>::new());
+        for (place, (rival, share)) in self.rivals.iter().zip(self.shares()).enumerate() {
+            let belief = rival.belief();
+            let mut claims = belief
+                .faults
+                .iter()
+                .filter_map(|fault| Claim::new(rows, belief, fault, share, now))
+                .collect();
+            let mut matched = match_up(&charges, &mut claims);
+            for claim in claims.into_iter().filter(|_| place == 0) {
+                charges.push(Charge {
+                    alarm: 0,
+                    rows: vec![claim.row],
+                    onset: claim.onset,
+                    shape: claim.shape,
+                });
+                matched.push(Some(claim));
+            }
+            all.resize(charges.len(), Vec::new());
+            for (all, own) in all.iter_mut().zip(matched) {
+                all.extend(own);
+            }
+        }
+        charges.into_iter().zip(all).collect()
+    }
+
+    /// Whether `judge` would raise an alarm.
+    pub fn would_raise(&self, rows: &Rows, now: u64) -> bool {
+        self.claims(rows, now).iter().any(|(charge, claims)| charge.alarm == 0 && is_proven(claims))
+    }
+
+    pub fn judge(&mut self, rows: &Rows, (now, time): (u64, Nanos), alarms: &mut Alarms) {
+        let all = self.claims(rows, now);
+        self.charges.clear();
+        for (mut charge, claims) in all {
+            if charge.alarm == 0 && is_proven(&claims) {
+                let ago = rows.layout.model.timing.period.saturating_mul((now - charge.onset) as i64);
+                charge.alarm = alarms.raise(time.saturating_sub(ago), verdict(rows, &mut charge, &claims));
+            } else if charge.alarm == 0 {
+                continue;
+            } else if share(&claims, |_| true) < DOUBT {
+                alarms.clear(charge.alarm);
+                continue;
+            } else if share(&claims, |_| true) > 0.5 {
+                alarms.revise(charge.alarm, verdict(rows, &mut charge, &claims));
+            }
+            self.charges.push(charge);
+        }
+    }
+
+    /// The rows that the rivals, more likely than not, take for wrong in this tick or in a recent one.
+    /// `score_sigmas` are the plain fit's, and `limit` is that of its test.
+    pub fn findings(
+        &self,
+        rows: &Rows,
+        (score_sigmas, limit): (&[f64], f64),
+        now: u64,
+        findings: &mut Vec<Finding>,
+    ) {
+        let (mixture, Some(slice)) = (&self.tick.mixture, &self.tick.slice) else { return };
+        let (mut blamed, mut blaming) = (Vec::<Finding>::new(), 0.0);
+        for (rival, (share, errors, variances)) in self.rivals.iter().zip(&mixture.members) {
+            let (belief, mut blames) = (rival.belief(), false);
+            let spikes =
+                rival.events_from(now).iter().filter(|event| matches!(event.change, Change::Spike(..)));
+            let spikes = spikes.map(|event| (event.row, now)).filter(|own| belief.fault(own.0).is_none());
+            for (row, onset) in spikes.chain(belief.faults.iter().map(|fault| (fault.row, fault.onset))) {
+                let Ok(place) = mixture.inputs.binary_search(&(slice.memory + row)) else { continue };
+                let is_charged = self.charges.iter().any(|charge| charge.rows.contains(&row));
+                let is_small = errors[place].abs() * score_sigmas[row] < limit && belief.fault(row).is_some();
+                if is_small && !is_charged && rows.roles[row].can_be_accused() {
+                    continue;
+                }
+                blames = true;
+                match blamed.iter_mut().find(|own| own.row == row) {
+                    Some(known) => known.share += share,
+                    None => {
+                        let bias = (errors[place], variances[place].max(0.0).sqrt());
+                        blamed.push(Finding {
+                            row,
+                            share: *share,
+                            bias,
+                            ticks: 0..(now + 1 - onset.min(now)) as usize,
+                        });
+                    }
+                }
+            }
+            blaming += if blames { *share } else { 0.0 };
+        }
+        // The best rival decides whether a reading is blamed, as the tick's own test would.
+        if blaming >= 0.5 {
+            findings.extend(blamed.into_iter().map(|own| Finding { share: own.share / blaming, ..own }));
+        }
+        for event in self.rivals[0].events.iter().filter(|event| self.tick.reviews > 0 && event.tick < now) {
+            if let Change::Spike(size, _) = event.change {
+                let ago = (now - event.tick) as usize;
+                findings.push(Finding {
+                    row: event.row,
+                    share: 1.0,
+                    bias: (size, f64::NAN),
+                    ticks: ago..ago + 1,
+                });
+            }
+        }
+    }
+}
+
+fn is_proven(claims: &[Claim]) -> bool {
+    share(claims, |claim| claim.is_worth_an_alarm) >= 1.0 - DOUBT
+}
+
+/// Also brings the charge's rows and shape up to date.
+fn verdict(rows: &Rows, charge: &mut Charge, claims: &[Claim]) -> Verdict {
+    let (total, mut listed) = (share(claims, |_| true), Vec::<Claim>::new());
+    for claim in claims {
+        let least = if charge.rows.contains(&claim.row) { LISTED.1 } else { LISTED.0 };
+        if listed.iter().all(|own| own.row != claim.row)
+            && share(claims, |own| own.row == claim.row) >= least * total
+        {
+            listed.push(*claim);
+        }
+    }
+    charge.rows = listed.iter().map(|claim| claim.row).collect();
+    if share(claims, |claim| claim.shape == charge.shape) < 0.1 * total {
+        charge.shape = claims[0].shape;
+    }
+    listed.sort_by_key(|claim| rows.in_plant[claim.row]);
+
+    let sensors = listed.iter().filter(|claim| claim.row < rows.sensors()).count();
+    let kind = match (sensors, charge.shape) {
+        (0, _) => Kind::Imbalance,
+        (_, Shape::Noise) => Kind::Noisy,
+        _ => Kind::Bias,
+    };
+    let only = Some(listed[0]).filter(|_| sensors == 1 || listed.len() == 1);
+    let only = only.map(|only| {
+        *claims.iter().find(|own| (own.row, own.shape) == (only.row, charge.shape)).unwrap_or(&only)
+    });
+    // An equation reads zero, so it reads low by what it misses.
+    let sign = if sensors == 0 { -1.0 } else { 1.0 };
+    Verdict {
+        shape: Some(charge.shape),
+        biases: listed.iter().map(|claim| claim.bias).collect(),
+        size: only.filter(|only| only.shape != Shape::Noise).map(|only| (sign * only.bias.0, only.bias.1)),
+        measure: only.filter(|only| only.shape == charge.shape).map(|only| only.measure),
+        normalized: Some(claims[0].bias.0 / claims[0].bias.1).filter(|_| claims[0].shape != Shape::Noise),
+        ..Verdict::new(kind, listed.iter().map(|claim| rows.in_plant[claim.row]))
+    }
+}

@@ -1,0 +1,123 @@
+//! A plant in parts that share no variable and no noise, and so have no effect on each other.
+
+use super::{CorrelatedGroup, Equation, Form, Model, Sensor};
+
+pub struct Part {
+    pub model: Model,
+    /// Its variables, sensors and equations in the whole plant's numbers, ascending.
+    pub variables: Vec<usize>,
+    pub sensors: Vec<usize>,
+    pub equations: Vec<usize>,
+}
+
+/// Union–find, in which each set goes by its smallest member.
+struct Sets(Vec<usize>);
+
+impl Sets {
+    fn find(&mut self, mut member: usize) -> usize {
+        while self.0[member] != member {
+            self.0[member] = self.0[self.0[member]];
+            member = self.0[member];
+        }
+        member
+    }
+
+    fn join(&mut self, members: impl Iterator<Item = usize>) {
+        members.reduce(|a, b| {
+            let (a, b) = (self.find(a), self.find(b));
+            self.0[a.max(b)] = a.min(b);
+            a
+        });
+    }
+}
+
+fn variables_of(form: &Form) -> impl Iterator<Item = usize> {
+    form.terms.iter().map(|term| term.variable as usize)
+}
+
+impl Model {
+    /// Each variable's part. Those in which nothing could be checked or go wrong count as one.
+    fn part_numbers(&self) -> Vec<usize> {
+        let count = self.variables.len();
+        let mut sets = Sets((0..count + self.noises).collect());
+        let first = |form: &Form| variables_of(form).next().unwrap_or(0);
+        for equation in &self.equations {
+            sets.join(
+                variables_of(&equation.form).chain(equation.noise.iter().map(|own| count + own.0 as usize)),
+            );
+        }
+        for sensor in &self.sensors {
+            sets.join(variables_of(&sensor.form));
+        }
+        for group in &self.correlated {
+            sets.join(group.sensors.iter().map(|&sensor| first(&self.sensors[sensor].form)));
+        }
+        let mut rows = vec![0; count];
+        for form in self.equations.iter().map(|own| &own.form).chain(self.sensors.iter().map(|own| &own.form))
+        {
+            rows[sets.find(first(form))] += if form.curve.is_some() || form.reach() > 0 { 2 } else { 1 };
+        }
+        for (variable, own) in self.variables.iter().enumerate() {
+            rows[sets.find(variable)] += usize::from(own.initial.is_some());
+        }
+        let lone: Vec<usize> = (0..count).filter(|&variable| rows[sets.find(variable)] < 2).collect();
+        sets.join(lone.into_iter());
+        let (mut numbers, mut parts) = (vec![0; count], 0);
+        for variable in 0..count {
+            let root = sets.find(variable);
+            parts += usize::from(root == variable);
+            numbers[variable] = if root == variable { parts - 1 } else { numbers[root] };
+        }
+        numbers
+    }
+
+    /// Empty if the plant is all of a piece.
+    pub fn parts(&self) -> Vec<Part> {
+        let numbers = self.part_numbers();
+        let count = numbers.iter().max().map_or(0, |last| last + 1);
+        if count < 2 {
+            return Vec::new();
+        }
+        let blank = |_| Part {
+            model: Self { window: self.window, ..self.without_rows() },
+            variables: Vec::new(),
+            sensors: Vec::new(),
+            equations: Vec::new(),
+        };
+        let (mut parts, mut places): (Vec<Part>, _) = ((0..count).map(blank).collect(), Vec::new());
+        for (number, variable) in self.variables.iter().enumerate() {
+            let part = &mut parts[numbers[number]];
+            places.push(part.variables.len());
+            part.variables.push(number);
+            part.model.variables.push(variable.clone());
+        }
+        let home = |form: &Form| numbers[variables_of(form).next().unwrap_or(0)];
+        let renamed = |form: &Form| form.renamed(|term| (places[term.variable as usize], term.back));
+        let mut noises = vec![None; self.noises];
+        for (number, equation) in self.equations.iter().enumerate() {
+            let part = &mut parts[home(&equation.form)];
+            let own_noise = |&(noise, weight): &(u32, f64)| {
+                let own = noises[noise as usize].get_or_insert_with(|| {
+                    part.model.noises += 1;
+                    part.model.noises as u32 - 1
+                });
+                (*own, weight)
+            };
+            let noise = equation.noise.iter().map(own_noise).collect();
+            part.equations.push(number);
+            part.model.equations.push(Equation { form: renamed(&equation.form), noise, ..equation.clone() });
+        }
+        for (number, sensor) in self.sensors.iter().enumerate() {
+            let part = &mut parts[home(&sensor.form)];
+            part.sensors.push(number);
+            part.model.sensors.push(Sensor { form: renamed(&sensor.form), ..sensor.clone() });
+        }
+        for group in &self.correlated {
+            let part = &mut parts[home(&self.sensors[group.sensors[0]].form)];
+            let sensors =
+                group.sensors.iter().map(|sensor| part.sensors.partition_point(|own| own < sensor)).collect();
+            part.model.correlated.push(CorrelatedGroup { sensors, factor: group.factor.clone() });
+        }
+        parts
+    }
+}
