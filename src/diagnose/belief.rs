@@ -11,7 +11,9 @@
 //! ln p = −½ (uᵀu + ln det S)             P' = F P Fᵀ + T D Tᵀ + Q − K Kᵀ
 //! ```
 
+use super::dense::{add_outer, factor, outer, solve, times, whiten};
 use super::history::Slice;
+use super::tuning::{GAINS, LASTS};
 use crate::model::Slow;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -41,6 +43,8 @@ pub enum Change {
     Noise(f64),
     Repair,
     Colour(Vec<Slow>),
+    /// The process moves by this much besides its stated noise.
+    Pace(Slow),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -48,8 +52,9 @@ pub enum Term {
     Offset,
     Slope,
     Gain,
-    /// Of unit variance.
+    /// Of unit variance. The first takes its share from the row's white noise, and the second adds to it.
     Slow(Slow),
+    Pace(Slow),
 }
 
 /// A row with a lasting error.
@@ -65,6 +70,8 @@ pub struct Fault {
     pub level: f64,
     pub sigma: f64,
     pub score_sigma: f64,
+    /// The recent mean of its normalized correction, with no fault taken out.
+    pub shown: f64,
 }
 
 /// What is believed before a tick.
@@ -119,6 +126,13 @@ impl Belief {
         })
     }
 
+    /// The rows in which the process is livelier than the plant file says.
+    pub fn paces(&self) -> impl Iterator<Item = (usize, Slow)> {
+        self.terms
+            .iter()
+            .filter_map(|&(row, term)| if let Term::Pace(pace) = term { Some((row, pace)) } else { None })
+    }
+
     /// A row's lasting error where it reads `level`, and the variance of that.
     pub fn bias(&self, row: usize, level: f64) -> (f64, f64) {
         let weights = [(Term::Offset, 1.0), (Term::Slope, -1.0), (Term::Gain, level)];
@@ -166,7 +180,8 @@ impl Belief {
     }
 
     pub fn apply(&mut self, &Event { row, onset, ref change, .. }: &Event) {
-        let is_lasting = !matches!(change, Change::Spike(..) | Change::Repair | Change::Colour(_));
+        let is_lasting =
+            matches!(change, Change::Step(..) | Change::Gain(..) | Change::Ramp(..) | Change::Noise(_));
         if is_lasting && self.fault(row).is_none() {
             let place = self.faults.partition_point(|fault| fault.row < row);
             self.faults.insert(place, Fault { row, onset, ..Fault::default() });
@@ -184,6 +199,12 @@ impl Belief {
             Change::Repair => {
                 self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_)));
                 self.faults.retain(|fault| fault.row != row);
+            }
+            Change::Pace(pace) => {
+                self.keep(|&(own, term)| own != row || !matches!(term, Term::Pace(_)));
+                if pace.share > 0.0 {
+                    self.add(row, &[Term::Pace(pace)], 0.0, 1.0);
+                }
             }
             Change::Colour(ref parts) => {
                 self.keep(|&(own, term)| own != row || !matches!(term, Term::Slow(_)));
@@ -205,21 +226,21 @@ impl Belief {
         }
     }
 
-    /// F times a matrix, given the rows T C that make the next memory.
-    pub fn advance(&self, carry: &DMatrix<f64>, matrix: &DMatrix<f64>) -> DMatrix<f64> {
-        let mut next = DMatrix::zeros(carry.nrows() + self.terms.len(), matrix.ncols());
-        if !carry.is_empty() {
-            next.rows_mut(0, carry.nrows()).gemm(1.0, carry, matrix, 0.0);
-        }
-        for (k, &(row, term)) in self.terms.iter().enumerate() {
-            let kept = if let Term::Slow(slow) = term { slow.correlation } else { 1.0 };
-            let slope = if term == Term::Offset { self.place(row, Term::Slope) } else { None };
-            for column in 0..matrix.ncols() {
-                next[(carry.nrows() + k, column)] = kept * matrix[(self.memory + k, column)]
-                    + slope.map_or(0.0, |slope| matrix[(slope, column)]);
+    /// A matrix times Fᵀ, given the rows T C that make the next memory.
+    pub fn advance(&self, matrix: &DMatrix<f64>, carry: &DMatrix<f64>) -> DMatrix<f64> {
+        let (rows, mut next): (_, Vec<f64>) = (matrix.nrows(), outer(matrix, carry).data.into());
+        let column = |place: usize| &matrix.as_slice()[place * rows..][..rows];
+        next.reserve_exact(rows * self.terms.len());
+        for (&(row, term), place) in self.terms.iter().zip(self.memory..) {
+            let kept = if let Term::Slow(slow) | Term::Pace(slow) = term { slow.correlation } else { 1.0 };
+            match if term == Term::Offset { self.place(row, Term::Slope) } else { None } {
+                Some(slope) => {
+                    next.extend(column(place).iter().zip(column(slope)).map(|(own, slope)| own + slope))
+                }
+                None => next.extend(column(place).iter().map(|own| kept * own)),
             }
         }
-        next
+        DMatrix::from_vec(rows, carry.nrows() + self.terms.len(), next)
     }
 
     fn loads(&self, slice: &Slice) -> Vec<(usize, f64)> {
@@ -229,7 +250,9 @@ impl Belief {
                 Term::Offset => 1.0,
                 Term::Slope => 0.0,
                 Term::Gain => slice.levels[column - slice.memory],
-                Term::Slow(slow) => slow.share.sqrt() * slice.sigmas[column - slice.memory],
+                Term::Slow(slow) | Term::Pace(slow) => {
+                    slow.share.sqrt() * slice.sigmas[column - slice.memory]
+                }
             };
             (column, weight)
         };
@@ -262,7 +285,7 @@ impl Belief {
     }
 
     /// Takes in a tick with its `events`, and gives the belief before the next. It fails if the numbers
-    /// have lost their meaning.
+    /// have lost their meaning, or a gain has left its range.
     pub fn step(mut self, slice: &Slice, events: &[Event]) -> Option<(Self, Step)> {
         if self.memory != slice.memory {
             let from = std::iter::repeat_n(None, slice.memory).chain((self.memory..self.size()).map(Some));
@@ -276,38 +299,39 @@ impl Belief {
             (self.loads(slice), self.whites(slice, events), self.size(), slice.carry.nrows());
         let (seen, carry) = (loaded(&slice.checks, &loads), loaded(&slice.carry, &loads));
         let (mean, covariance) = (
-            DMatrix::from_column_slice(size, 1, &self.mean),
+            DMatrix::from_column_slice(1, size, &self.mean),
             DMatrix::from_column_slice(size, size, &self.covariance),
         );
 
-        let link = &covariance * seen.transpose();
-        let mut spread = &seen * &link + DMatrix::identity(seen.nrows(), seen.nrows());
-        let mut residual = &slice.residual - &seen * mean.column(0);
-        let (mut cross, mut mean) = (self.advance(&carry, &link), self.advance(&carry, &mean));
-        let mut covariance = self.advance(&carry, &self.advance(&carry, &covariance).transpose());
+        let (link, mut spread) = (times(&seen, &covariance), DMatrix::identity(seen.nrows(), seen.nrows()));
+        add_outer(&mut spread, 1.0, &link, &seen);
+        let mut residual = &slice.residual - outer(&seen, &mean).column(0);
+        let (mut gain, mut mean) =
+            (self.advance(&link, &carry).transpose(), self.advance(&mean, &carry).transpose());
+        let mut covariance = self.advance(&self.advance(&covariance, &carry).transpose(), &carry);
         for &(column, size, variance) in &whites {
             let (checks, carry) = (slice.checks.column(column), slice.carry.column(column));
             spread.ger(variance, &checks, &checks, 1.0);
             residual.axpy(-size, &checks, 1.0);
             if carried > 0 {
-                cross.rows_mut(0, carried).ger(variance, &carry, &checks, 1.0);
+                gain.rows_mut(0, carried).ger(variance, &carry, &checks, 1.0);
                 covariance.view_mut((0, 0), (carried, carried)).ger(variance, &carry, &carry, 1.0);
                 mean.column_mut(0).rows_mut(0, carried).axpy(size, &carry, 1.0);
             }
         }
         for (k, (_, term)) in (carried..).zip(&self.terms) {
-            if let Term::Slow(slow) = term {
+            if let Term::Slow(slow) | Term::Pace(slow) = term {
                 covariance[(k, k)] += 1.0 - slow.correlation.powi(2);
             }
         }
 
-        let (lower, mut across) = (spread.cholesky()?.unpack(), cross.transpose());
-        lower.solve_lower_triangular_unchecked_mut(&mut residual);
-        lower.solve_lower_triangular_unchecked_mut(&mut across);
-        let gain = across.transpose();
+        factor(&mut spread)?;
+        let lower = spread;
+        whiten(residual.as_mut_slice(), &lower);
+        whiten(gain.as_mut_slice(), &lower);
         if !gain.is_empty() {
-            mean += &gain * &residual;
-            covariance.gemm(-1.0, &gain, &across, 1.0);
+            mean.column_mut(0).gemv(1.0, &gain, &residual, 1.0);
+            add_outer(&mut covariance, -1.0, &gain, &gain);
         }
         covariance.fill_upper_triangle_with_lower_triangle();
         let likelihood =
@@ -323,8 +347,8 @@ impl Belief {
         };
         next.hand_over(slice.shift.as_slice(), &slice.covariance_taken);
         next.note_faults(slice);
-        likelihood
-            .is_finite()
+        let is_gain = |((_, term), mean): (&(usize, Term), &f64)| *term != Term::Gain || GAINS.contains(mean);
+        (likelihood.is_finite() && next.terms.iter().zip(&next.mean[carried..]).all(is_gain))
             .then_some((next, Step { likelihood, before: self, loads, whites, lower, residual, gain }))
     }
 
@@ -344,6 +368,9 @@ impl Belief {
                 fault.level += weight * (level - fault.level);
                 (fault.sigma, fault.score_sigma) = (slice.sigmas[column - slice.memory], score_sigma);
                 fault.checked += 1;
+                let normalized = slice.checks.column(column).dot(&slice.residual) / score_sigma;
+                fault.shown += (normalized - fault.shown)
+                    / fault.checked.min(crate::knob("EW", LASTS as f64) as u64) as f64;
             }
             fault.peak = fault.peak.max(self.bias(fault.row, fault.level).0.abs());
             self.faults[place] = fault;
@@ -363,7 +390,7 @@ pub fn loaded(matrix: &DMatrix<f64>, loads: &[(usize, f64)]) -> DMatrix<f64> {
 impl Step {
     /// L⁻¹ G: what each input does to this explanation's whitened residual.
     pub fn checks(&self, slice: &Slice) -> DMatrix<f64> {
-        self.lower.solve_lower_triangular_unchecked(&slice.checks)
+        solve(&self.lower, &slice.checks)
     }
 
     pub fn posterior(&self, slice: &Slice) -> Posterior {
@@ -389,11 +416,8 @@ impl Step {
             covariance[(place(column), place(column))] += variance;
         }
         let link =
-            self.lower.solve_lower_triangular_unchecked(&slice.checks.select_columns(&columns)) * &covariance;
-        Posterior {
-            mean: mean + link.tr_mul(&self.residual),
-            covariance: covariance - link.transpose() * link,
-            columns,
-        }
+            times(&solve(&self.lower, &slice.checks.select_columns(&columns)), &covariance).transpose();
+        add_outer(&mut covariance, -1.0, &link, &link);
+        Posterior { mean: mean + link * &self.residual, covariance, columns }
     }
 }

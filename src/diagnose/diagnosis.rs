@@ -2,7 +2,7 @@
 //! the screen finds something odd.
 
 use super::alarms::{Alarms, Shape};
-use super::belief::{Change, Event};
+use super::belief::{Belief, Change, Event};
 use super::history::{History, Taken};
 use super::inquiry::Inquiry;
 use super::moves::Setting;
@@ -21,8 +21,9 @@ use std::sync::Arc;
 
 /// An inquiry is reviewed at most this often in one tick.
 const REVIEWS: u32 = 3;
-/// Noise that has become less gives no odd sum, so an inquiry with any is reviewed this often.
-const NOISE_REVIEWS: u64 = 16;
+/// Noise that has become less gives no odd sum, so an inquiry with any is reviewed this often: a
+/// row's, and the process's.
+const NOISE_REVIEWS: (u64, u64) = (16, 128);
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Diagnosis {
@@ -124,18 +125,12 @@ impl Diagnosis {
         for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
             // An operator has taken the sensor out of service, or it has proved to be stuck.
             let ended = inquiry.charges.extract_if(.., |charge| !alarms.is_statistical(charge.alarm));
-            let ended: Vec<usize> = ended.flat_map(|charge| charge.rows).collect();
+            let mut ended: Vec<usize> = ended.flat_map(|charge| charge.rows).collect();
+            ended.extend(inquiry.faded(rows));
             for rival in &mut inquiry.rivals {
                 rival.move_on(oldest, now);
                 for &row in &ended {
-                    rival.belief_mut().apply(&Event {
-                        tick: now,
-                        onset: now,
-                        row,
-                        change: Change::Repair,
-                        cost: 0.0,
-                    });
-                    rival.checkpoints.drain(..rival.checkpoints.len() - 1);
+                    rival.absolve(row);
                 }
             }
             let errors = inquiry.expected(rows, tick.0, filter.state().prior().len());
@@ -229,15 +224,20 @@ impl Diagnosis {
             return Some(Call { inquiry, ticks: 128, tries_colours: true });
         }
         for (inquiry, own) in self.inquiries.iter().enumerate().filter(|(_, own)| !own.is_idle) {
-            let faults = &own.rivals[0].belief().faults;
-            let is_noisy = now.is_multiple_of(NOISE_REVIEWS)
-                && (faults.iter().any(|fault| fault.noise > 0.0)
-                    || (faults.len() > 1 && rows.layout.is_curved));
+            let belief = own.rivals[0].belief();
+            let every = match &belief.faults {
+                faults if faults.iter().any(|fault| fault.noise > 0.0) => NOISE_REVIEWS.0,
+                faults if faults.len() > 1 && rows.layout.is_curved => NOISE_REVIEWS.0,
+                _ if belief.paces().next().is_some() => NOISE_REVIEWS.1,
+                _ => 0,
+            };
+            let is_noisy = every > 0 && now.is_multiple_of(every);
             // A nonlinear tick's first review was on a tangent that the fault had bent.
             let is_bent =
                 rows.layout.is_curved && own.tick.reviews == 1 && !own.rivals[0].events_from(now).is_empty();
             if (own.tick.reviews == 0 && (own.tick.has_upset || is_noisy)) || is_bent {
-                let ticks = self.recent(inquiry, now).max(if is_noisy { 2 * NOISE_REVIEWS } else { 0 });
+                let ticks =
+                    self.recent(inquiry, now).max(if is_noisy { every.max(2 * NOISE_REVIEWS.0) } else { 0 });
                 return Some(Call { inquiry, ticks, tries_colours: false });
             }
             if !own.tick.is_vetted && own.would_raise(rows, now) {
@@ -287,6 +287,7 @@ impl Diagnosis {
             self.follow_one(rows, call.inquiry, gain);
         }
         let inquiry = &mut self.inquiries[call.inquiry];
+        let started = std::time::Instant::now();
         let first = inquiry.rivals[0].checkpoint((now + 1).saturating_sub(call.ticks));
         let among = inquiry.among(rows, first, true);
         let mut slices = self.history.slices(rows, (inquiry.id, &among), first, gain);
@@ -318,13 +319,43 @@ impl Diagnosis {
         };
 
         let (before, rivals) =
-            (inquiry.rivals[0].story(now).lasting, review(&inquiry.rivals, &setting, call.tries_colours));
+            (inquiry.rivals[0].belief().clone(), review(&inquiry.rivals, &setting, call.tries_colours));
         inquiry.tick.reviews += 1;
+        if crate::knob("TRACE", 0.0) > 0.0 {
+            eprintln!(
+                "t{now} from {first} col {} in {} out {} took {:?}",
+                call.tries_colours,
+                inquiry.rivals.len(),
+                rivals.len(),
+                started.elapsed()
+            );
+            for r in rivals.iter().take(crate::knob("TRACE", 0.0) as usize) {
+                eprintln!(
+                    "   {:.1} F{:?} T{} {}",
+                    r.odds() - rivals[0].odds(),
+                    r.belief().faults.iter().map(|f| f.row).collect::<Vec<_>>(),
+                    r.belief().terms.len(),
+                    r.events_from(first)
+                        .iter()
+                        .map(|e| format!("{}@{}:{:.2?}", e.row, e.tick, e.change))
+                        .map(|t| t
+                            .chars()
+                            .take(if t.contains("Colour") { 60 } else { 26 })
+                            .collect::<String>())
+                        .take(12)
+                        .collect::<Vec<_>>()
+                        .join(" ")
+                );
+            }
+        }
         if let Some(latest) = slices.pop().filter(|_| !rivals.is_empty()) {
             inquiry.rivals = rivals;
             inquiry.mix(latest);
         }
-        if inquiry.rivals[0].story(now).lasting != before {
+        let (after, noises) = (inquiry.rivals[0].belief(), |own: &Belief| {
+            own.faults.iter().map(|fault| (fault.row, fault.noise > 0.0)).collect::<Vec<_>>()
+        });
+        if after.terms != before.terms || noises(after) != noises(&before) {
             self.screen.forget(&among);
         }
         if call.tries_colours && rows.is_whole {

@@ -10,6 +10,7 @@
 
 mod alarms;
 mod belief;
+mod dense;
 mod diagnosis;
 mod health;
 mod history;

@@ -5,7 +5,7 @@ use super::history::Slice;
 use super::rows::{Role, Rows, Spike, evidence};
 use super::signs::{Best, Sign, Signs};
 use super::tuning::{
-    ABSURD, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE,
+    ABSURD, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE, TREND,
 };
 use crate::model::Slow;
 
@@ -60,12 +60,22 @@ impl Setting<'_> {
     pub fn moves(&self, belief: &Belief, signs: &[Signs], is_screened: bool) -> Vec<Move> {
         let mut moves = self.spikes(signs);
         for (place, (&row, signs)) in self.latest().rows.iter().zip(signs).enumerate() {
+            if self.rows.roles[row].is_process() {
+                moves.extend(self.paces(belief, row, signs));
+            }
+            if !self.rows.roles[row].can_be_accused() {
+                continue;
+            }
             moves.extend(self.scatter(belief, row, signs));
             if belief.fault(row).is_some() {
                 moves.extend(self.changes(row, signs));
             } else {
-                moves.extend(self.onsets(row, signs));
-                moves.extend(self.old_step(place, signs).filter(|_| is_screened));
+                let old = self.old_step(place, signs).filter(|_| is_screened);
+                moves.extend(
+                    self.onsets(row, signs)
+                        .chain(old)
+                        .filter(|own| self.is_beyond_tolerance(place, &own.events[0])),
+                );
             }
         }
 
@@ -73,6 +83,19 @@ impl Setting<'_> {
             .retain(|own| own.gain > LISTED.0.ln() && own.events.iter().all(|event| self.is_credible(event)));
         moves.sort_by(|a, b| b.gain.total_cmp(&a.gain));
         moves
+    }
+
+    /// What a calibrated row does while all is well is for its slow noise to explain.
+    fn is_beyond_tolerance(&self, place: usize, event: &Event) -> bool {
+        let (slice, tolerance) =
+            (self.latest(), self.rows.usual(event.row).map_or(0.0, |noise| noise.tolerance));
+        let size = match event.change {
+            Change::Step(size, _) => size,
+            Change::Gain(share, _) => share * slice.levels[place],
+            Change::Ramp(slope, _) => slope * (slice.tick + 1 - event.tick) as f64,
+            _ => return true,
+        };
+        size.abs() * slice.checks.column(slice.memory + place).norm() >= crate::knob("ADM", 0.8) * tolerance
     }
 
     /// Otherwise one warm thermometer could be explained by a heater at 35,000%.
@@ -122,32 +145,35 @@ impl Setting<'_> {
     }
 
     fn shapes(&self, row: usize, signs: &Signs) -> impl Iterator<Item = (Best, Shape, f64)> + use<> {
-        let role = self.rows.roles[row];
+        let is_gain = self.rows.roles[row] == Role::Sensor && GAINS.contains(&signs.gain.sign.size());
         let shapes = [
-            (role.can_be_accused() || role == Role::Drift, signs.step, Change::Step as Shape, 0.0),
-            (
-                role == Role::Sensor && GAINS.contains(&signs.gain.sign.size()),
-                signs.gain,
-                Change::Gain,
-                OTHER_SHAPE,
-            ),
-            (role.can_be_accused(), signs.ramp, Change::Ramp, OTHER_SHAPE),
+            (true, signs.step, Change::Step as Shape, 0.0),
+            (is_gain, signs.gain, Change::Gain, OTHER_SHAPE),
+            (true, signs.ramp, Change::Ramp, OTHER_SHAPE),
         ];
         shapes.into_iter().filter(|own| own.0 && own.1.odds.is_finite()).map(|own| (own.1, own.2, own.3))
     }
 
     /// A lasting error in a row that had none. It is paid for every tick at which it may have begun.
     fn onsets(&self, row: usize, signs: &Signs) -> impl Iterator<Item = Move> {
-        let is_fault = self.rows.roles[row].can_be_accused();
         let onset = move |(Best { sign, odds }, shape, extra): (Best, Shape, f64)| {
-            let cost = if is_fault {
-                self.rows.step_cost + extra - (odds - evidence(sign.strength()))
-            } else {
-                self.spike.cost + PROCESS_CHANGE
-            };
+            let cost = self.rows.step_cost + extra - (odds - evidence(sign.strength()));
             sized(row, sign, shape, sign.size().powi(2), cost)
         };
-        self.shapes(row, signs).map(onset).filter(move |own| is_fault || own.gain > 0.0)
+        self.shapes(row, signs).map(onset)
+    }
+
+    /// A process that keeps moving one way, or moves more than it should.
+    fn paces(&self, belief: &Belief, row: usize, signs: &Signs) -> impl Iterator<Item = Move> {
+        let (cost, step, scatter) = (self.spike.cost + PROCESS_CHANGE, signs.step.sign, signs.scatter);
+        let before = belief.paces().find(|own| own.0 == row).map_or(0.0, |own| own.1.share);
+        let pace = |tick: u64, variance: f64, correlation: f64, odds: f64| {
+            let pace = Slow { share: before + variance / self.rows.slack[row].powi(2), correlation };
+            let events = vec![plain(tick, row, Change::Pace(pace), cost)];
+            (variance > 0.0 && odds > cost).then_some(Move { events, gain: odds - cost })
+        };
+        let trend = pace(step.tick, step.size().powi(2), TREND, evidence(step.strength()));
+        trend.into_iter().chain(pace(scatter.tick, scatter.variance, 0.0, scatter.odds))
     }
 
     /// A step that began before the slices. The screen's sums are its prior.
@@ -168,8 +194,7 @@ impl Setting<'_> {
             change: Change::Step(old.size(), 1.0 / old.info),
             cost: cost + 0.5 * (strength.ln() + 1.0 - old.strength() - (recent.info / old.info).ln_1p()),
         };
-        (self.rows.roles[row].can_be_accused() && strength > 1.0)
-            .then(|| Move { events: vec![event], gain: evidence(strength) - cost })
+        (strength > 1.0).then(|| Move { events: vec![event], gain: evidence(strength) - cost })
     }
 
     /// A further error in a row that has one, or its end.
@@ -193,7 +218,6 @@ impl Setting<'_> {
     fn scatter(&self, belief: &Belief, row: usize, signs: &Signs) -> Vec<Move> {
         let (scatter, now) = (signs.scatter, belief.fault(row).map(|fault| fault.noise));
         let cost = match (self.rows.roles[row], now) {
-            (Role::Fixed, _) => return Vec::new(),
             (_, Some(_)) => CHANGE,
             (Role::Sensor | Role::Law, None) => self.rows.step_cost + OTHER_SHAPE,
             (_, None) => self.spike.cost + PROCESS_CHANGE,
@@ -214,55 +238,47 @@ impl Setting<'_> {
     /// A trip, a start or a new regime moves every drifting variable at once, for the cost of one. Balances
     /// tie such variables together, so no row's own sign tells the size, and several are tried.
     fn process_moves(&self, belief: &Belief, signs: &[Signs]) -> Vec<Vec<Event>> {
-        let rows = || {
-            self.latest()
-                .rows
-                .iter()
-                .copied()
-                .filter(|&row| matches!(self.rows.roles[row], Role::Drift | Role::Dynamics))
-        };
+        let rows = || self.latest().rows.iter().copied().filter(|&row| self.rows.roles[row].is_process());
         let (cost, limit, mut moves) =
             (self.spike.cost + PROCESS_CHANGE, self.spike.limit.powi(2), Vec::new());
         let count = rows().count() as f64;
-        if count < 2.0 {
-            return moves;
-        }
-        let all = |tick: u64, change: &dyn Fn(usize, f64) -> Change| {
-            rows()
-                .map(|row| plain(tick, row, change(row, self.rows.slack[row].powi(2)), cost / count))
-                .collect()
+        let all = |tick: u64, change: &dyn Fn(usize) -> Change| {
+            rows().map(|row| plain(tick, row, change(row), cost / count)).collect()
         };
-        let kinds: [(Shape, fn(&Signs) -> Sign); 3] = [
-            (Change::Spike, |own| own.spikes[0]),
-            (Change::Spike, |own| own.spikes[1]),
-            (Change::Step, |own| own.step.sign),
-        ];
-        for (place, (shape, sign_of)) in kinds.into_iter().enumerate() {
+        let lead = |sign_of: fn(&Signs) -> Sign| {
             let odd = || signs.iter().map(sign_of).filter(|sign| sign.strength() > limit);
-            let is_possible = place < 2 || rows().all(|row| self.rows.roles[row] == Role::Drift);
-            let Some(lead) = odd()
+            odd()
                 .max_by(|a, b| a.strength().total_cmp(&b.strength()))
-                .filter(|_| is_possible && odd().count() > 1)
-            else {
-                continue;
+                .filter(|_| count > 1.0 && odd().count() > 1)
+        };
+        for jump in [lead(|own| own.spikes[0]), lead(|own| own.spikes[1])].into_iter().flatten() {
+            let shares = [1.0, 1e2, 1e4].map(|scale| (scale * jump.strength()).min(FLAT * 1e4));
+            moves.extend(shares.map(|share| {
+                all(jump.tick, &|row| Change::Spike(0.0, share * self.rows.slack[row].powi(2)))
+            }));
+        }
+        let before = belief.paces().map(|own| own.1.share).fold(0.0, f64::max);
+        let mut quicken = |tick: u64, correlation: f64, shares: [f64; 3]| {
+            moves.extend(shares.map(|share| {
+                all(tick, &|_| Change::Pace(Slow { share: share * before.max(1.0), correlation }))
+            }));
+        };
+        if let Some(trend) = lead(|own| own.step.sign) {
+            quicken(trend.tick, TREND, [0.3, 0.3 * trend.strength().sqrt(), 3.0 * trend.strength()]);
+        }
+        let scatters =
+            signs.iter().map(|own| own.scatter).filter(|own| own.odds > cost && own.variance > 0.0);
+        if let Some(scatter) = scatters.max_by(|a, b| a.odds.total_cmp(&b.odds)).filter(|_| count > 1.0) {
+            quicken(scatter.tick, 0.0, [5.0, 50.0, 1e3]);
+        }
+        let calm = |by: f64| {
+            let cost = COLOUR / belief.paces().count() as f64;
+            let event = |(row, pace): (usize, Slow)| {
+                plain(self.slices[0].tick, row, Change::Pace(Slow { share: by * pace.share, ..pace }), cost)
             };
-            let scales = if place < 2 { [1.0, 1e2, 1e4] } else { [1e-2, 1.0, 1e2] };
-            moves.extend(scales.map(|scale| {
-                all(lead.tick, &|_, variance| {
-                    shape(0.0, (scale * lead.strength()).min(FLAT * 1e4) * variance)
-                })
-            }));
-        }
-        let noise = |row: usize| belief.fault(row).map_or(0.0, |fault| fault.noise);
-        let scatter =
-            signs.iter().map(|own| own.scatter).max_by(|a, b| a.odds.total_cmp(&b.odds)).unwrap_or_default();
-        if scatter.odds > cost && scatter.variance > 0.0 {
-            moves.extend([5.0, 50.0, 1e3].map(|scale| {
-                all(scatter.tick, &|row, variance| Change::Noise(scale * (noise(row) + variance)))
-            }));
-        } else if scatter.odds > 2.0 && rows().all(|row| noise(row) > 0.0) {
-            moves.push(all(scatter.tick, &|row, _| Change::Noise(noise(row) / 10.0)));
-        }
+            belief.paces().map(event).collect()
+        };
+        moves.extend([0.0, 0.1].into_iter().filter(|_| before > 0.0).map(calm));
         moves
     }
 

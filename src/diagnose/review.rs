@@ -4,7 +4,7 @@
 //! best is made to do without each thing that it assumes, and to explain the ticks anew. So an early wrong
 //! guess is undone, a run of spikes becomes a step, and causes that cannot be told apart are all found.
 
-use super::belief::{Change, Event};
+use super::belief::{Change, Event, Term};
 use super::moves::Setting;
 use super::rival::{Lasting, Rival, Story};
 use super::signs::{Signs, look_back};
@@ -23,6 +23,8 @@ struct Entrant {
     /// Its log odds before the first slice, and each slice's log likelihood.
     anchor: f64,
     likelihoods: Vec<f64>,
+    /// The rival that it comes from.
+    root: usize,
     has_moved: bool,
     is_relaxed: bool,
 }
@@ -39,19 +41,24 @@ struct Review<'a> {
 pub fn review(rivals: &[Rival], setting: &Setting, tries_colours: bool) -> Vec<Rival> {
     let screened = rivals[0].story(setting.latest().tick).lasting;
     let mut review = Review { setting, entrants: Vec::new(), screened };
-    let roots: Vec<Entrant> = rivals.iter().filter_map(|rival| review.enter(rival)).collect();
+    let roots: Vec<Entrant> = rivals
+        .iter()
+        .filter_map(|rival| review.enter(rival))
+        .zip(0..)
+        .map(|(own, root)| Entrant { root, ..own })
+        .collect();
     for root in &roots {
         review.admit(Entrant { has_moved: true, ..root.clone() });
     }
     // The right one often looks bad for a tick, so all move before any is dropped.
-    let least = roots.iter().map(|root| root.rival.earlier).fold(f64::NEG_INFINITY, f64::max) + LISTED.1.ln();
-    for (place, root) in roots.iter().enumerate().filter(|own| own.1.rival.earlier > least) {
-        review.expand(root, place == 0);
+    for root in &roots {
+        review.expand(root, root.root == 0);
     }
     review.improve();
     if tries_colours && review.recolour() {
         review.improve();
     }
+    review.share_findings(&roots);
     review.entrants.into_iter().map(|own| own.0.rival).collect()
 }
 
@@ -96,7 +103,7 @@ impl Review<'_> {
         let (mut rival, mut likelihoods) = (rival.clone(), Vec::new());
         rival.run(self.setting.slices, |step| likelihoods.push(step.likelihood))?;
         let anchor = rival.earlier - self.before_latest(&rival, &likelihoods);
-        Some(Entrant { rival, anchor, likelihoods, has_moved: false, is_relaxed: false })
+        Some(Entrant { rival, anchor, likelihoods, root: 0, has_moved: false, is_relaxed: false })
     }
 
     /// A parent without the events that are `dropped`, and with those that are `added`.
@@ -112,6 +119,7 @@ impl Review<'_> {
             added.iter().filter(|new| new.row == old.row && new.tick <= old.tick).any(|new| {
                 match (&new.change, &old.change) {
                     (Change::Colour(_), old) => matches!(old, Change::Colour(_)),
+                    (Change::Pace(_), old) => matches!(old, Change::Pace(_)),
                     (Change::Repair, old) => !matches!(old, Change::Colour(_) | Change::Spike(..)),
                     _ => false,
                 }
@@ -129,7 +137,14 @@ impl Review<'_> {
         let mut likelihoods = parent.likelihoods[..kept].to_vec();
         rival.run(&self.setting.slices[kept..], |step| likelihoods.push(step.likelihood))?;
         rival.earlier = parent.anchor + self.before_latest(&rival, &likelihoods);
-        Some(Entrant { rival, anchor: parent.anchor, likelihoods, has_moved: false, is_relaxed: false })
+        Some(Entrant {
+            rival,
+            anchor: parent.anchor,
+            likelihoods,
+            root: parent.root,
+            has_moved: false,
+            is_relaxed: false,
+        })
     }
 
     fn admit(&mut self, entrant: Entrant) {
@@ -171,7 +186,7 @@ impl Review<'_> {
             if gain > to_beat - odds {
                 best = Some(child.clone());
             }
-            if gain > 0.0 || events.len() == 1 {
+            if gain > 0.0 || (events.len() == 1 && !matches!(events[0].change, Change::Pace(_))) {
                 self.admit(child);
             }
         }
@@ -182,21 +197,43 @@ impl Review<'_> {
         for _ in 0..ROUNDS {
             let Some((best, _)) = self.entrants.first_mut() else { return };
             if !std::mem::replace(&mut best.has_moved, true) {
-                // While the best still gains, those beside it would be left behind for want of the same move.
-                let (best, least) = (best.clone(), self.best_odds() + LISTED.0.ln());
-                let waiting =
-                    self.entrants.iter().filter(|own| !own.0.has_moved && own.0.rival.odds() > least);
-                let waiting: Vec<Entrant> = waiting.take(BEAM / 3).map(|own| own.0.clone()).collect();
-                if self.expand(&best, true).is_some() {
-                    for parent in &waiting {
-                        self.expand(parent, false);
-                    }
-                }
+                let best = best.clone();
+                self.expand(&best, true);
             } else if !std::mem::replace(&mut best.is_relaxed, true) {
                 let best = best.clone();
                 self.relax(&best);
             } else {
                 return;
+            }
+        }
+    }
+
+    /// What the best has found out serves the other causes of its old faults as well. Without it they would
+    /// fall behind, though the readings had said nothing against them.
+    fn share_findings(&mut self, roots: &[Entrant]) {
+        let Some(best) = self.entrants.first().map(|best| best.0.clone()) else { return };
+        let (found, origin) = (best.rival.events_from(self.first()), &roots[best.root].rival);
+        for root in roots
+            .iter()
+            .filter(|root| root.root != best.root && found != origin.events_from(self.setting.slices[0].tick))
+        {
+            let shapes = |rival: &Rival, row: usize| {
+                let belief = rival.belief();
+                (
+                    belief.fault(row).is_some(),
+                    [Term::Offset, Term::Slope, Term::Gain].map(|term| belief.place(row, term).is_some()),
+                )
+            };
+            let is_own = |event: &Event| {
+                !matches!(event.change, Change::Spike(..) | Change::Colour(_))
+                    && shapes(&root.rival, event.row) != shapes(origin, event.row)
+            };
+            let shared: Vec<Event> = found.iter().filter(|event| !is_own(event)).cloned().collect();
+            if let Some(child) = self.child(root, |event| !is_own(event), &shared) {
+                if found.iter().any(is_own) || child.rival.odds() < best.rival.odds() - MARGIN {
+                    self.expand(&child, false);
+                }
+                self.admit(child);
             }
         }
     }
@@ -207,28 +244,34 @@ impl Review<'_> {
         let is_spike = |event: &Event| matches!(event.change, Change::Spike(..));
         let events: Vec<&Event> =
             best.rival.events_from(self.first()).iter().filter(|event| is_assumed(event)).collect();
+        // The process moves as a whole.
+        let subject =
+            |event: &Event| Some(event.row).filter(|&row| !self.setting.rows.roles[row].is_process());
         let mut rows = Vec::new();
         for event in events.iter().rev() {
             // A spike that has stood alone for a while is settled.
             let is_open = !is_spike(event) || event.tick + 4 > self.setting.latest().tick;
-            if is_open && !rows.contains(&event.row) {
-                rows.push(event.row);
+            if is_open && !rows.contains(&subject(event)) {
+                rows.push(subject(event));
             }
         }
         let mut bare: Vec<_> = rows
             .iter()
             .take(8)
-            .map(|&row| self.child(best, |event| is_assumed(event) && event.row == row, &[]))
+            .map(|&row| self.child(best, |event| is_assumed(event) && subject(event) == row, &[]))
             .collect();
-        if events.iter().any(|event| event.row != events[0].row) && !rows.is_empty() {
+        if events.iter().any(|event| subject(event) != subject(events[0])) && !rows.is_empty() {
             bare.push(self.child(best, is_assumed, &[]));
             if !events.iter().all(|event| is_spike(event)) {
                 bare.push(self.child(best, is_spike, &[]));
             }
         }
+        let mut ticks: Vec<u64> = events.iter().map(|event| event.tick).collect();
+        ticks.dedup();
+        let depth = ticks.len().max(rows.len()).min(8);
         for mut entrant in bare.into_iter().flatten() {
             self.admit(Entrant { has_moved: true, ..entrant.clone() });
-            for _ in 0..events.len().min(8) {
+            for _ in 0..depth {
                 let Some(better) = self.expand(&entrant, true) else { break };
                 entrant = better;
             }
@@ -275,7 +318,7 @@ impl Review<'_> {
         else {
             return false;
         };
-        for (parent, _) in std::mem::take(&mut self.entrants) {
+        for (parent, _) in std::mem::take(&mut self.entrants).into_iter().take(FEW_MOVES) {
             if let Some(child) = self.child(&parent, |_| false, &events) {
                 self.admit(child);
             }

@@ -87,6 +87,22 @@ impl Rival {
         self.events.retain(|event| event.tick >= first);
     }
 
+    /// Drops a row's lasting error, as if it had never been.
+    pub fn absolve(&mut self, row: usize) {
+        self.events.retain(|event| {
+            event.row != row || matches!(event.change, Change::Spike(..) | Change::Colour(_))
+        });
+        for (tick, belief) in self.checkpoints.iter_mut().filter(|own| own.1.fault(row).is_some()) {
+            Arc::make_mut(belief).apply(&Event {
+                tick: *tick,
+                onset: *tick,
+                row,
+                change: Change::Repair,
+                cost: 0.0,
+            });
+        }
+    }
+
     /// The rows that its filter needs.
     pub fn rows(&self, from: u64) -> impl Iterator<Item = usize> {
         let beliefs = self.checkpoints.iter().filter(move |own| own.0 >= from).map(|own| &own.1);
@@ -98,15 +114,17 @@ impl Rival {
 
     pub fn story(&self, now: u64) -> Story {
         let code = |term: Term| match term {
-            Term::Offset => 1,
-            Term::Slope => 2,
-            Term::Gain => 3,
-            Term::Slow(slow) => (slow.share + 2.0 * slow.correlation).to_bits(),
+            Term::Offset => Some(1),
+            Term::Slope => Some(2),
+            Term::Gain => Some(3),
+            Term::Slow(slow) => Some((slow.share + 2.0 * slow.correlation).to_bits()),
+            // The ways in which a process may be lively are many, and the best stands for all.
+            Term::Pace(_) => None,
         };
         let belief = self.belief();
         let noisy = belief.faults.iter().filter(|fault| fault.noise > 0.0).map(|fault| (fault.row, 0));
         let mut lasting: Lasting =
-            belief.terms.iter().map(|&(row, term)| (row, code(term))).chain(noisy).collect();
+            belief.terms.iter().filter_map(|&(row, term)| Some((row, code(term)?))).chain(noisy).collect();
         lasting.sort_unstable();
         let spikes = self.events_from((now + 1).saturating_sub(RECENT)).iter();
         let spikes = spikes.filter(|event| matches!(event.change, Change::Spike(..)));

@@ -23,6 +23,11 @@ impl Role {
     pub fn can_be_accused(self) -> bool {
         matches!(self, Self::Sensor | Self::Law | Self::Rough)
     }
+
+    /// Whether its noise is the process's own movement.
+    pub fn is_process(self) -> bool {
+        matches!(self, Self::Drift | Self::Dynamics)
+    }
 }
 
 pub struct Rows {
@@ -37,6 +42,7 @@ pub struct Rows {
     /// Whether an inquiry takes in every row, as opposed to a neighbourhood.
     pub is_whole: bool,
     pub is_calibrated: bool,
+    most_tolerant: usize,
     pub history: usize,
     pub step_cost: f64,
     /// The squared sum of scores, in its own sigmas, that calls for a review.
@@ -72,6 +78,7 @@ impl Rows {
             equation_offsets: Vec::new(),
             is_whole: count <= WHOLE,
             is_calibrated: false,
+            most_tolerant: 0,
             history: (HISTORY.0 / (count + carried * carried).max(1)).clamp(HISTORY.1, longest),
             step_cost,
             odd_sum: ODD * 2.0 * (step_cost - DOUBT.ln()),
@@ -80,6 +87,8 @@ impl Rows {
         let offset =
             |row: usize| Some((row, rows.noise(row)?.offset * rows.slack[row])).filter(|own| own.1 != 0.0);
         rows.equation_offsets = (0..count).filter_map(offset).collect();
+        let tolerance = |row: &usize| rows.noise(*row).map_or(0.0, |noise| noise.tolerance);
+        rows.most_tolerant = (0..count).max_by(|a, b| tolerance(a).total_cmp(&tolerance(b))).unwrap_or(0);
         rows.is_calibrated = (0..count).any(|row| rows.noise(row).is_some_and(Noise::is_coloured));
         rows
     }
@@ -98,6 +107,13 @@ impl Rows {
             Row::Sensor(number) => self.layout.model.sensors[number].learnt.as_deref(),
             Row::Equation(number) => self.layout.model.equations[number].learnt.as_deref(),
         }
+    }
+
+    /// What bounds a row's normalized correction while all is well. An exact equation has no noise to learn,
+    /// but its sensors' errors show in it.
+    pub fn usual(&self, row: usize) -> Option<&Noise> {
+        let row = if self.roles[row] == Role::Law { self.most_tolerant } else { row };
+        self.noise(row).filter(|noise| noise.tolerance > 0.0)
     }
 
     pub fn min_bias(&self, row: usize) -> f64 {

@@ -13,6 +13,7 @@
 //! A shape is a weight w for each tick: 1 for a step, and the flow for a gain. A ramp is a step on a ramp.
 
 use super::belief::{Step, loaded};
+use super::dense::{outer, times};
 use super::history::Slice;
 use super::rows::evidence;
 use nalgebra::DMatrix;
@@ -122,13 +123,13 @@ pub fn look_back(slices: &[Slice], steps: &[Arc<Step>]) -> Vec<Signs> {
         }
 
         let checks = step.checks(slice);
-        let (seen, direct) = (loaded(&checks, &step.loads), checks.columns(slice.memory, count));
-        let mut left = -(&step.gain * direct);
+        let (seen, direct) = (loaded(&checks, &step.loads), checks.columns(slice.memory, count).into_owned());
+        let mut left = -times(&step.gain, &direct);
         let mut in_memory = left.rows_mut(0, carried);
         in_memory += slice.carry.columns(slice.memory, count);
-        let onward = step.before.advance(&loaded(&slice.carry, &step.loads), &DMatrix::identity(size, size))
-            - &step.gain * &seen;
-        let (weighted, back, seen_back) = (&info * &left, onward.transpose(), seen.transpose());
+        let back = step.before.advance(&DMatrix::identity(size, size), &loaded(&slice.carry, &step.loads))
+            - times(&step.gain, &seen).transpose();
+        let (weighted, seen_back) = (times(&info, &left), seen.transpose());
 
         for (row, (signs, sums)) in signs.iter_mut().zip(&mut running).enumerate() {
             let (direct, left) = (direct.column(row), left.column(row));
@@ -149,8 +150,8 @@ pub fn look_back(slices: &[Slice], steps: &[Arc<Step>]) -> Vec<Signs> {
             }
         }
 
-        let link = &seen_back * direct + &back * weighted;
-        pulls = &back * pulls;
+        let link = times(&seen_back, &direct) + times(&back, &weighted);
+        pulls = times(&back, &pulls);
         pulls.column_mut(0).axpy(1.0, &(&seen_back * &step.residual), 1.0);
         for row in 0..count {
             for state in 0..size {
@@ -160,7 +161,7 @@ pub fn look_back(slices: &[Slice], steps: &[Arc<Step>]) -> Vec<Signs> {
                 pulls[(state, 1 + 2 * count + row)] += pulls[(state, 1 + row)];
             }
         }
-        info = seen_back * seen + back * (info * onward);
+        info = times(&seen_back, &seen) + outer(&times(&back, &info), &back);
     }
     for (signs, sums) in signs.iter_mut().zip(running) {
         (signs.standing, signs.smoothness) = (sums.step, sums.products / sums.impulses.0.max(1.0).sqrt());

@@ -30,6 +30,9 @@ pub const COLOURS: [(f64, f64); 11] = [
     (0.96, 0.9999),
 ];
 
+/// The correlation from tick to tick of a process that keeps moving one way.
+pub const TREND: f64 = 0.98;
+
 /// An alarm is raised when the rivals with its fault hold all but this share, and cleared when they hold
 /// less than it. The values are the mixture of the rivals above it.
 pub const DOUBT: f64 = 0.01;

@@ -41,12 +41,20 @@ impl Claim {
         let (size, sigma) = (bias.abs(), variance.sqrt());
         let (slow, score_sigma) =
             (belief.slow(row).map(|slow| slow.share).sum::<f64>(), fault.score_sigma.max(f64::MIN_POSITIVE));
-        let usual = match rows.noise(row).filter(|noise| noise.tolerance > 0.0) {
-            Some(noise) if fault.checked > 0 => noise.tolerance / score_sigma,
-            _ => WITHIN_SLOW_NOISE * fault.sigma * slow.sqrt(),
+        // A calibrated row is judged by what it shows, too. Its slow noise could hide the end of a fault.
+        let learnt = rows.usual(row).filter(|_| fault.checked > 0);
+        let (usual, brief, size) = match learnt {
+            Some(noise) => (
+                noise.tolerance / score_sigma,
+                noise.usual_for(fault.checked) / score_sigma,
+                size.min(fault.shown * bias.signum() / score_sigma).max(0.0),
+            ),
+            None => (WITHIN_SLOW_NOISE * fault.sigma * slow.sqrt(), 0.0, size),
         };
         let tolerance = usual.max(rows.min_bias(row));
-        let has_shrunk = (size < 3.0 * sigma && 6.0 * sigma < fault.peak) || size + sigma <= 0.7 * tolerance;
+        let has_shrunk = (size < 3.0 * sigma && 6.0 * sigma < fault.peak)
+            || size + if learnt.is_some() { 0.0 } else { sigma } <= crate::knob("CLR", 0.6) * tolerance;
+        let tolerance = tolerance.max(brief);
         let own_variance = if role == Role::Sensor { fault.sigma.powi(2) } else { 0.0 };
         let is_noisy = matches!(role, Role::Sensor | Role::Law)
             && fault.noise > (WITHIN_VARIANCE * own_variance).max(tolerance.powi(2));
@@ -64,7 +72,8 @@ impl Claim {
         } else {
             (Shape::Step, bias)
         };
-        let is_large = shape == Shape::Noise || tolerance == 0.0 || size - 2.0 * sigma > tolerance;
+        let is_large =
+            shape == Shape::Noise || tolerance == 0.0 || size - crate::knob("SIG", 2.0) * sigma > tolerance;
         let bias = if shape == Shape::Noise { (0.0, fault.noise.sqrt()) } else { (bias, sigma) };
         Some(Self {
             share,
@@ -73,7 +82,7 @@ impl Claim {
             shape,
             bias,
             measure,
-            is_worth_an_alarm: is_large && fault.checked >= LASTS,
+            is_worth_an_alarm: is_large && fault.checked >= crate::knob("LASTS", LASTS as f64) as u64,
         })
     }
 }
@@ -150,6 +159,22 @@ impl Inquiry {
             }
             self.charges.push(charge);
         }
+    }
+
+    /// The calibrated rows whose lasting error, by the best rival, has shrunk into their slow noise.
+    pub fn faded(&self, rows: &Rows) -> Vec<usize> {
+        let belief = self.rivals[0].belief();
+        let is_faded = |fault: &&Fault| {
+            let tolerance = rows.usual(fault.row).map_or(0.0, |noise| noise.tolerance);
+            let is_uncharged = self.charges.iter().all(|charge| !charge.rows.contains(&fault.row));
+            fault.checked >= LASTS
+                && fault.noise == 0.0
+                && is_uncharged
+                && (belief.bias(fault.row, fault.level).0.abs() * fault.score_sigma).min(fault.shown.abs())
+                    < crate::knob("CLR", 0.6) * tolerance
+                && tolerance > 0.0
+        };
+        belief.faults.iter().filter(is_faded).map(|fault| fault.row).collect()
     }
 
     /// The rows that the rivals, more likely than not, take for wrong in this tick or in a recent one.

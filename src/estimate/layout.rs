@@ -110,15 +110,6 @@ impl Layout {
         probe.map_or(Row::Sensor(channel), |probe| Row::Equation(self.probes[probe]))
     }
 
-    pub fn channel_of(&self, row: Row) -> Option<usize> {
-        match row {
-            Row::Sensor(sensor) => Some(sensor),
-            Row::Equation(number) => {
-                Some(self.model.sensors.len() + self.probes.binary_search(&number).ok()?)
-            }
-        }
-    }
-
     /// Keeps every tick to the sparse fit, which can tell any covariance.
     pub fn sparse_only(self) -> Self {
         Self { transition: OnceLock::from(None), ..self }

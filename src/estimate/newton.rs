@@ -11,8 +11,8 @@ use std::sync::Arc;
 const MOST_STEPS: usize = 60;
 /// The last step is below this share of each value, and this share of its sigma.
 const SMALL_STEP: (f64, f64) = (2e-7, 1e-3);
-/// A step of this share of a sigma is too small to be worth leaving a domain for.
-const NEAR_AN_EDGE: f64 = 0.01;
+/// A slot is at the edge of a domain if this share of its step, of at most so many sigmas, takes it across.
+const AT_AN_EDGE: (f64, f64) = (0.01, 6.0);
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
 const TURNS_AT_A_CORNER: usize = 10;
 
@@ -290,7 +290,7 @@ fn stop_at_edges(
         }
         for slot in form.terms.iter().map(|term| layout.slot_of(term, delay)) {
             let mut along = |share: f64| value(&|own| if own == slot { share * step[slot] } else { 0.0 });
-            if step[slot].abs() > NEAR_AN_EDGE * sigmas[slot] || !along(1.0).is_nan() {
+            if step[slot].abs() > AT_AN_EDGE.1 * sigmas[slot] || !along(AT_AN_EDGE.0).is_nan() {
                 continue;
             }
             // A root has a value at its edge. A logarithm goes on falling, and has its optimum inside.

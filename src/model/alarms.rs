@@ -16,6 +16,8 @@ pub struct Noise {
     pub slow: Vec<Slow>,
     /// The lasting normalized correction that is still no fault.
     pub tolerance: f64,
+    /// The largest that has lasted for 4, 16, 64, … ticks, as far as that is more.
+    pub excursions: Vec<f64>,
 }
 
 /// A share of a row's variance that follows itself from tick to tick.
@@ -30,19 +32,28 @@ impl Noise {
         !self.slow.is_empty()
     }
 
+    /// The ticks for which each of the `excursions` has lasted.
+    pub fn durations() -> impl Iterator<Item = usize> {
+        (1..6).map(|level| 1 << (2 * level))
+    }
+
+    /// The normalized correction that is no fault if it has lasted only so many ticks.
+    pub fn usual_for(&self, ticks: u64) -> f64 {
+        let reached = Self::durations().skip(1).take_while(|&duration| duration as u64 <= ticks).count();
+        self.excursions.get(reached).map_or(self.tolerance, |size| size.max(self.tolerance))
+    }
+
     fn read(entry: Item) -> Checked<Self> {
-        entry.with_keys(&["offset", "offset_sigma", "slow", "tolerance", "spread"])?;
+        entry.with_keys(&["offset", "offset_sigma", "slow", "tolerance", "excursions", "spread"])?;
         let part = |item: Item| {
             let share = item.with_keys(&["share", "ticks"])?.require("share", "0.5, of the variance")?;
             let correlation = (-1.0 / item.require("ticks", "30, over which it changes")?.positive()?).exp();
-            match share.positive()? {
-                share @ ..=1.0 => Ok(Slow { share, correlation }),
-                _ => Err(share.mistake("a share is at most 1", "calibrate again")),
-            }
+            Ok(Slow { share: share.positive()?, correlation })
         };
-        let spread =
-            entry.optional("spread", |item| item.list()?.map(Item::positive).collect::<Checked<Vec<_>>>())?;
-        let from_spread = Self::from_spread(&spread.unwrap_or_default());
+        let numbers = |key: &str| {
+            entry.optional(key, |item| item.list()?.map(Item::positive).collect::<Checked<Vec<_>>>())
+        };
+        let from_spread = Self::from_spread(&numbers("spread")?.unwrap_or_default());
         Ok(Self {
             offset: entry.optional("offset", Item::number)?.unwrap_or(0.0),
             offset_sigma: entry.optional("offset_sigma", Item::positive)?.unwrap_or(0.0),
@@ -50,6 +61,7 @@ impl Noise {
                 .optional("slow", |item| item.list()?.map(part).collect())?
                 .unwrap_or(from_spread.slow),
             tolerance: entry.optional("tolerance", Item::positive)?.unwrap_or(from_spread.tolerance),
+            excursions: numbers("excursions")?.unwrap_or_default(),
         })
     }
 

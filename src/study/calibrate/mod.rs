@@ -160,6 +160,8 @@ impl Calibration {
             found.factors[..model.sensors.len()].iter_mut().for_each(|factor| *factor = factor.max(1.0));
             residuals = Residuals::new(&record, &found.factors);
         }
+        record.restore_spikes();
+        let excursions = residuals::excursions(&record, &found.factors);
         let name = |channel: usize| match channel.checked_sub(model.sensors.len()) {
             None => model.sensors[channel].tag.clone(),
             Some(probe) => model.equations[layout.probes[probe]].title(),
@@ -204,7 +206,7 @@ impl Calibration {
             let noise = Noise {
                 offset: offset / factor,
                 offset_sigma: (widened * unplaced).sqrt() / factor,
-                ..residuals.noise(channel)
+                ..residuals.noise(channel, &excursions[channel])
             };
             let learnt = Learnt {
                 sigma: before * factor,

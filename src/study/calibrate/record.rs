@@ -22,6 +22,8 @@ pub struct Record {
     assembler: Ticks,
     /// Each tick's number, and a reading for each channel, as it is used after any delay.
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
+    /// The readings that were taken out as spikes: the tick's place, the channel and the reading.
+    spikes: Vec<(usize, usize, f64)>,
 }
 
 /// A block's ticks, its fit, and the tick and channel of each of that fit's channels.
@@ -67,6 +69,7 @@ impl Record {
             shared_noises,
             assembler: Ticks::new(plant),
             ticks: Vec::new(),
+            spikes: Vec::new(),
         })
     }
 
@@ -226,7 +229,17 @@ impl Record {
             }
         }
         self.ticks = ticks;
+        let centred = |&(place, channel, reading): &(usize, usize, f64)| {
+            (place, channel, reading - offsets[channel].0 * self.sigma(channel, reading))
+        };
+        self.spikes = self.spikes.iter().map(centred).collect();
         offsets
+    }
+
+    pub(super) fn restore_spikes(&mut self) {
+        for (place, channel, reading) in self.spikes.drain(..) {
+            self.ticks[place].1[channel] = reading;
+        }
     }
 
     /// Takes out the worst spike of each block until none is left, and returns their number.
@@ -267,10 +280,16 @@ impl Record {
             });
             for &(number, offset, channel) in &spikes {
                 let wanted = self.ticks[blocks[number].start].0 + offset as i64;
-                self.ticks[blocks[number].clone()]
-                    .iter_mut()
-                    .filter(|tick| tick.0 == wanted)
-                    .for_each(|tick| tick.1[channel] = f64::NAN);
+                for place in blocks[number].clone() {
+                    let (number, readings) = &mut self.ticks[place];
+                    if *number == wanted {
+                        self.spikes.push((
+                            place,
+                            channel,
+                            std::mem::replace(&mut readings[channel], f64::NAN),
+                        ));
+                    }
+                }
             }
             spikes.dedup_by_key(|spike| spike.0);
             dropped += spikes.len();

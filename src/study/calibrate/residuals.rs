@@ -5,15 +5,20 @@
 
 use super::record::{Record, median};
 use crate::estimate::fit::{inner, subtract};
-use crate::estimate::{Estimate, Filter};
+use crate::estimate::{Estimate, Filter, Gain, Layout, Tick};
 use crate::model::{Noise, Origin, Slow};
 use crate::page::Chart;
 use serde::Serialize;
+use std::sync::Arc;
 
 /// The times, in ticks, over which the slow parts change.
 const TIMES: [f64; 3] = [4.0, 32.0, 256.0];
 /// A tick counts as if no normalized correction in it were larger.
 const CLIP: f64 = 6.0;
+/// A row explains a tick about as well as the best does if it has this share of its normalized correction.
+const ALIKE: f64 = 0.9;
+/// No change is taken for rarer than this share of the variance makes it, as a short record is too smooth.
+const LEAST_CHANGE: f64 = 0.03;
 /// The tolerance covers this share of the medians over so many ticks.
 const TOLERATED: (f64, usize) = (0.99, 9);
 
@@ -27,14 +32,14 @@ pub struct Imbalance {
 /// that tick's time in seconds.
 type Sample = [f64; 5];
 
-pub struct Residuals<'a> {
-    record: &'a Record,
+pub struct Residuals {
+    layout: Arc<Layout>,
     raw: Vec<Vec<Sample>>,
 }
 
-impl<'a> Residuals<'a> {
-    pub fn new(record: &'a Record, factors: &[f64]) -> Self {
-        Self { record, raw: filtered(record, factors) }
+impl Residuals {
+    pub fn new(record: &Record, factors: &[f64]) -> Self {
+        Self { layout: record.layout.clone(), raw: clipped(record, factors) }
     }
 
     /// Whether some row is off for good, by more than chance and colour explain.
@@ -59,7 +64,7 @@ impl<'a> Residuals<'a> {
 
     pub fn charts(&self) -> Vec<Chart> {
         let checked =
-            self.record.layout.model.sensors.iter().zip(&self.raw).filter(|(_, samples)| !samples.is_empty());
+            self.layout.model.sensors.iter().zip(&self.raw).filter(|(_, samples)| !samples.is_empty());
         let charts = checked.map(|(sensor, samples)| Chart {
             title: sensor.tag.clone(),
             times: samples.iter().map(|sample| sample[4]).collect(),
@@ -72,9 +77,8 @@ impl<'a> Residuals<'a> {
     }
 
     pub fn imbalances(&self) -> Vec<(String, Imbalance)> {
-        let model = &self.record.layout.model;
+        let model = &self.layout.model;
         let equations = self
-            .record
             .layout
             .probes
             .iter()
@@ -88,11 +92,11 @@ impl<'a> Residuals<'a> {
 
     /// Without an offset. A filter's residuals do not show the colour of each row's own noise, so a dynamic
     /// plant learns its slow parts as it runs.
-    pub fn noise(&self, channel: usize) -> Noise {
+    pub fn noise(&self, channel: usize, excursions: &[f64]) -> Noise {
         if !self.is_coloured(channel) {
             return Noise::default();
         }
-        let period = self.record.layout.model.timing.period as f64 / 1e9;
+        let period = self.layout.model.timing.period as f64 / 1e9;
         let z: Vec<(i64, f64)> = self.raw[channel]
             .iter()
             .map(|own| ((own[4] / period).round() as i64, own[0] / own[1].sqrt()))
@@ -100,9 +104,11 @@ impl<'a> Residuals<'a> {
         let medians = z.windows(TOLERATED.1).filter_map(|run| median(run.iter().map(|own| own.1).collect()));
         let mut medians: Vec<f64> = medians.map(f64::abs).collect();
         medians.sort_by(f64::total_cmp);
+        let tolerance = medians.get((TOLERATED.0 * medians.len() as f64) as usize).copied().unwrap_or(0.0);
         Noise {
-            slow: if self.record.layout.carried.is_empty() { slow_parts(&z) } else { Vec::new() },
-            tolerance: medians.get((TOLERATED.0 * medians.len() as f64) as usize).copied().unwrap_or(0.0),
+            slow: if self.layout.carried.is_empty() { slow_parts(&z) } else { Vec::new() },
+            tolerance,
+            excursions: excursions.iter().copied().take_while(|&size| size > tolerance).collect(),
             ..Noise::default()
         }
     }
@@ -114,12 +120,15 @@ fn slow_parts(z: &[(i64, f64)]) -> Vec<Slow> {
     let lags = (0..11).map(|level| 1 << level).filter_map(|lag: i64| {
         let later =
             |tick: i64| z.binary_search_by_key(&(tick + lag), |own| own.0).ok().map(|place| z[place].1);
-        let halves: Vec<f64> =
+        let mut halves: Vec<f64> =
             z.iter().filter_map(|&(tick, now)| Some((later(tick)? - now).powi(2) / 2.0)).collect();
-        let mean = halves.iter().sum::<f64>() / halves.len() as f64;
+        halves.sort_by(f64::total_cmp);
+        // Real changes have heavy tails. A normal variable's square passes 9.55 variances twice in 1,000.
+        let tail = halves.get((0.998 * halves.len() as f64) as usize).map_or(0.0, |far| far / 9.55);
+        let mean = (halves.iter().sum::<f64>() / halves.len() as f64).max(tail) + LEAST_CHANGE * variance;
         (halves.len() as i64 >= 4 * lag && mean > 0.0).then_some((lag as f64, mean))
     });
-    let points: Vec<(f64, f64)> = lags.chain([(f64::INFINITY, variance)]).collect();
+    let points: Vec<(f64, f64)> = lags.collect();
     let rise = |time: f64| points.iter().map(|(lag, value)| -(-lag / time).exp_m1() / value).collect();
     let curves: Vec<Vec<f64>> = std::iter::once(0.0).chain(TIMES).map(rise).collect();
     let (mut parts, mut misses) = (vec![0.0; curves.len()], vec![1.0; points.len()]);
@@ -130,18 +139,17 @@ fn slow_parts(z: &[(i64, f64)]) -> Vec<Slow> {
             *part += change;
         }
     }
-    let total: f64 = parts.iter().sum();
-    let slow = parts[1..]
+    let slow = parts
         .iter()
-        .zip(TIMES)
-        .map(|(part, time)| Slow { share: part / total, correlation: (-1.0 / time).exp() });
+        .zip([0.1].into_iter().chain(TIMES))
+        .map(|(part, time)| Slow { share: part / variance, correlation: (-1.0 / time).exp() });
     slow.filter(|slow| slow.share > 0.01).collect()
 }
 
-fn filtered(record: &Record, factors: &[f64]) -> Vec<Vec<Sample>> {
+/// Runs the plant's filter over the record.
+fn filter(record: &Record, factors: &[f64], mut each: impl FnMut(i64, &Tick, &Gain, &Estimate)) {
     let (mut filter, mut estimate, mut last) =
         (Filter::new(record.layout.clone()), Estimate::default(), None);
-    let mut samples = vec![Vec::new(); factors.len()];
     for (number, readings) in &record.ticks {
         if last.replace(*number).is_some_and(|last| last + 1 != *number) && !record.layout.carried.is_empty()
         {
@@ -149,21 +157,49 @@ fn filtered(record: &Record, factors: &[f64]) -> Vec<Vec<Sample>> {
         }
         let tick = record.tick(readings, factors);
         let Ok(gain) = filter.fit(&tick.readings, &tick.sigmas, &mut estimate) else { continue };
-        let checked = || gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
-        let scale = CLIP
-            / checked().map(|(channel, sigma)| estimate.scores[channel].abs() / sigma).fold(CLIP, f64::max);
-        for (channel, sigma) in checked() {
-            samples[channel].push([
-                scale * estimate.scores[channel],
-                sigma * sigma,
-                scale * estimate.corrections[channel],
-                tick.sigmas[channel],
-                *number as f64 * record.layout.model.timing.period as f64 / 1e9,
-            ]);
-        }
+        each(*number, &tick, &gain, &estimate);
         filter.advance(&gain, &estimate);
     }
+}
+
+/// Each checked channel with its normalized correction.
+fn normalized(gain: &Gain, estimate: &Estimate) -> impl Iterator<Item = (usize, f64)> {
+    let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
+    checked.map(|(channel, sigma)| (channel, estimate.scores[channel] / sigma))
+}
+
+fn clipped(record: &Record, factors: &[f64]) -> Vec<Vec<Sample>> {
+    let mut samples = vec![Vec::new(); factors.len()];
+    filter(record, factors, |number, tick, gain, estimate| {
+        let scale = CLIP / normalized(gain, estimate).map(|own| own.1.abs()).fold(CLIP, f64::max);
+        for (channel, _) in normalized(gain, estimate) {
+            samples[channel].push([
+                scale * estimate.scores[channel],
+                gain.score_sigmas[channel].powi(2),
+                scale * estimate.corrections[channel],
+                tick.sigmas[channel],
+                number as f64 * record.layout.model.timing.period as f64 / 1e9,
+            ]);
+        }
+    });
     samples
+}
+
+/// For each channel, the largest normalized correction that has lasted for each of `Noise::durations`. A
+/// tick counts for the rows that explain it best.
+pub fn excursions(record: &Record, factors: &[f64]) -> Vec<Vec<f64>> {
+    let mut all = vec![Vec::new(); factors.len()];
+    filter(record, factors, |_, _, gain, estimate| {
+        let worst = normalized(gain, estimate).map(|own| own.1.abs()).fold(0.0, f64::max);
+        for (channel, z) in normalized(gain, estimate) {
+            all[channel].push(if z.abs() >= ALIKE * worst { z } else { 0.0 });
+        }
+    });
+    let largest = |z: &[f64], ticks: usize| {
+        let middle = |run: &[f64]| median(run.to_vec()).unwrap_or(0.0).abs();
+        z.windows(ticks + 1).step_by(ticks / 4).map(middle).fold(0.0, f64::max)
+    };
+    all.iter().map(|z| Noise::durations().map(|ticks| largest(z, ticks)).collect()).collect()
 }
 
 fn autocorrelation(samples: &[Sample]) -> Option<f64> {

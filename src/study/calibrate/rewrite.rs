@@ -31,6 +31,12 @@ fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = 
                 ("ticks", rounded(-1.0 / slow.correlation.ln(), 3)),
             ])
         };
+        if !noise.excursions.is_empty() {
+            entry.insert(
+                "excursions",
+                Array::from_iter(noise.excursions.iter().map(|&size| rounded(size, 3))).into(),
+            );
+        }
         if noise.is_coloured() {
             entry.insert("slow", Array::from_iter(noise.slow.iter().map(part)).into());
         }
