@@ -369,8 +369,7 @@ impl Belief {
                 (fault.sigma, fault.score_sigma) = (slice.sigmas[column - slice.memory], score_sigma);
                 fault.checked += 1;
                 let normalized = slice.checks.column(column).dot(&slice.residual) / score_sigma;
-                fault.shown += (normalized - fault.shown)
-                    / fault.checked.min(crate::knob("EW", LASTS as f64) as u64) as f64;
+                fault.shown += (normalized - fault.shown) / fault.checked.min(LASTS) as f64;
             }
             fault.peak = fault.peak.max(self.bias(fault.row, fault.level).0.abs());
             self.faults[place] = fault;

@@ -37,11 +37,11 @@ pub struct Diagnosis {
     is_full: bool,
 }
 
-/// A review that is due: of which inquiry, over how many ticks, and whether colours are tried too.
+/// A review that is due: of which inquiry, over how many ticks, and whether it also tries colours and acquittals.
 pub struct Call {
     inquiry: usize,
     ticks: u64,
-    tries_colours: bool,
+    is_thorough: bool,
 }
 
 impl Diagnosis {
@@ -134,6 +134,7 @@ impl Diagnosis {
                 }
             }
             let errors = inquiry.expected(rows, tick.0, filter.state().prior().len());
+            self.history.latest().expected.extend(&errors);
             self.history.latest().taken.push(Taken { inquiry: inquiry.id, errors, covariance: Vec::new() });
         }
     }
@@ -198,7 +199,7 @@ impl Diagnosis {
             return self.around(rows, gain, row).map(|inquiry| Call {
                 inquiry,
                 ticks: self.recent(inquiry, now),
-                tries_colours: false,
+                is_thorough: false,
             });
         }
         let (correlation, is_resting) = (self.screen.correlation(), |own: &Inquiry| own.rests_until > now);
@@ -211,7 +212,7 @@ impl Diagnosis {
             return Some(Call {
                 inquiry,
                 ticks: self.recent(inquiry, now).max(2 * ticks),
-                tries_colours: false,
+                is_thorough: false,
             });
         }
         if correlation != 0.0
@@ -221,7 +222,7 @@ impl Diagnosis {
         {
             let inquiry = self.around(rows, gain, 0)?;
             self.inquiries[inquiry].coloured_until = now + 1 + now.min(2 * whole) / 2;
-            return Some(Call { inquiry, ticks: 128, tries_colours: true });
+            return Some(Call { inquiry, ticks: 128, is_thorough: true });
         }
         for (inquiry, own) in self.inquiries.iter().enumerate().filter(|(_, own)| !own.is_idle) {
             let belief = own.rivals[0].belief();
@@ -238,11 +239,11 @@ impl Diagnosis {
             if (own.tick.reviews == 0 && (own.tick.has_upset || is_noisy)) || is_bent {
                 let ticks =
                     self.recent(inquiry, now).max(if is_noisy { every.max(2 * NOISE_REVIEWS.0) } else { 0 });
-                return Some(Call { inquiry, ticks, tries_colours: false });
+                return Some(Call { inquiry, ticks, is_thorough: false });
             }
             if !own.tick.is_vetted && own.would_raise(rows, now) {
                 self.inquiries[inquiry].tick.is_vetted = true;
-                return Some(Call { inquiry, ticks: whole, tries_colours: !rows.is_calibrated });
+                return Some(Call { inquiry, ticks: whole, is_thorough: true });
             }
         }
         None
@@ -319,12 +320,12 @@ impl Diagnosis {
         };
 
         let (before, rivals) =
-            (inquiry.rivals[0].belief().clone(), review(&inquiry.rivals, &setting, call.tries_colours));
+            (inquiry.rivals[0].belief().clone(), review(&inquiry.rivals, &setting, call.is_thorough));
         inquiry.tick.reviews += 1;
         if crate::knob("TRACE", 0.0) > 0.0 {
             eprintln!(
                 "t{now} from {first} col {} in {} out {} took {:?}",
-                call.tries_colours,
+                call.is_thorough,
                 inquiry.rivals.len(),
                 rivals.len(),
                 started.elapsed()
@@ -358,7 +359,7 @@ impl Diagnosis {
         if after.terms != before.terms || noises(after) != noises(&before) {
             self.screen.forget(&among);
         }
-        if call.tries_colours && rows.is_whole {
+        if call.is_thorough && rows.is_whole {
             self.screen.forget_smoothness();
         }
         self.take_out(call.inquiry);

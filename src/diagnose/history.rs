@@ -38,6 +38,8 @@ pub struct Past {
     pub sigmas: Vec<f64>,
     pub held: Vec<usize>,
     pub taken: Vec<Taken>,
+    /// By input, the lasting errors that were expected before the tick was seen.
+    pub expected: Vec<(usize, f64)>,
     before: FilterState,
     /// Where a nonlinear plant was linearised.
     pub tangent: Option<Box<Newton>>,
@@ -130,6 +132,7 @@ impl History {
         sigmas[..rows.sensors()].clone_into(&mut past.sigmas);
         held.clone_into(&mut past.held);
         past.taken.clear();
+        past.expected.clear();
         past.before.copy_from(filter.state());
         self.ticks.push_back(past);
         self.count += 1;
@@ -170,14 +173,20 @@ impl History {
 impl Past {
     /// The readings and the memory, less what the chosen inquiries took out.
     pub fn cleaned(&self, rows: &Rows, is_chosen: impl Fn(&Taken) -> bool) -> (Vec<f64>, Vec<f64>) {
+        self.without(rows, self.taken.iter().filter(|taken| is_chosen(taken)).flat_map(|taken| &taken.errors))
+    }
+
+    fn without<'a>(
+        &self,
+        rows: &Rows,
+        errors: impl Iterator<Item = &'a (usize, f64)>,
+    ) -> (Vec<f64>, Vec<f64>) {
         let (mut readings, mut memory) = (self.readings.clone(), self.before.prior().to_vec());
         readings.resize(rows.count(), 0.0);
         for &(row, offset) in &rows.equation_offsets {
             readings[row] -= offset;
         }
-        for &(input, error) in
-            self.taken.iter().filter(|taken| is_chosen(taken)).flat_map(|taken| &taken.errors)
-        {
+        for &(input, error) in errors {
             match input.checked_sub(memory.len()) {
                 Some(row) => readings[row] -= error,
                 None => memory[input] -= error,
@@ -206,6 +215,10 @@ impl Past {
     ) -> Slice {
         let (readings, memory) = self.cleaned(rows, |taken| taken.inquiry != inquiry);
         let mut residual = gain.whitened(&memory, &readings, &mut responses.estimate);
+        if !self.expected.is_empty() {
+            let (readings, memory) = self.without(rows, self.expected.iter());
+            gain.apply(&memory, &readings, &mut responses.estimate);
+        }
         let row = |&row: &usize| match self.sigmas.get(row) {
             _ if !gain.uses[row] => (0.0, 0.0),
             // A gain must multiply the estimate. Times the reading, it would be paid for shrinking the noise.

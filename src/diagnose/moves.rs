@@ -5,7 +5,7 @@ use super::history::Slice;
 use super::rows::{Role, Rows, Spike, evidence};
 use super::signs::{Best, Sign, Signs};
 use super::tuning::{
-    ABSURD, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE, TREND,
+    ABSURD, ADMITTED, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE, TREND,
 };
 use crate::model::Slow;
 
@@ -95,7 +95,7 @@ impl Setting<'_> {
             Change::Ramp(slope, _) => slope * (slice.tick + 1 - event.tick) as f64,
             _ => return true,
         };
-        size.abs() * slice.checks.column(slice.memory + place).norm() >= crate::knob("ADM", 0.8) * tolerance
+        size.abs() * slice.checks.column(slice.memory + place).norm() >= ADMITTED * tolerance
     }
 
     /// Otherwise one warm thermometer could be explained by a heater at 35,000%.
@@ -201,7 +201,10 @@ impl Setting<'_> {
     fn changes(&self, row: usize, signs: &Signs) -> Vec<Move> {
         let (mut moves, mut repairs) = (Vec::new(), Vec::new());
         for (Best { sign, .. }, shape, extra) in self.shapes(row, signs) {
-            moves.push(sized(row, sign, shape, sign.size().powi(2), CHANGE + extra));
+            // One tick alone is a spike.
+            if sign.tick < self.latest().tick {
+                moves.push(sized(row, sign, shape, sign.size().powi(2), CHANGE + extra));
+            }
             if !repairs.contains(&sign.tick) {
                 repairs.push(sign.tick);
                 moves.push(Move {

@@ -7,6 +7,7 @@
 use super::belief::{Change, Event, Term};
 use super::moves::Setting;
 use super::rival::{Lasting, Rival, Story};
+use super::rows::Role;
 use super::signs::{Signs, look_back};
 use super::tuning::{BEAM, LISTED, MARGIN};
 
@@ -35,12 +36,14 @@ struct Review<'a> {
     entrants: Vec<(Entrant, Story)>,
     /// The faults under which the screen's sums were taken.
     screened: Lasting,
+    /// A row that no move may accuse for now.
+    spared: Option<usize>,
 }
 
 /// `rivals` have taken in the latest tick; the first is the one that the screen has followed.
-pub fn review(rivals: &[Rival], setting: &Setting, tries_colours: bool) -> Vec<Rival> {
+pub fn review(rivals: &[Rival], setting: &Setting, is_thorough: bool) -> Vec<Rival> {
     let screened = rivals[0].story(setting.latest().tick).lasting;
-    let mut review = Review { setting, entrants: Vec::new(), screened };
+    let mut review = Review { setting, entrants: Vec::new(), screened, spared: None };
     let roots: Vec<Entrant> = rivals
         .iter()
         .filter_map(|rival| review.enter(rival))
@@ -55,8 +58,11 @@ pub fn review(rivals: &[Rival], setting: &Setting, tries_colours: bool) -> Vec<R
         review.expand(root, root.root == 0);
     }
     review.improve();
-    if tries_colours && review.recolour() {
+    if is_thorough && !setting.rows.is_calibrated && review.recolour() {
         review.improve();
+    }
+    if is_thorough {
+        review.acquit();
     }
     review.share_findings(&roots);
     review.entrants.into_iter().map(|own| own.0.rival).collect()
@@ -95,7 +101,17 @@ impl Review<'_> {
 
     /// What the slices before the latest, and the events in all of them, add to a rival's log odds.
     fn before_latest(&self, rival: &Rival, likelihoods: &[f64]) -> f64 {
-        let costs: f64 = rival.events_from(self.first()).iter().map(|event| event.cost).sum();
+        let (events, roles) = (rival.events_from(self.first()), &self.setting.rows.roles);
+        // A leak takes its flow from somewhere, so the jump that comes with it is no further assumption.
+        let is_fed_leak = |at_once: &&[Event]| {
+            let has = |role: Role, is: fn(&Change) -> bool| {
+                at_once.iter().any(|own| roles[own.row] == role && is(&own.change))
+            };
+            has(Role::Law, |change| matches!(change, Change::Step(..)))
+                && has(Role::Drift, |change| matches!(change, Change::Spike(..)))
+        };
+        let fed_leaks = events.chunk_by(|a, b| a.tick == b.tick).filter(is_fed_leak).count() as f64;
+        let costs = events.iter().map(|event| event.cost).sum::<f64>() - fed_leaks * self.setting.spike.cost;
         likelihoods[..likelihoods.len() - 1].iter().sum::<f64>() - costs
     }
 
@@ -169,6 +185,7 @@ impl Review<'_> {
         let (belief, signs) = (parent.rival.belief(), self.signs(parent)?);
         let is_screened = parent.rival.story(self.setting.latest().tick).lasting == self.screened;
         let mut moves = self.setting.moves(belief, &signs, is_screened);
+        moves.retain(|own| Some(own.events[0].row) != self.spared);
         moves.truncate(if is_leading { BEAM } else { FEW_MOVES });
         // A forecast from far behind has lost digits.
         let (odds, mut best) = (parent.rival.odds(), None::<Entrant>);
@@ -206,6 +223,23 @@ impl Review<'_> {
                 return;
             }
         }
+    }
+
+    /// Before a row is accused, the ticks are explained without it, though that may take several events.
+    fn acquit(&mut self) {
+        let Some(best) = self.entrants.first().map(|best| best.0.clone()) else { return };
+        for fault in &best.rival.belief().faults {
+            self.spared = Some(fault.row);
+            let is_dropped =
+                |event: &Event| event.row == fault.row && !matches!(event.change, Change::Colour(_));
+            let mut entrant = self
+                .child(&best, is_dropped, &[])
+                .filter(|own| own.rival.belief().fault(fault.row).is_none());
+            for _ in 0..FEW_MOVES {
+                entrant = entrant.and_then(|own| self.expand(&own, true));
+            }
+        }
+        self.spared = None;
     }
 
     /// What the best has found out serves the other causes of its old faults as well. Without it they would

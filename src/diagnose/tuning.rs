@@ -44,6 +44,9 @@ pub const LASTS: u64 = 4;
 /// this many times the row's variance.
 pub const WITHIN_SLOW_NOISE: f64 = 1.5;
 pub const WITHIN_VARIANCE: f64 = 2.0;
+/// In shares of a calibrated row's tolerance: the least error that is proposed, and that at which it has ended.
+pub const ADMITTED: f64 = 0.8;
+pub const ENDED: f64 = 0.6;
 /// A gain error's share of the reading: the sensor shows between half and twice the truth.
 pub const GAINS: std::ops::RangeInclusive<f64> = -1.0..=0.5;
 /// No sensor is blamed for hiding a true value this many times its largest recent reading.

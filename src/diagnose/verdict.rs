@@ -5,7 +5,7 @@ use super::alarms::{Alarms, Kind, Shape, Verdict};
 use super::belief::{Belief, Change, Fault, Term};
 use super::inquiry::Inquiry;
 use super::rows::{Role, Rows};
-use super::tuning::{DOUBT, LASTS, LISTED, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
+use super::tuning::{DOUBT, ENDED, LASTS, LISTED, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
 use crate::model::Nanos;
 use serde::{Deserialize, Serialize};
 
@@ -53,7 +53,7 @@ impl Claim {
         };
         let tolerance = usual.max(rows.min_bias(row));
         let has_shrunk = (size < 3.0 * sigma && 6.0 * sigma < fault.peak)
-            || size + if learnt.is_some() { 0.0 } else { sigma } <= crate::knob("CLR", 0.6) * tolerance;
+            || size + if learnt.is_some() { 0.0 } else { sigma } <= ENDED * tolerance;
         let tolerance = tolerance.max(brief);
         let own_variance = if role == Role::Sensor { fault.sigma.powi(2) } else { 0.0 };
         let is_noisy = matches!(role, Role::Sensor | Role::Law)
@@ -72,8 +72,7 @@ impl Claim {
         } else {
             (Shape::Step, bias)
         };
-        let is_large =
-            shape == Shape::Noise || tolerance == 0.0 || size - crate::knob("SIG", 2.0) * sigma > tolerance;
+        let is_large = shape == Shape::Noise || tolerance == 0.0 || size - 2.0 * sigma > tolerance;
         let bias = if shape == Shape::Noise { (0.0, fault.noise.sqrt()) } else { (bias, sigma) };
         Some(Self {
             share,
@@ -82,7 +81,7 @@ impl Claim {
             shape,
             bias,
             measure,
-            is_worth_an_alarm: is_large && fault.checked >= crate::knob("LASTS", LASTS as f64) as u64,
+            is_worth_an_alarm: is_large && fault.checked >= LASTS,
         })
     }
 }
@@ -171,7 +170,7 @@ impl Inquiry {
                 && fault.noise == 0.0
                 && is_uncharged
                 && (belief.bias(fault.row, fault.level).0.abs() * fault.score_sigma).min(fault.shown.abs())
-                    < crate::knob("CLR", 0.6) * tolerance
+                    < ENDED * tolerance
                 && tolerance > 0.0
         };
         belief.faults.iter().filter(is_faded).map(|fault| fault.row).collect()

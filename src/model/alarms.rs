@@ -16,7 +16,7 @@ pub struct Noise {
     pub slow: Vec<Slow>,
     /// The lasting normalized correction that is still no fault.
     pub tolerance: f64,
-    /// The largest that has lasted for 4, 16, 64, … ticks, as far as that is more.
+    /// The largest that has lasted for 4, 16, 64, … ticks, as far as that is much more.
     pub excursions: Vec<f64>,
 }
 

@@ -19,6 +19,8 @@ const CLIP: f64 = 6.0;
 const ALIKE: f64 = 0.9;
 /// No change is taken for rarer than this share of the variance makes it, as a short record is too smooth.
 const LEAST_CHANGE: f64 = 0.03;
+/// An excursion of this many tolerances is no tail of the noise, but an event that the equations lack.
+const EVENT: f64 = 2.0;
 /// The tolerance covers this share of the medians over so many ticks.
 const TOLERATED: (f64, usize) = (0.99, 9);
 
@@ -108,7 +110,7 @@ impl Residuals {
         Noise {
             slow: if self.layout.carried.is_empty() { slow_parts(&z) } else { Vec::new() },
             tolerance,
-            excursions: excursions.iter().copied().take_while(|&size| size > tolerance).collect(),
+            excursions: excursions.iter().copied().take_while(|&size| size > EVENT * tolerance).collect(),
             ..Noise::default()
         }
     }
