@@ -67,7 +67,7 @@ impl Stop {
 }
 
 /// Each score in its own sigmas; NaN for a sensor that nothing checks.
-#[cfg(feature = "unstable-internals")]
+#[cfg(any(test, feature = "unstable-internals"))]
 #[inline]
 pub fn normalize(scores: &[f64], sigmas: &[f64], normalized: &mut Vec<f64>) {
     normalized.clear();
