@@ -103,12 +103,20 @@ impl Diagnosis {
     }
 
     /// Whether a fit has a normalized correction beyond the limit of the tick's own test.
-    pub fn is_odd(&self, gain: &Gain, estimate: &Estimate) -> bool {
+    pub fn is_odd(&mut self, rows: &Rows, gain: &Gain, estimate: &Estimate) -> bool {
+        self.count_tested(rows, gain);
         estimate
             .scores
             .iter()
             .zip(&gain.score_sigmas)
             .any(|(score, &sigma)| sigma > 0.0 && score.abs() > self.spike.limit * sigma)
+    }
+
+    fn count_tested(&mut self, rows: &Rows, gain: &Gain) {
+        let tested = gain.score_sigmas[..rows.sensors()].iter().filter(|&&sigma| sigma > 0.0).count().max(1);
+        if tested != self.spike.tested {
+            self.spike = Spike::new(rows.layout.model.diagnosis.alpha, tested);
+        }
     }
 
     /// Starts on a tick, with the errors that the best rivals expect in it.
@@ -126,7 +134,7 @@ impl Diagnosis {
             // An operator has taken the sensor out of service, or it has proved to be stuck.
             let ended = inquiry.charges.extract_if(.., |charge| !alarms.is_statistical(charge.alarm));
             let mut ended: Vec<usize> = ended.flat_map(|charge| charge.rows).collect();
-            ended.extend(inquiry.faded(rows));
+            ended.extend(inquiry.faded(rows, now));
             for rival in &mut inquiry.rivals {
                 rival.move_on(oldest, now);
                 for &row in &ended {
@@ -141,10 +149,7 @@ impl Diagnosis {
 
     /// The rivals take in the tick, as `gain` has linearised it.
     pub fn follow(&mut self, rows: &Rows, gain: &Arc<Gain>) {
-        let tested = gain.score_sigmas[..rows.sensors()].iter().filter(|&&sigma| sigma > 0.0).count().max(1);
-        if tested != self.spike.tested {
-            self.spike = Spike::new(rows.layout.model.diagnosis.alpha, tested);
-        }
+        self.count_tested(rows, gain);
         for place in 0..self.inquiries.len() {
             if !self.inquiries[place].is_idle {
                 self.follow_one(rows, place, gain);

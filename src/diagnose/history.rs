@@ -20,6 +20,8 @@ use std::sync::Arc;
 
 /// A direction counts while this share of its squared length is left by those before it.
 const SPANNED: f64 = 1e-18;
+/// A sensor is faintly checked if its correction is below this share of its sigma.
+const FAINT: f64 = 0.1;
 
 /// What one inquiry took out of a tick before the filter went on from it.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -164,7 +166,13 @@ impl History {
             let gain = if tick == now { Some(latest.clone()) } else { past.gain(rows, filter) };
             let Some(gain) = gain else { return Slice::blind(tick, among) };
             let responses = if Arc::ptr_eq(&gain, latest) { &mut self.responses } else { &mut earlier };
-            past.slice(rows, tick, (inquiry, among), &gain, responses)
+            let mut slice = past.slice(rows, tick, (inquiry, among), &gain, responses);
+            for row in past.checked_by_noise(rows, among, &gain, filter) {
+                if let Some(column) = slice.column(row) {
+                    slice.checks.column_mut(column).fill(0.0);
+                }
+            }
+            slice
         };
         (first..=now).map(slice).collect()
     }
@@ -195,14 +203,37 @@ impl Past {
         (readings, memory)
     }
 
-    fn gain(&self, rows: &Rows, filter: &mut Filter) -> Option<Arc<Gain>> {
+    /// Puts a filter back to this tick, and gives the rows' sigmas.
+    fn restore(&self, rows: &Rows, filter: &mut Filter) -> Vec<f64> {
         let mut sigmas = self.sigmas.clone();
         sigmas.resize(rows.count(), 0.0);
         filter.restore(self.before.clone());
         if let Some(tangent) = &self.tangent {
             filter.newton.clone_from(tangent);
         }
+        sigmas
+    }
+
+    fn gain(&self, rows: &Rows, filter: &mut Filter) -> Option<Arc<Gain>> {
+        let sigmas = self.restore(rows, filter);
         filter.gain_at_latest(&sigmas)
+    }
+
+    /// In `on * (head - curve) = 0`, the coefficient of `on` is the residual itself. An error in `on` would
+    /// seem to explain each tick's noise, so such a check does not count.
+    fn checked_by_noise(&self, rows: &Rows, among: &[usize], gain: &Gain, filter: &mut Filter) -> Vec<usize> {
+        let is_faint = |&row: &usize| {
+            self.sigmas
+                .get(row)
+                .is_some_and(|sigma| (f64::MIN_POSITIVE..FAINT).contains(&(sigma * gain.score_sigmas[row])))
+        };
+        let mut sensors: Vec<usize> =
+            among.iter().copied().filter(|row| rows.layout.is_curved && is_faint(row)).collect();
+        if !sensors.is_empty() {
+            let sigmas = self.restore(rows, filter);
+            filter.weakly_tied(&sigmas, &mut sensors);
+        }
+        sensors
     }
 
     fn slice(

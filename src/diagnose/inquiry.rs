@@ -9,6 +9,7 @@ use super::tuning::{DOUBT, LISTED};
 use super::verdict::Charge;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 #[derive(Serialize, Deserialize)]
@@ -19,6 +20,10 @@ pub struct Inquiry {
     /// The best first. There is always one.
     pub rivals: Vec<Rival>,
     pub charges: Vec<Charge>,
+    /// The most independent checks that a tick has had.
+    pub checks: usize,
+    /// By row, the tick at which its last alarm cleared. The next one is from then at the earliest.
+    pub cleared: BTreeMap<usize, u64>,
     /// Whether it is down to the plain explanation, which costs nothing to follow.
     pub is_idle: bool,
     /// The ticks from which odd sums, and smooth scores, may call for a review again.
@@ -54,7 +59,18 @@ pub struct Mixture {
 impl Inquiry {
     pub fn new(id: u32, rows: Arc<[usize]>) -> Self {
         let (rivals, charges, tick) = (vec![Rival::default()], Vec::new(), Progress::default());
-        Self { id, rows, rivals, charges, is_idle: true, rests_until: 0, coloured_until: 0, tick }
+        Self {
+            id,
+            rows,
+            rivals,
+            charges,
+            checks: 0,
+            cleared: BTreeMap::new(),
+            is_idle: true,
+            rests_until: 0,
+            coloured_until: 0,
+            tick,
+        }
     }
 
     /// Gives an idle inquiry its plain beliefs up to the tick `until`.
@@ -112,6 +128,7 @@ impl Inquiry {
 
     /// Every rival takes in the latest tick, or takes it in anew.
     pub fn follow(&mut self, slice: Slice, spike_cost: f64) {
+        self.checks = self.checks.max(slice.checks.nrows());
         let slices = [slice];
         self.rivals.retain_mut(|rival| rival.run(&slices, |_| {}).is_some());
         let most = |of: fn(&Rival) -> f64| self.rivals.iter().map(of).fold(f64::NEG_INFINITY, f64::max);

@@ -107,6 +107,20 @@ impl Setting<'_> {
         else {
             return true;
         };
+        self.can_hide(slice, place, *size)
+    }
+
+    /// The same, of the lasting errors that a rival has come to. A far tangent can make them run away.
+    pub fn is_believable(&self, belief: &Belief) -> bool {
+        let slice = self.latest();
+        belief.faults.iter().filter(|fault| fault.row < self.rows.sensors()).all(|fault| {
+            let bias = belief.bias(fault.row, fault.level).0;
+            let place = slice.rows.binary_search(&fault.row);
+            !self.rows.layout.is_curved || place.is_ok_and(|place| self.can_hide(slice, place, bias))
+        })
+    }
+
+    fn can_hide(&self, slice: &Slice, place: usize, size: f64) -> bool {
         let largest = self.largest[place].max(slice.levels[place].abs());
         self.largest[place] < 5.0 * slice.sigmas[place]
             || (slice.levels[place] - size).abs() <= ABSURD * largest

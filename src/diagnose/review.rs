@@ -153,7 +153,7 @@ impl Review<'_> {
         let mut likelihoods = parent.likelihoods[..kept].to_vec();
         rival.run(&self.setting.slices[kept..], |step| likelihoods.push(step.likelihood))?;
         rival.earlier = parent.anchor + self.before_latest(&rival, &likelihoods);
-        Some(Entrant {
+        self.setting.is_believable(rival.belief()).then_some(Entrant {
             rival,
             anchor: parent.anchor,
             likelihoods,

@@ -38,8 +38,10 @@ pub const TREND: f64 = 0.98;
 pub const DOUBT: f64 = 0.01;
 /// A cause joins an alarm's list above the first share, and leaves it below the second.
 pub const LISTED: (f64, f64) = (1e-3, 1e-4);
-/// A fault is lasting after this many ticks.
+/// A fault, or a repair, is lasting after this many ticks. Beside other faults, an explanation is settled
+/// after the second figure.
 pub const LASTS: u64 = 4;
+pub const SETTLES: u64 = 16;
 /// A bias within this many sigmas of a row's slow noise is no fault; nor is noise that adds less than
 /// this many times the row's variance.
 pub const WITHIN_SLOW_NOISE: f64 = 1.5;

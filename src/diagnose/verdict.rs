@@ -5,7 +5,7 @@ use super::alarms::{Alarms, Kind, Shape, Verdict};
 use super::belief::{Belief, Change, Fault, Term};
 use super::inquiry::Inquiry;
 use super::rows::{Role, Rows};
-use super::tuning::{DOUBT, ENDED, LASTS, LISTED, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
+use super::tuning::{DOUBT, ENDED, LASTS, LISTED, SETTLES, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
 use crate::model::Nanos;
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +43,7 @@ impl Claim {
             (belief.slow(row).map(|slow| slow.share).sum::<f64>(), fault.score_sigma.max(f64::MIN_POSITIVE));
         // A calibrated row is judged by what it shows, too. Its slow noise could hide the end of a fault.
         let learnt = rows.usual(row).filter(|_| fault.checked > 0);
+        let least = size - 2.0 * sigma;
         let (usual, brief, size) = match learnt {
             Some(noise) => (
                 noise.tolerance / score_sigma,
@@ -52,7 +53,8 @@ impl Claim {
             None => (WITHIN_SLOW_NOISE * fault.sigma * slow.sqrt(), 0.0, size),
         };
         let tolerance = usual.max(rows.min_bias(row));
-        let has_shrunk = (size < 3.0 * sigma && 6.0 * sigma < fault.peak)
+        let has_shrunk = least < 0.0
+            || (size < 3.0 * sigma && 6.0 * sigma < fault.peak)
             || size + if learnt.is_some() { 0.0 } else { sigma } <= ENDED * tolerance;
         let tolerance = tolerance.max(brief);
         let own_variance = if role == Role::Sensor { fault.sigma.powi(2) } else { 0.0 };
@@ -72,7 +74,7 @@ impl Claim {
         } else {
             (Shape::Step, bias)
         };
-        let is_large = shape == Shape::Noise || tolerance == 0.0 || size - 2.0 * sigma > tolerance;
+        let is_large = shape == Shape::Noise || least.min(size) > tolerance;
         let bias = if shape == Shape::Noise { (0.0, fault.noise.sqrt()) } else { (bias, sigma) };
         Some(Self {
             share,
@@ -119,6 +121,8 @@ impl Inquiry {
                 .filter_map(|fault| Claim::new(rows, belief, fault, share, now))
                 .collect();
             let mut matched = match_up(&charges, &mut claims);
+            let further =
+                claims.split_off(claims.len().min(self.checks.max(1).saturating_sub(charges.len())));
             for claim in claims.into_iter().filter(|_| place == 0) {
                 charges.push(Charge {
                     alarm: 0,
@@ -132,6 +136,10 @@ impl Inquiry {
             for (all, own) in all.iter_mut().zip(matched) {
                 all.extend(own);
             }
+            // With more faults than checks anything fits, so the last alarm lists the rest.
+            if let Some(last) = all.last_mut().filter(|_| charges.len() >= self.checks) {
+                last.extend(further.into_iter().map(|claim| Claim { is_worth_an_alarm: false, ..claim }));
+            }
         }
         charges.into_iter().zip(all).collect()
     }
@@ -144,14 +152,22 @@ impl Inquiry {
     pub fn judge(&mut self, rows: &Rows, (now, time): (u64, Nanos), alarms: &mut Alarms) {
         let all = self.claims(rows, now);
         self.charges.clear();
+        // While the explanation keeps changing, a fault that has left it may be back at the next tick.
+        let calm = if self.rivals[0].belief().faults.is_empty() { LASTS } else { SETTLES };
+        let is_settled = self.rivals[0].events_from((now + 1).saturating_sub(calm)).is_empty();
         for (mut charge, claims) in all {
             if charge.alarm == 0 && is_proven(&claims) {
-                let ago = rows.layout.model.timing.period.saturating_mul((now - charge.onset) as i64);
+                let onset = claims
+                    .iter()
+                    .filter_map(|claim| self.cleared.get(&claim.row))
+                    .fold(charge.onset, |a, &b| a.max(b));
+                let ago = rows.layout.model.timing.period.saturating_mul((now - onset) as i64);
                 charge.alarm = alarms.raise(time.saturating_sub(ago), verdict(rows, &mut charge, &claims));
             } else if charge.alarm == 0 {
                 continue;
-            } else if share(&claims, |_| true) < DOUBT {
+            } else if is_settled && share(&claims, |_| true) < DOUBT {
                 alarms.clear(charge.alarm);
+                self.cleared.extend(charge.rows.iter().map(|&row| (row, now)));
                 continue;
             } else if share(&claims, |_| true) > 0.5 {
                 alarms.revise(charge.alarm, verdict(rows, &mut charge, &claims));
@@ -160,18 +176,23 @@ impl Inquiry {
         }
     }
 
-    /// The calibrated rows whose lasting error, by the best rival, has shrunk into their slow noise.
-    pub fn faded(&self, rows: &Rows) -> Vec<usize> {
+    /// The rows with no alarm whose lasting error, by the best rival, has shrunk to nothing. Left in, it
+    /// would make the next chance error there cheap to accuse.
+    pub fn faded(&self, rows: &Rows, now: u64) -> Vec<usize> {
         let belief = self.rivals[0].belief();
         let is_faded = |fault: &&Fault| {
             let tolerance = rows.usual(fault.row).map_or(0.0, |noise| noise.tolerance);
             let is_uncharged = self.charges.iter().all(|charge| !charge.rows.contains(&fault.row));
+            let (bias, variance) = belief.bias(fault.row, fault.level);
+            let is_usual = (bias.abs() * fault.score_sigma).min(fault.shown.abs()) < ENDED * tolerance;
+            let is_old = self.rivals[0]
+                .events_from(now.saturating_sub(SETTLES))
+                .iter()
+                .all(|own| own.row != fault.row);
             fault.checked >= LASTS
                 && fault.noise == 0.0
                 && is_uncharged
-                && (belief.bias(fault.row, fault.level).0.abs() * fault.score_sigma).min(fault.shown.abs())
-                    < ENDED * tolerance
-                && tolerance > 0.0
+                && (is_usual || (is_old && bias * bias < 4.0 * variance))
         };
         belief.faults.iter().filter(is_faded).map(|fault| fault.row).collect()
     }

@@ -122,18 +122,21 @@ impl Part {
         // The rivals explain what they can of it. What is left is fitted, and screened for more to explain.
         let Work { readings, sigmas, held, .. } = &self.work;
         self.diagnosis.begin(&self.rows, &self.filter, (readings, sigmas, held), alarms);
-        if is_changed
-            || (self.rows.layout.is_curved
-                && self.diagnosis.is_active()
-                && self.diagnosis.is_odd(&fit.0, &self.work.estimate))
-        {
-            fit = self.fit_unexplained()?;
+        if is_changed {
+            fit = self.fit_cleaned(false)?;
         }
+        // On a tangent of its own choosing a wrong rival confirms itself, so the plain one stays while it fits.
+        let is_bent =
+            self.rows.layout.is_curved && self.diagnosis.is_odd(&self.rows, &fit.0, &self.work.estimate);
+        if is_bent && self.diagnosis.is_active() {
+            fit = self.fit_cleaned(true)?;
+        }
+        let tangent = fit.0.clone();
         fit = self.follow(fit)?;
         while let Some(call) = self.screen(&fit.0) {
-            self.diagnosis.review(&self.rows, &fit.0, call);
-            fit = self.fit_unexplained()?;
-            if self.rows.layout.is_curved {
+            self.diagnosis.review(&self.rows, if is_bent { &fit.0 } else { &tangent }, call);
+            fit = self.fit_cleaned(true)?;
+            if is_bent {
                 fit = self.follow(fit)?;
             }
         }
@@ -175,10 +178,10 @@ impl Part {
         Ok(fit)
     }
 
-    /// The fit with the rivals' errors taken out of the readings and of the filter's memory.
-    fn fit_unexplained(&mut self) -> Result<Fit, Failure> {
+    /// The fit without the known errors, and perhaps without those that the rivals find in readings and memory.
+    fn fit_cleaned(&mut self, by_rivals: bool) -> Result<Fit, Failure> {
         let (past, Work { sigmas, estimate, .. }) = (self.diagnosis.history.latest(), &mut self.work);
-        let (readings, memory) = past.cleaned(&self.rows, |_| true);
+        let (readings, memory) = past.cleaned(&self.rows, |_| by_rivals);
         let fit = match self.filter.fit_from(memory.clone(), (&readings, sigmas), estimate) {
             Ok(gain) => return Ok((gain, None)),
             Err(failure) => (self.filter.stand_in(sigmas).ok_or(failure)?, Some(failure)),
@@ -192,7 +195,7 @@ impl Part {
             self.diagnosis.history.latest().tangent = Some(Box::new(self.filter.newton.linearisation()));
         }
         self.diagnosis.follow(&self.rows, &fit.0);
-        if self.diagnosis.is_active() { self.fit_unexplained() } else { Ok(fit) }
+        if self.diagnosis.is_active() { self.fit_cleaned(true) } else { Ok(fit) }
     }
 
     /// A held reading repeats its error, so the screen looks at a fit without it.

@@ -123,6 +123,22 @@ impl Filter {
         is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
     }
 
+    /// Which of these `sensors` read a variable that has a coefficient that may as well be zero.
+    pub fn weakly_tied(&self, sigmas: &[f64], sensors: &mut Vec<usize>) {
+        if self.newton.point.is_empty() {
+            return sensors.clear();
+        }
+        let weak = self.newton.weak_slots(self.problem(&[], sigmas));
+        sensors.retain(|&sensor| {
+            let sensor = &self.layout.model.sensors[sensor];
+            sensor
+                .form
+                .terms
+                .iter()
+                .any(|term| weak.contains(&(self.layout.slot_of(term, sensor.delay) as u32)))
+        });
+    }
+
     /// Where a nonlinear search has failed, the last tick's tangent can stand in.
     pub fn stand_in(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
         self.newton.point.clone_from(&self.state.warm);

@@ -70,6 +70,15 @@ impl Newton {
         Gain::of_fit(problem.layout, problem.situation, stage, fit)
     }
 
+    /// The slots that have a coefficient that may as well be zero at the latest solution.
+    pub(super) fn weak_slots(&self, Problem { layout, situation, .. }: Problem) -> Vec<u32> {
+        let (sigmas, none) = (self.slot_sigmas(layout, None), vec![false; layout.slots]);
+        Dark::weak_terms(layout, &situation, &self.point, &sigmas, &none)
+            .into_iter()
+            .map(|term| term.1)
+            .collect()
+    }
+
     fn solve_from(
         &mut self,
         problem: Problem,
