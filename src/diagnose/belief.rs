@@ -13,7 +13,7 @@
 
 use super::dense::{add_outer, factor, outer, solve, times, whiten};
 use super::history::Slice;
-use super::tuning::{GAINS, LASTS};
+use super::tuning::{GAINS, LASTS, STANDING};
 use crate::model::Slow;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -124,6 +124,11 @@ impl Belief {
             Term::Slow(slow) if own == row => Some(slow),
             _ => None,
         })
+    }
+
+    /// Whether some noise all but stands still, and so may hide a bias that was there from the start.
+    pub fn has_standing_noise(&self) -> bool {
+        self.terms.iter().any(|own| matches!(own.1, Term::Slow(slow) if slow.correlation >= STANDING))
     }
 
     /// The rows in which the process is livelier than the plant file says.

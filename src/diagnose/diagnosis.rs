@@ -220,7 +220,9 @@ impl Diagnosis {
                 is_thorough: false,
             });
         }
-        if correlation != 0.0
+        let may_hide =
+            |own: &Inquiry| !own.is_idle && now < whole && own.rivals[0].belief().has_standing_noise();
+        if (correlation != 0.0 || self.inquiries.iter().any(may_hide))
             && rows.is_whole
             && !rows.is_calibrated
             && self.inquiries.iter().all(|own| own.coloured_until <= now)
@@ -293,7 +295,7 @@ impl Diagnosis {
             self.follow_one(rows, call.inquiry, gain);
         }
         let inquiry = &mut self.inquiries[call.inquiry];
-        let started = std::time::Instant::now();
+
         let first = inquiry.rivals[0].checkpoint((now + 1).saturating_sub(call.ticks));
         let among = inquiry.among(rows, first, true);
         let mut slices = self.history.slices(rows, (inquiry.id, &among), first, gain);
@@ -327,33 +329,6 @@ impl Diagnosis {
         let (before, rivals) =
             (inquiry.rivals[0].belief().clone(), review(&inquiry.rivals, &setting, call.is_thorough));
         inquiry.tick.reviews += 1;
-        if crate::knob("TRACE", 0.0) > 0.0 {
-            eprintln!(
-                "t{now} from {first} col {} in {} out {} took {:?}",
-                call.is_thorough,
-                inquiry.rivals.len(),
-                rivals.len(),
-                started.elapsed()
-            );
-            for r in rivals.iter().take(crate::knob("TRACE", 0.0) as usize) {
-                eprintln!(
-                    "   {:.1} F{:?} T{} {}",
-                    r.odds() - rivals[0].odds(),
-                    r.belief().faults.iter().map(|f| f.row).collect::<Vec<_>>(),
-                    r.belief().terms.len(),
-                    r.events_from(first)
-                        .iter()
-                        .map(|e| format!("{}@{}:{:.2?}", e.row, e.tick, e.change))
-                        .map(|t| t
-                            .chars()
-                            .take(if t.contains("Colour") { 60 } else { 26 })
-                            .collect::<String>())
-                        .take(12)
-                        .collect::<Vec<_>>()
-                        .join(" ")
-                );
-            }
-        }
         if let Some(latest) = slices.pop().filter(|_| !rivals.is_empty()) {
             inquiry.rivals = rivals;
             inquiry.mix(latest);

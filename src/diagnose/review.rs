@@ -345,6 +345,14 @@ impl Review<'_> {
 
     fn try_colours(&mut self, rows: &[usize]) -> bool {
         let Some((best, _)) = self.entrants.first() else { return false };
+        if best.rival.belief().has_standing_noise() && rows.len() > 1 {
+            let white = self.setting.colours(best.rival.belief(), rows).into_iter().next();
+            let mut entrant = white.and_then(|events| self.child(best, |_| false, &events));
+            for _ in 0..FEW_MOVES {
+                entrant = entrant.and_then(|own| self.expand(&own, true));
+            }
+        }
+        let (best, _) = &self.entrants[0];
         let odds = |events: Vec<Event>| Some((self.child(best, |_| false, &events)?.rival.odds(), events));
         let tried = self.setting.colours(best.rival.belief(), rows).into_iter().filter_map(odds);
         let Some((_, events)) =
@@ -352,7 +360,9 @@ impl Review<'_> {
         else {
             return false;
         };
-        for (parent, _) in std::mem::take(&mut self.entrants).into_iter().take(FEW_MOVES) {
+        // The others stay in the race, as a few ticks cannot tell a standing colour from a bias.
+        let parents: Vec<Entrant> = self.entrants.iter().take(FEW_MOVES).map(|own| own.0.clone()).collect();
+        for parent in parents {
             if let Some(child) = self.child(&parent, |_| false, &events) {
                 self.admit(child);
             }

@@ -25,10 +25,11 @@ pub const COLOURS: [(f64, f64); 11] = [
     (0.99, 0.92),
     (0.99, 0.97),
     (0.6, 0.9),
-    (0.5, 0.9999),
-    (0.8, 0.9999),
-    (0.96, 0.9999),
+    (0.5, STANDING),
+    (0.8, STANDING),
+    (0.96, STANDING),
 ];
+pub const STANDING: f64 = 0.9999;
 
 /// The correlation from tick to tick of a process that keeps moving one way.
 pub const TREND: f64 = 0.98;

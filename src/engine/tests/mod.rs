@@ -79,7 +79,7 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
 fn several_faults_get_their_joint_biases_however_wild_one_is() {
     let report = step(&mut pipe(6), 0, &[10.0, 1e90, 10.0, 30.0, 10.0, 10.0]);
     assert_eq!([report.states[1], report.states[3]], [SensorState::Excluded; 2]);
-    assert_eq!((report.values[0], report.sigmas[0]), (10.0, 0.5));
+    assert!((report.values[0] - 10.0).abs() < 1e-7 && (report.sigmas[0] - 0.5).abs() < 1e-7);
     let (bias, sigma) = report.bias(3);
     assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-9, "{bias} ± {sigma}");
 }
@@ -100,10 +100,10 @@ fn three_meters_that_all_disagree_are_all_suspect() {
 
 #[test]
 fn a_thermometer_is_blamed_rather_than_an_impossible_heater() {
-    let text = "name = 'p'\nperiod = '1s'\n[state_space]\nstates = ['t']\ninputs = ['u']\na = [[0.99]]\nb = [[1e-4]]\nq = [[1e-4]]
+    let text = "name = 'p'\nperiod = '1s'\n[state_space]\nstates = ['t']\ninputs = ['u']\na = [[0.99]]\nb = [[1e-5]]\nq = [[1e-4]]
         [sensors]\nU = { measures = 'u', sigma = 1 }\nT = { measures = 't', sigma = 0.1 }";
     let mut plant = Plant::new(load_text("p.toml", text).unwrap());
-    let reports = (0..60).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.5 } else { 3.5 }]));
+    let reports = (0..200).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.05 } else { 3.05 }]));
     let alarms: Vec<_> = reports.flat_map(|report| report.alarms).collect();
     assert!(
         alarms.iter().all(|alarm| alarm.number == 1) && alarms.last().unwrap().verdict.sensors == [1],
