@@ -160,7 +160,7 @@ fn a_broker_that_stalls_and_then_bursts_loses_nothing() {
 
 /// Mosquitto grants every filter, so a few bytes stand in for a broker that does not.
 #[test]
-fn a_refused_subscription_is_logged_and_the_daemon_is_not_ready() {
+fn a_refused_subscription_is_logged_and_stops_no_clock() {
     use std::io::{Read, Write};
     let (listener, folder) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Folder::new());
     let daemon = Daemon::start(listener.local_addr().unwrap().port(), &[&folder.write("p.toml", TRIO)]);
@@ -171,4 +171,13 @@ fn a_refused_subscription_is_logged_and_the_daemon_is_not_ready() {
     }
     wait_until("the refusal is logged", || daemon.log().contains("refused the subscription"));
     daemon.wait_for("/readyz", 503);
+    stream.write_all(b"\x30\x0e\x00\x0bsensors/p/A7").unwrap();
+    wait_until("the clock closes a tick", || {
+        let mut bytes = [0; 4096];
+        let count = stream.read(&mut bytes).unwrap();
+        if bytes[..count].ends_with(&[0xc0, 0]) {
+            stream.write_all(&[0xd0, 0]).unwrap();
+        }
+        daemon.metric(r#"reconcild_ticks_total{plant="p"}"#) > Some(0.0)
+    });
 }

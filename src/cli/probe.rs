@@ -1,9 +1,10 @@
 //! Listens for a while, and tells what arrived for each sensor and what nothing claims.
 
-use crate::daemon::mqtt::{Event, Link};
+use crate::daemon::mqtt::{Age, Event, Link};
+use crate::daemon::now;
 use crate::daemon::{Routed, Routes, termination, topics};
 use crate::engine::figure;
-use crate::ingest::{format_time, now, quoted};
+use crate::ingest::{Arrival, format_time, quoted};
 use crate::model::{Model, parse_duration};
 use crate::study::write_table;
 use anyhow::{Result, ensure};
@@ -37,40 +38,45 @@ pub fn main(arguments: Arguments) -> Result<()> {
         .collect();
     let (mut routes, mut options) =
         (Routes::new(&plants, false), settings.link(format!("reconcild-probe-{}", std::process::id()))?);
-    let own = routes.filters.iter().filter(|filter| !crate::ingest::covers(&arguments.topic, filter));
-    options.filters = own.chain([&arguments.topic]).cloned().collect();
+    options.filters = routes.filters.iter().chain([&arguments.topic]).cloned().collect();
 
     let (mut sensors, mut others, mut has_connected) = (BTreeMap::new(), BTreeMap::new(), false);
-    let listen = |event: Event| {
-        has_connected |= matches!(event, Event::Connected { .. });
-        let Event::Message { topic, payload, is_retained } = event else { return };
-        let mut note = |what: String, why: String| {
-            if others.len() < MOST_UNCLAIMED || others.contains_key(&what) {
-                others.entry(what).or_insert((0, why)).0 += 1;
-            }
+    let listen =
+        |event: Event| {
+            has_connected |= matches!(event, Event::Connected);
+            let Event::Message { topic, payload, age } = event else { return };
+            let is_retained = age == Age::Retained;
+            let mut note = |what: String, why: String| {
+                if others.len() < MOST_UNCLAIMED || others.contains_key(&what) {
+                    others.entry(what).or_insert((0, why)).0 += 1;
+                }
+            };
+            let outcome =
+                routes.route(topic, payload, Arrival { now: now(), is_old: is_retained }, |routed| {
+                    match routed {
+                        Routed::Reading { route, reading, .. } => {
+                            let read = describe(
+                                &plants[route.plant as usize].model,
+                                route.sensor as usize,
+                                reading,
+                                is_retained,
+                            );
+                            let seen = sensors
+                                .entry((route.plant as usize, route.sensor as usize))
+                                .or_insert((0, [const { String::new() }; 3]));
+                            *seen = (seen.0 + 1, [topic.escape_debug().to_string(), quoted(payload), read]);
+                        }
+                        Routed::Unclaimed(id) => note(
+                            format!("{} id {id:?}", topic.escape_debug()),
+                            "no sensor has this id".into(),
+                        ),
+                        Routed::Ended(_) | Routed::Command(_) | Routed::Request(..) => {}
+                    }
+                });
+            outcome.err().into_iter().for_each(|(_, cause)| {
+                note(topic.escape_debug().to_string(), format!("{cause}: {}", quoted(payload)))
+            });
         };
-        let outcome = routes.route(topic, payload, now(), |routed| match routed {
-            Routed::Reading(route, reading) => {
-                let read = describe(
-                    &plants[route.plant as usize].model,
-                    route.sensor as usize,
-                    reading,
-                    is_retained,
-                );
-                let seen = sensors
-                    .entry((route.plant as usize, route.sensor as usize))
-                    .or_insert((0, [const { String::new() }; 3]));
-                *seen = (seen.0 + 1, [topic.escape_debug().to_string(), quoted(payload), read]);
-            }
-            Routed::Unclaimed(id) => {
-                note(format!("{} id {id:?}", topic.escape_debug()), "no sensor has this id".into())
-            }
-            Routed::Command(_) | Routed::Request(..) => {}
-        });
-        outcome.err().into_iter().for_each(|(_, cause)| {
-            note(topic.escape_debug().to_string(), format!("{cause}: {}", quoted(payload)))
-        });
-    };
     super::block_on(async {
         let (_sender, link) = Link::new(options);
         tokio::select! {

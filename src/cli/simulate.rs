@@ -1,7 +1,8 @@
 use crate::daemon::mqtt::{Link, Message, Sender};
+use crate::daemon::now;
 use crate::daemon::{LogFormat, Overrides, Settings, termination, topics};
 use crate::engine;
-use crate::ingest::{format_time, now, parse_time};
+use crate::ingest::{format_time, parse_time};
 use crate::model::Nanos;
 use crate::study::ReadingSheet;
 use crate::study::simulate::{Fault, Simulator};

@@ -58,7 +58,7 @@ pub async fn start_broker(port: Option<u16>) -> Result<Broker> {
             });
         }
     });
-    Ok(Broker { host: address.ip().to_string(), port: address.port(), is_secure: false })
+    Ok(Broker { host: address.ip().to_string(), port: address.port(), is_secure: false, path: None })
 }
 
 impl Hub {

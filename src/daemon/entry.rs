@@ -13,11 +13,18 @@ pub enum Entry {
     Clock(Nanos),
     #[serde(rename = "command")]
     Command { plant: u32, text: Box<str> },
+    /// A reading that the broker had retained, or that its source has marked as historical.
+    #[serde(rename = "past")]
+    Past { plant: u32, sensor: u32, value: f64, time: Nanos, arrived: Nanos, is_historical: bool },
 }
 
 impl Entry {
     /// The one plant that it is for, unless it is for all.
     pub fn plant(&mut self) -> Option<&mut u32> {
-        if let Self::Reading { plant, .. } | Self::Command { plant, .. } = self { Some(plant) } else { None }
+        if let Self::Reading { plant, .. } | Self::Past { plant, .. } | Self::Command { plant, .. } = self {
+            Some(plant)
+        } else {
+            None
+        }
     }
 }

@@ -6,9 +6,10 @@ use super::metrics::{Metrics, Rejection, View};
 use super::mqtt::Message;
 use super::publish::Publisher;
 use super::throttle::Throttle;
+use crate::daemon::now;
 use crate::engine::{Command, Plant};
 use crate::estimate::Layout;
-use crate::ingest::{Refusal, Timeline, format_time, now};
+use crate::ingest::{Refusal, Stamp, Timeline, format_time};
 use crate::model::Nanos;
 use crate::state::PlantState;
 
@@ -92,7 +93,15 @@ impl Hosted {
         };
         let mut clock = None;
         match *entry {
-            Entry::Reading { sensor, value, time, arrived, .. } => timeline.add(sensor, value, time, arrived),
+            Entry::Reading { sensor, value, time, arrived, .. } => {
+                timeline.add(sensor, value, time.map_or(Stamp::None, Stamp::Fresh), arrived)
+            }
+            Entry::Past { sensor, value, time, arrived, is_historical, .. } => timeline.add(
+                sensor,
+                value,
+                if is_historical { Stamp::Historical(time) } else { Stamp::Retained(time) },
+                arrived,
+            ),
             Entry::Clock(now) => clock = Some(now),
             Entry::Command { ref text, .. } => {
                 let outcome = serde_json::from_str(text)

@@ -7,10 +7,18 @@ use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse};
 use axum::routing::get;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use serde_json::Value;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
+
+const CONNECTIONS: usize = 128;
+/// How long a connection may wait for a request.
+const IDLE: Duration = Duration::from_secs(20);
 
 pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     let routes = Router::new()
@@ -19,16 +27,36 @@ pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
         .route("/readyz", get(readiness))
         .route("/", get(async || Html(page::html(&Value::Null))))
         .route("/page/{*path}", get(page_data));
-    let server = axum::serve(listener, routes.with_state(metrics.clone()));
+    let server = accept(listener, routes.with_state(metrics.clone()));
     let upkeep = async {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
             metrics.tidy();
         }
     };
-    tokio::select! {
-        ended = server.into_future() => tracing::error!("the HTTP server ended: {ended:?}"),
-        () = upkeep => {}
+    tokio::join!(server, upkeep);
+}
+
+/// The oldest connection makes room for a new one, so that idle ones can never shut out a probe.
+async fn accept(listener: TcpListener, routes: Router) {
+    let mut open = VecDeque::<JoinHandle<_>>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        open.retain(|task| !task.is_finished());
+        if open.len() >= CONNECTIONS
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
+            let _ = oldest.await;
+        }
+        let mut server = hyper::server::conn::http1::Builder::new();
+        server.timer(TokioTimer::new()).header_read_timeout(IDLE);
+        open.push_back(tokio::spawn(
+            server.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone())),
+        ));
     }
 }
 

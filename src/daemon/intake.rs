@@ -2,36 +2,38 @@
 
 use super::entry::Entry;
 use super::metrics::{Metrics, Rejection};
-use super::mqtt::{Event, LARGEST_MESSAGE, Message, Sender};
-use super::routes::{Routed, Routes};
+use super::mqtt::{Age, Event, LARGEST_MESSAGE, Message, Sender};
+use super::now;
+use super::routes::{Route, Routed, Routes};
 use super::store::Journal;
 use super::throttle::Throttle;
 use super::workers::{Job, Workers};
-use crate::ingest::now;
+use crate::ingest::Arrival;
 use crate::model::{Nanos, SECOND};
 use std::sync::Arc;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
-/// After a connection is made, a backlog gets this long to arrive before the clock closes ticks.
+/// After a connection is made, gateways get this long to make theirs before the clock closes ticks.
 const SETTLING: Nanos = 2 * SECOND;
 
 pub struct Intake {
     routes: Routes,
     pub workers: Workers,
     journal: Option<Journal>,
-    sender: Sender,
-    entries: Vec<Entry>,
     /// From when the clock may close ticks.
     settled: Option<Nanos>,
-    /// While the broker may be delivering what it queued: until when at most, and whether it has since the last pulse.
-    backlog: Option<(Nanos, bool)>,
-    complaints: Complaints,
+    desk: Desk,
 }
 
-struct Complaints {
+/// Where what has been routed goes.
+struct Desk {
+    entries: Vec<Entry>,
+    requests: Vec<Message>,
+    sender: Sender,
     metrics: Arc<Metrics>,
     /// One for each kind, so that a flood of one does not hide another.
     throttles: [Throttle; Rejection::ALL.len()],
+    unsent: Throttle,
 }
 
 impl Intake {
@@ -42,72 +44,89 @@ impl Intake {
         sender: Sender,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let complaints = Complaints { metrics, throttles: Default::default() };
+        let (entries, requests, throttles, unsent) = Default::default();
         Self {
             routes,
             workers,
             journal,
-            sender,
-            entries: Vec::new(),
             settled: None,
-            backlog: None,
-            complaints,
+            desk: Desk { entries, requests, sender, metrics, throttles, unsent },
         }
     }
 
     pub fn handle(&mut self, event: Event) {
-        let metrics = &self.complaints.metrics;
+        let desk = &mut self.desk;
         match event {
-            Event::Message { topic, payload, is_retained } => self.message(topic, payload, is_retained),
+            Event::Message { topic, payload, age } => self.message(topic, payload, age),
             Event::Oversized { topic, bytes } => {
-                metrics.messages.increment(1);
-                self.complaints.reject(
+                desk.metrics.messages.increment(1);
+                desk.reject(
                     Rejection::Malformed,
                     1,
                     topic,
                     &format!("it has {bytes} bytes, and the limit is {LARGEST_MESSAGE}"),
                 );
             }
+            Event::Unsent { topic, cause } => {
+                desk.metrics.unsent.increment(1);
+                if let Some(skipped) = desk.unsent.admit(now()) {
+                    error!(topic, skipped, "message not published: {cause}");
+                }
+            }
             Event::Drained => self.pass_on(),
             Event::Pulse => {
-                let now = now();
-                self.backlog = self
-                    .backlog
-                    .filter(|&(until, is_flowing)| is_flowing && now < until)
-                    .map(|(until, _)| (until, false));
-                if self.settled.is_some_and(|settled| settled < now) && self.workers.has_overdue(now) {
-                    self.entries.push(Entry::Clock(now));
+                if self.settled.is_some_and(|settled| settled < now()) && self.workers.has_overdue(now()) {
+                    desk.sender.ask_if_caught_up();
                 }
                 self.pass_on();
             }
-            Event::Connected { has_session } => {
-                metrics.set_connected(true);
-                self.backlog = has_session.then(|| (now() + SETTLING, true));
+            Event::CaughtUp(time) => {
+                let is_due =
+                    self.settled.is_some_and(|settled| settled < time) && self.workers.has_overdue(time);
+                desk.entries.extend(is_due.then_some(Entry::Clock(time)));
             }
-            Event::Subscribed => {
-                info!("subscribed");
-                metrics.set_ready();
+            Event::Connected => {
+                desk.metrics.set_connected(true);
+                let arrived = now();
+                self.routes
+                    .start_afresh(arrived, |routed| desk.take(routed, ("", &[]), (Age::Fresh, arrived)));
+            }
+            Event::Subscribed { is_whole } => {
+                if is_whole {
+                    info!("subscribed");
+                    desk.metrics.set_ready();
+                }
                 self.settled = Some(now() + SETTLING);
                 self.workers.post_to_all(&Job::Restate);
             }
             Event::Disconnected => {
-                metrics.set_connected(false);
+                desk.metrics.set_connected(false);
                 self.settled = None;
             }
         }
     }
 
     fn pass_on(&mut self) {
-        self.journal.iter_mut().for_each(|journal| journal.append(&self.entries));
-        self.entries.drain(..).for_each(|entry| self.workers.post(entry));
+        let desk = &mut self.desk;
+        if let Some(journal) = &mut self.journal {
+            journal.append(&desk.entries);
+        }
+        for entry in desk.entries.drain(..) {
+            self.workers.post(entry);
+        }
         if let Some(checkpoint) =
             self.journal.as_mut().and_then(|journal| journal.checkpoint_if_due(self.workers.count()))
         {
             self.workers.post_to_all(&Job::Checkpoint(checkpoint));
         }
+        if !desk.requests.is_empty()
+            && let Some(place) = desk.sender.reserve()
+        {
+            place.send(std::mem::take(&mut desk.requests));
+        }
         let dropped = self.workers.deliver();
         if dropped > 0 {
-            self.complaints.reject(
+            desk.reject(
                 Rejection::Overflow,
                 dropped,
                 "",
@@ -116,52 +135,59 @@ impl Intake {
         }
     }
 
-    fn message(&mut self, topic: &str, payload: &[u8], is_retained: bool) {
-        let Self { routes, entries, complaints, sender, backlog, .. } = self;
-        complaints.metrics.messages.increment(1);
+    fn message(&mut self, topic: &str, payload: &[u8], age: Age) {
+        self.desk.metrics.messages.increment(1);
         // An empty payload is how a retained message is cleared.
         if payload.is_empty() {
             return;
         }
-        let (arrived, is_old) = (now(), is_retained || backlog.is_some());
-        backlog.iter_mut().for_each(|backlog| backlog.1 = true);
-        let outcome = routes.route(topic, payload, arrived, |routed| match routed {
-            Routed::Reading(_, Err(cause)) => complaints.reject(Rejection::Malformed, 1, topic, cause),
-            Routed::Reading(_, Ok((_, None))) if is_old => {
-                complaints.reject(
-                    Rejection::Stale,
-                    1,
-                    topic,
-                    "it was retained or queued and has no time, so it may be of any age",
-                );
-            }
-            Routed::Reading(route, Ok((value, time))) => entries.push(Entry::Reading {
-                plant: route.plant,
-                sensor: route.sensor,
-                value,
-                time,
-                arrived,
-            }),
-            Routed::Command(_) if is_retained => {
-                complaints.reject(Rejection::Stale, 1, topic, "a command must not be retained")
-            }
-            Routed::Command(plant) => entries.push(Entry::Command {
-                plant,
-                text: String::from_utf8_lossy(&payload[..payload.len().min(4096)]).into(),
-            }),
-            Routed::Request(topic, payload) => sender
-                .reserve()
-                .into_iter()
-                .for_each(|place| place.send(vec![Message::new(topic.clone(), payload.clone(), false)])),
-            Routed::Unclaimed(_) => {}
+        let arrival = Arrival { now: now(), is_old: age != Age::Fresh };
+        let outcome = self.routes.route(topic, payload, arrival, |routed| {
+            self.desk.take(routed, (topic, payload), (age, arrival.now))
         });
         if let Err((reason, cause)) = outcome {
-            complaints.reject(reason, 1, topic, &cause);
+            self.desk.reject(reason, 1, topic, &cause);
         }
     }
 }
 
-impl Complaints {
+impl Desk {
+    fn take(&mut self, routed: Routed, (topic, payload): (&str, &[u8]), (age, arrived): (Age, Nanos)) {
+        let entry = match routed {
+            Routed::Reading { reading: Err(cause), .. } => {
+                return self.reject(Rejection::Malformed, 1, topic, cause);
+            }
+            Routed::Reading { route: Route { plant, sensor }, reading: Ok((value, time)), is_historical } => {
+                match time {
+                    // That a sensor has stopped stays true until it is heard again.
+                    None if age == Age::Retained || (age == Age::Queued && !value.is_nan()) => {
+                        let cause = "it was retained or queued and has no time, so it may be of any age";
+                        return self.reject(Rejection::Stale, 1, topic, cause);
+                    }
+                    Some(time) if is_historical || age == Age::Retained => {
+                        Entry::Past { plant, sensor, value, time, arrived, is_historical }
+                    }
+                    _ => Entry::Reading { plant, sensor, value, time, arrived },
+                }
+            }
+            Routed::Ended(Route { plant, sensor }) => {
+                Entry::Reading { plant, sensor, value: f64::NAN, time: None, arrived }
+            }
+            Routed::Command(_) if age == Age::Retained => {
+                return self.reject(Rejection::Stale, 1, topic, "a command must not be retained");
+            }
+            Routed::Command(plant) => Entry::Command {
+                plant,
+                text: String::from_utf8_lossy(&payload[..payload.len().min(4096)]).into(),
+            },
+            Routed::Request(topic, payload) => {
+                return self.requests.push(Message::new(topic, payload, false));
+            }
+            Routed::Unclaimed(_) => return,
+        };
+        self.entries.push(entry);
+    }
+
     fn reject(&mut self, reason: Rejection, count: usize, topic: &str, cause: &str) {
         self.metrics.reject(reason, count);
         if let Some(skipped) = self.throttles[reason as usize].admit(now()) {

@@ -62,6 +62,7 @@ pub struct Snapshot {
 pub struct Metrics {
     pub messages: Counter,
     pub published: Counter,
+    pub unsent: Counter,
     connections: Counter,
     rejected: [Counter; Rejection::ALL.len()],
     tick_seconds: Histogram,
@@ -90,6 +91,11 @@ impl Metrics {
         Ok(Self {
             messages: series.counter("messages_received_total", "MQTT messages received.", &[]),
             published: series.counter("messages_published_total", "MQTT messages sent.", &[]),
+            unsent: series.counter(
+                "publish_failures_total",
+                "MQTT messages that the broker would not take.",
+                &[],
+            ),
             connections: series.counter("broker_connections_total", "Connections made to the broker.", &[]),
             rejected: Rejection::ALL.map(rejected),
             tick_seconds: series.0.register_histogram(&Key::from_static_name(name), &ORIGIN),
@@ -125,7 +131,7 @@ impl Metrics {
 
     pub fn state_failed(&self, error: &anyhow::Error) {
         self.state_errors.increment(1);
-        if self.state_complaints.lock().admit(crate::ingest::now()).is_some() {
+        if self.state_complaints.lock().admit(crate::daemon::now()).is_some() {
             tracing::error!("state is not safe, but estimation goes on: {error:#}");
         }
     }

@@ -21,4 +21,4 @@ pub use embedded::start_broker;
 pub use routes::{Routed, Routes};
 pub use service::Daemon;
 pub use settings::{LogFormat, Overrides, Settings};
-pub use system::{hangups, termination};
+pub use system::{hangups, now, termination};

@@ -2,8 +2,10 @@
 
 use super::mqtt::Message;
 use super::settings::{Family, Settings};
-use super::topics::{level, output};
+use super::store::States;
+use super::topics::{level, output, output_of};
 use crate::engine::{AlarmMessage, Condition, Json, Plant, Report, SensorState, Status};
+use crate::estimate::Layout;
 use crate::model::Model;
 use std::sync::Arc;
 
@@ -28,6 +30,31 @@ pub struct Publisher {
     values: Vec<Option<Told>>,
     states: Vec<Option<(SensorState, Condition)>>,
     result_bytes: usize,
+}
+
+/// Takes back what is retained of plants and sensors that no longer run.
+pub fn retractions(states: &States, plants: &[Arc<Layout>]) -> Vec<Message> {
+    let running: foldhash::HashMap<&String, &Model> =
+        plants.iter().map(|own| (&own.model.name, &*own.model)).collect();
+    let mut messages = Vec::new();
+    for (name, state) in states {
+        let tags = running.get(name).map(|model| model.sensor_numbers());
+        let topic = |rest: &str| output_of(name, rest);
+        if tags.is_none() {
+            // An empty message clears the broker's copy, but tells a subscriber nothing.
+            messages.extend(
+                [&b"[]"[..], b""].map(|payload| Message::retained(topic("alarms/active"), payload.into())),
+            );
+        }
+        let gone = state
+            .records
+            .sensors
+            .keys()
+            .filter(|tag| tags.as_ref().is_none_or(|tags| !tags.contains_key(tag.as_str())));
+        messages
+            .extend(gone.map(|tag| Message::retained(topic(&format!("sensors/{}", level(tag))), Vec::new())));
+    }
+    messages
 }
 
 impl Publisher {

@@ -3,8 +3,8 @@
 use super::metrics::Rejection;
 use super::topics::{input, output};
 use crate::estimate::Layout;
-use crate::ingest::{Decoded, Decoder, covers, parse_payload};
-use crate::model::{Format, Nanos};
+use crate::ingest::{Arrival, Decoded, Decoder, Entry, covers, parse_payload, says_no_value, unshared};
+use crate::model::Nanos;
 use foldhash::HashMap;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,7 +19,13 @@ pub struct Route {
 }
 
 pub enum Routed<'a> {
-    Reading(Route, Result<(f64, Option<Nanos>), &'a str>),
+    Reading {
+        route: Route,
+        reading: Result<(f64, Option<Nanos>), &'a str>,
+        is_historical: bool,
+    },
+    /// The sensor has no reading from now on.
+    Ended(Route),
     Command(u32),
     /// An id in a gateway's message that no sensor has.
     Unclaimed(&'a str),
@@ -28,8 +34,17 @@ pub enum Routed<'a> {
 
 struct Source {
     decoder: Decoder,
-    /// Each id's sensors, with the narrower filter that one may have.
-    by_id: HashMap<String, Vec<(Route, Option<String>)>>,
+    /// What it listens to, and what of that it takes readings from.
+    subscription: String,
+    filter: String,
+    by_id: HashMap<String, Vec<Claim>>,
+}
+
+/// A sensor of a source, with the narrower filter that it may have.
+struct Claim {
+    route: Route,
+    filter: Option<String>,
+    unit: Option<String>,
 }
 
 #[derive(Default)]
@@ -38,6 +53,7 @@ pub struct Routes {
     commands: HashMap<String, u32>,
     sources: Vec<Source>,
     sources_of: HashMap<String, Vec<usize>>,
+    /// They may overlap.
     pub filters: Vec<String>,
 }
 
@@ -46,99 +62,140 @@ impl Routes {
         let (mut routes, mut filters) = (Self::default(), BTreeSet::new());
         for (plant, model) in (0u32..).zip(plants.iter().map(|plant| &*plant.model)) {
             let first = routes.sources.len();
-            routes.sources.extend(
-                model.gateways.iter().map(|gateway| Source {
-                    decoder: Decoder::new(gateway.clone()),
-                    by_id: HashMap::default(),
-                }),
-            );
-            filters.extend(model.gateways.iter().map(|gateway| gateway.topic.clone()));
+            for decoder in model.gateways.iter().cloned().map(Decoder::new) {
+                let (subscription, filter) =
+                    (decoder.subscription(), decoder.narrowing(&decoder.gateway.topic));
+                filters.insert(subscription.clone());
+                routes.sources.push(Source { decoder, subscription, filter, by_id: HashMap::default() });
+            }
             routes.commands.extend(takes_commands.then(|| (output(model, "command"), plant)));
             for (number, sensor) in model.sensors.iter().enumerate() {
                 let route = Route { plant, sensor: number as u32 };
                 if let Some(feed) = &sensor.feed {
-                    routes.sources[first + feed.gateway]
-                        .by_id
-                        .entry(feed.id.clone())
-                        .or_default()
-                        .push((route, sensor.topic.clone()));
+                    let source = &mut routes.sources[first + feed.gateway];
+                    let filter = sensor.topic.as_ref().map(|own| source.decoder.narrowing(own));
+                    let claim = Claim { route, filter, unit: model.sensor_unit(number).map(String::from) };
+                    source.by_id.entry(feed.id.clone()).or_default().push(claim);
                     continue;
                 }
                 filters.insert(sensor.topic.clone().unwrap_or_else(|| format!("sensors/{}/+", model.name)));
-                routes
-                    .by_topic
-                    .entry(input(model, number).into())
-                    .or_insert_with(|| Vec::with_capacity(1))
-                    .push(route);
+                let topic = unshared(&input(model, number)).into();
+                routes.by_topic.entry(topic).or_insert_with(|| Vec::with_capacity(1)).push(route);
             }
         }
-        // Filters that overlap would bring a message twice.
-        let wide: Vec<String> =
-            filters.iter().filter(|filter| filter.contains(['+', '#'])).cloned().collect();
-        filters.extend(routes.commands.keys().cloned());
-        routes.filters = filters
-            .into_iter()
-            .filter(|filter| !wide.iter().any(|wide| wide != filter && covers(wide, filter)))
-            .collect();
+        routes.filters = filters.into_iter().chain(routes.commands.keys().cloned()).collect();
         routes
     }
 
     /// A Sparkplug host must not have a persistent session.
     pub fn has_sparkplug(&self) -> bool {
-        self.sources.iter().any(|source| matches!(source.decoder.gateway.format, Format::Sparkplug { .. }))
+        self.sources.iter().any(|source| source.decoder.is_sparkplug())
+    }
+
+    /// At a new connection: a Sparkplug node may have died meanwhile, so none is known to live.
+    pub fn start_afresh(&mut self, now: Nanos, mut each: impl FnMut(Routed)) {
+        for Source { decoder, by_id, .. } in self.sources.iter_mut().filter(|own| own.decoder.is_sparkplug())
+        {
+            for claim in by_id.values().flatten() {
+                each(Routed::Ended(claim.route));
+            }
+            let mut decoded = Decoded::default();
+            decoder.greet(by_id.keys(), now, &mut decoded);
+            for (topic, payload) in decoded.requests {
+                each(Routed::Request(topic, payload));
+            }
+        }
     }
 
     pub fn route(
         &mut self,
         topic: &str,
         payload: &[u8],
-        now: Nanos,
+        arrival: Arrival,
         mut each: impl FnMut(Routed),
     ) -> Result<(), (Rejection, String)> {
         let plain = self.by_topic.get(topic);
         if let Some(routes) = plain {
             let reading = parse_payload(payload);
-            routes.iter().for_each(|&route| {
-                each(Routed::Reading(route, reading.as_ref().copied().map_err(String::as_str)))
-            });
+            for &route in routes {
+                each(Routed::Reading {
+                    route,
+                    reading: reading.as_ref().copied().map_err(String::as_str),
+                    is_historical: false,
+                });
+                if reading.is_err() && says_no_value(payload) {
+                    each(Routed::Ended(route));
+                }
+            }
         } else if let Some(&plant) = self.commands.get(topic) {
             each(Routed::Command(plant));
             return Ok(());
         }
-        if !self.sources.is_empty() && !self.sources_of.contains_key(topic) {
+        if topic.starts_with("reconcild/") {
+            return Ok(());
+        } else if !self.sources.is_empty() && !self.sources_of.contains_key(topic) {
             if self.sources_of.len() == KNOWN_TOPICS {
                 self.sources_of.clear();
             }
-            let matching = (0..self.sources.len()).filter(|&k| {
-                covers(&self.sources[k].decoder.gateway.topic, topic) && !topic.starts_with("reconcild/")
-            });
+            let matching = (0..self.sources.len()).filter(|&k| covers(&self.sources[k].subscription, topic));
             self.sources_of.insert(topic.into(), matching.collect());
         }
         let sources = self.sources_of.get(topic).map_or(&[][..], Vec::as_slice);
-        let is_known = plain.is_some() || !sources.is_empty() || topic.starts_with("reconcild/");
-        let mut outcome =
-            if is_known { Ok(()) } else { Err((Rejection::UnknownTopic, "no sensor has this topic".into())) };
+        let (mut is_used, mut outcome) = (plain.is_some(), Ok(()));
         for &source in sources {
-            let (Source { decoder, by_id }, mut decoded) = (&mut self.sources[source], Decoded::default());
-            outcome = outcome.and(
-                decoder
-                    .decode(topic, payload, now, &mut decoded)
-                    .map_err(|cause| (Rejection::Malformed, cause)),
-            );
+            let (source, mut decoded) = (&mut self.sources[source], Decoded::default());
+            outcome = outcome.and(source.decoder.decode(topic, payload, arrival, &mut decoded));
+            // A Sparkplug message counts in its node's sequence, whatever it holds.
+            is_used |= source.decoder.is_sparkplug();
             for entry in &decoded.entries {
-                let ids =
-                    std::iter::once(&entry.id[..]).chain((entry.short > 0).then(|| &entry.id[entry.short..]));
-                let fed = ids
-                    .filter_map(|id| by_id.get(id))
-                    .flatten()
-                    .filter(|own| own.1.as_ref().is_none_or(|filter| covers(filter, topic)));
-                let reading = entry.reading.as_ref().copied().map_err(String::as_str);
-                if fed.map(|own| each(Routed::Reading(own.0, reading))).count() == 0 && reading.is_ok() {
-                    each(Routed::Unclaimed(&entry.id));
-                }
+                is_used |= source.feed(entry, entry.topic.as_deref().unwrap_or(topic), &mut each);
             }
-            decoded.requests.into_iter().for_each(|(topic, payload)| each(Routed::Request(topic, payload)));
+            for (topic, payload) in decoded.requests {
+                each(Routed::Request(topic, payload));
+            }
         }
-        outcome
+        outcome.map_err(|cause| (Rejection::Malformed, cause))?;
+        let cause = if sources.is_empty() {
+            "no sensor has this topic"
+        } else {
+            "no sensor has any id in it; `reconcild probe` lists them"
+        };
+        if is_used { Ok(()) } else { Err((Rejection::UnknownTopic, cause.into())) }
+    }
+}
+
+impl Source {
+    /// Returns whether a sensor claims the entry.
+    fn feed(&self, entry: &Entry, topic: &str, each: &mut impl FnMut(Routed)) -> bool {
+        let ids = std::iter::once(&entry.id[..]).chain((entry.short > 0).then(|| &entry.id[entry.short..]));
+        let is_heard = entry.topic.is_none() || covers(&self.filter, topic);
+        let claims = ids.filter_map(|id| self.by_id.get(id)).flatten();
+        let mut is_claimed = false;
+        for claim in
+            claims.filter(|own| is_heard && own.filter.as_ref().is_none_or(|filter| covers(filter, topic)))
+        {
+            let (route, is_historical) = (claim.route, entry.is_historical);
+            is_claimed = true;
+            match &entry.units {
+                Some((own, all)) if claim.unit.as_ref() != Some(own) => {
+                    if !claim.unit.as_ref().is_some_and(|unit| all.contains(unit)) {
+                        let cause = format!(
+                            "{:?} comes in the units {all:?}; give its variable one as its `unit`",
+                            entry.id
+                        );
+                        each(Routed::Reading { route, reading: Err(&cause), is_historical });
+                    }
+                }
+                _ => each(Routed::Reading {
+                    route,
+                    reading: entry.reading.as_ref().copied().map_err(String::as_str),
+                    is_historical,
+                }),
+            }
+        }
+        if !is_claimed && entry.reading.is_ok() {
+            each(Routed::Unclaimed(&entry.id));
+        }
+        is_claimed
     }
 }

@@ -2,15 +2,16 @@
 
 use super::intake::Intake;
 use super::metrics::Metrics;
-use super::mqtt::{Link, Message};
+use super::mqtt::{Event, Link, Message};
 use super::routes::Routes;
 use super::store::{Journal, Loaded, States, Store};
 use super::system::{self, Phase};
 use super::workers::Workers;
-use super::{Settings, http, topics};
+use super::{Settings, http, publish, topics};
 use crate::estimate::Layout;
 use anyhow::{Context, Result};
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,18 +54,36 @@ impl Daemon {
         };
         let link = settings.link(client_id.clone())?;
         tokio::spawn(http::serve(listener, metrics.clone()));
-        let mut kept: Option<States> = None;
+        let (mut kept, mut is_reload): (Option<States>, _) = (None, false);
+        let mut filters = store.as_ref().map(|store| store.filters()).unwrap_or_default();
         loop {
             let (routes, mut options) = (Routes::new(&plants, settings.commands), link.clone());
             (options.will, options.birth, options.filters) =
                 (Some(status("offline")), Some(status("online")), routes.filters.clone());
             options.is_persistent = options.is_reliable && !routes.has_sparkplug();
-            let (sender, link) = Link::new(options);
+            options.earlier_filters.clone_from(&filters);
+            filters = filters
+                .into_iter()
+                .chain(routes.filters.clone())
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect();
+            let save_filters = |filters: &[String]| {
+                if let Some(Err(error)) = store.as_ref().map(|store| store.save_filters(filters)) {
+                    metrics.state_failed(&error);
+                }
+            };
+            save_filters(&filters);
+            let (mut subscribed, (sender, link)) = (Some(routes.filters.clone()), Link::new(options));
             let Loaded { states, entries, kept: damaged } = match (kept.take(), &store) {
                 (None, Some(store)) => store.load(&plants)?,
                 (states, _) => Loaded { states: states.unwrap_or_default(), ..Loaded::default() },
             };
             metrics.state_errors.increment(damaged);
+            // At a start, a plant that is gone from here may have moved to another replica.
+            if std::mem::replace(&mut is_reload, true) || settings.replicas == 1 {
+                sender.send(publish::retractions(&states, &plants)).await;
+            }
             let mut workers = Workers::start(&plants, &states, &settings, &sender, &metrics)?;
             workers.preload(entries);
             let journal = store.clone().map(|store| Journal::new(store, &plants, metrics.clone()));
@@ -72,7 +91,13 @@ impl Daemon {
             info!(plants = plants.len(), broker = %settings.broker, %client_id, "the page, metrics and health are at http://{address}");
             system::notify(Phase::Ready);
 
-            let mut link = Box::pin(link.run(|event| intake.borrow_mut().handle(event)));
+            let mut link = Box::pin(link.run(|event| {
+                if let Some(own) = subscribed.take_if(|_| matches!(event, Event::Subscribed { .. })) {
+                    save_filters(&own);
+                    filters = own;
+                }
+                intake.borrow_mut().handle(event);
+            }));
             let watchdog = async {
                 loop {
                     let is_working = intake.borrow().workers.are_working();

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 22] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -19,6 +19,8 @@ const KEYS: [&str; 20] = [
     "ca_file",
     "cert_file",
     "key_file",
+    "alpn",
+    "max_in_flight",
     "state_dir",
     "commands",
     "replicas",
@@ -44,6 +46,8 @@ pub struct Settings {
     pub ca_file: Option<PathBuf>,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
+    pub alpn: Option<String>,
+    pub max_in_flight: Option<u16>,
     pub state_dir: Option<PathBuf>,
     pub commands: bool,
     pub replicas: u32,
@@ -60,7 +64,7 @@ pub struct Settings {
 /// The settings that have flags.
 #[derive(Default, clap::Args, Serialize)]
 pub struct Overrides {
-    /// The MQTT broker [default: mqtt://localhost:1883]
+    /// The MQTT broker: mqtt://, mqtts://, ws:// or wss:// [default: mqtt://localhost:1883]
     #[arg(long, value_name = "URL")]
     broker: Option<String>,
     /// The version of MQTT [default: 3.1.1]
@@ -90,6 +94,12 @@ pub struct Overrides {
     /// Its private key, in PEM
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
+    /// The protocol to name in TLS, such as x-amzn-mqtt-ca
+    #[arg(long, value_name = "NAME")]
+    alpn: Option<String>,
+    /// The most QoS 1 messages on their way to the broker [default: what it allows, or 100]
+    #[arg(long, value_name = "COUNT")]
+    max_in_flight: Option<u16>,
     /// Take operators' commands on reconcild/<plant>/command
     #[arg(long, num_args = 0, default_missing_value = "true")]
     commands: Option<bool>,
@@ -145,7 +155,7 @@ impl Overrides {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            broker: Broker { host: "localhost".into(), port: 1883, is_secure: false },
+            broker: Broker { host: "localhost".into(), port: 1883, is_secure: false, path: None },
             mqtt_version: Version::V3,
             client_id: None,
             username: None,
@@ -154,6 +164,8 @@ impl Default for Settings {
             ca_file: None,
             cert_file: None,
             key_file: None,
+            alpn: None,
+            max_in_flight: None,
             state_dir: None,
             commands: false,
             replicas: 1,
@@ -211,7 +223,18 @@ impl Settings {
         );
         ensure!(
             settings.broker.is_secure || settings.ca_file.as_ref().or(settings.cert_file.as_ref()).is_none(),
-            "certificates are set, but the broker's address is not mqtts://"
+            "certificates are set, but the broker's address is not mqtts:// or wss://"
+        );
+        ensure!(
+            settings
+                .alpn
+                .as_ref()
+                .is_none_or(|name| settings.broker.is_secure && (1..256).contains(&name.len())),
+            "`alpn` takes a name of 1 to 255 bytes, and an mqtts:// or wss:// broker"
+        );
+        ensure!(
+            settings.max_in_flight.is_none_or(|count| (1..=1000).contains(&count)),
+            "`max_in_flight` must be from 1 to 1000"
         );
         ensure!(
             settings.replica_number().is_some_and(|own| own < settings.replicas),
@@ -267,7 +290,11 @@ impl Settings {
         let identity = self.cert_file.as_deref().zip(self.key_file.as_deref());
         Ok(Options {
             broker: self.broker.clone(),
-            tls: self.broker.is_secure.then(|| tls(self.ca_file.as_deref(), identity)).transpose()?,
+            tls: self
+                .broker
+                .is_secure
+                .then(|| tls(self.ca_file.as_deref(), identity, self.alpn.as_deref()))
+                .transpose()?,
             version: self.mqtt_version,
             client_id,
             is_persistent: false,
@@ -276,6 +303,8 @@ impl Settings {
                 .clone()
                 .map(|name| (name, from_file.or(self.password.clone()).unwrap_or_default())),
             filters: Vec::new(),
+            earlier_filters: Vec::new(),
+            in_flight: self.max_in_flight,
             is_reliable: self.qos == 1,
             birth: None,
             will: None,

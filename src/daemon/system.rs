@@ -1,8 +1,13 @@
-//! Signals, and what systemd is told.
+//! The wall clock, signals, and what systemd is told.
 
+use crate::model::Nanos;
 use anyhow::Result;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub fn now() -> Nanos {
+    jiff::Timestamp::now().as_nanosecond() as Nanos
+}
 
 pub enum Phase {
     Ready,

@@ -29,7 +29,11 @@ pub fn input(model: &Model, sensor: usize) -> String {
 }
 
 pub fn output(model: &Model, rest: &str) -> String {
-    format!("reconcild/{}/{rest}", model.name)
+    output_of(&model.name, rest)
+}
+
+pub fn output_of(plant: &str, rest: &str) -> String {
+    format!("reconcild/{plant}/{rest}")
 }
 
 /// No plant's name starts with an underscore.

@@ -1,9 +1,10 @@
 //! Faults that show in a sensor's own readings: stuck, out of range or silent.
 
-use super::alarms::{Alarms, Kind, Verdict};
+use super::alarms::{Alarm, Alarms, Kind, Verdict};
 
 use crate::model::{Model, Nanos, Row};
 use crate::state::records::{self, Habit};
+use std::collections::BTreeSet;
 
 /// A sensor is stuck after this many equal readings at the least, and so many that one which
 /// changes as often as it used to would give them with log-odds below the second figure.
@@ -31,15 +32,15 @@ pub struct Record {
     /// Readings in a row that speak against the present state.
     streak: u8,
     pub fault: Option<(Kind, u64)>,
-    pub is_silent: bool,
+    /// Its alarm, which sensors that fell silent together share, as they usually share a gateway.
+    pub silence: Option<u64>,
     pub is_out_of_service: bool,
 }
 
 #[derive(Default)]
 pub struct Health {
     pub records: Vec<Record>,
-    /// All silent sensors share one alarm, as they usually share a gateway.
-    silence: Option<u64>,
+
     /// This tick's stuck readings. They are tested like any other, and then left out.
     pub stuck: Vec<usize>,
 
@@ -64,19 +65,21 @@ impl Health {
         }
         let ago = |ticks: u32| time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
         self.stuck.clear();
-        let (mut may_fall_silent, mut has_returned) = (false, false);
+        let (mut may_fall_silent, mut changed) = (false, BTreeSet::new());
         for (sensor, ((record, &reading), &(low, high))) in
             self.records.iter_mut().zip(readings).zip(&self.ranges).enumerate()
         {
             if reading.is_nan() || record.is_out_of_service {
                 record.absent_for =
                     if record.is_out_of_service { 0 } else { record.absent_for.saturating_add(1) };
-                has_returned |= record.is_out_of_service && std::mem::take(&mut record.is_silent);
-                may_fall_silent |= !record.is_silent && record.silence(model, sensor) > 1.0;
+                changed.extend(record.silence.take_if(|_| record.is_out_of_service));
+                may_fall_silent |= record.silence.is_none() && record.absence(model, sensor) > 1.0;
                 sigmas[sensor] = f64::INFINITY;
                 continue;
             }
-            has_returned |= std::mem::take(&mut record.is_silent);
+            if let Some(alarm) = record.silence.take() {
+                changed.insert(alarm);
+            }
             let (is_outside, has_changed) = (!(low..=high).contains(&reading), reading != record.last);
             if is_held.get(sensor) == Some(&true) {
                 record.absent_for = 0;
@@ -126,8 +129,14 @@ impl Health {
                 self.stuck.push(sensor);
             }
         }
-        if may_fall_silent || has_returned {
-            self.review_silence(model, may_fall_silent, ago, alarms);
+        for alarm in changed {
+            match self.silent_under(alarm) {
+                silent if silent.is_empty() => alarms.clear(alarm),
+                silent => alarms.revise(alarm, verdict(Kind::Silent, silent)),
+            }
+        }
+        if may_fall_silent {
+            self.raise_silence(model, ago, alarms);
         }
     }
 
@@ -155,9 +164,7 @@ impl Health {
                     kind @ (Kind::Stuck | Kind::Range) => {
                         health.records[sensor].fault = Some((kind, alarm.number))
                     }
-                    Kind::Silent => {
-                        (health.records[sensor].is_silent, health.silence) = (true, Some(alarm.number))
-                    }
+                    Kind::Silent => health.records[sensor].silence = Some(alarm.number),
                     _ => {}
                 }
             }
@@ -165,25 +172,31 @@ impl Health {
         health
     }
 
-    fn review_silence(
-        &mut self,
-        model: &Model,
-        gathers: bool,
-        ago: impl Fn(u32) -> Nanos,
-        alarms: &mut Alarms,
-    ) {
-        for (sensor, record) in self.records.iter_mut().enumerate().filter(|_| gathers) {
-            record.is_silent |= record.silence(model, sensor) > 0.5;
+    fn silent_under(&self, alarm: u64) -> Vec<usize> {
+        (0..self.records.len()).filter(|&sensor| self.records[sensor].silence == Some(alarm)).collect()
+    }
+
+    /// A slow sensor is missed later than the others of its gateway, and joins them unless they are shelved.
+    fn raise_silence(&mut self, model: &Model, ago: impl Fn(u32) -> Nanos, alarms: &mut Alarms) {
+        let is_new = |&sensor: &usize| {
+            self.records[sensor].silence.is_none() && self.records[sensor].absence(model, sensor) > 0.5
+        };
+        let new: Vec<usize> = (0..self.records.len()).filter(is_new).collect();
+        let since = ago(new.iter().map(|&sensor| self.records[sensor].absent_for).max().unwrap_or(1) - 1);
+        let is_near = |alarm: &&Alarm| {
+            let is_alike = |&sensor: &usize| {
+                let Record { absent_for, usual_gap, .. } = self.records[sensor];
+                (ago(absent_for - 1).abs_diff(alarm.since) / model.timing.period as u64) as f32
+                    <= usual_gap + 1.0
+            };
+            alarm.verdict.kind == Kind::Silent && alarm.shelved_until.is_none() && new.iter().all(is_alike)
+        };
+        let joined = alarms.standing().find(is_near).map(|alarm| alarm.number);
+        let alarm = joined.unwrap_or_else(|| alarms.raise(since, verdict(Kind::Silent, new.clone())));
+        for sensor in new {
+            self.records[sensor].silence = Some(alarm);
         }
-        let silent: Vec<usize> =
-            (0..self.records.len()).filter(|&sensor| self.records[sensor].is_silent).collect();
-        match (self.silence, silent.iter().map(|&sensor| self.records[sensor].absent_for).max()) {
-            (Some(alarm), Some(_)) => alarms.revise(alarm, verdict(Kind::Silent, silent)),
-            (None, Some(ticks)) => {
-                self.silence = Some(alarms.raise(ago(ticks - 1), verdict(Kind::Silent, silent)))
-            }
-            (_, None) => self.silence.take().into_iter().for_each(|alarm| alarms.clear(alarm)),
-        }
+        alarms.revise(alarm, verdict(Kind::Silent, self.silent_under(alarm)));
     }
 }
 
@@ -210,7 +223,7 @@ impl Record {
     }
 
     /// How long it has been absent, as a share of what makes it silent.
-    fn silence(&self, model: &Model, sensor: usize) -> f32 {
+    fn absence(&self, model: &Model, sensor: usize) -> f32 {
         let stated =
             model.sensors[sensor].silent_after.map(|time| (time / model.timing.period).max(1) as f32);
         let usual = if self.readings < 2 { SILENT.2 } else { SILENT.0.max(SILENT.1 * self.usual_gap) };

@@ -94,7 +94,9 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
         ["a step", "a drift", "a gain error", "noise"][alarm.verdict.shape.unwrap_or(Shape::Step) as usize];
     alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
         _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
-        (Kind::Silent, ..) if !alarm.state.stands() => "No sensor is silent any more.".into(),
+        (Kind::Silent, ..) if !alarm.state.stands() => {
+            format!("{all} {} no longer silent.", if is_one { "is" } else { "are" })
+        }
         (Kind::Imbalance, ..) if !alarm.state.stands() => {
             format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
         }

@@ -5,16 +5,15 @@ use super::part::{Part, Tick};
 use super::{Report, SensorState, Status, Test, report::WindowReport};
 use crate::diagnose::{Alarm, Alarms, Health};
 use crate::estimate::Layout;
-use crate::ingest::Readings;
+use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{Model, Nanos, Sigma};
+use crate::state::PlantState;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// A gap of up to this many ticks is reported tick by tick.
 const REPORTED_GAP: i64 = 100;
-/// Over a gap of up to this many the filter predicts; after a longer one it starts afresh.
-const BRIDGED_GAP: i64 = 10_000;
 
 pub struct Plant {
     pub(super) layout: Arc<Layout>,
@@ -23,6 +22,8 @@ pub struct Plant {
     pub(super) parts: Vec<Part>,
     pub(super) memory: Memory,
     pub(super) report: Report,
+    /// The estimators as they were before the provisional ticks, if the latest are such.
+    pub(super) settled: Option<Box<PlantState>>,
 }
 
 /// All that a plant remembers besides its estimators.
@@ -68,6 +69,7 @@ impl Plant {
             memory: Memory { delayed, ..Memory::default() },
             report,
             layout,
+            settled: None,
         }
     }
 
@@ -92,7 +94,15 @@ impl Plant {
         readings: impl Into<Readings<'a>>,
         mut each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
-        let period = self.model().timing.period;
+        let (readings, period): (Readings, _) = (readings.into(), self.model().timing.period);
+        if Some(time) <= self.memory.last_time {
+            self.rewind();
+        }
+        if !readings.is_provisional {
+            self.settled = None;
+        } else if self.settled.is_none() {
+            self.settled = Some(Box::new(self.estimators()));
+        }
         let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
         let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
@@ -108,7 +118,7 @@ impl Plant {
         }
 
         self.memory.last_time = Some(time);
-        self.step(time, readings.into(), true);
+        self.step(time, readings, true);
         each(self)
     }
 
@@ -136,6 +146,9 @@ impl Plant {
         };
         sigmas.clear();
         sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
+        for &(sensor, floor) in readings.floors {
+            sigmas[sensor] = sigmas[sensor].max(floor);
+        }
         if is_reported {
             memory.health.observe(
                 &layout.model,

@@ -7,6 +7,7 @@ use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
 use serde::de::DeserializeOwned;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 impl Plant {
@@ -29,6 +30,48 @@ impl Plant {
     }
 
     pub fn state(&self, timeline: &Timeline) -> PlantState {
+        let mut caches = self.caches();
+        if let Some(settled) = &self.settled {
+            caches.extend(
+                settled
+                    .caches
+                    .iter()
+                    .map(|(name, bytes)| (format!("{}{name}", caches::SETTLED), bytes.clone())),
+            );
+            caches.extend(
+                rmp_serde::to_vec_named(&settled.records).ok().map(|bytes| (caches::SETTLED.into(), bytes)),
+            );
+        }
+        PlantState { records: self.records(timeline), caches }
+    }
+
+    /// All that a tick with no readings changes in the estimates.
+    pub(super) fn estimators(&self) -> PlantState {
+        let (model, memory) = (self.model(), &self.memory);
+        let delayed = memory.delayed.iter().map(|(sensor, waiting)| {
+            (
+                model.sensors[*sensor].tag.clone(),
+                records::Sensor { delayed: waiting.iter().copied().collect(), ..Default::default() },
+            )
+        });
+        let records = Records {
+            period: model.timing.period,
+            last_tick: memory.last_time,
+            sensors: delayed.collect(),
+            ..Records::default()
+        };
+        PlantState { records, caches: self.caches() }
+    }
+
+    /// Takes the estimators back to before the provisional ticks. Alarms and operators' actions stay.
+    pub(super) fn rewind(&mut self) {
+        if let Some(settled) = self.settled.take() {
+            self.take_up(&settled);
+            self.settled = Some(settled);
+        }
+    }
+
+    fn caches(&self) -> BTreeMap<String, Vec<u8>> {
         let published =
             self.parts.iter().map(|part| part.uncorrected.as_ref().unwrap_or(&part.filter).cache());
         let windows = self.parts.iter().filter_map(|part| Some(part.window.as_ref()?.cache()));
@@ -44,31 +87,40 @@ impl Plant {
             (caches::WINDOW, rmp_serde::to_vec_named(&windows.collect::<Vec<_>>()).ok()),
             (caches::EVIDENCE, rmp_serde::to_vec(&evidence.collect::<Vec<_>>()).ok()),
         ];
-        let caches = all.into_iter().filter_map(|(name, bytes)| Some((name.to_owned(), bytes?))).collect();
-        PlantState { records: self.records(timeline), caches }
+        all.into_iter().filter_map(|(name, bytes)| Some((name.to_owned(), bytes?))).collect()
     }
 
     /// Takes up all that still applies, and lists what it had to drop.
     pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
-        let (model, records, mut dropped) = (layout.model.clone(), &state.records, Vec::new());
-        let (mut plant, mut timeline) = (Self::new(layout), Timeline::new(&model));
-        let (memory, keeps_time) = (&mut plant.memory, records.period == model.timing.period);
-        memory.alarms = Alarms::from_records(&model, &records.alarms);
-        memory.health = Health::from_records(&model, records, &memory.alarms);
-        if keeps_time {
-            (timeline, memory.last_time) =
-                (Timeline::from_record(&model, &records.timeline), records.last_tick);
-            for (sensor, waiting) in &mut memory.delayed {
-                let stored =
-                    records.sensors.get(&model.sensors[*sensor].tag).map_or(&[][..], |own| &own.delayed);
-                for (place, &reading) in waiting.iter_mut().rev().zip(stored.iter().rev()) {
-                    *place = reading;
-                }
-            }
-        } else {
-            dropped.push("the open ticks");
-        }
+        let (model, records, mut plant) = (layout.model.clone(), &state.records, Self::new(layout));
+        plant.memory.alarms = Alarms::from_records(&model, &records.alarms);
+        plant.memory.health = Health::from_records(&model, records, &plant.memory.alarms);
         plant.report.time = records.last_tick.unwrap_or(0);
+        plant.settled = cache(state, caches::SETTLED).map(|records| {
+            let own = state.caches.iter().filter_map(|(name, bytes)| {
+                Some((name.strip_prefix(caches::SETTLED)?.to_owned(), bytes.clone()))
+            });
+            Box::new(PlantState { records, caches: own.filter(|own| !own.0.is_empty()).collect() })
+        });
+        let mut dropped = plant.take_up(state);
+        if records.period == model.timing.period {
+            return (plant, Timeline::from_record(&model, &records.timeline), dropped);
+        }
+        dropped.push("the open ticks");
+        (plant, Timeline::new(&model), dropped)
+    }
+
+    /// Sets the estimators, and lists what it had to drop.
+    fn take_up(&mut self, state: &PlantState) -> Vec<&'static str> {
+        let (model, records, mut dropped) = (self.model().clone(), &state.records, Vec::new());
+        let keeps_time = records.period == model.timing.period;
+        self.memory.last_time = records.last_tick.filter(|_| keeps_time);
+        for (sensor, waiting) in self.memory.delayed.iter_mut().filter(|_| keeps_time) {
+            let stored = records.sensors.get(&model.sensors[*sensor].tag).map_or(&[][..], |own| &own.delayed);
+            for (place, &reading) in waiting.iter_mut().rev().zip(stored.iter().rev()) {
+                *place = reading;
+            }
+        }
 
         let filters: Vec<caches::Filter> =
             cache(state, caches::FILTER).filter(|_| keeps_time).unwrap_or_default();
@@ -81,7 +133,8 @@ impl Plant {
         let windows: HashMap<&String, _> =
             windows.iter().flat_map(|own| own.variables.iter().map(move |name| (name, own))).collect();
         let mut evidence: HashMap<u32, _> = evidence.into_iter().map(|own| (own.0, (own.1, own.2))).collect();
-        for part in &mut plant.parts {
+        for part in &mut self.parts {
+            part.restart(&self.memory.alarms);
             let layout = part.rows.layout.clone();
             let names = || layout.model.variables.iter().map(|variable| &variable.name);
             let has_filter =
@@ -97,7 +150,6 @@ impl Plant {
             }
             let Some((diagnosis, corrected)) = evidence.remove(&fingerprint(&layout)).filter(|_| has_filter)
             else {
-                part.diagnosis = Diagnosis::new(&part.rows, &plant.memory.alarms);
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };
@@ -109,7 +161,7 @@ impl Plant {
         }
         dropped.sort_unstable();
         dropped.dedup();
-        (plant, timeline, dropped)
+        dropped
     }
 }
 

@@ -1,7 +1,8 @@
-//! From what a sensor sent in one tick to the one reading that the tick uses.
+//! From what a sensor sent in one tick to the one reading that the tick uses. Held values live here alone.
 
 use super::Reading;
 use crate::model::{Combine, Conditioning, Model, Nanos};
+use crate::state::records::Count;
 
 /// One tick's readings: NaN for a sensor with none.
 #[derive(Clone, Copy)]
@@ -9,26 +10,31 @@ pub struct Readings<'a> {
     pub values: &'a [f64],
     /// Which of them only repeat an earlier one. It is empty if none does.
     pub is_held: &'a [bool],
+    /// `(sensor, the least sigma that its reading can have)`.
+    pub floors: &'a [(usize, f64)],
+    /// Whether nothing came for it, so that it may be given again when something does.
+    pub is_provisional: bool,
 }
 
 impl<'a> From<&'a [f64]> for Readings<'a> {
     fn from(values: &'a [f64]) -> Self {
-        Self { values, is_held: &[] }
+        Self { values, is_held: &[], floors: &[], is_provisional: false }
     }
 }
 
 pub struct Combiner {
     /// The time and the value of the last reading of each sensor that needs it; NaN after a bad one.
     pub(super) lasts: Vec<(Nanos, f64)>,
+    /// By sensor, for the totalisers.
+    pub(super) counts: foldhash::HashMap<usize, Count>,
     /// For each sensor, its conditioning unless that changes nothing.
     rules: Vec<Option<Box<Conditioning>>>,
-
+    /// The sensors that are held, each with for how long.
+    holds: Vec<(usize, Nanos)>,
     takes_last: Vec<bool>,
-
     values: Vec<f64>,
-
     is_held: Vec<bool>,
-
+    floors: Vec<(usize, f64)>,
     pub duplicates: Vec<Reading>,
 }
 
@@ -38,8 +44,14 @@ impl Combiner {
         let is_level = |sensor: &crate::model::Sensor| {
             sensor.form.terms.iter().any(|term| model.variables[term.variable as usize].is_level)
         };
+        let hold = |(number, sensor): (usize, &crate::model::Sensor)| {
+            Some((number, sensor.conditioning.as_ref()?.hold?))
+        };
         Self {
-            lasts: vec![(0, f64::NAN); model.sensors.len()],
+            lasts: vec![(Nanos::MIN, f64::NAN); model.sensors.len()],
+            counts: Default::default(),
+            floors: Vec::new(),
+            holds: model.sensors.iter().enumerate().filter_map(hold).collect(),
             rules: model.sensors.iter().map(|sensor| sensor.conditioning.clone()).collect(),
             takes_last: model.sensors.iter().map(is_level).collect(),
             values: Vec::new(),
@@ -49,7 +61,31 @@ impl Combiner {
     }
 
     pub fn readings(&self) -> Readings<'_> {
-        Readings { values: &self.values, is_held: &self.is_held }
+        Readings { values: &self.values, is_held: &self.is_held, floors: &self.floors, is_provisional: false }
+    }
+
+    /// The values that stand in at a tick, by sensor.
+    pub fn held(&self, tick: Nanos) -> impl Iterator<Item = (usize, f64)> {
+        self.holds.iter().filter_map(move |&(sensor, hold)| {
+            let (time, value) = self.lasts[sensor];
+            (!value.is_nan() && tick.saturating_sub(time) <= hold).then_some((sensor, value))
+        })
+    }
+
+    /// A change that is too late for its tick still counts from now on. Returns whether it does.
+    pub fn hold_late(&mut self, reading: Reading) -> bool {
+        let (rule, last) = (&self.rules[reading.sensor as usize], &mut self.lasts[reading.sensor as usize]);
+        let Some(rule) = rule.as_ref().filter(|rule| rule.hold.is_some() && reading.time > last.0) else {
+            return false;
+        };
+        *last = (reading.time, scaled(rule, reading.value));
+        true
+    }
+
+    pub fn end_hold(&mut self, sensor: usize) {
+        if self.rules[sensor].as_ref().is_some_and(|rule| rule.hold.is_some()) {
+            self.lasts[sensor].1 = f64::NAN;
+        }
     }
 
     /// The result does not depend on the order in which the readings came.
@@ -63,6 +99,7 @@ impl Combiner {
             });
         }
         self.values.clear();
+        self.floors.clear();
         self.values.resize(self.rules.len(), f64::NAN);
         for run in readings.chunk_by_mut(|a, b| a.sensor == b.sensor) {
             let sensor = run[0].sensor as usize;
@@ -70,19 +107,37 @@ impl Combiner {
             self.values[sensor] = match (&self.rules[sensor], &*run) {
                 (None, [only]) => only.value,
                 (None, _) => combined(usual, run),
-                (Some(rule), _) => conditioned(rule, usual, run, &mut self.lasts[sensor], period),
+                (Some(rule), _) => {
+                    let last = &mut self.lasts[sensor];
+                    if let Some(totaliser) = rule.totaliser {
+                        for reading in run.iter_mut().filter(|reading| rule.missing.contains(&reading.value))
+                        {
+                            reading.value = f64::NAN;
+                        }
+                        let count = self.counts.entry(sensor).or_default();
+                        let (rate, sigma) = super::totaliser::flow(totaliser, run, (last, count), period);
+
+                        self.floors.extend((sigma > 0.0).then_some((sensor, (rule.scale * sigma).abs())));
+                        super::check_value(rule.scale * rate + rule.offset).unwrap_or(f64::NAN)
+                    } else {
+                        for reading in &mut *run {
+                            reading.value = scaled(rule, reading.value);
+                        }
+                        *last = (run[run.len() - 1].time, run[run.len() - 1].value);
+                        combined(rule.combine.unwrap_or(usual), run)
+                    }
+                }
             };
         }
-        self.is_held.clear();
-        for (sensor, (rule, &(time, last))) in self.rules.iter().zip(&self.lasts).enumerate() {
-            if rule.as_ref().is_some_and(|rule| rule.hold.is_some_and(|hold| tick - time <= hold))
-                && self.values[sensor].is_nan()
-                && !last.is_nan()
-            {
-                self.is_held.resize(self.rules.len(), false);
-                (self.values[sensor], self.is_held[sensor]) = (last, true);
+        let (mut values, mut is_held) = (std::mem::take(&mut self.values), std::mem::take(&mut self.is_held));
+        is_held.clear();
+        for (sensor, value) in self.held(tick) {
+            if values[sensor].is_nan() {
+                is_held.resize(values.len(), false);
+                (values[sensor], is_held[sensor]) = (value, true);
             }
         }
+        (self.values, self.is_held) = (values, is_held);
     }
 }
 
@@ -97,36 +152,10 @@ fn combined(how: Combine, run: &[Reading]) -> f64 {
     }
 }
 
-fn conditioned(
-    rule: &Conditioning,
-    usual: Combine,
-    run: &mut [Reading],
-    last: &mut (Nanos, f64),
-    period: Nanos,
-) -> f64 {
-    run.iter_mut()
-        .filter(|reading| rule.missing.contains(&reading.value))
-        .for_each(|reading| reading.value = f64::NAN);
-    let value = match rule.totaliser {
-        None => {
-            run.iter_mut().for_each(|reading| reading.value = rule.scale * reading.value + rule.offset);
-            *last = (run[run.len() - 1].time, run[run.len() - 1].value);
-            combined(rule.combine.unwrap_or(usual), run)
-        }
-        Some(totaliser) => {
-            let (mut counted, mut over) = (0.0, 0);
-            for reading in run.iter().filter(|reading| !reading.value.is_nan()) {
-                let (since, before) = std::mem::replace(last, (reading.time, reading.value));
-                // A fall from the top tenth to the bottom tenth is a rollover; any other is a reset.
-                let wraps = totaliser.rollover.filter(|top| before > 0.9 * top && reading.value < 0.1 * top);
-                let rise = reading.value - before + wraps.unwrap_or(0.0);
-                // A count over a longer gap is no measure of this tick.
-                if rise >= 0.0 && (1..=period + period / 2).contains(&(reading.time - since)) {
-                    (counted, over) = (counted + rise, over + (reading.time - since));
-                }
-            }
-            rule.scale * counted * totaliser.per as f64 / over as f64 + rule.offset
-        }
-    };
-    super::check_value(value).unwrap_or(f64::NAN)
+fn scaled(rule: &Conditioning, raw: f64) -> f64 {
+    if rule.missing.contains(&raw) {
+        f64::NAN
+    } else {
+        super::check_value(rule.scale * raw + rule.offset).unwrap_or(f64::NAN)
+    }
 }

@@ -1,6 +1,8 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
+mod clock;
 mod combine;
+mod filters;
 mod gateway;
 mod payload;
 mod table;
@@ -9,14 +11,16 @@ mod tests;
 mod ticks;
 mod time;
 mod timeline;
+mod totaliser;
 
 pub use combine::Readings;
-pub use gateway::{Decoded, Decoder, covers};
-pub use payload::parse_payload;
+pub use filters::{covers, merged, unshared};
+pub use gateway::{Arrival, Decoded, Decoder, Entry};
+pub use payload::{parse_payload, says_no_value};
 pub use table::{Cells, TableOptions, Tables};
-pub use ticks::{Reading, Refusal, Ticks};
-pub use time::{format_time, now, parse_time};
-pub use timeline::Timeline;
+pub use ticks::{BRIDGED_GAP, Reading, Refusal, Ticks};
+pub use time::{format_time, parse_time};
+pub use timeline::{Stamp, Timeline};
 
 use crate::model::limits;
 

@@ -1,6 +1,6 @@
 //! A sensor's message: a bare number, or `{"value": …, "time": …}`.
 
-use super::gateway::{json_time, json_value};
+use super::gateway::{quality, values};
 use super::quoted;
 use crate::model::Nanos;
 use serde::Deserialize;
@@ -10,11 +10,17 @@ const LONGEST: usize = 64 << 10;
 
 #[derive(Deserialize)]
 struct Message {
-    // Without this, serde would take a missing value for null.
-    #[serde(deserialize_with = "Value::deserialize")]
-    value: Value,
+    // Without this, serde would take a null for a missing value.
+    #[serde(default, deserialize_with = "present")]
+    value: Option<Value>,
     #[serde(default, alias = "timestamp", alias = "timestamp_ms", alias = "ts")]
     time: Value,
+    #[serde(default, alias = "Quality", alias = "q")]
+    quality: Value,
+}
+
+fn present<'a, D: serde::Deserializer<'a>>(field: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(field).map(Some)
 }
 
 /// The value, NaN if the sensor says that it has none, and the time if the message gives one.
@@ -26,16 +32,29 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
     if !text.starts_with(b"{") {
         return Ok((number(text)?, None));
     }
-    let message: Message = serde_json::from_slice(text)
-        .map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
-    Ok((json_value(&message.value)?, json_time(&message.time, None)?))
+    let message: Message =
+        values::parse(text).map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
+    let value = match &message.value {
+        _ if quality::is_bad_value(&message.quality) => f64::NAN,
+        Some(value) => values::number(value)?,
+        None => return Err(format!("{} is not a reading: missing field `value`", quoted(text))),
+    };
+    Ok((value, values::time(&message.time, None)?))
 }
 
-/// A number or a boolean, in quotes or not. With no time, NaN would only start the clock.
+/// Whether a payload that is no reading says that the sensor has none, which ends a hold.
+pub fn says_no_value(payload: &[u8]) -> bool {
+    let word = payload.trim_ascii();
+    let word = word.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(word);
+    values::is_no_number(word)
+        || ["null", "unavailable", "unknown"].iter().any(|own| word.eq_ignore_ascii_case(own.as_bytes()))
+}
+
+/// A number or a boolean, in quotes or not.
 fn number(text: &[u8]) -> Result<f64, String> {
     let bare = String::from_utf8_lossy(
         text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text),
     );
-    json_value(&bare.into())
+    values::number(&bare.into())
         .and_then(|value| if value.is_nan() { Err("NaN is not a number".into()) } else { Ok(value) })
 }

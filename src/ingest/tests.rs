@@ -27,7 +27,7 @@ impl Feed {
     }
 
     fn add(&mut self, sensor: u32, value: f64, seconds: f64, now: Nanos) {
-        self.0.add(sensor, value, Some((seconds * 1e9) as Nanos), now * SECOND);
+        self.0.add(sensor, value, Stamp::Fresh((seconds * 1e9) as Nanos), now * SECOND);
         self.close(None);
     }
 
@@ -189,4 +189,107 @@ fn a_fast_sensor_loses_no_reading_to_an_early_close() {
     let mut feed = Feed::new();
     (1..=400).for_each(|k| feed.row(1.0, f64::from(k) / 10.0, LATER));
     assert!(feed.1.len() >= 4 && feed.refusals().is_empty());
+}
+
+const HELD: &str = "H = { measures = 'q', sigma = 1, hold = true }";
+
+impl Feed {
+    /// The last sensor's readings, tick by tick.
+    fn last_column(&self) -> Vec<&str> {
+        self.1.iter().map(|tick| tick.rsplit_once(", ").unwrap().1.trim_end_matches(']')).collect()
+    }
+
+    fn finish(&mut self) {
+        self.close(Some(LATER + 9));
+    }
+}
+
+#[test]
+fn a_reading_with_no_time_follows_the_plants_clock_and_does_not_move_it() {
+    for untimed_first in [false, true] {
+        let (mut feed, start) = (Feed::new(), (LATER - 600) as f64);
+        for tick in 0..5 {
+            for is_untimed in [untimed_first, !untimed_first] {
+                if is_untimed {
+                    feed.0.add(2, 7.0, Stamp::None, (LATER + 10 * tick) * SECOND);
+                } else {
+                    feed.add(0, 1.0, start + 10.0 * tick as f64, LATER + 10 * tick);
+                }
+            }
+        }
+        assert_eq!((feed.1.len(), feed.refusals()), (4, vec![]), "{:?}", feed.1);
+        assert_eq!(feed.1[2], format!("{} [1.0, NaN, 7.0]", LATER - 580));
+    }
+}
+
+#[test]
+fn a_held_value_fills_empty_ticks_and_takes_a_late_change_unless_it_is_older_or_historical() {
+    let mut feed = Feed::with(HELD);
+    feed.add(3, 5.0, 10.0, LATER);
+    [40.0, 50.0].into_iter().for_each(|seconds| feed.row(1.0, seconds, LATER));
+    feed.add(3, 6.0, 30.0, LATER);
+    feed.add(3, 9.0, 20.0, LATER);
+    feed.0.add(3, 9.0, Stamp::Historical(35 * SECOND), LATER * SECOND);
+    feed.finish();
+    assert_eq!(feed.last_column(), ["5.0", "5.0", "5.0", "5.0", "6.0"]);
+    assert_eq!(feed.refusals(), [Refusal::Late; 2]);
+}
+
+#[test]
+fn a_death_ends_a_hold_whatever_the_clocks_say_and_a_birth_revives_it() {
+    for skew in [-600, 600] {
+        let (mut feed, start) = (Feed::with(HELD), (LATER + skew) as f64);
+        feed.add(3, 5.0, start, LATER);
+        feed.0.add(3, f64::NAN, Stamp::None, LATER * SECOND);
+        (1..3).for_each(|tick| feed.row(1.0, start + f64::from(10 * tick), LATER));
+        feed.add(3, 6.0, start + 30.0, LATER);
+        feed.finish();
+        assert_eq!(feed.last_column(), ["5.0", "NaN", "NaN", "6.0"]);
+    }
+}
+
+#[test]
+fn ticks_that_closed_empty_open_again_for_a_backlog_and_the_clock_then_goes_on() {
+    let mut feed = Feed::new();
+    feed.row(1.0, 10.0, 10);
+    [23, 33, 43].into_iter().for_each(|now| feed.close(Some(now)));
+    feed.row(2.0, 20.0, 44);
+    feed.close(Some(45));
+    assert_eq!(feed.1[3..], ["40 [NaN, NaN, NaN]", "20 [2.0, 2.0, 2.0]"]);
+    feed.close(Some(63));
+    assert_eq!((&feed.1[5][..], feed.refusals()), ("60 [NaN, NaN, NaN]", vec![]));
+}
+
+/// Each tick's flow a second, and its least sigma.
+fn flows(keys: &str, counts: &[f64]) -> Vec<(f64, f64)> {
+    let mut ticks =
+        Ticks::new(&model(&format!("T = {{ measures = 'q', sigma = 1, totaliser = {{ {keys} }} }}")));
+    let flow = |(tick, &count): (i64, &f64)| {
+        ticks.add(tick * 10 * SECOND, &[(3, count)]).unwrap();
+        let readings = ticks.close_first().unwrap().1;
+        (readings.values[3], readings.floors.first().map_or(0.0, |own| own.1))
+    };
+    (1..).zip(counts).map(flow).collect()
+}
+
+#[test]
+fn a_totaliser_that_blinks_makes_no_flow() {
+    for (keys, start) in [("", 5e7), ("", 100.0), ("rollover = 1e6", 9.5e5)] {
+        let counts: Vec<f64> =
+            (0..10).map(|k| if k == 3 || k == 4 { 0.0 } else { start + f64::from(20 * k) }).collect();
+        let flows: Vec<String> = flows(keys, &counts).iter().map(|own| own.0.to_string()).collect();
+        assert_eq!(flows, ["NaN", "2", "2", "NaN", "NaN", "NaN", "2", "2", "2", "2"], "{start}");
+    }
+}
+
+#[test]
+fn a_slow_totaliser_gives_its_mean_flow_and_a_sigma_for_its_step() {
+    let flows = flows("", &(0..60).map(|k| 731.0 + 0.5 * f64::from(k.min(40) / 4)).collect::<Vec<_>>());
+    assert!(
+        flows[12..40]
+            .iter()
+            .all(|own| (own.0 - 0.0125).abs() < 1e-9 && (own.1 - 0.05 / 6f64.sqrt()).abs() < 1e-9),
+        "{flows:?}"
+    );
+    assert_eq!(flows[59].0, 0.0);
 }

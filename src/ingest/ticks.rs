@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 /// Open ticks close early rather than hold more readings than this.
 const OPEN_READINGS: usize = 2_000_000;
+/// Over a gap of up to this many ticks values are held and the filter predicts. After a longer one it starts afresh.
+pub const BRIDGED_GAP: i64 = 10_000;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
@@ -77,14 +79,15 @@ impl Ticks {
 
     /// All but what a live source adds.
     pub(super) fn record(&self, model: &Model) -> records::Timeline {
-        let feed = |(&Pace { latest, used, usual, .. }, &last)| records::Feed {
-            last,
+        let feed = |(sensor, &Pace { latest, used, usual, .. }): (usize, &Pace)| records::Feed {
+            last: self.combiner.lasts[sensor],
+            count: self.combiner.counts.get(&sensor).copied(),
             has_reported: false,
             latest,
             used,
             usual,
         };
-        let feeds = self.paces.iter().zip(&self.combiner.lasts).map(feed);
+        let feeds = self.paces.iter().enumerate().map(feed);
         records::Timeline {
             open: self.open.iter().map(|(&tick, readings)| (tick, tagged(model, readings))).collect(),
             closed: self.closed,
@@ -97,7 +100,10 @@ impl Ticks {
     pub(super) fn from_record(model: &Model, record: &records::Timeline) -> Self {
         let (mut ticks, numbers) = (Self::new(model), model.sensor_numbers());
         for (number, sensor) in model.sensors.iter().enumerate() {
-            if let Some(&records::Feed { last, latest, used, usual, .. }) = record.feeds.get(&sensor.tag) {
+            if let Some(&records::Feed { last, latest, used, usual, count, .. }) =
+                record.feeds.get(&sensor.tag)
+            {
+                ticks.combiner.counts.extend(count.map(|count| (number, count)));
                 (ticks.paces[number], ticks.combiner.lasts[number]) =
                     (Pace { latest, used, usual, ..SILENT }, last);
             }
@@ -165,8 +171,20 @@ impl Ticks {
         if is_complete { self.close_first() } else { None }
     }
 
-    /// The first open tick as it stands.
+    /// The first open tick as it stands, after any empty ones before it in which a value is held.
     pub fn close_first(&mut self) -> Option<(Nanos, Readings<'_>)> {
+        let first = self.first_open()?;
+        let is_near = |&tick: &Nanos| tick < first && (first - tick) / self.timing.period <= BRIDGED_GAP;
+        if let Some(tick) =
+            self.following().filter(is_near).filter(|&tick| self.combiner.held(tick).next().is_some())
+        {
+            self.combiner.combine(tick, self.timing.period, &mut Vec::new());
+            self.closed = Some(tick);
+            if self.timing.expects_disorder && self.following() == Some(first) {
+                self.recount();
+            }
+            return Some((tick, self.combiner.readings()));
+        }
         let (tick, mut readings) = self.open.pop_first()?;
         self.held -= readings.len();
         self.paces
@@ -188,14 +206,57 @@ impl Ticks {
         self.open.first_key_value().map(|(&tick, _)| tick)
     }
 
+    pub(super) fn has_readings(&self) -> bool {
+        self.held > 0
+    }
+
+    pub(super) fn closed(&self) -> Option<Nanos> {
+        self.closed
+    }
+
+    /// Ends a sensor's hold after all that it has sent so far, whatever the times of that.
+    pub(super) fn end_hold(&mut self, sensor: u32) {
+        let latest = self.paces[sensor as usize].latest;
+        let holds_latest = |readings: &&mut Vec<Reading>| {
+            readings.iter().rev().any(|own| (own.sensor, own.time) == (sensor, latest))
+        };
+        let is_open = latest > self.paces[sensor as usize].used;
+        match self.open.values_mut().rev().take_while(|_| is_open).find(holds_latest) {
+            Some(readings) => {
+                readings.push(Reading { sensor, time: latest + 1, value: f64::NAN });
+                (self.paces[sensor as usize].latest, self.held) = (latest + 1, self.held + 1);
+            }
+            None => self.combiner.end_hold(sensor as usize),
+        }
+    }
+
+    /// The first time at which a sensor's reading is neither late nor a repeat.
+    pub(super) fn after_latest(&self, sensor: u32) -> Nanos {
+        self.paces[sensor as usize].latest.max(self.closed.unwrap_or(Nanos::MIN)).saturating_add(1)
+    }
+
+    /// Opens the ticks after `settled` again, all of which were empty. Time has then got to `time`.
+    pub(super) fn reopen(&mut self, settled: Nanos, time: Nanos) {
+        self.open.retain(|_, readings| !readings.is_empty());
+        (self.closed, self.watermark) = (Some(settled), Some(time));
+        self.recount();
+    }
+
+    pub(super) fn tick_of(&self, time: Nanos) -> Nanos {
+        (-(self.timing.jitter - time).div_euclid(self.timing.period)).saturating_mul(self.timing.period)
+    }
+
     /// The tick after the last one that closed.
     pub(super) fn following(&self) -> Option<Nanos> {
         self.closed.map(|tick| tick.saturating_add(self.timing.period))
     }
 
-    /// Returns the readings that were open.
-    pub(super) fn restart(&mut self) -> impl Iterator<Item = Reading> + use<> {
+    /// Starts again from `time`, and returns the readings that were open.
+    pub(super) fn restart(&mut self, time: Nanos) -> impl Iterator<Item = Reading> + use<> {
         self.paces.fill(SILENT);
+        for last in &mut self.combiner.lasts {
+            last.0 = last.0.min(time);
+        }
         (self.closed, self.watermark, self.done, self.held) = (None, None, 0, 0);
         std::mem::take(&mut self.open).into_values().flatten()
     }
@@ -206,8 +267,7 @@ impl Ticks {
             return Err(Refusal::Late);
         }
         // A reading within the jitter of a tick that has just closed goes to the next one.
-        let Timing { period, jitter, .. } = self.timing;
-        let own = (-(jitter - time).div_euclid(period)).saturating_mul(period);
+        let own = self.tick_of(time);
         let tick = own.max(self.following().unwrap_or(own));
         if !self.open.contains_key(&tick) {
             self.spare.clear();

@@ -64,7 +64,3 @@ fn out_of_range(text: &str) -> String {
 pub fn format_time(time: Nanos) -> impl std::fmt::Display {
     Timestamp::from_nanosecond(time.into()).unwrap_or_default()
 }
-
-pub fn now() -> Nanos {
-    Timestamp::now().as_nanosecond() as Nanos
-}

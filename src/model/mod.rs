@@ -26,11 +26,11 @@ pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
 pub use alarms::{Noise, Slow};
-pub use conditioning::{Combine, Conditioning};
+pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
 pub use matrix::zero_order_hold;
 pub use parts::Part;
-pub use sources::{Feed, Format, Gateway, Mapping};
+pub use sources::{Feed, Format, Gateway, Mapping, Shape};
 
 use crate::state::records::Place;
 use curve::Curve;

@@ -20,30 +20,53 @@ const KEYS: [&str; 11] = [
     "rebirth",
 ];
 
-/// A JSON format's name, and its `items`, `id`, `value`, `time`, `quality` and `good`.
-const PRESETS: [(&str, [&str; 6]); 9] = [
-    ("json", ["", "{topic}", "value|", "time", "", "true|good|ok|192"]),
-    ("kepware", ["values.*", "{id}", "v", "t|timestamp", "q", "true"]),
-    ("telegraf", ["metrics.*.fields.*|fields.*", "{name}.{tags.*}.{key}", "", "timestamp", "", ""]),
-    ("umh", ["", "{topic}", "value", "timestamp_ms", "", ""]),
-    ("siemens", ["vals.*|records.*.vals.*", "{id}", "val", "ts", "qc", "2|3"]),
-    ("azure", ["payload.*|*", "{key}", "Value", "SourceTimestamp", "StatusCode.Code|StatusCode", "opcua"]),
-    (
+/// A JSON format's `items`, `id`, `value`, `time`, `quality` and `good`.
+type Preset = (Shape, [&'static str; 6]);
+
+const OPC_UA: Preset = (
+    Shape::DataSets,
+    [
+        "Messages.*.Payload.*|Messages.Payload.*|Payload.*",
+        "{key}",
+        "Value.Body|Value|",
+        "SourceTimestamp|Timestamp",
+        "StatusCode.Code|StatusCode.Symbol|StatusCode|Status.Code|Status.Symbol|Status",
         "opcua",
-        [
-            "Messages.*.Payload.*|Payload.*",
-            "{key}",
-            "Value.Body|Value|",
-            "SourceTimestamp|Timestamp",
-            "StatusCode.Code|StatusCode|Status.Code|Status",
-            "opcua",
-        ],
+    ],
+);
+const PRESETS: [(&str, Preset); 10] = [
+    ("json", (Shape::Paths, ["", "{topic}", "value|", "time", "", "true|good|ok|192"])),
+    ("kepware", (Shape::Paths, ["values.*", "{id}", "v", "t|timestamp", "q", "true"])),
+    (
+        "telegraf",
+        (Shape::Series, ["metrics.*.fields.*|fields.*", "{name}.{tags.*}.{key}", "", "timestamp", "", ""]),
     ),
-    ("tasmota", ["**", "{key}", "", "Time", "", ""]),
-    ("shelly", ["params.**", "{key}", "", "ts", "", ""]),
+    ("umh", (Shape::Historian, ["", "{topic}", "value", "timestamp_ms", "", ""])),
+    ("siemens", (Shape::Paths, ["vals.*|records.*.vals.*", "{id}", "val", "ts", "qc", "2|3"])),
+    ("azure", (Shape::DataSets, ["payload.*|*", "{key}", "Value", OPC_UA.1[3], OPC_UA.1[4], "opcua"])),
+    ("opcua", OPC_UA),
+    ("tasmota", (Shape::Device, ["**", "{key}", "", "Time", "", ""])),
+    ("shelly", (Shape::Device, ["params.**", "{key}", "", "ts", "", ""])),
+    (
+        "things-stack",
+        (Shape::Tree, ["uplink_message.decoded_payload.**", "{key}", "", "received_at", "", ""]),
+    ),
 ];
-const THINGS: (&str, [&str; 6]) =
-    ("things-stack", ["uplink_message.decoded_payload.**", "{key}", "", "received_at", "", ""]);
+
+/// What a preset knows of its messages beyond the paths. Giving `items`, `time` or `quality` leaves just the paths.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Shape {
+    Paths,
+    /// OPC UA's layouts. A data set's fields are all data, whatever their names.
+    DataSets,
+    /// Telegraf's: the same, and a field `Quality` speaks for its series.
+    Series,
+    /// UMH's: a `value`, or named values beside the time.
+    Historian,
+    /// Data at any depth, below the message's time. A device's clock may be unset, or show local time.
+    Tree,
+    Device,
+}
 
 #[derive(Debug, Clone)]
 pub struct Gateway {
@@ -69,6 +92,7 @@ pub type Paths = Vec<Vec<String>>;
 
 #[derive(Debug, Clone)]
 pub struct Mapping {
+    pub shape: Shape,
     pub items: Paths,
     /// Text and placeholders by turns.
     pub id: Vec<String>,
@@ -114,7 +138,7 @@ pub fn filter(item: Item) -> Checked<String> {
 impl Builder<'_> {
     pub fn sources(&mut self, root: Item) -> Checked<()> {
         for entry in root.section("sources")? {
-            let presets = PRESETS.into_iter().chain([THINGS]).map(|(name, keys)| (name, Ok(keys)));
+            let presets = PRESETS.into_iter().map(|(name, keys)| (name, Ok(keys)));
             let formats: Vec<_> =
                 presets.chain(["influx", "senml", "sparkplug"].map(|name| (name, Err(name)))).collect();
             let format = match entry
@@ -182,7 +206,7 @@ impl Builder<'_> {
     }
 }
 
-fn mapping(entry: Item, preset: [&str; 6]) -> Checked<Mapping> {
+fn mapping(entry: Item, (shape, preset): Preset) -> Checked<Mapping> {
     let text = |k: usize| Ok(entry.optional(KEYS[2 + k], Item::text)?.unwrap_or(preset[k]));
     let optional = |k: usize| text(k).map(|text| if text.is_empty() { Vec::new() } else { paths(text) });
     // A path alone is short for a template with one placeholder.
@@ -203,7 +227,10 @@ fn mapping(entry: Item, preset: [&str; 6]) -> Checked<Mapping> {
     let good = entry.optional("good", |item| {
         word(item).map(|one| vec![one]).or_else(|_| item.list()?.map(word).collect())
     })?;
+    let is_amended = ["items", "time", "quality"].iter().any(|key| entry.get(key).is_some())
+        || (shape == Shape::DataSets && entry.get("id").is_some());
     Ok(Mapping {
+        shape: if is_amended { Shape::Paths } else { shape },
         items: paths(text(0)?),
         id: id.split(['{', '}']).map(String::from).collect(),
         value: paths(text(2)?),

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
 pub const EVIDENCE: &str = "evidence 2";
+/// The records from before the provisional ticks. The caches from then have this before their names.
+pub const SETTLED: &str = "settled 1/";
 
 /// What a filter knows of some slots, each a variable as it was so many ticks ago.
 #[derive(Serialize, Deserialize)]

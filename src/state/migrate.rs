@@ -112,7 +112,7 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
     };
     let feed = |(sensor, &old::Pace { latest, usual, used }): (usize, &old::Pace)| {
         let (last, has_reported) = (*ticks.combiner.lasts.get(sensor)?, *timeline.has_reported.get(sensor)?);
-        Some((tag(shape, sensor)?, records::Feed { last, has_reported, latest, used, usual }))
+        Some((tag(shape, sensor)?, records::Feed { last, has_reported, latest, used, usual, count: None }))
     };
     Some(records::Timeline {
         open: ticks.open.iter().map(|(&tick, own)| Some((tick, readings(own)?))).collect::<Option<_>>()?,
@@ -123,6 +123,9 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
         ahead_periods: held.periods.clone(),
         ahead_from: held.from,
         offset: timeline.offset,
+        clock: None,
+        settled: None,
+        stamp_accepted: None,
         expects_stamps: timeline.expects_stamps,
         last_accepted: timeline.last_accepted,
         late_since: timeline.late_since,

@@ -93,6 +93,37 @@ pub struct Timeline {
     pub expects_stamps: bool,
     pub last_accepted: i64,
     pub late_since: usize,
+    #[serde(default)]
+    pub clock: Option<Clock>,
+    /// The last tick that is final, if empty ones have closed since.
+    #[serde(default)]
+    pub settled: Option<i64>,
+    /// When a reading with a time was last used.
+    #[serde(default)]
+    pub stamp_accepted: Option<i64>,
+}
+
+/// How the plant's time has kept to the wall clock, in wall times and offsets.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Clock {
+    pub keeps_pace: bool,
+    pub steady: (i64, i64),
+    pub resumes: Option<i64>,
+    pub moved: i64,
+    pub stamped: Option<i64>,
+}
+
+/// What is known of a totaliser besides its last count.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Count {
+    /// The count before a fall, until it has been reached again.
+    pub fell_from: Option<f64>,
+    /// When it last rose, by how much, and the time before that if it counts less than once a tick.
+    pub rose: Option<i64>,
+    pub last_rise: Option<f64>,
+    pub interval: i64,
+    pub step: f64,
+    pub has_varied: bool,
 }
 
 /// A tag, a time and a value.
@@ -108,4 +139,6 @@ pub struct Feed {
     pub latest: i64,
     pub used: i64,
     pub usual: u32,
+    #[serde(default)]
+    pub count: Option<Count>,
 }

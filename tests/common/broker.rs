@@ -154,6 +154,10 @@ impl Client {
         self.client.publish(topic, QoS::AtLeastOnce, false, payload).unwrap();
     }
 
+    pub fn publish_unreliably(&self, topic: &str, payload: String) {
+        self.client.publish(topic, QoS::AtMostOnce, false, payload).unwrap();
+    }
+
     /// Publishes a plain table whose first column is the time, and whose next ones are `tags`.
     pub fn publish_table(&self, plant: &str, tags: &[&str], table: &str) {
         for line in table.lines().skip(1) {

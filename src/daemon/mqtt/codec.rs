@@ -16,7 +16,9 @@ const SESSION_SECONDS: u32 = 7 * 24 * 3600;
 #[derive(Clone, Copy)]
 pub struct Terms {
     pub has_session: bool,
-    pub in_flight: usize,
+    pub in_flight: Option<usize>,
+    pub retains: bool,
+    pub has_qos_1: bool,
     pub largest_packet: usize,
     pub keep_alive_seconds: u16,
 }
@@ -25,7 +27,9 @@ impl Default for Terms {
     fn default() -> Self {
         Self {
             has_session: false,
-            in_flight: 1000,
+            in_flight: None,
+            retains: true,
+            has_qos_1: true,
             largest_packet: 268_435_455,
             keep_alive_seconds: KEEP_ALIVE_SECONDS,
         }
@@ -52,16 +56,17 @@ pub struct Codec {
 }
 
 impl Codec {
-    /// Starts with the request to connect.
-    pub fn new(options: &Options) -> Result<Self> {
+    /// Starts with the request to connect. The will is retained and has QoS 1 only as far as it says.
+    pub fn new(options: &Options, (retains, has_qos_1): (bool, bool)) -> Result<Self> {
         let Options { version, client_id, login, will, is_persistent, .. } = options;
         let mut output = BytesMut::new();
         if *version == Version::V3 {
             let mut connect = v4::Connect::new(client_id);
             (connect.keep_alive, connect.clean_session) = (KEEP_ALIVE_SECONDS, !is_persistent);
             connect.login = login.as_ref().map(|(name, password)| v4::Login::new(name, password));
-            connect.last_will =
-                will.clone().map(|m| v4::LastWill::new(m.topic, m.payload, QoS::AtLeastOnce, m.is_retained));
+            connect.last_will = will
+                .clone()
+                .map(|m| v4::LastWill::new(m.topic, m.payload, qos(has_qos_1), m.is_retained && retains));
             connect.write(&mut output)?;
         } else {
             let session_expiry_interval = is_persistent.then_some(SESSION_SECONDS);
@@ -76,9 +81,9 @@ impl Codec {
                 clean_start: !is_persistent,
                 properties: Some(properties),
             };
-            let will = will
-                .clone()
-                .map(|m| v5::LastWill::new(m.topic, m.payload, QoS5::AtLeastOnce, m.is_retained, None));
+            let will = will.clone().map(|m| {
+                v5::LastWill::new(m.topic, m.payload, qos_5(has_qos_1), m.is_retained && retains, None)
+            });
             connect.write(
                 &will,
                 &login.as_ref().map(|(name, password)| v5::Login::new(name, password)),
@@ -119,29 +124,43 @@ impl Codec {
         })
     }
 
-    pub fn publish(&mut self, message: &Message, id: u16) -> Result<()> {
-        let (payload, retain) = (message.payload.clone(), message.is_retained);
+    pub fn publish(&mut self, message: &Message, id: u16, (dup, retain): (bool, bool)) -> Result<()> {
+        let (topic, payload) = (message.topic.clone(), message.payload.clone());
         if self.version == Version::V3 {
-            let (topic, qos) =
-                (message.topic.clone(), if id > 0 { QoS::AtLeastOnce } else { QoS::AtMostOnce });
-            v4::Publish { dup: false, qos, retain, topic, pkid: id, payload }.write(&mut self.output)?;
-        } else {
-            let (topic, qos) =
-                (message.topic.clone().into(), if id > 0 { QoS5::AtLeastOnce } else { QoS5::AtMostOnce });
-            v5::Publish { dup: false, qos, retain, topic, pkid: id, payload, properties: None }
+            v4::Publish { dup, qos: qos(id > 0), retain, topic, pkid: id, payload }
                 .write(&mut self.output)?;
+        } else {
+            v5::Publish {
+                dup,
+                qos: qos_5(id > 0),
+                retain,
+                topic: topic.into(),
+                pkid: id,
+                payload,
+                properties: None,
+            }
+            .write(&mut self.output)?;
+        }
+        Ok(())
+    }
+
+    pub fn unsubscribe(&mut self, filters: &[String], pkid: u16) -> Result<()> {
+        if self.version == Version::V3 {
+            v4::Unsubscribe { pkid, topics: filters.to_vec() }.write(&mut self.output)?;
+        } else {
+            v5::Unsubscribe { pkid, filters: filters.to_vec(), properties: None }.write(&mut self.output)?;
         }
         Ok(())
     }
 
     pub fn subscribe(&mut self, filters: &[String], is_reliable: bool, pkid: u16) -> Result<()> {
         if self.version == Version::V3 {
-            let qos = if is_reliable { QoS::AtLeastOnce } else { QoS::AtMostOnce };
+            let qos = qos(is_reliable);
             let filters =
                 filters.iter().map(|filter| v4::SubscribeFilter::new(filter.clone(), qos)).collect();
             v4::Subscribe { pkid, filters }.write(&mut self.output)?;
         } else {
-            let qos = if is_reliable { QoS5::AtLeastOnce } else { QoS5::AtMostOnce };
+            let qos = qos_5(is_reliable);
             let filters = filters.iter().map(|filter| v5::Filter::new(filter, qos)).collect();
             v5::Subscribe { pkid, filters, properties: None }.write(&mut self.output)?;
         }
@@ -160,6 +179,14 @@ impl Codec {
     pub fn disconnect(&mut self) -> Result<()> {
         Ok(v4::Disconnect.write(&mut self.output).map(drop)?)
     }
+}
+
+fn qos(is_reliable: bool) -> QoS {
+    if is_reliable { QoS::AtLeastOnce } else { QoS::AtMostOnce }
+}
+
+fn qos_5(is_reliable: bool) -> QoS5 {
+    if is_reliable { QoS5::AtLeastOnce } else { QoS5::AtMostOnce }
 }
 
 /// The lengths of the first packet's header and of its rest, once the header is whole.
@@ -223,7 +250,9 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
             (Code::Success, None, usual) => Packet::Accepted(usual),
             (Code::Success, Some(stated), usual) => Packet::Accepted(Terms {
                 has_session: usual.has_session,
-                in_flight: stated.receive_max.map_or(usual.in_flight, usize::from).clamp(1, usual.in_flight),
+                in_flight: stated.receive_max.map(usize::from),
+                retains: stated.retain_available != Some(0),
+                has_qos_1: stated.max_qos != Some(0),
                 largest_packet: stated.max_packet_size.map_or(usual.largest_packet, |bytes| bytes as usize),
                 keep_alive_seconds: stated
                     .server_keep_alive

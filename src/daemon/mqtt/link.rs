@@ -1,16 +1,18 @@
-//! Keeps a connection up, and keeps each reliable message until the broker has it.
+//! Keeps a connection up.
 //!
 //! rumqttc's own event loop makes a system call for each packet, acknowledges a message before it
 //! has been seen, and drops what is pending when the broker has no session. This loop does not.
 
 use super::codec::{Codec, Packet, Terms};
-use super::{Event, Item, Options, Sender, transport};
+use super::liveness::Liveness;
+use super::outbox::{Outbox, Ping};
+use super::{Age, Event, Flags, Item, Options, Sender, transport};
+use crate::daemon::now;
 use crate::daemon::throttle::Throttle;
-use crate::ingest::now;
+use crate::ingest::{covers, merged};
 use anyhow::{Context, Result, bail, ensure};
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::{Receiver, channel};
@@ -23,56 +25,57 @@ const BUFFER: usize = 64 << 10;
 const FILTERS_AT_ONCE: usize = 8;
 /// Bulk batches on their way to the broker. A ping after each tells when it has been dealt with.
 const BULK_IN_FLIGHT: usize = 8;
+/// Reliable messages on their way at once: what AWS IoT allows, and the most whatever is allowed.
+const IN_FLIGHT: (usize, usize) = (100, 1000);
+/// Whether the will is retained, and whether it has QoS 1. A broker that lacks either refuses the connection,
+/// and under MQTT 3.1.1 cannot say why, so these are tried in turn.
+const WILLS: [(bool, bool); 4] = [(true, true), (false, true), (true, false), (false, false)];
 
 pub struct Link {
     options: Options,
     prompt: Receiver<Vec<Item>>,
     bulk: Receiver<Vec<Item>>,
-    waiting: VecDeque<Item>,
-    /// Sent, in order, each with the id that the broker has yet to acknowledge, or zero.
-    sent: VecDeque<(u16, Item)>,
-    last_id: u16,
-    throttle: Throttle,
-    is_deaf: Arc<AtomicBool>,
+    outbox: Outbox,
+    /// The next of `WILLS`. A lesser one counts only if it passes twice, as a broker may just have been starting.
+    will: usize,
+    passed_once: Option<usize>,
+    flags: Arc<Flags>,
 }
 
 /// What lasts as long as one connection.
 struct Session {
     codec: Codec,
     terms: Option<Terms>,
-    /// The subscriptions that are unanswered, each with its first filter.
-    unanswered: Vec<(u16, usize)>,
+    liveness: Liveness,
+    /// The subscriptions that are unanswered.
+    unanswered: Vec<(u16, Vec<String>)>,
     is_refused: bool,
-    pings: usize,
     is_closing: bool,
+    /// In pulses.
+    silent_for: u32,
+    pinged_ago: u32,
 }
 
 impl Link {
     pub fn new(options: Options) -> (Sender, Self) {
-        let ((to_prompt, prompt), (to_bulk, bulk)) = (channel(16), channel(2));
-        let (waiting, sent) = Default::default();
-        let link = Self {
-            options,
-            prompt,
-            bulk,
-            waiting,
-            sent,
-            last_id: 0,
-            throttle: Throttle::default(),
-            is_deaf: Arc::default(),
-        };
-        (Sender { queue: to_prompt, bulk: to_bulk, is_deaf: link.is_deaf.clone() }, link)
+        let ((to_prompt, prompt), (to_bulk, bulk), flags) =
+            (channel(16), channel(2), Arc::<Flags>::default());
+        let sender = Sender { queue: to_prompt, bulk: to_bulk, flags: flags.clone() };
+        (sender, Self { options, prompt, bulk, outbox: Outbox::default(), will: 0, passed_once: None, flags })
     }
 
     /// Keeps the link up until it is closed. `on` must not wait: the keep-alive runs here too.
     pub async fn run(mut self, mut on: impl FnMut(Event)) {
-        let mut backoff = BACKOFF.0;
+        let (mut backoff, mut throttle) = (BACKOFF.0, Throttle::default());
         loop {
-            let start = Instant::now();
+            let (start, passed) = (Instant::now(), self.passed_once);
             let Err(error) = self.connection(&mut on).await else { return };
             on(Event::Disconnected);
-            self.sent.drain(..).rev().for_each(|(_, item)| self.waiting.push_front(item));
-            if self.throttle.admit(now()).is_some() {
+            self.outbox.disconnected();
+            if self.passed_once.is_some() && passed.is_none() {
+                backoff = BACKOFF.0;
+                continue;
+            } else if throttle.admit(now()).is_some() {
                 warn!(broker = %self.options.broker, "no connection, retrying: {error:#}");
             }
             // A link that drops at once, as with a shared client id, keeps backing off.
@@ -86,23 +89,25 @@ impl Link {
         let connecting = tokio::time::timeout(BACKOFF.1, transport::connect(&self.options));
         let (stream, socket) = connecting.await.context("the broker did not answer")??;
         let (mut reader, mut writer) = tokio::io::split(stream);
-        let codec = Codec::new(&self.options)?;
+        let (will, codec) = (self.will, Codec::new(&self.options, WILLS[self.will])?);
+        self.will = if self.options.will.is_some() { (will + 1) % WILLS.len() } else { 0 };
         let mut session = Session {
             codec,
             terms: None,
+            liveness: Liveness::new(false, now()),
             unanswered: Vec::new(),
             is_refused: false,
-            pings: 0,
             is_closing: false,
+            silent_for: 0,
+            pinged_ago: 0,
         };
         let (mut pulses, mut is_flushed) =
             (tokio::time::interval(Duration::from_secs(1) / PULSES_A_SECOND), true);
         pulses.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let (mut silent_for, mut pinged_ago) = (0u32, 0u32);
         loop {
-            self.encode_waiting(&mut session)?;
+            self.encode_waiting(&mut session, on)?;
             let has_room =
-                session.terms.is_some() && self.waiting.is_empty() && session.codec.output.len() < BUFFER;
+                session.terms.is_some() && self.outbox.is_empty() && session.codec.output.len() < BUFFER;
             let Codec { input, output, .. } = &mut session.codec;
             input.reserve(BUFFER);
             is_flushed &= output.is_empty();
@@ -114,157 +119,183 @@ impl Link {
                 }
             };
             tokio::select! {
-                           read = reader.read_buf(input) => {
-                               // Reading on until the broker hangs up lets it take in all that was sent.
-                               if session.is_closing && !matches!(read, Ok(1..)) {
-                                   return Ok(());
-                               }
-                               ensure!(read.map_err(transport::explain)? > 0, "the broker closed the connection");
-                               silent_for = 0;
-                               let outcome = self.take_input(&mut session, on);
-                               on(Event::Drained);
-                               outcome?;
-                               if session.codec.output.is_empty() {
-                                   transport::acknowledge_now(&socket);
-                               }
-                           }
-                           written = write, if !is_flushed => is_flushed = written.map_err(transport::explain)?,
-                           Some(items) = self.prompt.recv(), if has_room => {
-                               self.waiting.extend(items);
-                               self.waiting.extend(std::iter::from_fn(|| self.prompt.try_recv().ok()).take(16).flatten());
-                           }
-                           Some(items) = self.bulk.recv(), if has_room && session.pings < BULK_IN_FLIGHT => {
-                               self.waiting.extend(items.into_iter().chain([Item::Ping]));
-                           }
-                           _ = pulses.tick() => {
-                               if session.terms.is_some() && !self.is_deaf.load(Ordering::SeqCst) {
-            on(Event::Pulse);
+                read = reader.read_buf(input) => {
+                    // Reading on until the broker hangs up lets it take in all that was sent.
+                    if session.is_closing && !matches!(read, Ok(1..)) {
+                        return Ok(());
+                    }
+                    ensure!(read.map_err(transport::explain)? > 0, "the broker closed the connection");
+                    let outcome = self.take_input(&mut session, will, on);
+                    on(Event::Drained);
+                    outcome?;
+                    if session.codec.output.is_empty() {
+                        transport::acknowledge_now(&socket);
+                    }
+                }
+                written = write, if !is_flushed => is_flushed = written.map_err(transport::explain)?,
+                Some(items) = self.prompt.recv(), if has_room => {
+                    self.outbox.extend(items);
+                    self.outbox.extend(std::iter::from_fn(|| self.prompt.try_recv().ok()).take(16).flatten());
+                }
+                Some(items) = self.bulk.recv(), if has_room && self.outbox.pings.len() < BULK_IN_FLIGHT => {
+                    self.outbox.extend(items.into_iter().chain([Item::Ping]));
+                }
+                _ = pulses.tick() => self.pulse(&mut session, on)?,
             }
-                               let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
-                               (silent_for, pinged_ago) = (silent_for + 1, pinged_ago + 1);
-                               ensure!(silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
-                               if pinged_ago >= keep_alive / 2 && session.terms.is_some() && !session.is_closing {
-                                   (pinged_ago, session.pings) = (0, session.pings + 1);
-                                   session.codec.ping()?;
-                               }
-                           }
-                       }
         }
     }
 
-    fn take_input(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
+    fn pulse(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
+        let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
+        (session.silent_for, session.pinged_ago) = (session.silent_for + 1, session.pinged_ago + 1);
+        ensure!(session.silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
+        session.liveness.wake(false, now());
+        if session.terms.is_none() || session.is_closing {
+            return Ok(());
+        } else if !self.flags.is_deaf.load(SeqCst) {
+            on(Event::Pulse);
+        }
+        let is_idle = session.pinged_ago >= keep_alive / 2;
+        let probes = session.liveness.probes(self.flags.wants_proof.swap(false, SeqCst) || is_idle, now());
+        if probes || is_idle {
+            session.pinged_ago = 0;
+            self.outbox.ping(&mut session.codec, if probes { Ping::Probe } else { Ping::Plain })?;
+        }
+        Ok(())
+    }
+
+    fn take_input(&mut self, session: &mut Session, will: usize, on: &mut impl FnMut(Event)) -> Result<()> {
+        session.silent_for = 0;
+        session.liveness.wake(true, now());
         while let Some(packet) = session.codec.read()? {
-            let mut to_acknowledge = 0;
+            let (mut to_acknowledge, is_deaf) = (0, self.flags.is_deaf.load(SeqCst));
             match packet {
-                Packet::Publish { .. } | Packet::Oversized { .. } if self.is_deaf.load(Ordering::SeqCst) => {}
+                Packet::Publish { .. } | Packet::Oversized { .. } if is_deaf => {}
                 Packet::Publish { topic, payload, id, is_retained } => {
-                    on(Event::Message { topic: &topic, payload: &payload, is_retained });
+                    let waited = if session.liveness.is_behind() { Age::Queued } else { Age::Fresh };
+                    on(Event::Message {
+                        topic: &topic,
+                        payload: &payload,
+                        age: if is_retained { Age::Retained } else { waited },
+                    });
                     to_acknowledge = id;
                 }
                 Packet::Oversized { topic, bytes, id } => {
                     on(Event::Oversized { topic: &topic, bytes });
                     to_acknowledge = id;
                 }
-                Packet::Acknowledged { id, refusal } => self.acknowledged(id, refusal),
-                Packet::Accepted(terms) => {
-                    info!(broker = %self.options.broker, "connected");
-                    session.terms = Some(terms);
-                    self.greet(session)?;
-                    on(Event::Connected { has_session: terms.has_session });
-                    session.unanswered.is_empty().then(|| on(Event::Subscribed));
-                }
-                Packet::Subscribed { id, granted } => {
-                    let Some(place) = session.unanswered.iter().position(|request| request.0 == id) else {
-                        continue;
-                    };
-                    let filters = &self.options.filters[session.unanswered.remove(place).1..];
-                    for (filter, _) in filters.iter().zip(granted).filter(|(_, is_granted)| !is_granted) {
-                        error!(filter, "the broker refused the subscription; check its access rules");
-                        session.is_refused = true;
+                Packet::Acknowledged { id, refusal } => self.outbox.acknowledged(id, refusal, on),
+                Packet::Accepted(terms) => self.greet(session, terms, will, on)?,
+                Packet::Subscribed { id, granted } => self.subscribed(session, id, &granted, on)?,
+                Packet::Pong => {
+                    if self.outbox.pong() == Some(Ping::Probe)
+                        && let Some(time) = session.liveness.answered(now()).filter(|_| !is_deaf)
+                    {
+                        on(Event::CaughtUp(time));
                     }
-                    (session.unanswered.is_empty() && !session.is_refused).then(|| on(Event::Subscribed));
                 }
-                Packet::Pong => session.pings = session.pings.saturating_sub(1),
                 Packet::Other if session.terms.is_none() => bail!("the other end does not speak MQTT"),
                 Packet::Other => {}
             }
             if to_acknowledge > 0 && !session.is_closing {
+                session.liveness.count_reliable();
                 session.codec.acknowledge(to_acknowledge)?;
             }
         }
         Ok(())
     }
 
-    fn greet(&mut self, session: &mut Session) -> Result<()> {
-        for first in (0..self.options.filters.len()).step_by(FILTERS_AT_ONCE) {
-            let (id, filters) = (self.next_id(), &self.options.filters[first..]);
-            session.codec.subscribe(
-                &filters[..filters.len().min(FILTERS_AT_ONCE)],
-                self.options.is_reliable,
-                id,
-            )?;
-            session.unanswered.push((id, first));
+    fn greet(
+        &mut self,
+        session: &mut Session,
+        mut terms: Terms,
+        will: usize,
+        on: &mut impl FnMut(Event),
+    ) -> Result<()> {
+        self.will = 0;
+        if self.passed_once.take() != Some(will) && will > 0 {
+            self.passed_once = Some(will);
+            bail!("the broker takes only a plainer last will");
         }
-        self.options.birth.iter().for_each(|birth| self.waiting.push_front(Item::Message(birth.clone())));
+        info!(broker = %self.options.broker, "connected");
+        (terms.retains, terms.has_qos_1) = (terms.retains && WILLS[will].0, terms.has_qos_1 && WILLS[will].1);
+        if !terms.retains {
+            warn!("the broker keeps no retained messages, so a new subscriber sees no standing alarms");
+        }
+        if !terms.has_qos_1 {
+            warn!("the broker has no QoS 1, so readings and alarms can be lost when the connection breaks");
+        }
+        let in_flight =
+            [terms.in_flight, self.options.in_flight.map(usize::from)].into_iter().flatten().min();
+        terms.in_flight = Some(in_flight.unwrap_or(IN_FLIGHT.0).clamp(1, IN_FLIGHT.1));
+        (session.terms, session.liveness) = (Some(terms), Liveness::new(terms.has_session, now()));
+        self.outbox.connected(terms.has_session, self.options.birth.clone());
+
+        let filters = merged(&self.options.filters);
+        self.subscribe(session, &filters)?;
+        let earlier = [&self.options.earlier_filters[..], &merged(&self.options.earlier_filters)].concat();
+        let mut stale: Vec<String> = earlier
+            .into_iter()
+            .filter(|own| terms.has_session && filters.binary_search(own).is_err())
+            .collect();
+        stale.sort_unstable();
+        stale.dedup();
+        for some in stale.chunks(FILTERS_AT_ONCE) {
+            session.codec.unsubscribe(some, self.outbox.next_id())?;
+        }
+        on(Event::Connected);
+        if session.unanswered.is_empty() {
+            on(Event::Subscribed { is_whole: true });
+        }
         Ok(())
     }
 
-    fn acknowledged(&mut self, id: u16, refusal: Option<String>) {
-        let Some((awaited, item)) = self.sent.iter_mut().find(|sent| sent.0 == id) else { return };
-        *awaited = 0;
-        if let (Some(refusal), Item::Message(message)) = (refusal, item)
-            && self.throttle.admit(now()).is_some()
-        {
-            error!(topic = message.topic, "the broker refused a message: {refusal}");
+    fn subscribe(&mut self, session: &mut Session, filters: &[String]) -> Result<()> {
+        for some in filters.chunks(FILTERS_AT_ONCE) {
+            let id = self.outbox.next_id();
+            session.codec.subscribe(some, self.options.is_reliable, id)?;
+            session.unanswered.push((id, some.to_vec()));
         }
-        while self.sent.front().is_some_and(|sent| sent.0 == 0) {
-            if let Some((_, Item::Then(action))) = self.sent.pop_front() {
-                action();
-            }
-        }
+        Ok(())
     }
 
-    fn encode_waiting(&mut self, session: &mut Session) -> Result<()> {
+    fn subscribed(
+        &mut self,
+        session: &mut Session,
+        id: u16,
+        granted: &[bool],
+        on: &mut impl FnMut(Event),
+    ) -> Result<()> {
+        let Some(place) = session.unanswered.iter().position(|request| request.0 == id) else {
+            return Ok(());
+        };
+        for (filter, _) in session.unanswered.remove(place).1.iter().zip(granted).filter(|own| !own.1) {
+            if self.options.filters.contains(filter) {
+                error!(filter, "the broker refused the subscription; check its access rules");
+                session.is_refused = true;
+            } else {
+                // The access rules may allow the filters that were merged into it.
+                let parts: Vec<String> =
+                    self.options.filters.iter().filter(|own| covers(filter, own)).cloned().collect();
+                self.subscribe(session, &parts)?;
+            }
+        }
+        if session.unanswered.is_empty() {
+            on(Event::Subscribed { is_whole: !session.is_refused });
+        }
+        Ok(())
+    }
+
+    fn encode_waiting(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
         let Some(terms) = session.terms else { return Ok(()) };
-        while !session.is_closing && self.sent.len() < terms.in_flight {
-            match self.waiting.pop_front() {
-                None => break,
-                Some(Item::Message(message)) => {
-                    let bytes = message.topic.len() + message.payload.len() + 16;
-                    if bytes > terms.largest_packet || message.topic.len() > usize::from(u16::MAX) {
-                        self.throttle
-                            .admit(now())
-                            .inspect(|_| error!(topic = message.topic, bytes, "too large for the broker"));
-                        continue;
-                    }
-                    let id = if message.is_reliable { self.next_id() } else { 0 };
-                    session.codec.publish(&message, id)?;
-                    self.sent.extend(message.is_reliable.then_some((id, Item::Message(message))));
-                }
-                Some(Item::Then(action)) if self.sent.is_empty() => action(),
-                Some(then @ Item::Then(_)) => self.sent.push_back((0, then)),
-                Some(Item::Ping) => {
-                    session.pings += 1;
-                    session.codec.ping()?;
-                }
-                Some(Item::Close) if self.sent.is_empty() && self.bulk.is_empty() => {
-                    session.is_closing = true;
-                    session.codec.disconnect()?;
-                }
-                Some(Item::Close) => match self.bulk.try_recv() {
-                    Ok(items) => self.waiting.extend(items.into_iter().chain([Item::Close])),
-                    Err(_) => {
-                        self.waiting.push_front(Item::Close);
-                        break;
-                    }
-                },
+        while !session.is_closing && self.outbox.encode(&mut session.codec, terms, on)? {
+            if let Ok(items) = self.bulk.try_recv() {
+                self.outbox.extend(items.into_iter().chain([Item::Close]));
+            } else {
+                session.is_closing = true;
+                session.codec.disconnect()?;
             }
         }
         Ok(())
-    }
-
-    fn next_id(&mut self) -> u16 {
-        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-        self.last_id
     }
 }

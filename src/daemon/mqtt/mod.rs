@@ -1,15 +1,20 @@
 //! The link to the broker. No other module knows the protocol.
 
+mod address;
 mod codec;
 mod link;
+mod liveness;
+mod outbox;
 mod transport;
 
+pub use address::Broker;
 pub use codec::LARGEST_MESSAGE;
 pub use link::Link;
 pub use transport::tls;
 
+use crate::model::Nanos;
 use bytes::Bytes;
-use std::fmt;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::mpsc;
@@ -25,45 +30,6 @@ pub enum Version {
     #[serde(rename = "5")]
     #[value(name = "5")]
     V5,
-}
-
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(try_from = "String")]
-pub struct Broker {
-    pub host: String,
-    pub port: u16,
-    pub is_secure: bool,
-}
-
-impl TryFrom<String> for Broker {
-    type Error = String;
-
-    fn try_from(url: String) -> Result<Self, String> {
-        if url.contains('@') {
-            return Err("the broker's address holds a login; set `username` and `password` instead".into());
-        }
-        let (scheme, address) = url.split_once("://").unwrap_or(("mqtt", &url));
-        let is_secure = matches!(scheme, "mqtts" | "ssl" | "tls");
-        let address = address.trim_end_matches('/');
-        let (host, port) = address
-            .rsplit_once(':')
-            .filter(|_| !address.ends_with(']'))
-            .unwrap_or((address, if is_secure { "8883" } else { "1883" }));
-        match (scheme, port.parse()) {
-            ("mqtt" | "tcp" | "mqtts" | "ssl" | "tls", Ok(port))
-                if !host.is_empty() && !host.contains(['/', ' ']) =>
-            {
-                Ok(Self { host: host.into(), port, is_secure })
-            }
-            _ => Err(format!("`{url}` is not a broker address; write mqtt://HOST:PORT or mqtts://HOST:PORT")),
-        }
-    }
-}
-
-impl fmt::Display for Broker {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "mqtt{}://{}:{}", if self.is_secure { "s" } else { "" }, self.host, self.port)
-    }
 }
 
 #[derive(Debug, Clone)]
@@ -94,31 +60,50 @@ pub struct Options {
     /// Whether the broker keeps the session, and queues messages, while we are away.
     pub is_persistent: bool,
     pub login: Option<(String, String)>,
+    /// They may overlap. The second are those that an earlier run may have left in the session.
     pub filters: Vec<String>,
+    pub earlier_filters: Vec<String>,
+    /// The most reliable messages on their way at once, unless the broker says.
+    pub in_flight: Option<u16>,
     pub is_reliable: bool,
     /// Published at each connection, and by the broker when one is lost.
     pub birth: Option<Message>,
     pub will: Option<Message>,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Age {
+    Fresh,
+    /// It may have waited at the broker, or on a stalled link.
+    Queued,
+    Retained,
+}
+
 pub enum Event<'a> {
-    Connected {
-        has_session: bool,
+    Connected,
+    /// The broker has answered for every filter, and perhaps granted them all.
+    Subscribed {
+        is_whole: bool,
     },
-    /// The broker has granted every filter.
-    Subscribed,
     Disconnected,
     Message {
         topic: &'a str,
         payload: &'a [u8],
-        is_retained: bool,
+        age: Age,
     },
     Oversized {
         topic: &'a str,
         bytes: usize,
     },
+    /// The broker does not take one of ours.
+    Unsent {
+        topic: &'a str,
+        cause: &'a str,
+    },
     /// All that has been read has been passed on. It is acknowledged after this event.
     Drained,
+    /// All that the broker had for us at this time has come.
+    CaughtUp(Nanos),
     /// Comes many times a second while there is a connection.
     Pulse,
 }
@@ -137,7 +122,13 @@ enum Item {
 pub struct Sender {
     queue: mpsc::Sender<Vec<Item>>,
     bulk: mpsc::Sender<Vec<Item>>,
-    is_deaf: Arc<AtomicBool>,
+    flags: Arc<Flags>,
+}
+
+#[derive(Default)]
+struct Flags {
+    is_deaf: AtomicBool,
+    wants_proof: AtomicBool,
 }
 
 impl Sender {
@@ -168,7 +159,12 @@ impl Sender {
 
     /// Messages that arrive from now on are neither passed on nor acknowledged.
     pub fn stop_taking(&self) {
-        self.is_deaf.store(true, Ordering::SeqCst);
+        self.flags.is_deaf.store(true, Ordering::SeqCst);
+    }
+
+    /// [`Event::CaughtUp`] is the answer, if the link is alive.
+    pub fn ask_if_caught_up(&self) {
+        self.flags.wants_proof.store(true, Ordering::SeqCst);
     }
 
     /// Ends the link once the broker has everything sent so far.

@@ -37,7 +37,7 @@ pub fn read(bytes: &[u8], plants: &[Arc<Layout>], entries: &mut Vec<Entry>) -> R
     });
     let moved: Vec<Option<(u32, Vec<Option<u32>>)>> = moved.collect();
     let renumbered = |mut entry: Entry| {
-        if let Entry::Reading { plant, sensor, .. } = &mut entry {
+        if let Entry::Reading { plant, sensor, .. } | Entry::Past { plant, sensor, .. } = &mut entry {
             *sensor = (*moved.get(*plant as usize)?.as_ref()?.1.get(*sensor as usize)?)?;
         }
         if let Some(plant) = entry.plant() {

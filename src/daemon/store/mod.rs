@@ -123,6 +123,21 @@ impl Store {
         Ok(bytes.len())
     }
 
+    /// The filters that the broker's session may hold.
+    pub fn filters(&self) -> Vec<String> {
+        fs::read(self.folder.join("filters"))
+            .ok()
+            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+            .unwrap_or_default()
+    }
+
+    pub fn save_filters(&self, filters: &[String]) -> Result<()> {
+        let (path, fresh) = (self.folder.join("filters"), self.folder.join("filters.new"));
+        fs::write(&fresh, serde_json::to_vec(filters)?)
+            .and_then(|()| fs::rename(&fresh, &path))
+            .with_context(|| path.display().to_string())
+    }
+
     /// A number above that of any journal so far.
     pub fn next_number(&self) -> u64 {
         self.journals().ok().and_then(|all| all.last().copied()).unwrap_or(0).max(*self.written.lock()) + 1

@@ -172,3 +172,21 @@ fn operators_acknowledge_shelve_and_take_out_of_service() {
     order(&mut plant, r#"{"action": "in_service", "sensor": "F1"}"#).unwrap();
     assert_eq!(faulty(&mut plant, 200..220)[0].state, AlarmState::Raised);
 }
+
+#[test]
+fn shelving_one_dead_meter_does_not_hide_the_next() {
+    let mut plant = pipe(4);
+    let die = |tick: i64, readings: &mut [f64]| {
+        for (sensor, from) in [(0, 10), (1, 60), (2, 60)] {
+            readings[sensor] = if tick >= from { f64::NAN } else { readings[sensor] };
+        }
+    };
+    run(&mut plant, &[50.0; 4], 0..50, die);
+    plant
+        .command(&serde_json::from_str(r#"{"action": "shelve", "sensor": "F0", "for": "1h"}"#).unwrap())
+        .unwrap();
+    run(&mut plant, &[50.0; 4], 50..100, die);
+    let all: Vec<_> =
+        plant.active_alarms().map(|own| (&own.verdict.sensors[..], own.shelved_until.is_some())).collect();
+    assert_eq!(all, [(&[0][..], true), (&[1, 2][..], false)]);
+}

@@ -79,9 +79,10 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
 fn several_faults_get_their_joint_biases_however_wild_one_is() {
     let report = step(&mut pipe(6), 0, &[10.0, 1e90, 10.0, 30.0, 10.0, 10.0]);
     assert_eq!([report.states[1], report.states[3]], [SensorState::Excluded; 2]);
-    assert!((report.values[0] - 10.0).abs() < 1e-7 && (report.sigmas[0] - 0.5).abs() < 1e-7);
+    // A spike is taken out by a wide prior, which leaves the sigmas eight digits.
+    assert!((report.values[0] - 10.0).abs() < 1e-9 && (report.sigmas[0] - 0.5).abs() < 1e-7);
     let (bias, sigma) = report.bias(3);
-    assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-9, "{bias} ± {sigma}");
+    assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-7, "{bias} ± {sigma}");
 }
 
 #[test]
@@ -145,5 +146,27 @@ fn contradictions_name_the_equations_and_their_lines() {
             error.starts_with("p.toml:7:") && error.contains("`two` contradicts equation `one` (line 5)\n"),
             "{error}"
         );
+    }
+}
+
+#[test]
+fn provisional_ticks_leave_no_trace_once_their_readings_come_even_after_a_restart() {
+    let layout = load_text("p.toml", WATERWORKS).unwrap();
+    let mut rows = Vec::new();
+    simulate(WATERWORKS, 5, &["FT-201=30@10"], 40, |_, report| rows.push(report.readings.clone()));
+    let (mut plain, mut rewound) = (Plant::new(layout.clone()), Plant::new(layout.clone()));
+    for (tick, row) in (0..).zip(&rows) {
+        if tick == 20 {
+            let nothing = vec![f64::NAN; row.len()];
+            for time in (20..25).map(|tick| tick * layout.model.timing.period) {
+                let readings = crate::ingest::Readings { is_provisional: true, ..nothing[..].into() };
+                let Ok(()) = rewound.feed(time, readings, |_| Ok::<(), Infallible>(()));
+            }
+            rewound =
+                Plant::restored(layout.clone(), &rewound.state(&crate::ingest::Timeline::new(&layout.model)))
+                    .0;
+        }
+        let [want, got] = [&mut plain, &mut rewound].map(|plant| step(plant, tick, row));
+        assert_eq!(format!("{:?}", (want.values, want.sigmas)), format!("{:?}", (got.values, got.sigmas)));
     }
 }

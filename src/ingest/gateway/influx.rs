@@ -1,23 +1,29 @@
 //! Influx line protocol. An id is the measurement, the tags' values by key, and the field, with dots.
 
-use super::{Entry, json_time};
+use super::quality::{Series, is_plainly_bad};
+use super::{Entry, values};
 use crate::ingest::{parse_value, quoted};
 use crate::model::Gateway;
 
-pub fn decode(gateway: &Gateway, text: &str, entries: &mut Vec<Entry>) -> Result<(), String> {
+pub fn decode(
+    gateway: &Gateway,
+    text: &str,
+    entries: &mut Vec<Entry>,
+    series: &mut Series,
+) -> Result<(), String> {
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     let outcomes = lines.map(|line| {
-        decode_line(gateway, line, entries)
+        decode_line(gateway, line, entries, series)
             .ok_or_else(|| format!("{} is not line protocol", quoted(line.as_bytes())))
     });
     outcomes.fold(Ok(()), Result::and)
 }
 
-fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>) -> Option<()> {
+fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>, series: &mut Series) -> Option<()> {
     let head = split(line, ' ', false)[0];
     let (fields, stamp) = match split(line[head.len()..].trim_start(), ' ', true)[..] {
         [fields] => (fields, Ok(None)),
-        [fields, stamp] => (fields, json_time(&stamp.parse::<i64>().ok()?.into(), Some(gateway))),
+        [fields, stamp] => (fields, values::time(&stamp.parse::<i64>().ok()?.into(), Some(gateway))),
         _ => return None,
     };
     let pair = |text| {
@@ -29,6 +35,8 @@ fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>) -> Optio
     let prefix: String =
         names[..1].iter().chain(tags.iter().map(|tag| &tag.1)).map(|name| unescaped(name) + ".").collect();
     let fields: Vec<(&str, &str)> = split(fields, ',', true).into_iter().map(pair).collect::<Option<_>>()?;
+    let (first, quality) =
+        (entries.len(), fields.iter().find(|field| field.0 == Series::FIELD).map(|field| field.1));
     entries.extend(fields.into_iter().map(|(key, value)| {
         let value = match value.to_lowercase().as_str() {
             "t" | "true" => Ok(1.0),
@@ -37,12 +45,15 @@ fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>) -> Optio
                 parse_value(number.strip_suffix(['i', 'u']).unwrap_or(number).trim_matches('"').as_bytes())
             }
         };
-        Entry {
-            id: prefix.clone() + &unescaped(key),
-            short: prefix.len(),
-            reading: value.and_then(|value| Ok((value, stamp.clone()?))),
-        }
+        Entry::new(
+            prefix.clone() + &unescaped(key),
+            prefix.len(),
+            value.and_then(|value| Ok((value, stamp.clone()?))),
+        )
     }));
+    if let Some(quality) = quality {
+        series.qualify(is_plainly_bad(quality), stamp.ok().flatten(), entries, first);
+    }
     Some(())
 }
 

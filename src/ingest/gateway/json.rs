@@ -1,40 +1,55 @@
 //! Any JSON layout, by paths.
 
-use super::{Entry, json_time, json_value};
-use crate::model::{Gateway, Mapping, Nanos};
+use super::quality::{Series, is_bad_value, is_good_status, is_marked_bad};
+use super::{Entry, values};
+use crate::model::{Gateway, Mapping, Nanos, Shape};
 use serde_json::Value;
 
 struct Walk<'a> {
     gateway: &'a Gateway,
     mapping: &'a Mapping,
     topic: &'a str,
-    /// From the message down to the item, and the keys that wildcards matched on the way.
+    now: Nanos,
+    /// From the message down to the item, but for objects whose members are all data.
     chain: Vec<&'a Value>,
-    keys: Vec<&'a str>,
+    /// The keys that wildcards matched on the way, and the places in arrays.
+    keys: Vec<Key<'a>>,
     entries: &'a mut Vec<Entry>,
+    series: &'a mut Series,
+}
+
+#[derive(Clone, Copy)]
+enum Key<'a> {
+    Name(&'a str),
+    Place(usize),
 }
 
 pub fn decode(
-    gateway: &Gateway,
-    mapping: &Mapping,
-    topic: &str,
+    (gateway, mapping): (&Gateway, &Mapping),
+    (topic, now): (&str, Nanos),
     message: &Value,
-    entries: &mut Vec<Entry>,
-) -> Result<(), String> {
-    let mut walk = Walk { gateway, mapping, topic, chain: Vec::new(), keys: Vec::new(), entries };
-    let is_batch = message.is_array()
-        && mapping.items[0].first().is_none_or(|key| !key.starts_with('*') || mapping.items[0].len() > 1);
-    for message in
-        message.as_array().filter(|_| is_batch).map_or(std::slice::from_ref(message), Vec::as_slice)
-    {
+    (entries, series): (&mut Vec<Entry>, &mut Series),
+) {
+    let mut walk =
+        Walk { gateway, mapping, topic, now, chain: Vec::new(), keys: Vec::new(), entries, series };
+    let is_listed = mapping.items[0].first().is_some_and(|key| key == "*") && mapping.items[0].len() == 1;
+    let batch = message
+        .as_array()
+        .filter(|all| !is_listed && (mapping.items[0].is_empty() || all.iter().any(Value::is_object)));
+    for message in batch.map_or(std::slice::from_ref(message), Vec::as_slice) {
         let before = walk.entries.len();
-        for path in &mapping.items {
-            if walk.entries.len() == before {
-                walk.descend(message, path);
+        match mapping.shape {
+            Shape::DataSets => walk.data_sets(message),
+            Shape::Historian if message.get("value").is_none() => walk.historian(message),
+            _ => {
+                for path in &mapping.items {
+                    if walk.entries.len() == before {
+                        walk.descend(message, path);
+                    }
+                }
             }
         }
     }
-    Ok(())
 }
 
 fn at<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
@@ -48,41 +63,125 @@ fn text(value: &Value) -> String {
 impl<'a> Walk<'a> {
     /// serde_json refuses nesting over 128 deep, which bounds this recursion.
     fn descend(&mut self, value: &'a Value, path: &[String]) {
+        let step = path.first().map(String::as_str);
+        let rest = if step == Some("**") { path } else { path.get(1..).unwrap_or_default() };
+        if self.mapping.shape == Shape::Series && step == Some("*") && rest.is_empty() {
+            return self.fields(value);
+        }
         self.chain.push(value);
-        let rest = if path.first().is_some_and(|key| key == "**") {
-            path
-        } else {
-            path.get(1..).unwrap_or_default()
-        };
-        match (path.first().map(String::as_str), value) {
-            (Some("*" | "**"), Value::Array(items)) => items.iter().for_each(|item| self.descend(item, rest)),
+        match (step, value) {
+            (Some("*" | "**"), Value::Array(items)) => {
+                // A list of records is a batch, but the elements of a value each have an id.
+                let is_value = step == Some("**")
+                    || (rest.is_empty() && !self.keys.is_empty() && !items.iter().any(Value::is_object));
+                for (place, item) in items.iter().enumerate() {
+                    if is_value {
+                        self.keys.push(Key::Place(place));
+                        self.descend(item, rest);
+                        self.keys.pop();
+                    }
+                    if !is_value || items.len() == 1 {
+                        self.descend(item, rest);
+                    }
+                }
+            }
             (Some("*" | "**"), Value::Object(members)) => {
                 for (key, member) in members {
-                    self.keys.push(key);
-                    self.descend(member, rest);
-                    self.keys.pop();
+                    self.member(key, member, rest);
                 }
             }
             (None | Some("**"), _) => self.item(value),
-            (Some(_), _) => at(value, &path[..1]).into_iter().for_each(|inner| self.descend(inner, rest)),
+            (Some(_), _) => {
+                if let Some(inner) = at(value, &path[..1]) {
+                    self.descend(inner, rest);
+                }
+            }
         }
         self.chain.pop();
     }
 
-    /// In the item, or else in what holds it.
+    fn member(&mut self, key: &'a str, member: &'a Value, path: &[String]) {
+        self.keys.push(Key::Name(key));
+        self.descend(member, path);
+        self.keys.pop();
+    }
+
+    /// An object whose members are all data, even one called `Status` or `Timestamp`.
+    fn fields(&mut self, fields: &'a Value) {
+        let first = self.entries.len();
+        for (key, member) in fields.as_object().into_iter().flatten() {
+            self.member(key, member, &[]);
+        }
+        if let Some(quality) = fields.get(Series::FIELD).filter(|_| self.mapping.shape == Shape::Series) {
+            self.series.qualify(is_bad_value(quality), self.time().ok().flatten(), self.entries, first);
+        }
+    }
+
+    /// OPC UA PubSub leaves out any of its headers, and OPC Publisher can send single samples.
+    fn data_sets(&mut self, value: &'a Value) {
+        let has = |key: &str| value.get(key).is_some();
+        let payload = value.get("Payload").or(value.get("payload")).filter(|own| own.is_object());
+        self.chain.push(value);
+        match (value, value.get("Messages"), payload, value.get("Value").filter(|_| has("NodeId"))) {
+            (Value::Array(all), ..) => {
+                for own in all {
+                    self.data_sets(own);
+                }
+            }
+            (_, Some(messages), ..) => self.data_sets(messages),
+            (_, _, Some(payload), _) => self.fields(payload),
+            (.., Some(sample)) => {
+                let name = value["DisplayName"].as_str().filter(|&name| value["NodeId"] != name);
+                for name in name.into_iter().chain(value["NodeId"].as_str()).chain(["Value"]) {
+                    self.member(name, sample, &[]);
+                }
+            }
+            _ if has("MessageType") || has("DataSetWriterId") => {}
+            _ => {
+                self.chain.pop();
+                return self.fields(value);
+            }
+        }
+        self.chain.pop();
+    }
+
+    /// Each named value has the id that it would have on a topic of its own.
+    fn historian(&mut self, message: &'a Value) {
+        self.chain.push(message);
+        for (key, member) in message.as_object().into_iter().flatten().filter(|own| own.0 != "timestamp_ms") {
+            self.leaves(format!("{}/{key}", self.topic), self.topic.len() + 1, member);
+        }
+        self.chain.pop();
+    }
+
+    /// In the item, or else in what holds it. Within a tree of data, the message's own comes first.
     fn nearest(&self, paths: &[Vec<String>]) -> Option<&'a Value> {
-        self.chain.iter().rev().find_map(|value| paths.iter().find_map(|path| at(value, path)))
+        let find = |value: &&'a Value| paths.iter().find_map(|path| at(value, path));
+        match self.mapping.shape {
+            Shape::Tree | Shape::Device => self.chain.iter().find_map(find),
+            _ => self.chain.iter().rev().find_map(find),
+        }
     }
 
     fn item(&mut self, item: &Value) {
-        let Some(value) = self.mapping.value.iter().find_map(|path| at(item, path)) else { return };
-        let mut id = String::new();
+        let bare = Some(item).filter(|_| self.mapping.shape == Shape::DataSets && !item.is_object());
+        let value = self.mapping.value.iter().find_map(|path| at(item, path)).or(bare);
+        // Bad quality often comes with no value.
+        let Some(value) = value.or((!self.is_good()).then_some(&Value::Null)) else { return };
+        let key = |key: &Key| match key {
+            Key::Name(name) => name.to_string(),
+            Key::Place(place) => place.to_string(),
+        };
+        let (mut id, mut places) = (String::new(), 0);
         for (k, part) in self.mapping.id.iter().enumerate() {
             let path = || [part.split('.').filter(|key| *key != "*").map(String::from).collect()];
             let filled = match part.as_str() {
                 _ if k % 2 == 0 => part.clone(),
                 "topic" => self.topic.into(),
-                "key" => self.keys.join("."),
+                "key" => {
+                    places = self.keys.iter().rev().take_while(|key| matches!(key, Key::Place(_))).count();
+                    self.keys.iter().map(key).collect::<Vec<_>>().join(".")
+                }
                 _ => match self.nearest(&path()) {
                     Some(Value::Object(members)) => members.values().map(text).collect::<Vec<_>>().join("."),
                     other => other.map(text).unwrap_or_default(),
@@ -92,23 +191,53 @@ impl<'a> Walk<'a> {
             id.truncate(id.len() - usize::from(k % 2 == 1 && filled.is_empty() && id.ends_with('.')));
             id += &filled;
         }
+        let is_by_topic = self.mapping.id.iter().any(|part| part == "topic");
         let short =
-            if self.mapping.id.iter().any(|part| part == "topic") { id.rfind('/') } else { id.rfind('.') };
-        self.entries.push(Entry { short: short.map_or(0, |at| at + 1), id, reading: self.reading(value) });
+            if is_by_topic { id.rfind('/') } else { id.rmatch_indices('.').nth(places).map(|own| own.0) };
+        let short = short.map_or(0, |at| at + 1);
+        if value.is_array() { self.leaves(id, short, value) } else { self.push(id, short, value) }
     }
 
-    fn reading(&self, value: &Value) -> Result<(f64, Option<Nanos>), String> {
-        let is_good = self.nearest(&self.mapping.quality).map(text).is_none_or(|quality| {
-            // The top two bits of an OPC UA status give its severity.
-            let is_good_status = quality
-                .parse::<u32>()
-                .map_or(quality == "{}" || quality.starts_with("Good"), |code| code >> 30 == 0);
+    fn leaves(&mut self, id: String, short: usize, value: &Value) {
+        match value {
+            Value::Array(items) if !items.is_empty() => {
+                for (place, item) in items.iter().enumerate() {
+                    self.leaves(format!("{id}.{place}"), short, item);
+                }
+            }
+            Value::Object(members) => {
+                for (key, member) in members {
+                    self.leaves(format!("{id}.{key}"), short, member);
+                }
+            }
+            _ => self.push(id, short, value),
+        }
+    }
+
+    fn push(&mut self, id: String, short: usize, value: &Value) {
+        let value = if self.is_good() { values::number(value) } else { Ok(f64::NAN) };
+        self.entries.push(Entry::new(id, short, self.time().and_then(|time| Ok((value?, time)))));
+    }
+
+    fn is_good(&self) -> bool {
+        if self.mapping.quality.is_empty() {
+            let holder = self
+                .chain
+                .last()
+                .filter(|own| own.get("value").is_some() || self.mapping.shape == Shape::Paths);
+            return !holder.is_some_and(|holder| is_marked_bad(holder));
+        }
+        self.nearest(&self.mapping.quality).map(text).is_none_or(|quality| {
             self.mapping.good.iter().any(|good| {
-                if good == "opcua" { is_good_status } else { good.eq_ignore_ascii_case(&quality) }
+                if good == "opcua" { is_good_status(&quality) } else { good.eq_ignore_ascii_case(&quality) }
             })
-        });
-        let time =
-            self.nearest(&self.mapping.time).map_or(Ok(None), |time| json_time(time, Some(self.gateway)))?;
-        Ok((if is_good { json_value(value)? } else { f64::NAN }, time))
+        })
+    }
+
+    fn time(&self) -> Result<Option<Nanos>, String> {
+        let Some(value) = self.nearest(&self.mapping.time) else { return Ok(None) };
+        let clock = (self.gateway, self.mapping.shape == Shape::Device);
+        Ok(values::time(value, Some(self.gateway))?
+            .filter(|&time| !values::is_misdated(value, time, clock, self.now)))
     }
 }

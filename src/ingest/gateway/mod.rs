@@ -2,13 +2,14 @@
 
 mod influx;
 mod json;
+pub(super) mod quality;
 mod senml;
 mod sparkplug;
 #[cfg(test)]
 mod tests;
+pub(super) mod values;
 
-use super::time::{from_count, from_timestamp};
-use super::{check_value, parse_time, parse_value, quoted};
+use super::quoted;
 use crate::model::{Format, Gateway, Nanos};
 use serde_json::Value;
 
@@ -19,11 +20,31 @@ pub struct Entry {
     /// A shorter id that it also answers to, as where it starts within `id`.
     pub short: usize,
     pub reading: Result<(f64, Option<Nanos>), String>,
+    pub is_historical: bool,
+    /// Where its readings usually come, if that is not this message's topic.
+    pub topic: Option<String>,
+    /// If its id comes in several units: its own, and all of them.
+    pub units: Option<(String, Vec<String>)>,
+}
+
+impl Entry {
+    fn new(id: String, short: usize, reading: Result<(f64, Option<Nanos>), String>) -> Self {
+        Self { id, short, reading, is_historical: false, topic: None, units: None }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub now: Nanos,
+    /// Whether the broker had retained or queued the message.
+    pub is_old: bool,
 }
 
 pub struct Decoder {
     pub gateway: Gateway,
     sparkplug: sparkplug::Nodes,
+    senml: senml::Names,
+    series: quality::Series,
 }
 
 #[derive(Default)]
@@ -35,7 +56,33 @@ pub struct Decoded {
 
 impl Decoder {
     pub fn new(gateway: Gateway) -> Self {
-        Self { gateway, sparkplug: sparkplug::Nodes::default() }
+        let (sparkplug, senml, series) = Default::default();
+        Self { gateway, sparkplug, senml, series }
+    }
+
+    pub fn is_sparkplug(&self) -> bool {
+        matches!(self.gateway.format, Format::Sparkplug { .. })
+    }
+
+    /// What must be subscribed to: for Sparkplug, all that its nodes send, whatever the source's filter names.
+    pub fn subscription(&self) -> String {
+        if self.is_sparkplug() {
+            sparkplug::whole_nodes(&self.gateway.topic)
+        } else {
+            self.gateway.topic.clone()
+        }
+    }
+
+    /// A filter as it applies to entries: for Sparkplug, whatever kind of message it names.
+    pub fn narrowing(&self, filter: &str) -> String {
+        if self.is_sparkplug() { sparkplug::any_kind(filter) } else { filter.into() }
+    }
+
+    /// Asks, if it may, for the births of the Sparkplug nodes that it has heard or that these `ids` name.
+    pub fn greet<'a>(&mut self, ids: impl Iterator<Item = &'a String>, now: Nanos, out: &mut Decoded) {
+        if let Format::Sparkplug { asks_rebirth: true } = self.gateway.format {
+            self.sparkplug.greet(&self.gateway.topic, ids, now, out);
+        }
     }
 
     /// Entries that were read stand, even where there is an error.
@@ -43,80 +90,29 @@ impl Decoder {
         &mut self,
         topic: &str,
         payload: &[u8],
-        now: Nanos,
+        arrival: Arrival,
         out: &mut Decoded,
     ) -> Result<(), String> {
         let (gateway, text) = (&self.gateway, payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload));
-        let parsed = || {
-            serde_json::from_slice::<Value>(text)
-                .map_err(|error| format!("{} is not JSON: {error}", quoted(text)))
-        };
+        let parsed =
+            || values::parse::<Value>(text).map_err(|error| format!("{} is not JSON: {error}", quoted(text)));
         match &gateway.format {
-            Format::Json(mapping) => json::decode(gateway, mapping, topic, &parsed()?, &mut out.entries),
-            Format::Senml => senml::decode(&parsed()?, now, &mut out.entries),
-            Format::Influx => influx::decode(
-                gateway,
-                std::str::from_utf8(text).map_err(|_| "the message is not UTF-8")?,
-                &mut out.entries,
-            ),
+            Format::Json(mapping) => {
+                let found = (&mut out.entries, &mut self.series);
+                json::decode((gateway, mapping), (topic, arrival.now), &parsed()?, found);
+            }
+            Format::Senml => self.senml.decode(&parsed()?, arrival, &mut out.entries)?,
+            Format::Influx => {
+                let text = std::str::from_utf8(text).map_err(|_| "the message is not UTF-8")?;
+                influx::decode(gateway, text, &mut out.entries, &mut self.series)?;
+            }
             Format::Sparkplug { asks_rebirth } => {
-                self.sparkplug.decode(topic, payload, asks_rebirth.then_some(now), out)
+                return self.sparkplug.decode(topic, payload, asks_rebirth.then_some(arrival.now), out);
             }
         }
-    }
-}
-
-/// Whether an MQTT filter covers a topic, or all that another filter does.
-pub fn covers(filter: &str, topic: &str) -> bool {
-    let mut levels = topic.split('/');
-    for wanted in filter.split('/') {
-        match (wanted, levels.next()) {
-            ("#", _) => return true,
-            ("+", Some(level)) if level != "#" => {}
-            (wanted, level) if Some(wanted) == level => {}
-            _ => return false,
+        if out.entries.is_empty() {
+            return Err(format!("{} has no reading where the source's `format` expects one", quoted(text)));
         }
+        Ok(())
     }
-    levels.next().is_none()
-}
-
-pub(super) fn json_value(value: &Value) -> Result<f64, String> {
-    match value {
-        Value::Null => Ok(f64::NAN),
-        Value::Bool(flag) => Ok(f64::from(*flag)),
-        Value::Number(number) => check_value(number.as_f64().unwrap_or(f64::INFINITY)),
-        Value::String(text) => {
-            text.trim().parse::<bool>().map(f64::from).or_else(|_| parse_value(text.trim().as_bytes()))
-        }
-        other => Err(format!("{} is not a number", quoted(other.to_string().as_bytes()))),
-    }
-}
-
-pub(super) fn json_time(value: &Value, gateway: Option<&Gateway>) -> Result<Option<Nanos>, String> {
-    let count = |count: f64| match gateway.and_then(|gateway| gateway.time_unit) {
-        Some(unit) => from_count(count * unit as f64, Some(super::time::TimeUnit::Ns)),
-        None => from_count(count, None),
-    };
-    let time = match value {
-        Value::Null => return Ok(None),
-        Value::Number(number) => count(number.as_f64().unwrap_or(f64::INFINITY)),
-        Value::String(text) => {
-            match (text.trim().parse(), gateway.and_then(|gateway| gateway.time_zone.as_ref())) {
-                (Ok(number), _) => count(number),
-                (_, Some(zone)) if text.parse::<jiff::Timestamp>().is_err() => {
-                    let local = text
-                        .trim()
-                        .parse::<jiff::civil::DateTime>()
-                        .map(|time| zone.to_ambiguous_timestamp(time));
-                    // In the hour that autumn repeats, no message says which is meant.
-                    let time = local.and_then(|local| local.unambiguous());
-                    time.map_err(|error| format!("{}: {error}", quoted(text.as_bytes())))
-                        .and_then(from_timestamp)
-                }
-                _ => parse_time(text.trim()),
-            }
-        }
-        other => Err(format!("{} is not a time", quoted(other.to_string().as_bytes()))),
-    };
-    time.map(Some)
 }

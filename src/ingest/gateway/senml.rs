@@ -1,41 +1,86 @@
 //! SenML in JSON (RFC 8428). An id is the base name and the name.
 
-use super::{Entry, json_value};
+use super::{Arrival, Entry, values};
 use crate::ingest::time::{TimeUnit, from_count};
-use crate::model::Nanos;
+use foldhash::HashMap;
 use serde_json::Value;
 
 /// A smaller time counts from now.
 const ABSOLUTE_FROM: f64 = 268_435_456.0;
+const VERSION: f64 = 10.0;
+/// Past this many names, or units of one, those that are remembered are forgotten.
+const REMEMBERED: (usize, usize) = (1_000_000, 16);
 
-pub fn decode(pack: &Value, now: Nanos, entries: &mut Vec<Entry>) -> Result<(), String> {
-    let (mut name, mut bases) = ("", [0.0; 3]);
-    for record in pack.as_array().ok_or("a SenML pack is a list of records")? {
-        name = record["bn"].as_str().unwrap_or(name);
-        for (base, key) in bases.iter_mut().zip(["bt", "bv", "bs"]) {
-            *base = record.get(key).map_or(Ok(*base), json_value)?;
+/// By name, the units in which it has had values, and sums.
+#[derive(Default)]
+pub struct Names(HashMap<String, [Vec<String>; 2]>);
+
+struct Record<'a> {
+    entry: Entry,
+    unit: &'a str,
+    is_sum: bool,
+}
+
+impl Names {
+    pub fn decode(&mut self, pack: &Value, arrival: Arrival, entries: &mut Vec<Entry>) -> Result<(), String> {
+        let records = resolve(pack, arrival)?;
+        if self.0.len() > REMEMBERED.0 {
+            self.0.clear();
         }
-        let values = [("v", bases[1]), ("vb", 0.0), ("vs", 0.0), ("s", bases[2])];
-        let Some(value) = values
-            .into_iter()
-            .find_map(|(key, base)| Some(json_value(record.get(key)?).map(|value| value + base)))
-        else {
-            continue;
-        };
-        let time = record.get("t").map_or(Ok(0.0), json_value).and_then(|own| match bases[0] + own {
-            0.0 => Ok(None),
-            seconds => from_count(
-                seconds + if seconds < ABSOLUTE_FROM { now as f64 / 1e9 } else { 0.0 },
-                Some(TimeUnit::S),
-            )
-            .map(Some),
+        for Record { entry, unit, is_sum } in &records {
+            let units = &mut self.0.entry(entry.id.clone()).or_default()[usize::from(*is_sum)];
+            if !units.iter().any(|known| known == unit) && units.len() < REMEMBERED.1 {
+                units.push(unit.to_string());
+            }
+        }
+        for Record { mut entry, unit, is_sum } in records {
+            let known = &self.0[&entry.id];
+            let units = &known[usize::from(is_sum)];
+            entry.units = (units.iter().filter(|own| !own.is_empty()).count() > 1)
+                .then(|| (unit.into(), units.clone()));
+            if is_sum {
+                let sum = Entry::new(format!("{}.sum", entry.id), entry.short, entry.reading.clone());
+                entries.push(Entry { units: entry.units.clone(), ..sum });
+            }
+            // A name that has only sums stands for them.
+            entries.extend((!is_sum || known[0].is_empty()).then_some(entry));
+        }
+        Ok(())
+    }
+}
+
+fn resolve(pack: &Value, Arrival { now, is_old }: Arrival) -> Result<Vec<Record<'_>>, String> {
+    let (mut name, mut base_unit, mut bases, mut records) = ("", "", [0.0; 3], Vec::new());
+    for record in pack.as_array().ok_or("a SenML pack is a list of records")? {
+        if let Some(label) =
+            record.as_object().into_iter().flatten().map(|own| own.0).find(|key| key.ends_with('_'))
+        {
+            return Err(format!("the label {label:?} must be understood, and is not"));
+        } else if let Some(version) = record["bver"].as_f64().filter(|&version| version > VERSION) {
+            return Err(format!("the pack is of SenML version {version}, and the latest known is {VERSION}"));
+        }
+        (name, base_unit) =
+            (record["bn"].as_str().unwrap_or(name), record["bu"].as_str().unwrap_or(base_unit));
+        for (base, key) in bases.iter_mut().zip(["bt", "bv", "bs"]) {
+            *base = record.get(key).map_or(Ok(*base), values::number)?;
+        }
+        let time = record.get("t").map_or(Ok(0.0), values::number).and_then(|own| match bases[0] + own {
+            seconds if seconds >= ABSOLUTE_FROM => from_count(seconds, Some(TimeUnit::S)).map(Some),
+            // Nothing says how long ago a retained pack's "now" was.
+            seconds if seconds == 0.0 || is_old => Ok(None),
+            seconds => from_count(seconds + now as f64 / 1e9, Some(TimeUnit::S)).map(Some),
         });
         let id = format!("{name}{}", record["n"].as_str().unwrap_or_default());
-        entries.push(Entry {
-            short: if id.len() > name.len() { name.len() } else { 0 },
-            id,
-            reading: value.and_then(|value| Ok((value, time?))),
-        });
+        for (key, base) in [("v", bases[1]), ("vb", 0.0), ("vs", 0.0), ("s", bases[2])] {
+            let Some(value) = record.get(key).map(values::number) else { continue };
+            let reading = value.and_then(|value| Ok((value + base, time.clone()?)));
+            let entry = Entry::new(id.clone(), if id.len() > name.len() { name.len() } else { 0 }, reading);
+            records.push(Record {
+                entry,
+                unit: record["u"].as_str().unwrap_or(base_unit),
+                is_sum: key == "s",
+            });
+        }
     }
-    Ok(())
+    Ok(records)
 }

@@ -1,8 +1,11 @@
-use super::sparkplug::{Metric, Payload, Properties, Property};
+use super::sparkplug::wire::{Metric, Payload, Properties, Property, Template};
 use super::*;
 use crate::estimate::tests::plants::Dice;
+use crate::ingest::{covers, merged};
 use crate::model::{Model, SECOND, Source};
 use prost::Message;
+
+const FRESH: Arrival = Arrival { now: 1_700_000_020 * SECOND, is_old: false };
 
 fn decoder(keys: &str) -> Decoder {
     let text = format!(
@@ -14,7 +17,7 @@ fn decoder(keys: &str) -> Decoder {
 /// The entries that are numbers, with their times in seconds after 1,700,000,000.
 fn read(decoder: &mut Decoder, topic: &str, payload: &[u8]) -> Result<String, String> {
     let mut out = Decoded::default();
-    decoder.decode(topic, payload, 0, &mut out)?;
+    decoder.decode(topic, payload, FRESH, &mut out)?;
     let entries = out.entries.into_iter().filter_map(|entry| Some((entry.id, entry.reading.ok()?)));
     let seconds = |time: Option<Nanos>| {
         time.map_or(String::new(), |time| format!(" at {}", (time - 1_700_000_000 * SECOND) as f64 / 1e9))
@@ -25,7 +28,41 @@ fn read(decoder: &mut Decoder, topic: &str, payload: &[u8]) -> Result<String, St
         .join("; "))
 }
 
-const MESSAGES: [(&str, &str, &str); 14] = [
+const MESSAGES: [(&str, &str, &str); 28] = [
+    ("", r#"{"value": 3, "quality": "BAD"}"#, "a/b = NaN"),
+    ("", r#"{"value": [3, 4], "quality": 0}"#, "a/b.0 = 3; a/b.1 = 4"),
+    ("format = 'kepware'", r#"{"values":[{"id":"F","q":false}]}"#, "F = NaN"),
+    ("format = 'azure'", r#"{"F":{"StatusCode":{"Symbol":"BadTimeout"}}}"#, "F = NaN"),
+    (
+        "format = 'azure'",
+        r#"[{"NodeId":"i=5","DisplayName":"F","Value":{"Value":3}}]"#,
+        "F = 3; i=5 = 3; Value = 3",
+    ),
+    ("format = 'azure'", r#"{"Messages":{"Payload":{"F":{"Value":3}}}}"#, "F = 3"),
+    (
+        "format = 'opcua'",
+        r#"{"F":3,"Status":2147483648,"Timestamp":5}"#,
+        "F = 3; Status = 2147483648; Timestamp = 5",
+    ),
+    ("format = 'influx'", "plc f=3,Quality=\"StatusBadTimeout (0x800A0000)\"", "plc.f = NaN"),
+    (
+        "format = 'umh'",
+        r#"{"timestamp_ms":1700000000000,"f":3,"t":{"in":4}}"#,
+        "a/b/f = 3 at 0; a/b/t.in = 4 at 0",
+    ),
+    (
+        "format = 'tasmota'",
+        r#"{"Time":"2023-11-14T22:13:20","E":{"P":[3,nan],"Time":9,"nan":-inf}}"#,
+        "E.P.0 = 3 at 0; E.P.1 = NaN at 0; E.Time = 9 at 0; E.nan = NaN at 0",
+    ),
+    ("format = 'tasmota'", r#"{"Time":"2023-11-14T17:13:40","A":3}"#, "A = 3"),
+    ("format = 'tasmota'", r#"{"Time":"2023-11-14T23:13:40","A":3}"#, "A = 3"),
+    ("format = 'shelly'", r#"{"params":{"ts":41.5}}"#, "ts = 41.5"),
+    (
+        "format = 'senml'",
+        r#"[{"n":"q","s":9,"v":3},{"n":"total","s":8,"t":-1}]"#,
+        "q = 3; q.sum = 9; total.sum = 8 at 19; total = 8 at 19",
+    ),
     ("", r#""3.5""#, "a/b = 3.5"),
     ("", "true", "a/b = 1"),
     (
@@ -107,7 +144,7 @@ fn sparkplug_follows_births_aliases_quality_and_deaths() {
     (0..2).for_each(|seq| {
         assert!(
             decoder
-                .decode("spBv1.0/g/DDATA/n/d", &sparkplug(seq, std::slice::from_ref(&data)), 0, &mut out)
+                .decode("spBv1.0/g/DDATA/n/d", &sparkplug(seq, std::slice::from_ref(&data)), FRESH, &mut out)
                 .is_err()
         )
     });
@@ -158,4 +195,76 @@ fn damaged_messages_are_read_or_refused_but_never_panic() {
 fn filters_cover_topics_and_narrower_filters() {
     assert!(covers("a/#", "a") && covers("a/+/c", "a/b/c") && covers("a/#", "a/+"));
     assert!(!covers("a/+", "a/#") && !covers("a/+", "a/b/c") && !covers("a/b", "a/+"));
+    assert!(covers("$share/pool/a/+", "a/b") && covers("$edge/#", "$edge/a") && !covers("+/a", "$edge/a"));
+}
+
+#[test]
+fn merged_filters_match_each_topic_once() {
+    let mut dice = Dice::new(2);
+    for _ in 0..300 {
+        let mut text = |levels: &[&str], last: &[&str]| {
+            format!("{}/{}/{}", dice.pick(levels), dice.pick(levels), dice.pick(last))
+        };
+        let mut filters: Vec<String> =
+            (0..4).map(|_| text(&["a", "b", "$c", "+"], &["a", "b", "+", "#"])).collect();
+        filters.sort();
+        filters.dedup();
+        let topic = text(&["a", "b", "$c"], &["a", "b", "a/b"]);
+        let count = |filters: &[String]| filters.iter().filter(|filter| covers(filter, &topic)).count();
+        assert!((count(&filters).min(1)..=1).contains(&count(&merged(&filters))), "{filters:?} {topic}");
+    }
+}
+
+#[test]
+fn a_bad_quality_ends_the_fields_that_telegraf_leaves_out() {
+    let mut decoder = decoder("format = 'telegraf'");
+    let mut send =
+        |fields: &str| read(&mut decoder, "a", format!(r#"{{"name":"p","fields":{{{fields}}}}}"#).as_bytes());
+    assert_eq!(send(r#""f":3,"Quality":"OK (0x0)""#).unwrap(), "p.f = 3");
+    assert_eq!(send(r#""Quality":"StatusBadTimeout (0x800A0000)""#).unwrap(), "p.f = NaN");
+    assert!(send("").unwrap_err().contains("no reading"));
+}
+
+#[test]
+fn senml_keeps_units_apart_and_refuses_what_it_cannot_understand() {
+    let (mut decoder, mut out) = (decoder("format = 'senml'"), Decoded::default());
+    let retained = Arrival { is_old: true, ..FRESH };
+    decoder
+        .decode("a", br#"[{"bn":"w","bu":"%RH","v":6,"t":-1},{"u":"Cel","v":1}]"#, retained, &mut out)
+        .unwrap();
+    let units: Vec<_> = out
+        .entries
+        .iter()
+        .map(|own| (own.reading.clone().unwrap(), own.units.as_ref().unwrap().0.as_str()))
+        .collect();
+    assert_eq!(units, [((6.0, None), "%RH"), ((1.0, None), "Cel")]);
+    for (pack, word) in
+        [(r#"[{"n":"a","v":1},{"bver":11}]"#, "version"), (r#"[{"n":"a","v":1,"x_":1}]"#, "x_")]
+    {
+        assert!(read(&mut decoder, "a", pack.as_bytes()).unwrap_err().contains(word));
+    }
+}
+
+#[test]
+fn a_templates_members_are_read_and_die_with_their_node() {
+    let mut decoder = decoder("format = 'sparkplug'");
+    let pump = |name: Option<&str>, is_definition, flow| {
+        let metrics = vec![Metric { name: Some("Flow".into()), double: Some(flow), ..Metric::default() }];
+        let template = Some(Template { metrics, is_definition });
+        Metric {
+            name: name.map(String::from),
+            alias: (!is_definition).then_some(1),
+            template,
+            ..Metric::default()
+        }
+    };
+    let mut send = |kind: &str, seq, metrics: &[Metric]| {
+        read(&mut decoder, &format!("spBv1.0/g/{kind}/n"), &sparkplug(seq, metrics)).unwrap()
+    };
+    assert_eq!(
+        send("NBIRTH", 0, &[pump(Some("Type"), true, 0.0), pump(Some("P1"), false, 2.0)]),
+        "n/P1/Flow = 2 at 0"
+    );
+    assert_eq!(send("NDATA", 1, &[pump(None, false, 3.0)]), "n/P1/Flow = 3 at 0");
+    assert_eq!(send("NDEATH", 2, &[]), "n/P1/Flow = NaN");
 }
