@@ -74,7 +74,9 @@ def folsom(binary: str, folder: Path) -> None:
     (header, *rows), dice = data.read_text().splitlines(), random.Random(1)
     rows = [f"{row},{dice.gauss(10, 1)},{dice.gauss(10, 1)}" for row in rows]
     (folder / "joined.csv").write_text("\n".join([f"{header},P1,P2", *rows]))
-    joined = [own for own in alarms(binary, folder / "joined.toml", folder / "joined.csv") if "P1" not in own["sensors"]]
+    joined = [
+        own for own in alarms(binary, folder / "joined.toml", folder / "joined.csv") if "P1" not in own["sensors"]
+    ]
     raised = [change["kind"] for change in alone if change["state"] == "raised"]
     print(f"Folsom: {raised} (target 5); beside unrelated meters, the same: {joined == alone}")
 
