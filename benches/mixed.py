@@ -83,7 +83,7 @@ def make(seed: int) -> Plant:
     troubles += map(str, shapes)
     onsets = {place: int(random.integers(150, TICKS - 600)) for place in range(len(shapes))}
     feeds = [stream for stream, pair in enumerate(ends) if pair[0] == OUTSIDE]
-    for place in np.flatnonzero(shapes == "leak"):
+    for place in map(int, np.flatnonzero(shapes == "leak")):
         stream = random.choice(feeds)
         flows[stream] += (ticks >= onsets[place]) * 8 * floors[[ends[stream][1] in pair for pair in ends]].max()
         plant.faults[f"n{ends[stream][1]}"] = None
@@ -96,7 +96,7 @@ def make(seed: int) -> Plant:
     lines.append("[sensors]")
     damping = random.choice([0.5, 0.7, 0.8, 0.9]) * ("damping" in troubles)
     damped = random.choice([1, 1, 0.5])
-    unmetered = random.choice([-1, random.integers(len(ends))])
+    unmetered = int(random.choice([-1, int(random.integers(len(ends)))]))
     sigmas: dict[str, float] = {}
     for name, values in truth.items():
         if name == f"q{unmetered}":
