@@ -107,3 +107,12 @@ fn the_manuals_examples_run() {
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && text.contains("F1 reads") && text.contains("FI-20 reads"), "{text}");
 }
+
+#[test]
+fn a_pasted_plant_file_keeps_its_names() {
+    let folder = Folder::new();
+    let text = "name\u{a0}= 'p'\nperiod = '1s'\nvariables.q = {}\nsensors.'Dé\u{a0}1' = { measures = 'q', sigma = 1 } # ";
+    let plant = folder.write("p.toml", [text.as_bytes(), b"\xb0C\n"].concat());
+    let results = replay(&plant, &folder.write("d.csv", "time,De\u{301} 1\n0,4\n"));
+    assert_eq!(results[0]["sensors"]["Dé\u{a0}1"]["reading"], 4.0);
+}

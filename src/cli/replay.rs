@@ -10,7 +10,7 @@ use std::path::PathBuf;
 pub struct Arguments {
     /// The plant file
     plant: PathBuf,
-    /// Tables of readings, as CSV or xlsx; - for stdin
+    /// Tables of readings, as CSV, gzipped CSV, a workbook or Parquet; - for stdin
     #[arg(required = true)]
     data: Vec<PathBuf>,
     #[arg(long, default_value = "summary")]

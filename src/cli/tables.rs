@@ -2,7 +2,7 @@
 
 pub use crate::ingest::TableOptions as Options;
 
-use crate::ingest::{Cells, Tables};
+use crate::ingest::{Cells, Tables, Wanted};
 use crate::model::{Model, Nanos};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -10,9 +10,17 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::path::{Path, PathBuf};
 
-/// Each sensor's column.
-pub fn sensors(model: &Model) -> Vec<String> {
-    model.sensors.iter().map(|sensor| sensor.column.as_ref().unwrap_or(&sensor.tag).clone()).collect()
+/// Each sensor's column. One that is scaled is not in its variable's unit.
+pub fn sensors(model: &Model) -> Vec<Wanted> {
+    let wanted = |(number, sensor): (usize, &crate::model::Sensor)| {
+        let is_raw =
+            sensor.conditioning.as_ref().is_some_and(|rule| rule.scale != 1.0 || rule.totaliser.is_some());
+        Wanted {
+            name: sensor.column.as_ref().unwrap_or(&sensor.tag).clone(),
+            unit: model.sensor_unit(number).filter(|_| !is_raw).map(String::from),
+        }
+    };
+    model.sensors.iter().enumerate().map(wanted).collect()
 }
 
 /// A bar on stderr, if that is a terminal.
@@ -22,10 +30,10 @@ pub fn progress(what: &'static str, length: u64) -> ProgressBar {
     ProgressBar::new(length).with_style(style).with_message(what).with_finish(ProgressFinish::AndClear)
 }
 
-/// Passes on the rows of all the files, oldest first, and tells the user of anything odd in them.
+/// Passes on the rows of all the files, oldest first, and tells the user how they were understood.
 pub fn read(
     paths: &[PathBuf],
-    names: &[String],
+    names: &[Wanted],
     options: &Options,
     shows_progress: bool,
     mut each: impl FnMut(Nanos, &Cells) -> Result<()>,
@@ -37,12 +45,14 @@ pub fn read(
     });
     let tables = Tables::open(files.collect::<Result<_>>()?, names, options)?;
     let bar = if shows_progress { progress("reading", tables.rows()) } else { ProgressBar::hidden() };
-    let warnings = tables.read(|time, cells| {
+    let remarks = tables.read(|time, cells| {
         bar.inc(1);
         each(time, cells)
     });
     drop(bar);
-    warnings?.iter().for_each(|warning| super::tell("warning", warning));
+    for remark in remarks? {
+        super::tell(if remark.is_warning { "warning" } else { "note" }, remark.text);
+    }
     Ok(())
 }
 

@@ -23,7 +23,7 @@ pub fn read_text(path: &Path) -> Result<String> {
     let unmarked = match bytes[..] {
         [0, ..] => encoding_rs::UTF_16BE,
         [_, 0, ..] => encoding_rs::UTF_16LE,
-        _ if std::str::from_utf8(&bytes).is_ok() => encoding_rs::UTF_8,
+        _ if is_mostly_utf_8(&bytes) => encoding_rs::UTF_8,
         _ => encoding_rs::WINDOWS_1252,
     };
     let (text, encoding, is_damaged) = unmarked.decode(&bytes);
@@ -36,13 +36,46 @@ pub fn read_text(path: &Path) -> Result<String> {
             .any(|run| run.chars().count() > 2)
     };
     let doubtful = |line: &str| {
-        (is_damaged && line.contains('\u{fffd}'))
+        (is_damaged && line.split('#').take(1).any(|code| code.contains('\u{fffd}')))
             || (encoding == encoding_rs::WINDOWS_1252 && is_other_script(line))
     };
     if let Some(line) = text.lines().position(doubtful) {
         bail!("{name}:{}: this is not UTF-8 text; save the file as UTF-8", line + 1);
     }
-    Ok(if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") })
+    Ok(with_plain_spaces(&if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") }))
+}
+
+/// A stray byte must not turn every accented name into another code page's.
+fn is_mostly_utf_8(bytes: &[u8]) -> bool {
+    let accented: usize =
+        bytes.utf8_chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
+    accented >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
+}
+
+/// Text that is pasted from a page has no-break spaces, which TOML allows only in strings and comments.
+fn with_plain_spaces(text: &str) -> String {
+    let (mut plain, mut closing, mut rest) = (String::with_capacity(text.len()), None, text);
+    while let Some(first) = rest.chars().next() {
+        let opening = [("\"\"\"", "\"\"\""), ("'''", "'''"), ("\"", "\""), ("'", "'"), ("#", "\n")]
+            .into_iter()
+            .find(|own| closing.is_none() && rest.starts_with(own.0));
+        let length = match (closing, opening) {
+            (Some("\"" | "\"\"\""), _) if first == '\\' => rest.chars().take(2).map(char::len_utf8).sum(),
+            (Some(end), _) if rest.starts_with(end) => closing.take().map_or(1, str::len),
+            (None, Some((start, end))) => {
+                closing = Some(end);
+                start.len()
+            }
+            _ => first.len_utf8(),
+        };
+        plain.push_str(if closing.is_none() && first.is_whitespace() && !first.is_ascii() {
+            " "
+        } else {
+            &rest[..length]
+        });
+        rest = &rest[length..];
+    }
+    plain
 }
 
 pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {

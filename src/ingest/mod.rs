@@ -17,7 +17,7 @@ pub use combine::Readings;
 pub use filters::{covers, merged, unshared};
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
-pub use table::{Cells, TableOptions, Tables};
+pub use table::{Cells, TableOptions, Tables, Wanted};
 pub use ticks::{BRIDGED_GAP, Reading, Refusal, Ticks};
 pub use time::{format_time, parse_time};
 pub use timeline::{Stamp, Timeline};

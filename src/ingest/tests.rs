@@ -257,7 +257,7 @@ fn ticks_that_closed_empty_open_again_for_a_backlog_and_the_clock_then_goes_on()
     feed.close(Some(45));
     assert_eq!(feed.1[3..], ["40 [NaN, NaN, NaN]", "20 [2.0, 2.0, 2.0]"]);
     feed.close(Some(63));
-    assert_eq!((&feed.1[5][..], feed.refusals()), ("60 [NaN, NaN, NaN]", vec![]));
+    assert!(feed.refusals().is_empty() && feed.1[5] == "60 [NaN, NaN, NaN]", "{:?}", feed.1);
 }
 
 /// Each tick's flow a second, and its least sigma.

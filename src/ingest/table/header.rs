@@ -1,218 +1,328 @@
-//! Finds the header row, and what each column holds.
+//! Finds the delimiter and the header, and takes a sample of the rows below.
+//!
+//! A wide table's header is the row that names the most sensors. In a long table the names stand in a column,
+//! beside times and numbers, and the header is the fullest row of words above those.
 
-use super::rows::{Text, decode};
-use crate::model::nearest;
-use anyhow::{Result, bail};
-use foldhash::HashMap;
+use super::TableOptions;
+use super::dates::{DateOrder, Stamp};
+use super::names::{Names, folded, key};
+use super::numbers::is_number;
+use super::rows::{Kept, Place, Row, Text, decode};
+use anyhow::{Context, Result};
 
 /// The header is looked for this far down.
-const TITLE_ROWS: usize = 60;
-const TIME: [&str; 12] = [
-    "timestamp",
-    "datetime",
-    "time",
-    "ts",
-    "t",
-    "zeit",
-    "zeitstempel",
-    "uhrzeit",
-    "heure",
-    "horodatage",
-    "hora",
-    "tijd",
-];
-const DATE: [&str; 5] = ["date", "datum", "day", "fecha", "data"];
-const TAG: [&str; 8] = ["tag", "tagname", "name", "sensor", "id", "tagid", "point", "variable"];
-const VALUE: [&str; 4] = ["value", "val", "reading", "wert"];
-const QUALITY: [&str; 4] = ["quality", "status", "q", "opcquality"];
+const TITLE_ROWS: usize = 200;
+/// A sample has at most this many rows, and no more than hold the second figure of cells, but at least the third.
+const SAMPLE: (usize, usize, usize) = (300, 50_000, 12);
+const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', b' '];
 
-/// The names that are wanted, found exactly, or else but for case and spacing, or but for a unit.
-pub struct Names<'a> {
-    pub all: &'a [String],
-    exact: HashMap<&'a str, Vec<u32>>,
-    loose: HashMap<String, Vec<u32>>,
-}
-
-impl<'a> Names<'a> {
-    pub fn new(all: &'a [String]) -> Self {
-        let (mut exact, mut loose) = (HashMap::<_, Vec<u32>>::default(), HashMap::<_, Vec<u32>>::default());
-        for (number, name) in (0u32..).zip(all) {
-            exact.entry(name.trim()).or_default().push(number);
-            loose.entry(folded(name)).or_default().push(number);
-        }
-        loose.retain(|_, numbers| {
-            numbers.iter().all(|&other| all[other as usize] == all[numbers[0] as usize])
-        });
-        Self { all, exact, loose }
-    }
-
-    /// The names that a cell means, and how loosely. Text that is not UTF-8 is tried in each code page.
-    pub fn find(&self, cell: &[u8]) -> Option<(&[u32], u8)> {
-        use encoding_rs::*;
-        let pages = [
-            WINDOWS_1252,
-            WINDOWS_1250,
-            WINDOWS_1251,
-            WINDOWS_1253,
-            WINDOWS_1254,
-            WINDOWS_1257,
-            SHIFT_JIS,
-            GBK,
-            EUC_KR,
-            BIG5,
-            MACINTOSH,
-        ];
-        match std::str::from_utf8(cell) {
-            Ok(text) => self.find_text(text),
-            Err(_) => {
-                pages.into_iter().find_map(|page| self.find_text(&page.decode_without_bom_handling(cell).0))
-            }
-        }
-    }
-
-    fn find_text(&self, text: &str) -> Option<(&[u32], u8)> {
-        let loose = |text: &str, looseness: u8| Some((&self.loose.get(&folded(text))?[..], looseness));
-        self.exact
-            .get(text)
-            .map(|numbers| (&numbers[..], 0))
-            .or_else(|| loose(text, 1))
-            .or_else(|| loose(split_unit(text).0, 2))
-    }
-}
-
-/// A leading apostrophe only keeps a spreadsheet from taking a name for a formula.
-fn folded(name: &str) -> String {
-    let kept = name
-        .trim_start_matches(['\'', '\u{feff}'])
-        .chars()
-        .filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{200b}'));
-    kept.flat_map(char::to_lowercase).collect()
-}
-
-/// "Flow (m3/h)" as its name and its unit.
-fn split_unit(header: &str) -> (&str, &str) {
-    header.strip_suffix([')', ']']).and_then(|rest| rest.rsplit_once(['(', '['])).unwrap_or((header, ""))
-}
-
-pub enum Shape {
-    /// `(name, column)`
-    Wide(Vec<(u32, usize)>),
-    Long {
-        tag: usize,
-        value: usize,
-        quality: Option<usize>,
-    },
-}
-
-pub struct Header {
+pub struct Sample {
     pub delimiter: u8,
-    pub line: u64,
+    pub header: Kept,
     pub titles: Vec<String>,
-    /// One column, or the date's and the time's; none if the rows carry no time.
-    pub time: Vec<usize>,
-    pub shape: Shape,
+    /// Where the rows start.
+    pub body: Place,
+    /// The lines above the header, and the rows with no number just below it.
+    pub preamble: Vec<Kept>,
+    pub units: Vec<Kept>,
+    pub rows: Vec<Kept>,
+    /// In a long table, the column of tags.
+    pub tag: Option<usize>,
 }
 
-impl Header {
-    /// The header is the row, under any delimiter, that names the most. `may_lack_time` keeps the
-    /// first column from being taken for the time by its place alone.
-    pub fn find(text: &Text, names: &Names, time_column: Option<&str>, may_lack_time: bool) -> Result<Self> {
-        let mut best: Option<(_, u8, u64, Vec<Vec<u8>>)> = None;
-        for delimiter in [b',', b';', b'\t', b'|'] {
-            let mut rows = text.rows(delimiter)?;
-            for _ in 0..TITLE_ROWS {
-                if !rows.advance(usize::MAX).unwrap_or(false) {
-                    break;
-                }
-                let words = rows.cells().filter(|cell| {
-                    cell.first().is_some_and(|first| !first.is_ascii_digit() && *first != b'-')
-                });
-                let named = words.clone().count().min(1)
-                    * rows.cells().filter(|cell| names.find(cell).is_some()).count();
-                let has = |kinds: &[&str]| words.clone().any(|cell| kinds.contains(&&*folded(&decode(cell))));
-                let score = (
-                    named + 2 * usize::from(rows.width() < 50 && has(&TAG) && has(&VALUE)),
-                    words.clone().count(),
-                );
-                if best.as_ref().map_or((0, 0), |best| best.0) < score {
-                    best = Some((score, delimiter, rows.line, rows.cells().map(<[u8]>::to_vec).collect()));
-                }
-                if named > 1 && 2 * named > names.all.len() {
-                    break;
-                }
+pub fn is_time(cell: &[u8]) -> bool {
+    let is = |order| !matches!(Stamp::parse(&decode(cell), order), None | Some(Stamp::Count(_)));
+    cell.iter().any(u8::is_ascii_digit) && (is(DateOrder::Dmy) || is(DateOrder::Mdy))
+}
+
+fn is_datum(cell: &[u8]) -> bool {
+    let is_bare = |cell: &[u8]| {
+        cell.last().is_some_and(u8::is_ascii_digit) || cell.iter().any(|byte| b"., ".contains(byte))
+    };
+    cell.iter().any(u8::is_ascii_digit) && ((is_bare(cell) && is_number(cell)) || is_time(cell))
+}
+
+/// How many of a row's cells are names, how many others are times or numbers, and how many are words.
+fn census(row: &Kept, names: &Names) -> (usize, usize, usize) {
+    let mut counts = (0, 0, 0);
+    for cell in row.cells.iter().filter(|cell| !cell.is_empty()) {
+        *(if names.find(cell).is_some() {
+            &mut counts.0
+        } else if is_datum(cell) {
+            &mut counts.1
+        } else {
+            &mut counts.2
+        }) += 1;
+    }
+    counts
+}
+
+/// Whether a row that has no time is a new header.
+pub fn is_header(row: &Kept, names: &Names, titles: &[String]) -> bool {
+    let (named, data, words) = census(row, names);
+    let known = row
+        .cells
+        .iter()
+        .filter(|cell| !cell.is_empty() && titles.iter().any(|title| *title == decode(cell)))
+        .count();
+    data == 0
+        && named + words > 1
+        && !row.cell(0).starts_with(b"# ")
+        && (2 * known > named + words
+            || (named > 0 && 2 * (named + words) >= titles.len().min(2 * named + 2)))
+}
+
+impl Sample {
+    /// From a place on; None if nothing there names a sensor.
+    pub fn take(text: &Text, from: Place, names: &Names, options: &TableOptions) -> Result<Option<Self>> {
+        let given = if text.is_typed { Some(b',') } else { options.delimiter };
+        let mut best = None::<((usize, usize), u8, Vec<Kept>, Option<usize>)>;
+        for delimiter in DELIMITERS.into_iter().map(|own| given.unwrap_or(own)).take(if given.is_some() {
+            1
+        } else {
+            usize::MAX
+        }) {
+            let (top, wide) = top_rows(text, (delimiter, from), names, options)?;
+            // A wrong delimiter leaves a row whole, or cuts it anywhere.
+            let data = top
+                .iter()
+                .rev()
+                .take(3)
+                .map(|row| row.cells.iter().take(50).filter(|cell| is_datum(cell)).count())
+                .max();
+            let (named, width) =
+                wide.map_or((0, 0), |place| (census(&top[place], names).0, top[place].cells.len()));
+            let even = top
+                .windows(2)
+                .filter(|pair| pair[0].cells.len() > 1 && pair[0].cells.len() == pair[1].cells.len())
+                .count();
+            let score = (named + usize::from(width > 1), even + data.unwrap_or(0));
+            let is_rival = delimiter != b' '
+                || given.is_some()
+                || best
+                    .as_ref()
+                    .is_none_or(|best| best.2.iter().rev().take(3).all(|row| row.cells.len() < 2));
+            if is_rival && best.as_ref().is_none_or(|best| score > best.0) {
+                best = Some((score, delimiter, top, wide));
             }
-            if best.as_ref().is_some_and(|best| best.0.0 >= names.all.len().max(2)) {
+            if named >= names.all.len().max(2) {
                 break;
             }
         }
-        let Some((_, delimiter, line, cells)) = best else {
-            bail!(
-                "there is no header row; the table needs one, with a time column and a column for each sensor"
-            )
+        let Some((_, delimiter, top, wide)) = best else { return Ok(None) };
+        let first_datum = top.iter().position(|row| {
+            census(row, names).1 > 0
+                && row.cells.len() > 1
+                && top.last().is_some_and(|last| is_alike(row, last, &top))
+        });
+        let long = long_header(&top[..first_datum.unwrap_or(top.len())], names, options, from);
+        let mut sample = Self {
+            delimiter,
+            header: Kept::default(),
+            titles: Vec::new(),
+            body: from,
+            preamble: Vec::new(),
+            units: Vec::new(),
+            rows: Vec::new(),
+            tag: None,
         };
-        let titles: Vec<String> = cells.iter().map(|cell| decode(cell).into_owned()).collect();
-        let mut found = vec![None; names.all.len()];
-        for (column, (numbers, looseness)) in
-            cells.iter().enumerate().filter_map(|(column, cell)| Some((column, names.find(cell)?)))
-        {
-            for &number in numbers {
-                match &mut found[number as usize] {
-                    Some((_, known, _)) if *known < looseness => {}
-                    Some((_, known, is_twice)) if *known == looseness => *is_twice = true,
-                    place => *place = Some((column, looseness, false)),
-                }
+        if wide.is_none() || long > wide || options.tag_column.is_some() {
+            sample.set_header(&top, long, from);
+            if sample.fill_long(text, names, options)? {
+                return Ok(Some(sample));
             }
         }
-        if let Some(number) = found.iter().position(|found| matches!(found, Some((_, _, true)))) {
-            bail!("line {line}: several columns are named `{}`; rename all but one", names.all[number]);
-        }
-        let columns: Vec<(u32, usize)> =
-            (0u32..).zip(found).filter_map(|(number, found)| Some((number, found?.0))).collect();
-        let mut keys: Vec<Option<String>> =
-            titles.iter().map(|title| Some(folded(split_unit(title).0))).collect();
-        columns.iter().for_each(|&(_, column)| keys[column] = None);
-        let first = |is: &dyn Fn(&str) -> bool| keys.iter().position(|key| key.as_deref().is_some_and(is));
-        let titled = |kinds: &[&str]| kinds.iter().find_map(|kind| first(&|key| key == *kind));
-
-        let shape = match (titled(&TAG), titled(&VALUE)) {
-            _ if !columns.is_empty() => Shape::Wide(columns),
-            (Some(tag), Some(value)) => Shape::Long { tag, value, quality: titled(&QUALITY) },
-            _ => bail!(
-                "line {line}: {}; name the columns by tag, or give each sensor its `column`",
-                absence(&names.all[0], &titles)
-            ),
-        };
-        let time = match (time_column, titled(&DATE), titled(&TIME)) {
-            (Some(wanted), ..) => match titles.iter().position(|title| folded(title) == folded(wanted)) {
-                Some(column) => vec![column],
-                None => bail!("line {line}: {}", absence(wanted, &titles)),
-            },
-            (_, None, None) => {
-                let by_place = keys[0].as_ref().filter(|_| !may_lack_time).map(|_| 0);
-                first(&|key| key.contains("time") || key.starts_with("date"))
-                    .or(by_place)
-                    .into_iter()
-                    .collect()
-            }
-            (_, date, time) => date.into_iter().chain(time).collect(),
-        };
-        if time.is_empty() && !may_lack_time {
-            bail!("line {line}: there is no time column; name it `time`, or give --time-column");
-        }
-        Ok(Self { delimiter, line, titles, time, shape })
+        let by_sheet = text.sheet.as_ref().and_then(|sheet| names.find(sheet.as_bytes())).and(long);
+        let Some(header) = wide.or(by_sheet) else { return Ok(None) };
+        sample.set_header(&top, Some(header), from);
+        sample.fill_wide(text, names)?;
+        Ok(Some(sample))
     }
 
-    /// The time column's name and unit, in lower case.
-    pub fn time_title(&self) -> (String, String) {
-        let (name, unit) = split_unit(self.time.first().map_or("", |&column| &self.titles[column]));
-        let unit =
-            if unit.is_empty() { name.rsplit_once(['_', ' ']).map_or("", |parts| parts.1) } else { unit };
-        (name.to_lowercase(), unit.trim().to_lowercase())
+    /// The titles of the likeliest header, for a complaint.
+    pub fn any_titles(text: &Text, names: &Names, options: &TableOptions) -> Result<Vec<String>> {
+        let mut rows = Vec::new();
+        for delimiter in &DELIMITERS[..4] {
+            rows.extend(top_rows(text, (*delimiter, text.top), names, options)?.0.into_iter().take(20));
+        }
+        let fullest = rows.iter().rev().max_by_key(|row| census(row, names).2);
+        Ok(fullest.iter().flat_map(|row| &row.cells).map(|cell| decode(cell).into_owned()).collect())
+    }
+
+    fn set_header(&mut self, top: &[Kept], place: Option<usize>, from: Place) {
+        self.header = place.map(|place| top[place].clone()).unwrap_or_default();
+        self.titles = self.header.cells.iter().map(|cell| decode(cell).into_owned()).collect();
+        (self.preamble, self.body) =
+            (top[..place.unwrap_or(0)].to_vec(), place.map_or(from, |_| self.header.next));
+    }
+
+    fn has_room(&self) -> bool {
+        self.rows.len() < (SAMPLE.1 / self.titles.len().max(1)).clamp(SAMPLE.2, SAMPLE.0)
+    }
+
+    fn fill_wide(&mut self, text: &Text, names: &Names) -> Result<()> {
+        let mut rows = text.rows(self.delimiter, self.body)?;
+        while self.has_room() && rows.advance(usize::MAX).with_context(|| format!("line {}", rows.line()))? {
+            let row = rows.keep();
+            if row.cell(0).starts_with(b"#") && !row.cell(0).starts_with(b"#N/A") {
+                continue;
+            } else if row.cells.iter().any(|cell| is_datum(cell))
+                && (row.cells.iter().take(50).any(|cell| is_time(cell))
+                    || !is_header(&row, names, &self.titles))
+            {
+                self.rows.push(row);
+            } else if self.rows.is_empty() && self.units.len() < TITLE_ROWS {
+                self.units.push(row);
+            } else if row.cells != self.header.cells && is_header(&row, names, &self.titles) {
+                break;
+            }
+        }
+        // A tag over a pair of columns leaves the last title empty.
+        let width = self.units.iter().chain(self.rows.first()).map(|row| row.cells.len()).max().unwrap_or(0);
+        if width == self.titles.len() + 1
+            && self.rows.first().is_some_and(|row| is_time(row.cell(width - 2)))
+            && names.find(self.header.cell(width - 2)).is_some()
+        {
+            self.titles.push(String::new());
+        }
+        Ok(())
+    }
+
+    /// The sample is of the rows that have a wanted tag, however far down they start. Returns whether there are any.
+    fn fill_long(&mut self, text: &Text, names: &Names, options: &TableOptions) -> Result<bool> {
+        self.tag = options.tag_column.as_ref().map(|wanted| self.column(wanted)).transpose()?;
+        let (mut rows, mut hits) = (text.rows(self.delimiter, self.body)?, Vec::<usize>::new());
+        while self.has_room() && rows.advance(usize::MAX).with_context(|| format!("line {}", rows.line()))? {
+            let is_tag = |&column: &usize| {
+                self.tag.map_or_else(
+                    || !rows.cell(column).contains(&b':') || !is_time(rows.cell(column)),
+                    |tag| tag == column,
+                ) && names.find(rows.cell(column)).is_some()
+            };
+            let found: Vec<usize> = (0..rows.width().min(64)).filter(is_tag).collect();
+            if !found.is_empty() && rows.cells().any(is_datum) {
+                hits.extend(found);
+                self.rows.push(rows.keep());
+            } else if !self.rows.is_empty()
+                && !rows.cells().any(is_datum)
+                && rows.keep().cells != self.header.cells
+                && is_header(&rows.keep(), names, &self.titles)
+            {
+                break;
+            }
+        }
+        // A value may look like a tag that is a number, but seldom.
+        let score =
+            |&column: &usize| (hits.iter().filter(|&&own| own == column).count(), std::cmp::Reverse(column));
+        self.tag = hits.iter().copied().max_by_key(score);
+        let tag = self.tag;
+        self.rows.retain(|row| tag.is_some_and(|tag| names.find(row.cell(tag)).is_some()));
+        let width = self.rows.first().map_or(0, |row| row.cells.len());
+        if self.titles.is_empty() {
+            self.titles = (1..=width).map(|number| format!("column {number}")).collect();
+        }
+        Ok(tag.is_some())
+    }
+
+    /// The column that a flag names.
+    pub fn column(&self, wanted: &str) -> Result<usize> {
+        let by = |is: &dyn Fn(&String) -> bool| self.titles.iter().position(is);
+        let numbered = || {
+            wanted
+                .parse::<usize>()
+                .ok()?
+                .checked_sub(1)
+                .filter(|&column| column < self.titles.len() || self.titles.is_empty())
+        };
+        let column = by(&|title| title == wanted)
+            .or_else(|| by(&|title| folded(title) == folded(wanted)))
+            .or_else(|| by(&|title| key(title) == folded(wanted)))
+            .or_else(numbered);
+        column.with_context(|| {
+            format!("line {}: {}", self.line(), Names::absence(wanted, "column", &self.titles))
+        })
+    }
+
+    pub fn line(&self) -> u64 {
+        self.header.start.lines + 1
+    }
+
+    pub fn cells(&self, column: usize) -> impl Iterator<Item = &[u8]> + Clone {
+        self.rows.iter().map(move |row| row.cell(column)).filter(|cell| !cell.is_empty())
+    }
+
+    /// Whether at least half of a column's cells are so.
+    pub fn is_mostly(&self, column: usize, is: impl Fn(&[u8]) -> bool) -> bool {
+        let cells = || self.cells(column).take(40);
+        2 * cells().filter(|cell| is(cell)).count() >= cells().count().max(1)
+    }
+
+    pub fn title(&self, column: usize) -> String {
+        match self.titles.get(column).filter(|title| !title.is_empty()) {
+            Some(title) => format!("`{}`", title.escape_debug()),
+            None => format!("column {}", column + 1),
+        }
     }
 }
 
-pub fn absence(name: &str, titles: &[String]) -> String {
-    let hint = nearest(name, titles.iter().map(String::as_str))
-        .map(|near| format!(" (is it `{}`?)", near.escape_debug()));
-    format!("no column is named `{name}`{}", hint.unwrap_or_default())
+/// Whether a row is as wide as the body's rows are.
+fn is_alike(row: &Kept, last: &Kept, top: &[Kept]) -> bool {
+    let filled = |row: &Kept| row.cells.iter().filter(|cell| !cell.is_empty()).count();
+    let usual = filled(&top[top.len() / 2]).max(filled(last)).min(top.iter().map(filled).max().unwrap_or(0));
+    filled(row) >= usual.min(3)
+}
+
+/// The first rows, and which of them is a wide table's header.
+fn top_rows(
+    text: &Text,
+    (delimiter, from): (u8, Place),
+    names: &Names,
+    options: &TableOptions,
+) -> Result<(Vec<Kept>, Option<usize>)> {
+    let (mut rows, mut top, mut best, mut below) = (text.rows(delimiter, from)?, Vec::new(), None, 0);
+    let given = options.header_line.filter(|_| from == text.top);
+    while (top.len() < TITLE_ROWS || Some(rows.line()) < given)
+        && below < 3
+        && rows.advance(usize::MAX).unwrap_or(false)
+    {
+        let row = rows.keep();
+        let (named, data, words) = census(&row, names);
+        // A long table's row names a sensor too, but beside a time or a number.
+        let is_title = data == 0 || (named > data && !row.cells.iter().any(|cell| is_time(cell)));
+        let score = (named, !row.cell(0).starts_with(b"#"), words);
+        if named > 0
+            && given.map_or(is_title, |line| line == rows.line())
+            && best.is_none_or(|best: (_, usize)| score > best.0)
+        {
+            (best, below) = (Some((score, top.len())), 0);
+        }
+        // Rows of readings under a header end the search.
+        below += usize::from(
+            data + named > 1
+                && data > 0
+                && best.is_some_and(|best| best.0.0 > 1 || row.cells.iter().any(|cell| is_time(cell))),
+        );
+        top.push(row);
+    }
+    Ok((top, best.map(|best| best.1)))
+}
+
+fn long_header(above: &[Kept], names: &Names, options: &TableOptions, from: Place) -> Option<usize> {
+    if let Some(place) =
+        above.iter().position(|row| Some(row.start.lines + 1) == options.header_line && from.lines == 0)
+    {
+        return Some(place);
+    }
+    let score = |row: &Kept| {
+        let (named, data, words) = census(row, names);
+        let known =
+            row.cells.iter().filter(|cell| super::columns::is_known_title(&key(&decode(cell)))).count();
+        (data == 0 && named + words > 1).then_some((
+            known > 0,
+            !row.cell(0).starts_with(b"#"),
+            known,
+            named + words,
+        ))
+    };
+    above.iter().enumerate().filter_map(|(place, row)| Some((score(row)?, place))).max().map(|own| own.1)
 }

@@ -1,7 +1,21 @@
-//! Numbers as spreadsheets write them.
+//! Numbers as spreadsheets, dashboards and historians write them.
 
 use super::rows::decode;
 use crate::ingest::{check_value, quoted};
+
+const PREFIXES: [(&str, f64); 11] = [
+    ("", 1.0),
+    ("k", 1e3),
+    ("K", 1e3),
+    ("M", 1e6),
+    ("Mil", 1e6),
+    ("G", 1e9),
+    ("Bil", 1e9),
+    ("m", 1e-3),
+    ("µ", 1e-6),
+    ("μ", 1e-6),
+    ("u", 1e-6),
+];
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Decimal {
@@ -9,52 +23,216 @@ pub enum Decimal {
     Comma,
 }
 
+pub enum Cell {
+    /// NaN if it is empty.
+    Number(f64),
+    /// Such as a historian's "Bad" or "I/O Timeout".
+    Words,
+    /// Such as `<0.05`.
+    Limit,
+}
+
+/// How one sensor's numbers are written.
+#[derive(Clone, Default)]
+pub struct Style {
+    pub decimal: Option<Decimal>,
+    /// Whether the mark or the unit was given, so that there is no doubt of it.
+    pub is_mark_given: bool,
+    pub given_unit: Option<String>,
+    /// The unit of the first cell.
+    pub unit: Option<String>,
+    /// Whether there have been cells like 998, like 1.012, and any other.
+    forms: [bool; 3],
+}
+
 impl Decimal {
+    pub fn other(self) -> Self {
+        if self == Self::Point { Self::Comma } else { Self::Point }
+    }
+
     /// The decimal mark that a cell proves. "1,234" proves none.
     pub fn shown_by(cell: &[u8]) -> Option<Self> {
-        let is_mark = |byte: &u8| matches!(byte, b'.' | b',');
-        let at = cell.iter().rposition(is_mark).filter(|_| cell.iter().any(u8::is_ascii_digit))?;
-        let (own, other) =
-            if cell[at] == b'.' { (Self::Point, Self::Comma) } else { (Self::Comma, Self::Point) };
-        let whole = cell[..at].strip_prefix(b"-").unwrap_or(&cell[..at]);
-        let could_group = cell[at + 1..].len() == 3 && cell[at + 1..].iter().all(u8::is_ascii_digit);
-        match whole.iter().rfind(|byte| is_mark(byte)) {
-            Some(&earlier) if earlier == cell[at] => could_group.then_some(other),
-            None if could_group && (1..=3).contains(&whole.len()) && whole[0] != b'0' => None,
+        let text = narrowed(cell);
+        let (cell, is_mark) = (split(&text)?.0.as_bytes(), |byte: &u8| matches!(byte, b'.' | b','));
+        let at = cell.iter().rposition(is_mark)?;
+        let own = if cell[at] == b'.' { Self::Point } else { Self::Comma };
+        match cell[..at].iter().rfind(|byte| is_mark(byte)) {
+            Some(&earlier) if earlier == cell[at] => (cell.len() == at + 4).then_some(own.other()),
+            None if could_be_thousands(cell) => None,
             _ => Some(own),
         }
     }
+
+    /// The mark that these cells prove, if they agree.
+    pub fn shown_by_all<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+        let mut marks = cells.filter_map(Self::shown_by);
+        marks.next().filter(|&first| marks.all(|mark| mark == first))
+    }
 }
 
-/// NaN for an empty cell, and None for words, such as a historian's "Bad" or "I/O Timeout".
-#[inline]
-pub fn parse(cell: &[u8], decimal: Option<Decimal>) -> Result<Option<f64>, String> {
-    if decimal != Some(Decimal::Comma)
-        && let Ok(number) = fast_float2::parse::<f64, _>(cell)
-        && !number.is_infinite()
-    {
-        return check_value(number).map(Some);
+/// East Asian keyboards type digits in full width.
+fn narrowed(cell: &[u8]) -> std::borrow::Cow<'_, str> {
+    let (text, is_wide) = (decode(cell), |c: char| ('！'..='～').contains(&c));
+    let narrow = |c: char| if is_wide(c) { char::from((u32::from(c) - 0xfee0) as u8) } else { c };
+    if !text.is_ascii() && text.contains(is_wide) {
+        text.chars().map(narrow).collect::<String>().into()
+    } else {
+        text
     }
-    unusual(cell, decimal)
 }
 
-fn unusual(cell: &[u8], decimal: Option<Decimal>) -> Result<Option<f64>, String> {
-    let text = decode(cell).trim().trim_start_matches('\'').replace(['−', '–'], "-").to_lowercase();
-    match text.as_str() {
-        "" => return Ok(Some(f64::NAN)),
-        "true" | "on" => return Ok(Some(1.0)),
-        "false" | "off" => return Ok(Some(0.0)),
-        _ if text.starts_with('#') || !text.contains(|c: char| c.is_ascii_digit()) => return Ok(None),
-        _ => {}
-    }
-    let (mark, group) = match decimal.or(Decimal::shown_by(text.as_bytes())) {
-        Some(Decimal::Comma) => (',', '.'),
-        None if text.contains(',') => {
-            return Err(format!("{} could have a decimal comma or not; give --decimal", quoted(cell)));
-        }
-        _ => ('.', ','),
+fn could_be_thousands(cell: &[u8]) -> bool {
+    let digits = cell.strip_prefix(b"-").unwrap_or(cell);
+    let Some(at) = digits.len().checked_sub(4).filter(|at| (1..=3).contains(at)) else { return false };
+    matches!(digits[at], b'.' | b',')
+        && digits[0] != b'0'
+        && digits.iter().filter(|byte| byte.is_ascii_digit()).count() == at + 3
+}
+
+/// The number at the start of a text, and the unit after it.
+fn split(text: &str) -> Option<(&str, &str)> {
+    let text = text.trim().trim_start_matches('\'');
+    let is_exponent = |at: usize| {
+        text[at..].starts_with(['e', 'E'])
+            && text[at + 1..].trim_start_matches(['+', '-']).starts_with(|c: char| c.is_ascii_digit())
     };
-    let (whole, fraction) = text.split_once(mark).unwrap_or((&text, ""));
+    let is_part = |(at, c): &(usize, char)| {
+        c.is_ascii_digit() || c.is_whitespace() || ".,'’+-−–()".contains(*c) || is_exponent(*at)
+    };
+    let (number, unit) =
+        text.split_at(text.char_indices().find(|own| !is_part(own)).map_or(text.len(), |own| own.0));
+    let is_apart = number.ends_with(char::is_whitespace);
+    let is_unit = unit.is_empty()
+        || (!unit.starts_with([':', '/'])
+            && (is_apart
+                || !unit.replace("m2", "").replace("m3", "").contains(|c: char| c.is_ascii_digit())));
+    (number.contains(|c: char| c.is_ascii_digit()) && is_unit).then_some((number.trim_end(), unit))
+}
+
+/// Whether a cell is a number in some style.
+pub fn is_number(cell: &[u8]) -> bool {
+    let reads = |decimal| matches!(Style { decimal: Some(decimal), ..Style::default() }.read(cell, ""), Ok(Cell::Number(number)) if !number.is_nan());
+    reads(Decimal::Point) || reads(Decimal::Comma)
+}
+
+/// What a number in one unit is multiplied by to be in another, if they differ by a prefix alone.
+fn factor(from: &str, to: &str) -> Option<f64> {
+    let bases = |unit| {
+        PREFIXES.iter().filter_map(move |&(prefix, size)| Some((str::strip_prefix(unit, prefix)?, size)))
+    };
+    // A kilometre squared is no thousand square metres, and a metre is no milli-nothing.
+    let is_plain = |base: &str| {
+        !["m2", "m3", "m²", "m³"].iter().any(|own| base.starts_with(own))
+            && !(base.is_empty() && (from == "m" || to == "m"))
+    };
+    let mut both = bases(from).flat_map(|own| bases(to).map(move |other| (own, other)));
+    both.find(|(own, other)| own.0 == other.0 && (from == to || is_plain(own.0)))
+        .map(|(own, other)| own.1 / other.1)
+}
+
+impl Style {
+    pub fn new(decimal: Option<Decimal>, is_mark_given: bool, given_unit: Option<String>) -> Self {
+        Self { decimal, is_mark_given, given_unit, ..Self::default() }
+    }
+
+    /// `name` is for the advice in an error.
+    #[inline]
+    pub fn read(&mut self, cell: &[u8], name: &str) -> Result<Cell, String> {
+        if self.forms[2]
+            && self.decimal != Some(Decimal::Comma)
+            && self.unit.as_ref().is_some_and(String::is_empty)
+            && let Ok(number) = fast_float2::parse::<f64, _>(cell)
+            && number.is_finite()
+        {
+            return check_value(number).map(Cell::Number);
+        }
+        self.read_slowly(cell, name)
+    }
+
+    fn read_slowly(&mut self, cell: &[u8], name: &str) -> Result<Cell, String> {
+        if cell.is_empty() {
+            return Ok(Cell::Number(f64::NAN));
+        }
+        let text = narrowed(cell);
+        let is = |words: [&str; 2]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+        let mistake = |mark: &str| {
+            format!("{} is not a number{mark}; leave the cell empty where there is no reading", quoted(cell))
+        };
+        let Some((digits, unit)) = split(&text) else {
+            let letters = text.split(|c: char| !c.is_alphabetic()).map(|word| word.chars().count()).max();
+            return match text.trim_start_matches(['\'', '\u{a0}']).chars().next() {
+                None => Ok(Cell::Number(f64::NAN)),
+                _ if is(["true", "on"]) || is(["false", "off"]) => {
+                    Ok(Cell::Number(f64::from(is(["true", "on"]))))
+                }
+                Some('<' | '>' | '≤' | '≥') => Ok(Cell::Limit),
+                Some(first)
+                    if first == '#'
+                        || !text.contains(|c: char| c.is_ascii_digit())
+                        || (letters >= Some(3) && !first.is_ascii_digit()) =>
+                {
+                    Ok(Cell::Words)
+                }
+                _ => Err(mistake("")),
+            };
+        };
+        // An error's code, and then its text.
+        if unit.split_whitespace().filter(|word| word.len() > 2).count() > 1
+            && digits.starts_with(['-', '('])
+            && self.unit.as_deref() != Some(unit)
+            && !digits.contains(['.', ','])
+        {
+            return Ok(Cell::Words);
+        }
+        let (mark, group) = match self.decimal.or_else(|| Decimal::shown_by(cell)) {
+            Some(Decimal::Comma) => (',', '.'),
+            None if digits.contains(',') => {
+                return Err(format!("{} could have a decimal comma or not; give --decimal", quoted(cell)));
+            }
+            _ => ('.', ','),
+        };
+        let number = ungrouped(digits, mark, group)
+            .ok_or_else(|| mistake(&format!(" with the decimal mark `{mark}`")))?;
+        self.note_form(digits, number, mark).map_err(|()| {
+            let own = if mark == '.' { "point" } else { "comma" };
+            format!("numbers like 1{mark}012 stand among ones like 998, as {} shows; give --thousands {name:?} if they are thousands, or else --decimal {own}", quoted(cell))
+        })?;
+        Ok(Cell::Number(check_value(number * self.conversion(unit, number, name)?)?))
+    }
+
+    fn note_form(&mut self, digits: &str, number: f64, mark: char) -> Result<(), ()> {
+        let (is_grouped, is_whole) =
+            (could_be_thousands(digits.as_bytes()) && digits.contains(mark), !digits.contains(mark));
+        self.forms[0] |= is_whole && number.abs() >= 100.0;
+        self.forms[1] |= is_grouped && number.abs() < 10.0;
+        self.forms[2] |=
+            self.is_mark_given || !(is_whole || is_grouped) || (is_whole && number.abs() >= 1000.0);
+        if self.forms == [true, true, false] { Err(()) } else { Ok(()) }
+    }
+
+    fn conversion(&mut self, unit: &str, number: f64, name: &str) -> Result<f64, String> {
+        if number == 0.0 {
+            return Ok(1.0);
+        }
+        let first = self.unit.get_or_insert_with(|| unit.into());
+        let to_given = |unit: &str| factor(unit, self.given_unit.as_deref()?);
+        match to_given(unit).filter(|_| to_given(first).is_some()) {
+            Some(factor) => Ok(factor),
+            None if unit == first => Ok(1.0),
+            None if factor(unit, first).is_some() => Err(format!(
+                "the unit changes from `{first}` to `{unit}`; say which is wanted, as in --unit {:?}",
+                format!("{name}={first}")
+            )),
+            None => Err(format!("the unit changes from `{first}` to `{unit}`, and we cannot convert those")),
+        }
+    }
+}
+
+fn ungrouped(digits: &str, mark: char, group: char) -> Option<f64> {
+    let text = digits.replace(['−', '–'], "-");
+    let negated = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).or(text.strip_suffix('-'));
+    let text = negated.unwrap_or(&text);
+    let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));
     let groups: Vec<&str> = whole.split([group, ' ', '\'', '’', '\u{a0}', '\u{202f}']).collect();
     let leading = groups[0].trim_start_matches(['-', '+']);
     let is_grouped = (1..=3).contains(&leading.len())
@@ -62,24 +240,6 @@ fn unusual(cell: &[u8], decimal: Option<Decimal>) -> Result<Option<f64>, String>
         && groups[1..].iter().all(|group| group.len() == 3);
     let plain =
         if whole.len() == text.len() { groups.concat() } else { format!("{}.{fraction}", groups.concat()) };
-    match plain.parse::<f64>() {
-        Ok(number) if groups.len() == 1 || is_grouped => check_value(number).map(Some),
-        _ => Err(format!(
-            "{} is not a number with the decimal mark `{mark}`; leave the cell empty where there is no reading",
-            quoted(cell)
-        )),
-    }
-}
-
-/// Whether a historian's or OPC DA's quality lets a reading be used.
-pub fn is_good(quality: &[u8]) -> Result<bool, String> {
-    let text = decode(quality).to_lowercase();
-    match text.parse::<u32>() {
-        Ok(192..=255) => Ok(true),
-        Ok(0 | 1) => Err(format!(
-            "the quality {text} means good in some historians and bad in others; give --good-quality"
-        )),
-        Ok(_) => Ok(false),
-        Err(_) => Ok(text.starts_with("good") || matches!(text.as_str(), "" | "ok" | "true" | "g" | "valid")),
-    }
+    let number: f64 = plain.parse().ok().filter(|_| groups.len() == 1 || is_grouped)?;
+    Some(if negated.is_some() { -number } else { number })
 }

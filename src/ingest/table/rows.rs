@@ -1,108 +1,105 @@
-//! A file as rows of cells, whatever its encoding, line ends or format.
+//! A text as rows of cells.
 
-use anyhow::{Result, bail, ensure};
-use calamine::{Data, Reader};
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use anyhow::{Result, ensure};
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek};
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use std::ops::Range;
 
 const LONGEST_ROW: usize = 64 << 20;
-/// Days from a spreadsheet's day 0 to 1970.
-pub const SERIAL_1970: f64 = 25_569.0;
 
-/// A file as text. A workbook's first sheet becomes CSV.
 pub struct Text {
     file: File,
-    wide: Option<&'static encoding_rs::Encoding>,
+    pub sheet: Option<String>,
+    /// Whether we wrote it ourselves, with commas, from cells that had types.
+    pub is_typed: bool,
+    pub top: Place,
     line_end: u8,
 }
 
+/// Where a row starts: after so many bytes and lines.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub struct Place {
+    bytes: u64,
+    pub lines: u64,
+}
+
 impl Text {
-    pub fn new(mut file: File) -> Result<Self> {
-        let mut start = Vec::new();
-        (&file).take(1 << 20).read_to_end(&mut start)?;
-        if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xd0\xcf\x11\xe0") {
-            file.rewind()?;
-            return Self::new(first_sheet(file)?);
+    pub fn saved(file: File, start: &[u8]) -> Self {
+        let top = Place { bytes: if start.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 }, lines: 0 };
+        let count = |end: u8| memchr::memchr_iter(end, start).count();
+        Self {
+            file,
+            sheet: None,
+            is_typed: false,
+            top,
+            line_end: if 4 * count(b'\n') >= count(b'\r') { b'\n' } else { b'\r' },
         }
-        let zeros = |first: usize| {
-            start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() > start.len() / 8
-        };
-        let wide = match (zeros(0), zeros(1)) {
-            (false, true) => Some(encoding_rs::UTF_16LE),
-            (true, false) => Some(encoding_rs::UTF_16BE),
-            _ if start.contains(&0) && start.iter().take(4096).any(|&byte| byte == 0) => {
-                bail!("this is not a table; give CSV or xlsx, uncompressed")
-            }
-            _ => None,
-        };
-        Ok(Self { file, wide, line_end: if start.contains(&b'\n') { b'\n' } else { b'\r' } })
     }
 
-    /// From the top.
-    pub fn rows(&self, delimiter: u8) -> Result<Rows<'_>> {
-        (&self.file).rewind()?;
-        let mut decoder = DecodeReaderBytesBuilder::new();
-        let decoded = decoder.encoding(self.wide).utf8_passthru(true).strip_bom(true).build(&self.file);
-        let input = Box::new(BufReader::with_capacity(1 << 16, decoded));
+    pub fn written(file: File, sheet: Option<String>) -> Self {
+        Self { file, sheet, is_typed: true, top: Place::default(), line_end: b'\n' }
+    }
+
+    /// Only the latest of these may be read.
+    pub fn rows(&self, delimiter: u8, from: Place) -> Result<Rows<'_>> {
+        (&self.file).seek(SeekFrom::Start(from.bytes))?;
+        let input = BufReader::with_capacity(1 << 16, &self.file);
         Ok(Rows {
             input,
             delimiter,
             line_end: self.line_end,
             text: Vec::new(),
             cells: Vec::new(),
-            line: 0,
-            lines: 0,
+            is_cut: false,
+            start: from,
+            next: from,
         })
     }
 }
 
-fn first_sheet(file: File) -> Result<File> {
-    let mut bytes = Vec::new();
-    (&file).read_to_end(&mut bytes)?;
-    let mut workbook = calamine::open_workbook_auto_from_rs(std::io::Cursor::new(&bytes[..]))?;
-    let Some((_, sheet)) = workbook.worksheets().into_iter().find(|(_, sheet)| !sheet.is_empty()) else {
-        bail!("the workbook is empty")
-    };
-    let mut out = csv::WriterBuilder::new().flexible(true).from_writer(tempfile::tempfile()?);
-    (0..sheet.start().map_or(0, |start| start.0)).try_for_each(|_| out.write_record([""]))?;
-    for row in sheet.rows() {
-        out.write_record(row.iter().map(|cell| match cell {
-            Data::DateTime(time) if time.as_f64() < 1.0 || time.is_duration() => {
-                let millis = (time.as_f64() * 864e5).round() as i64;
-                format!(
-                    "{}:{:02}:{:06.3}",
-                    millis / 3_600_000,
-                    millis / 60_000 % 60,
-                    (millis % 60_000) as f64 / 1e3
-                )
-            }
-            Data::DateTime(time) => {
-                let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
-                format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}")
-            }
-            // Written so, no number can be taken for one with its thousands marked.
-            Data::Float(number) if number.fract() != 0.0 => format!("{number:e}"),
-            other => other.to_string(),
-        }))?;
+/// One row, in a file or in a sample.
+pub trait Row {
+    /// Empty past the row's end.
+    fn cell(&self, column: usize) -> &[u8];
+}
+
+/// A row that has been kept.
+#[derive(Clone, Default)]
+pub struct Kept {
+    pub start: Place,
+    pub next: Place,
+    pub cells: Vec<Vec<u8>>,
+}
+
+impl Row for Kept {
+    fn cell(&self, column: usize) -> &[u8] {
+        self.cells.get(column).map_or(&[], Vec::as_slice)
     }
-    let mut file = out.into_inner()?;
-    file.rewind()?;
-    Ok(file)
+}
+
+impl Row for Rows<'_> {
+    #[inline]
+    fn cell(&self, column: usize) -> &[u8] {
+        let mut cell = self.cells.get(column).map_or(&[][..], |range| &self.text[range.clone()]);
+        while let [0..=b' ', rest @ ..] | [rest @ .., 0..=b' '] = cell {
+            cell = rest;
+        }
+        cell
+    }
 }
 
 /// Splits lines without copying them, which the csv crate cannot; on a wide table that is a
 /// quarter of a replay's time.
 pub struct Rows<'a> {
-    input: Box<dyn BufRead + 'a>,
+    input: BufReader<&'a File>,
     delimiter: u8,
     line_end: u8,
     text: Vec<u8>,
     cells: Vec<Range<usize>>,
-    /// The line on which the row starts.
-    pub line: u64,
-    lines: u64,
+    /// Whether some of its cells may not have been looked for.
+    is_cut: bool,
+    pub start: Place,
+    pub next: Place,
 }
 
 impl Rows<'_> {
@@ -110,20 +107,39 @@ impl Rows<'_> {
     pub fn advance(&mut self, wanted: usize) -> Result<bool> {
         self.text.clear();
         self.cells.clear();
-        self.line = self.lines + 1;
+        self.start = self.next;
         if !self.read_line()? {
             return Ok(false);
         }
-        if memchr::memchr(b'"', &self.text).is_some() {
+        self.is_cut = memchr::memchr(b'"', &self.text).is_none();
+        if self.is_cut {
+            self.split(wanted);
+        } else {
             self.split_quoted()?;
-            return Ok(true);
-        }
-        let mut start = 0;
-        for end in memchr::memchr_iter(self.delimiter, &self.text).chain([self.text.len()]).take(wanted) {
-            self.cells.push(start..end);
-            start = end + 1;
         }
         Ok(true)
+    }
+
+    /// Finds the cells that were not wanted at first.
+    pub fn split_all(&mut self) {
+        if self.is_cut {
+            self.cells.clear();
+            self.split(usize::MAX);
+        }
+    }
+
+    fn split(&mut self, wanted: usize) {
+        let mut start = 0;
+        for end in memchr::memchr_iter(self.delimiter, &self.text).chain([self.text.len()]) {
+            if self.cells.len() == wanted {
+                break;
+            }
+            // A run of spaces is one delimiter.
+            if self.delimiter != b' ' || start < end {
+                self.cells.push(start..end);
+            }
+            start = end + 1;
+        }
     }
 
     fn read_line(&mut self) -> Result<bool> {
@@ -133,7 +149,7 @@ impl Rows<'_> {
             "the row is over {} MB long; is a quote left open?",
             LONGEST_ROW >> 20
         );
-        self.lines += 1;
+        self.next = Place { bytes: self.next.bytes + read as u64, lines: self.next.lines + 1 };
         Ok(read > 0)
     }
 
@@ -152,7 +168,7 @@ impl Rows<'_> {
                     continue;
                 }
                 _ if byte == self.delimiter && !is_quoted => {
-                    self.cells.push(start..written);
+                    self.cells.extend((byte != b' ' || start < written).then_some(start..written));
                     start = written;
                     continue;
                 }
@@ -169,10 +185,12 @@ impl Rows<'_> {
         self.cells.len()
     }
 
-    /// Empty past the row's end.
-    #[inline]
-    pub fn cell(&self, column: usize) -> &[u8] {
-        self.cells.get(column).map_or(&[], |range| self.text[range.clone()].trim_ascii())
+    pub fn line(&self) -> u64 {
+        self.start.lines + 1
+    }
+
+    pub fn keep(&self) -> Kept {
+        Kept { start: self.start, next: self.next, cells: self.cells().map(<[u8]>::to_vec).collect() }
     }
 
     pub fn cells(&self) -> impl Iterator<Item = &[u8]> + Clone {
@@ -180,8 +198,14 @@ impl Rows<'_> {
     }
 }
 
-/// UTF-8, or else the commonest Windows code page.
+/// UTF-8, with the commonest Windows code page for the bytes that are not.
 pub fn decode(cell: &[u8]) -> std::borrow::Cow<'_, str> {
-    std::str::from_utf8(cell)
-        .map_or_else(|_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(cell).0, Into::into)
+    let mended = |_| {
+        let stray = |bytes| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0;
+        cell.utf8_chunks()
+            .flat_map(|chunk| [chunk.valid().into(), stray(chunk.invalid())])
+            .collect::<String>()
+            .into()
+    };
+    std::str::from_utf8(cell).map_or_else(mended, Into::into)
 }

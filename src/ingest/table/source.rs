@@ -1,0 +1,121 @@
+//! A file as texts, whatever its format, compression or encoding.
+
+use super::rows::Text;
+use anyhow::{Context, Result, bail, ensure};
+use calamine::{Data, Reader, SheetVisible};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use std::fs::File;
+use std::io::{BufReader, Read, Seek};
+
+/// Its texts, and the sheets that are left out. `sheets` are the only ones that are wanted, if any are given.
+pub fn texts(mut file: File, sheets: &[String], may_be_packed: bool) -> Result<(Vec<Text>, Vec<String>)> {
+    let start = start_of(&mut file)?;
+    let text = match &start[..] {
+        [0x1f, 0x8b, ..] if may_be_packed => {
+            let unpacked = copied(flate2::read::MultiGzDecoder::new(BufReader::new(file)));
+            return texts(unpacked.context("cannot unpack it")?, sheets, false);
+        }
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return workbook(file, sheets),
+        [b'P', b'A', b'R', b'1', 0..=31, ..] => Text::written(super::parquet::as_text(file)?, None),
+        _ => plain(file, &start)?,
+    };
+    Ok((vec![text], Vec::new()))
+}
+
+fn start_of(file: &mut File) -> Result<Vec<u8>> {
+    let mut start = Vec::new();
+    file.rewind()?;
+    file.take(1 << 20).read_to_end(&mut start)?;
+    file.rewind()?;
+    Ok(start)
+}
+
+fn copied(mut input: impl Read) -> Result<File> {
+    let mut copy = tempfile::tempfile()?;
+    std::io::copy(&mut input, &mut copy)?;
+    Ok(copy)
+}
+
+fn plain(mut file: File, start: &[u8]) -> Result<Text> {
+    let head = &start[..start.len().min(4096)];
+    let has_zeros =
+        |first: usize| head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() > head.len() / 8;
+    let wide = match (head, has_zeros(0), has_zeros(1)) {
+        ([0xff, 0xfe, ..], false, _) | (_, false, true) => Some(encoding_rs::UTF_16LE),
+        ([0xfe, 0xff, ..], _, false) | (_, true, false) => Some(encoding_rs::UTF_16BE),
+        _ => None,
+    };
+    let mut start = start.to_vec();
+    if wide.is_some() {
+        file = copied(DecodeReaderBytesBuilder::new().encoding(wide).strip_bom(true).build(file))?;
+        start = start_of(&mut file)?;
+    }
+    // A logger may pad its file with zeros.
+    let head = &start[..start.iter().rposition(|&byte| byte != 0).unwrap_or(0).min(4096)];
+    if head.iter().filter(|byte| matches!(byte, 0..=8 | 14..=25)).count() > 2 + head.len() / 32 {
+        bail!("this is not a table; give CSV, gzipped CSV, a workbook or Parquet");
+    }
+    Ok(Text::saved(file, &start))
+}
+
+fn workbook(file: File, wanted: &[String]) -> Result<(Vec<Text>, Vec<String>)> {
+    let mut bytes = Vec::new();
+    (&file).read_to_end(&mut bytes)?;
+    let mut workbook = calamine::open_workbook_auto_from_rs(std::io::Cursor::new(&bytes[..]))?;
+    let (all, mut texts, mut left_out) = (workbook.sheets_metadata().to_vec(), Vec::new(), Vec::new());
+    for name in wanted {
+        ensure!(
+            all.iter().any(|sheet| sheet.name == *name),
+            "there is no sheet `{name}`, only {:?}",
+            workbook.sheet_names()
+        );
+    }
+    for sheet in all.into_iter().filter(|sheet| sheet.typ == calamine::SheetType::WorkSheet) {
+        if if wanted.is_empty() {
+            sheet.visible != SheetVisible::Visible
+        } else {
+            !wanted.contains(&sheet.name)
+        } {
+            left_out.push(sheet.name);
+            continue;
+        }
+        let range =
+            workbook.worksheet_range(&sheet.name).with_context(|| format!("sheet `{}`", sheet.name))?;
+        let (mut out, (top, left)) = (
+            csv::WriterBuilder::new().flexible(true).from_writer(tempfile::tempfile()?),
+            range.start().unwrap_or_default(),
+        );
+        for _ in 0..top {
+            out.write_record([""])?;
+        }
+        for row in range.rows() {
+            out.write_record((0..left).map(|_| String::new()).chain(row.iter().map(cell_text)))?;
+        }
+        texts.push(Text::written(out.into_inner()?, Some(sheet.name)));
+    }
+    Ok((texts, left_out))
+}
+
+fn cell_text(cell: &Data) -> String {
+    match cell {
+        Data::DateTime(time) if time.as_f64() <= 1.0 || time.is_duration() => {
+            clock_text((time.as_f64() * 864e5).round() as i64)
+        }
+        Data::DateTime(time) => {
+            let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
+            format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}")
+        }
+        Data::Float(number) => number_text(*number),
+        // A line break in a cell would put the line numbers out.
+        other => other.to_string().replace(['\r', '\n'], " "),
+    }
+}
+
+pub fn clock_text(millis: i64) -> String {
+    format!("{}:{:02}:{:06.3}", millis / 3_600_000, millis / 60_000 % 60, (millis % 60_000) as f64 / 1e3)
+}
+
+/// Written so, no number can be taken for one with its thousands marked.
+pub fn number_text(number: f64) -> String {
+    if number.fract() == 0.0 && number.abs() < 1e19 { number.to_string() } else { format!("{number:e}") }
+}
