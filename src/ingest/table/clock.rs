@@ -278,7 +278,7 @@ fn clock_digits(digits: f64, has_seconds: bool) -> Option<f64> {
     let digits = if has_seconds { digits } else { 100.0 * digits };
     let (hours, minutes, seconds) =
         ((digits / 1e4).floor(), (digits / 100.0).floor() % 100.0, digits % 100.0);
-    (digits >= 0.0 && digits <= 24e4 && minutes < 60.0 && seconds < 60.0)
+    ((0.0..=24e4).contains(&digits) && minutes < 60.0 && seconds < 60.0)
         .then_some(3600.0 * hours + 60.0 * minutes + seconds)
 }
 

@@ -51,7 +51,8 @@ impl Section {
                 .flatten()
             {
                 has_header = true;
-                if !sample.rows.is_empty() && !(text.sheet.is_some() && is_cover(&sample, options)) {
+                let is_empty = sample.rows.is_empty() || (text.sheet.is_some() && is_cover(&sample, options));
+                if !is_empty {
                     let section = Self::new(number, &text, sample, names, options).map_err(in_sheet)?;
                     from = section.survey.end;
                     sections.extend(section.survey.span.map(|_| section));

@@ -58,7 +58,7 @@ impl Sorter {
             starts.zip(&self.ends).map(|(start, &end)| (start..end, Vec::new().into_iter())).collect();
         runs.push((0..0, self.readings.into_iter()));
         let batch = (BUFFERED / runs.len()).max(64);
-        let mut next = |run: usize| -> Result<Option<Reverse<(Nanos, usize, u32, u64)>>> {
+        let mut next = |run: usize| -> Result<_> {
             let (left, buffer) = &mut runs[run];
             if let Some(file) = self.file.as_ref().filter(|_| buffer.len() == 0) {
                 let mut bytes = vec![0; SIZE * batch.min(left.len())];
