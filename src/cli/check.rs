@@ -34,9 +34,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let (model, name) = (&*layout.model, path.display().to_string());
         if arguments.format == super::Format::Text {
             let (variables, equations) =
-                (counted(model.variables.len(), "variable"), counted(model.equations.len(), "equation"));
+                (counted(model.shown().0, "variable"), counted(model.equations.len(), "equation"));
             let (sensors, period) =
-                (counted(model.sensors.len(), "sensor"), format_duration(model.timing.period));
+                (counted(model.shown().1, "sensor"), format_duration(model.timing.period));
             writeln!(
                 out,
                 "{name}: `{}` is valid: {variables}, {equations}, {sensors}, a tick every {period}",
@@ -48,9 +48,21 @@ pub fn main(arguments: Arguments) -> Result<()> {
         }
         let absent: Vec<usize> =
             arguments.without.iter().map(|tag| sensor(model, tag)).collect::<Result<_>>()?;
-        let needs_values = layout.is_curved || model.sensors.iter().any(|sensor| sensor.sigma.share > 0.0);
-        let values = match &arguments.at {
-            Some(data) => Ok(values_at(&layout, data, &arguments.tables)?),
+        let at = arguments.at.as_ref().map(|data| state_at(&layout, data, &arguments.tables)).transpose()?;
+        let layout = match model.has_line_ups() {
+            true => Arc::new(
+                Layout::new(Arc::new(model.lined_up(at.as_ref().map(|own| &own.0[..]))))
+                    .map_err(|failure| anyhow!(failure.describe(model)))?,
+            ),
+            false => layout.clone(),
+        };
+        let model = &*layout.model;
+        let is_relative = |sensor: &crate::model::Sensor| {
+            sensor.sigma.share + sensor.accuracy.unwrap_or_default().share > 0.0
+        };
+        let needs_values = layout.is_curved || model.sensors.iter().any(is_relative);
+        let values = match at {
+            Some((_, values)) => Ok(values),
             None if needs_values => {
                 operating_point(&layout).map(|point| point.0).map_err(|failure| failure.describe(model))
             }
@@ -84,14 +96,20 @@ fn sensor(model: &Model, tag: &str) -> Result<usize> {
         .with_context(|| format!("--without: `{}` has no sensor `{tag}`{}", model.name, hint()))
 }
 
-/// The plant's values when it has stood at one row for long enough to fix them.
-fn values_at(layout: &Arc<Layout>, data: &Path, options: &super::tables::Options) -> Result<Vec<f64>> {
+/// One row's readings, and the plant's values when it has stood there for long enough to fix them.
+fn state_at(
+    layout: &Arc<Layout>,
+    data: &Path,
+    options: &super::tables::Options,
+) -> Result<(Vec<f64>, Vec<f64>)> {
     let (model, mut fullest, mut first) = (&*layout.model, Vec::<(u32, f64)>::new(), None);
     super::tables::read(&[data.to_owned()], &super::tables::sensors(model), options, false, |time, row| {
         // A long table has a row for each reading, so those of the first time are gathered.
         if *first.get_or_insert(time) == time {
             fullest.extend(row);
-        } else if row.len() > fullest.len() {
+        } else if row.iter().filter(|cell| !cell.1.is_nan()).count()
+            > fullest.iter().filter(|cell| !cell.1.is_nan()).count()
+        {
             fullest = row.to_vec();
         }
         Ok(())
@@ -107,7 +125,10 @@ fn values_at(layout: &Arc<Layout>, data: &Path, options: &super::tables::Options
         return Err(anyhow!("{}: {}", data.display(), failure.describe(model)));
     }
     let values = plant.report().values.iter().zip(&model.variables);
-    Ok(values
-        .map(|(&value, variable)| if value.is_nan() { variable.guess.unwrap_or(1.0) } else { value })
-        .collect())
+    Ok((
+        readings,
+        values
+            .map(|(&value, variable)| if value.is_nan() { variable.guess.unwrap_or(1.0) } else { value })
+            .collect(),
+    ))
 }

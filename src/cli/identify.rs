@@ -47,7 +47,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let (names, mut records) = ([&arguments.inputs[..], &arguments.outputs].concat(), Vec::new());
     let options = tables::Options { row_step: Some(arguments.period.unwrap_or(1)), ..arguments.tables };
     let wanted: Vec<_> =
-        names.iter().map(|name| crate::ingest::Wanted { name: name.clone(), unit: None }).collect();
+        names.iter().map(|name| crate::ingest::Wanted { name: name.clone(), ..Default::default() }).collect();
     for path in &arguments.data {
         let mut rows: Vec<(Nanos, Vec<f64>)> = Vec::new();
         tables::read(std::slice::from_ref(path), &wanted, &options, true, |time, cells| {

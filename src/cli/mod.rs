@@ -3,6 +3,7 @@
 mod calibrate;
 mod check;
 mod demo;
+mod draft;
 mod identify;
 mod log;
 mod plants;
@@ -32,6 +33,10 @@ enum Command {
     Run(run::Arguments),
     /// Reconcile recorded readings
     Replay(replay::Arguments),
+    /// Write a first plant file from an export of readings
+    Init(draft::Init),
+    /// Write a plant file from an EPANET model
+    Import(draft::Import),
     /// Find mistakes in a plant file, and explain what its sensors can and cannot tell
     Check(check::Arguments),
     /// Learn the sensors' sigmas from recorded readings
@@ -58,6 +63,8 @@ pub fn main() -> ExitCode {
         Command::Demo(arguments) => demo::main(arguments),
         Command::Run(arguments) => run::main(arguments),
         Command::Replay(arguments) => replay::main(arguments),
+        Command::Init(arguments) => draft::init(arguments),
+        Command::Import(arguments) => draft::import(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Calibrate(arguments) => calibrate::main(arguments),
         Command::Identify(arguments) => identify::main(arguments),

@@ -1,6 +1,6 @@
 use super::{tables, tell};
 use crate::engine;
-use crate::study::{AlarmSheet, Lines, Output, Replay, ResultSheet, Summary, counted};
+use crate::study::{AlarmSheet, Lines, Only, Output, Replay, ResultSheet, Summary, TotalSheet, counted};
 use anyhow::Result;
 use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
@@ -28,27 +28,26 @@ enum Format {
     Summary,
     /// The messages that the daemon would publish
     Jsonl,
-    /// A row for each tick, or with `--only alarms` for each change of an alarm
+    /// A row for each tick, or with `--only` for each change of an alarm or each total
     Csv,
     /// One file with the flowsheet, the trends and the meters to visit
     Html,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Only {
-    Alarms,
-    Results,
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let layout = engine::load(&arguments.plant)?;
     let (model, out) = (layout.model.clone(), BufWriter::with_capacity(1 << 16, io::stdout().lock()));
     let only_alarms = arguments.only == Some(Only::Alarms);
+    let only_totals = arguments.only == Some(Only::Totals);
+    anyhow::ensure!(
+        !only_totals || model.totals.is_some(),
+        "{}: there is no [totals] section",
+        arguments.plant.display()
+    );
     let mut output: Box<dyn Output> = match arguments.format {
+        Format::Summary | Format::Csv if only_totals => Box::new(TotalSheet::new(out)?),
         Format::Summary => Box::new(Summary::new(&model, only_alarms, out)),
-        Format::Jsonl => {
-            Box::new(Lines::new(model.clone(), !only_alarms, arguments.only != Some(Only::Results), out))
-        }
+        Format::Jsonl => Box::new(Lines::new(model.clone(), arguments.only, out)),
         Format::Html => Box::new(crate::study::HtmlReport::new(&model, out)),
         Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
         Format::Csv => Box::new(ResultSheet::new(&model, out)?),

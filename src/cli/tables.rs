@@ -18,6 +18,7 @@ pub fn sensors(model: &Model) -> Vec<Wanted> {
         Wanted {
             name: sensor.column.as_ref().unwrap_or(&sensor.tag).clone(),
             unit: model.sensor_unit(number).filter(|_| !is_raw).map(String::from),
+            is_signal: sensor.is_signal,
         }
     };
     model.sensors.iter().enumerate().map(wanted).collect()
@@ -36,14 +37,29 @@ pub fn read(
     names: &[Wanted],
     options: &Options,
     shows_progress: bool,
-    mut each: impl FnMut(Nanos, &Cells) -> Result<()>,
+    each: impl FnMut(Nanos, &Cells) -> Result<()>,
 ) -> Result<()> {
+    read_files(open_all(paths)?, names, options, shows_progress, each)
+}
+
+/// Each with its name.
+pub fn open_all(paths: &[PathBuf]) -> Result<Vec<(String, File)>> {
     let files = paths.iter().map(|path| {
         let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
         let file = open(path).with_context(|| format!("{name}: cannot read the table"))?;
         Ok((name, file))
     });
-    let tables = Tables::open(files.collect::<Result<_>>()?, names, options)?;
+    files.collect()
+}
+
+pub fn read_files(
+    files: Vec<(String, File)>,
+    names: &[Wanted],
+    options: &Options,
+    shows_progress: bool,
+    mut each: impl FnMut(Nanos, &Cells) -> Result<()>,
+) -> Result<()> {
+    let tables = Tables::open(files, names, options)?;
     let bar = if shows_progress { progress("reading", tables.rows()) } else { ProgressBar::hidden() };
     let remarks = tables.read(|time, cells| {
         bar.inc(1);

@@ -101,6 +101,7 @@ async fn page_data(
                 let (report, alarmed) = (snapshot.lock().report.clone()?, trends.lock().alarmed.clone());
                 page::latest(&report, &alarmed)
             }
+            ["totals"] => page::totals(model, snapshot.lock().totals.iter().flatten()),
             ["variables", number] => trends.lock().of_variable(model, number.parse().ok()?)?,
             ["sensors", number] => trends.lock().of_sensor(model, number.parse().ok()?)?,
             _ => return None,

@@ -1,7 +1,7 @@
 //! What the daemon shows of itself and of its plants to Prometheus.
 
 use crate::diagnose::{Alarm, AlarmState};
-use crate::engine::{Plant, Report, SensorState};
+use crate::engine::{Period, Plant, Report, SensorState};
 use crate::estimate::Layout;
 use crate::model::{Model, SECOND};
 use crate::page::Trends;
@@ -57,6 +57,8 @@ pub struct Snapshot {
     raised: u64,
     pub alarms: Vec<Alarm>,
     pub report: Option<Report>,
+    /// The last period that ended, and the open one.
+    pub totals: [Option<Period>; 2],
 }
 
 pub struct Metrics {
@@ -176,6 +178,8 @@ impl Metrics {
             report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
         snapshot.alarms = plant.active_alarms().cloned().collect();
         snapshot.report = Some(report.clone());
+        snapshot.totals =
+            [report.totals.last().cloned().or(snapshot.totals[0].take()), plant.open_totals().cloned()];
     }
 
     /// Folds the recorded durations into their buckets, which keeps memory flat if nobody scrapes.
@@ -202,10 +206,8 @@ impl Metrics {
                 (room, omitted) = (room - shown * each, omitted + (tags - shown) * each);
                 shown
             };
-            let shown = (
-                take(model.variables.len(), SERIES_PER_VARIABLE),
-                take(model.sensors.len(), SERIES_PER_SENSOR),
-            );
+            let shown =
+                (take(model.shown().0, SERIES_PER_VARIABLE), take(model.shown().1, SERIES_PER_SENSOR));
             series.plant(model, &snapshot);
             snapshot.report.iter().for_each(|report| series.tags(model, report, shown));
         }
@@ -245,7 +247,7 @@ impl Series {
             report.test.p(),
         );
         for state in SensorState::ALL {
-            let count = report.states.iter().filter(|&&own| own == state).count();
+            let count = report.states[..model.shown().1].iter().filter(|&&own| own == state).count();
             self.gauge(
                 "sensors",
                 "Sensors in each state.",

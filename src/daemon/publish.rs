@@ -64,8 +64,8 @@ impl Publisher {
             families: settings.publish.clone(),
             is_reliable: settings.qos == 1,
             deadband: settings.deadband,
-            values: vec![None; model.variables.len()],
-            states: vec![None; model.sensors.len()],
+            values: vec![None; model.shown().0],
+            states: vec![None; model.shown().1],
             result_bytes: 0,
             model,
         }
@@ -80,9 +80,16 @@ impl Publisher {
             messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
         }
         self.alarms(plant, messages);
+        let totals = report.totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
+        messages.extend(totals.map(|payload| Message::new(output(&self.model, "totals"), payload, true)));
         if self.families.contains(&Family::Sensors) {
-            for (sensor, state) in
-                report.states.iter().copied().zip(report.conditions.iter().copied()).enumerate()
+            for (sensor, state) in report
+                .states
+                .iter()
+                .copied()
+                .zip(report.conditions.iter().copied())
+                .enumerate()
+                .take(self.states.len())
             {
                 if self.states[sensor].replace(state) != Some(state) {
                     messages.push(self.sensor(report, sensor));

@@ -55,6 +55,8 @@ pub enum Term {
     /// Of unit variance. The first takes its share from the row's white noise, and the second adds to it.
     Slow(Slow),
     Pace(Slow),
+    /// The error that a sensor's `accuracy` allows, in units of that.
+    Standing,
 }
 
 /// A row with a lasting error.
@@ -104,6 +106,17 @@ pub struct Posterior {
     pub columns: Vec<usize>,
     pub mean: DVector<f64>,
     pub covariance: DMatrix<f64>,
+}
+
+impl Term {
+    /// From one tick to the next.
+    fn correlation(self) -> f64 {
+        match self {
+            Self::Slow(slow) | Self::Pace(slow) => slow.correlation,
+            Self::Standing => STANDING,
+            _ => 1.0,
+        }
+    }
 }
 
 impl Belief {
@@ -184,6 +197,10 @@ impl Belief {
         }
     }
 
+    pub fn allow_standing_error(&mut self, row: usize) {
+        self.add(row, &[Term::Standing], 0.0, 1.0);
+    }
+
     pub fn apply(&mut self, &Event { row, onset, ref change, .. }: &Event) {
         let is_lasting =
             matches!(change, Change::Step(..) | Change::Gain(..) | Change::Ramp(..) | Change::Noise(_));
@@ -202,7 +219,7 @@ impl Belief {
                 }
             }
             Change::Repair => {
-                self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_)));
+                self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_) | Term::Standing));
                 self.faults.retain(|fault| fault.row != row);
             }
             Change::Pace(pace) => {
@@ -237,7 +254,7 @@ impl Belief {
         let column = |place: usize| &matrix.as_slice()[place * rows..][..rows];
         next.reserve_exact(rows * self.terms.len());
         for (&(row, term), place) in self.terms.iter().zip(self.memory..) {
-            let kept = if let Term::Slow(slow) | Term::Pace(slow) = term { slow.correlation } else { 1.0 };
+            let kept = term.correlation();
             match if term == Term::Offset { self.place(row, Term::Slope) } else { None } {
                 Some(slope) => {
                     next.extend(column(place).iter().zip(column(slope)).map(|(own, slope)| own + slope))
@@ -254,6 +271,7 @@ impl Belief {
             let weight = match term {
                 Term::Offset => 1.0,
                 Term::Slope => 0.0,
+                Term::Standing => slice.accuracies[column - slice.memory],
                 Term::Gain => slice.levels[column - slice.memory],
                 Term::Slow(slow) | Term::Pace(slow) => {
                     slow.share.sqrt() * slice.sigmas[column - slice.memory]
@@ -271,6 +289,11 @@ impl Belief {
                 let variance = slice.sigmas[column - slice.memory].powi(2);
                 all[column].1 = (all[column].1 - slow.share * variance).max((LEAST_WHITE - 1.0) * variance);
             }
+        }
+        for column in
+            self.terms.iter().filter(|own| own.1 == Term::Standing).filter_map(|own| slice.column(own.0))
+        {
+            all[column].1 -= slice.accuracies[column - slice.memory].powi(2);
         }
         let noises = self.faults.iter().map(|fault| (fault.row, 0.0, fault.noise));
         let spikes = events.iter().filter_map(|event| match event.change {
@@ -325,9 +348,7 @@ impl Belief {
             }
         }
         for (k, (_, term)) in (carried..).zip(&self.terms) {
-            if let Term::Slow(slow) | Term::Pace(slow) = term {
-                covariance[(k, k)] += 1.0 - slow.correlation.powi(2);
-            }
+            covariance[(k, k)] += 1.0 - term.correlation().powi(2);
         }
 
         factor(&mut spread)?;

@@ -2,7 +2,7 @@
 //! the screen finds something odd.
 
 use super::alarms::{Alarms, Shape};
-use super::belief::{Belief, Change, Event};
+use super::belief::{Belief, Change, Event, Term};
 use super::history::{History, Taken};
 use super::inquiry::Inquiry;
 use super::moves::Setting;
@@ -48,7 +48,9 @@ impl Diagnosis {
     /// Starts with no evidence, from the standing alarms on these rows.
     pub fn new(rows: &Rows, alarms: &Alarms) -> Self {
         let mut diagnosis = Self::default();
-        if rows.is_calibrated && rows.is_whole {
+        if rows.is_whole
+            && (rows.is_calibrated || (0..rows.sensors()).any(|row| rows.accuracy(row, 0.0) > 0.0))
+        {
             diagnosis.open(rows, (0..rows.count()).collect());
             diagnosis.inquiries[0].wake(rows, &diagnosis.history, 0);
         }
@@ -100,6 +102,35 @@ impl Diagnosis {
 
     pub fn is_active(&self) -> bool {
         self.inquiries.iter().any(|inquiry| !inquiry.is_idle)
+    }
+
+    /// What the best rival knows of these sensors' standing errors: their covariance in their accuracies.
+    pub fn standing_errors(&self, rows: &Rows, sensors: &[usize]) -> Option<nalgebra::DMatrix<f64>> {
+        let belief = self.inquiries.first().filter(|_| rows.is_whole)?.rivals[0].belief();
+        let places: Vec<usize> =
+            sensors.iter().map(|&row| belief.place(row, Term::Standing)).collect::<Option<_>>()?;
+        Some(nalgebra::DMatrix::from_fn(places.len(), places.len(), |j, k| {
+            belief.covariance[places[j] * belief.size() + places[k]]
+        }))
+    }
+
+    /// By how much a row's slow noise multiplies the variance of its sum over so many ticks.
+    pub fn persistence(&self, rows: &Rows, row: usize, ticks: f64) -> f64 {
+        let found = self
+            .inquiries
+            .first()
+            .filter(|own| rows.is_whole && !own.is_idle)
+            .map(|own| own.rivals[0].belief());
+        let learnt = rows
+            .noise(row)
+            .iter()
+            .filter(|_| found.is_none())
+            .flat_map(|own| own.slow.clone())
+            .collect::<Vec<_>>();
+        let slow = found.into_iter().flat_map(|belief| belief.slow(row)).chain(learnt);
+        1.0 + slow
+            .map(|own| own.share * (2.0 * own.correlation / (1.0 - own.correlation)).min(ticks - 1.0))
+            .sum::<f64>()
     }
 
     /// Whether a fit has a normalized correction beyond the limit of the tick's own test.

@@ -50,12 +50,12 @@ pub struct Health {
 impl Health {
     /// Gives the sigma of each reading that must not be used as infinite. A sensor's fault takes over
     /// an alarm that lists it. `readings` are NaN where there is none, and `is_held`
-    /// marks those that only repeat an earlier one.
+    /// marks those that only repeat an earlier one. Signals, and the sensors that are `idle`, raise nothing.
     pub fn observe(
         &mut self,
         model: &Model,
         time: Nanos,
-        (readings, is_held): (&[f64], &[bool]),
+        (readings, is_held, idle): (&[f64], &[bool], &[usize]),
         sigmas: &mut [f64],
         alarms: &mut Alarms,
     ) {
@@ -65,11 +65,14 @@ impl Health {
         }
         let ago = |ticks: u32| time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
         self.stuck.clear();
+        let shown = model.shown().1;
         let (mut may_fall_silent, mut changed) = (false, BTreeSet::new());
         for (sensor, ((record, &reading), &(low, high))) in
             self.records.iter_mut().zip(readings).zip(&self.ranges).enumerate()
         {
-            if reading.is_nan() || record.is_out_of_service {
+            if idle.binary_search(&sensor).is_ok() || sensor >= shown {
+                continue;
+            } else if reading.is_nan() || record.is_out_of_service {
                 record.absent_for =
                     if record.is_out_of_service { 0 } else { record.absent_for.saturating_add(1) };
                 changed.extend(record.silence.take_if(|_| record.is_out_of_service));
@@ -241,7 +244,7 @@ fn range(model: &Model, number: usize) -> (f64, f64) {
         sensor.form.curve.is_none() && sensor.form.constant == 0.0 && sensor.form.terms[0].coefficient == 1.0;
     let variable = sensor.direct().filter(|_| is_plain).map(|variable| &model.variables[variable]);
     let beyond = |bound: Option<f64>, side: f64| {
-        bound.map_or(side * f64::INFINITY, |bound| bound + side * BEYOND_BOUND * sensor.sigma.at(bound))
+        bound.map_or(side * f64::INFINITY, |bound| bound + side * BEYOND_BOUND * sensor.whole_sigma(bound))
     };
     sensor
         .range

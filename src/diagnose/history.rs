@@ -22,6 +22,8 @@ use std::sync::Arc;
 const SPANNED: f64 = 1e-18;
 /// A sensor is faintly checked if its correction is below this share of its sigma.
 const FAINT: f64 = 0.1;
+/// At most this share of a sigma stands still, so that some noise is left.
+const NOISY: f64 = 0.9999;
 
 /// What one inquiry took out of a tick before the filter went on from it.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -39,6 +41,8 @@ pub struct Past {
     pub readings: Vec<f64>,
     pub sigmas: Vec<f64>,
     pub held: Vec<usize>,
+    /// The equations that the line-up leaves out.
+    absent: Vec<usize>,
     pub taken: Vec<Taken>,
     /// By input, the lasting errors that were expected before the tick was seen.
     pub expected: Vec<(usize, f64)>,
@@ -59,8 +63,10 @@ pub struct Slice {
     pub carry: DMatrix<f64>,
     pub shift: DVector<f64>,
     pub covariance_taken: Vec<f64>,
-    /// For each row, its sigma and the estimate of what it reads; zero where it has no reading.
+    /// For each row, the sigmas of its noise and of its standing error, and the estimate of what it reads; zero
+    /// where it has no reading.
     pub sigmas: Vec<f64>,
+    pub accuracies: Vec<f64>,
     pub levels: Vec<f64>,
 }
 
@@ -133,6 +139,8 @@ impl History {
         readings[..rows.sensors()].clone_into(&mut past.readings);
         sigmas[..rows.sensors()].clone_into(&mut past.sigmas);
         held.clone_into(&mut past.held);
+        past.absent.clear();
+        past.absent.extend((rows.sensors()..rows.count()).filter(|&row| sigmas[row] > 0.0));
         past.taken.clear();
         past.expected.clear();
         past.before.copy_from(filter.state());
@@ -207,6 +215,9 @@ impl Past {
     fn restore(&self, rows: &Rows, filter: &mut Filter) -> Vec<f64> {
         let mut sigmas = self.sigmas.clone();
         sigmas.resize(rows.count(), 0.0);
+        for &row in &self.absent {
+            sigmas[row] = f64::INFINITY;
+        }
         filter.restore(self.before.clone());
         if let Some(tangent) = &self.tangent {
             filter.newton.clone_from(tangent);
@@ -258,7 +269,22 @@ impl Past {
             }
             None => (rows.slack[row], 0.0),
         };
-        let (sigmas, levels) = among.iter().map(row).unzip();
+        let (mut sigmas, levels): (Vec<f64>, _) = among.iter().map(row).unzip();
+        let accuracies = among
+            .iter()
+            .zip(&mut sigmas)
+            .map(|(&row, sigma)| {
+                let accuracy = if *sigma > 0.0 && row < rows.sensors() {
+                    rows.accuracy(row, self.readings[row]).min(NOISY * *sigma)
+                } else {
+                    0.0
+                };
+                if accuracy > 0.0 {
+                    *sigma = (*sigma * *sigma - accuracy * accuracy).sqrt();
+                }
+                accuracy
+            })
+            .collect();
 
         let (memory, carried) = (memory.len(), gain.next.sigmas.len());
         let inputs = (0..memory).chain(among.iter().map(|row| memory + row));
@@ -305,6 +331,7 @@ impl Past {
             shift,
             covariance_taken,
             sigmas,
+            accuracies,
             levels,
         }
     }
@@ -324,6 +351,7 @@ impl Slice {
             shift: DVector::zeros(0),
             covariance_taken: Vec::new(),
             sigmas: zeros.clone(),
+            accuracies: zeros.clone(),
             levels: zeros,
         }
     }

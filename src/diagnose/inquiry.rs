@@ -90,6 +90,11 @@ impl Inquiry {
                 });
             }
         }
+        for &row in
+            self.rows.iter().filter(|&&row| rows.accuracy(row, 0.0) > 0.0 && rows.can_be_coloured(row))
+        {
+            belief.allow_standing_error(row);
+        }
         let (rival, belief) = (&mut self.rivals[0], Arc::new(belief));
         let first = rival.checkpoints.last().map_or(0, |own| own.0 + 1).max(history.oldest());
         rival.checkpoints.extend(

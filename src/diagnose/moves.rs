@@ -133,7 +133,7 @@ impl Setting<'_> {
             let row = slice.rows[place];
             let cost = self.spike.cost
                 + if matches!(self.rows.roles[row], Role::Law | Role::Fixed) { BROKEN_LAW } else { 0.0 };
-            let is_odd = sign.strength() > self.spike.limit.powi(2);
+            let is_odd = sign.strength() > self.spike.limit.powi(2) && self.rows.roles[row] != Role::Signal;
             let found = is_odd
                 .then(|| sized(row, sign, Change::Spike, sign.size().powi(2).max(FLAT / sign.info), cost));
             found.filter(|own| self.is_credible(&own.events[0]))

@@ -119,7 +119,7 @@ impl Rival {
             Term::Gain => Some(3),
             Term::Slow(slow) => Some((slow.share + 2.0 * slow.correlation).to_bits()),
             // The ways in which a process may be lively are many, and the best stands for all.
-            Term::Pace(_) => None,
+            Term::Pace(_) | Term::Standing => None,
         };
         let belief = self.belief();
         let noisy = belief.faults.iter().filter(|fault| fault.noise > 0.0).map(|fault| (fault.row, 0));

@@ -16,6 +16,8 @@ pub enum Role {
     Drift,
     Dynamics,
     Fixed,
+    /// It is believed as it is.
+    Signal,
 }
 
 impl Role {
@@ -52,14 +54,20 @@ pub struct Rows {
 impl Rows {
     pub fn new(layout: Arc<Layout>, in_plant: Vec<Row>) -> Self {
         let (model, count) = (&*layout.model, layout.channels());
-        let (mut roles, mut slack) =
-            (vec![Role::Sensor; model.sensors.len()], vec![0.0; model.sensors.len()]);
+        let (mut roles, mut slack) = (
+            model
+                .sensors
+                .iter()
+                .map(|own| if own.is_signal { Role::Signal } else { Role::Sensor })
+                .collect::<Vec<_>>(),
+            vec![0.0; model.sensors.len()],
+        );
         for equation in layout.probes.iter().map(|&number| &model.equations[number]) {
             let sigma = equation.noise.iter().map(|noise| noise.1 * noise.1).sum::<f64>().sqrt();
             slack.push(sigma);
             roles.push(match (equation.origin, sigma > 0.0) {
-                (Origin::Balance | Origin::Text, false) => Role::Law,
-                (Origin::Balance | Origin::Text, true) => Role::Rough,
+                (Origin::Balance | Origin::Text | Origin::Component | Origin::Shut, false) => Role::Law,
+                (Origin::Balance | Origin::Text | Origin::Component | Origin::Shut, true) => Role::Rough,
                 (Origin::Drift, true) => Role::Drift,
                 (Origin::Matrix, true) => Role::Dynamics,
                 (Origin::Drift | Origin::Matrix, false) => Role::Fixed,
@@ -114,6 +122,11 @@ impl Rows {
     pub fn usual(&self, row: usize) -> Option<&Noise> {
         let row = if self.roles[row] == Role::Law { self.most_tolerant } else { row };
         self.noise(row).filter(|noise| noise.tolerance > 0.0)
+    }
+
+    /// The sigma of a row's standing error where it reads `level`.
+    pub fn accuracy(&self, row: usize, level: f64) -> f64 {
+        self.layout.model.sensors.get(row).and_then(|sensor| sensor.accuracy).map_or(0.0, |own| own.at(level))
     }
 
     pub fn min_bias(&self, row: usize) -> f64 {

@@ -52,7 +52,8 @@ impl Claim {
             ),
             None => (WITHIN_SLOW_NOISE * fault.sigma * slow.sqrt(), 0.0, size),
         };
-        let tolerance = usual.max(rows.min_bias(row));
+        let tolerance =
+            usual.max(rows.min_bias(row)).max(WITHIN_SLOW_NOISE * rows.accuracy(row, fault.level));
         let has_shrunk = least < 0.0
             || (size < 3.0 * sigma && 6.0 * sigma < fault.peak)
             || size + if learnt.is_some() { 0.0 } else { sigma } <= ENDED * tolerance;

@@ -17,3 +17,8 @@ pub fn figure_within(number: f64, sigma: f64) -> String {
     let digits = number.abs().log10().floor() - sigma.log10().floor() + 2.0;
     figure(number, if digits.is_finite() { digits.clamp(1.0, 12.0) as i32 } else { 6 })
 }
+
+/// The number itself, to so many significant digits.
+pub fn rounded(number: f64, digits: usize) -> f64 {
+    format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
+}

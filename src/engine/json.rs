@@ -23,7 +23,10 @@ impl Json {
             [&key[..], b":{"].concat().into_boxed_slice()
         };
         Self {
-            variable_keys: model.variables.iter().map(|variable| key(&variable.name)).collect(),
+            variable_keys: model.variables[..model.shown().0]
+                .iter()
+                .map(|variable| key(&variable.name))
+                .collect(),
             sensor_keys: model.sensors.iter().map(|sensor| key(&sensor.tag)).collect(),
             model,
         }
@@ -37,10 +40,16 @@ impl Json {
             self.put_bound(out, variable, report.values[variable]);
             self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
         });
-        members(out, r#","sensors":{"#, &self.sensor_keys, |out, sensor| {
+        let (sensors, signals) = self.sensor_keys.split_at(self.model.shown().1);
+        members(out, r#","sensors":{"#, sensors, |out, sensor| {
             sensor_fields(report, sensor, out);
             self.put_earlier_time(out, report.time, self.model.sensors[sensor].delay);
         });
+        if !signals.is_empty() {
+            members(out, r#","signals":{"#, signals, |out, signal| {
+                put(out, r#""value":"#, &report.readings[sensors.len() + signal])
+            });
+        }
         put_test(out, report.test);
         if let Some(stop) = report.stop {
             put(out, r#","stopped":"#, stop.name());

@@ -83,8 +83,20 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
     }
     let places =
         (!nodes.is_empty()).then(|| format!("a leak or an unmetered flow at {}", listed_with(&nodes, "or")));
-    let wrong =
-        (!equations.is_empty()).then(|| format!("an error in equation {}", listed_with(&equations, "or")));
+    let named = |is_shut: bool, words: &str| {
+        let all = alarm
+            .verdict
+            .equations
+            .iter()
+            .map(|&number| &model.equations[number])
+            .filter(|own| own.origin != Origin::Balance);
+        let names: Vec<&str> =
+            all.filter(|own| (own.origin == Origin::Shut) == is_shut).map(|own| own.name.as_str()).collect();
+        (!names.is_empty()).then(|| format!("{words} {}", listed_with(&names, "or")))
+    };
+    let wrong = [named(true, "flow through the shut line"), named(false, "an error in equation")]
+        .into_iter()
+        .flatten();
     let others = places.into_iter().chain(wrong).collect::<Vec<_>>().join(", or ");
     let or_else =
         if others.is_empty() { String::new() } else { format!(" If it proves sound, look for {others}.") };

@@ -11,11 +11,14 @@ mod report;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod total_errors;
+mod totals;
 
 pub use command::Command;
-pub use figure::{figure, figure_within};
+pub use figure::{figure, figure_within, rounded};
 pub use json::Json;
 pub use load::{load, load_text, read_text};
 pub use message::{AlarmMessage, listed};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};
+pub use totals::Period;

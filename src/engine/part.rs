@@ -1,9 +1,11 @@
 //! One connected part of a plant, and its tick.
 
-use super::{Report, SensorState, Status};
+use super::total_errors::Fitted;
+use super::totals::Tally;
+use super::{Period, Report, SensorState, Status};
 use crate::diagnose::{Alarms, Diagnosis, Finding, Rows};
 use crate::estimate::{Estimate, Failure, Filter, Gain, Layout, Window};
-use crate::model::Row;
+use crate::model::{Model, Row};
 use std::sync::Arc;
 
 /// A reading that misses by more sigmas than the first figure would drown the others in rounding. Its sigma
@@ -24,6 +26,7 @@ pub struct Part {
     pub uncorrected: Option<Filter>,
     pub window: Option<Window>,
     pub diagnosis: Diagnosis,
+    pub tally: Tally,
     work: Work,
 }
 
@@ -34,6 +37,8 @@ pub struct Tick<'a> {
     pub is_held: &'a [bool],
     /// Ascending. Their readings are tested, and then left out.
     pub stuck: &'a [usize],
+    /// Ascending. The equations that the line-up leaves out.
+    pub equations_out: &'a [usize],
     pub is_reported: bool,
 }
 
@@ -48,6 +53,8 @@ struct Work {
     published_sigmas: Vec<f64>,
     statuses: Vec<Status>,
     findings: Vec<Finding>,
+    /// The gain of what was published, and the size of the prior that it took.
+    published: Option<(Arc<Gain>, usize)>,
 }
 
 /// A fit's gain. One wild reading can make a nonlinear tick unsolvable; the last tick's tangent then
@@ -60,7 +67,7 @@ impl Part {
         let model = &plant.model;
         let part = |part: crate::model::Part| {
             let layout = Arc::new(Layout::new(Arc::new(part.model)).ok()?.probing(|_| true));
-            Some(Self::new(layout, part.variables, part.sensors, part.equations))
+            Some(Self::new(model, layout, part.variables, part.sensors, part.equations))
         };
         match model.parts().into_iter().map(part).collect::<Option<Vec<_>>>() {
             Some(parts) if !parts.is_empty() => parts,
@@ -68,12 +75,18 @@ impl Part {
                 let [variables, sensors, equations] =
                     [model.variables.len(), model.sensors.len(), model.equations.len()]
                         .map(|count| (0..count).collect());
-                vec![Self::new(plant.clone(), variables, sensors, equations)]
+                vec![Self::new(model, plant.clone(), variables, sensors, equations)]
             }
         }
     }
 
-    fn new(layout: Arc<Layout>, variables: Vec<usize>, sensors: Vec<usize>, equations: Vec<usize>) -> Self {
+    fn new(
+        plant: &Model,
+        layout: Arc<Layout>,
+        variables: Vec<usize>,
+        sensors: Vec<usize>,
+        equations: Vec<usize>,
+    ) -> Self {
         let probes = layout.probes.iter().map(|&number| Row::Equation(equations[number]));
         let rows =
             Rows::new(layout.clone(), sensors.iter().copied().map(Row::Sensor).chain(probes).collect());
@@ -85,6 +98,7 @@ impl Part {
             uncorrected: None,
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
+            tally: Tally::new(plant, &variables),
             work: Work::default(),
             rows,
             variables,
@@ -110,6 +124,15 @@ impl Part {
             self.pass_over(alarms, report);
         }
         self.slide_window(tick, outcome, report);
+    }
+
+    /// After a tick, adds its errors to the open period's.
+    pub fn add_errors(&mut self, plant: &Model, report: &Report, period: &mut Period) {
+        let Work { published, readings, sigmas, .. } = &mut self.work;
+        let Some((gain, memory)) = published.take() else { return };
+        let fitted =
+            Fitted { rows: &self.rows, diagnosis: &self.diagnosis, gain: &gain, readings, sigmas, memory };
+        self.tally.add((plant, report), &fitted, period);
     }
 
     /// Returns whether a bound is active.
@@ -147,6 +170,7 @@ impl Part {
         report.stop = report.stop.or(stop);
         self.report_states(report);
         let published = self.publish((&gain, failure), tick, is_changed, report);
+        self.work.published = published.is_ok().then(|| (gain.clone(), self.filter.state().prior().len()));
         if failure.is_none() {
             self.filter.advance(&gain, &self.work.estimate);
         }
@@ -156,14 +180,23 @@ impl Part {
 
     fn gather(&mut self, tick: &Tick, report: &Report) {
         let Work { readings, sigmas, held, findings, .. } = &mut self.work;
-        for (own, all) in [(readings, &report.readings[..]), (sigmas, tick.sigmas)] {
+        for (own, all) in [(readings, &report.readings[..]), (&mut *sigmas, tick.sigmas)] {
             own.clear();
             own.extend(self.sensors.iter().map(|&sensor| all[sensor]));
             own.resize(self.rows.count(), 0.0);
         }
+        for row in tick
+            .equations_out
+            .iter()
+            .filter_map(|&number| self.rows.in_plant.binary_search(&Row::Equation(number)).ok())
+        {
+            sigmas[row] = f64::INFINITY;
+        }
         held.clear();
         if !tick.is_held.is_empty() {
-            held.extend((0..self.sensors.len()).filter(|&own| tick.is_held[self.sensors[own]]));
+            held.extend((0..self.sensors.len()).filter(|&own| {
+                tick.is_held[self.sensors[own]] && !self.rows.layout.model.sensors[own].is_signal
+            }));
         }
         findings.clear();
     }
@@ -241,7 +274,7 @@ impl Part {
             if estimate.chi2 < WILD.0 * WILD.0 {
                 break;
             }
-            let checked = score_sigmas.iter().enumerate().filter(|own| *own.1 > 0.0);
+            let checked = score_sigmas.iter().enumerate().filter(|own| *own.1 > 0.0 && sigmas[own.0] > 0.0);
             let size = |(row, sigma): (usize, &f64)| {
                 (row, (readings[row] * sigma).abs().min((estimate.scores[row] / sigma).abs()))
             };
@@ -335,7 +368,9 @@ impl Part {
                     .take(self.rows.count())
                     .collect::<Vec<_>>()
             };
-            let gain = filter.fit(&own(&report.readings), &own(tick.sigmas), other)?;
+            let sigmas =
+                [&own(tick.sigmas)[..self.sensors.len()], &row_sigmas[self.sensors.len()..]].concat();
+            let gain = filter.fit(&own(&report.readings), &sigmas, other)?;
             filter.advance(&gain, other);
             plain = Some(gain);
         } else if let Some(failure) = failure {

@@ -2,11 +2,11 @@
 
 use super::message::word;
 use super::part::{Part, Tick};
-use super::{Report, SensorState, Status, Test, report::WindowReport};
+use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::diagnose::{Alarm, Alarms, Health};
 use crate::estimate::Layout;
 use crate::ingest::{BRIDGED_GAP, Readings};
-use crate::model::{Model, Nanos, Sigma};
+use crate::model::{LineUp, Model, Nanos, Sigma};
 use crate::state::PlantState;
 
 use std::collections::VecDeque;
@@ -17,11 +17,15 @@ const REPORTED_GAP: i64 = 100;
 
 pub struct Plant {
     pub(super) layout: Arc<Layout>,
-    accuracies: Vec<Sigma>,
+    /// Each sensor's noise, apart from the model for speed, and the sensors that have an accuracy too.
+    noises: Vec<Sigma>,
+    accurate: Vec<usize>,
     sigmas: Vec<f64>,
     pub(super) parts: Vec<Part>,
     pub(super) memory: Memory,
     pub(super) report: Report,
+    /// Periods that wait for a tick that is reported.
+    ended: Vec<Period>,
     /// The estimators as they were before the provisional ticks, if the latest are such.
     pub(super) settled: Option<Box<PlantState>>,
 }
@@ -33,6 +37,8 @@ pub(super) struct Memory {
     /// The readings of delayed sensors, waiting for their tick.
     pub delayed: Vec<(usize, VecDeque<f64>)>,
 
+    pub line_up: LineUp,
+    pub totals: Option<Period>,
     pub health: Health,
     pub alarms: Alarms,
 }
@@ -63,13 +69,17 @@ impl Plant {
             ..Report::default()
         };
         Self {
-            accuracies: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
+            noises: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
+            accurate: (0..model.sensors.len())
+                .filter(|&sensor| model.sensors[sensor].accuracy.is_some())
+                .collect(),
             sigmas: Vec::new(),
             parts: Part::all(&layout),
-            memory: Memory { delayed, ..Memory::default() },
+            memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
             report,
             layout,
             settled: None,
+            ended: Vec::new(),
         }
     }
 
@@ -106,7 +116,7 @@ impl Plant {
         let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
         let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
-            let nothing = vec![f64::NAN; self.accuracies.len()];
+            let nothing = vec![f64::NAN; self.noises.len()];
             for ticks_before in (1..=gap).rev() {
                 self.step(time - ticks_before * period, nothing[..].into(), gap <= REPORTED_GAP);
                 if gap <= REPORTED_GAP {
@@ -145,7 +155,15 @@ impl Plant {
             if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) }
         };
         sigmas.clear();
-        sigmas.extend(report.readings.iter().zip(&self.accuracies).map(sigma));
+        sigmas.extend(report.readings.iter().zip(&self.noises).map(sigma));
+        for &sensor in self.accurate.iter().filter(|&&sensor| !report.readings[sensor].is_nan()) {
+            sigmas[sensor] = layout.model.sensors[sensor].whole_sigma(report.readings[sensor]);
+        }
+        memory.line_up.advance(&layout.model, readings.values);
+        let idle = &memory.line_up.sensors_out;
+        for &sensor in idle {
+            sigmas[sensor] = f64::INFINITY;
+        }
         for &(sensor, floor) in readings.floors {
             sigmas[sensor] = sigmas[sensor].max(floor);
         }
@@ -153,7 +171,7 @@ impl Plant {
             memory.health.observe(
                 &layout.model,
                 time,
-                (&report.readings, readings.is_held),
+                (&report.readings, readings.is_held, idle),
                 sigmas,
                 &mut memory.alarms,
             );
@@ -165,6 +183,9 @@ impl Plant {
         };
         report.states.clear();
         report.states.extend(report.readings.iter().zip(&*sigmas).map(state));
+        for &sensor in idle {
+            report.states[sensor] = SensorState::OutOfService;
+        }
         let stuck = if is_reported { &memory.health.stuck[..] } else { &[] };
         for &sensor in stuck.iter().filter(|_| layout.model.diagnosis.eliminate) {
             report.states[sensor] = SensorState::Excluded;
@@ -175,7 +196,13 @@ impl Plant {
         if let Some(window) = &mut report.window {
             (window.test, window.failure) = (Test::default(), None);
         }
-        let tick = Tick { sigmas, is_held: readings.is_held, stuck, is_reported };
+        let tick = Tick {
+            sigmas,
+            is_held: readings.is_held,
+            stuck,
+            equations_out: &memory.line_up.equations_out,
+            is_reported,
+        };
         for part in &mut self.parts {
             part.tick(&tick, &mut memory.alarms, report);
         }
@@ -184,9 +211,33 @@ impl Plant {
         }
         report.biases.sort_by_key(|own| own.0);
         report.note_health(&memory.health, &memory.alarms);
+        self.add_to_totals();
         if is_reported {
+            self.report.totals = std::mem::take(&mut self.ended);
             self.tell_alarms();
         }
+    }
+
+    fn add_to_totals(&mut self) {
+        let (model, time, open) = (&*self.layout.model, self.report.time, &mut self.memory.totals);
+        self.ended.extend(open.take_if(|period| !(period.from + 1..=period.to).contains(&time)));
+        if open.is_none() && model.totals.is_some() {
+            *open = Period::new(model, time);
+            for part in &mut self.parts {
+                part.tally.errors.start_period();
+            }
+        }
+        let Some(period) = open else { return };
+        period.add(model, &self.report);
+        for part in &mut self.parts {
+            part.add_errors(model, &self.report, period);
+        }
+        self.ended.extend(open.take_if(|period| period.to - time < model.timing.period));
+    }
+
+    /// The totals of the period that has not ended yet.
+    pub fn open_totals(&self) -> Option<&Period> {
+        self.memory.totals.as_ref()
     }
 
     pub(super) fn tell_alarms(&mut self) {

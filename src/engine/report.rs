@@ -23,6 +23,8 @@ pub struct Report {
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
     pub alarms: Vec<Alarm>,
+    /// The periods that have ended since the last tick that was reported.
+    pub totals: Vec<super::Period>,
     /// Why there are no values.
     pub failure: Option<Failure>,
 }

@@ -1,6 +1,7 @@
 //! A plant as records and caches, and back into a plant whose file may have been edited since.
 
-use super::Plant;
+use super::total_errors::TotalErrors;
+use super::{Period, Plant};
 use crate::diagnose::{Alarms, Diagnosis, Health};
 use crate::estimate::Layout;
 use crate::ingest::Timeline;
@@ -21,11 +22,10 @@ impl Plant {
             sensors[*sensor].delayed = waiting.iter().copied().collect();
         }
         Records {
-            period: model.timing.period,
-            last_tick: memory.last_time,
             alarms: memory.alarms.records(model),
             sensors: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(sensors).collect(),
             timeline: timeline.record(model),
+            ..self.estimators_records()
         }
     }
 
@@ -47,6 +47,10 @@ impl Plant {
 
     /// All that a tick with no readings changes in the estimates.
     pub(super) fn estimators(&self) -> PlantState {
+        PlantState { records: self.estimators_records(), caches: self.caches() }
+    }
+
+    fn estimators_records(&self) -> Records {
         let (model, memory) = (self.model(), &self.memory);
         let delayed = memory.delayed.iter().map(|(sensor, waiting)| {
             (
@@ -54,13 +58,19 @@ impl Plant {
                 records::Sensor { delayed: waiting.iter().copied().collect(), ..Default::default() },
             )
         });
-        let records = Records {
+        Records {
             period: model.timing.period,
             last_tick: memory.last_time,
             sensors: delayed.collect(),
+            line_up: memory
+                .line_up
+                .rows
+                .iter()
+                .filter_map(|&(row, last)| Some((model.place(row), last?)))
+                .collect(),
+            totals: memory.totals.as_ref().map(|period| period.record(model)),
             ..Records::default()
-        };
-        PlantState { records, caches: self.caches() }
+        }
     }
 
     /// Takes the estimators back to before the provisional ticks. Alarms and operators' actions stay.
@@ -82,7 +92,15 @@ impl Plant {
                 part.uncorrected.as_ref().map(|_| part.filter.cache()),
             )
         });
+        let errors = self.parts.iter().map(|part| (fingerprint(&part.rows.layout), &part.tally.errors));
         let all = [
+            (
+                caches::TOTAL_ERRORS,
+                self.model()
+                    .totals
+                    .as_ref()
+                    .and_then(|_| rmp_serde::to_vec(&errors.collect::<Vec<_>>()).ok()),
+            ),
             (caches::FILTER, rmp_serde::to_vec_named(&published.collect::<Vec<_>>()).ok()),
             (caches::WINDOW, rmp_serde::to_vec_named(&windows.collect::<Vec<_>>()).ok()),
             (caches::EVIDENCE, rmp_serde::to_vec(&evidence.collect::<Vec<_>>()).ok()),
@@ -120,6 +138,22 @@ impl Plant {
             for (place, &reading) in waiting.iter_mut().rev().zip(stored.iter().rev()) {
                 *place = reading;
             }
+        }
+
+        let line_up: HashMap<_, _> = records.line_up.iter().cloned().collect();
+        for (row, last) in &mut self.memory.line_up.rows {
+            *last = line_up.get(&model.place(*row)).copied();
+        }
+        let errors: Vec<(u32, TotalErrors)> = cache(state, caches::TOTAL_ERRORS).unwrap_or_default();
+        let fits = errors.len() == self.parts.len()
+            && errors.iter().zip(&self.parts).all(|(own, part)| own.0 == fingerprint(&part.rows.layout));
+        self.memory.totals = records
+            .totals
+            .as_ref()
+            .filter(|_| model.totals.is_some())
+            .map(|own| Period::from_record(&model, own, fits));
+        for (part, own) in self.parts.iter_mut().zip(errors).filter(|_| fits) {
+            part.tally.errors = own.1;
         }
 
         let filters: Vec<caches::Filter> =
@@ -174,7 +208,8 @@ fn fingerprint(layout: &Layout) -> u32 {
     let (model, mut sum) = (&*layout.model, crc32fast::Hasher::new());
     sum.update(&model.timing.period.to_le_bytes());
     // A sigma that has been edited changes what the past readings say.
-    let sensors = model.sensors.iter().map(|own| format!("{:?}{:?}", own.sigma, own.learnt));
+    let sensors =
+        model.sensors.iter().map(|own| format!("{:?}{:?}{:?}", own.sigma, own.accuracy, own.learnt));
     let equations = model.equations.iter().map(|own| format!("{:?}{:?}", own.noise, own.learnt));
     for text in sensors.chain(equations).chain([model.diagnosis.eliminate.to_string()]) {
         sum.update(text.as_bytes());

@@ -17,8 +17,11 @@ pub fn repeats(
     column: impl Fn(u32, u32) -> usize,
 ) -> Result<Vec<bool>, Failure> {
     let mut by_reach = BTreeMap::<u32, Vec<usize>>::new();
-    for (number, equation) in
-        model.equations.iter().enumerate().filter(|(_, e)| e.noise.is_empty() && e.form.curve.is_none())
+    for (number, equation) in model
+        .equations
+        .iter()
+        .enumerate()
+        .filter(|(_, e)| e.noise.is_empty() && e.form.curve.is_none() && e.when.is_none())
     {
         by_reach.entry(equation.form.reach()).or_default().push(number);
     }
@@ -63,8 +66,8 @@ pub fn contradiction(model: &Model) -> Result<Option<Vec<&Equation>>, Failure> {
             });
             let mut row: Vec<Entry> = entries.collect();
             row.sort_unstable_by_key(|entry| entry.column);
-            // Nonlinear equations are left to the ticks, which name one that cannot hold.
-            rows.push(if equation.form.curve.is_none() {
+            // Nonlinear and conditional equations are left to the ticks, which name one that cannot hold.
+            rows.push(if equation.form.curve.is_none() && equation.when.is_none() {
                 (row, equation.form.constant)
             } else {
                 (Vec::new(), 0.0)

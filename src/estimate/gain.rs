@@ -197,6 +197,11 @@ impl Gain {
         self.respond(&vec![0.0; self.spread.sigmas.len()], changes, 0.0, estimate);
     }
 
+    /// The same, when the prior changes too.
+    pub fn response_to(&self, prior: &[f64], readings: &[f64], estimate: &mut Estimate) {
+        self.respond(prior, readings, 0.0, estimate);
+    }
+
     /// Moves the values of an estimate that this gain has just made into their bounds, and returns
     /// whether they needed it. Nothing else in the estimate changes.
     pub fn keep_in_bounds(&self, estimate: &mut Estimate) -> Result<bool, Failure> {

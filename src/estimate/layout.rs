@@ -120,7 +120,12 @@ impl Layout {
     }
 
     pub(super) fn transition(&self) -> Option<&Arc<Transition>> {
-        self.transition.get_or_init(|| Transition::new(self).map(Arc::new)).as_ref()
+        // The dense step takes no exact reading, and leaves no equation out.
+        let is_plain = || {
+            !self.model.sensors.iter().any(|own| own.is_signal)
+                && self.model.equations.iter().all(|own| own.when.is_none())
+        };
+        self.transition.get_or_init(|| is_plain().then(|| Transition::new(self).map(Arc::new))?).as_ref()
     }
 
     #[inline]

@@ -17,7 +17,7 @@ pub use combine::Readings;
 pub use filters::{covers, merged, unshared};
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
-pub use table::{Cells, TableOptions, Tables, Wanted};
+pub use table::{Cells, TableOptions, Tables, Wanted, discover};
 pub use ticks::{BRIDGED_GAP, Reading, Refusal, Ticks};
 pub use time::{format_time, parse_time};
 pub use timeline::{Stamp, Timeline};
@@ -30,6 +30,13 @@ fn parse_value(text: &[u8]) -> Result<f64, String> {
         Ok(value) => check_value(value),
         Err(_) => Err(format!("{} is not a number", quoted(text))),
     }
+}
+
+/// A switch's state as 1 or 0.
+fn parse_state(text: &str) -> Option<f64> {
+    let is = |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+    let is_on = is(&["true", "on", "open", "opened", "running"]);
+    (is_on || is(&["false", "off", "closed", "close", "shut", "stopped"])).then_some(is_on.into())
 }
 
 fn check_value(value: f64) -> Result<f64, String> {

@@ -6,7 +6,7 @@ use super::parse::Scope;
 use super::toml_tree::{self, Item};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 
-const SECTIONS: [&str; 17] = [
+const SECTIONS: [&str; 20] = [
     "name",
     "period",
     "constants",
@@ -24,6 +24,9 @@ const SECTIONS: [&str; 17] = [
     "timing",
     "alarms",
     "sources",
+    "signals",
+    "components",
+    "totals",
 ];
 
 pub struct Builder<'a> {
@@ -46,13 +49,18 @@ pub fn build(text: &str) -> Checked<Model> {
     builder.constants(root)?;
     builder.tables(root)?;
     builder.streams(root)?;
+    builder.components(root)?;
     root.optional("state_space", |block| builder.state_space(block))?;
     root.optional("descriptor", |block| builder.descriptor(block))?;
     builder.variables(root)?;
+    builder.declare_signals(root)?;
     builder.balances(root)?;
     builder.equations(root)?;
     builder.sources(root)?;
     builder.sensors(root)?;
+    builder.signals(root)?;
+    builder.conditions(root)?;
+    builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
     root.optional("correlations", |list| builder.correlations(list))?;
     root.optional("alarms", |section| builder.alarms(section))?;
     builder.model.window = settings::window(root, &builder.model)?;
@@ -62,9 +70,18 @@ pub fn build(text: &str) -> Checked<Model> {
 impl Builder<'_> {
     /// Parses an item's text with `parse`, so that a mistake points into the string.
     pub fn parsed(&self, item: Item, parse: fn(&Scope, &str) -> Checked<Expr>) -> Checked<Expr> {
+        self.parsed_in(&self.scope, item, parse)
+    }
+
+    pub fn parsed_in<T>(
+        &self,
+        scope: &Scope,
+        item: Item,
+        parse: fn(&Scope, &str) -> Checked<T>,
+    ) -> Checked<T> {
         let text = item.text()?;
         // Escapes make the string differ from the file; the whole string is then marked.
-        parse(&self.scope, text).map_err(|mistake| match self.text[item.span()].find(text) {
+        parse(scope, text).map_err(|mistake| match self.text[item.span()].find(text) {
             Some(offset) => mistake.shifted(item.span().start + offset),
             None => mistake.at(item.span()),
         })
@@ -97,7 +114,8 @@ impl Builder<'_> {
         form: Form,
         noise: Vec<(u32, f64)>,
         item: Item,
-    ) {
+    ) -> &mut Equation {
+        let number = self.model.equations.len();
         self.model.equations.push(Equation {
             name: name.to_owned(),
             origin,
@@ -105,7 +123,9 @@ impl Builder<'_> {
             noise,
             span: item.span(),
             learnt: None,
+            when: None,
         });
+        &mut self.model.equations[number]
     }
 
     pub fn too_many(item: Item, what: &str, limit: usize) -> Mistake {

@@ -121,6 +121,7 @@ impl Curve {
 fn binary_slopes(op: Binary, a: f64, b: f64, result: f64) -> [f64; 2] {
     match op {
         Binary::Multiply => [b, a],
+        Binary::Steam(property) => property.slopes(a, b, result),
         Binary::Divide => [1.0 / b, -result / b],
         Binary::Power => [b * a.powf(b - 1.0), if result == 0.0 { 0.0 } else { result * a.ln() }],
         Binary::Min | Binary::Max => [f64::from(result == a), f64::from(result != a)],

@@ -5,47 +5,90 @@ use super::error::{Checked, Mistake};
 use super::expr::Expr;
 use super::parse::Scope;
 use super::toml_tree::Item;
-use super::{Origin, SECOND};
+use super::{Origin, SECOND, units};
 use foldhash::HashMap;
+
+pub(super) struct Node<'a> {
+    pub name: String,
+    pub entry: Option<Item<'a>>,
+    /// Where a message about it points: its entry, or else its first stream.
+    pub place: Item<'a>,
+    /// Each with the factor to the first one's unit, which is negative for an outlet.
+    pub streams: Vec<(f64, usize)>,
+    /// Its inventory, and the factor from that's change in a tick to a flow.
+    pub holds: Option<(Expr, f64)>,
+}
 
 impl Builder<'_> {
     /// One equation per node: in − out = der(holds) × per.
     pub fn balances(&mut self, root: Item) -> Checked<()> {
-        let nodes = self.model.nodes.clone();
-        let index: HashMap<&str, usize> = nodes.iter().map(String::as_str).zip(0..).collect();
-        let mut parts = vec![Vec::new(); nodes.len()];
-        // Where a message about each balance points: its [nodes] entry, or else its first stream.
-        let mut places = vec![None; nodes.len()];
-        for ((entry, variable), index) in root.section("streams")?.zip(&self.model.variables).zip(0..) {
-            let Some(stream) = variable.stream else { continue };
-            for (end, sign) in [(stream.to, 1.0), (stream.from, -1.0)] {
-                if let Some(node) = end {
-                    parts[node].push((sign, Expr::Variable { index, back: 0 }));
-                    places[node].get_or_insert(entry);
-                }
+        let node = |name: &String| Node {
+            name: name.clone(),
+            entry: None,
+            place: root,
+            streams: Vec::new(),
+            holds: None,
+        };
+        let mut nodes: Vec<Node> = self.model.nodes.iter().map(node).collect();
+        for (number, (entry, variable)) in root.section("streams")?.zip(&self.model.variables).enumerate() {
+            let ends = variable.stream.iter().flat_map(|stream| [(stream.to, 1.0), (stream.from, -1.0)]);
+            for (node, sign) in ends.filter_map(|(end, sign)| Some((end?, sign))) {
+                let node = &mut nodes[node];
+                let mut units = node
+                    .streams
+                    .iter()
+                    .map(|own| &self.model.variables[own.1])
+                    .chain([variable])
+                    .filter_map(|own| own.unit.as_deref());
+                let (own, first) = (variable.unit.as_deref(), units.next());
+                let factor = units::factor(own, first).unwrap_or_else(|| {
+                    let [own, first] = [own, first].map(Option::unwrap_or_default);
+                    self.model.warnings.push(format!(
+                        "node `{}` mixes {first} and {own}, which are summed as they stand",
+                        node.name
+                    ));
+                    1.0
+                });
+                node.place = if node.streams.is_empty() { entry } else { node.place };
+                node.streams.push((sign * factor, number));
             }
         }
-        let mut slack = vec![None; nodes.len()];
+        let index: HashMap<String, usize> = self.model.nodes.iter().cloned().zip(0..).collect();
         for entry in root.section("nodes")? {
-            let Some(&node) = index.get(entry.key) else {
+            let Some(&number) = index.get(entry.key) else {
                 let (known, remedy) =
-                    (nodes.iter().map(String::as_str), "name it in a stream's `from` or `to`");
+                    (self.model.nodes.iter().map(String::as_str), "name it in a stream's `from` or `to`");
                 return Err(Mistake::unknown(entry.key_span(), "node", entry.key, known, remedy));
             };
-            places[node] = Some(entry.with_keys(&["holds", "per", "sigma"])?);
-            slack[node] = entry.optional("sigma", Item::positive)?;
-            parts[node].extend(self.accumulation(entry)?.map(|change| (-1.0, change)));
+            let node = &mut nodes[number];
+            node.place = entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas"])?;
+            (node.entry, node.holds) = (Some(entry), self.inventory(entry)?);
+            let unit = self.model.variables[node.streams[0].1]
+                .unit
+                .as_deref()
+                .filter(|unit| units::amount(unit).is_some_and(|own| own.1 != SECOND));
+            if let Some(unit) = unit.filter(|_| node.holds.is_some() && entry.get("per").is_none()) {
+                self.model.warnings.push(format!(
+                    "node `{}` has flows in {unit} and no `per`, so they are taken to be per second",
+                    node.name
+                ));
+            }
         }
-        for (node, parts) in parts.into_iter().enumerate() {
-            let place = places[node].unwrap_or(root);
-            let (form, noise) = (self.form(&Expr::Sum(parts), place)?, self.own_noise(slack[node]));
-            self.add_equation(&nodes[node], Origin::Balance, form, noise, place);
+        for node in &nodes {
+            let flows = node
+                .streams
+                .iter()
+                .map(|&(weight, stream)| (weight, Expr::Variable { index: stream as u32, back: 0 }));
+            let stored = node.holds.clone().map(|(holds, rate)| (-1.0, holds.change(rate)));
+            let sigma = node.entry.map_or(Ok(None), |entry| entry.optional("sigma", Item::positive))?;
+            let (form, noise) =
+                (self.form(&Expr::Sum(flows.chain(stored).collect()), node.place)?, self.own_noise(sigma));
+            self.add_equation(&node.name, Origin::Balance, form, noise, node.place);
         }
-        Ok(())
+        self.component_balances(root, &nodes)
     }
 
-    /// What a node stores in one tick, in flow units.
-    fn accumulation(&mut self, node: Item) -> Checked<Option<Expr>> {
+    fn inventory(&mut self, node: Item) -> Checked<Option<(Expr, f64)>> {
         let Some(per) = node.get("per").or(node.get("holds")) else { return Ok(None) };
         let holds = node.require("holds", "\"area * level\", the node's inventory")?;
         let holds = self.parsed(holds, Scope::expression)?;
@@ -56,14 +99,15 @@ impl Builder<'_> {
         });
         match node.optional("per", Item::duration)?.unwrap_or(SECOND) {
             0 => Err(per.mistake("`per` is zero", "give the flows' time unit: \"1h\" for m3/h")),
-            per => Ok(Some(holds.change(per as f64 / self.model.timing.period as f64))),
+            per => Ok(Some((holds, per as f64 / self.model.timing.period as f64))),
         }
     }
 
     pub fn equations(&mut self, root: Item) -> Checked<()> {
         for entry in root.section("equations")? {
             let (text, sigma) = if entry.is_table() {
-                let text = entry.with_keys(&["text", "sigma"])?.require("text", "\"left = right\"")?;
+                let text =
+                    entry.with_keys(&["text", "sigma", "when"])?.require("text", "\"left = right\"")?;
                 (text, entry.optional("sigma", Item::positive)?)
             } else {
                 (entry, None)

@@ -45,6 +45,10 @@ impl Mistake {
         Self { span: self.span.start + start..self.span.end + start, ..self }
     }
 
+    pub fn with_note(self, note: &str) -> Self {
+        Self { remedy: format!("{note}; {}", self.remedy), ..self }
+    }
+
     pub fn at(self, span: Range<usize>) -> Self {
         Self { span, ..self }
     }

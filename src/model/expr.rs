@@ -24,6 +24,7 @@ pub enum Binary {
     Power,
     Min,
     Max,
+    Steam(super::steam::Property),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -54,6 +55,7 @@ impl Binary {
             Self::Power => a.powf(b),
             Self::Min => a.min(b),
             Self::Max => a.max(b),
+            Self::Steam(property) => property.at(a, b),
         }
     }
 }

@@ -3,22 +3,27 @@
 mod alarms;
 mod blocks;
 mod builder;
+mod components;
 mod conditioning;
 mod curve;
 mod duration;
 mod equations;
 mod error;
 mod expr;
+mod lineup;
 mod matrix;
 mod parse;
 mod parts;
 mod sensors;
 mod settings;
 mod sources;
+mod steam;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod toml_tree;
+mod totals;
+pub mod units;
 mod unroll;
 mod variables;
 
@@ -28,9 +33,11 @@ pub use error::{PlantError, Source, nearest};
 pub use alarms::{Noise, Slow};
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
+pub use lineup::{LineUp, When};
 pub use matrix::zero_order_hold;
 pub use parts::Part;
 pub use sources::{Feed, Format, Gateway, Mapping, Shape};
+pub use totals::{Sum, Totals};
 
 use crate::state::records::Place;
 use curve::Curve;
@@ -73,6 +80,18 @@ pub struct Model {
     /// The window's length in ticks, if the plant has one.
     pub window: Option<usize>,
     pub diagnosis: Diagnosis,
+    pub loads: Vec<Load>,
+    pub totals: Option<Totals>,
+    /// What the file allows, but seldom means.
+    pub warnings: Vec<String>,
+}
+
+/// A component in a stream: the variables of the flow and of its share.
+#[derive(Debug, Clone, Copy)]
+pub struct Load {
+    pub stream: usize,
+    pub share: usize,
+    pub component: usize,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -155,6 +174,8 @@ pub struct Equation {
     pub noise: Vec<(u32, f64)>,
     pub span: Range<usize>,
     pub learnt: Option<Box<Noise>>,
+    /// It holds only while this does.
+    pub when: Option<Arc<When>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -163,6 +184,9 @@ pub enum Origin {
     Text,
     Matrix,
     Drift,
+    /// A component's balance or split at a node; that a stream is zero while it is shut.
+    Component,
+    Shut,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -170,6 +194,11 @@ pub struct Sensor {
     pub tag: String,
     pub form: Form,
     pub sigma: Sigma,
+    /// The sigma of its standing error. `sigma` is then the noise alone.
+    pub accuracy: Option<Sigma>,
+    pub unit: Option<String>,
+    pub when: Option<Arc<When>>,
+    pub is_signal: bool,
     pub topic: Option<String>,
     pub column: Option<String>,
     /// Ticks between a reading and its use.
@@ -226,9 +255,10 @@ impl Model {
         self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
     }
 
-    /// The unit of a sensor's readings, where it reads one variable unscaled.
+    /// The unit of a sensor's readings, where it has its own or reads one variable unscaled.
     pub fn sensor_unit(&self, sensor: usize) -> Option<&str> {
         match self.sensors[sensor].form.terms[..] {
+            _ if self.sensors[sensor].unit.is_some() => self.sensors[sensor].unit.as_deref(),
             [term] if term.coefficient == 1.0 && self.sensors[sensor].form.curve.is_none() => {
                 self.variables[term.variable as usize].unit.as_deref()
             }
@@ -303,6 +333,12 @@ impl Sensor {
         Self { tag, form: Form::new(vec![Term::new(variable, 0, 1.0)], 0.0), sigma, ..Self::default() }
     }
 
+    /// Of its noise and its standing error together.
+    #[inline]
+    pub fn whole_sigma(&self, reading: f64) -> f64 {
+        self.accuracy.map_or(self.sigma.at(reading), |own| own.at(reading).hypot(self.sigma.at(reading)))
+    }
+
     pub fn title(&self) -> String {
         format!("what `{}` measures", self.tag)
     }
@@ -328,7 +364,8 @@ impl Equation {
         match self.origin {
             Origin::Balance => format!("node {}", self.name),
             Origin::Drift => format!("drift {}", self.name),
-            Origin::Text | Origin::Matrix => self.name.clone(),
+            Origin::Shut => format!("shut {}", self.name),
+            Origin::Text | Origin::Matrix | Origin::Component => self.name.clone(),
         }
     }
 
@@ -338,6 +375,8 @@ impl Equation {
             Origin::Balance => format!("the balance of node `{}`", self.name),
             Origin::Text => format!("equation `{}`", self.name),
             Origin::Matrix => self.name.clone(),
+            Origin::Component => format!("the balance of `{}`", self.name),
+            Origin::Shut => format!("that `{}` is shut", self.name),
             Origin::Drift => format!("the drift of `{}`", self.name),
         }
     }

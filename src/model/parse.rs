@@ -2,13 +2,17 @@
 
 use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr, Unary};
-use super::limits;
+use super::lineup::{Comparison, When};
+use super::units::Unit;
+use super::{limits, steam};
 use foldhash::HashMap;
 
 /// What names mean in an expression.
 #[derive(Default)]
 pub struct Scope {
     pub variables: HashMap<String, usize>,
+    /// By variable, as far as they are known yet.
+    pub units: Vec<Option<String>>,
     pub constants: HashMap<String, f64>,
     pub tables: HashMap<String, std::sync::Arc<super::Table>>,
     pub period_seconds: f64,
@@ -23,6 +27,17 @@ impl Scope {
         let expr = parser.sum()?;
         parser.end()?;
         Ok(expr)
+    }
+
+    /// Its variables are the plant's readings.
+    pub fn condition(&self, text: &str) -> Checked<When> {
+        if self.variables.contains_key(text) {
+            return Ok(When::Compare(self.expression(text)?.form(), Comparison::NOT_ZERO));
+        }
+        let mut parser = Parser { scope: self, text, at: 0, depth: 0, copied: 0 };
+        let condition = parser.any()?;
+        parser.end()?;
+        Ok(condition)
     }
 
     /// Reads `left = right` as `left − right`.
@@ -86,6 +101,56 @@ impl<'a> Parser<'a> {
 
     fn sign(&mut self) -> Option<f64> {
         if self.take("+") { Some(1.0) } else { (self.take("-") || self.take("−")).then_some(-1.0) }
+    }
+
+    fn take_word(&mut self, word: &str) -> bool {
+        let is_whole = self
+            .rest()
+            .strip_prefix(word)
+            .is_some_and(|rest| !rest.starts_with(|c: char| c.is_alphanumeric() || c == '_' || c == '.'));
+        is_whole && self.take(word)
+    }
+
+    fn any(&mut self) -> Checked<When> {
+        let mut any = vec![vec![self.claim()?]];
+        loop {
+            if self.take_word("or") {
+                any.push(Vec::new());
+            } else if !self.take_word("and") {
+                return Ok(When::Any(any.into_iter().map(When::All).collect()));
+            }
+            let (claim, last) = (self.claim()?, any.len() - 1);
+            any[last].push(claim);
+        }
+    }
+
+    fn claim(&mut self) -> Checked<When> {
+        self.deeper()?;
+        let (start, depth) = (self.at, self.depth);
+        let claim = if self.take_word("not") {
+            When::Not(Box::new(self.claim()?))
+        } else {
+            // A bracket holds a number if it can, and otherwise a condition.
+            match self.comparison() {
+                Err(mistake) => {
+                    (self.at, self.depth) = (start, depth);
+                    let inner = if self.take("(") { self.any()? } else { return Err(mistake) };
+                    self.expect(")", "close the bracket")?;
+                    inner
+                }
+                Ok(comparison) => comparison,
+            }
+        };
+        self.depth = depth - 1;
+        Ok(claim)
+    }
+
+    fn comparison(&mut self) -> Checked<When> {
+        let left = self.sum()?;
+        Ok(match Comparison::NAMED.iter().find(|own| self.take(own.0)) {
+            Some(&(_, how)) => When::Compare(Expr::sum(vec![(1.0, left), (-1.0, self.sum()?)]).form(), how),
+            None => When::Compare(left.form(), Comparison::NOT_ZERO),
+        })
     }
 
     fn sum(&mut self) -> Checked<Expr> {
@@ -196,6 +261,33 @@ impl<'a> Parser<'a> {
                 .as_number()
                 .map_or_else(|| Expr::Lookup(table.clone(), Box::new(x)), |x| Expr::Number(table.at(x).0)));
         }
+        if let Some(&(_, property, units)) = steam::NAMED.iter().find(|own| own.0 == name) {
+            if arguments.len() != units.len() {
+                return Err(misused(&format!("{name}({}), in these units", units.join(", "))));
+            }
+            for (argument, wanted) in arguments.iter().zip(units) {
+                let own = if let Expr::Variable { index, .. } = argument {
+                    self.scope.units.get(*index as usize)
+                } else {
+                    None
+                };
+                if let Some(own) = own
+                    .and_then(Option::as_deref)
+                    .filter(|own| Unit::parse(own).is_some_and(|own| Some(own) != Unit::parse(wanted)))
+                {
+                    let remedy = format!(
+                        "declare the variable in {wanted}, and give its sensor `unit = \"{own}\"`; pressures are absolute"
+                    );
+                    return Err(Mistake::new(
+                        span,
+                        format!("`{name}` takes {wanted}, and is given {own}"),
+                        remedy,
+                    ));
+                }
+            }
+            let second = arguments.get(1).cloned().unwrap_or(Expr::Number(0.0));
+            return Ok(Expr::binary(Binary::Steam(property), arguments.swap_remove(0), second));
+        }
         let most = f64::from(limits::TICKS_BACK);
         match (name, &arguments[..]) {
             ("prev", [x]) => Ok(x.earlier(1)),
@@ -214,6 +306,7 @@ impl<'a> Parser<'a> {
                 let known = Unary::NAMED.iter().map(|f| f.0).chain(Binary::NAMED.iter().map(|f| f.0));
                 let known: Vec<&str> = known
                     .chain(["prev", "der"])
+                    .chain(steam::NAMED.iter().map(|own| own.0))
                     .chain(self.scope.tables.keys().map(String::as_str))
                     .collect();
                 let remedy = format!("put `*` before the bracket, or use one of: {}", known.join(", "));

@@ -52,6 +52,9 @@ impl Model {
         for group in &self.correlated {
             sets.join(group.sensors.iter().map(|&sensor| first(&self.sensors[sensor].form)));
         }
+        for load in &self.loads {
+            sets.join([load.stream, load.share].into_iter());
+        }
         let mut rows = vec![0; count];
         for form in self.equations.iter().map(|own| &own.form).chain(self.sensors.iter().map(|own| &own.form))
         {
@@ -59,6 +62,10 @@ impl Model {
         }
         for (variable, own) in self.variables.iter().enumerate() {
             rows[sets.find(variable)] += usize::from(own.initial.is_some());
+        }
+        // A stream's total of a component needs both in one fit.
+        for load in &self.loads {
+            rows[sets.find(load.stream)] += 2;
         }
         let lone: Vec<usize> = (0..count).filter(|&variable| rows[sets.find(variable)] < 2).collect();
         sets.join(lone.into_iter());

@@ -4,7 +4,8 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
-use super::{CorrelatedGroup, Sensor, Sigma, conditioning, limits, matrix};
+use super::units::Unit;
+use super::{CorrelatedGroup, Form, Sensor, Sigma, Term, conditioning, limits, matrix};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use std::collections::BTreeMap;
@@ -20,8 +21,20 @@ fn sigma(item: Item) -> Checked<Sigma> {
 
 impl Builder<'_> {
     pub fn sensors(&mut self, root: Item) -> Checked<()> {
-        let own =
-            ["measures", "sigma", "topic", "column", "range", "min_bias", "silent_after", "source", "id"];
+        let own = [
+            "measures",
+            "sigma",
+            "topic",
+            "column",
+            "range",
+            "min_bias",
+            "silent_after",
+            "source",
+            "id",
+            "unit",
+            "accuracy",
+            "when",
+        ];
         let keys = [&own[..], &conditioning::KEYS].concat();
         for entry in root.section("sensors")? {
             if self.model.sensors.len() == limits::SENSORS {
@@ -38,15 +51,15 @@ impl Builder<'_> {
             let mut sensor = Sensor {
                 tag: Item::name(entry.key, entry.key_span())?.to_owned(),
                 sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
-                topic: entry.optional("topic", super::sources::filter)?,
-                column: entry.optional("column", Item::text)?.map(str::to_owned),
-                form,
+                accuracy: entry.optional("accuracy", sigma)?,
+                unit: entry.optional("unit", Item::text)?.map(str::to_owned),
+                form: entry.optional("unit", |unit| self.converted(&form, unit))?.unwrap_or(form),
                 delay,
 
                 ..Sensor::default()
             };
             super::alarms::sensor_keys(entry, &mut sensor)?;
-            self.feed(entry, &mut sensor)?;
+            self.place_of_readings(entry, &mut sensor)?;
             // Sparkplug sends a value only when it changes.
             let holds = sensor.feed.as_ref().is_some_and(|feed| {
                 matches!(self.model.gateways[feed.gateway].format, super::Format::Sparkplug { .. })
@@ -59,6 +72,35 @@ impl Builder<'_> {
             return Err(root.mistake("the plant has no sensors", remedy));
         }
         Ok(())
+    }
+
+    pub fn place_of_readings(&self, entry: Item, sensor: &mut Sensor) -> Checked<()> {
+        sensor.topic = entry.optional("topic", super::sources::filter)?;
+        sensor.column = entry.optional("column", Item::text)?.map(str::to_owned);
+        self.feed(entry, sensor)
+    }
+
+    /// What a sensor reads in its own `unit`, where it measures a sum of variables whose units we know.
+    fn converted(&self, form: &Form, unit: Item) -> Checked<Form> {
+        let name = |term: &Term| self.model.variables[term.variable as usize].unit.as_deref();
+        let is_sum = form.curve.is_none() && form.terms.iter().all(|term| term.coefficient.abs() == 1.0);
+        let all: Option<Vec<Unit>> = form.terms.iter().map(|term| Unit::parse(name(term)?)).collect();
+        let (Some(own), Some(all)) = (Unit::parse(unit.text()?), all.filter(|_| is_sum)) else {
+            return Ok(form.clone());
+        };
+        let (mut converted, mut zero) =
+            (Form { constant: form.constant * all[0].size / own.size, ..form.clone() }, 0.0);
+        for (term, theirs) in converted.terms.iter_mut().zip(all) {
+            let Some((factor, offset)) = theirs.to(own) else {
+                let cause =
+                    format!("{} cannot be converted to {}", unit.text()?, name(term).unwrap_or_default());
+                return Err(unit.mistake(cause, "say how in `measures`, as in \"flow * density\""));
+            };
+            zero += term.coefficient * offset;
+            term.coefficient *= factor;
+        }
+        converted.constant += zero;
+        Ok(converted)
     }
 
     pub fn correlations(&mut self, list: Item) -> Checked<()> {

@@ -158,11 +158,7 @@ impl Builder<'_> {
                     },
                 },
             };
-            let zone = |item: Item| {
-                TimeZone::get(item.text()?).map_err(|_| {
-                    item.mistake("this is no known time zone", "give one like \"Europe/Berlin\"")
-                })
-            };
+
             self.model.gateways.push(Gateway {
                 name: entry.key.to_owned(),
                 topic: filter(entry.require("topic", "\"plant/+/data\"")?)?,
@@ -170,7 +166,7 @@ impl Builder<'_> {
                 time_unit: entry.optional("time_unit", |item| {
                     item.one_of(&[("s", SECOND), ("ms", 1_000_000), ("us", 1000), ("ns", 1)])
                 })?,
-                time_zone: entry.optional("time_zone", zone)?,
+                time_zone: entry.optional("time_zone", Item::zone)?,
             });
         }
         Ok(())

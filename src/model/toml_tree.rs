@@ -162,6 +162,11 @@ impl<'a> Item<'a> {
         parse_duration(text).map_err(|cause| self.mistake(cause, "give a number and one of ms, s, min, h, d"))
     }
 
+    pub fn zone(self) -> Checked<jiff::tz::TimeZone> {
+        jiff::tz::TimeZone::get(self.text()?)
+            .map_err(|_| self.mistake("this is no known time zone", "give one like \"Europe/Berlin\""))
+    }
+
     /// Checks a name that the user chose, given as this item's text or key.
     pub fn name(name: &'a str, span: Range<usize>) -> Checked<&'a str> {
         if name.trim().is_empty() || name.len() > 500 || name.contains(char::is_control) {

@@ -7,8 +7,20 @@ use super::{Form, Origin, Prior, Stream, Term, Variable, limits};
 use foldhash::HashMap;
 use std::ops::Range;
 
-const STREAM_KEYS: [&str; 10] =
-    ["from", "to", "unit", "guess", "min", "max", "drift", "initial", "initial_sigma", "lag"];
+const STREAM_KEYS: [&str; 12] = [
+    "from",
+    "to",
+    "when",
+    "carries",
+    "unit",
+    "guess",
+    "min",
+    "max",
+    "drift",
+    "initial",
+    "initial_sigma",
+    "lag",
+];
 
 impl Builder<'_> {
     pub fn constants(&mut self, root: Item) -> Checked<()> {
@@ -63,7 +75,7 @@ impl Builder<'_> {
             self.options(index, entry)?;
         }
         for entry in root.section("variables")? {
-            let index = self.declare(entry.key, entry.key_span(), entry.with_keys(&STREAM_KEYS[2..])?)?;
+            let index = self.declare(entry.key, entry.key_span(), entry.with_keys(&STREAM_KEYS[4..])?)?;
             if self.model.variables[index].stream.is_some() {
                 let cause = format!("`{}` is already a stream", entry.key);
                 return Err(Mistake::new(entry.key_span(), cause, "give its options under [streams]"));
@@ -73,10 +85,10 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn options(&mut self, index: usize, entry: Item) -> Checked<()> {
+    pub(super) fn options(&mut self, index: usize, entry: Item) -> Checked<()> {
         let variable = &mut self.model.variables[index];
-        variable.unit = entry.optional("unit", Item::text)?.map(str::to_owned);
-        variable.guess = entry.optional("guess", Item::number)?;
+        variable.unit = entry.optional("unit", Item::text)?.map(str::to_owned).or(variable.unit.take());
+        variable.guess = entry.optional("guess", Item::number)?.or(variable.guess);
         if let Some(lag) = entry.optional("lag", |item| item.count(limits::TICKS_BACK as usize))? {
             variable.lag = lag as u32;
         }
@@ -85,8 +97,10 @@ impl Builder<'_> {
             let sigma = entry.require("initial_sigma", "1, for how far off `initial` may be")?.positive()?;
             variable.initial = Some(Prior { value, sigma });
         }
-        (variable.min, variable.max) =
-            (entry.optional("min", Item::number)?, entry.optional("max", Item::number)?);
+        (variable.min, variable.max) = (
+            entry.optional("min", Item::number)?.or(variable.min),
+            entry.optional("max", Item::number)?.or(variable.max),
+        );
         if variable.min.zip(variable.max).is_some_and(|(min, max)| min > max) {
             return Err(
                 entry.mistake(format!("the `min` of `{}` is above its `max`", entry.key), "swap them")

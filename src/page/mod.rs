@@ -5,7 +5,7 @@ mod trends;
 pub use trends::Trends;
 
 use crate::diagnose::Alarm;
-use crate::engine::{AlarmMessage, Condition, Report, SensorState};
+use crate::engine::{AlarmMessage, Condition, Period, Report, SensorState};
 use crate::ingest::format_time;
 use crate::model::Model;
 use serde_json::{Value, json};
@@ -70,6 +70,11 @@ pub fn latest(report: &Report, alarmed: &[u32]) -> Value {
         "faulty": report.conditions.iter().map(|&own| own != Condition::Good).collect::<Vec<_>>(),
         "alarmed": alarmed,
     })
+}
+
+/// The newest first.
+pub fn totals<'a>(model: &Model, periods: impl DoubleEndedIterator<Item = &'a Period>) -> Value {
+    periods.rev().map(|period| period.message(model)).collect()
 }
 
 /// A page of charts, each with its title and its lines over the same times, in seconds.

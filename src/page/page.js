@@ -6,6 +6,7 @@
 /** @typedef {{name: string, time: string | null, error: string | null, sensors: number, missing: number, alarms: Alarm[]}} Overview */
 /** @typedef {{nodes: string[], variables: {name: string, unit: string | null, ends: Numbers | null}[], sensors: {tag: string, variable: number | null, unit: string | null}[]}} Structure */
 /** @typedef {{values: Numbers, sigmas: Numbers, statuses: string[], readings: Numbers, normalized: Numbers, states: string[], faulty: boolean[], alarmed: number[]}} Latest */
+/** @typedef {{from: string, to: string, values: Record<string, {value: number | null, sigma: number | null, measured: number | null, unit: string | null, covered: number}>}} Period */
 
 const ROWS = 40;
 const STREAMS_DRAWN = 45;
@@ -109,6 +110,21 @@ function flowsheet(plant, now, faulty, focus, address) {
   return section("Flowsheet", svg, note("Solid: measured. Dashed: deduced. Dotted: unknown. Thick with ⚠: its meter is in an alarm. Choose a stream for its trend."));
 }
 
+/** @param {Period[]} periods the newest first @param {URLSearchParams} chosen @param {(text: string) => boolean} matches */
+function balanceSheet(periods, chosen, matches) {
+  const isWhole = (/** @type {Period} */ own) => Object.values(own.values).some((total) => total.covered === 1);
+  const period = periods.find((own) => own.from === chosen.get("period")) ?? periods.find(isWhole) ?? periods[0];
+  if (!period) return element("section");
+  const choice = /** @type {HTMLSelectElement} */ (element("select", { "aria-label": "Period" }, ...periods.map((own) => element("option", { value: own.from }, `${own.from} to ${own.to}`))));
+  choice.value = period.from;
+  choice.onchange = () => (location.hash = String(new URLSearchParams({ ...Object.fromEntries(chosen), period: choice.value })));
+  const totals = Object.entries(period.values).filter(([name]) => matches(name));
+  const rows = totals.slice(0, ROWS).map(([name, { value, sigma, measured, unit, covered }]) => [
+    name, figure(measured, 6), figure(value, 6), sigma === null ? "–" : `± ${figure(1.96 * sigma, 2)}`, unit ?? "", `${figure(100 * covered, 3)}%`,
+  ]);
+  return section("Balance sheet", choice, table(["stream", "measured", "reconciled", "95% limits", "unit", "covered"], rows, totals.length));
+}
+
 /** @param {Overview[]} plants */
 function showAll(plants) {
   const found = plants.filter((plant) => plant.name.toLowerCase().includes(search.value.toLowerCase()));
@@ -137,7 +153,7 @@ async function showPlant(overview, path, chosen) {
   const readerOf = (/** @type {number} */ variable) => plant.sensors.findIndex((own) => own.variable === variable);
   const sensor = chosen.has("variable") ? readerOf(Number(chosen.get("variable"))) : Number(chosen.get("sensor") ?? ranked[0]);
   const variable = Number(chosen.get("variable") ?? plant.sensors[sensor]?.variable ?? 0);
-  const [trend, own] = await Promise.all([get(`${path}/variables/${variable}`), sensor < 0 ? null : get(`${path}/sensors/${sensor}`)]);
+  const [trend, own, periods] = await Promise.all([get(`${path}/variables/${variable}`), sensor < 0 ? null : get(`${path}/sensors/${sensor}`), get(`${path}/totals`)]);
 
   const faulty = new Set(plant.sensors.filter((_, k) => now.faulty[k]).map((own) => own.variable));
   const name = (/** @type {number} */ k) => element("a", { href: address("sensor", k) }, plant.sensors[k].tag);
@@ -168,6 +184,7 @@ async function showPlant(overview, path, chosen) {
     element("a", { href: address("variable", k) }, plant.variables[k].name), `${figure(now.values[k], 5)} ${plant.variables[k].unit ?? ""}`, figure(now.sigmas[k], 2), now.statuses[k],
   ]);
   below.replaceChildren(
+    balanceSheet(periods ?? [], chosen, matches),
     element("div", { class: "pair" },
       section("Variables", table(["variable", "value", "sigma", "status"], variableRows, variables.length)),
       section("Sensors, worst first", table(["sensor", "reading", "normalized", "state"], sensorRows, sensors.length))),
@@ -203,7 +220,7 @@ async function show() {
 }
 
 async function keepShowing() {
-  await show();
+  if (!(document.activeElement instanceof HTMLSelectElement)) await show();
   if (!recorded) setTimeout(keepShowing, 2000);
 }
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
 pub const EVIDENCE: &str = "evidence 2";
+pub const TOTAL_ERRORS: &str = "total errors 1";
 /// The records from before the provisional ticks. The caches from then have this before their names.
 pub const SETTLED: &str = "settled 1/";
 

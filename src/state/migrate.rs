@@ -9,6 +9,8 @@ impl PlantState {
     pub fn from_format_1(plant: old::Plant) -> Option<Self> {
         let old::Plant { shape, timeline, memory, filter, newton, window } = plant;
         let records = Records {
+            line_up: Vec::new(),
+            totals: None,
             period: shape.period,
             last_tick: memory.last_time,
             alarms: memory

@@ -17,6 +17,31 @@ pub struct Records {
     /// By tag.
     pub sensors: BTreeMap<String, Sensor>,
     pub timeline: Timeline,
+    /// What each row's `when` was at the last tick, where that was known.
+    #[serde(default)]
+    pub line_up: Vec<(Place, bool)>,
+    #[serde(default)]
+    pub totals: Option<Totals>,
+}
+
+/// The open period.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Totals {
+    pub from: i64,
+    pub to: i64,
+    /// By name, with the unit.
+    pub totals: BTreeMap<String, (Option<String>, Total)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Total {
+    pub value: f64,
+    pub measured: Option<f64>,
+    /// The time that had a value.
+    pub covered: i64,
+    /// From the sensors' errors, and the sigma that faults have added.
+    pub variance: f64,
+    pub doubt: f64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! Work on recorded or simulated data, away from any broker.
 
 pub mod calibrate;
+pub mod draft;
 pub mod identify;
 mod replay;
 mod report;
@@ -11,9 +12,9 @@ mod survey;
 mod text;
 
 pub use calibrate::{Calibration, Record};
-pub use replay::{Lines, Output, Replay};
+pub use replay::{Lines, Only, Output, Replay};
 pub use report::HtmlReport;
-pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet};
+pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet};
 pub use summary::Summary;
 pub use survey::Survey;
 pub use text::{counted, write_table};

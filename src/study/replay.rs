@@ -48,18 +48,24 @@ impl<'a> Replay<'a> {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Only {
+    Alarms,
+    Results,
+    Totals,
+}
+
 /// The messages that the daemon would publish, one to a line.
 pub struct Lines<W> {
     json: Json,
-    has_results: bool,
-    has_alarms: bool,
+    only: Option<Only>,
     line: Vec<u8>,
     out: W,
 }
 
 impl<W: Write> Lines<W> {
-    pub fn new(model: Arc<Model>, has_results: bool, has_alarms: bool, out: W) -> Self {
-        Self { json: Json::new(model), has_results, has_alarms, line: Vec::new(), out }
+    pub fn new(model: Arc<Model>, only: Option<Only>, out: W) -> Self {
+        Self { json: Json::new(model), only, line: Vec::new(), out }
     }
 }
 
@@ -67,13 +73,17 @@ impl<W: Write> Output for Lines<W> {
     fn tick(&mut self, plant: &Plant) -> io::Result<()> {
         let report = plant.report();
         self.line.clear();
-        if self.has_results {
+        let has = |kind: Only| self.only.is_none_or(|only| only == kind);
+        if has(Only::Results) {
             self.json.result(report, &mut self.line);
             self.line.push(b'\n');
         }
-        for alarm in report.alarms.iter().filter(|_| self.has_alarms) {
+        for alarm in report.alarms.iter().filter(|_| has(Only::Alarms)) {
             self.json.alarm(alarm, &mut self.line);
             self.line.push(b'\n');
+        }
+        for period in report.totals.iter().filter(|_| has(Only::Totals)) {
+            writeln!(self.line, "{}", period.message(plant.model()))?;
         }
         self.out.write_all(&self.line)
     }

@@ -1,32 +1,38 @@
 //! A replay as one HTML file.
 
 use super::Output;
-use crate::engine::{AlarmMessage, Plant};
+use crate::engine::{AlarmMessage, Period, Plant};
 use crate::model::Model;
 use crate::page::{self, Trends};
 use serde_json::{Map, Value, json};
+use std::collections::VecDeque;
 use std::io::{self, Write};
 
 const TREND_BYTES: usize = 64 << 20;
 /// The file holds the trends of this many sensors, worst first, and of as many variables again.
 const TRENDS: usize = 100;
 const LOGGED: usize = 500;
+/// The latest so many periods' totals.
+const PERIODS: usize = 62;
 
 pub struct HtmlReport<W> {
     trends: Trends,
     log: Vec<Value>,
+    periods: VecDeque<Period>,
     out: W,
 }
 
 impl<W: Write> HtmlReport<W> {
     pub fn new(model: &Model, out: W) -> Self {
-        Self { trends: Trends::new(model, TREND_BYTES, true), log: Vec::new(), out }
+        Self { trends: Trends::new(model, TREND_BYTES, true), log: Vec::new(), periods: VecDeque::new(), out }
     }
 }
 
 impl<W: Write> Output for HtmlReport<W> {
     fn tick(&mut self, plant: &Plant) -> io::Result<()> {
         self.trends.push(plant.report());
+        self.periods.extend(plant.report().totals.iter().cloned());
+        self.periods.drain(..self.periods.len().saturating_sub(PERIODS));
         let changes = plant.report().alarms.iter().take(LOGGED - self.log.len());
         self.log.extend(changes.map(|alarm| json!(AlarmMessage::new(plant.model(), alarm))));
         Ok(())
@@ -40,6 +46,10 @@ impl<W: Write> Output for HtmlReport<W> {
         );
         data.insert("plants/0".into(), page::structure(model));
         data.insert("plants/0/latest".into(), page::latest(plant.report(), &trends.alarmed));
+        data.insert(
+            "plants/0/totals".into(),
+            page::totals(model, self.periods.iter().chain(plant.open_totals())),
+        );
         data.insert("log".into(), json!(self.log));
         let mut worst: Vec<usize> = (0..model.sensors.len()).collect();
         worst.sort_by_key(|&sensor| std::cmp::Reverse(trends.alarmed[sensor]));

@@ -37,12 +37,12 @@ impl<W: Write> ResultSheet<W> {
     pub fn new(model: &Model, out: W) -> io::Result<Self> {
         let window: &[&str] = if model.window.is_some() { &[".window", ".window_sigma"] } else { &[] };
         let mut headers = vec!["time".to_string()];
-        for variable in &model.variables {
+        for variable in &model.variables[..model.shown().0] {
             headers.extend(
                 ["", ".sigma", ".status"].iter().chain(window).map(|end| format!("{}{end}", variable.name)),
             );
         }
-        for sensor in &model.sensors {
+        for sensor in &model.sensors[..model.shown().1] {
             let ends = [".reading", ".correction", ".normalized", ".state", ".bias"];
             headers.extend(ends.map(|end| format!("{}{end}", sensor.tag)));
         }
@@ -60,7 +60,7 @@ impl<W: Write> ResultSheet<W> {
             self.waiting.get(ticks as usize).filter(|report| report.time == expected)
         };
         let mut row = vec![format_time(time).to_string()];
-        for (number, variable) in model.variables.iter().enumerate() {
+        for (number, variable) in model.variables[..model.shown().0].iter().enumerate() {
             let report = after(variable.lag);
             row.extend(report.map_or_else(Default::default, |report| {
                 [
@@ -76,7 +76,7 @@ impl<W: Write> ResultSheet<W> {
                 }));
             }
         }
-        for (number, sensor) in model.sensors.iter().enumerate() {
+        for (number, sensor) in model.sensors[..model.shown().1].iter().enumerate() {
             row.extend(after(sensor.delay).map_or_else(Default::default, |report| {
                 let numbers =
                     [report.readings[number], report.corrections[number], report.normalized[number]];
@@ -132,6 +132,38 @@ impl<W: Write> Output for AlarmSheet<W> {
                 [alarm.bias, alarm.bias_sigma].map(|number| number_cell(number.unwrap_or(f64::NAN)).into());
             let row = texts.into_iter().chain(numbers).chain([text_cell(alarm.message)]);
             self.0.write_record(row.map(Cow::into_owned)).map_err(plain)?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// A row for each total of each period.
+pub struct TotalSheet<W: Write>(csv::Writer<W>);
+
+impl<W: Write> TotalSheet<W> {
+    pub fn new(out: W) -> io::Result<Self> {
+        let mut out = csv::Writer::from_writer(out);
+        out.write_record(["from", "to", "name", "unit", "value", "sigma", "measured", "covered"])
+            .map_err(plain)?;
+        Ok(Self(out))
+    }
+}
+
+impl<W: Write> Output for TotalSheet<W> {
+    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
+        for period in &plant.report().totals {
+            for (sum, numbers) in period.rows(plant.model()) {
+                let times = [period.from, period.to].map(|time| format_time(time).to_string());
+                let texts = [&sum.name[..], sum.unit.as_deref().unwrap_or_default()]
+                    .map(|text| text_cell(text).into_owned());
+                self.0
+                    .write_record(times.into_iter().chain(texts).chain(numbers.map(number_cell)))
+                    .map_err(plain)?;
+            }
         }
         Ok(())
     }

@@ -41,9 +41,8 @@ fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>, series: 
         let value = match value.to_lowercase().as_str() {
             "t" | "true" => Ok(1.0),
             "f" | "false" => Ok(0.0),
-            number => {
-                parse_value(number.strip_suffix(['i', 'u']).unwrap_or(number).trim_matches('"').as_bytes())
-            }
+            word if word.starts_with('"') => values::number(&word.trim_matches('"').into()),
+            number => parse_value(number.strip_suffix(['i', 'u']).unwrap_or(number).as_bytes()),
         };
         Entry::new(
             prefix.clone() + &unescaped(key),

@@ -38,9 +38,8 @@ pub fn number(value: &Value) -> Result<f64, String> {
         Value::Null => Ok(f64::NAN),
         Value::Bool(flag) => Ok(f64::from(*flag)),
         Value::Number(number) => check_value(number.as_f64().unwrap_or(f64::INFINITY)),
-        Value::String(text) => {
-            text.trim().parse::<bool>().map(f64::from).or_else(|_| parse_value(text.trim().as_bytes()))
-        }
+        Value::String(text) => parse_value(text.trim().as_bytes())
+            .or_else(|cause| crate::ingest::parse_state(text.trim()).ok_or(cause)),
         other => Err(format!("{} is not a number", quoted(other.to_string().as_bytes()))),
     }
 }

@@ -19,7 +19,11 @@ const VALUE: [&str; 14] = [
 ];
 
 pub fn is_known_title(key: &str) -> bool {
-    TAG.contains(&key) || VALUE[..8].contains(&key) || clock::is_time_title(key)
+    is_tag_title(key) || VALUE[..8].contains(&key) || clock::is_time_title(key)
+}
+
+pub fn is_tag_title(key: &str) -> bool {
+    TAG.contains(&key)
 }
 
 pub fn is_value_title(title: &str) -> bool {

@@ -110,22 +110,7 @@ impl Sample {
             }
         }
         let Some((_, delimiter, top, wide)) = best else { return Ok(None) };
-        let first_datum = top.iter().position(|row| {
-            census(row, names).1 > 0
-                && row.cells.len() > 1
-                && top.last().is_some_and(|last| is_alike(row, last, &top))
-        });
-        let long = long_header(&top[..first_datum.unwrap_or(top.len())], names, options, from);
-        let mut sample = Self {
-            delimiter,
-            header: Kept::default(),
-            titles: Vec::new(),
-            body: from,
-            preamble: Vec::new(),
-            units: Vec::new(),
-            rows: Vec::new(),
-            tag: None,
-        };
+        let (long, mut sample) = (long_header(&top, names, options, from), Self::empty(delimiter, from));
         if wide.is_none() || long > wide || options.tag_column.is_some() {
             sample.set_header(&top, long, from);
             if sample.fill_long(text, names, options)? {
@@ -137,6 +122,33 @@ impl Sample {
         sample.set_header(&top, Some(header), from);
         sample.fill_wide(text, names)?;
         Ok(Some(sample))
+    }
+
+    /// With the delimiter that gives the most times and numbers, and the header of words above those.
+    pub fn without_names(text: &Text, options: &TableOptions) -> Result<Option<Self>> {
+        let (names, given) = (Names::new(&[]), if text.is_typed { Some(b',') } else { options.delimiter });
+        let mut best = None::<((usize, usize), Self)>;
+        for delimiter in given.map_or(DELIMITERS.to_vec(), |own| vec![own]) {
+            let (top, mut sample) =
+                (top_rows(text, (delimiter, text.top), &names, options)?.0, Self::empty(delimiter, text.top));
+            let Some(header) = long_header(&top, &names, options, text.top) else { continue };
+            sample.set_header(&top, Some(header), text.top);
+            sample.fill_wide(text, &names)?;
+            let fitting =
+                sample.rows.iter().take(20).filter(|row| row.cells.len().abs_diff(sample.titles.len()) <= 1);
+            let data =
+                fitting.flat_map(|row| row.cells.iter().take(50)).filter(|cell| is_datum(cell)).count();
+            let score = (usize::from(data > 0 && delimiter != b' '), data);
+            if !sample.rows.is_empty() && best.as_ref().is_none_or(|best| score > best.0) {
+                best = Some((score, sample));
+            }
+        }
+        Ok(best.map(|best| best.1))
+    }
+
+    fn empty(delimiter: u8, body: Place) -> Self {
+        let (titles, preamble, units, rows) = Default::default();
+        Self { delimiter, header: Kept::default(), titles, body, preamble, units, rows, tag: None }
     }
 
     /// The titles of the likeliest header, for a complaint.
@@ -307,7 +319,13 @@ fn top_rows(
     Ok((top, best.map(|best| best.1)))
 }
 
-fn long_header(above: &[Kept], names: &Names, options: &TableOptions, from: Place) -> Option<usize> {
+fn long_header(top: &[Kept], names: &Names, options: &TableOptions, from: Place) -> Option<usize> {
+    let is_body = |row: &Kept| {
+        census(row, names).1 > 0
+            && row.cells.len() > 1
+            && top.last().is_some_and(|last| is_alike(row, last, top))
+    };
+    let above = &top[..top.iter().position(is_body).unwrap_or(top.len())];
     if let Some(place) =
         above.iter().position(|row| Some(row.start.lines + 1) == options.header_line && from.lines == 0)
     {

@@ -9,6 +9,7 @@ mod account;
 mod clock;
 mod columns;
 mod dates;
+mod discover;
 mod header;
 mod layout;
 mod names;
@@ -26,6 +27,7 @@ mod tests;
 mod walk;
 mod zones;
 
+pub use discover::discover;
 pub use names::Wanted;
 pub use options::TableOptions;
 

@@ -11,10 +11,13 @@ const OTHER_SIGNALS: [&str; 17] = [
 /// A tag may be followed by one of these.
 const VALUE_WORDS: [&str; 3] = ["valuey", "value", "wert"];
 
+#[derive(Default)]
 pub struct Wanted {
     pub name: String,
     /// The unit that its cells should be in, if that is known.
     pub unit: Option<String>,
+    /// Whether words such as `Open` are its states.
+    pub is_signal: bool,
 }
 
 /// The names that are wanted, found exactly, or else loosely: but for case, spacing, or a unit.

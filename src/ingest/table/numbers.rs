@@ -115,6 +115,11 @@ pub fn is_number(cell: &[u8]) -> bool {
     reads(Decimal::Point) || reads(Decimal::Comma)
 }
 
+/// The unit that follows a cell's number.
+pub fn unit_of(cell: &[u8]) -> Option<String> {
+    split(&narrowed(cell)).map(|own| own.1.to_owned())
+}
+
 /// What a number in one unit is multiplied by to be in another, if they differ by a prefix alone.
 fn factor(from: &str, to: &str) -> Option<f64> {
     let bases = |unit| {

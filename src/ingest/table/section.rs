@@ -11,6 +11,7 @@ use super::rows::{Row, Rows, Text, decode};
 use super::survey::Survey;
 use super::walk::{NO_TIME, Passed, Walk};
 use super::{Cells, TableOptions, columns, source};
+use crate::ingest::parse_state;
 use crate::model::Nanos;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::fs::File;
@@ -228,7 +229,12 @@ fn read_value(
         Some(quality) if !is_good(quality)? => (Loss::BadQuality, rows.cell(quality.column)),
         _ => match value.style.read(cell, names.name(value.numbers[0])).map_err(|cause| (column, cause))? {
             Cell::Number(number) => return Ok(Some(number).filter(|number| !number.is_nan())),
-            Cell::Words => (Loss::Words, cell),
+            Cell::Words => {
+                match parse_state(&decode(cell)).filter(|_| names.all[value.numbers[0] as usize].is_signal) {
+                    None => (Loss::Words, cell),
+                    state => return Ok(state),
+                }
+            }
             Cell::Limit => (Loss::Limit, cell),
         },
     };

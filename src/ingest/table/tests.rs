@@ -13,7 +13,7 @@ struct Flags {
 /// The readings, a line each, and the remarks.
 fn read_with(flags: &str, bytes: impl AsRef<[u8]>) -> Result<(String, String), String> {
     let options = Flags::parse_from(["test"].into_iter().chain(flags.split_whitespace())).options;
-    let names = ["F1", "Température"].map(|name| Wanted { name: name.into(), unit: None });
+    let names = ["F1", "Température"].map(|name| Wanted { name: name.into(), ..Wanted::default() });
     let (mut file, mut lines) = (tempfile::tempfile().unwrap(), Vec::new());
     file.write_all(bytes.as_ref()).and_then(|()| file.rewind()).unwrap();
     let remarks = Tables::open(vec![("data.csv".into(), file)], &names, &options).and_then(|tables| {

@@ -2,7 +2,7 @@
 
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
-use crate::model::{Equation, Form, Model, Nanos, Origin, Row, Term, Variable};
+use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, Term, Variable};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
@@ -20,6 +20,7 @@ pub struct Record {
     pub(super) plant: Model,
     pub(super) shared_noises: Vec<u32>,
     assembler: Ticks,
+    line_up: LineUp,
     /// Each tick's number, and a reading for each channel, as it is used after any delay.
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
     /// The readings that were taken out as spikes: the tick's place, the channel and the reading.
@@ -68,6 +69,7 @@ impl Record {
             plant: plant.clone(),
             shared_noises,
             assembler: Ticks::new(plant),
+            line_up: LineUp::new(plant),
             ticks: Vec::new(),
             spikes: Vec::new(),
         })
@@ -103,11 +105,21 @@ impl Record {
         while let Some((time, readings)) =
             if all { self.assembler.close_first() } else { self.assembler.next_complete() }
         {
+            self.line_up.advance(&self.plant, readings.values);
+            let equation = |number| {
+                if self.line_up.equations_out.binary_search(number).is_ok() { f64::NAN } else { 0.0 }
+            };
             let ranges =
                 self.layout.model.sensors.iter().map(|sensor| sensor.range.unwrap_or((f64::MIN, f64::MAX)));
             let fresh =
                 readings.values.iter().zip(ranges).enumerate().map(|(sensor, (&value, (low, high)))| {
-                    if readings.is_held.get(sensor) == Some(&true) || value < low || value > high {
+                    let is_repeat =
+                        readings.is_held.get(sensor) == Some(&true) && !self.plant.sensors[sensor].is_signal;
+                    if is_repeat
+                        || self.line_up.sensors_out.binary_search(&sensor).is_ok()
+                        || value < low
+                        || value > high
+                    {
                         f64::NAN
                     } else {
                         value
@@ -115,7 +127,7 @@ impl Record {
                 });
             self.ticks.push((
                 time / self.layout.model.timing.period,
-                fresh.chain(self.slack.iter().map(|_| 0.0)).collect(),
+                fresh.chain(self.layout.probes.iter().map(equation)).collect(),
             ));
         }
     }

@@ -1,13 +1,10 @@
 //! Puts a calibration into a plant file's text, keeping its comments and layout.
 
 use super::Calibration;
+use crate::engine::rounded;
 use crate::model::{Noise, Slow};
 use anyhow::Result;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, value};
-
-fn rounded(number: f64, digits: usize) -> f64 {
-    format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
-}
 
 fn set(place: &mut Item, number: f64) {
     let decor = place.as_value().map(|old| old.decor().clone()).unwrap_or_default();

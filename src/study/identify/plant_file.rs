@@ -4,21 +4,9 @@ use super::reduced::states_of;
 use super::{Identified, Series, eiv, reduced};
 use crate::ingest::format_time;
 use crate::model::{Nanos, format_duration};
+use crate::study::draft::plain_name;
 use crate::study::sheet::text_cell;
 use anyhow::{Result, bail};
-
-/// A name for a column that is safe in expressions, and unlike any that `taken` has.
-fn plain_name(column: &str, taken: &[String]) -> String {
-    let words = column
-        .split(['(', '['])
-        .next()
-        .unwrap_or(column)
-        .split(|c: char| !c.is_alphanumeric())
-        .filter(|word| !word.is_empty());
-    let name = words.collect::<Vec<_>>().join("_");
-    let name = if name.starts_with(char::is_alphabetic) { name } else { format!("v{name}") };
-    if taken.contains(&name) { format!("{name}_{}", taken.len()) } else { name }
-}
 
 fn sum(terms: impl Iterator<Item = (f64, String)>, constant: f64) -> String {
     let terms: Vec<String> = terms.map(|(weight, name)| format!("{weight:?} * {name}")).collect();
@@ -26,7 +14,7 @@ fn sum(terms: impl Iterator<Item = (f64, String)>, constant: f64) -> String {
 }
 
 fn rough(number: f64) -> f64 {
-    format!("{number:.2e}").parse().unwrap_or(number)
+    crate::engine::rounded(number, 3)
 }
 
 impl Identified {

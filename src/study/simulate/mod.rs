@@ -42,6 +42,8 @@ pub struct Simulator {
     layout: Arc<Layout>,
     truth: Truth,
     noise: Noise,
+    /// Each sensor's standing error, in its accuracy.
+    standing: Vec<f64>,
     faults: Vec<Fault>,
     tick: u64,
     /// The slots of this tick and of those to come: a lagged input is decided only later.
@@ -51,11 +53,18 @@ pub struct Simulator {
 
 impl Simulator {
     pub fn new(layout: Arc<Layout>, seed: u64, faults: Vec<Fault>) -> Result<Self, Failure> {
+        let layout = if layout.model.has_line_ups() {
+            Arc::new(Layout::new(Arc::new(layout.model.lined_up(None)))?)
+        } else {
+            layout
+        };
         let mut noise = Noise::new(seed);
+        let standing =
+            layout.model.sensors.iter().map(|sensor| sensor.accuracy.map_or(0.0, |_| noise.draw())).collect();
         let mut truth = Truth::new(layout.clone(), &mut noise)?;
         let longest_lag = layout.model.variables.iter().map(|variable| variable.lag).max().unwrap_or(0);
         let ahead = (0..longest_lag).map(|_| truth.next(&mut noise)).collect::<Result<_, _>>()?;
-        Ok(Self { layout, truth, noise, faults, tick: 0, ahead, sample: Sample::default() })
+        Ok(Self { standing, layout, truth, noise, faults, tick: 0, ahead, sample: Sample::default() })
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -80,9 +89,17 @@ impl Simulator {
             sensor.form.value(|term| slots[layout.slot_of(term, sensor.delay)], &mut Scratch::default())
         });
         let exact: Vec<f64> = exact.collect();
-        let noisy = model.sensors.iter().zip(&exact).zip(errors);
-        let mut readings: Vec<f64> =
-            noisy.map(|((sensor, &exact), error)| exact + sensor.sigma.at(exact) * error).collect();
+        let noisy = model.sensors.iter().zip(&exact).zip(errors).zip(&self.standing);
+        let mut readings: Vec<f64> = noisy
+            .map(|(((sensor, &exact), error), standing)| match sensor.direct().filter(|_| sensor.is_signal) {
+                Some(variable) => model.variables[variable].guess.unwrap_or(exact),
+                None => {
+                    exact
+                        + sensor.sigma.at(exact) * error
+                        + sensor.accuracy.map_or(0.0, |own| own.at(exact) * standing)
+                }
+            })
+            .collect();
         for fault in &self.faults {
             fault.apply(self.tick, model, &exact, &self.sample.readings, &mut readings);
         }

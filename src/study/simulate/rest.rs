@@ -63,7 +63,8 @@ fn guesses(model: &Model) -> Vec<Option<f64>> {
         model.variables.iter().map(|v| v.guess.or(v.initial.map(|prior| prior.value))).collect();
     for sensor in &model.sensors {
         if let Some(variable) = sensor.direct().filter(|_| sensor.form.curve.is_none()) {
-            let reading = if sensor.sigma.share > 0.0 { 100.0 } else { SIGMAS_READ * sensor.sigma.floor };
+            let reading =
+                if sensor.sigma.share > 0.0 { 100.0 } else { SIGMAS_READ * sensor.whole_sigma(0.0) };
             guesses[variable].get_or_insert(reading / sensor.form.terms[0].coefficient.abs());
         }
     }

@@ -5,7 +5,7 @@ use crate::model::{Model, Origin};
 const CLOSE_TO_ONE: f64 = 0.95;
 
 pub fn likely(model: &Model) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let mut warnings = model.warnings.clone();
     let mut flows = vec![[0, 0]; model.nodes.len()];
     for stream in model.variables.iter().filter_map(|variable| variable.stream) {
         stream.to.into_iter().for_each(|node| flows[node][0] += 1);

@@ -63,10 +63,15 @@ impl Survey {
             plant.linearised(values).map_err(|title| format!("{title} has no derivative at these values"))?;
         for (number, sensor) in model.sensors.iter_mut().enumerate() {
             let reading = sensor.form.value(|term| values[term.variable as usize], &mut Scratch::default());
-            let floor = if absent.contains(&number) { f64::INFINITY } else { sensor.sigma.at(reading) };
+            let floor = if absent.contains(&number) || sensor.is_signal {
+                f64::INFINITY
+            } else {
+                sensor.whole_sigma(reading)
+            };
             sensor.sigma = Sigma { share: 0.0, floor };
         }
         let mut survey = Self::of_linear(&model).map_err(|failure| failure.describe(plant))?;
+        survey.variables.truncate(plant.shown().0);
         survey.warnings = mistakes::likely(plant);
         Ok(survey)
     }

@@ -1,6 +1,6 @@
 //! The fields of a Sparkplug B payload that matter here, by their numbers in the specification.
 
-use crate::ingest::{check_value, parse_value};
+use crate::ingest::{check_value, parse_state, parse_value};
 use prost::Message;
 
 const GOOD: u64 = 192;
@@ -100,7 +100,9 @@ pub fn value(metric: &Metric, datatype: Option<u32>) -> Result<f64, String> {
             &metric.string,
         ) {
             (Some(number), _) => check_value(number),
-            (None, Some(text)) => parse_value(text.trim().as_bytes()),
+            (None, Some(text)) => {
+                parse_state(text.trim()).map_or_else(|| parse_value(text.trim().as_bytes()), Ok)
+            }
             (None, None) => Err("the metric is not a number".into()),
         },
     }

@@ -1,0 +1,244 @@
+//! Signals, and the conditions that say which streams, equations and sensors are in service.
+//!
+//! A signal is a variable of its own with an exact sensor, so it can stand in any expression. Both come last.
+
+use super::builder::Builder;
+use super::error::{Checked, Mistake};
+use super::parse::Scope;
+use super::toml_tree::Item;
+use super::{Combine, Equation, Form, Model, Origin, Row, Scratch, Sensor, Sigma, Term, conditioning};
+use std::sync::Arc;
+
+#[derive(Debug, Clone)]
+pub enum When {
+    /// Over the readings: its terms' variables are sensors.
+    Compare(Form, Comparison),
+    Not(Box<When>),
+    All(Vec<When>),
+    Any(Vec<When>),
+}
+
+/// Whether it holds below zero, at zero and above.
+#[derive(Debug, Clone, Copy)]
+pub struct Comparison([bool; 3]);
+
+impl Comparison {
+    pub const NOT_ZERO: Self = Self([true, false, true]);
+    pub const NAMED: [(&str, Self); 6] = [
+        ("<=", Self([true, true, false])),
+        (">=", Self([false, true, true])),
+        ("==", Self([false, true, false])),
+        ("!=", Self::NOT_ZERO),
+        ("<", Self([true, false, false])),
+        (">", Self([false, false, true])),
+    ];
+}
+
+impl When {
+    /// None if the readings do not tell.
+    pub fn holds(&self, readings: &[f64]) -> Option<bool> {
+        let decided_by = |all: &[Self], decisive: bool| {
+            let each = || all.iter().map(|own| own.holds(readings));
+            if each().any(|own| own == Some(decisive)) {
+                Some(decisive)
+            } else {
+                each().all(|own| own.is_some()).then_some(!decisive)
+            }
+        };
+        match self {
+            Self::Compare(form, how) => {
+                let side = form
+                    .value(|term| readings[term.variable as usize], &mut Scratch::default())
+                    .partial_cmp(&0.0)?;
+                Some(how.0[(side as i8 + 1) as usize])
+            }
+            Self::Not(inner) => inner.holds(readings).map(|holds| !holds),
+            Self::All(all) => decided_by(all, false),
+            Self::Any(all) => decided_by(all, true),
+        }
+    }
+
+    fn reaches_back(&self) -> bool {
+        match self {
+            Self::Compare(form, _) => form.reach() > 0,
+            Self::Not(inner) => inner.reaches_back(),
+            Self::All(all) | Self::Any(all) => all.iter().any(Self::reaches_back),
+        }
+    }
+}
+
+/// Follows the conditions from tick to tick.
+#[derive(Default)]
+pub struct LineUp {
+    /// Each row that has a condition, and what that was at the last tick.
+    pub rows: Vec<(Row, Option<bool>)>,
+    /// Ascending: those that are out at this tick.
+    pub sensors_out: Vec<usize>,
+    pub equations_out: Vec<usize>,
+}
+
+impl LineUp {
+    pub fn new(model: &Model) -> Self {
+        let rows =
+            (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
+        Self {
+            rows: rows.filter(|&row| model.when(row).is_some()).map(|row| (row, None)).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// A row is out unless its condition holds, and did not just come to.
+    pub fn advance(&mut self, model: &Model, readings: &[f64]) {
+        self.sensors_out.clear();
+        self.equations_out.clear();
+        for (row, last) in &mut self.rows {
+            let now = model.when(*row).and_then(|when| when.holds(readings));
+            match (std::mem::replace(last, now), now, *row) {
+                (None | Some(true), Some(true), _) => {}
+                (.., Row::Sensor(number)) => self.sensors_out.push(number),
+                (.., Row::Equation(number)) => self.equations_out.push(number),
+            }
+        }
+    }
+}
+
+impl Model {
+    pub fn when(&self, row: Row) -> Option<&When> {
+        match row {
+            Row::Sensor(number) => self.sensors[number].when.as_deref(),
+            Row::Equation(number) => self.equations[number].when.as_deref(),
+        }
+    }
+
+    pub fn has_line_ups(&self) -> bool {
+        self.shown().1 < self.sensors.len() || self.equations.iter().any(|own| own.when.is_some())
+    }
+
+    /// How many variables, and how many sensors, come before the signals.
+    pub fn shown(&self) -> (usize, usize) {
+        let signals = self.sensors.iter().rev().take_while(|sensor| sensor.is_signal).count();
+        (self.variables.len() - signals, self.sensors.len() - signals)
+    }
+
+    /// The plant as it is lined up at these readings, or else at its variables' guesses, with its signals fixed.
+    pub fn lined_up(&self, readings: Option<&[f64]>) -> Self {
+        let guess = |term: &Term| self.variables[term.variable as usize].guess.unwrap_or(f64::NAN);
+        let reading = |(number, sensor): (usize, &Sensor)| {
+            readings
+                .map(|all| all[number])
+                .filter(|own| !own.is_nan())
+                .unwrap_or_else(|| sensor.form.value(guess, &mut Scratch::default()))
+        };
+        let (readings, mut model) =
+            (self.sensors.iter().enumerate().map(reading).collect::<Vec<f64>>(), self.clone());
+        model.equations.retain_mut(|equation| {
+            equation.when.take().is_none_or(|when| when.holds(&readings) == Some(true))
+        });
+        for (sensor, reading) in self.sensors.iter().zip(&readings).filter(|own| own.0.is_signal) {
+            let form = Form { constant: -reading, ..sensor.form.clone() };
+            model.equations.push(Equation {
+                name: sensor.tag.clone(),
+                origin: Origin::Text,
+                form,
+                noise: Vec::new(),
+                span: 0..0,
+                learnt: None,
+                when: None,
+            });
+        }
+        model
+    }
+}
+
+impl Builder<'_> {
+    pub fn declare_signals(&mut self, root: Item) -> Checked<()> {
+        for entry in root.section("signals")? {
+            entry.with_keys(&[
+                "topic", "column", "source", "id", "scale", "offset", "missing", "hold", "unit", "guess",
+            ])?;
+            if self.scope.variables.contains_key(entry.key)
+                || root.get("sensors").is_some_and(|all| all.get(entry.key).is_some())
+            {
+                return Err(Mistake::new(
+                    entry.key_span(),
+                    format!("`{}` is also a variable or a sensor", entry.key),
+                    "rename one of the two",
+                ));
+            }
+            let index = self.declare(entry.key, entry.key_span(), entry)?;
+            let variable = &mut self.model.variables[index];
+            (variable.unit, variable.guess) = (
+                entry.optional("unit", Item::text)?.map(String::from),
+                entry.optional("guess", Item::number)?.or(Some(1.0)),
+            );
+        }
+        self.scope.units = self.model.variables.iter().map(|variable| variable.unit.clone()).collect();
+        Ok(())
+    }
+
+    /// After the sensors.
+    pub fn signals(&mut self, root: Item) -> Checked<()> {
+        for entry in root.section("signals")? {
+            let mut sensor = Sensor {
+                is_signal: true,
+                ..Sensor::plain(entry.key.into(), self.scope.variables[entry.key], Sigma::default())
+            };
+            self.place_of_readings(entry, &mut sensor)?;
+            sensor.conditioning = conditioning::read(entry, true)?;
+            if let Some(rule) = &mut sensor.conditioning {
+                rule.combine = Some(Combine::Last);
+            }
+            self.model.sensors.push(sensor);
+        }
+        Ok(())
+    }
+
+    /// After all rows are there.
+    pub fn conditions(&mut self, root: Item) -> Checked<()> {
+        let tags = || self.model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(0..).collect();
+        let (mut scope, mut found) = (None, Vec::new());
+        for section in ["streams", "equations", "sensors"] {
+            for (place, entry) in root.section(section)?.enumerate() {
+                let Some(item) = entry.get("when") else { continue };
+                let scope = scope.get_or_insert_with(|| Scope {
+                    variables: tags(),
+                    constants: self.scope.constants.clone(),
+                    tables: self.scope.tables.clone(),
+                    ..Scope::default()
+                });
+                let when = self.parsed_in(scope, item, Scope::condition).map_err(|mistake| {
+                    mistake.with_note("a condition takes the tags of signals and sensors")
+                })?;
+                if when.reaches_back() {
+                    return Err(
+                        item.mistake("a condition cannot look at earlier ticks", "remove `prev` or `der`")
+                    );
+                }
+                found.push((section, place, entry, item, when));
+            }
+        }
+        for (section, place, entry, item, when) in found {
+            let (when, origin) =
+                (Arc::new(when), if section == "streams" { Origin::Drift } else { Origin::Text });
+            let is_own = |own: &&mut Equation| own.origin == origin && own.name == entry.key;
+            if section == "sensors" {
+                self.model.sensors[place].when = Some(when);
+                continue;
+            } else if let Some(equation) = self.model.equations.iter_mut().find(is_own) {
+                equation.when = Some(when.clone());
+            }
+            if section == "streams" {
+                let shut = When::Not(Box::new(When::clone(&when)));
+                self.add_equation(
+                    entry.key,
+                    Origin::Shut,
+                    Form::new(vec![Term::new(place, 0, 1.0)], 0.0),
+                    Vec::new(),
+                    item,
+                )
+                .when = Some(Arc::new(shut));
+            }
+        }
+        Ok(())
+    }
+}
