@@ -53,6 +53,7 @@ fn observe(plant: &str, (start, period): (i64, i64), truths: Vec<Truth>, standin
             .values()
             .fold(format!("\n{}", start + tick * period), |line, value| format!("{line},{value}"));
     }
+
     let folder = Folder::new();
     Run { truths, readings, messages: replay(plant, &folder.write("readings.csv", table)) }
 }
@@ -277,7 +278,7 @@ fn cycle(tick: usize, fouled: f64) -> Truth {
 fn the_steam_cycle_is_honest() {
     let run =
         |seed| observe(CYCLE, (MIDNIGHT, 600), (0..144).map(|tick| cycle(tick, 1.0)).collect(), 1.0, seed);
-    assert_honest(coverage((0..24).map(run), |truth, name| 600.0 * load(truth, name, 1.0)));
+    assert_honest(coverage((0..60).map(run), |truth, name| 600.0 * load(truth, name, 1.0)));
 }
 
 #[test]

@@ -55,8 +55,8 @@ pub enum Term {
     /// Of unit variance. The first takes its share from the row's white noise, and the second adds to it.
     Slow(Slow),
     Pace(Slow),
-    /// The error that a sensor's `accuracy` allows, in units of that.
-    Standing,
+    /// A part of the error that a sensor's `accuracy` allows; of unit variance too.
+    Standing(usize),
 }
 
 /// A row with a lasting error.
@@ -113,7 +113,7 @@ impl Term {
     fn correlation(self) -> f64 {
         match self {
             Self::Slow(slow) | Self::Pace(slow) => slow.correlation,
-            Self::Standing => STANDING,
+            Self::Standing(_) => STANDING,
             _ => 1.0,
         }
     }
@@ -130,6 +130,10 @@ impl Belief {
 
     pub fn fault(&self, row: usize) -> Option<&Fault> {
         self.faults.iter().find(|fault| fault.row == row)
+    }
+
+    pub fn has_bias(&self, row: usize) -> bool {
+        [Term::Offset, Term::Gain].into_iter().any(|term| self.place(row, term).is_some())
     }
 
     pub fn slow(&self, row: usize) -> impl Iterator<Item = Slow> {
@@ -197,8 +201,8 @@ impl Belief {
         }
     }
 
-    pub fn allow_standing_error(&mut self, row: usize) {
-        self.add(row, &[Term::Standing], 0.0, 1.0);
+    pub fn allow_standing_error(&mut self, row: usize, part: usize) {
+        self.add(row, &[Term::Standing(part)], 0.0, 1.0);
     }
 
     pub fn apply(&mut self, &Event { row, onset, ref change, .. }: &Event) {
@@ -219,7 +223,7 @@ impl Belief {
                 }
             }
             Change::Repair => {
-                self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_) | Term::Standing));
+                self.keep(|&(own, term)| own != row || matches!(term, Term::Slow(_) | Term::Standing(_)));
                 self.faults.retain(|fault| fault.row != row);
             }
             Change::Pace(pace) => {
@@ -271,10 +275,10 @@ impl Belief {
             let weight = match term {
                 Term::Offset => 1.0,
                 Term::Slope => 0.0,
-                Term::Standing => slice.accuracies[column - slice.memory],
+                Term::Standing(part) => slice.slow_sigmas[column - slice.memory].1[part],
                 Term::Gain => slice.levels[column - slice.memory],
                 Term::Slow(slow) | Term::Pace(slow) => {
-                    slow.share.sqrt() * slice.sigmas[column - slice.memory]
+                    slow.share.sqrt() * slice.slow_sigmas[column - slice.memory].0
                 }
             };
             (column, weight)
@@ -291,7 +295,7 @@ impl Belief {
             }
         }
         for column in
-            self.terms.iter().filter(|own| own.1 == Term::Standing).filter_map(|own| slice.column(own.0))
+            self.terms.iter().filter(|own| own.1 == Term::Standing(0)).filter_map(|own| slice.column(own.0))
         {
             all[column].1 -= slice.accuracies[column - slice.memory].powi(2);
         }

@@ -105,12 +105,25 @@ impl Diagnosis {
     }
 
     /// What the best rival knows of these sensors' standing errors: their covariance in their accuracies.
-    pub fn standing_errors(&self, rows: &Rows, sensors: &[usize]) -> Option<nalgebra::DMatrix<f64>> {
+    pub fn standing_errors(
+        &self,
+        rows: &Rows,
+        sensors: &[usize],
+        readings: &[f64],
+    ) -> Option<nalgebra::DMatrix<f64>> {
         let belief = self.inquiries.first().filter(|_| rows.is_whole)?.rivals[0].belief();
-        let places: Vec<usize> =
-            sensors.iter().map(|&row| belief.place(row, Term::Standing)).collect::<Option<_>>()?;
-        Some(nalgebra::DMatrix::from_fn(places.len(), places.len(), |j, k| {
-            belief.covariance[places[j] * belief.size() + places[k]]
+        let parts = |&row: &usize| {
+            let (loads, whole) = (rows.standing_loads(row, readings[row]), rows.accuracy(row, readings[row]));
+            let places = (0..rows.standing_parts(row).max(1))
+                .map(|part| Some((belief.place(row, Term::Standing(part))?, loads[part] / whole)));
+            places.collect::<Option<Vec<_>>>()
+        };
+        let parts: Vec<_> = sensors.iter().map(parts).collect::<Option<_>>()?;
+        Some(nalgebra::DMatrix::from_fn(parts.len(), parts.len(), |j, k| {
+            let pairs = parts[j].iter().flat_map(|one| parts[k].iter().map(move |other| (one, other)));
+            pairs
+                .map(|(one, other)| one.1 * other.1 * belief.covariance[one.0 * belief.size() + other.0])
+                .sum()
         }))
     }
 

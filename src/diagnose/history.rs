@@ -68,6 +68,9 @@ pub struct Slice {
     pub sigmas: Vec<f64>,
     pub accuracies: Vec<f64>,
     pub levels: Vec<f64>,
+    /// The noise's sigma and the standing error's parts at that estimate. Slow errors are in these: in shares of the reading itself, a common
+    /// error in all meters would be paid for shrinking the noise, and run away.
+    pub slow_sigmas: Vec<(f64, [f64; 3])>,
 }
 
 impl Slice {
@@ -269,7 +272,7 @@ impl Past {
             }
             None => (rows.slack[row], 0.0),
         };
-        let (mut sigmas, levels): (Vec<f64>, _) = among.iter().map(row).unzip();
+        let (mut sigmas, levels): (Vec<f64>, Vec<f64>) = among.iter().map(row).unzip();
         let accuracies = among
             .iter()
             .zip(&mut sigmas)
@@ -285,6 +288,17 @@ impl Past {
                 accuracy
             })
             .collect();
+
+        let slow_sigmas = among.iter().zip(&sigmas).zip(&levels).map(|((&row, &sigma), &level)| {
+            match rows.layout.model.sensors.get(row).filter(|own| sigma > 0.0 && !own.is_signal) {
+                Some(own) => (
+                    sigma * (own.sigma.at(level) / own.sigma.at(self.readings[row])),
+                    rows.standing_loads(row, level),
+                ),
+                None => (sigma, [0.0; 3]),
+            }
+        });
+        let slow_sigmas = slow_sigmas.collect();
 
         let (memory, carried) = (memory.len(), gain.next.sigmas.len());
         let inputs = (0..memory).chain(among.iter().map(|row| memory + row));
@@ -333,6 +347,7 @@ impl Past {
             sigmas,
             accuracies,
             levels,
+            slow_sigmas,
         }
     }
 }
@@ -353,6 +368,7 @@ impl Slice {
             sigmas: zeros.clone(),
             accuracies: zeros.clone(),
             levels: zeros,
+            slow_sigmas: vec![Default::default(); rows.len()],
         }
     }
 }

@@ -67,7 +67,8 @@ impl Setting<'_> {
                 continue;
             }
             moves.extend(self.scatter(belief, row, signs));
-            if belief.fault(row).is_some() {
+            // A bias in a row that is only noisy is a new fault, and no change to that one.
+            if belief.has_bias(row) {
                 moves.extend(self.changes(row, signs));
             } else {
                 let old = self.old_step(place, signs).filter(|_| is_screened);

@@ -53,6 +53,18 @@ impl Rival {
         Arc::make_mut(&mut self.checkpoints[last].1)
     }
 
+    /// What a row's fault has added to it in the latest tick, and the variance of that.
+    pub fn fault_in(&self, slice: &Slice, row: usize) -> Option<(f64, f64)> {
+        let (noise, step, column) =
+            (self.belief().fault(row)?.noise, self.latest.as_ref()?, slice.column(row)?);
+        let (bias, variance) = self.belief().bias(row, slice.levels[column - slice.memory]);
+        let seen = step.lower.solve_lower_triangular(&slice.checks.column(column))?;
+        Some((
+            bias + noise * seen.dot(&step.residual),
+            variance + noise - noise * noise * seen.norm_squared(),
+        ))
+    }
+
     /// The latest checkpoint that is not after `tick`, or else the oldest.
     pub fn checkpoint(&self, tick: u64) -> u64 {
         self.checkpoints[self.checkpoints.partition_point(|own| own.0 <= tick).saturating_sub(1)].0
@@ -119,7 +131,7 @@ impl Rival {
             Term::Gain => Some(3),
             Term::Slow(slow) => Some((slow.share + 2.0 * slow.correlation).to_bits()),
             // The ways in which a process may be lively are many, and the best stands for all.
-            Term::Pace(_) | Term::Standing => None,
+            Term::Pace(_) | Term::Standing(_) => None,
         };
         let belief = self.belief();
         let noisy = belief.faults.iter().filter(|fault| fault.noise > 0.0).map(|fault| (fault.row, 0));

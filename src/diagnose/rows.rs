@@ -1,7 +1,7 @@
 //! What the diagnosis knows beforehand of a part's rows: its sensors, and then its equations.
 
 use super::limits::limit;
-use super::tuning::{DOUBT, HISTORY, LASTING, ODD, WHOLE};
+use super::tuning::{BOWED, DOUBT, HISTORY, LASTING, ODD, WHOLE};
 use crate::estimate::Layout;
 use crate::model::{Noise, Origin, Row};
 use std::sync::Arc;
@@ -127,6 +127,22 @@ impl Rows {
     /// The sigma of a row's standing error where it reads `level`.
     pub fn accuracy(&self, row: usize, level: f64) -> f64 {
         self.layout.model.sensors.get(row).and_then(|sensor| sensor.accuracy).map_or(0.0, |own| own.at(level))
+    }
+
+    /// How many unknowns of unit variance make up that error.
+    pub fn standing_parts(&self, row: usize) -> usize {
+        let accuracy = self.layout.model.sensors.get(row).and_then(|sensor| sensor.accuracy);
+        accuracy.filter(|_| self.can_be_coloured(row)).map_or(0, |own| if own.share > 0.0 { 3 } else { 1 })
+    }
+
+    /// What each of them adds to it.
+    pub fn standing_loads(&self, row: usize, level: f64) -> [f64; 3] {
+        let sigma = self.accuracy(row, level);
+        if self.standing_parts(row) < 3 {
+            return [sigma, 0.0, 0.0];
+        }
+        let (sine, cosine) = (BOWED.1 * sigma.ln()).sin_cos();
+        [(1.0 - BOWED.0).sqrt(), BOWED.0.sqrt() * sine, BOWED.0.sqrt() * cosine].map(|share| share * sigma)
     }
 
     pub fn min_bias(&self, row: usize) -> f64 {

@@ -30,6 +30,9 @@ pub const COLOURS: [(f64, f64); 11] = [
     (0.96, STANDING),
 ];
 pub const STANDING: f64 = 0.9999;
+/// An error within a percent `accuracy` is not quite the same share of every flow. The first figure of its
+/// variance is a wave in the flow's logarithm, with the second for its frequency.
+pub const BOWED: (f64, f64) = (0.5, 1.2);
 
 /// The correlation from tick to tick of a process that keeps moving one way.
 pub const TREND: f64 = 0.98;

@@ -213,11 +213,16 @@ impl Inquiry {
             let (belief, mut blames) = (rival.belief(), false);
             let spikes =
                 rival.events_from(now).iter().filter(|event| matches!(event.change, Change::Spike(..)));
-            let spikes = spikes.map(|event| (event.row, now)).filter(|own| belief.fault(own.0).is_none());
-            for (row, onset) in spikes.chain(belief.faults.iter().map(|fault| (fault.row, fault.onset))) {
+            let spikes: Vec<usize> = spikes.map(|event| event.row).collect();
+            let lone = spikes.iter().map(|&row| (row, now)).filter(|own| belief.fault(own.0).is_none());
+            for (row, onset) in lone.chain(belief.faults.iter().map(|fault| (fault.row, fault.onset))) {
                 let Ok(place) = mixture.inputs.binary_search(&(slice.memory + row)) else { continue };
                 let is_charged = self.charges.iter().any(|charge| charge.rows.contains(&row));
-                let is_small = errors[place].abs() * score_sigmas[row] < limit && belief.fault(row).is_some();
+                let (error, variance) = rival
+                    .fault_in(slice, row)
+                    .filter(|_| !spikes.contains(&row))
+                    .unwrap_or((errors[place], variances[place]));
+                let is_small = error.abs() * score_sigmas[row] < limit && belief.fault(row).is_some();
                 if is_small && !is_charged && rows.roles[row].can_be_accused() {
                     continue;
                 }
@@ -225,7 +230,7 @@ impl Inquiry {
                 match blamed.iter_mut().find(|own| own.row == row) {
                     Some(known) => known.share += share,
                     None => {
-                        let bias = (errors[place], variances[place].max(0.0).sqrt());
+                        let bias = (error, variance.max(0.0).sqrt());
                         blamed.push(Finding {
                             row,
                             share: *share,

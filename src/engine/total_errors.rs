@@ -130,8 +130,9 @@ impl TotalErrors {
         let variances = matrix(&self.period[0], count, 1)
             + (2.0 * &link + &fresh).component_mul(&by_memory).column_sum()
             + by_white.component_mul(&by_white).column_sum();
-        let known =
-            diagnosis.standing_errors(rows, &accurate).unwrap_or_else(|| DMatrix::identity(kinds, kinds));
+        let known = diagnosis
+            .standing_errors(rows, &accurate, readings)
+            .unwrap_or_else(|| DMatrix::identity(kinds, kinds));
         self.period = [
             variances.as_slice().to_vec(),
             ((link + fresh) * carry.transpose() + &by_white * white_carry.transpose()).data.into(),

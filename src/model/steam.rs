@@ -95,3 +95,68 @@ impl Property {
         ]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Property::{self, *};
+
+    #[track_caller]
+    fn assert_near(found: f64, expected: f64, share: f64) {
+        assert!((found / expected - 1.0).abs() < share, "{found} for {expected}");
+    }
+
+    /// Tables 5, 15, 33 and 42 of the IF97 release: MPa, K, and then v, h, s and cp.
+    #[test]
+    fn forward_equations_and_their_slopes_match_the_verification_tables() {
+        let rows = [
+            [3.0, 300.0, 0.100_215_168e-2, 115.331_273, 0.392_294_792, 4.173_012_18],
+            [80.0, 300.0, 0.971_180_894e-3, 184.142_828, 0.368_563_852, 4.010_089_87],
+            [3.0, 500.0, 0.120_241_800e-2, 975.542_239, 2.580_419_12, 4.655_806_82],
+            [0.0035, 300.0, 39.491_386_6, 2_549.911_45, 8.522_389_67, 1.913_001_62],
+            [0.0035, 700.0, 92.301_589_8, 3_335.683_75, 10.174_999_6, 2.081_412_74],
+            [30.0, 700.0, 0.542_946_619e-2, 2_631.494_74, 5.175_402_98, 10.350_509_2],
+            [25.583_701_8, 650.0, 1.0 / 500.0, 1_863.430_19, 4.054_272_73, 13.893_571_7],
+            [0.5, 1500.0, 1.384_550_90, 5_219.768_55, 9.654_088_75, 2.616_094_45],
+        ];
+        for [p, t, v, h, s, cp] in rows {
+            // Near the critical point the density comes from a backward equation.
+            let (share, p, t) = (if t == 650.0 { 1e-5 } else { 1e-8 }, 10.0 * p, t - 273.15);
+            for (property, expected) in [(Density, 1.0 / v), (Enthalpy, h), (Entropy, s)] {
+                assert_near(property.at(p, t), expected, share);
+            }
+            assert_near(Enthalpy.slopes(p, t, Enthalpy.at(p, t))[1], cp, 1e3 * share);
+        }
+    }
+
+    /// Tables 7, 24, 35 and 36.
+    #[test]
+    fn saturation_and_backward_equations_match_the_verification_tables() {
+        for (p, t) in [(0.1, 372.755_919), (1.0, 453.035_632), (10.0, 584.149_488), (2.638_897_76, 500.0)] {
+            assert_near(SaturationTemperature.at(10.0 * p, 0.0) + 273.15, t, 1e-8);
+            assert_near(SaturationPressure.at(t - 273.15, 0.0), 10.0 * p, 1e-7);
+        }
+        // The release allows its backward equations 25 mK.
+        for (p, h, t) in [
+            (3.0, 500.0, 391.798_509),
+            (80.0, 1500.0, 611.041_229),
+            (3.0, 3000.0, 575.373_370),
+            (5.0, 3500.0, 801.299_102),
+        ] {
+            assert_near(Temperature.at(10.0 * p, h) + 273.15, t, 0.025 / t);
+            assert_near(IsentropicEnthalpy.at(10.0 * p, EntropyOfEnthalpy.at(10.0 * p, h)), h, 1e-3);
+        }
+    }
+
+    #[test]
+    fn a_side_keeps_to_itself_across_saturation() {
+        let boiling = SaturationTemperature.at(10.0, 0.0);
+        let jump = |side: Property| side.at(10.0, boiling + 0.5) - side.at(10.0, boiling - 0.5);
+        assert!(
+            jump(Enthalpy) > 2000.0
+                && (4.3..4.5).contains(&jump(WaterEnthalpy))
+                && (2.5..2.9).contains(&jump(SteamEnthalpy))
+        );
+        assert_near(Dryness.at(10.0, WetEnthalpy.at(10.0, 0.3)), 0.3, 1e-12);
+        assert!(Enthalpy.at(-1.0, 100.0).is_nan() && Enthalpy.at(10.0, 5000.0).is_nan());
+    }
+}

@@ -220,3 +220,30 @@ pub fn product(amount: &str, share: &str) -> (String, f64) {
     };
     per.or_else(ratio).unwrap_or_else(|| (format!("{amount}·{share}"), 1.0))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn usual_spellings_convert() {
+        let cases = [
+            (1.0, "L/s", 3.6, "m³/h"),
+            (1.0, "Ml/d", 11.574_074, "l/s"),
+            (1.0, "MGD", 694.444_444, "gpm"),
+            (1.0, "cfs", 1.983_471_1, "af/d"),
+            (1.0, "klb/hr", 0.453_592_37, "t/h"),
+            (0.0, "psig", 1.013_25, "bar(a)"),
+            (2.0, "barg", 301.325, "kPa"),
+            (212.0, "°F", 373.15, "K"),
+            (1.0, "MW", 3.412_141_6, "MMBtu/h"),
+            (1.0, "Btu/lb", 2.326, "kJ/kg"),
+            (1.0, "%", 1e4, "g/t"),
+        ];
+        for (number, from, expected, to) in cases {
+            let (factor, offset) = Unit::parse(from).unwrap().to(Unit::parse(to).unwrap()).unwrap();
+            assert!(((number * factor + offset) / expected - 1.0).abs() < 1e-7, "{from} to {to}");
+        }
+        assert_eq!((factor(Some("kg/h"), Some("m3/h")), Unit::parse("widgets/h")), (None, None));
+    }
+}

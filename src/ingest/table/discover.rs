@@ -75,8 +75,10 @@ fn tags(text: &Text, sample: &Sample, tag: usize) -> Result<Vec<Wanted>> {
             && rows.cells().any(|cell| is_time(cell) || is_number(cell))
         {
             seen.insert(name.to_vec());
-            let unit =
-                unit.map(|column| decode(rows.cell(column)).into_owned()).filter(|unit| !unit.is_empty());
+            let unit = unit
+                .map(|column| decode(rows.cell(column)).into_owned())
+                .or_else(|| Some(split_unit(&decode(name)).1.into()))
+                .filter(|unit| !unit.is_empty());
             all.push(Wanted {
                 name: decode(name).into_owned(),
                 unit,
@@ -103,8 +105,10 @@ fn titled(text: &Text, sample: &Sample, column: usize) -> Option<Wanted> {
         || quality::rank(&folded(split_unit(title).1)).is_some()
         || quality::owners(&folded(title)).any(is_other_title);
     let counts: Option<Vec<i64>> = sample.cells(column).map(|cell| decode(cell).parse().ok()).collect();
-    let is_record_number = counts.is_some_and(|all| {
-        all.len() > 2 && all.windows(2).all(|pair| pair[0].checked_add(1) == Some(pair[1]))
+    // A station's number, or a record's.
+    let is_label = counts.is_some_and(|all| {
+        let steps_by = |step: i64| all.windows(2).all(|pair| pair[0].checked_add(step) == Some(pair[1]));
+        all.len() > 2 && (steps_by(1) || (steps_by(0) && all[0] > 9_999))
     });
     let has_readings =
         is_signal || sample.cells(column).any(is_number) || sample.cells(column).next().is_none();
@@ -114,7 +118,7 @@ fn titled(text: &Text, sample: &Sample, column: usize) -> Option<Wanted> {
         .map(|row| decode(row.cell(column)).trim_matches(['(', ')', '[', ']']).to_owned());
     let units = [sample.cells(column).find_map(unit_of), Some(split_unit(title).1.to_owned()), below];
     let unit = units.into_iter().flatten().find(|unit| !unit.is_empty());
-    (has_readings && !title.is_empty() && !is_quality && !is_record_number).then(|| Wanted {
+    (has_readings && !title.is_empty() && !is_quality && !is_label).then(|| Wanted {
         name: title.clone(),
         unit,
         is_signal,

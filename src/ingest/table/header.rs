@@ -131,7 +131,7 @@ impl Sample {
         for delimiter in given.map_or(DELIMITERS.to_vec(), |own| vec![own]) {
             let (top, mut sample) =
                 (top_rows(text, (delimiter, text.top), &names, options)?.0, Self::empty(delimiter, text.top));
-            let Some(header) = long_header(&top, &names, options, text.top) else { continue };
+            let Some(header) = plain_header(&top, &names, options) else { continue };
             sample.set_header(&top, Some(header), text.top);
             sample.fill_wide(text, &names)?;
             let fitting =
@@ -317,6 +317,25 @@ fn top_rows(
         top.push(row);
     }
     Ok((top, best.map(|best| best.1)))
+}
+
+/// The fullest row of words above the body; the first of equals, as units stand below the titles.
+fn plain_header(top: &[Kept], names: &Names, options: &TableOptions) -> Option<usize> {
+    if let Some(line) = options.header_line {
+        return top.iter().position(|row| row.start.lines + 1 == line);
+    }
+    let is_body = |rows: &[Kept]| {
+        rows.iter().all(|row| {
+            row.cells.len() > 1 && row.cells.len() == rows[0].cells.len() && census(row, names).1 > 0
+        })
+    };
+    let above = top.windows(top.len().saturating_sub(1).clamp(1, 3)).position(is_body).unwrap_or(top.len());
+    let score = |row: &Kept| {
+        let (_, data, words) = census(row, names);
+        let is_known = row.cells.iter().any(|cell| super::columns::is_known_title(&key(&decode(cell))));
+        (data == 0 && words > 1).then_some((!row.cell(0).starts_with(b"# "), is_known, words))
+    };
+    (0..above).rev().filter(|&place| score(&top[place]).is_some()).max_by_key(|&place| score(&top[place]))
 }
 
 fn long_header(top: &[Kept], names: &Names, options: &TableOptions, from: Place) -> Option<usize> {

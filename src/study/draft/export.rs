@@ -33,7 +33,8 @@ struct Tag<'a> {
     ticks: Vec<f64>,
     noise: Noise,
     is_signal: bool,
-    /// How far its standing error may reach, by the equations that it is in.
+    /// Its noise and its standing error by the equations that it is in; zero if there are none.
+    sigma: f64,
     accuracy: f64,
 }
 
@@ -83,7 +84,12 @@ impl<'a> Export<'a> {
             {
                 ticks[place] = value;
             }
-            names.push(plain_name(&column.name, &names));
+            // What stands in brackets is left out of a name, unless it tells two apart.
+            let is_taken = names.contains(&plain_name(&column.name, &[]));
+            names.push(plain_name(
+                &if is_taken { column.name.replace(['(', '['], " ") } else { column.name.clone() },
+                &names,
+            ));
             let is_switch = readings.iter().all(|own| own.1 == 0.0 || own.1 == 1.0)
                 && readings.iter().any(|own| own.1 == 1.0);
             let (unit, noise) = (column.unit.as_deref().and_then(Unit::parse), Noise::of(&ticks));
@@ -94,6 +100,7 @@ impl<'a> Export<'a> {
                 ticks,
                 noise,
                 is_signal: column.is_signal || is_switch,
+                sigma: 0.0,
                 accuracy: 0.0,
             }
         };
@@ -145,11 +152,13 @@ impl<'a> Export<'a> {
                 }
                 equations += &format!("{line} # {miss}\n");
                 // What the sum misses by is shared out as the noise is, so that the record itself raises no alarm.
-                let unexplained =
-                    (sum.miss.1.powi(2) - sum.expected.powi(2)).max(0.0).sqrt().hypot(sum.miss.0);
-                for &(column, _) in sum.terms.iter().filter(|_| unexplained > sum.expected / 4.0) {
+                for &(column, _) in &sum.terms {
                     let tag = &mut tags[kind[column]];
-                    tag.accuracy = tag.accuracy.max(tag.noise.sigma * unexplained / sum.expected);
+                    let share = tag.noise.sigma / sum.expected;
+                    tag.sigma = tag.sigma.max(share * sum.miss.1);
+                    if sum.miss.0.abs() > sum.miss.1 / 4.0 {
+                        tag.accuracy = tag.accuracy.max(share * sum.miss.0.abs());
+                    }
                 }
             }
         }
@@ -167,22 +176,19 @@ impl<'a> Export<'a> {
                 &unit.chain([format!("guess = {:?}", rounded(tag.noise.level, 3))]).collect::<Vec<_>>(),
                 "",
             );
-            let mut keys = vec![
-                format!("measures = {}", string(&tag.name)),
-                format!("sigma = {:?}", rounded(tag.noise.sigma, 2)),
-            ];
+            let (sigma, doubt) =
+                if tag.sigma > 0.0 { (tag.sigma, None) } else { (tag.noise.sigma, tag.noise.doubt) };
+            let mut keys =
+                vec![format!("measures = {}", string(&tag.name)), format!("sigma = {:?}", rounded(sigma, 2))];
             keys.extend(
                 (tag.accuracy > 0.0)
                     .then(|| format!("accuracy = {:?}", rounded(tag.accuracy, 2)))
                     .into_iter()
                     .chain(column),
             );
-            sensors += &entry(
-                &tag.name,
-                &keys,
-                &tag.noise.doubt.map_or(String::new(), |doubt| format!("unsure: {doubt}")),
-            );
-            doubts.extend(tag.noise.doubt.map(|doubt| format!("{}: {doubt}", tag.name)));
+            sensors +=
+                &entry(&tag.name, &keys, &doubt.map_or(String::new(), |doubt| format!("unsure: {doubt}")));
+            doubts.extend(doubt.map(|doubt| format!("{}: {doubt}", tag.name)));
         }
         let head = format!(
             "# A first plant file, from readings alone. Keep the equations that the plant's drawings bear out, and add\n\

@@ -119,7 +119,15 @@ impl Network {
                 );
             }
         }
-        let mut demands = 0.0;
+        let demands: f64 = self
+            .nodes
+            .iter()
+            .map(|own| if let Node::Junction(Some(demand)) = own.1 { demand.abs() } else { 0.0 })
+            .sum();
+        let floor = rounded(
+            (1e-3 * demands).max(0.01 * units::factor(Some("L/s"), Some(self.flow_unit)).unwrap_or(1.0)),
+            1,
+        );
         for (id, node) in &self.nodes {
             let from = format!("from = {}", string(id));
             match node {
@@ -129,7 +137,6 @@ impl Network {
                         &[from, unit.clone(), format!("guess = {demand:?}")],
                         "",
                     );
-                    demands += demand.abs();
                 }
                 Node::Tank { level, diameter, curve } => {
                     variables += &entry(
@@ -160,22 +167,26 @@ impl Network {
                             "",
                         );
                     } else {
+                        // The balance is rough, as flows do change between ticks.
                         streams += &entry(&name(("filling", id)), &[from, unit.clone()], "");
                         let text = format!(
                             "{} * der({holds}) = prev({})",
                             per / crate::model::SECOND,
                             spelt(("filling", id))
                         );
-                        equations += &format!("{} = {}\n", key(&name(("tank", id))), string(&text));
+                        equations += &entry(
+                            &name(("tank", id)),
+                            &[
+                                format!("text = {}", string(&text)),
+                                format!("sigma = {:?}", rounded(10.0 * floor, 1)),
+                            ],
+                            "",
+                        );
                     }
                 }
                 _ => {}
             }
         }
-        let floor = rounded(
-            (1e-3 * demands).max(0.01 * units::factor(Some("L/s"), Some(self.flow_unit)).unwrap_or(1.0)),
-            1,
-        );
         for (tag, place) in self.sensors(list)? {
             let sigma = match place.0 {
                 "level" => format!("sigma = {}", if self.is_in_feet { 0.05 } else { 0.02 }),

@@ -12,8 +12,12 @@ const BEAM: usize = 24;
 const FEW: usize = 20;
 /// Healthy meters may disagree by this share of the flow.
 const BIAS: f64 = 0.05;
-/// A sum is proven where it stays this much steadier than what goes into it.
+/// A term is this much larger than what its sum misses by.
 const STEADIER: f64 = 3.0;
+
+/// Noise, even if damped, has forgotten itself after so many ticks.
+const FORGETS: usize = 20;
+const EXACT: &str = "it holds exactly, so one of these is worked out from the rest, and checks nothing";
 
 /// Readings in a common unit.
 pub struct Column {
@@ -44,15 +48,23 @@ pub fn find(columns: &[Column], add_up: bool) -> Vec<Sum> {
         proposed.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
         proposed.dedup();
         let mut sums: Vec<Sum> = proposed.into_iter().filter_map(|terms| judge(columns, terms)).collect();
-        let rank = |own: &Sum| (own.doubt.is_some(), own.terms.len(), own.miss.0.hypot(own.miss.1).to_bits());
+        let rank = |own: &Sum| {
+            (
+                own.doubt.is_some_and(|doubt| doubt != EXACT),
+                own.terms.len(),
+                own.miss.0.hypot(own.miss.1).to_bits(),
+            )
+        };
         sums.sort_by_key(rank);
-        for sum in sums {
+        // Sure copies are set aside first, so that one of each stands for all in the sums.
+        let is_last = most > 2 || !add_up;
+        for sum in sums.into_iter().filter(|sum| is_last || sum.doubt.is_none_or(|doubt| doubt == EXACT)) {
             let mut rest = DVector::zeros(columns.len());
             sum.terms.iter().for_each(|&(column, sign)| rest[column] = sign);
             basis.iter().for_each(|known| rest -= known * known.dot(&rest));
             if rest.norm() > 1e-6 {
                 basis.push(rest.normalize());
-                open.retain(|&column| most > 2 || sum.doubt == Some(STEADY) || column != sum.terms[1].0);
+                open.retain(|&column| is_last || column != sum.terms[1].0);
                 found.push(sum);
             }
         }
@@ -116,8 +128,6 @@ fn propose(moments: &DMatrix<f64>, open: &[usize], first: usize, most: usize) ->
     best
 }
 
-const STEADY: &str = "these readings move too little to prove it";
-
 fn judge(columns: &[Column], terms: Terms) -> Option<Sum> {
     let at =
         |tick: usize| terms.iter().map(|&(column, sign)| sign * columns[column].ticks[tick]).sum::<f64>();
@@ -154,17 +164,23 @@ fn judge(columns: &[Column], terms: Terms) -> Option<Sum> {
         return None;
     }
     let rounding = terms.iter().map(|term| columns[term.0].resolution).sum::<f64>() / 4.0;
-    let moving = members.iter().filter(|own| own.1 > STEADIER * scatter).count();
+    let is_moving = |(own, term): &(&(f64, f64), &(usize, f64))| {
+        own.1 > scatter.hypot(columns[term.0].sigma.min(scatter))
+    };
+    let moving = members.iter().zip(&terms).filter(is_moving).count();
+    let lag = FORGETS.min(ticks.len() / 10);
+    let changes: Vec<f64> = misses.windows(lag + 1).map(|run| run[lag] - run[0]).collect();
+    let is_noise = scatter <= 1.15 * spread(&changes) / 2f64.sqrt();
+    let is_steadier = members.iter().all(|own| own.1 > STEADIER * scatter);
     let doubt = match () {
-        () if middle.hypot(scatter) <= rounding.min(expected / 5.0).max(1e-9 * flow) => {
-            Some("it holds exactly, so one of these is worked out from the rest, and checks nothing")
+        () if middle.hypot(scatter) <= rounding.min(expected / 5.0).max(1e-9 * flow) => Some(EXACT),
+        () if is_noise && moving == terms.len() && (is_steadier || scatter <= 1.5 * expected) => None,
+        () if is_steadier && scatter <= BIAS * flow => {
+            Some("what it misses by wanders, so a small stream may be left out")
         }
-        () if scatter > STEADIER * expected && scatter > BIAS / 5.0 * flow => return None,
-        () if moving == terms.len() => None,
-        () if moving >= 2 && scatter <= 1.5 * expected && middle.abs() <= STEADIER * expected => {
+        () if is_noise && middle.abs() <= scatter && (moving >= 2 || terms.len() <= 3) => {
             Some("some of these readings move too little to prove their part")
         }
-        () if terms.len() <= 3 && scatter <= 1.5 * expected && middle.abs() <= expected => Some(STEADY),
         () => return None,
     };
     Some(Sum { terms, miss: (middle, scatter), expected, doubt })

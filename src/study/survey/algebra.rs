@@ -269,7 +269,13 @@ impl<'a> Algebra<'a> {
 
     fn sum(&self, row: &[Entry], sign: f64) -> String {
         let mut text = String::new();
-        for entry in row.iter().filter(|entry| entry.column as usize <= self.constant) {
+        // A tangent's constant may be all rounding.
+        let largest = row.iter().map(|entry| entry.value.abs()).fold(0.0, f64::max);
+        let is_shown = |entry: &&Entry| {
+            (entry.column as usize) < self.constant
+                || (entry.column as usize == self.constant && entry.value.abs() > 1e-10 * largest)
+        };
+        for entry in row.iter().filter(is_shown) {
             text += match (text.is_empty(), sign * entry.value < 0.0) {
                 (true, is_negative) => ["", "-"][usize::from(is_negative)],
                 (false, is_negative) => [" + ", " - "][usize::from(is_negative)],
