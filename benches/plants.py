@@ -33,9 +33,27 @@ class Network:
         return sparse.csr_array((signs, (rows, columns)))
 
 
+def irregular(streams: int, random: np.random.Generator) -> Network:
+    """Arcs between nearby nodes, few ends to the outside, and flows from nearly nothing to hundreds."""
+    nodes = streams * 2 // 5
+    ends = [(OUTSIDE, 0), *((k, k + 1) for k in range(nodes - 1)), (nodes - 1, OUTSIDE)]
+    flows = np.full(streams, 0.01)
+    flows[nodes + 1 :] = 10 ** random.uniform(-2, 2.5, streams - nodes - 1)
+    for flow in flows[nodes + 1 :].copy():
+        start = int(random.integers(nodes - 1))
+        end = min(nodes - 1, start + int(random.integers(2, 12)))
+        # It closes a loop along the line.
+        ends.append((end, start))
+        flows[start + 1 : end + 1] += flow
+    return Network(ends, flows)
+
+
 def network(streams: int, shape: str, seed: int = 1) -> Network:
-    """A `line` of units with bypasses, or a `grid` of pipes as under a city's streets."""
+    """A `line` of units with bypasses, a `grid` of pipes as under a city's streets, or an `irregular` one."""
     random = np.random.default_rng(seed)
+    if shape == "irregular":
+        return irregular(streams, random)
+
     nodes = streams * 2 // 5
     width = round(nodes**0.5)
     if shape == "grid":

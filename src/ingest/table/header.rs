@@ -59,14 +59,13 @@ fn census(row: &Kept, names: &Names) -> (usize, usize, usize) {
 
 /// Whether a row that has no time is a new header.
 pub fn is_header(row: &Kept, names: &Names, titles: &[String]) -> bool {
-    let (named, data, words) = census(row, names);
-    let known = row
-        .cells
-        .iter()
-        .filter(|cell| !cell.is_empty() && titles.iter().any(|title| *title == decode(cell)))
-        .count();
-    data == 0
-        && named + words > 1
+    if row.cells.iter().any(|cell| is_datum(cell) && names.find(cell).is_none()) {
+        return false;
+    }
+    let ((named, _, words), old) =
+        (census(row, names), titles.iter().map(String::as_str).collect::<foldhash::HashSet<_>>());
+    let known = row.cells.iter().filter(|cell| !cell.is_empty() && old.contains(&*decode(cell))).count();
+    named + words > 1
         && !row.cell(0).starts_with(b"# ")
         && (2 * known > named + words
             || (named > 0 && 2 * (named + words) >= titles.len().min(2 * named + 2)))

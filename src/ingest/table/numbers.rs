@@ -125,10 +125,10 @@ fn factor(from: &str, to: &str) -> Option<f64> {
     let bases = |unit| {
         PREFIXES.iter().filter_map(move |&(prefix, size)| Some((str::strip_prefix(unit, prefix)?, size)))
     };
-    // A kilometre squared is no thousand square metres, and a metre is no milli-nothing.
+    // A kilometre squared is no thousand square metres, a metre is no milli-nothing, and a kelvin is no thousand.
     let is_plain = |base: &str| {
         !["m2", "m3", "m²", "m³"].iter().any(|own| base.starts_with(own))
-            && !(base.is_empty() && (from == "m" || to == "m"))
+            && !(base.is_empty() && (from == "m" || !to.is_empty()))
     };
     let mut both = bases(from).flat_map(|own| bases(to).map(move |other| (own, other)));
     both.find(|(own, other)| own.0 == other.0 && (from == to || is_plain(own.0)))
@@ -224,11 +224,18 @@ impl Style {
         match to_given(unit).filter(|_| to_given(first).is_some()) {
             Some(factor) => Ok(factor),
             None if unit == first => Ok(1.0),
-            None if factor(unit, first).is_some() => Err(format!(
-                "the unit changes from `{first}` to `{unit}`; say which is wanted, as in --unit {:?}",
-                format!("{name}={first}")
-            )),
-            None => Err(format!("the unit changes from `{first}` to `{unit}`, and we cannot convert those")),
+            None => match [(unit, &first[..]), (first, unit)]
+                .into_iter()
+                .find(|own| factor(own.0, own.1).is_some())
+            {
+                Some((_, wanted)) => Err(format!(
+                    "the unit changes from `{first}` to `{unit}`; say which is wanted, as in --unit {:?}",
+                    format!("{name}={wanted}")
+                )),
+                None => {
+                    Err(format!("the unit changes from `{first}` to `{unit}`, and we cannot convert those"))
+                }
+            },
         }
     }
 }

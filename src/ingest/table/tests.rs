@@ -110,6 +110,12 @@ fn each_kind_of_layout_reads_like_the_clean_one() {
 }
 
 #[test]
+fn a_kelvin_is_no_thousand() {
+    let text = "time,F1\n0,293.5\n1,294.5\n";
+    assert_eq!(read_with("--unit F1=K", text).unwrap(), read(text).unwrap());
+}
+
+#[test]
 fn what_is_ambiguous_names_the_flag_that_settles_it() {
     let cases = [
         ("time,F1\n01/02/2026 00:00,1\n", "--date-order mdy", "2026-01-02T00:00:00Z 0 1"),
