@@ -184,10 +184,10 @@ fn memory(plants: usize, ticks: usize, target: usize) {
             .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
         sizes.push(kilobytes.unwrap_or(f64::NAN) / 1024.0);
     }
-    let (early, late) = (sizes[9], sizes[49]);
+    let (early, late) = (sizes[4], sizes[49]);
     println!(
         "{plants} plants: {early:.1} MB after {} ticks, {late:.1} MB after {ticks} (target {target} MB)",
-        ticks / 5
+        ticks / 10
     );
 }
 
@@ -213,5 +213,9 @@ fn main() {
     if is_chosen("memory") {
         memory(1, 50_000, 30);
         memory(1000, 50, 300);
+    }
+    // It takes hours, so it runs only on request.
+    if chosen.iter().any(|word| word == "years") {
+        memory(1000, 20_000, 300);
     }
 }

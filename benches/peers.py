@@ -1,6 +1,6 @@
 """Whole `replay` ticks beside SciPy's splu, do-mpc and difflow, and how they grow with the plant.
 
-Usage: python benches/peers.py target/release/reconcild [networks] [growth] [tanks] [window] [nonlinear]
+Usage: python benches/peers.py target/release/reconcild [networks] [growth] [tanks] [faults] [steam] [window] [nonlinear]
 """
 
 import json
@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 
 from plants import Case, Floats, network, write_table
 
-SHAPES = ("line", "grid")
+SHAPES = ("line", "grid", "irregular")
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Replay:
         command, times = self.command(rows, "summary"), []
         for _ in range(3):
             start = time.perf_counter()
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(command, check=True, capture_output=True)
             times.append(time.perf_counter() - start)
         return min(times)
 
@@ -64,7 +64,7 @@ def networks(replay: Replay) -> None:
     for shape in SHAPES:
         plant = network(10_000, shape)
         balances = plant.balances()
-        for percent, target in ((True, 1), (False, 5)):
+        for percent, target in ((True, 4), (False, 5)):
             case, times = Case(plant, percent), []
             readings = case.write(replay.folder, 200)
             for row in readings[19::-1]:
@@ -97,13 +97,47 @@ def growth(replay: Replay) -> None:
 
 
 def tanks(replay: Replay) -> None:
-    for shape in SHAPES:
+    for shape in SHAPES[:2]:
         for percent, missing in ((False, 0.0), (True, 0.01)):
-            Case(network(2_000, shape), percent, missing=missing, tanks=100).write(replay.folder, 50)
+            Case(network(2_000, shape), percent, missing=missing, tanks=100).write(replay.folder, 100)
+            file, windowed = replay.folder / "plant.toml", replay.tick_seconds(100, 28)
+            file.write_text(file.read_text().replace("length = 20", "length = 0"))
             print(
                 f"2,000 streams, 100 tanks, window of 20, {shape}, {'percent' if percent else 'fixed'} sigmas, "
-                f"{missing:.0%} missing: {replay.tick_seconds(50, 20) * 1e3:.1f} ms (target 100 ms)"
+                f"{missing:.0%} missing: {windowed * 1e3:.1f} ms, "
+                f"{windowed / replay.tick_seconds(100, 28):.1f}× the tick with no window (target 4×)"
             )
+
+
+def faults(replay: Replay) -> None:
+    """Twenty meters step by ten sigmas of the coarsest meter beside them."""
+    case = Case(network(10_000, "line"))
+    readings, balances = case.write(replay.folder, 200), abs(case.network.balances())
+    healthy, wrong = replay.tick_seconds(200, 60), range(100, 4_000, 195)
+    for stream in wrong:
+        beside = (balances[:, [stream]].T @ balances).toarray().ravel() > 0
+        readings[20:, stream] += 10 * case.sigmas(case.network.flows)[beside].max()
+    write_table(replay.folder / "data.csv", [f"F{k}" for k in range(10_000)], readings)
+    lines = subprocess.run([*replay.command(None, "jsonl"), "--only", "alarms"], check=True, capture_output=True).stdout
+    alarms = {alarm["id"]: alarm["sensors"] for alarm in map(json.loads, lines.splitlines())}
+    found = sum(any(f"F{stream}" in listed for listed in alarms.values()) for stream in wrong)
+    print(
+        f"10,000 streams, 20 faults: {found} found by {len(alarms)} alarms, "
+        f"{replay.tick_seconds(200, 60) / healthy:.1f}× a healthy tick (target 3×)"
+    )
+
+
+def steam(replay: Replay) -> None:
+    whole = (Path(__file__).parent.parent / "config/steam-cycle.toml").read_text()
+    streams, sensors = whole[whole.index("[streams]") : whole.index("[nodes]")], whole[whole.index("[sensors]") :]
+    flows = "".join(line for line in sensors.splitlines(True) if not line.startswith(("JT", "PT", "TT")))
+    times = []
+    for text in (whole, whole[: whole.index("[components]")] + streams + flows):
+        (replay.folder / "plant.toml").write_text(text)
+        command = [replay.binary, "simulate", str(replay.folder / "plant.toml"), "--ticks", "5000"]
+        (replay.folder / "data.csv").write_bytes(subprocess.run(command, check=True, capture_output=True).stdout)
+        times.append(replay.tick_seconds(5_000))
+    print(f"The steam cycle: {times[0] * 1e6:.0f} µs, {times[0] / times[1]:.1f}× its mass balances alone (target 10×)")
 
 
 def moving_horizon(a: Floats, readings: Floats, length: int) -> tuple[Floats, float]:
@@ -198,7 +232,7 @@ def nonlinear(replay: Replay) -> None:
 def main() -> None:
     binary, *chosen = sys.argv[1:]
     with tempfile.TemporaryDirectory() as folder:
-        for benchmark in (networks, growth, tanks, window, nonlinear):
+        for benchmark in (networks, growth, tanks, faults, steam, window, nonlinear):
             if not chosen or benchmark.__name__ in chosen:
                 benchmark(Replay(binary, Path(folder)))
 

@@ -37,11 +37,11 @@ def irregular(streams: int, random: np.random.Generator) -> Network:
     """Arcs between nearby nodes, few ends to the outside, and flows from nearly nothing to hundreds."""
     nodes = streams * 2 // 5
     ends = [(OUTSIDE, 0), *((k, k + 1) for k in range(nodes - 1)), (nodes - 1, OUTSIDE)]
-    flows = np.full(streams, 0.01)
-    flows[nodes + 1 :] = 10 ** random.uniform(-2, 2.5, streams - nodes - 1)
+    flows = np.ones(streams)
+    flows[nodes + 1 :] = random.uniform(0, random.choice([1, 500], streams - nodes - 1, p=[0.95, 0.05]))
     for flow in flows[nodes + 1 :].copy():
         start = int(random.integers(nodes - 1))
-        end = min(nodes - 1, start + int(random.integers(2, 12)))
+        end = min(nodes - 1, start + int(random.integers(1, 6)))
         # It closes a loop along the line.
         ends.append((end, start))
         flows[start + 1 : end + 1] += flow

@@ -3,10 +3,11 @@
 //! Its interfaces are the command line, the plant file, MQTT and HTTP; see the README. This
 //! library exists for the binary and the benchmarks, and has no supported API.
 //!
-//! Each module uses only those before it: `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`,
+//! Each module uses only those before it: `cores`, `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`,
 //! `page`, `study`, `daemon`, `cli`.
 
 mod cli;
+mod cores;
 mod daemon;
 mod diagnose;
 mod engine;

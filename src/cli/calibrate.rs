@@ -35,6 +35,16 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Ok(())
     })?;
     record.finish();
+    if record.kept() < record.given {
+        super::tell(
+            "note",
+            format_args!(
+                "learning from {} of the {} ticks, in runs from all over the record",
+                record.kept(),
+                record.given
+            ),
+        );
+    }
     let mut calibration =
         super::with_spinner(|progress| Calibration::new(record, arguments.choices, progress))?;
     if let Some(path) = &arguments.write {

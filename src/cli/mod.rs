@@ -8,6 +8,7 @@ mod identify;
 mod log;
 mod plants;
 mod probe;
+mod relay;
 mod replay;
 mod run;
 mod simulate;
@@ -103,6 +104,7 @@ fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()
 /// Shows on a terminal that `work` is going on, each time that it says so.
 fn with_spinner<T>(work: impl FnOnce(&dyn Fn()) -> T) -> T {
     let spinner = indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear);
+    spinner.enable_steady_tick(std::time::Duration::from_millis(200));
     work(&|| {
         spinner.inc(1);
         spinner.set_message(format!("fitting, round {}", spinner.position()));

@@ -1,10 +1,21 @@
+use super::relay::relay;
 use super::{tables, tell};
-use crate::engine;
-use crate::study::{AlarmSheet, Lines, Only, Output, Replay, ResultSheet, Summary, TotalSheet, counted};
+use crate::engine::{self, Report};
+use crate::ingest::Readings;
+use crate::study::{
+    AlarmSheet, Assembler, FORESEEN, Lines, Only, Output, Replay, ResultSheet, Summary, Tick, TotalSheet,
+    counted,
+};
 use anyhow::Result;
 use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
+use std::panic::resume_unwind;
 use std::path::PathBuf;
+
+/// A batch holds about this many values of each kind.
+const BATCH: usize = 8_192;
+/// As the main thread has.
+const STACK: usize = 8 << 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -53,15 +64,36 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Format::Csv => Box::new(ResultSheet::new(&model, out)?),
     };
     let shares_terminal = arguments.format != Format::Summary && io::stdout().is_terminal();
-    let mut replay = Replay::new(layout, &mut *output);
-    tables::read(
-        &arguments.data,
-        &tables::sensors(&model),
-        &arguments.tables,
-        !shares_terminal,
-        |time, cells| replay.row(time, cells),
-    )?;
-    let duplicates = replay.finish()?;
+    // One thread reads, one estimates, and this one writes.
+    let length = (BATCH / model.sensors.len().max(model.variables.len())).max(1).next_multiple_of(FORESEEN);
+    let ((mut ticks, ticks_taken), (mut reports, reports_taken)) =
+        (relay::<Tick>(length), relay::<Report>(length));
+    let (mut replay, arguments, model) = (Replay::new(layout), &arguments, &*model);
+    let read = move || {
+        let (mut assembler, mut give) =
+            (Assembler::new(model), |time, readings: Readings| ticks.give(|tick| tick.set(time, readings)));
+        tables::read(
+            &arguments.data,
+            &tables::sensors(model),
+            &arguments.tables,
+            !shares_terminal,
+            |time, cells| assembler.row(time, cells, &mut give),
+        )?;
+        assembler.finish(give)
+    };
+    let duplicates = std::thread::scope(|scope| {
+        let (replay, thread) = (&mut replay, || std::thread::Builder::new().stack_size(STACK));
+        let estimate = move || {
+            ticks_taken
+                .take_all(|ticks| replay.run(ticks, |report| reports.give(|own| own.copy_from(report))))
+        };
+        let estimator = thread().spawn_scoped(scope, estimate)?;
+        let reader = thread().spawn_scoped(scope, read)?;
+        reports_taken.take_all(|reports| reports.iter().try_for_each(|report| output.tick(model, report)))?;
+        estimator.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+        reader.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })?;
+    output.finish(&replay.plant)?;
     if duplicates > 0 {
         tell(
             "warning",

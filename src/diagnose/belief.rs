@@ -11,9 +11,9 @@
 //! ln p = −½ (uᵀu + ln det S)             P' = F P Fᵀ + T D Tᵀ + Q − K Kᵀ
 //! ```
 
-use super::dense::{add_outer, factor, outer, solve, times, whiten};
 use super::history::Slice;
 use super::tuning::{GAINS, LASTS, STANDING};
+use crate::estimate::dense::{add_outer, factor, outer, solve, times, whiten};
 use crate::model::Slow;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};

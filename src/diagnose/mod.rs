@@ -10,7 +10,6 @@
 
 mod alarms;
 mod belief;
-mod dense;
 mod diagnosis;
 mod health;
 mod history;

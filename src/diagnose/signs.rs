@@ -13,9 +13,9 @@
 //! A shape is a weight w for each tick: 1 for a step, and the flow for a gain. A ramp is a step on a ramp.
 
 use super::belief::{Step, loaded};
-use super::dense::{outer, times};
 use super::history::Slice;
 use super::rows::evidence;
+use crate::estimate::dense::{outer, times};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 

@@ -39,7 +39,6 @@ pub struct Tick<'a> {
     pub stuck: &'a [usize],
     /// Ascending. The equations that the line-up leaves out.
     pub equations_out: &'a [usize],
-    pub is_reported: bool,
 }
 
 /// A reading and a sigma for each row. An equation reads zero, exactly.
@@ -55,6 +54,9 @@ struct Work {
     findings: Vec<Finding>,
     /// The gain of what was published, and the size of the prior that it took.
     published: Option<(Arc<Gain>, usize)>,
+    plain: Option<Result<Fit, Failure>>,
+    /// None if the tick itself failed.
+    window: Option<Result<(), Failure>>,
 }
 
 /// A fit's gain. One wild reading can make a nonlinear tick unsolvable; the last tick's tangent then
@@ -115,15 +117,35 @@ impl Part {
         self.diagnosis = Diagnosis::new(&self.rows, alarms);
     }
 
+    /// A tick is `fit`, `judge`, `solve_window` and `show_window`. The first and the third touch nothing that
+    /// the parts share.
+    pub fn fit(&mut self, tick: &Tick, readings: &[f64]) {
+        self.gather(tick, readings);
+        self.work.plain = Some(self.fit_readings());
+    }
+
     /// Fills in this part's share of the report.
-    pub fn tick(&mut self, tick: &Tick, alarms: &mut Alarms, report: &mut Report) {
-        self.gather(tick, report);
-        let outcome = self.reconcile(tick, alarms, report);
+    pub fn judge(&mut self, tick: &Tick, alarms: &mut Alarms, report: &mut Report) {
+        let Some(plain) = self.work.plain.take() else { return };
+        let outcome = plain.and_then(|plain| self.reconcile(plain, tick, alarms, report));
         if let Err(failure) = outcome {
             report.failure.get_or_insert(self.in_plant(failure));
             self.pass_over(alarms, report);
         }
-        self.slide_window(tick, outcome, report);
+        self.work.window = outcome.is_ok().then_some(Ok(()));
+        self.push_to_window(tick, outcome, report);
+    }
+
+    /// The gain of a later tick with these sigmas for the plant's sensors, if it can be told and the line-up stays.
+    pub fn foresee(&self, sigmas: &[f64]) -> Option<Gain> {
+        let equations = self
+            .work
+            .sigmas
+            .get(self.sensors.len()..)?
+            .iter()
+            .map(|&own| if own == f64::INFINITY { own } else { 0.0 });
+        self.filter
+            .foresee(&self.sensors.iter().map(|&sensor| sigmas[sensor]).chain(equations).collect::<Vec<_>>())
     }
 
     /// After a tick, adds its errors to the open period's.
@@ -136,9 +158,15 @@ impl Part {
     }
 
     /// Returns whether a bound is active.
-    fn reconcile(&mut self, tick: &Tick, alarms: &mut Alarms, report: &mut Report) -> Result<bool, Failure> {
+    fn reconcile(
+        &mut self,
+        mut fit: Fit,
+        tick: &Tick,
+        alarms: &mut Alarms,
+        report: &mut Report,
+    ) -> Result<bool, Failure> {
         // The plain fit gives the papers' tests.
-        let mut fit = self.fit_readings()?;
+
         self.report_tests(&fit.0, report);
         let is_changed = self.set_aside_known_errors(tick, &fit.0, alarms);
 
@@ -178,9 +206,9 @@ impl Part {
         published
     }
 
-    fn gather(&mut self, tick: &Tick, report: &Report) {
+    fn gather(&mut self, tick: &Tick, all_readings: &[f64]) {
         let Work { readings, sigmas, held, findings, .. } = &mut self.work;
-        for (own, all) in [(readings, &report.readings[..]), (&mut *sigmas, tick.sigmas)] {
+        for (own, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
             own.clear();
             own.extend(self.sensors.iter().map(|&sensor| all[sensor]));
             own.resize(self.rows.count(), 0.0);
@@ -440,8 +468,8 @@ impl Part {
     }
 
     /// The window is the plain fit, without what is certainly wrong and with wider sigmas for what may be.
-    fn slide_window(&mut self, tick: &Tick, outcome: Result<bool, Failure>, report: &mut Report) {
-        let (Some(window), Some(shown)) = (&mut self.window, &mut report.window) else { return };
+    fn push_to_window(&mut self, tick: &Tick, outcome: Result<bool, Failure>, report: &Report) {
+        let Some(window) = &mut self.window else { return };
         let (Work { readings, sigmas, findings, held, estimate, .. }, eliminates) =
             (&mut self.work, self.rows.layout.model.diagnosis.eliminate);
         let restored = held.iter().copied().chain(0..if eliminates { 0 } else { self.sensors.len() });
@@ -453,8 +481,8 @@ impl Part {
             sigmas[finding.row] = sigmas[finding.row].hypot(finding.bias.0).hypot(finding.bias.1);
         }
         window.push(
-            readings,
-            sigmas,
+            report.time.div_euclid(self.rows.layout.model.timing.period),
+            (readings, sigmas),
             if outcome.is_ok() { &estimate.values } else { &[] },
             outcome == Ok(true),
         );
@@ -463,15 +491,25 @@ impl Part {
         }) {
             window.leave_out(finding.row, finding.ticks.clone());
         }
-        let solved = if tick.is_reported && outcome.is_ok() { window.solve() } else { Ok(()) };
-        let estimate = window.estimate().filter(|_| outcome.is_ok() && solved.is_ok());
+    }
+
+    pub fn solve_window(&mut self) {
+        if let (Some(window), Some(outcome)) = (&mut self.window, &mut self.work.window) {
+            *outcome = window.solve();
+        }
+    }
+
+    pub fn show_window(&self, report: &mut Report) {
+        let (Some(window), Some(shown)) = (&self.window, &mut report.window) else { return };
+        let estimate = window.estimate().filter(|_| self.work.window == Some(Ok(())));
         for (own, &variable) in self.variables.iter().enumerate() {
             (shown.values[variable], shown.sigmas[variable]) =
                 estimate.map_or((f64::NAN, f64::NAN), |all| (all.values[own], all.sigmas[own]));
         }
         shown.test.chi2 += estimate.map_or(f64::NAN, |own| own.chi2);
         shown.test.dof += estimate.map_or(0, |own| own.dof);
-        shown.failure = shown.failure.or(solved.err().map(|failure| self.in_plant(failure)));
+        shown.failure =
+            shown.failure.or(self.work.window.and_then(Result::err).map(|failure| self.in_plant(failure)));
     }
 
     fn in_plant(&self, failure: Failure) -> Failure {

@@ -3,6 +3,7 @@
 use super::message::word;
 use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
+use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health};
 use crate::estimate::Layout;
 use crate::ingest::{BRIDGED_GAP, Readings};
@@ -14,6 +15,8 @@ use std::sync::Arc;
 
 /// A gap of up to this many ticks is reported tick by tick.
 const REPORTED_GAP: i64 = 100;
+/// A tick of so many linear rows takes several times as long as starting a thread.
+const LARGE: usize = 2_000;
 
 pub struct Plant {
     pub(super) layout: Arc<Layout>,
@@ -22,6 +25,8 @@ pub struct Plant {
     accurate: Vec<usize>,
     sigmas: Vec<f64>,
     pub(super) parts: Vec<Part>,
+    /// How many of the parts are fitted at a time.
+    threads: usize,
     pub(super) memory: Memory,
     pub(super) report: Report,
     /// Periods that wait for a tick that is reported.
@@ -75,11 +80,65 @@ impl Plant {
                 .collect(),
             sigmas: Vec::new(),
             parts: Part::all(&layout),
+            threads: 1,
             memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
             report,
             layout,
             settled: None,
             ended: Vec::new(),
+        }
+    }
+
+    /// Lets it use every core, if a tick takes far longer than starting a thread. Returns whether it does.
+    pub fn spread_out(&mut self) -> bool {
+        let work = |part: &Part| {
+            let layout = &part.rows.layout;
+            part.rows.count() * if layout.is_curved { 8 * layout.model.window.unwrap_or(1) } else { 1 }
+        };
+        let is_large = self.parts.iter().map(work).sum::<usize>() >= LARGE;
+        self.threads = if is_large { cores::count() } else { 1 };
+        is_large
+    }
+
+    /// Works out side by side what can be told now of the ticks that will have these readings.
+    pub fn foresee<'a>(&mut self, ticks: impl Iterator<Item = Readings<'a>>) {
+        if !self.parts.iter().any(|part| part.rows.layout.is_static()) || self.sigmas.is_empty() {
+            return;
+        }
+        let sigmas_of = |readings: Readings| {
+            let mut sigmas = Vec::new();
+            self.fill_sigmas(readings.values, readings.floors, &mut sigmas);
+            // A reading that was not used is likely to stay so.
+            for (sensor, sigma) in sigmas.iter_mut().enumerate() {
+                if self.sigmas[sensor].is_infinite() && !self.report.readings[sensor].is_nan() {
+                    *sigma = f64::INFINITY;
+                }
+            }
+            sigmas
+        };
+        let mut all: Vec<Vec<f64>> = ticks.map(sigmas_of).collect();
+        all.dedup();
+        let mut jobs: Vec<_> =
+            self.parts.iter().flat_map(|part| all.iter().map(move |sigmas| (part, sigmas, None))).collect();
+        cores::each(&mut jobs, self.threads, |(part, sigmas, gain)| *gain = part.foresee(sigmas));
+        let mut gains = jobs.into_iter().map(|job| job.2).collect::<Vec<_>>().into_iter();
+        for part in &mut self.parts {
+            part.filter.expect(gains.by_ref().take(all.len()).flatten());
+        }
+    }
+
+    /// Infinite where there is no reading.
+    fn fill_sigmas(&self, readings: &[f64], floors: &[(usize, f64)], sigmas: &mut Vec<f64>) {
+        let sigma = |(reading, noise): (&f64, &Sigma)| {
+            if reading.is_nan() { f64::INFINITY } else { noise.at(*reading) }
+        };
+        sigmas.clear();
+        sigmas.extend(readings.iter().zip(&self.noises).map(sigma));
+        for &sensor in self.accurate.iter().filter(|&&sensor| !readings[sensor].is_nan()) {
+            sigmas[sensor] = self.model().sensors[sensor].whole_sigma(readings[sensor]);
+        }
+        for &(sensor, floor) in floors {
+            sigmas[sensor] = sigmas[sensor].max(floor);
         }
     }
 
@@ -144,28 +203,21 @@ impl Plant {
     }
 
     fn step(&mut self, time: Nanos, readings: Readings, is_reported: bool) {
-        let Self { report, memory, sigmas, layout, .. } = self;
+        let Self { report, memory, .. } = self;
         report.time = time;
         readings.values.clone_into(&mut report.readings);
         for (sensor, waiting) in &mut memory.delayed {
             waiting.push_back(readings.values[*sensor]);
             report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
         }
-        let sigma = |(reading, accuracy): (&f64, &Sigma)| {
-            if reading.is_nan() { f64::INFINITY } else { accuracy.at(*reading) }
-        };
-        sigmas.clear();
-        sigmas.extend(report.readings.iter().zip(&self.noises).map(sigma));
-        for &sensor in self.accurate.iter().filter(|&&sensor| !report.readings[sensor].is_nan()) {
-            sigmas[sensor] = layout.model.sensors[sensor].whole_sigma(report.readings[sensor]);
-        }
+        let mut sigmas = std::mem::take(&mut self.sigmas);
+        self.fill_sigmas(&self.report.readings, readings.floors, &mut sigmas);
+        self.sigmas = sigmas;
+        let Self { report, memory, sigmas, layout, .. } = self;
         memory.line_up.advance(&layout.model, readings.values);
         let idle = &memory.line_up.sensors_out;
         for &sensor in idle {
             sigmas[sensor] = f64::INFINITY;
-        }
-        for &(sensor, floor) in readings.floors {
-            sigmas[sensor] = sigmas[sensor].max(floor);
         }
         if is_reported {
             memory.health.observe(
@@ -196,15 +248,15 @@ impl Plant {
         if let Some(window) = &mut report.window {
             (window.test, window.failure) = (Test::default(), None);
         }
-        let tick = Tick {
-            sigmas,
-            is_held: readings.is_held,
-            stuck,
-            equations_out: &memory.line_up.equations_out,
-            is_reported,
-        };
+        let tick =
+            Tick { sigmas, is_held: readings.is_held, stuck, equations_out: &memory.line_up.equations_out };
+        cores::each(&mut self.parts, self.threads, |part| part.fit(&tick, &report.readings));
         for part in &mut self.parts {
-            part.tick(&tick, &mut memory.alarms, report);
+            part.judge(&tick, &mut memory.alarms, report);
+        }
+        if is_reported && report.window.is_some() {
+            cores::each(&mut self.parts, self.threads, Part::solve_window);
+            self.parts.iter().for_each(|part| part.show_window(report));
         }
         if report.failure.is_some() && report.normalized.iter().all(|z| z.is_nan()) {
             report.test = Test { chi2: f64::NAN, dof: 0 };

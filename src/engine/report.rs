@@ -77,6 +77,41 @@ impl Condition {
 }
 
 impl Report {
+    /// A copy that reuses this one's memory.
+    pub fn copy_from(&mut self, other: &Self) {
+        let Self {
+            time,
+            values,
+            sigmas,
+            statuses,
+            readings,
+            corrections,
+            normalized,
+            test,
+            states,
+            conditions,
+            biases,
+            stop,
+            window,
+            alarms,
+            totals,
+            failure,
+        } = other;
+        (self.time, self.test, self.stop, self.failure) = (*time, *test, *stop, *failure);
+        self.values.clone_from(values);
+        self.sigmas.clone_from(sigmas);
+        self.statuses.clone_from(statuses);
+        self.readings.clone_from(readings);
+        self.corrections.clone_from(corrections);
+        self.normalized.clone_from(normalized);
+        self.states.clone_from(states);
+        self.conditions.clone_from(conditions);
+        self.biases.clone_from(biases);
+        self.window.clone_from(window);
+        self.alarms.clone_from(alarms);
+        self.totals.clone_from(totals);
+    }
+
     pub(super) fn note_health(&mut self, health: &Health, alarms: &Alarms) {
         self.conditions.clear();
         self.conditions.resize(self.states.len(), Condition::Good);

@@ -140,7 +140,7 @@ impl Window {
 
     /// A sensor that the cache lacks had no readings.
     pub fn take_up(&mut self, cache: &caches::Window) {
-        let (layout, model) = (&*self.layout, &*self.layout.model);
+        let (layout, model, keeps_values) = (&*self.layout, &*self.layout.model, self.keeps_values());
         let channels: HashMap<_, usize> = cache.channels.iter().zip(0..).collect();
         let variables: HashMap<_, usize> = cache.variables.iter().zip(0..).collect();
         let olds: Vec<Option<usize>> = (0..layout.channels())
@@ -156,7 +156,7 @@ impl Window {
             let value =
                 |name| variables.get(name).and_then(|&old| tick.values.get(old).copied()).unwrap_or(f64::NAN);
             let values =
-                model.variables.iter().filter(|_| layout.is_curved).map(|variable| value(&variable.name));
+                model.variables.iter().filter(|_| keeps_values).map(|variable| value(&variable.name));
             Tick { readings, sigmas, values: values.collect() }
         };
         self.ticks =

@@ -15,6 +15,8 @@ pub struct Filter {
     state: FilterState,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
+    /// Gains that were made ahead of their ticks.
+    foreseen: Vec<Gain>,
     pub newton: Newton,
 }
 
@@ -37,6 +39,7 @@ impl FilterState {
             age: self.age,
             has_priors: self.has_priors,
             reports: true,
+            hands_on: true,
             tangent: None,
             sigmas,
         }
@@ -59,7 +62,7 @@ impl FilterState {
 impl Filter {
     pub fn new(layout: Arc<Layout>) -> Self {
         let state = FilterState { has_priors: true, ..FilterState::default() };
-        Self { layout, state, gains: Vec::new(), newton: Newton::default() }
+        Self { layout, state, gains: Vec::new(), foreseen: Vec::new(), newton: Newton::default() }
     }
 
     /// A filter that knows nothing, at an age where every equation takes part.
@@ -178,12 +181,28 @@ impl Filter {
             Some(0) => {}
             Some(place) => self.gains[..=place].rotate_right(1),
             None => {
-                let gain = Gain::new(&self.layout, situation, self.gains.iter())?;
+                let gain = match self.foreseen.iter().position(|gain| gain.suits(&situation)) {
+                    Some(place) => self.foreseen.remove(place),
+                    None => Gain::new(&self.layout, situation, self.gains.iter())?,
+                };
                 self.gains.truncate((KEPT_BYTES / gain.bytes()).clamp(2, KEPT_GAINS) - 1);
                 self.gains.insert(0, Arc::new(gain));
             }
         }
         Ok(self.gains[0].clone())
+    }
+
+    /// The gain of a later tick, if that needs a new one and can be told now: the plant is linear and has no memory.
+    pub fn foresee(&self, sigmas: &[f64]) -> Option<Gain> {
+        let situation = self.state.situation(sigmas);
+        let is_needed = self.layout.is_static()
+            && !self.gains.is_empty()
+            && !self.gains.iter().any(|gain| gain.suits(&situation));
+        is_needed.then(|| Gain::new(&self.layout, situation, self.gains.iter()).ok())?
+    }
+
+    pub fn expect(&mut self, gains: impl Iterator<Item = Gain>) {
+        self.foreseen = gains.collect();
     }
 
     #[cfg(test)]

@@ -16,8 +16,9 @@ pub struct Situation<'a> {
     pub age: u32,
     /// Whether the plant file's `initial` values count.
     pub has_priors: bool,
-    /// Whether results are wanted, or only what the next tick needs.
+    /// Whether results are wanted, and whether what the next tick needs is.
     pub reports: bool,
+    pub hands_on: bool,
     /// The rows, if the plant is nonlinear.
     pub tangent: Option<&'a Tangent>,
     /// Each sensor's sigma; infinite where it has no reading.
@@ -97,7 +98,10 @@ impl Gain {
             score_sigmas.extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
         }
         stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
-        let (dof, next) = (fit.dof(), Spread::after(&fit, &stage.known)?);
+        let (dof, next) = (
+            fit.dof(),
+            if situation.hands_on { Spread::after(&fit, &stage.known)? } else { Spread::default() },
+        );
         let map = Map::Sparse { layout: layout.clone(), stage, fit };
         Ok(Self::of(situation, map, (sigmas, score_sigmas, uses, dof), next))
     }
@@ -224,6 +228,11 @@ impl Gain {
         Some(layout.reported.iter().map(|&slot| solution.columns[slot as usize]).collect())
     }
 
+    /// Whether some check follows from the others or has no noise in it, for all that is known.
+    pub(super) fn has_idle_checks(&self) -> bool {
+        !matches!(&self.map, Map::Sparse { fit, .. } if !fit.has_idle_checks())
+    }
+
     /// Roughly the memory that keeping this gain takes.
     pub fn bytes(&self) -> usize {
         let map = match &self.map {
@@ -231,6 +240,11 @@ impl Gain {
             Map::Sparse { stage, .. } => 2 * stage.plan.bytes(),
         };
         1024 + map + 8 * self.next.sigmas.len().pow(2) + 64 * self.uses.len()
+    }
+
+    #[cfg(test)]
+    pub fn is_wide(&self) -> bool {
+        matches!(&self.map, Map::Sparse { fit, .. } if fit.is_wide())
     }
 
     #[cfg(test)]

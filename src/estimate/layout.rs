@@ -101,6 +101,11 @@ impl Layout {
         self
     }
 
+    /// Whether a tick's gain follows from its sigmas alone.
+    pub fn is_static(&self) -> bool {
+        !self.is_curved && self.settled == 0
+    }
+
     pub fn channels(&self) -> usize {
         self.model.sensors.len() + self.probes.len()
     }

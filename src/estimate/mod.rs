@@ -3,6 +3,7 @@
 mod batch;
 mod bounds;
 mod cache;
+pub mod dense;
 mod exact;
 mod filter;
 pub mod fit;
@@ -12,6 +13,8 @@ mod layout;
 pub mod lists;
 mod newton;
 mod roots;
+mod slide;
+mod span;
 mod spread;
 mod stage;
 mod start;

@@ -85,6 +85,12 @@ impl Spread {
         }
     }
 
+    /// Every carried slot known exactly.
+    pub fn exact(layout: &Layout) -> Self {
+        let (root, sigmas) = sparse_rows(&vec![0.0; layout.carried.len().pow(2)], layout.carried.len());
+        Self { root: root.into(), sigmas, ..Self::unit(layout) }
+    }
+
     /// The Riccati update, in square-root form.
     pub fn after(fit: &Fit, known: &Known) -> Result<Self, Failure> {
         let floors = known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum)));

@@ -42,6 +42,7 @@ impl Transition {
         }
         let (spread, sensors) = (Arc::new(Spread::unit(layout)), layout.channels());
         let situation = |sigmas| Situation {
+            hands_on: true,
             spread: &spread,
             age: layout.settled,
             has_priors: false,

@@ -1,21 +1,32 @@
 //! The sliding-window estimator: least squares over the last ticks alone.
 //!
-//! It runs the filter's step over the window from no prior. While the same sensors report with the
-//! same sigmas, each position keeps its gain, and a tick costs no factorisation at all. That pass would not be exact for a
-//! nonlinear plant, or while a bound is active; the ticks are then solved as one batch.
+//! ```text
+//! minimise Σ χ²(tick) over the window, under the equations that lie wholly within it
+//! ```
+//!
+//! While the same sensors report with the same sigmas, it passes the filter's step over the window from no prior,
+//! and each position keeps its gain. Otherwise the middle ticks are each compressed once, and `slide`. Neither
+//! is exact for a nonlinear plant, or while a bound is active; the ticks are then solved as one batch.
 
 use super::batch::{Batch, Tick};
+use super::slide::Spans;
+use super::span::{Known, Span};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// Positions past this much memory make their gains anew at every tick.
 const KEPT_BYTES: usize = 128 << 20;
+/// With fewer ticks in the middle, a pass is as quick as a slide.
+const FEW: usize = 3;
 
 pub struct Window {
     pub(super) layout: Arc<Layout>,
     pub(super) length: usize,
     pub(super) ticks: VecDeque<Tick>,
+    /// The number of the tick after the newest.
+    end: i64,
+    spans: Spans,
     nothing_known: Arc<Spread>,
     /// The gain that each position but the last used most recently, and the last one's.
     gains: Vec<Arc<Gain>>,
@@ -43,6 +54,8 @@ impl Window {
             layout,
             length,
             ticks: VecDeque::new(),
+            end: 0,
+            spans: Spans::default(),
             nothing_known: Arc::default(),
             gains: Vec::new(),
             last: None,
@@ -56,17 +69,27 @@ impl Window {
 
     pub fn restart(&mut self) {
         self.ticks.clear();
+        self.spans = Spans::default();
         self.last = None;
     }
 
     /// Takes in a tick, with what the filter made of it. A sensor that is left out has an infinite sigma.
-    pub fn push(&mut self, readings: &[f64], sigmas: &[f64], filtered: &[f64], is_at_bound: bool) {
+    pub fn push(
+        &mut self,
+        number: i64,
+        (readings, sigmas): (&[f64], &[f64]),
+        filtered: &[f64],
+        is_at_bound: bool,
+    ) {
+        if std::mem::replace(&mut self.end, number + 1) != number {
+            self.spans = Spans::default();
+        }
         self.bounded_for = if is_at_bound { self.length } else { self.bounded_for.saturating_sub(1) };
         let oldest = if self.ticks.len() == self.length { self.ticks.pop_front() } else { None };
         let mut tick = oldest.unwrap_or_default();
         readings.clone_into(&mut tick.readings);
         sigmas.clone_into(&mut tick.sigmas);
-        if self.layout.is_curved {
+        if self.keeps_values() {
             filtered.clone_into(&mut tick.values);
         }
         self.ticks.push_back(tick);
@@ -74,14 +97,32 @@ impl Window {
 
     /// Takes a channel out of the ticks that lie so far back.
     pub fn leave_out(&mut self, channel: usize, ago: std::ops::Range<usize>) {
-        for tick in self.ticks.iter_mut().rev().take(ago.end).skip(ago.start) {
-            tick.sigmas[channel] = f64::INFINITY;
+        for (tick, back) in self.ticks.iter_mut().rev().zip(1..).take(ago.end).skip(ago.start) {
+            if std::mem::replace(&mut tick.sigmas[channel], f64::INFINITY).is_finite() {
+                self.spans.forget(self.end - back);
+            }
         }
+    }
+
+    /// A search starts from the filter's values, and a span is taken about them.
+    pub(super) fn keeps_values(&self) -> bool {
+        self.layout.is_curved || self.can_slide()
+    }
+
+    /// The dense step is quick enough as it is.
+    fn can_slide(&self) -> bool {
+        let (layout, carried) = (&self.layout, self.layout.carried.len());
+        carried > 0
+            && self.length > layout.settled as usize + FEW
+            && 48 * self.length * carried * carried < 2 * KEPT_BYTES
+            && layout.transition().is_none()
     }
 
     pub fn solve(&mut self) -> Result<(), Failure> {
         if !self.layout.is_curved && self.bounded_for == 0 {
-            self.pass()?;
+            if self.slide().is_none() {
+                self.pass()?;
+            }
             if !self.last.as_ref().map_or(Ok(false), |gain| gain.keep_in_bounds(&mut self.estimate))? {
                 return Ok(());
             }
@@ -98,6 +139,65 @@ impl Window {
         Ok(())
     }
 
+    /// None if a pass would be quicker, or is needed.
+    pub(super) fn slide(&mut self) -> Option<()> {
+        let Self { layout, ticks, .. } = &*self;
+        let (head, newest) = (layout.settled as usize, ticks.back()?);
+        if !self.can_slide()
+            || ticks.len() <= head + FEW
+            || ticks.iter().all(|tick| tick.sigmas == newest.sigmas)
+        {
+            return None;
+        }
+        let Self { layout, ticks, spans, estimate, .. } = self;
+        let gain = |spread: &Arc<Spread>, position: usize| {
+            let (age, reports, sigmas) =
+                (layout.settled.min(position as u32), position + 1 == ticks.len(), &ticks[position].sigmas);
+            let situation = Situation {
+                spread,
+                age,
+                has_priors: false,
+                reports,
+                hands_on: !reports,
+                tangent: None,
+                sigmas,
+            };
+            Gain::new(layout, situation, std::iter::empty()).ok()
+        };
+        let first = self.end - ticks.len() as i64;
+        let compress = |number: i64| {
+            let position = (number - first) as usize;
+            // Any reference gives the same fit, and a near one keeps its digits.
+            let reference = layout.carried.iter().map(|&slot| {
+                let value = ticks[position - 1].values.get(layout.variables[slot as usize] as usize);
+                value.copied().filter(|value| value.is_finite()).unwrap_or(0.0)
+            });
+            Span::of_tick(
+                &gain(&Spread::exact(layout).into(), position)?,
+                &reference.collect::<Vec<_>>(),
+                &ticks[position].readings,
+                estimate,
+            )
+        };
+        let middle =
+            spans.over(first + head as i64..self.end - 1, (self.length - 1 - head) as i64, compress)?;
+        let mut step = |known: Known, position: usize| {
+            let gain = gain(&known.spread, position)?;
+            gain.apply(&known.values, &ticks[position].readings, estimate);
+            let (spread, values) = (gain.next.clone(), estimate.carried.clone());
+            Some((
+                Known { spread, values, chi2: known.chi2 + estimate.chi2, dof: known.dof + gain.dof },
+                gain,
+            ))
+        };
+        let nothing = Known { spread: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
+        let known = (0..head).try_fold(nothing, |known, position| Some(step(known, position)?.0))?;
+        let (known, last) = step(middle.follow(layout, &known)?, ticks.len() - 1)?;
+        (self.estimate.chi2, self.dof, self.last, self.batch) =
+            (known.chi2, known.dof, Some(last.into()), None);
+        Some(())
+    }
+
     fn pass(&mut self) -> Result<(), Failure> {
         let (mut chi2, mut dof, mut bytes) = (0.0, 0, 0);
         let mut unkept: Option<Arc<Gain>> = None;
@@ -112,6 +212,7 @@ impl Window {
                 age: self.layout.settled.min(position as u32),
                 has_priors: false,
                 reports,
+                hands_on: !reports,
                 tangent: None,
                 sigmas: &tick.sigmas,
             };

@@ -12,7 +12,7 @@ mod survey;
 mod text;
 
 pub use calibrate::{Calibration, Record};
-pub use replay::{Lines, Only, Output, Replay};
+pub use replay::{Assembler, FORESEEN, Lines, Only, Output, Replay, Tick};
 pub use report::HtmlReport;
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet};
 pub use summary::Summary;

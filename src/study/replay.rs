@@ -1,50 +1,108 @@
 //! Runs tables through the same ticks and the same engine as the daemon.
 
-use crate::engine::{Json, Plant};
+use crate::engine::{Json, Plant, Report};
 use crate::estimate::Layout;
-use crate::ingest::{Cells, Ticks};
+use crate::ingest::{Cells, Readings, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 use std::io::{self, Write};
 use std::sync::Arc;
 
+/// A large plant looks this many ticks ahead.
+pub const FORESEEN: usize = 4;
+
 /// Where a replay's ticks go.
 pub trait Output {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()>;
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()>;
     fn finish(&mut self, plant: &Plant) -> io::Result<()>;
 }
 
-pub struct Replay<'a> {
+/// Gathers rows into ticks.
+pub struct Assembler {
     ticks: Ticks,
-    plant: Plant,
-    output: &'a mut dyn Output,
     /// Readings that were left out because an earlier row had the same time.
     duplicates: usize,
 }
 
-impl<'a> Replay<'a> {
-    pub fn new(layout: Arc<Layout>, output: &'a mut dyn Output) -> Self {
-        Self { ticks: Ticks::new(&layout.model), plant: Plant::new(layout), output, duplicates: 0 }
+/// A tick that can go from thread to thread.
+#[derive(Default)]
+pub struct Tick {
+    time: Nanos,
+    values: Vec<f64>,
+    is_held: Vec<bool>,
+    floors: Vec<(usize, f64)>,
+    is_provisional: bool,
+}
+
+impl Tick {
+    pub fn set(&mut self, time: Nanos, readings: Readings) {
+        (self.time, self.is_provisional) = (time, readings.is_provisional);
+        readings.values.clone_into(&mut self.values);
+        readings.is_held.clone_into(&mut self.is_held);
+        readings.floors.clone_into(&mut self.floors);
+    }
+
+    fn readings(&self) -> Readings<'_> {
+        Readings {
+            values: &self.values,
+            is_held: &self.is_held,
+            floors: &self.floors,
+            is_provisional: self.is_provisional,
+        }
+    }
+}
+
+impl Assembler {
+    pub fn new(model: &Model) -> Self {
+        Self { ticks: Ticks::new(model), duplicates: 0 }
     }
 
     /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
-    pub fn row(&mut self, time: Nanos, cells: &Cells) -> Result<()> {
+    pub fn row(
+        &mut self,
+        time: Nanos,
+        cells: &Cells,
+        mut each: impl FnMut(Nanos, Readings) -> Result<()>,
+    ) -> Result<()> {
         self.duplicates +=
             self.ticks.add(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
         self.ticks.advance(time);
         while let Some((time, readings)) = self.ticks.next_complete() {
-            self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
+            each(time, readings)?;
         }
         Ok(())
     }
 
     /// Closes the last ticks. Returns the number of duplicate readings.
-    pub fn finish(mut self) -> Result<usize> {
+    pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<usize> {
         while let Some((time, readings)) = self.ticks.close_first() {
-            self.plant.feed(time, readings, |plant| self.output.tick(plant))?;
+            each(time, readings)?;
         }
-        self.output.finish(&self.plant)?;
         Ok(self.duplicates + self.ticks.duplicates().count())
+    }
+}
+
+pub struct Replay {
+    pub plant: Plant,
+    is_large: bool,
+}
+
+impl Replay {
+    pub fn new(layout: Arc<Layout>) -> Self {
+        let mut plant = Plant::new(layout);
+        Self { is_large: plant.spread_out(), plant }
+    }
+
+    pub fn run(&mut self, ticks: &[Tick], mut each: impl FnMut(&Report) -> Result<()>) -> Result<()> {
+        for ticks in ticks.chunks(FORESEEN) {
+            if self.is_large {
+                self.plant.foresee(ticks.iter().map(Tick::readings));
+            }
+            for tick in ticks {
+                self.plant.feed(tick.time, tick.readings(), |plant| each(plant.report()))?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -70,8 +128,7 @@ impl<W: Write> Lines<W> {
 }
 
 impl<W: Write> Output for Lines<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        let report = plant.report();
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         self.line.clear();
         let has = |kind: Only| self.only.is_none_or(|only| only == kind);
         if has(Only::Results) {
@@ -83,7 +140,7 @@ impl<W: Write> Output for Lines<W> {
             self.line.push(b'\n');
         }
         for period in report.totals.iter().filter(|_| has(Only::Totals)) {
-            writeln!(self.line, "{}", period.message(plant.model()))?;
+            writeln!(self.line, "{}", period.message(model))?;
         }
         self.out.write_all(&self.line)
     }

@@ -1,7 +1,7 @@
 //! A replay as one HTML file.
 
 use super::Output;
-use crate::engine::{AlarmMessage, Period, Plant};
+use crate::engine::{AlarmMessage, Period, Plant, Report};
 use crate::model::Model;
 use crate::page::{self, Trends};
 use serde_json::{Map, Value, json};
@@ -29,12 +29,12 @@ impl<W: Write> HtmlReport<W> {
 }
 
 impl<W: Write> Output for HtmlReport<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        self.trends.push(plant.report());
-        self.periods.extend(plant.report().totals.iter().cloned());
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
+        self.trends.push(report);
+        self.periods.extend(report.totals.iter().cloned());
         self.periods.drain(..self.periods.len().saturating_sub(PERIODS));
-        let changes = plant.report().alarms.iter().take(LOGGED - self.log.len());
-        self.log.extend(changes.map(|alarm| json!(AlarmMessage::new(plant.model(), alarm))));
+        let changes = report.alarms.iter().take(LOGGED - self.log.len());
+        self.log.extend(changes.map(|alarm| json!(AlarmMessage::new(model, alarm))));
         Ok(())
     }
 

@@ -97,9 +97,9 @@ impl<W: Write> ResultSheet<W> {
 }
 
 impl<W: Write> Output for ResultSheet<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        self.waiting.push_back(plant.report().clone());
-        if self.waiting.len() > self.longest_lag { self.write_oldest(plant.model()) } else { Ok(()) }
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
+        self.waiting.push_back(report.clone());
+        if self.waiting.len() > self.longest_lag { self.write_oldest(model) } else { Ok(()) }
     }
 
     fn finish(&mut self, plant: &Plant) -> io::Result<()> {
@@ -123,9 +123,9 @@ impl<W: Write> AlarmSheet<W> {
 }
 
 impl<W: Write> Output for AlarmSheet<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        for alarm in &plant.report().alarms {
-            let alarm = AlarmMessage::new(plant.model(), alarm);
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
+        for alarm in &report.alarms {
+            let alarm = AlarmMessage::new(model, alarm);
             let (sensors, nodes) = (alarm.sensors.join("; "), alarm.nodes.join("; "));
             let texts = [&alarm.time, alarm.id, alarm.state, alarm.kind, &sensors, &nodes].map(text_cell);
             let numbers =
@@ -154,9 +154,9 @@ impl<W: Write> TotalSheet<W> {
 }
 
 impl<W: Write> Output for TotalSheet<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        for period in &plant.report().totals {
-            for (sum, numbers) in period.rows(plant.model()) {
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
+        for period in &report.totals {
+            for (sum, numbers) in period.rows(model) {
                 let times = [period.from, period.to].map(|time| format_time(time).to_string());
                 let texts = [&sum.name[..], sum.unit.as_deref().unwrap_or_default()]
                     .map(|text| text_cell(text).into_owned());

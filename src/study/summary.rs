@@ -3,7 +3,7 @@
 use super::Output;
 use super::text::{counted, write_table};
 use crate::diagnose::AlarmState;
-use crate::engine::{Plant, figure, figure_within};
+use crate::engine::{Plant, Report, figure, figure_within};
 use crate::ingest::format_time;
 use crate::model::{Model, Nanos, format_duration};
 use std::io::{self, Write};
@@ -147,8 +147,7 @@ impl<W: Write> Summary<W> {
 }
 
 impl<W: Write> Output for Summary<W> {
-    fn tick(&mut self, plant: &Plant) -> io::Result<()> {
-        let (model, report) = (plant.model(), plant.report());
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         self.first.get_or_insert(report.time);
         self.ticks += 1;
         self.tested += usize::from(report.test.dof > 0);

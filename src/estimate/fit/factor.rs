@@ -10,6 +10,8 @@ pub struct Factor<T> {
     pub panels: Vec<T>,
     /// D⁻¹, with a zero for a check that repeats others.
     pub inverse_pivots: Vec<T>,
+    /// The diagonal of S, which each pivot is what is left of.
+    pub diagonal: Vec<f64>,
     pub rank: usize,
 }
 
@@ -17,8 +19,12 @@ pub struct Factor<T> {
 #[multiversion(targets("x86_64+avx2+fma"))]
 pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
-    let mut factor =
-        Factor { panels: Vec::with_capacity(fronts.storage), inverse_pivots: Vec::new(), rank: 0 };
+    let mut factor = Factor {
+        panels: Vec::with_capacity(fronts.storage),
+        inverse_pivots: Vec::with_capacity(count),
+        diagonal: Vec::new(),
+        rank: 0,
+    };
     let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut remainders, mut pivots, mut whole) = (Vec::<T>::new(), Vec::<T>::new(), Vec::new());
@@ -90,13 +96,13 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
         }
         factor.panels.extend_from_slice(&front[..width * height]);
     }
-    Some(factor)
+    Some(Factor { diagonal, ..factor })
 }
 
 impl<T: Real> Factor<T> {
     /// Column `index` of a front, in the front's own later columns and in its rows below.
     #[inline(always)]
-    fn column(&self, front: &Front, below: usize, index: usize) -> (&[T], &[T]) {
+    pub fn column(&self, front: &Front, below: usize, index: usize) -> (&[T], &[T]) {
         let height = front.width + below;
         self.panels[front.offset + index * height..][index + 1..height].split_at(front.width - index - 1)
     }

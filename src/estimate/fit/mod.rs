@@ -8,7 +8,9 @@ mod eliminate;
 mod factor;
 mod fronts;
 mod plan;
+mod quad;
 mod real;
+mod refine;
 mod row;
 mod scale;
 mod variances;
@@ -21,9 +23,10 @@ pub use variances::Variances;
 
 use super::Failure;
 use super::lists::Lists;
+use super::roots::DUST;
 use factor::{Factor, factorise, solve_many};
 use multiversion::multiversion;
-use qd::Quad;
+use quad::Quad;
 use real::Real;
 use std::sync::Arc;
 
@@ -31,6 +34,9 @@ use std::sync::Arc;
 const ENTRY_LIMIT: usize = 30_000_000;
 /// The most multiplications that a factorisation may take.
 const WORK_LIMIT: f64 = 1e11;
+
+/// So many solves take about as long as the wide precision.
+const LONE_SOLVES: usize = 32;
 
 /// Rows, sorted by column, over the unknowns and then the noises.
 #[derive(Default)]
@@ -92,28 +98,61 @@ impl Fit {
     /// The variances of the scores and of the plan's targets. The fit widens if they need it.
     pub fn variances(&mut self) -> Result<Variances, Failure> {
         let (plan, sigmas) = (&self.plan, &self.sigmas);
-        match &self.factor {
-            Precision::Wide(factor) => {
-                let mut all = variances::variances(factor, plan, sigmas).ok_or(Failure::OutOfRange)?;
-                for (variance, target) in
-                    all.targets.iter_mut().zip(plan.targets.iter()).filter(|(v, _)| v.is_nan())
-                {
-                    // A sum of squares costs a solve, but takes no difference.
-                    let mut alone = Sums::default();
-                    alone.push(target.iter().copied());
-                    let root = self.root(&alone)?;
-                    *variance = inner(&root, &root).max((f64::EPSILON * self.sigma_before(target)).powi(2));
-                }
-                Ok(all)
-            }
-            Precision::Double(factor) => match variances::variances(factor, plan, sigmas) {
-                Some(variances) => Ok(variances),
-                None => {
-                    self.factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
-                    self.variances()
-                }
+        let (all, is_wide) = (
+            match &self.factor {
+                Precision::Double(factor) => variances::variances(factor, plan, sigmas),
+                Precision::Wide(factor) => variances::variances(factor, plan, sigmas),
             },
+            self.is_wide(),
+        );
+        match all.map(|all| self.sum_squares(all, is_wide)).transpose()?.flatten() {
+            Some(all) => Ok(all),
+            None if is_wide => Err(Failure::OutOfRange),
+            None => {
+                self.factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
+                self.variances()
+            }
         }
+    }
+
+    /// Fills in the targets that a difference left open. A sum of squares costs a solve, but takes no difference,
+    /// and a solve's error enters it squared. None if more digits are needed, or would be quicker.
+    fn sum_squares(&self, mut all: Variances, is_wide: bool) -> Result<Option<Variances>, Failure> {
+        if all.targets.iter().any(|variance| variance.is_nan()) {
+            let is_pinned = self.plan.pinned(&self.sigmas);
+            for (variance, target) in
+                all.targets.iter_mut().zip(self.plan.targets.iter()).filter(|own| own.0.is_nan())
+            {
+                if target.iter().all(|term| is_pinned[term.0 as usize]) {
+                    *variance = (f64::EPSILON * self.sigma_before(target)).powi(2);
+                }
+            }
+        }
+        if !is_wide && all.targets.iter().filter(|variance| variance.is_nan()).count() > LONE_SOLVES {
+            return Ok(None);
+        }
+        for (variance, target) in
+            all.targets.iter_mut().zip(self.plan.targets.iter()).filter(|own| own.0.is_nan())
+        {
+            let mut alone = Sums::default();
+            alone.push(target.iter().copied());
+            let (root, before) = (self.root(&alone)?, self.sigma_before(target));
+            *variance = inner(&root, &root).max((f64::EPSILON * before).powi(2));
+            // It is at most what was found, so one that is all rounding is zero.
+            if !is_wide && (DUST..f64::TRUSTED).contains(&(variance.sqrt() / before)) {
+                return Ok(None);
+            }
+        }
+        Ok(Some(all))
+    }
+
+    pub fn is_wide(&self) -> bool {
+        matches!(self.factor, Precision::Wide(_))
+    }
+
+    /// Whether some check follows from the others, or has no noise in it.
+    pub fn has_idle_checks(&self) -> bool {
+        self.dof() < self.plan.elimination.checks.len()
     }
 
     /// Solves for the right-hand side `sides`, which it uses up.
@@ -237,7 +276,9 @@ fn root<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64], sums: &Sums) -
             subtract_all(&mut row, column.len(), |k| {
                 (T::of(column[k].1), &links[column[k].0 as usize * count..])
             });
-            root.extend(row.iter().map(|cell| sigma * cell.rounded()));
+            if row.iter().any(|cell| cell.rounded() != 0.0) {
+                root.extend(row.iter().map(|cell| sigma * cell.rounded()));
+            }
         }
     }
     root

@@ -129,6 +129,28 @@ impl Plan {
         Ok(Self { unknowns, elimination, fronts, check_at, columns, columns_in, targets, reach, targets_in })
     }
 
+    /// The noises that the checks fix one after another, as those of the meters on a dead end.
+    pub(super) fn pinned(&self, sigmas: &[f64]) -> Vec<bool> {
+        // For each check, how many open noises it has, and the sum of their numbers.
+        let (mut is_pinned, mut open) =
+            (sigmas.iter().map(|&sigma| sigma == 0.0).collect::<Vec<_>>(), vec![(0, 0); self.check_at.len()]);
+        for (noise, column) in self.columns.iter().enumerate().filter(|own| !is_pinned[own.0]) {
+            column.iter().for_each(|&(check, _)| {
+                open[check as usize] = (open[check as usize].0 + 1, open[check as usize].1 + noise)
+            });
+        }
+        let mut waiting: Vec<usize> = (0..open.len()).collect();
+        while let Some(check) = waiting.pop() {
+            let (1, noise) = open[check] else { continue };
+            is_pinned[noise] = true;
+            for &(check, _) in &self.columns[noise] {
+                open[check as usize] = (open[check as usize].0 - 1, open[check as usize].1 - noise);
+                waiting.push(check as usize);
+            }
+        }
+        is_pinned
+    }
+
     pub(super) fn is_clique(checks: &[u32]) -> bool {
         checks.len() <= LARGEST_CLIQUE
     }

@@ -1,6 +1,5 @@
 //! The two precisions in which the checks' covariance is factorised.
 
-use qd::Quad;
 use std::ops::{Add, Mul, Sub};
 
 pub trait Real: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + 'static {
@@ -33,28 +32,6 @@ impl Real for f64 {
     #[inline(always)]
     fn inverse(self) -> Self {
         1.0 / self
-    }
-}
-
-/// Pairs of doubles, about 31 digits.
-impl Real for Quad {
-    const ZERO: Self = Quad::ZERO;
-    const TRUSTED: f64 = 1e-24;
-    const IS_WIDEST: bool = true;
-
-    #[inline(always)]
-    fn of(number: f64) -> Self {
-        Quad::from_f64(number)
-    }
-
-    #[inline(always)]
-    fn rounded(self) -> f64 {
-        self.0 + self.1
-    }
-
-    #[inline(always)]
-    fn inverse(self) -> Self {
-        self.recip()
     }
 }
 

@@ -4,6 +4,7 @@ use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
 use super::real::{Real, inner, subtract_all};
+use super::refine::Refiner;
 use multiversion::multiversion;
 
 pub struct Variances {
@@ -14,37 +15,46 @@ pub struct Variances {
 
 /// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
 #[derive(Clone, Copy)]
-struct Form<T> {
-    value: T,
-    size: f64,
+pub struct Form<T> {
+    pub value: T,
+    pub size: f64,
 }
 
-/// Gives up where a result is a difference that the precision cannot resolve.
+/// A target whose variance the precision cannot resolve is NaN. For a score it gives up, unless it is the
+/// widest, and the sensor then counts as unchecked.
 pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
-    let (of_noises, mut of_targets) = forms(factor, plan, sigmas);
+    let (of_noises, mut of_targets, inverse) = forms(factor, plan, sigmas);
     for (target, _) in plan.reach.iter().enumerate().filter(|(_, checks)| !Plan::is_clique(checks)) {
-        let mut link = vec![T::ZERO; plan.check_at.len()];
-        add_link(plan, sigmas, target, &mut link);
-        let value = factor.forward(plan, &mut link);
+        let mut dense = vec![T::ZERO; plan.check_at.len()];
+        link(plan, sigmas, target).for_each(|(row, value)| dense[row as usize] = dense[row as usize] + value);
+        let value = factor.forward(plan, &mut dense);
         of_targets[target] = Form { value, size: value.rounded() };
     }
-    // Where even the widest precision fails, a sensor counts as unchecked and a target is NaN.
-    let settle = |value: T, size: f64, unresolved: f64| match value.rounded() {
-        value if !(value + size).is_finite() => None,
-        value if value >= T::TRUSTED * size => Some(value),
-        _ => T::IS_WIDEST.then_some(unresolved),
-    };
-    let mut result = Variances {
-        scores: Vec::with_capacity(of_noises.len()),
-        targets: Vec::with_capacity(of_targets.len()),
-    };
-    for form in &of_noises {
-        result.scores.push(settle(form.value, form.size, 0.0)?);
+    let mut refiner = Refiner { factor, plan, inverse: &inverse, rest: Vec::new() };
+    // Half, as the first value is rough.
+    let budget = |value: T| value.rounded() / T::TRUSTED / 2.0;
+    let is_trusted = |value: T, size: f64| value.rounded() >= T::TRUSTED * size;
+    let (mut scores, mut targets) =
+        (Vec::with_capacity(of_noises.len()), Vec::with_capacity(of_targets.len()));
+    for (noise, mut form) in of_noises.iter().copied().enumerate() {
+        if !(form.value.rounded() + form.size).is_finite() {
+            return None;
+        } else if !is_trusted(form.value, form.size) && !T::IS_WIDEST {
+            form = refiner.form(
+                plan.columns[noise].iter().map(|&(row, value)| (row, T::of(value))),
+                budget(form.value),
+            );
+        }
+        scores.push(if is_trusted(form.value, form.size) {
+            form.value.rounded()
+        } else {
+            T::IS_WIDEST.then_some(0.0)?
+        });
     }
-    for (target, &form) in plan.targets.iter().zip(&of_targets) {
+    for (number, (target, &form)) in plan.targets.iter().zip(&of_targets).enumerate() {
         let spread = |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
         let before = target.iter().fold(T::ZERO, |sum, term| sum + spread(term) * T::of(term.1));
-        let learnt = match target {
+        let mut learnt = match target {
             [term] => {
                 let (form, spread) = (of_noises[term.0 as usize], spread(term));
                 Form {
@@ -54,31 +64,41 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
             }
             _ => form,
         };
-        let size = before.rounded() + learnt.size;
-        result.targets.push(settle(before - learnt.value, size, f64::NAN)?);
-    }
-    Some(result)
-}
-
-/// Adds M V g, the covariance of a target g with the checks.
-#[inline(always)]
-fn add_link<T: Real>(plan: &Plan, sigmas: &[f64], target: usize, link: &mut [T]) {
-    for &(noise, weight) in &plan.targets[target] {
-        let spread = T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
-        for &(row, value) in &plan.columns[noise as usize] {
-            link[row as usize] = link[row as usize] + spread * T::of(value);
+        let is_settled = |learnt: Form<T>| is_trusted(before - learnt.value, before.rounded() + learnt.size);
+        if !((before - learnt.value).rounded() + learnt.size).is_finite() {
+            return None;
+        } else if !is_settled(learnt) && Plan::is_clique(&plan.reach[number]) {
+            learnt =
+                refiner.form(link(plan, sigmas, number), budget(before - learnt.value) - before.rounded());
         }
+        targets.push(if is_settled(learnt) { (before - learnt.value).rounded() } else { f64::NAN });
     }
+    Some(Variances { scores, targets })
 }
 
-/// Walks from the last front to the first, handing each child its corner of the inverse.
+/// The terms of M V g, the covariance of a target g with the checks, by position.
+#[inline(always)]
+fn link<'a, T: Real>(
+    plan: &'a Plan,
+    sigmas: &'a [f64],
+    target: usize,
+) -> impl Iterator<Item = (u32, T)> + 'a {
+    plan.targets[target].iter().flat_map(|&(noise, weight)| {
+        let spread = T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
+        plan.columns[noise as usize].iter().map(move |&(row, value)| (row, spread * T::of(value)))
+    })
+}
+
+/// Walks from the last front to the first, handing each child its corner of the inverse. That comes last in
+/// the result.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<T>>, Vec<Form<T>>) {
+fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<T>>, Vec<Form<T>>, Vec<T>) {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
     let nothing = Form { value: T::ZERO, size: 0.0 };
     let (mut of_noises, mut of_targets) =
         (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
-    let (mut places, mut link) = (vec![0u32; count], vec![T::ZERO; count]);
+    let (mut places, mut sums, mut kept) =
+        (vec![0u32; count], vec![T::ZERO; count], vec![T::ZERO; fronts.storage]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut corners, mut vector) = (Vec::<T>::new(), Vec::<(usize, T)>::new());
 
@@ -103,6 +123,7 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<
             }
         }
 
+        kept[offset..][..width * height].copy_from_slice(&inverse[..width * height]);
         for &noise in &plan.columns_in[number] {
             let column = plan.columns[noise as usize].iter();
             vector.clear();
@@ -110,10 +131,11 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<
             of_noises[noise as usize] = quadratic(inverse, height, &vector);
         }
         for &target in &plan.targets_in[number] {
-            add_link(plan, sigmas, target as usize, &mut link);
+            link(plan, sigmas, target as usize)
+                .for_each(|(row, value)| sums[row as usize] = sums[row as usize] + value);
             let rows = plan.reach[target as usize].iter().map(|&row| row as usize);
             vector.clear();
-            vector.extend(rows.map(|row| (places[row] as usize, std::mem::replace(&mut link[row], T::ZERO))));
+            vector.extend(rows.map(|row| (places[row] as usize, std::mem::replace(&mut sums[row], T::ZERO))));
             of_targets[target as usize] = quadratic(inverse, height, &vector);
         }
         for &child in &fronts.children[number] {
@@ -124,7 +146,7 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<
             }
         }
     }
-    (of_noises, of_targets)
+    (of_noises, of_targets, kept)
 }
 
 /// The diagonal terms bound the others, so they alone measure the size.

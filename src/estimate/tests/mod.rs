@@ -48,8 +48,17 @@ fn assert_close(ours: &[f64], plain: &[f64], what: &str) {
 }
 
 fn compare_with_dense(text: &str, dice: &mut Dice, count: usize) {
-    let layout = layout(text);
-    let (model, length) = (&*layout.model, 4);
+    compare_at_length(text, layout(text), dice, (count, 4));
+}
+
+/// Returns in how many ticks the window slid.
+fn compare_at_length(
+    text: &str,
+    layout: Arc<Layout>,
+    dice: &mut Dice,
+    (count, length): (usize, usize),
+) -> usize {
+    let (model, mut slides) = (&*layout.model, 0);
     let ticks = random_ticks(model, dice, count);
     let (mut filter, mut window) = (Filter::new(layout.clone()), Window::new(layout.clone(), length));
     let (mut estimate, mut chi2, mut dof) = (Estimate::default(), 0.0, 0);
@@ -67,7 +76,8 @@ fn compare_with_dense(text: &str, dice: &mut Dice, count: usize) {
         crate::diagnose::normalize(&estimate.scores, &gain.score_sigmas, &mut normalized);
         assert_close(&normalized, &plain.normalized, &what("normalized corrections"));
 
-        window.push(&tick.readings, &tick.sigmas, &[], false);
+        window.push(now as i64, (&tick.readings, &tick.sigmas), &estimate.values, false);
+        slides += usize::from(window.slide().is_some());
         window.solve().unwrap();
         let ours = window.estimate().unwrap();
         let plain = least_squares(model, &ticks[(now + 1).saturating_sub(length)..=now], false);
@@ -75,6 +85,51 @@ fn compare_with_dense(text: &str, dice: &mut Dice, count: usize) {
         assert_close(ours.values, &plain.values, &what("window values"));
         assert_close(&[ours.chi2, ours.dof as f64], &[plain.chi2, plain.dof as f64], &what("window test"));
     }
+    slides
+}
+
+#[test]
+fn a_window_that_slides_matches_dense_least_squares() {
+    let slides = |seed: u64| {
+        let mut dice = Dice::new(seed);
+        let text = match seed % 3 {
+            0 => plants::network(&mut dice, 3, 0.6),
+            1 => plants::equations(&mut dice, &[1.0; 8]),
+            _ => plants::state_space(&mut dice),
+        };
+        let sparse = Layout::new(layout(&text).model.clone()).unwrap().sparse_only();
+        compare_at_length(&text, Arc::new(sparse), &mut dice, (15, 7))
+    };
+    let slides: usize = (0..60).map(slides).sum();
+    assert!(slides > 100, "{slides}");
+}
+
+/// A long line of fine meters, with a coarse one or a pair of coarse ones here and there, has a closed form.
+#[test]
+fn ill_conditioned_spots_are_refined_without_the_wide_precision() {
+    let (mut streams, mut sensors, mut sigmas) = (String::new(), String::new(), Vec::new());
+    for link in 0..=600 {
+        let ends = [("from", link), ("to", link + 1)].into_iter().filter(|end| (1..=600).contains(&end.1));
+        let ends = ends.map(|(side, node)| format!("{side} = 'n{node}'")).collect::<Vec<_>>().join(", ");
+        let (copies, sigma) = match link % 60 {
+            10 => (2, 20.0),
+            40 => (1, 5.0),
+            _ => (1, 0.1),
+        };
+        for _ in 0..copies {
+            streams += &format!("q{} = {{ {ends} }}\n", sigmas.len());
+            sensors += &format!("F{0} = {{ measures = 'q{0}', sigma = {sigma} }}\n", sigmas.len());
+            sigmas.push(sigma);
+        }
+    }
+    let layout = layout(&format!("name = 'line'\nperiod = '1s'\n[streams]\n{streams}[sensors]\n{sensors}"));
+    let gain = Filter::new(layout).gain(&sigmas).unwrap();
+    let through = 1.0 / (581.0 / 0.01 + 10.0 / 25.0 + 10.0 / 800.0_f64);
+    for (found, sigma) in gain.sigmas.iter().zip(sigmas) {
+        let expected = if sigma == 20.0 { 200.0 + through / 4.0 } else { through };
+        assert!((found * found / expected - 1.0).abs() < 1e-8, "{found} for {sigma}");
+    }
+    assert!(!gain.is_wide());
 }
 
 #[test]

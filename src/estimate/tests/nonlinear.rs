@@ -169,7 +169,7 @@ fn a_window_is_the_optimum_over_its_ticks_with_a_table_or_a_bound() {
         let ticks: Vec<[f64; 2]> = (1..9).map(tick).collect();
         for (now, readings) in ticks.iter().enumerate() {
             let (values, _) = fit(&mut filter, readings, &[0.1, 0.05]).unwrap();
-            window.push(readings, &[0.1, 0.05], &values, true);
+            window.push(0, (readings, &[0.1, 0.05]), &values, true);
             window.solve().unwrap();
             let seen = &ticks[now.saturating_sub(2)..=now];
             let best = minimise(seen.iter().map(|tick| tick[1]).collect(), 0.2, 0.0, |h| {

@@ -112,7 +112,7 @@ fn each_kind_of_layout_reads_like_the_clean_one() {
 #[test]
 fn a_kelvin_is_no_thousand() {
     let text = "time,F1\n0,293.5\n1,294.5\n";
-    assert_eq!(read_with("--unit F1=K", text).unwrap(), read(text).unwrap());
+    assert_eq!(read_with("--unit F1=K", text).unwrap().0, read(text).unwrap());
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod residuals;
 mod rewrite;
 #[cfg(test)]
 mod tests;
+mod thinning;
 
 pub use record::{Record, median};
 
@@ -134,12 +135,19 @@ impl Calibration {
             is_static || (method == Method::Reml && points != Points::One),
             "a dynamic plant has no steady points; leave out --method and --points"
         );
-        let estimate = |record: &mut Record| match method {
+        let fit = |record: &mut Record| match method {
             Method::Reml => reml::estimate(record, points, progress),
             Method::Maquin => {
                 let spikes = record.drop_spikes(&vec![1.0; layout.channels()]);
                 Ok((maquin::estimate(record, choices, progress)?, spikes))
             }
+        };
+        let estimate = |record: &mut Record| match record.sample() {
+            Some(mut sample) => fit(&mut sample).map(|(found, _)| {
+                let spikes = record.drop_spikes(&found.factors);
+                (found, spikes)
+            }),
+            None => fit(record),
         };
         let (mut found, mut spikes) = estimate(&mut record)?;
         let (model, raw) = (&*layout.model, Residuals::new(&record, &found.factors));
@@ -154,12 +162,14 @@ impl Calibration {
             let (centred, more) = estimate(&mut record)?;
             (found, spikes) = (centred, spikes + more);
         }
+        progress();
         let mut residuals = Residuals::new(&record, &found.factors);
         // A filter takes a damped sensor for a precise one.
         if !is_static && (0..model.sensors.len()).any(|channel| residuals.is_coloured(channel)) {
             found.factors[..model.sensors.len()].iter_mut().for_each(|factor| *factor = factor.max(1.0));
             residuals = Residuals::new(&record, &found.factors);
         }
+        progress();
         record.restore_spikes();
         let excursions = residuals::excursions(&record, &found.factors);
         let name = |channel: usize| match channel.checked_sub(model.sensors.len()) {

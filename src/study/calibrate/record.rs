@@ -1,5 +1,6 @@
 //! A plant's history, in blocks that can each be fitted alone.
 
+use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
 use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, Term, Variable};
@@ -11,6 +12,10 @@ const BLOCK: usize = 100;
 /// A reading is a spike beyond this many of its normalized correction's usual spreads.
 const SPIKE: f64 = 5.0;
 
+/// A record keeps runs of the first figure of ticks, with at most the second of readings in all. The sigmas, which
+/// take many passes, come from a sample of it with runs of the third, and at most the fourth of ticks.
+const KEPT: (i64, usize, i64, usize) = (2_048, 4_000_000, 200, 20_000);
+
 pub struct Record {
     /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
     /// noises that make up a matrix block's `q` is a variable, with an equation of its own that it is zero.
@@ -21,6 +26,9 @@ pub struct Record {
     pub(super) shared_noises: Vec<u32>,
     assembler: Ticks,
     line_up: LineUp,
+    thinning: Thinning,
+    /// How many ticks it was given.
+    pub given: usize,
     /// Each tick's number, and a reading for each channel, as it is used after any delay.
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
     /// The readings that were taken out as spikes: the tick's place, the channel and the reading.
@@ -64,6 +72,8 @@ impl Record {
             .probing(is_probed);
         let slack = layout.probes.iter().map(|&number| sigmas[number]).collect();
         Ok(Self {
+            thinning: Thinning::new(KEPT.0, KEPT.1 / layout.channels()),
+            given: 0,
             layout: Arc::new(layout),
             slack,
             plant: plant.clone(),
@@ -125,11 +135,27 @@ impl Record {
                         value
                     }
                 });
-            self.ticks.push((
-                time / self.layout.model.timing.period,
-                fresh.chain(self.layout.probes.iter().map(equation)).collect(),
-            ));
+            self.given += 1;
+            self.thinning.push(
+                &mut self.ticks,
+                (
+                    time / self.layout.model.timing.period,
+                    fresh.chain(self.layout.probes.iter().map(equation)).collect(),
+                ),
+            );
         }
+    }
+
+    /// A shorter record, if this one is long.
+    pub(super) fn sample(&self) -> Option<Self> {
+        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > KEPT.3)?;
+        let mut thinning = Thinning::new(KEPT.2, KEPT.3);
+        self.ticks.iter().for_each(|tick| thinning.push(&mut sample.ticks, tick.clone()));
+        Some(sample)
+    }
+
+    pub fn kept(&self) -> usize {
+        self.ticks.len()
     }
 
     pub(super) fn is_noisy(&self, channel: usize) -> bool {

@@ -1,6 +1,6 @@
-//! Products and solves for the rivals' matrices, which are too small for a blocked routine to pay.
+//! Products and solves for matrices that are too small for a blocked routine to pay.
 
-use crate::estimate::fit::subtract_all;
+use super::fit::subtract_all;
 use multiversion::multiversion;
 use nalgebra::DMatrix;
 

@@ -1,0 +1,63 @@
+//! Hands items from one thread to another in batches, whose memory goes back to be used again.
+
+use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
+
+/// So many batches may wait.
+const WAITING: usize = 2;
+
+/// What is left in it is handed over when it is dropped.
+pub struct Giver<T> {
+    batch: Vec<T>,
+    filled: usize,
+    length: usize,
+    full: SyncSender<Vec<T>>,
+    used: Receiver<Vec<T>>,
+}
+
+pub struct Taker<T> {
+    full: Receiver<Vec<T>>,
+    used: Sender<Vec<T>>,
+}
+
+pub fn relay<T>(length: usize) -> (Giver<T>, Taker<T>) {
+    let ((give, take), (give_back, take_back)) = (sync_channel(WAITING), channel());
+    (
+        Giver { batch: Vec::new(), filled: 0, length, full: give, used: take_back },
+        Taker { full: take, used: give_back },
+    )
+}
+
+impl<T: Default> Giver<T> {
+    /// Fails once the taker has stopped, whose own error then says why.
+    pub fn give(&mut self, fill: impl FnOnce(&mut T)) -> anyhow::Result<()> {
+        if self.filled == self.batch.len() {
+            self.batch.push(T::default());
+        }
+        fill(&mut self.batch[self.filled]);
+        self.filled += 1;
+        if self.filled == self.length {
+            let batch = std::mem::replace(&mut self.batch, self.used.try_recv().unwrap_or_default());
+            self.filled = 0;
+            anyhow::ensure!(self.full.send(batch).is_ok(), "the next stage has stopped");
+        }
+        Ok(())
+    }
+}
+
+impl<T> Drop for Giver<T> {
+    fn drop(&mut self) {
+        self.batch.truncate(self.filled);
+        let _ = self.full.send(std::mem::take(&mut self.batch));
+    }
+}
+
+impl<T> Taker<T> {
+    /// Until the giver is gone.
+    pub fn take_all<E>(self, mut each: impl FnMut(&[T]) -> Result<(), E>) -> Result<(), E> {
+        for batch in self.full {
+            each(&batch)?;
+            let _ = self.used.send(batch);
+        }
+        Ok(())
+    }
+}

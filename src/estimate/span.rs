@@ -1,0 +1,143 @@
+//! A run of ticks, compressed to what it says about the carried slots at its two ends.
+//!
+//! With δ for how far the slots before it are from a reference:
+//!
+//! ```text
+//! χ² = c + 2 ηᵀδ + δᵀ J δ        the slots after it = b + A δ + noise of covariance C
+//! ```
+//!
+//! Two spans in a row make one of the same form (Särkkä and García-Fernández, 2021), at a cost that does not
+//! depend on the size of the plant or on their lengths.
+
+use super::dense::{factor, solve, whiten};
+use super::roots::{cholesky, mirror, transposed};
+use super::{Estimate, Gain, Layout, Spread};
+use nalgebra::{DMatrix, DVector};
+
+/// A step that would lose more digits than this is left to the filter.
+const LOSS: f64 = 1e6;
+
+#[derive(Clone)]
+pub struct Span {
+    reference: DVector<f64>,
+    /// c, η and J.
+    chi2: f64,
+    slope: DVector<f64>,
+    information: DMatrix<f64>,
+    dof: usize,
+    /// b, A and C.
+    after: DVector<f64>,
+    transition: DMatrix<f64>,
+    covariance: DMatrix<f64>,
+}
+
+/// What is known of the carried slots after some ticks, and those ticks' test.
+pub struct Known {
+    pub spread: std::sync::Arc<Spread>,
+    pub values: Vec<f64>,
+    pub chi2: f64,
+    pub dof: usize,
+}
+
+/// Aᵀ B. The library's own is not blocked.
+fn gram(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
+    transposed(a.as_slice(), a.nrows(), a.ncols()) * b
+}
+
+/// The lower Cholesky factor, unless a pivot loses too much.
+fn sound_factor(mut matrix: DMatrix<f64>) -> Option<DMatrix<f64>> {
+    let diagonal = matrix.diagonal();
+    factor(&mut matrix)?;
+    diagonal.iter().zip(&matrix.diagonal()).all(|(whole, root)| root * root * LOSS > *whole).then_some(matrix)
+}
+
+impl Span {
+    /// One tick, from its `gain` for a prior that is exact. None if the tick would not fix every slot, or fixes
+    /// something about the earlier ones exactly.
+    pub fn of_tick(
+        gain: &Gain,
+        reference: &[f64],
+        readings: &[f64],
+        estimate: &mut Estimate,
+    ) -> Option<Self> {
+        if !gain.next.is_whole || gain.has_idle_checks() {
+            return None;
+        }
+        let (count, residual) =
+            (reference.len(), DVector::from_vec(gain.whitened(reference, readings, estimate)));
+        let (after, mut checks, mut transition) =
+            (DVector::from_column_slice(&estimate.carried), Vec::new(), Vec::new());
+        for slot in 0..count {
+            checks.extend(gain.unit_response(slot, estimate));
+            transition.extend(&estimate.carried);
+        }
+        let checks = DMatrix::from_vec(residual.len(), count, checks);
+        Some(Self {
+            reference: DVector::from_column_slice(reference),
+            chi2: residual.norm_squared(),
+            slope: checks.tr_mul(&residual),
+            information: gram(&checks, &checks),
+            dof: gain.dof,
+            after,
+            transition: DMatrix::from_vec(count, count, transition),
+            covariance: gain.next.covariance().clone(),
+        })
+    }
+
+    /// This span, and then the `next`. The slots between them are left with the covariance (C⁻¹ + J)⁻¹ = G Gᵀ.
+    pub fn then(&self, next: &Self) -> Option<Self> {
+        let count = self.after.len();
+        let mut root = DMatrix::from_vec(count, count, cholesky(&self.covariance).0).transpose();
+        let narrowing = gram(&root, &(&next.information * &root)) + DMatrix::identity(count, count);
+        if narrowing.amax() > LOSS {
+            return None;
+        }
+        whiten(root.as_mut_slice(), &sound_factor(narrowing)?);
+        let gap = &self.after - &next.reference;
+        let slope = &next.slope + &next.information * &gap;
+        let (pull, seen) = (root.tr_mul(&slope), &next.information * &self.transition);
+        let (kept, spread) = (&self.transition - &root * gram(&root, &seen), &next.transition * &root);
+        let mut information = &self.information + gram(&kept, &seen);
+        mirror(&mut information);
+        Some(Self {
+            reference: self.reference.clone(),
+            chi2: self.chi2 + next.chi2 + gap.dot(&(&next.slope + &slope)) - pull.norm_squared(),
+            slope: &self.slope + kept.tr_mul(&slope),
+            information,
+            dof: self.dof + next.dof,
+            after: &next.after + &next.transition * (gap - &root * pull),
+            transition: &next.transition * kept,
+            covariance: &next.covariance + &spread * spread.transpose(),
+        })
+    }
+
+    /// What is known after it, given what was `before`. None unless the two together fix every slot.
+    pub fn follow(&self, layout: &Layout, before: &Known) -> Option<Known> {
+        let (count, combinations) = (self.after.len(), before.values.len());
+        let mut rows = DMatrix::zeros(combinations, count + 1);
+        for (row, (terms, value)) in before.spread.known.iter().zip(&before.values).enumerate() {
+            rows[(row, count)] = -value;
+            for (slot, weight) in terms {
+                let column = layout.carried.binary_search(slot).ok()?;
+                rows[(row, column)] = *weight;
+                rows[(row, count)] += weight * self.reference[column];
+            }
+        }
+        let rows = solve(&sound_factor(before.spread.covariance().clone())?, &rows);
+        let sums = gram(&rows, &rows);
+        let lower = sound_factor(&self.information + sums.view((0, 0), (count, count)))?;
+        let (mut pull, mut spread) =
+            (&self.slope + sums.view((0, count), (count, 1)), self.transition.clone());
+        whiten(pull.as_mut_slice(), &lower);
+        whiten(spread.as_mut_slice(), &lower);
+        let (covariance, whole) =
+            (&self.covariance + &spread * spread.transpose(), self.chi2 + sums[(count, count)]);
+        let chi2 = (whole - pull.norm_squared()).max(0.0);
+        (whole < LOSS * (1.0 + chi2)).then_some(Known {
+            spread: Spread::unit(layout).with_covariance(covariance.as_view())?.into(),
+            values: (&self.after - spread * pull).data.into(),
+            chi2: before.chi2 + chi2,
+            dof: (before.dof + self.dof + combinations).checked_sub(count)?,
+        })
+    }
+}
