@@ -1,7 +1,7 @@
 //! reconcild tells a plant which of its sensors to believe.
 //!
 //! Its interfaces are the command line, the plant file, MQTT and HTTP; see the README. This
-//! library exists for the binary and the benchmarks, and has no supported API.
+//! library exists for the binary, the benchmarks and the fuzzers, and has no supported API.
 //!
 //! Each module uses only those before it: `cores`, `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`,
 //! `page`, `study`, `daemon`, `cli`.
@@ -12,6 +12,9 @@ mod daemon;
 mod diagnose;
 mod engine;
 mod estimate;
+#[cfg(any(test, feature = "unstable-internals"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod ingest;
 mod model;
 mod page;

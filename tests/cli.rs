@@ -16,7 +16,8 @@ fn every_example_plant_checks_simulates_and_replays_without_an_alarm() {
     for plant in plants {
         let data = folder.write("data.csv", run(&["simulate", plant, "--ticks", "300"]));
         let messages = replay(plant, &data);
-        assert_eq!((of_type(&messages, "result").len(), messages.len()), (300, 300), "{plant}");
+        let others = messages.len() - of_type(&messages, "totals").len();
+        assert_eq!((of_type(&messages, "result").len(), others), (300, 300), "{plant}");
     }
 }
 
@@ -115,4 +116,92 @@ fn a_pasted_plant_file_keeps_its_names() {
     let plant = folder.write("p.toml", [text.as_bytes(), b"\xb0C\n"].concat());
     let results = replay(&plant, &folder.write("d.csv", "time,De\u{301} 1\n0,4\n"));
     assert_eq!(results[0]["sensors"]["Dé\u{a0}1"]["reading"], 4.0);
+}
+
+#[test]
+fn check_studies_a_plant_at_a_row_of_data() {
+    let folder = Folder::new();
+    let plant = folder.write("p.toml", "name = 'p'\nperiod = '1s'\nvariables = { x.guess = 1, y = {} }\nequations.e = 'y = x * x'\nsensors.X = { measures = 'x', sigma = 0.1 }");
+    let sigma = |flags: &[&str]| {
+        let survey: serde_json::Value =
+            serde_json::from_str(&run(&[&["check", &plant, "--format", "json"], flags].concat())).unwrap();
+        survey["variables"]["y"]["sigma"].as_f64().unwrap()
+    };
+    assert!(
+        (sigma(&[]) - 0.2).abs() < 1e-6
+            && (sigma(&["--at", &folder.write("d.csv", "time,X\n0,\n1,5\n2,9\n")]) - 1.0).abs() < 1e-6
+    );
+    assert!(refused(&["check", &plant, "--at", &folder.write("d.csv", "time,X\n0,\n")]).contains("d.csv"));
+}
+
+#[test]
+fn identify_obeys_its_flags() {
+    // y(k) = 0.8 y(k−1) + 0.4 u(k−3), with a faint ripple.
+    let (input, mut output, mut table) =
+        (|tick: usize| f64::from(u8::from(tick * tick / 53 % 3 == 0)), 0.0, "u,y".to_string());
+    for tick in 3..400 {
+        output = 0.8 * output + 0.4 * input(tick - 3);
+        table += &format!("\n{},{}", input(tick), output + 1e-3 * (tick as f64 * 2.4).sin());
+    }
+    let folder = Folder::new();
+    let (data, series, plot) =
+        (folder.write("d.csv", table), folder.write("series.csv", ""), folder.write("plot.html", ""));
+    let found = |flags: &str| -> serde_json::Value {
+        let all = ["identify", &data, "--input", "u", "--output", "y", "--period", "2s", "--format", "json"];
+        serde_json::from_str(&run(&all.into_iter().chain(flags.split(' ')).collect::<Vec<_>>())).unwrap()
+    };
+    let is_two = |gain: &serde_json::Value| (gain.as_f64().unwrap() - 2.0).abs() < 0.02;
+    let eiv = "--method eiv --order 1 --delay 2 --no-offset";
+    let exact =
+        found(&format!("{eiv} --input-sigma 0.01 --output-sigma 0.02 --series {series} --plot {plot}"));
+    assert!(is_two(&exact["gains"][0]) && exact["delay"] == 2 && exact["offset"] == 0.0, "{exact}");
+    assert!(
+        (exact["output_sigma"].as_f64().unwrap() / exact["input_sigma"].as_f64().unwrap() - 2.0).abs() < 1e-9,
+        "{exact}"
+    );
+    assert!(
+        std::fs::read_to_string(series).unwrap().lines().count() > 390
+            && std::fs::read_to_string(plot).unwrap().contains("plots")
+    );
+    assert_ne!(found(&format!("{eiv} --smoothing 5"))["gains"], found(eiv)["gains"]);
+    assert_eq!(found("--method eiv --dead-time 5")["delay"], 5);
+    let reduced = ["", " --taps 12", " --taps 12 --moments 1", " --taps 12 --frequency 0.01"]
+        .map(|flags| found(&format!("--order 1 --delay 2{flags}")));
+    assert!(reduced.iter().all(|own| is_two(&own["transfer"][0]["gain"])), "{reduced:?}");
+    assert!(
+        (1..4).all(|k| reduced[..k].iter().all(|other| other["transfer"] != reduced[k]["transfer"])),
+        "{reduced:?}"
+    );
+}
+
+/// As many threads as cores share the parts and the ticks ahead.
+#[test]
+fn a_large_replay_is_the_same_as_its_parts_alone() {
+    let part = |name: &str| {
+        let stream = |k: usize| {
+            format!(
+                "streams.{name}{k} = {{ {} }}\n",
+                [format!("from = '{name}{k}'"), format!("to = '{name}{}'", k + 1)]
+                    [usize::from(k == 0)..2 - usize::from(k == 600)]
+                    .join(", ")
+            )
+        };
+        let sensor = |k: usize| {
+            format!(
+                "sensors.{name}{k} = {{ measures = '{name}{k}', sigma = {{ percent = 1, floor = 0.1 }} }}\n"
+            )
+        };
+        (0..=600).map(|k| stream(k) + &sensor(k)).collect::<String>()
+    };
+    let (folder, head) = (Folder::new(), "name = 'p'\nperiod = '1s'\n");
+    let both = folder.write("both.toml", format!("{head}{}{}", part("a"), part("b")));
+    let data = folder.write("d.csv", run(&["simulate", &both, "--ticks", "11"]));
+    let (whole, alone) =
+        (replay(&both, &data), replay(&folder.write("b.toml", format!("{head}{}", part("b"))), &data));
+    assert_eq!(whole.len(), 11);
+    for (whole, alone) in whole.iter().zip(alone) {
+        assert!(
+            alone["values"].as_object().unwrap().iter().all(|(name, value)| whole["values"][name] == *value)
+        );
+    }
 }

@@ -14,16 +14,18 @@ const PLANT: &str = "name = 'p'\nperiod = '1s'
 /// What the page's `main` holds once it has run.
 fn shown(url: &str) -> String {
     let profile = Folder::new();
+    let is_root = std::os::unix::fs::MetadataExt::uid(&std::fs::metadata(profile.path("")).unwrap()) == 0;
     let flags = [
         "--headless",
-        "--no-sandbox",
         "--disable-gpu",
         "--disable-background-networking",
         "--virtual-time-budget=1500",
         "--dump-dom",
     ];
     let output = Command::new("chromium")
+        .env("TZ", "Asia/Tokyo")
         .args(flags)
+        .args(is_root.then_some("--no-sandbox"))
         .arg(format!("--user-data-dir={}", profile.path("").display()))
         .arg(url)
         .output()
@@ -34,7 +36,16 @@ fn shown(url: &str) -> String {
 
 #[track_caller]
 fn assert_shows_the_fault(page: &str) {
-    let parts = ["&lt;i&gt;A reads", "&lt;/script&gt;&lt;b&gt;m3", "class=\"faulty\"", "<canvas"];
+    let parts = [
+        "&lt;i&gt;A reads",
+        "&lt;/script&gt;&lt;b&gt;m3",
+        "class=\"faulty\"",
+        "<canvas",
+        "against what the others imply",
+        "What would settle it",
+        ">a leak at N<",
+        "A separate measurement of",
+    ];
     assert!(
         parts.iter().all(|part| page.contains(part)) && !page.contains("<i>") && !page.contains("<b>"),
         "{page}"
@@ -53,6 +64,13 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
     ));
     assert_shows_the_fault(&report);
     assert!(report.contains("send a technician"));
+    assert!(
+        report.contains("9:15:00") && !report.contains("since 2026-"),
+        "times are not the viewer's: {report}"
+    );
+    let data = folder.write("sewer.csv", run(&["simulate", "config/sewer.toml", "--ticks", "50"]));
+    let sewer = folder.write("sewer.html", run(&["replay", "config/sewer.toml", &data, "--format", "html"]));
+    assert!(shown(&format!("file://{sewer}")).contains(">routing</text>"));
     let plot = folder.write("plot.html", "");
     run(&["calibrate", &plant, &data, "--plot", &plot]);
     assert_eq!(shown(&format!("file://{plot}")).matches("<canvas").count(), 3);

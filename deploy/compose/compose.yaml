@@ -1,8 +1,6 @@
 # A simulated waterworks, with the page on port 9810 and Grafana on 3000.
 x-reconcild: &reconcild
-  build: { context: ../.., dockerfile: deploy/Dockerfile }
   image: reconcild
-  depends_on: [mosquitto]
   restart: unless-stopped
 
 services:
@@ -12,11 +10,15 @@ services:
     ports: ["127.0.0.1:1883:1883"]
   reconcild:
     <<: *reconcild
+    build: { context: ../.., dockerfile: deploy/Dockerfile }
+    depends_on: [mosquitto]
     command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild]
     volumes: [../../config:/plants:ro, state:/var/lib/reconcild]
     ports: ["127.0.0.1:9810:9810"]
   plant:
     <<: *reconcild
+    pull_policy: never # `reconcild` builds it
+    depends_on: [reconcild]
     command: [simulate, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --fault, "FT-201=10%@120..300"]
     volumes: [../../config:/plants:ro]
   prometheus:

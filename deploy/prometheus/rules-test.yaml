@@ -21,3 +21,17 @@ tests:
       - eval_time: 6m
         alertname: ReadingsDropped
         exp_alerts: [{ exp_labels: { reason: overflow }, exp_annotations: { summary: reconcild has fallen behind the readings } }]
+  - interval: 1m
+    input_series:
+      - { series: 'reconcild_build_info{job="a",instance="0"}', values: 1x20 }
+      - { series: 'reconcild_build_info{job="a",instance="1"}', values: 1x4 stale }
+      - { series: 'up{job="a",instance="1"}', values: 1x4 0x15 }
+      - { series: 'up{job="other",instance="1"}', values: 0x20 }
+    alert_rule_test:
+      - { eval_time: 6m, alertname: DaemonGone }
+      - eval_time: 15m
+        alertname: DaemonGone
+        exp_alerts: [{ exp_labels: { job: a, instance: "1" }, exp_annotations: &gone { summary: "reconcild is gone, so no sensor is being checked" } }]
+      - eval_time: 30m
+        alertname: DaemonGone
+        exp_alerts: [{ exp_annotations: *gone }]

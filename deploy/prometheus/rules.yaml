@@ -4,6 +4,10 @@ groups:
       - alert: PlantAlarm
         expr: reconcild_alarms_active > 0
         annotations: { summary: "{{ $labels.plant }} has a standing alarm" }
+      - alert: DaemonGone
+        expr: absent(reconcild_build_info) or (up == 0 and on (job, instance) last_over_time(reconcild_build_info[1d]))
+        for: 2m
+        annotations: { summary: "reconcild is gone, so no sensor is being checked" }
       - alert: BrokerUnreachable
         expr: reconcild_broker_connected == 0
         for: 5m

@@ -1,9 +1,9 @@
 use crate::engine::Plant;
 use crate::estimate::Layout;
-use crate::model::{Model, format_duration, nearest};
+use crate::model::{Model, format_duration};
 use crate::study::simulate::operating_point;
 use crate::study::{Survey, counted};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -89,11 +89,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
 }
 
 fn sensor(model: &Model, tag: &str) -> Result<usize> {
-    let tags = || model.sensors.iter().map(|sensor| sensor.tag.as_str());
-    let hint = || nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-    tags()
-        .position(|known| known == tag)
-        .with_context(|| format!("--without: `{}` has no sensor `{tag}`{}", model.name, hint()))
+    model.sensor_by_tag(tag).map_err(|cause| anyhow!("--without: {cause}"))
 }
 
 /// One row's readings, and the plant's values when it has stood there for long enough to fix them.

@@ -177,7 +177,7 @@ impl Metrics {
         snapshot.raised +=
             report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
         snapshot.alarms = plant.active_alarms().cloned().collect();
-        snapshot.report = Some(report.clone());
+        snapshot.report.get_or_insert_default().copy_from(report);
         snapshot.totals =
             [report.totals.last().cloned().or(snapshot.totals[0].take()), plant.open_totals().cloned()];
     }

@@ -21,4 +21,6 @@ pub use embedded::start_broker;
 pub use routes::{Routed, Routes};
 pub use service::Daemon;
 pub use settings::{LogFormat, Overrides, Settings};
+#[cfg(any(test, feature = "unstable-internals"))]
+pub use store::read_any_state;
 pub use system::{hangups, now, termination};

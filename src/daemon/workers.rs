@@ -67,7 +67,7 @@ impl Workers {
         sender: &Sender,
         metrics: &Arc<Metrics>,
     ) -> std::io::Result<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = crate::cores::count();
         let (large, small): (Vec<usize>, Vec<usize>) =
             (0..plants.len()).partition(|&plant| is_large(&plants[plant]));
         let deal = |plants: Vec<usize>, threads: usize| {
@@ -260,4 +260,27 @@ impl Worker {
 fn is_large(layout: &Layout) -> bool {
     let size = layout.slots + layout.model.sensors.len() + layout.carried.len().pow(2) / 8;
     size * (1 + layout.model.window.unwrap_or(0) / 4) >= LARGE
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_inbox_drops_and_counts_readings_but_not_other_jobs() {
+        let text = "name = 'p'\nperiod = '1s'\nvariables.x = {}\nsensors.X = { measures = 'x', sigma = 1 }";
+        let (plants, metrics) =
+            ([crate::engine::load_text("p", text).unwrap()], Arc::new(Metrics::new(0).unwrap()));
+        let mut workers =
+            Workers::start(&plants, &States::new(), &Settings::default(), &Sender::unlinked(), &metrics)
+                .unwrap();
+        // Once its thread has ended, nothing empties the inbox.
+        workers.finish().blocking_recv();
+        for _ in 0..INBOX_ENTRIES + 5 {
+            workers.post(Entry::Reading { plant: 0, sensor: 0, value: 1.0, time: None, arrived: 0 });
+        }
+        workers.post_to_all(&Job::Restate);
+        assert_eq!(workers.deliver(), 5);
+        assert!(matches!(workers.workers[0].0.inbox.lock().entries[INBOX_ENTRIES..], [Job::Restate]));
+    }
 }

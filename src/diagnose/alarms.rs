@@ -1,4 +1,8 @@
 //! The standing alarms, what operators have done about them, and which changes to tell.
+//!
+//! ```text
+//! an update is told when the causes change, or  |Δ bias| > max(3 √(σ₁² + σ₂²), |bias| / 4)
+//! ```
 
 use crate::model::{Model, Nanos, Row};
 use crate::state::records;
@@ -38,6 +42,11 @@ pub struct Verdict {
     /// For each of those, sensors first, its bias and that bias's sigma if it is the one. An equation reads
     /// zero. It is empty for a kind that has no bias.
     pub biases: Vec<(f64, f64)>,
+    /// For each of them too, the probability that it is the one; empty until the rivals have been asked.
+    pub shares: Vec<f64>,
+    /// The variable whose meter would best tell them apart, if any, with the sigma that it would need. None until
+    /// that has been worked out.
+    pub next_meter: Option<Option<(usize, f64)>>,
     /// The bias and its sigma, where there is one cause that it can belong to.
     pub size: Option<(f64, f64)>,
     pub normalized: Option<f64>,
@@ -119,7 +128,17 @@ impl Alarms {
             alarm.is_acknowledged &= now.sensors.iter().all(|sensor| told.sensors.contains(sensor));
             alarm.verdict = verdict;
             alarm.touch(alarm.shelved_until.is_none());
+        } else {
+            (alarm.verdict.shares, alarm.verdict.biases) = (verdict.shares, verdict.biases);
         }
+    }
+
+    /// The verdicts with several causes for which no further meter has been looked for yet.
+    pub fn unadvised(&mut self) -> impl Iterator<Item = &mut Verdict> {
+        self.standing
+            .iter_mut()
+            .map(|alarm| &mut alarm.verdict)
+            .filter(|own| own.shares.len() > 1 && own.next_meter.is_none())
     }
 
     pub fn records(&self, model: &Model) -> Vec<records::Alarm> {
@@ -240,6 +259,8 @@ impl Verdict {
             sensors,
             equations,
             biases: Vec::new(),
+            shares: Vec::new(),
+            next_meter: None,
             size: None,
             normalized: None,
             measure: None,

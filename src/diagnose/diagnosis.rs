@@ -1,17 +1,20 @@
 //! The diagnosis of one connected part: it follows the open inquiries, and opens or reviews one wherever
 //! the screen finds something odd.
+//!
+//! ```text
+//! published = fit(readings − Σ share(rival) · errors(rival))
+//! ```
 
 use super::alarms::{Alarms, Shape};
 use super::belief::{Belief, Change, Event, Term};
 use super::history::{History, Taken};
-use super::inquiry::Inquiry;
+use super::inquiry::{Charge, Inquiry};
 use super::moves::Setting;
 use super::review::review;
 use super::rows::{Role, Rows, Spike};
 use super::screen::Screen;
 use super::signs::Sign;
 use super::tuning::{DOUBT, INQUIRIES, NEIGHBOURHOOD};
-use super::verdict::Charge;
 use super::{Finding, Stop};
 use crate::estimate::fit::subtract;
 use crate::estimate::{Estimate, Filter, Gain};

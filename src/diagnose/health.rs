@@ -1,4 +1,8 @@
 //! Faults that show in a sensor's own readings: stuck, out of range or silent.
+//!
+//! ```text
+//! stuck:  repeats · ln(1 − how often it used to change) < −25        silent:  absence > 10 usual gaps
+//! ```
 
 use super::alarms::{Alarm, Alarms, Kind, Verdict};
 

@@ -1,16 +1,30 @@
 //! The rival explanations of one neighbourhood, from the first odd sum until all is settled.
+//!
+//! ```text
+//! share(i) = odds(i) / Σ odds        mean = Σ share · mean(i)        covariance = Σ share · (P(i) + spread of the means)
+//! ```
 
+use super::alarms::Shape;
 use super::belief::{Belief, Change, Event, Term};
 use super::history::{History, Slice};
 use super::review::prune;
 use super::rival::{Rival, is_checkpoint};
 use super::rows::Rows;
 use super::tuning::{DOUBT, LISTED};
-use super::verdict::Charge;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+/// One fault, whichever row each rival puts it on.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Charge {
+    pub alarm: u64,
+    /// The likeliest first.
+    pub rows: Vec<usize>,
+    pub onset: u64,
+    pub shape: Shape,
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Inquiry {

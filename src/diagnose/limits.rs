@@ -1,4 +1,8 @@
 //! The limits and probabilities of the statistical tests.
+//!
+//! ```text
+//! P(|z| > limit) = 1 − (1 − α)^(1 / tested)        p = P(χ²(dof) > χ²)
+//! ```
 
 use statrs::function::erf::erfc_inv;
 use statrs::function::gamma::checked_gamma_ur;

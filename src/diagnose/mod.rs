@@ -8,6 +8,7 @@
 //!
 //! Stuck, out-of-range and silent readings are known to be bad without any fit (`health`).
 
+mod advice;
 mod alarms;
 mod belief;
 mod diagnosis;
@@ -24,6 +25,7 @@ mod signs;
 mod tuning;
 mod verdict;
 
+pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
 pub use diagnosis::{Call, Diagnosis};
 pub use health::{Health, Record};

@@ -1,4 +1,8 @@
 //! The changes to a rival that its signs speak for, each with its cost and the odds that it should gain.
+//!
+//! ```text
+//! gain = z²/2 − ½ ln z² − ½ − cost,  with  z² = score² / info
+//! ```
 
 use super::belief::{Belief, Change, Event};
 use super::history::Slice;

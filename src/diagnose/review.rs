@@ -1,5 +1,9 @@
 //! The search for better explanations of the recent ticks.
 //!
+//! ```text
+//! maximise over lists of events:  Σ ln p(tick | events, earlier ticks) − Σ costs
+//! ```
+//!
 //! Every rival that still fits makes the moves that its signs speak for, and so do their children. Then the
 //! best is made to do without each thing that it assumes, and to explain the ticks anew. So an early wrong
 //! guess is undone, a run of spikes becomes a step, and causes that cannot be told apart are all found.

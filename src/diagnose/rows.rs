@@ -1,4 +1,8 @@
 //! What the diagnosis knows beforehand of a part's rows: its sensors, and then its equations.
+//!
+//! ```text
+//! cost of a lasting fault = ln(ticks between false alarms · rows · DOUBT)
+//! ```
 
 use super::limits::limit;
 use super::tuning::{BOWED, DOUBT, HISTORY, LASTING, ODD, WHOLE};

@@ -1,5 +1,9 @@
 //! The cheap look at every tick: each row's scores summed over the last 1, 2, 3, 4, 6, 8, 12, … ticks.
 //!
+//! ```text
+//! (Σ score)² / Σ variance > limit
+//! ```
+//!
 //! A sum Σs with variance Σv is odd when (Σs)² / Σv is large. It accuses nobody, but calls for a
 //! review. The scores are those that are left once the best explanation has been taken out.
 

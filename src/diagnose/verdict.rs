@@ -1,23 +1,16 @@
 //! Alarms and sensors' states, as they are read off the rivals.
+//!
+//! ```text
+//! raise when Σ share(rivals with the fault) ≥ 1 − DOUBT        clear when it is below DOUBT
+//! ```
 
 use super::Finding;
 use super::alarms::{Alarms, Kind, Shape, Verdict};
 use super::belief::{Belief, Change, Fault, Term};
-use super::inquiry::Inquiry;
+use super::inquiry::{Charge, Inquiry};
 use super::rows::{Role, Rows};
 use super::tuning::{DOUBT, ENDED, LASTS, LISTED, SETTLES, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
 use crate::model::Nanos;
-use serde::{Deserialize, Serialize};
-
-/// One fault, whichever row each rival puts it on.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Charge {
-    pub alarm: u64,
-    /// The likeliest first.
-    pub rows: Vec<usize>,
-    pub onset: u64,
-    pub shape: Shape,
-}
 
 /// A fault as one rival has it.
 #[derive(Clone, Copy)]
@@ -296,6 +289,7 @@ fn verdict(rows: &Rows, charge: &mut Charge, claims: &[Claim]) -> Verdict {
     Verdict {
         shape: Some(charge.shape),
         biases: listed.iter().map(|claim| claim.bias).collect(),
+        shares: listed.iter().map(|cause| share(claims, |claim| claim.row == cause.row) / total).collect(),
         size: only.filter(|only| only.shape != Shape::Noise).map(|only| (sign * only.bias.0, only.bias.1)),
         measure: only.filter(|only| only.shape == charge.shape).map(|only| only.measure),
         normalized: Some(claims[0].bias.0 / claims[0].bias.1).filter(|_| claims[0].shape != Shape::Noise),

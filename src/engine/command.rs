@@ -2,7 +2,7 @@
 
 use super::Plant;
 use crate::diagnose::{Alarm, Record};
-use crate::model::{SECOND, nearest, parse_duration};
+use crate::model::{SECOND, parse_duration};
 use serde::{Deserialize, Serialize};
 
 /// An alarm that is shelved for good would be a forgotten one.
@@ -35,14 +35,7 @@ impl Plant {
     /// Does a command, and leaves the alarms that it changed in the report.
     pub fn command(&mut self, command: &Command) -> Result<(), String> {
         let model = self.model().clone();
-        let tags = || model.sensors.iter().map(|sensor| sensor.tag.as_str());
-        let find = |tag: &String| {
-            let hint =
-                || nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-            tags()
-                .position(|known| known == tag)
-                .ok_or_else(|| format!("there is no sensor `{tag}`{}", hint()))
-        };
+        let find = |tag: &String| model.sensor_by_tag(tag);
         let (sensor, memory) = (command.sensor.as_ref().map(find).transpose()?, &mut self.memory);
         let is_chosen = |alarm: &Alarm| match (&command.alarm, sensor) {
             (Some(id), _) => alarm.id == *id,

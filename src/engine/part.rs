@@ -1,9 +1,9 @@
 //! One connected part of a plant, and its tick.
 
 use super::total_errors::Fitted;
-use super::totals::Tally;
+use super::totals::PartTotals;
 use super::{Period, Report, SensorState, Status};
-use crate::diagnose::{Alarms, Diagnosis, Finding, Rows};
+use crate::diagnose::{Alarms, Diagnosis, Finding, Rows, next_meter};
 use crate::estimate::{Estimate, Failure, Filter, Gain, Layout, Window};
 use crate::model::{Model, Row};
 use std::sync::Arc;
@@ -26,7 +26,7 @@ pub struct Part {
     pub uncorrected: Option<Filter>,
     pub window: Option<Window>,
     pub diagnosis: Diagnosis,
-    pub tally: Tally,
+    pub totals: PartTotals,
     work: Work,
 }
 
@@ -100,7 +100,7 @@ impl Part {
             uncorrected: None,
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
-            tally: Tally::new(plant, &variables),
+            totals: PartTotals::new(plant, &variables),
             work: Work::default(),
             rows,
             variables,
@@ -154,7 +154,7 @@ impl Part {
         let Some((gain, memory)) = published.take() else { return };
         let fitted =
             Fitted { rows: &self.rows, diagnosis: &self.diagnosis, gain: &gain, readings, sigmas, memory };
-        self.tally.add((plant, report), &fitted, period);
+        self.totals.add((plant, report), &fitted, period);
     }
 
     /// Returns whether a bound is active.
@@ -196,6 +196,7 @@ impl Part {
         let (gain, failure) = fit;
         let stop = self.diagnosis.judge(&self.rows, &gain, report.time, alarms, &mut self.work.findings);
         report.stop = report.stop.or(stop);
+        self.advise(&gain, alarms);
         self.report_states(report);
         let published = self.publish((&gain, failure), tick, is_changed, report);
         self.work.published = published.is_ok().then(|| (gain.clone(), self.filter.state().prior().len()));
@@ -204,6 +205,16 @@ impl Part {
         }
         self.diagnosis.end(&self.rows, &gain, &mut self.filter);
         published
+    }
+
+    fn advise(&self, gain: &Gain, alarms: &mut Alarms) {
+        for verdict in alarms
+            .unadvised()
+            .filter(|own| own.rows().all(|row| self.rows.in_plant.binary_search(&row).is_ok()))
+        {
+            verdict.next_meter =
+                Some(next_meter(&self.rows, gain, verdict).map(|(own, sigma)| (self.variables[own], sigma)));
+        }
     }
 
     fn gather(&mut self, tick: &Tick, all_readings: &[f64]) {
@@ -353,6 +364,7 @@ impl Part {
         report.test.dof += gain.dof;
         for (row, &sensor) in self.sensors.iter().enumerate() {
             let sigma = gain.score_sigmas[row];
+            report.score_sigmas[sensor] = sigma;
             report.normalized[sensor] = if sigma > 0.0 { estimate.scores[row] / sigma } else { f64::NAN };
             report.corrections[sensor] = if gain.uses[row] { estimate.corrections[row] } else { f64::NAN };
         }

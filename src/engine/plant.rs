@@ -69,6 +69,7 @@ impl Plant {
             conditions: vec![super::Condition::Good; none.len()],
             readings: none.clone(),
             corrections: none.clone(),
+            score_sigmas: none.clone(),
             normalized: none,
             test: Test { chi2: f64::NAN, dof: 0 },
             ..Report::default()
@@ -276,7 +277,7 @@ impl Plant {
         if open.is_none() && model.totals.is_some() {
             *open = Period::new(model, time);
             for part in &mut self.parts {
-                part.tally.errors.start_period();
+                part.totals.errors.start_period();
             }
         }
         let Some(period) = open else { return };

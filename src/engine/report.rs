@@ -15,6 +15,8 @@ pub struct Report {
     pub corrections: Vec<f64>,
     pub normalized: Vec<f64>,
     pub test: Test,
+    /// One over the sigma of the gap between a reading and what the others imply.
+    pub score_sigmas: Vec<f64>,
     pub states: Vec<SensorState>,
     pub conditions: Vec<Condition>,
     /// Each blamed sensor, ascending, with its error and that error's sigma if it is the one at fault.
@@ -88,6 +90,7 @@ impl Report {
             corrections,
             normalized,
             test,
+            score_sigmas,
             states,
             conditions,
             biases,
@@ -104,6 +107,7 @@ impl Report {
         self.readings.clone_from(readings);
         self.corrections.clone_from(corrections);
         self.normalized.clone_from(normalized);
+        self.score_sigmas.clone_from(score_sigmas);
         self.states.clone_from(states);
         self.conditions.clone_from(conditions);
         self.biases.clone_from(biases);

@@ -92,7 +92,7 @@ impl Plant {
                 part.uncorrected.as_ref().map(|_| part.filter.cache()),
             )
         });
-        let errors = self.parts.iter().map(|part| (fingerprint(&part.rows.layout), &part.tally.errors));
+        let errors = self.parts.iter().map(|part| (fingerprint(&part.rows.layout), &part.totals.errors));
         let all = [
             (
                 caches::TOTAL_ERRORS,
@@ -153,7 +153,7 @@ impl Plant {
             .filter(|_| model.totals.is_some())
             .map(|own| Period::from_record(&model, own, fits));
         for (part, own) in self.parts.iter_mut().zip(errors).filter(|_| fits) {
-            part.tally.errors = own.1;
+            part.totals.errors = own.1;
         }
 
         let filters: Vec<caches::Filter> =

@@ -17,7 +17,7 @@ pub struct Period {
 
 /// One part's share of the open period.
 #[derive(Default)]
-pub struct Tally {
+pub struct PartTotals {
     /// The plant's sums that it has, each with its variables in the part's numbers.
     sums: Vec<(usize, Vec<usize>)>,
     pub errors: TotalErrors,
@@ -108,7 +108,7 @@ fn sums(model: &Model) -> &[Sum] {
     model.totals.as_ref().map_or(&[], |totals| &totals.sums)
 }
 
-impl Tally {
+impl PartTotals {
     /// `variables` are the part's, ascending.
     pub fn new(plant: &Model, variables: &[usize]) -> Self {
         let own = |(number, sum): (usize, &Sum)| {

@@ -1,4 +1,8 @@
 //! A window's ticks as one problem, for plants that a pass of the filter would not solve exactly.
+//!
+//! ```text
+//! minimise Σₖ χ²(xₖ, xₖ₋₁, …) over every tick k at once, as one tick of the plant unrolled
+//! ```
 
 use super::{Estimate, Failure, Filter, Gain, Layout};
 use crate::model::Row;

@@ -1,4 +1,8 @@
 //! Moves a solution to the nearest one, by its own covariance, that keeps within the bounds.
+//!
+//! ```text
+//! minimise (x − x̂)ᵀ P⁻¹ (x − x̂)   subject to   min ≤ x ≤ max
+//! ```
 
 use super::fit::{Accumulator, Fit, Solution, subtract};
 use super::stage::Stage;

@@ -1,7 +1,11 @@
 //! The filter and the window as caches, and back into a plant that may have been edited since.
+//!
+//! ```text
+//! restored prior = the stored one, less the combinations of slots that the plant no longer carries
+//! ```
 
 use super::lists::Lists;
-use super::tangent::Dark;
+use super::tangent::Unobservable;
 use super::{Filter, FilterState, Layout, Spread, Tick, Window};
 use crate::state::caches;
 use foldhash::HashMap;
@@ -69,7 +73,7 @@ impl Filter {
             memory: self.state().clone().into(),
             point: newton.point.clone(),
             sigmas: newton.sigmas.clone(),
-            dark: (newton.dark.slots.clone(), newton.dark.terms.clone()),
+            dark: (newton.unobservable.slots.clone(), newton.unobservable.terms.clone()),
         }
     }
 
@@ -80,7 +84,8 @@ impl Filter {
         if layout.slot_names().eq(stored()) {
             self.restore(cache.memory.clone().into());
             (self.newton.point, self.newton.sigmas) = (cache.point.clone(), cache.sigmas.clone());
-            self.newton.dark = Dark { slots: cache.dark.0.clone(), terms: cache.dark.1.clone() };
+            self.newton.unobservable =
+                Unobservable { slots: cache.dark.0.clone(), terms: cache.dark.1.clone() };
             return true;
         }
         let places: HashMap<(&str, u32), usize> = stored().zip(0..).collect();

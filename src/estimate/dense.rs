@@ -1,4 +1,8 @@
 //! Products and solves for matrices that are too small for a blocked routine to pay.
+//!
+//! ```text
+//! A B        A Bᵀ        S = L Lᵀ        L⁻¹ A
+//! ```
 
 use super::fit::subtract_all;
 use multiversion::multiversion;

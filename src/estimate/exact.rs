@@ -1,4 +1,8 @@
 //! Equations that repeat others, and equations that contradict others.
+//!
+//! ```text
+//! Σ λᵢ (left side of i) = 0   makes a repeat if Σ λᵢ (constant of i) = 0, and else a contradiction
+//! ```
 
 use super::Failure;
 use super::fit::{Elimination, Entry, System};

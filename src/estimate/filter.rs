@@ -1,6 +1,11 @@
 //! The generalised Kalman filter: least squares over all ticks so far, one tick at a time.
+//!
+//! ```text
+//! x̂(k) = the last tick of  argmin Σⱼ≤ₖ χ²(tick j)  =  gain(k) · (prior from k − 1, readings at k, 1)
+//! ```
 
-use super::newton::{Newton, Problem};
+use super::newton::Newton;
+use super::start::Problem;
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
 use crate::state::caches::Memory;
 use serde::{Deserialize, Serialize};

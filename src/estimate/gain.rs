@@ -1,4 +1,8 @@
 //! The linear map from a prior and readings to a tick's estimate, with the estimate's variances.
+//!
+//! ```text
+//! (values, corrections, scores, next prior) = G · (prior, readings, 1)
+//! ```
 
 use super::fit::{Accumulator, Fit, Solution};
 use super::kalman::{Kalman, Step};

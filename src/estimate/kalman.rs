@@ -1,5 +1,9 @@
 //! The ordinary Kalman step on dense matrices: the fast path for a plant with a `Transition`.
 //!
+//! ```text
+//! P⁻ = A P Aᵀ + Q        S = H P⁻ Hᵀ + R        x = x⁻ + P⁻ Hᵀ S⁻¹ (y − H x⁻)        P = P⁻ − P⁻ Hᵀ S⁻¹ H P⁻
+//! ```
+//!
 //! It works on the covariance itself, and so can lose digits where the sparse fit would not. It
 //! checks each difference that it takes, and leaves the tick to the sparse fit if one is too small.
 

@@ -1,4 +1,8 @@
 //! The unknowns of one tick: each variable, at every age at which a row or a result refers to it.
+//!
+//! ```text
+//! slot(variable, back) = its first slot + back − its youngest age
+//! ```
 
 use super::transition::Transition;
 use super::{Failure, exact};

@@ -1,4 +1,8 @@
 //! Many short lists in one allocation: the rows or columns of a sparse matrix.
+//!
+//! ```text
+//! list k = items[starts[k]..starts[k + 1]]
+//! ```
 
 use std::ops::Index;
 

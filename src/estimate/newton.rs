@@ -1,9 +1,13 @@
 //! A nonlinear tick, by repeated linearisation (Gauss–Newton) with step control.
+//!
+//! ```text
+//! f(x) + f′(x) Δ = noise, fitted for the smallest noise        x ← x + t Δ,  0 < t ≤ 1
+//! ```
 
 use super::fit::{Elimination, Errors, Fit, Solution};
 use super::stage::{Rows, Stage};
-use super::start::Starts;
-use super::tangent::{Dark, Tangent};
+use super::start::{Problem, Starts};
+use super::tangent::{Tangent, Unobservable};
 use super::{Failure, Gain, Layout, Situation, bounds};
 use crate::model::{Form, Scratch, Term};
 use std::sync::Arc;
@@ -22,18 +26,9 @@ pub struct Newton {
     pub point: Vec<f64>,
     /// Each variable's latest sigma; zero where none is known.
     pub(super) sigmas: Vec<f64>,
-    pub(super) dark: Dark,
+    pub(super) unobservable: Unobservable,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
-}
-
-/// One tick's problem.
-#[derive(Clone, Copy)]
-pub struct Problem<'a> {
-    pub layout: &'a Arc<Layout>,
-    pub situation: Situation<'a>,
-    pub prior: &'a [f64],
-    pub readings: &'a [f64],
 }
 
 impl Newton {
@@ -65,7 +60,7 @@ impl Newton {
     /// The gain of the plant linearised at `point`, with no search.
     pub fn gain_at(&self, problem: Problem, point: &[f64]) -> Result<Gain, Failure> {
         let aside = aside(point, &self.slot_sigmas(problem.layout, None));
-        let tangent = Tangent::new(problem.layout, point, &self.dark, Some(&aside));
+        let tangent = Tangent::new(problem.layout, point, &self.unobservable, Some(&aside));
         let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
         Gain::of_fit(problem.layout, problem.situation, stage, fit)
     }
@@ -73,7 +68,7 @@ impl Newton {
     /// The slots that have a coefficient that may as well be zero at the latest solution.
     pub(super) fn weak_slots(&self, Problem { layout, situation, .. }: Problem) -> Vec<u32> {
         let (sigmas, none) = (self.slot_sigmas(layout, None), vec![false; layout.slots]);
-        Dark::weak_terms(layout, &situation, &self.point, &sigmas, &none)
+        Unobservable::weak_terms(layout, &situation, &self.point, &sigmas, &none)
             .into_iter()
             .map(|term| term.1)
             .collect()
@@ -95,18 +90,18 @@ impl Newton {
             let gain =
                 descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.situation, stage, fit));
             gain.iter().for_each(|gain| self.note_sigmas(gain.sigmas.iter().copied()));
-            let dark = self.find_dark(problem, starts, &point)?;
-            if dark == self.dark || rounds == 3 {
+            let unobservable = self.find_dark(problem, starts, &point)?;
+            if unobservable == self.unobservable || rounds == 3 {
                 self.point = point;
                 return gain;
             }
-            // A slot on the edge stays dark.
-            if rounds > 0 && gain.is_ok() && dark.slots.len() <= self.dark.slots.len() {
+            // A slot on the edge stays unobservable.
+            if rounds > 0 && gain.is_ok() && unobservable.slots.len() <= self.unobservable.slots.len() {
                 self.point = point;
                 return gain;
             }
-            dark.slots.iter().for_each(|&slot| point[slot as usize] = start[slot as usize]);
-            (self.dark, rounds) = (dark, rounds + 1);
+            unobservable.slots.iter().for_each(|&slot| point[slot as usize] = start[slot as usize]);
+            (self.unobservable, rounds) = (unobservable, rounds + 1);
         }
     }
 
@@ -129,25 +124,26 @@ impl Newton {
         layout.variables.iter().enumerate().map(sigma).collect()
     }
 
-    fn find_dark(&self, problem: Problem, starts: &Starts, point: &[f64]) -> Result<Dark, Failure> {
+    fn find_dark(&self, problem: Problem, starts: &Starts, point: &[f64]) -> Result<Unobservable, Failure> {
         let (layout, is_read) =
             (problem.layout, starts.sigmas.iter().map(|&sigma| sigma > 0.0).collect::<Vec<_>>());
         let sigmas = self.slot_sigmas(layout, Some(starts));
-        let mut dark = Dark {
+        let mut unobservable = Unobservable {
             slots: Vec::new(),
-            terms: Dark::weak_terms(layout, &problem.situation, point, &sigmas, &is_read),
+            terms: Unobservable::weak_terms(layout, &problem.situation, point, &sigmas, &is_read),
         };
-        if !dark.terms.is_empty() {
-            let tangent = Tangent::new(layout, point, &dark, None);
+        if !unobservable.terms.is_empty() {
+            let tangent = Tangent::new(layout, point, &unobservable, None);
             let system =
                 Rows::new(layout, &Situation { tangent: Some(&tangent), ..problem.situation }).system;
             let errors = Errors::new(&system, &Elimination::new(&system)?)?;
             let is_open = |slot: u32| !errors.of(slot as usize).0.is_empty();
-            dark.terms.retain(|term| is_open(term.1));
-            dark.slots =
-                (0..layout.slots as u32).filter(|&slot| !dark.terms.is_empty() && is_open(slot)).collect();
+            unobservable.terms.retain(|term| is_open(term.1));
+            unobservable.slots = (0..layout.slots as u32)
+                .filter(|&slot| !unobservable.terms.is_empty() && is_open(slot))
+                .collect();
         }
-        Ok(dark)
+        Ok(unobservable)
     }
 
     fn descend(
@@ -161,7 +157,7 @@ impl Newton {
         let floors: Vec<f64> = point.iter().map(|value| 1e-4 * value.abs() + f64::MIN_POSITIVE).collect();
         let (mut before, mut share, mut turns, mut culprit) = (Vec::new(), 1.0f64, 0, 0);
         for count in 1..=MOST_STEPS {
-            let tangent = Tangent::new(layout, point, &self.dark, Some(&aside(point, &sigmas)));
+            let tangent = Tangent::new(layout, point, &self.unobservable, Some(&aside(point, &sigmas)));
             let (stage, mut fit) = linearise(problem, &tangent, self.like.as_deref())?;
             self.like = Some(stage.clone());
             let mut step = step_from(problem, &stage, &fit, point)?;
@@ -234,7 +230,7 @@ impl Newton {
 
 /// A point a few sigmas off, at which no weak coefficient is likely to be zero.
 fn aside(point: &[f64], sigmas: &[f64]) -> Vec<f64> {
-    let offset = |slot: usize| 2.0 * Dark::WEAK + (slot as f64 * 0.618).fract();
+    let offset = |slot: usize| 2.0 * Unobservable::WEAK + (slot as f64 * 0.618).fract();
     point.iter().zip(sigmas).enumerate().map(|(slot, (value, sigma))| value + offset(slot) * sigma).collect()
 }
 
@@ -255,14 +251,14 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
     let mut slots = solution.columns;
     slots.truncate(point.len());
     bounds::project(problem.layout, stage, fit, &mut slots)?;
-    stage.dark.iter().for_each(|&slot| slots[slot as usize] = point[slot as usize]);
+    stage.unobservable.iter().for_each(|&slot| slots[slot as usize] = point[slot as usize]);
     slots.iter_mut().zip(point).for_each(|(slot, from)| *slot -= from);
     if slots.iter().all(|step| step.is_finite()) { Ok(slots) } else { Err(Failure::OutOfRange) }
 }
 
 /// Gives unmetered flows their values before anything is multiplied by them.
 fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
-    let mut tangent = Tangent::new(problem.layout, point, &Dark::default(), None);
+    let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
     problem.layout.curved_rows(&problem.situation).iter().for_each(|row| tangent.values[row.0] = f64::NAN);
     let (stage, fit) = linearise(problem, &tangent, None)?;
     let step = step_from(problem, &stage, &fit, point)?;

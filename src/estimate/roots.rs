@@ -1,4 +1,8 @@
 //! Triangular square roots of covariances that may be singular. Each is returned row by row.
+//!
+//! ```text
+//! L Lᵀ = P,  or  L Lᵀ = Tᵀ T
+//! ```
 
 use super::fit::{inner, subtract};
 use multiversion::multiversion;
@@ -9,7 +13,8 @@ pub const DUST: f64 = 1e-12;
 /// Forming Tᵀ T squares the rounding, which is harmless while each pivot keeps this share.
 const WELL_CONDITIONED: f64 = 1e-3;
 
-/// The transpose of a matrix that is stored by columns, without a copy.
+/// The transpose of a matrix that is stored by columns, without a copy. It may stand only on the right of a
+/// product: nalgebra reads a small left factor as if its columns were contiguous.
 pub fn transposed(cells: &[f64], rows: usize, columns: usize) -> DMatrixView<'_, f64, Dyn, Dyn> {
     DMatrixView::from_slice_with_strides(cells, columns, rows, rows, 1)
 }

@@ -10,7 +10,7 @@
 //! depend on the size of the plant or on their lengths.
 
 use super::dense::{factor, solve, whiten};
-use super::roots::{cholesky, mirror, transposed};
+use super::roots::{cholesky, mirror};
 use super::{Estimate, Gain, Layout, Spread};
 use nalgebra::{DMatrix, DVector};
 
@@ -32,7 +32,7 @@ pub struct Span {
 }
 
 /// What is known of the carried slots after some ticks, and those ticks' test.
-pub struct Known {
+pub struct Knowledge {
     pub spread: std::sync::Arc<Spread>,
     pub values: Vec<f64>,
     pub chi2: f64,
@@ -41,7 +41,7 @@ pub struct Known {
 
 /// Aᵀ B. The library's own is not blocked.
 fn gram(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
-    transposed(a.as_slice(), a.nrows(), a.ncols()) * b
+    a.transpose() * b
 }
 
 /// The lower Cholesky factor, unless a pivot loses too much.
@@ -112,7 +112,7 @@ impl Span {
     }
 
     /// What is known after it, given what was `before`. None unless the two together fix every slot.
-    pub fn follow(&self, layout: &Layout, before: &Known) -> Option<Known> {
+    pub fn follow(&self, layout: &Layout, before: &Knowledge) -> Option<Knowledge> {
         let (count, combinations) = (self.after.len(), before.values.len());
         let mut rows = DMatrix::zeros(combinations, count + 1);
         for (row, (terms, value)) in before.spread.known.iter().zip(&before.values).enumerate() {
@@ -133,7 +133,7 @@ impl Span {
         let (covariance, whole) =
             (&self.covariance + &spread * spread.transpose(), self.chi2 + sums[(count, count)]);
         let chi2 = (whole - pull.norm_squared()).max(0.0);
-        (whole < LOSS * (1.0 + chi2)).then_some(Known {
+        (whole < LOSS * (1.0 + chi2)).then_some(Knowledge {
             spread: Spread::unit(layout).with_covariance(covariance.as_view())?.into(),
             values: (&self.after - spread * pull).data.into(),
             chi2: before.chi2 + chi2,

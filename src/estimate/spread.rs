@@ -1,4 +1,8 @@
 //! What earlier ticks tell about the carried slots, apart from the values themselves.
+//!
+//! ```text
+//! K x = prior + L e,  with e of unit variance
+//! ```
 
 use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Sums, System, inner};
 use super::lists::Lists;
@@ -37,7 +41,12 @@ pub struct Known {
 }
 
 impl Known {
-    pub fn new(layout: &Layout, errors: &Errors, dark: &[u32], columns: usize) -> Result<Self, Failure> {
+    pub fn new(
+        layout: &Layout,
+        errors: &Errors,
+        unobservable: &[u32],
+        columns: usize,
+    ) -> Result<Self, Failure> {
         let (mut combinations, mut sums) = (Lists::default(), Sums::default());
         // Tag each slot with a column of its own, and eliminate what is unbounded.
         let slots = layout.slots;
@@ -46,7 +55,7 @@ impl Known {
         for (tag, &slot) in layout.carried.iter().enumerate() {
             let itself = [Entry::new(slot as usize, 1.0)];
             let unbounded =
-                if dark.binary_search(&slot).is_ok() { &itself } else { errors.of(slot as usize).0 };
+                if unobservable.binary_search(&slot).is_ok() { &itself } else { errors.of(slot as usize).0 };
             system.rows.push(unbounded.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
         }
         let mut sum = Accumulator::new(columns);
@@ -60,8 +69,8 @@ impl Known {
             combinations.push(terms);
             sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        let is_whole =
-            dark.is_empty() && layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
+        let is_whole = unobservable.is_empty()
+            && layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
         Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums })
     }
 }

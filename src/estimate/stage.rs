@@ -1,4 +1,22 @@
 //! One tick as a sparse system: the prior from earlier ticks, the equations and the readings.
+//!
+//! This is the singular-system filter. For E X(k) = F X(k−1) + w and y = H X(k) + v, its rows are:
+//!
+//! ```text
+//! prior       K X(k−1)            + L e₁ = x̂        P(k−1) = L Lᵀ
+//! equations   E X(k) − F X(k−1)   + N e₂ = 0        Q = N Nᵀ
+//! readings    H X(k)              + e₃   = y        R = cov(e₃)
+//! ```
+//!
+//! `fit` finds the smallest noises e that make them hold. Where K = I and the inverses exist, eliminating
+//! X(k−1) gives the Riccati update of Maquin's (110), with W = (Q + F P(k−1) Fᵀ)⁻¹:
+//!
+//! ```text
+//! P(k) = (Eᵀ W E + Hᵀ R⁻¹ H)⁻¹        X̂(k) = P(k) (Eᵀ W F X̂(k−1) + Hᵀ R⁻¹ y)
+//! ```
+//!
+//! `Spread::after` is that P(k), as a root. We take no inverse, so Q, R and P may be singular, and K leaves out
+//! what is not known at all. `tests/recursion.rs` compares the two.
 
 use super::fit::{Elimination, Entry, Errors, Fit, Plan, Solution, Sums, System};
 use super::lists::{Lists, dot};
@@ -14,7 +32,7 @@ pub struct Stage {
     /// Whether each variable can be known. Empty if the situation asks for no results.
     pub observable: Vec<bool>,
     pub errors: Errors,
-    pub dark: Vec<u32>,
+    pub unobservable: Vec<u32>,
     origin: Vec<f64>,
     rows: Rows,
 }
@@ -143,22 +161,23 @@ impl Stage {
         let (system, slots) = (std::mem::take(&mut rows.system), layout.slots);
         let elimination = Elimination::new(&system)?;
         let errors = Errors::new(&system, &elimination)?;
-        let (origin, dark) = situation.tangent.map(|t| (t.point.clone(), t.dark.clone())).unwrap_or_default();
+        let (origin, unobservable) =
+            situation.tangent.map(|t| (t.point.clone(), t.unobservable.clone())).unwrap_or_default();
         let (mut observable, mut targets) = (Vec::new(), Sums::default());
         for &slot in layout.reported.iter().filter(|_| situation.reports) {
             let (unbounded, noise) = errors.of(slot as usize);
-            let is_known = unbounded.is_empty() && dark.binary_search(&slot).is_err();
+            let is_known = unbounded.is_empty() && unobservable.binary_search(&slot).is_err();
             let noise = if is_known { noise } else { &[] };
             observable.push(is_known);
             targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        let known = Known::new(layout, &errors, &dark, system.columns())?;
+        let known = Known::new(layout, &errors, &unobservable, system.columns())?;
         let plan = Arc::new(Plan::new(&system, elimination, targets, like.map(|stage| &*stage.plan))?);
-        Ok(Self { plan, known, observable, errors, dark, origin, rows })
+        Ok(Self { plan, known, observable, errors, unobservable, origin, rows })
     }
 
     pub fn knows(&self, slot: usize) -> bool {
-        self.errors.of(slot).0.is_empty() && self.dark.binary_search(&(slot as u32)).is_err()
+        self.errors.of(slot).0.is_empty() && self.unobservable.binary_search(&(slot as u32)).is_err()
     }
 
     pub fn sensors(&self) -> &[u32] {

@@ -1,10 +1,23 @@
 //! Where a nonlinear search starts.
+//!
+//! ```text
+//! x₀ = what a sensor reads of a slot, its last value, its guess, or a made-up number
+//! ```
 
-use super::Layout;
-use super::newton::Problem;
+use super::{Layout, Situation};
+use std::sync::Arc;
 
 /// Starts with made-up values for the slots that nothing else gives one.
 const GUESSED_STARTS: usize = 5;
+
+/// One tick's problem.
+#[derive(Clone, Copy)]
+pub struct Problem<'a> {
+    pub layout: &'a Arc<Layout>,
+    pub situation: Situation<'a>,
+    pub prior: &'a [f64],
+    pub readings: &'a [f64],
+}
 
 pub struct Starts<'a> {
     layout: &'a Layout,

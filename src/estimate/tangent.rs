@@ -1,4 +1,8 @@
 //! Every row of a nonlinear plant, linearised at one point.
+//!
+//! ```text
+//! f(x + Δ) ≈ f(x) + f′(x) Δ
+//! ```
 
 use super::fit::{Accumulator, Entry};
 use super::lists::Lists;
@@ -12,7 +16,7 @@ pub const LOOSENESS: f64 = 3e4;
 /// Slots that enter their rows only through coefficients that may as well be zero, like the
 /// temperature of a shut branch. Solving for one would divide noise by noise.
 #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Dark {
+pub struct Unobservable {
     /// Ascending. They are held where they are, and reported as unobservable.
     pub slots: Vec<u32>,
     /// Those coefficients, as ascending `(row, slot)`.
@@ -25,7 +29,7 @@ pub struct Tangent {
     pub slopes: Lists<Entry>,
     /// Each row's value at the point. A row with NaN takes no part.
     pub values: Vec<f64>,
-    pub dark: Vec<u32>,
+    pub unobservable: Vec<u32>,
 }
 
 impl Layout {
@@ -63,17 +67,17 @@ impl Layout {
 }
 
 impl Tangent {
-    /// The `dark` terms take their coefficients from the point `aside`, so that they go on absorbing
+    /// The `unobservable` terms take their coefficients from the point `aside`, so that they go on absorbing
     /// their rows; with none they are zero.
-    pub fn new(layout: &Layout, point: &[f64], dark: &Dark, aside: Option<&[f64]>) -> Self {
+    pub fn new(layout: &Layout, point: &[f64], unobservable: &Unobservable, aside: Option<&[f64]>) -> Self {
         let mut tangent = Self {
             point: point.to_vec(),
             slopes: Lists::default(),
             values: Vec::new(),
-            dark: dark.slots.clone(),
+            unobservable: unobservable.slots.clone(),
         };
         let (mut scratch, mut slopes, mut others) = (Scratch::default(), Vec::new(), Vec::new());
-        let (mut sum, mut dark_terms) = (Accumulator::new(layout.slots), &dark.terms[..]);
+        let (mut sum, mut dark_terms) = (Accumulator::new(layout.slots), &unobservable.terms[..]);
         for (number, (form, delay)) in (0u32..).zip(layout.rows()) {
             let value = form.tangent(|term| point[layout.slot_of(term, delay)], &mut scratch, &mut slopes);
             let own;
@@ -98,7 +102,7 @@ impl Tangent {
     }
 }
 
-impl Dark {
+impl Unobservable {
     /// A coefficient is weak within this many of its own sigmas of zero.
     pub const WEAK: f64 = 3.0;
 

@@ -1,5 +1,9 @@
 //! A plant rewritten as an ordinary state-space model, where it can be.
 //!
+//! ```text
+//! x(k) = A · (prior, anchors' readings, 1) + w        observers' readings = H · (x(k), 1) + v
+//! ```
+//!
 //! Given all the carried slots, the equations and a few *anchor* sensors (those of the inputs, as a
 //! rule) may fix every slot without checking any. The other sensors then observe that prediction.
 

@@ -10,7 +10,7 @@
 
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
-use super::span::{Known, Span};
+use super::span::{Knowledge, Span};
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -181,16 +181,16 @@ impl Window {
         };
         let middle =
             spans.over(first + head as i64..self.end - 1, (self.length - 1 - head) as i64, compress)?;
-        let mut step = |known: Known, position: usize| {
+        let mut step = |known: Knowledge, position: usize| {
             let gain = gain(&known.spread, position)?;
             gain.apply(&known.values, &ticks[position].readings, estimate);
             let (spread, values) = (gain.next.clone(), estimate.carried.clone());
             Some((
-                Known { spread, values, chi2: known.chi2 + estimate.chi2, dof: known.dof + gain.dof },
+                Knowledge { spread, values, chi2: known.chi2 + estimate.chi2, dof: known.dof + gain.dof },
                 gain,
             ))
         };
-        let nothing = Known { spread: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
+        let nothing = Knowledge { spread: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
         let known = (0..head).try_fold(nothing, |known, position| Some(step(known, position)?.0))?;
         let (known, last) = step(middle.follow(layout, &known)?, ticks.len() - 1)?;
         (self.estimate.chi2, self.dof, self.last, self.batch) =

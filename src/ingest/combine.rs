@@ -41,9 +41,8 @@ pub struct Combiner {
 impl Combiner {
     pub fn new(model: &Model) -> Self {
         // A level counts as it stands at the tick; a rate counts by its mean over the period.
-        let is_level = |sensor: &crate::model::Sensor| {
-            sensor.form.terms.iter().any(|term| model.variables[term.variable as usize].is_level)
-        };
+        let is_level =
+            |sensor: &crate::model::Sensor| sensor.form.terms.iter().any(|term| model.is_level(term));
         let hold = |(number, sensor): (usize, &crate::model::Sensor)| {
             Some((number, sensor.conditioning.as_ref()?.hold?))
         };

@@ -251,6 +251,18 @@ impl Model {
     }
 
     /// Each sensor's number, by its tag.
+    pub fn sensor_by_tag(&self, tag: &str) -> Result<usize, String> {
+        let tags = || self.sensors.iter().map(|sensor| sensor.tag.as_str());
+        tags().position(|known| known == tag).ok_or_else(|| {
+            let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
+            format!("`{}` has no sensor `{tag}`{hint}", self.name)
+        })
+    }
+
+    pub fn is_level(&self, term: &Term) -> bool {
+        self.variables[term.variable as usize].is_level
+    }
+
     pub fn sensor_numbers(&self) -> foldhash::HashMap<&str, usize> {
         self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
     }

@@ -7,7 +7,7 @@ pub use trends::Trends;
 use crate::diagnose::Alarm;
 use crate::engine::{AlarmMessage, Condition, Period, Report, SensorState};
 use crate::ingest::format_time;
-use crate::model::Model;
+use crate::model::{Form, Model, Origin, Row};
 use serde_json::{Value, json};
 
 /// With no `data` the page asks the daemon; otherwise it finds each answer there, by its path.
@@ -17,6 +17,9 @@ pub fn html(data: &Value) -> String {
     let scripts = [
         include_str!("vendor/uPlot.iife.min.js"),
         include_str!("vendor/dagre.min.js"),
+        include_str!("parts.js"),
+        include_str!("picture.js"),
+        include_str!("evidence.js"),
         include_str!("page.js"),
     ];
     // No text of a user's can close the element that holds it.
@@ -42,8 +45,43 @@ pub fn overview<'a>(
         "error": report.and_then(|report| report.failure).map(|failure| failure.describe(model)),
         "sensors": model.sensors.len(),
         "missing": count(&|sensor| report.is_none_or(|report| report.states[sensor] == SensorState::Missing)),
-        "alarms": alarms.map(|alarm| AlarmMessage::new(model, alarm)).collect::<Vec<_>>(),
+        "alarms": alarms.map(|own| alarm(model, own)).collect::<Vec<_>>(),
     })
+}
+
+/// An alarm as it is published, with its causes and what would settle it.
+pub fn alarm(model: &Model, alarm: &Alarm) -> Value {
+    let (verdict, mut whole) = (&alarm.verdict, json!(AlarmMessage::new(model, alarm)));
+    let cause = |(place, row): (usize, Row)| {
+        let (kind, name, form) = match row {
+            Row::Sensor(number) => ("sensor", &model.sensors[number].tag, &model.sensors[number].form),
+            Row::Equation(number) => {
+                let own = &model.equations[number];
+                (
+                    match own.origin {
+                        Origin::Balance => "node",
+                        Origin::Shut => "shut",
+                        _ => "equation",
+                    },
+                    &own.name,
+                    &own.form,
+                )
+            }
+        };
+        let variables: Vec<u32> = form.terms.iter().map(|term| term.variable).collect();
+        // An equation's miss shows in any of its sensors.
+        let witness = match row {
+            Row::Sensor(number) => Some(number),
+            _ => model
+                .sensors
+                .iter()
+                .position(|own| own.form.terms.iter().any(|term| variables.contains(&term.variable))),
+        };
+        json!({ "kind": kind, "name": name, "variables": variables, "witness": witness, "share": verdict.shares.get(place), "bias": verdict.biases.get(place) })
+    };
+    whole["causes"] = verdict.rows().enumerate().map(cause).collect();
+    whole["next_meter"] = json!(verdict.next_meter.flatten());
+    whole
 }
 
 pub fn structure(model: &Model) -> Value {
@@ -56,7 +94,20 @@ pub fn structure(model: &Model) -> Value {
         .iter()
         .enumerate()
         .map(|(k, s)| json!({ "tag": s.tag, "variable": s.direct(), "unit": model.sensor_unit(k) }));
-    json!({ "nodes": model.nodes, "variables": variables.collect::<Vec<_>>(), "sensors": sensors.collect::<Vec<_>>() })
+    // A plant with no streams is drawn by what links its variables.
+    let link = |name: &str, form: &Form| {
+        let mut variables: Vec<u32> = form.terms.iter().map(|term| term.variable).collect();
+        variables.sort_unstable();
+        variables.dedup();
+        (model.nodes.is_empty() && variables.len() > 1)
+            .then(|| json!({ "name": name, "variables": variables }))
+    };
+    let links = model
+        .equations
+        .iter()
+        .filter_map(|own| link(&own.name, &own.form))
+        .chain(model.sensors.iter().filter_map(|own| link(&own.tag, &own.form)));
+    json!({ "links": links.collect::<Vec<_>>(), "nodes": model.nodes, "variables": variables.collect::<Vec<_>>(), "sensors": sensors.collect::<Vec<_>>() })
 }
 
 pub fn latest(report: &Report, alarmed: &[u32]) -> Value {

@@ -1,25 +1,14 @@
-// Every text goes in through textContent, never as markup.
+// The list of plants, and one plant's page.
 "use strict";
-
-/** @typedef {(number | null)[]} Numbers */
-/** @typedef {{time: string, state: string, message: string, acknowledged: boolean, shelved_until: string | null}} Alarm */
-/** @typedef {{name: string, time: string | null, error: string | null, sensors: number, missing: number, alarms: Alarm[]}} Overview */
-/** @typedef {{nodes: string[], variables: {name: string, unit: string | null, ends: Numbers | null}[], sensors: {tag: string, variable: number | null, unit: string | null}[]}} Structure */
-/** @typedef {{values: Numbers, sigmas: Numbers, statuses: string[], readings: Numbers, normalized: Numbers, states: string[], faulty: boolean[], alarmed: number[]}} Latest */
-/** @typedef {{from: string, to: string, values: Record<string, {value: number | null, sigma: number | null, measured: number | null, unit: string | null, covered: number}>}} Period */
+/* global element, section, note, figure, table, localTimes, band, chart, charts, picture, explanation, drawEvidence */
 
 const ROWS = 40;
-const STREAMS_DRAWN = 45;
-const COLOURS = ["#1560a8", "#c26a00", "#2e7d32", "#7b4fa3"];
 /** @type {Record<string, any> | null} */
 const recorded = JSON.parse(document.getElementById("data")?.textContent ?? "null");
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
 const link = /** @type {HTMLElement} */ (document.getElementById("link"));
 const search = Object.assign(document.createElement("input"), { type: "search", placeholder: "Search", ariaLabel: "Search" });
 const [above, below] = [element("div"), element("div")];
-/** @type {{destroy(): void}[]} */
-let charts = [];
-
 /** @param {string} path @returns {Promise<any>} */
 async function get(path) {
   if (recorded) return recorded[path] ?? null;
@@ -27,87 +16,11 @@ async function get(path) {
   return answer.ok ? answer.json() : null;
 }
 
-/** @param {string} tag @param {Record<string, string | number>} attributes @param {(Node | string)[]} children */
-function element(tag, attributes = {}, ...children) {
-  const made = tag.startsWith("svg:") ? document.createElementNS("http://www.w3.org/2000/svg", tag.slice(4)) : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
-  made.append(...children);
-  return made;
-}
-
-/** @param {string} title @param {(Node | string)[]} children */
-const section = (title, ...children) => element("section", {}, element("h2", {}, title), ...children);
-/** @param {string} text */
-const note = (text) => element("p", { class: "soft" }, text);
-/** @param {number | null} number */
-const figure = (number, digits = 4) => (number === null ? "–" : String(Number(number.toPrecision(digits))));
-
-/** @param {string[]} headings @param {(Node | string)[][]} rows */
-function table(headings, rows, total = rows.length) {
-  const body = rows.map((row) => element("tr", {}, ...row.map((cell) => element("td", {}, cell))));
-  const whole = element("table", {}, element("tr", {}, ...headings.map((text) => element("th", {}, text))), ...body);
-  return element("div", {}, whole, total > rows.length ? note(`${total - rows.length} more; search to find them.`) : "");
-}
-
-/** @param {Alarm} alarm */
-function alarmLine(alarm, prefix = "") {
+/** @param {Alarm} alarm @param {string} plant */
+function alarmLine(alarm, plant, prefix = "") {
   const handled = alarm.shelved_until ? ` (shelved until ${alarm.shelved_until})` : alarm.acknowledged ? " (acknowledged)" : "";
-  return element("p", { class: alarm.state === "cleared" ? "" : "alarm" }, prefix + alarm.message + handled);
-}
-
-/** @param {Element} parent @param {number[]} times @param {[object, Numbers][]} lines @param {object[]} bands */
-function chart(parent, times, lines, bands = []) {
-  const series = [{ label: "UTC" }, ...lines.map(([style], k) => ({ stroke: COLOURS[k % 4], points: { show: false }, ...style }))];
-  /** @param {number} seconds */
-  const tzDate = (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC");
-  const options = { width: parent.clientWidth - 30, height: 230, series, bands, tzDate, legend: { live: false } };
-  charts.push(new uPlot(options, [times, ...lines.map((line) => line[1])], parent));
-}
-
-/** The streams nearest to one, so that a large plant is drawn a neighbourhood at a time.
- * @param {Structure} plant @param {number} first */
-function neighbourhood(plant, first) {
-  const streams = plant.variables.flatMap((variable, k) => (variable.ends ? [k] : []));
-  if (streams.length <= STREAMS_DRAWN) return streams;
-  /** @type {number[][]} */
-  const atNode = plant.nodes.map(() => []);
-  for (const k of streams) for (const node of plant.variables[k].ends ?? []) if (node !== null) atNode[node].push(k);
-  const found = new Set([plant.variables[first]?.ends ? first : streams[0]]);
-  for (const k of found)
-    for (const node of plant.variables[k].ends ?? [])
-      for (const next of node === null ? [] : atNode[node]) if (found.size < STREAMS_DRAWN / 2) found.add(next);
-  return [...found];
-}
-
-/** @param {Structure} plant @param {Latest} now @param {Set<number | null>} faulty @param {number} focus @param {(variable: number) => string} address */
-function flowsheet(plant, now, faulty, focus, address) {
-  const streams = neighbourhood(plant, focus);
-  if (!streams.length) return element("section");
-  const graph = new dagre.graphlib.Graph({ multigraph: true });
-  graph.setGraph({ rankdir: innerWidth < 700 ? "TB" : "LR", ranksep: 24, nodesep: 30, marginx: 8, marginy: 8 });
-  for (const k of streams) {
-    const ends = (plant.variables[k].ends ?? []).map((node, end) => {
-      const [id, label] = node === null ? [`outside ${k} ${end}`, ""] : [`node ${node}`, plant.nodes[node]];
-      graph.setNode(id, { label, width: label ? 7 * label.length + 16 : 2, height: label ? 32 : 2 });
-      return id;
-    });
-    graph.setEdge(ends[0], ends[1], { width: Math.max(78, 7 * plant.variables[k].name.length), height: 30 }, String(k));
-  }
-  dagre.layout(graph);
-  const { width, height } = graph.graph();
-  const arrow = element("svg:marker", { id: "arrow", viewBox: "0 0 8 8", refX: 8, refY: 4, markerWidth: 10, markerHeight: 10, markerUnits: "userSpaceOnUse", orient: "auto" });
-  arrow.append(element("svg:path", { d: "M0 0L8 4L0 8z" }));
-  const svg = element("svg:svg", { viewBox: `0 0 ${width} ${height}`, width: Math.max(0.75 * width, Math.min(width, main.clientWidth - 56)) }, arrow);
-  for (const edge of graph.edges()) {
-    const [k, { x, y, points }] = [Number(edge.name), graph.edge(edge)];
-    const value = now.values[k] === null ? "unknown" : `${figure(now.values[k])} ${plant.variables[k].unit ?? ""}`;
-    const line = element("svg:polyline", { points: points.map((/** @type {DOMPoint} */ p) => `${p.x},${p.y}`).join(" "), "marker-end": "url(#arrow)" });
-    const name = element("svg:text", { x, y: y - 3 }, (faulty.has(k) ? "⚠ " : "") + plant.variables[k].name);
-    svg.append(element("svg:a", { href: address(k), class: faulty.has(k) ? "faulty" : now.statuses[k] }, line, name, element("svg:text", { x, y: y + 11 }, value)));
-  }
-  for (const { x, y, width, height, label } of graph.nodes().map((/** @type {string} */ id) => graph.node(id)))
-    if (label) svg.append(element("svg:rect", { x: x - width / 2, y: y - height / 2, width, height, rx: 5 }), element("svg:text", { x, y: y + 4 }, label));
-  return section("Flowsheet", svg, note("Solid: measured. Dashed: deduced. Dotted: unknown. Thick with ⚠: its meter is in an alarm. Choose a stream for its trend."));
+  const why = element("a", { href: `#${new URLSearchParams({ plant, alarm: alarm.id })}` }, "Why?");
+  return element("p", { class: alarm.state === "cleared" ? "" : "alarm" }, `${localTimes(prefix + alarm.message + handled)} `, why);
 }
 
 /** @param {Period[]} periods the newest first @param {URLSearchParams} chosen @param {(text: string) => boolean} matches */
@@ -115,7 +28,7 @@ function balanceSheet(periods, chosen, matches) {
   const isWhole = (/** @type {Period} */ own) => Object.values(own.values).some((total) => total.covered === 1);
   const period = periods.find((own) => own.from === chosen.get("period")) ?? periods.find(isWhole) ?? periods[0];
   if (!period) return element("section");
-  const choice = /** @type {HTMLSelectElement} */ (element("select", { "aria-label": "Period" }, ...periods.map((own) => element("option", { value: own.from }, `${own.from} to ${own.to}`))));
+  const choice = /** @type {HTMLSelectElement} */ (element("select", { "aria-label": "Period" }, ...periods.map((own) => element("option", { value: own.from }, localTimes(`${own.from} to ${own.to}`)))));
   choice.value = period.from;
   choice.onchange = () => (location.hash = String(new URLSearchParams({ ...Object.fromEntries(chosen), period: choice.value })));
   const totals = Object.entries(period.values).filter(([name]) => matches(name));
@@ -132,9 +45,9 @@ function showAll(plants) {
   const health = (/** @type {Overview} */ plant) =>
     plant.alarms.length ? element("span", { class: "bad" }, `⚠ ${plant.alarms.length} standing`) : (plant.error ?? (plant.time ? "good" : "no data yet"));
   const rows = found.slice(0, ROWS).map((plant) => [
-    element("a", { href: `#${new URLSearchParams({ plant: plant.name })}` }, plant.name), health(plant), `${plant.sensors - plant.missing} of ${plant.sensors}`, plant.time ?? "–",
+    element("a", { href: `#${new URLSearchParams({ plant: plant.name })}` }, plant.name), health(plant), `${plant.sensors - plant.missing} of ${plant.sensors}`, localTimes(plant.time ?? "–"),
   ]);
-  const alarms = plants.flatMap((plant) => plant.alarms.map((alarm) => alarmLine(alarm, `${plant.name}: `)));
+  const alarms = plants.flatMap((plant) => plant.alarms.map((alarm) => alarmLine(alarm, plant.name, `${plant.name}: `)));
   above.replaceChildren(element("h1", {}, "Plants"), section("Alarms", ...(alarms.length ? alarms.slice(0, ROWS) : [note("None stand.")])));
   below.replaceChildren(section("Worst first", table(["plant", "alarms", "sensors reporting", "last tick"], rows, found.length)));
 }
@@ -143,16 +56,21 @@ function showAll(plants) {
 async function showPlant(overview, path, chosen) {
   /** @type {[Structure, Latest | null]} */
   const [plant, now] = await Promise.all([get(path), get(`${path}/latest`)]);
-  const top = [element("h1", {}, overview.name), note(overview.error ?? (overview.time ? `Last tick ${overview.time}` : "No data yet. `reconcild probe` shows what arrives."))];
-  top.push(section("Standing alarms", ...(overview.alarms.length ? overview.alarms.slice(0, ROWS).map((alarm) => alarmLine(alarm)) : [note("None.")])));
+  const top = [element("h1", {}, overview.name), note(overview.error ?? (overview.time ? localTimes(`Last tick ${overview.time}`) : "No data yet. `reconcild probe` shows what arrives."))];
+  top.push(section("Standing alarms", ...(overview.alarms.length ? overview.alarms.slice(0, ROWS).map((alarm) => alarmLine(alarm, overview.name)) : [note("None.")])));
   if (!now) return above.replaceChildren(...top);
   /** @param {string} kind @param {number} k */
   const address = (kind, k) => `#${new URLSearchParams({ plant: overview.name, [kind]: String(k) })}`;
   const badness = (/** @type {number} */ k) => 1e12 * Number(now.faulty[k]) + now.alarmed[k];
   const ranked = plant.sensors.map((_, k) => k).sort((a, b) => badness(b) - badness(a));
   const readerOf = (/** @type {number} */ variable) => plant.sensors.findIndex((own) => own.variable === variable);
-  const sensor = chosen.has("variable") ? readerOf(Number(chosen.get("variable"))) : Number(chosen.get("sensor") ?? ranked[0]);
-  const variable = Number(chosen.get("variable") ?? plant.sensors[sensor]?.variable ?? 0);
+  /** @type {Alarm[]} */
+  const alarms = [...overview.alarms, ...(recorded?.log ?? []).filter((/** @type {Alarm} */ own) => own.state !== "cleared").reverse()];
+  const alarm = chosen.has("variable") || chosen.has("sensor") ? undefined : (alarms.find((own) => own.id === chosen.get("alarm")) ?? overview.alarms[0]);
+  const causes = [...(alarm?.causes ?? [])].sort((a, b) => (b.share ?? 0) - (a.share ?? 0));
+  const cause = causes.at(Number(chosen.get("cause")));
+  const sensor = chosen.has("variable") ? readerOf(Number(chosen.get("variable"))) : Number(chosen.get("sensor") ?? (cause ? (cause.witness ?? -1) : ranked[0]));
+  const variable = Number(chosen.get("variable") ?? plant.sensors[sensor]?.variable ?? cause?.variables[0] ?? 0);
   const [trend, own, periods] = await Promise.all([get(`${path}/variables/${variable}`), sensor < 0 ? null : get(`${path}/sensors/${sensor}`), get(`${path}/totals`)]);
 
   const faulty = new Set(plant.sensors.filter((_, k) => now.faulty[k]).map((own) => own.variable));
@@ -161,19 +79,22 @@ async function showPlant(overview, path, chosen) {
   if (recorded && visits.length)
     top.push(section("Meters to send a technician to", table(["sensor", "ticks in an alarm", "at the end"], visits.map((k) => [name(k), String(now.alarmed[k]), now.faulty[k] ? "still in one" : "cleared"]))));
   const unit = plant.variables[variable]?.unit;
-  const boxes = [section(`${plant.variables[variable]?.name}${unit ? ` (${unit})` : ""}`), own ? section(`Sensor ${plant.sensors[sensor].tag}`) : element("section")];
-  above.replaceChildren(...top, flowsheet(plant, now, faulty, variable, (k) => address("variable", k)), element("div", { class: "pair" }, ...boxes));
-  const dots = { paths: () => null, points: { show: true, size: 3 } };
-  if (trend) {
-    const edge = (/** @type {number} */ side) => trend.value.map((/** @type {number | null} */ value, /** @type {number} */ k) => (value === null ? null : value + side * 1.96 * trend.sigma[k]));
-    const readings = trend.readings.map((/** @type {[string, Numbers]} */ [label, values]) => [{ label, stroke: "#444", ...dots }, values]);
-    const lines = [[{ label: "filter", width: 2 }, trend.value], [{ label: "window", dash: [5, 4] }, trend.window], [{ label: "95% above", stroke: "#9bbfe0" }, edge(1)], [{ label: "below", stroke: "#9bbfe0" }, edge(-1)]];
-    chart(boxes[0], trend.times, [...lines, ...readings], [{ series: [3, 4], fill: "#1560a822" }]);
-  } else boxes[0].append(note("This report holds trends only for the worst sensors and the first variables."));
-  if (own) {
-    const out = { label: "left out", stroke: "#b3261e55", fill: "#b3261e18", scale: "out" };
-    chart(boxes[1], own.times, [[{ label: "normalized correction" }, own.normalized], [{ label: "bias", ...dots }, own.bias], [out, own.out]]);
+  const [evidence, boxes] = [element("div", { class: "pair" }), [section(`${plant.variables[variable]?.name}${unit ? ` (${unit})` : ""}`), element("section")]];
+  if (alarm) {
+    if (overview.alarms.length > 1 || !overview.alarms.includes(alarm)) top.push(section("The alarm that is explained", element("p", {}, localTimes(alarm.message))));
+    top.push(explanation(alarm, plant, causes, (place) => `#${new URLSearchParams({ plant: overview.name, alarm: alarm.id, cause: String(place) })}`));
   }
+  const focus = [variable, ...causes.flatMap((own) => own.variables)];
+  const drawn = picture(plant, now, faulty, focus, (k) => address("variable", k), main.clientWidth - 56);
+  above.replaceChildren(...top, ...(alarm ? [evidence, drawn] : [drawn, evidence]), element("div", { class: "pair" }, ...boxes));
+  if (sensor >= 0) drawEvidence(evidence, own, plant.sensors[sensor], alarm ? Date.parse(alarm.since) / 1000 : null);
+  if (own) boxes[1].append(element("h2", {}, `${plant.sensors[sensor].tag}'s normalized correction`));
+  if (trend) {
+    const dots = { stroke: "#444", paths: () => null, points: { show: true, size: 3, fill: "#444" } };
+    const readings = trend.readings.map((/** @type {[string, Numbers]} */ [label, values]) => [{ label, ...dots }, values]);
+    chart(boxes[0], trend.times, [[{ label: "filter", width: 2 }, trend.value], [{ label: "window", dash: [5, 4] }, trend.window], ...band(trend.value, trend.sigma), ...readings]);
+  } else boxes[0].append(note("This report holds trends only for the worst sensors and the first variables."));
+  if (own) chart(boxes[1], own.times, [[{ label: "in sigmas" }, own.normalized], [{ label: "left out", stroke: "#b3261e55", fill: "#b3261e18", scale: "out" }, own.out]]);
 
   const matches = (/** @type {string} */ text) => text.toLowerCase().includes(search.value.toLowerCase());
   const sensors = ranked.filter((k) => matches(plant.sensors[k].tag));
@@ -188,7 +109,7 @@ async function showPlant(overview, path, chosen) {
     element("div", { class: "pair" },
       section("Variables", table(["variable", "value", "sigma", "status"], variableRows, variables.length)),
       section("Sensors, worst first", table(["sensor", "reading", "normalized", "state"], sensorRows, sensors.length))),
-    recorded?.log.length ? section("Alarm log", ...recorded.log.map((/** @type {Alarm} */ alarm) => alarmLine(alarm, `${alarm.time} ${alarm.state}: `))) : "",
+    recorded?.log.length ? section("Alarm log", ...recorded.log.map((/** @type {Alarm} */ alarm) => alarmLine(alarm, overview.name, `${alarm.time} ${alarm.state}: `))) : "",
   );
 }
 
@@ -199,8 +120,7 @@ function showPlots(plots) {
 }
 
 async function show() {
-  const old = charts;
-  charts = [];
+  const old = charts.splice(0);
   try {
     if (recorded?.plots) return showPlots(recorded.plots);
     /** @type {Overview[]} */

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 use std::collections::VecDeque;
 
 /// Each variable's value, sigma and window value; then each sensor's reading, normalized correction,
-/// bias, and 1 if it was left out.
+/// bias, 1 if it was left out, its bias's sigma and its score's.
 type Frame = (Nanos, Vec<f32>);
+const PER_SENSOR: usize = 6;
 
 #[derive(Default)]
 pub struct Trends {
@@ -22,7 +23,7 @@ pub struct Trends {
 
 impl Trends {
     pub fn new(model: &Model, bytes: usize, keeps_all: bool) -> Self {
-        let capacity = (bytes / (12 * model.variables.len() + 16 * model.sensors.len()))
+        let capacity = (bytes / (12 * model.variables.len() + 4 * PER_SENSOR * model.sensors.len()))
             .clamp(10, if keeps_all { 2000 } else { 600 });
         Self { capacity, stride: keeps_all.into(), alarmed: vec![0; model.sensors.len()], ..Self::default() }
     }
@@ -53,10 +54,18 @@ impl Trends {
                 f64::NAN
             }
         };
-        let sensors = (0..report.readings.len())
-            .flat_map(|k| [report.readings[k], report.normalized[k], report.bias(k).0, is_out(k)]);
+        let sensors = (0..report.readings.len()).flat_map(|k| {
+            [
+                report.readings[k],
+                report.normalized[k],
+                report.bias(k).0,
+                is_out(k),
+                report.bias(k).1,
+                report.score_sigmas[k],
+            ]
+        });
         numbers.clear();
-        numbers.reserve_exact(3 * report.values.len() + 4 * report.readings.len());
+        numbers.reserve_exact(3 * report.values.len() + PER_SENSOR * report.readings.len());
         numbers.extend(variables.chain(sensors).map(|number| number as f32));
         self.frames.push_back((report.time, numbers));
     }
@@ -68,7 +77,7 @@ impl Trends {
         let readings = readers.filter(|&k| model.sensors[k].form.curve.is_none()).map(|k| {
             let form = &model.sensors[k].form;
             let scaled = self
-                .column(3 * model.variables.len() + 4 * k)
+                .column(3 * model.variables.len() + PER_SENSOR * k)
                 .into_iter()
                 .map(|y| (y - form.constant as f32) / form.terms[0].coefficient as f32);
             (&model.sensors[k].tag, scaled.collect::<Vec<_>>())
@@ -81,9 +90,19 @@ impl Trends {
 
     pub fn of_sensor(&self, model: &Model, sensor: usize) -> Option<Value> {
         let times = self.times(model, model.sensors.get(sensor)?.delay);
-        let [normalized, bias, out] =
-            [1, 2, 3].map(|k| self.column(3 * model.variables.len() + 4 * sensor + k));
-        Some(json!({ "times": times, "normalized": normalized, "bias": bias, "out": out }))
+        let [readings, normalized, bias, out, bias_sigma, score_sigma] =
+            std::array::from_fn(|k| self.column(3 * model.variables.len() + PER_SENSOR * sensor + k));
+        // What the plant would give without this sensor, and the sigma of that.
+        let implied = |((reading, normalized), score_sigma): ((&f32, &f32), &f32)| {
+            let own = model.sensors[sensor].whole_sigma(f64::from(*reading)) as f32;
+            (reading - normalized / score_sigma, (score_sigma.powi(-2) - own * own).max(0.0).sqrt())
+        };
+        let (implied, implied_sigma): (Vec<f32>, Vec<f32>) =
+            readings.iter().zip(&normalized).zip(&score_sigma).map(implied).unzip();
+        Some(json!({
+            "times": times, "readings": readings, "implied": implied, "implied_sigma": implied_sigma,
+            "normalized": normalized, "bias": bias, "bias_sigma": bias_sigma, "out": out,
+        }))
     }
 
     fn times(&self, model: &Model, lag: u32) -> Vec<f64> {

@@ -1,7 +1,7 @@
 //! A replay as one HTML file.
 
 use super::Output;
-use crate::engine::{AlarmMessage, Period, Plant, Report};
+use crate::engine::{Period, Plant, Report};
 use crate::model::Model;
 use crate::page::{self, Trends};
 use serde_json::{Map, Value, json};
@@ -34,7 +34,7 @@ impl<W: Write> Output for HtmlReport<W> {
         self.periods.extend(report.totals.iter().cloned());
         self.periods.drain(..self.periods.len().saturating_sub(PERIODS));
         let changes = report.alarms.iter().take(LOGGED - self.log.len());
-        self.log.extend(changes.map(|alarm| json!(AlarmMessage::new(model, alarm))));
+        self.log.extend(changes.map(|alarm| page::alarm(model, alarm)));
         Ok(())
     }
 
@@ -52,7 +52,12 @@ impl<W: Write> Output for HtmlReport<W> {
         );
         data.insert("log".into(), json!(self.log));
         let mut worst: Vec<usize> = (0..model.sensors.len()).collect();
-        worst.sort_by_key(|&sensor| std::cmp::Reverse(trends.alarmed[sensor]));
+        let witnesses = self.log.iter().filter_map(|alarm| alarm["causes"].as_array()).flatten();
+        let witnesses: foldhash::HashSet<u64> =
+            witnesses.filter_map(|cause| cause["witness"].as_u64()).collect();
+        worst.sort_by_key(|&sensor| {
+            std::cmp::Reverse((trends.alarmed[sensor], witnesses.contains(&(sensor as u64))))
+        });
         worst.truncate(TRENDS);
         data.extend(
             worst

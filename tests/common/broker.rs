@@ -78,7 +78,11 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(broker: u16, arguments: &[&str]) -> Self {
-        let (http, folder, mut command) = (free_port(), Folder::new(), super::reconcild());
+        Self::start_as(super::reconcild(), broker, arguments)
+    }
+
+    pub fn start_as(mut command: Command, broker: u16, arguments: &[&str]) -> Self {
+        let (http, folder) = (free_port(), Folder::new());
         command.arg("run").args(arguments).args(["--listen", &format!("127.0.0.1:{http}")]);
         command.env("RECONCILD_BROKER", format!("mqtt://127.0.0.1:{broker}"));
         let process =

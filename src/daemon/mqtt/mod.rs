@@ -132,6 +132,11 @@ struct Flags {
 }
 
 impl Sender {
+    #[cfg(test)]
+    pub fn unlinked() -> Self {
+        Self { queue: mpsc::channel(1).0, bulk: mpsc::channel(1).0, flags: Arc::default() }
+    }
+
     /// A sender whose messages are paced, so that other senders' never queue behind many of them.
     pub fn bulk(&self) -> Self {
         Self { queue: self.bulk.clone(), ..self.clone() }

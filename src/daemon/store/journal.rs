@@ -138,3 +138,24 @@ impl Checkpoint {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_disk_is_counted_and_the_next_checkpoint_starts_a_new_journal() {
+        let (folder, metrics) = (tempfile::tempdir().unwrap(), Arc::new(Metrics::new(0).unwrap()));
+        let store = Arc::new(Store::open(folder.path()).unwrap());
+        let mut journal = Journal::new(store.clone(), &[], metrics.clone());
+        journal.file = Some(Arc::new(File::options().write(true).open("/dev/full").unwrap()));
+        journal.append(&[Entry::Clock(1)]);
+        journal.append(&[Entry::Clock(2)]);
+        assert!(metrics.render().contains("reconcild_state_errors_total 1"));
+        let checkpoint = journal.checkpoint_if_due(1).unwrap();
+        journal.synced = Instant::now() + Duration::from_secs(3600);
+        journal.append(&[Entry::Clock(3)]);
+        store.save(checkpoint.first, &States::new()).unwrap();
+        assert!(matches!(store.load(&[]).unwrap().entries[..], [Entry::Clock(3)]));
+    }
+}

@@ -168,3 +168,10 @@ fn keep(path: &Path, label: &str) -> Result<PathBuf> {
     }
     Ok(copy)
 }
+
+/// Reads some bytes both as a journal and as a snapshot.
+#[cfg(any(test, feature = "unstable-internals"))]
+pub fn read_any_state(bytes: &[u8], plant: &Arc<Layout>) -> impl Iterator<Item = PlantState> + use<> {
+    let _ = entries::read(bytes, std::slice::from_ref(plant), &mut Vec::new());
+    snapshot::read(bytes).unwrap_or_default().states.into_values()
+}

@@ -160,6 +160,9 @@ fn operators_acknowledge_shelve_and_take_out_of_service() {
     );
     assert!(faulty(&mut plant, 20..29).is_empty());
     assert!(faulty(&mut plant, 29..30)[0].shelved_until.is_none());
+    order(&mut plant, r#"{"action": "shelve", "sensor": "F1", "for": "8h"}"#).unwrap();
+    let unshelved = order(&mut plant, r#"{"action": "unshelve", "sensor": "F1"}"#).unwrap();
+    assert_eq!((unshelved[0].shelved_until, unshelved[0].state), (None, AlarmState::Updated));
     assert_eq!(
         order(&mut plant, r#"{"action": "out_of_service", "sensor": "F1"}"#).unwrap()[0].state,
         AlarmState::Cleared

@@ -1,4 +1,8 @@
 //! Gaussian elimination of the unknowns, which leaves the checks that the noises must satisfy.
+//!
+//! ```text
+//! A x + N e = b   becomes   U x + N₁ e = b₁   and   M e = r
+//! ```
 
 use super::row::{Accumulator, Entry, merge};
 use super::{ENTRY_LIMIT, System, scale};

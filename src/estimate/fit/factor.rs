@@ -1,4 +1,8 @@
 //! The multifrontal factorisation L D Lᵀ of the checks' covariance S = M V Mᵀ, and solves with it.
+//!
+//! ```text
+//! front = own noises' M V Mᵀ + children's remainders = L D Lᵀ + remainder
+//! ```
 
 use super::fronts::Front;
 use super::plan::Plan;

@@ -1,4 +1,8 @@
 //! The order in which the checks are factorised, and the dense fronts that this order makes.
+//!
+//! ```text
+//! rows(front) = the checks that meet its columns ∪ its children's rows below
+//! ```
 
 use super::{ENTRY_LIMIT, WORK_LIMIT};
 use crate::estimate::Failure;

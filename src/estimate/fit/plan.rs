@@ -1,4 +1,8 @@
 //! All of a fit that does not depend on the noises' sigmas or on the right-hand side.
+//!
+//! ```text
+//! M by columns, in the order of the factorisation;  error of an unknown = gᵀ e
+//! ```
 
 use super::eliminate::Elimination;
 use super::fronts::{Fronts, inverted};

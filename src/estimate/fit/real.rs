@@ -1,4 +1,8 @@
 //! The two precisions in which the checks' covariance is factorised.
+//!
+//! ```text
+//! a difference is trusted while  |a − b| ≥ TRUSTED · (|a| + |b|)
+//! ```
 
 use std::ops::{Add, Mul, Sub};
 

@@ -10,7 +10,13 @@
 use super::factor::Factor;
 use super::plan::Plan;
 use super::real::Real;
-use super::variances::Form;
+
+/// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
+#[derive(Clone, Copy)]
+pub struct Form<T> {
+    pub value: T,
+    pub size: f64,
+}
 
 pub struct Refiner<'a, T> {
     pub factor: &'a Factor<T>,

@@ -1,5 +1,9 @@
 //! Sparse rows whose sums tell a true zero from rounding dust.
 //!
+//! ```text
+//! Σ termsᵢ counts as 0  where  |Σ termsᵢ| ≤ DUST · max |termᵢ|
+//! ```
+//!
 //! Whether a variable can be known, and whether a sensor is checked, turn on which entries are
 //! zero. A fixed threshold would depend on the plant's units. So each entry remembers the largest
 //! number that went into it, and is zero when it is a vanishing share of that.

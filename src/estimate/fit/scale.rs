@@ -1,4 +1,8 @@
 //! A rough uncertainty for each unknown, so that pivots are chosen alike in any units.
+//!
+//! ```text
+//! scale(j) = min over rows i of  (max over the others k of |aᵢₖ| scale(k)) / |aᵢⱼ|
+//! ```
 
 use super::System;
 use super::row::Entry;

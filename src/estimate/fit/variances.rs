@@ -1,23 +1,20 @@
 //! Variances after the fit, from those entries of S⁻¹ that lie within the fronts.
+//!
+//! ```text
+//! var(score of noise j) = mⱼᵀ S⁻¹ mⱼ        var(gᵀe) = gᵀ V g − (M V g)ᵀ S⁻¹ (M V g)
+//! ```
 
 use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
 use super::real::{Real, inner, subtract_all};
-use super::refine::Refiner;
+use super::refine::{Form, Refiner};
 use multiversion::multiversion;
 
 pub struct Variances {
     /// The variance of each noise's score: the diagonal of Mᵀ S⁻¹ M.
     pub scores: Vec<f64>,
     pub targets: Vec<f64>,
-}
-
-/// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
-#[derive(Clone, Copy)]
-pub struct Form<T> {
-    pub value: T,
-    pub size: f64,
 }
 
 /// A target whose variance the precision cannot resolve is NaN. For a score it gives up, unless it is the

@@ -1,6 +1,6 @@
 //! A fault to put on a simulated sensor, written `TAG=WHAT[@FROM[..TO]]`.
 
-use crate::model::{Model, nearest};
+use crate::model::Model;
 use std::ops::Range;
 
 #[derive(Debug, Clone, Copy)]
@@ -24,11 +24,7 @@ impl Fault {
     pub fn parse(text: &str, model: &Model) -> Result<Self, String> {
         let (tag, rest) =
             text.rsplit_once('=').ok_or("write it as TAG=WHAT@FROM..TO, like F1=+20%@100..200")?;
-        let tags = || model.sensors.iter().map(|sensor| sensor.tag.as_str());
-        let sensor = tags().position(|known| known == tag).ok_or_else(|| {
-            let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-            format!("the plant has no sensor `{tag}`{hint}")
-        })?;
+        let sensor = model.sensor_by_tag(tag)?;
         let (what, when) = rest.split_once('@').unwrap_or((rest, "0"));
         let amount =
             |unit: &str| what.strip_suffix(unit)?.trim().parse().ok().filter(|size: &f64| size.is_finite());

@@ -39,7 +39,7 @@ impl Truth {
         let mut pace = vec![0.0f64; slack.len()];
         for equation in model.equations.iter().filter(|equation| equation.form.reach() > 0) {
             let terms = &equation.form.terms;
-            let is_level = |term: &&Term| model.variables[term.variable as usize].is_level;
+            let is_level = |term: &&Term| model.is_level(term);
             let rates = terms.iter().filter(|term| !is_level(term));
             let push =
                 rates.map(|term| term.coefficient.abs() * slack[term.variable as usize]).fold(0.0, f64::max);

@@ -1,0 +1,90 @@
+// The plant as a picture: its streams, or else its variables and what links them.
+"use strict";
+/* global element, section, note, figure */
+/* exported picture */
+
+const DRAWN = 45;
+const LETTER = 7;
+
+/** The variables nearest to the `first` ones, so that a large plant is drawn a neighbourhood at a time.
+ * @param {number[]} all @param {number[][]} groups of those that touch @param {number[]} first */
+function neighbourhood(all, groups, first) {
+  if (all.length <= DRAWN) return all;
+  /** @type {Map<number, number[][]>} */
+  const groupsOf = new Map(all.map((k) => [k, []]));
+  for (const group of groups) for (const k of group) groupsOf.get(k)?.push(group);
+  const found = new Set(first.filter((k) => groupsOf.has(k)).slice(0, DRAWN / 4));
+  if (!found.size) found.add(all[0]);
+  for (const k of found) for (const next of groupsOf.get(k)?.flat() ?? []) if (found.size < DRAWN / 2) found.add(next);
+  return [...found];
+}
+
+/** @param {Structure} plant @param {Latest} now @param {Set<number | null>} faulty @param {number[]} focus @param {(variable: number) => string} address @param {number} room */
+function picture(plant, now, faulty, focus, address, room) {
+  const [hasStreams, isUpright] = [plant.nodes.length > 0, room < 640];
+  const all = plant.variables.flatMap((variable, k) => (variable.ends || !hasStreams ? [k] : []));
+  /** @type {number[][]} */
+  const groups = hasStreams ? plant.nodes.map(() => []) : plant.links.map((link) => link.variables);
+  for (const k of hasStreams ? all : []) for (const node of plant.variables[k].ends ?? []) if (node !== null) groups[node].push(k);
+  const shown = neighbourhood(all, groups, focus);
+
+  const graph = new dagre.graphlib.Graph({ multigraph: true });
+  graph.setGraph({ rankdir: isUpright ? "TB" : "LR", ranksep: 36, nodesep: 16, edgesep: 8 });
+  /** @param {number} k */
+  const label = (k) => {
+    const lines = [(faulty.has(k) ? "⚠ " : "") + plant.variables[k].name, now.values[k] === null ? "unknown" : `${figure(now.values[k])} ${plant.variables[k].unit ?? ""}`];
+    return { variable: k, lines, width: LETTER * Math.max(...lines.map((line) => line.length)) + 14, height: 38, labelpos: "c" };
+  };
+  const box = (/** @type {string} */ name) => ({ name, width: name ? LETTER * name.length + 16 : 2, height: name ? 30 : 2 });
+  for (const k of shown) {
+    const ends = plant.variables[k].ends?.map((node, end) => {
+      const id = node === null ? `outside ${k} ${end}` : `node ${node}`;
+      graph.setNode(id, box(node === null ? "" : plant.nodes[node]));
+      return id;
+    });
+    if (hasStreams && ends) graph.setEdge(ends[0], ends[1], label(k), String(k));
+    else graph.setNode(`variable ${k}`, label(k));
+  }
+  for (const [number, link] of plant.links.entries())
+    for (const k of graph.nodeCount() < 2 * DRAWN ? link.variables.filter((own) => shown.includes(own)) : []) {
+      graph.setNode(`link ${number}`, box(link.name));
+      graph.setEdge(`variable ${k}`, `link ${number}`, {}, "link");
+    }
+  dagre.layout(graph);
+
+  const arrow = element("svg:marker", { id: "arrow", viewBox: "0 0 8 8", refX: 8, refY: 4, markerWidth: 10, markerHeight: 10, markerUnits: "userSpaceOnUse", orient: "auto" });
+  arrow.append(element("svg:path", { d: "M0 0L8 4L0 8z" }));
+  /** @type {{x: number, y: number}[]} */
+  const corners = [];
+  const svg = element("svg:svg", {}, arrow);
+  for (const own of [...graph.edges().map((/** @type {any} */ edge) => graph.edge(edge)), ...graph.nodes().map((/** @type {string} */ id) => graph.node(id))]) {
+    const { x, y, width, height, variable: k } = own;
+    const [left, top] = [x - width / 2, y - height / 2];
+    const whole = k === undefined ? element("svg:g") : element("svg:a", { href: address(k), class: faulty.has(k) ? "faulty" : now.statuses[k] });
+    if (x !== undefined) corners.push({ x: left, y: top }, { x: left + width, y: top + height });
+    if (own.points) {
+      const points = own.lines ? pastLabel(own, isUpright) : own.points;
+      corners.push(...points);
+      whole.append(element("svg:polyline", { points: points.map((/** @type {DOMPoint} */ p) => `${p.x},${p.y}`).join(" "), "marker-end": own.lines ? "url(#arrow)" : "none" }));
+    } else if (own.name || own.lines) whole.append(element("svg:rect", { x: left, y: top, width, height, rx: own.lines ? 14 : 4 }));
+    if (own.name) whole.append(element("svg:text", { x, y: y + 4 }, own.name));
+    if (own.lines) whole.append(element("svg:text", { x, y: y - 4 }, own.lines[0]), element("svg:text", { x, y: y + 11 }, own.lines[1]));
+    svg.append(whole);
+  }
+  const [xs, ys] = [corners.map((own) => own.x), corners.map((own) => own.y)];
+  const [left, top] = [Math.min(...xs) - 8, Math.min(...ys) - 8];
+  const [width, height] = [Math.max(...xs) + 8 - left, Math.max(...ys) + 8 - top];
+  svg.setAttribute("viewBox", `${left} ${top} ${width} ${height}`);
+  svg.setAttribute("width", String(Math.max(0.7 * width, Math.min(width, room))));
+  const part = shown.length < all.length ? ` This is the neighbourhood of the alarm or of your choice: ${shown.length} of ${all.length}.` : "";
+  return section(hasStreams ? "Flowsheet" : "Variables and equations", svg, note(`Solid: measured. Dashed: deduced. Dotted: unknown. Thick with ⚠: its meter is in an alarm. Choose one for its trend.${part}`));
+}
+
+/** An edge's points, led along one side of its label and not through it.
+ * @param {{x: number, y: number, width: number, height: number, points: {x: number, y: number}[]}} edge @param {boolean} isUpright */
+function pastLabel({ x, y, width, height, points }, isUpright) {
+  const along = (/** @type {{x: number, y: number}} */ point) => (isUpright ? point.y - y : point.x - x);
+  const way = Math.sign(along(points[points.length - 1]));
+  const side = [-way, way].map((end) => (isUpright ? { x: x - width / 2, y: y + (end * height) / 2 } : { x: x + (end * width) / 2, y: y + height / 2 }));
+  return points.flatMap((point) => (Math.abs(along(point)) < 1 ? side : [point]));
+}
