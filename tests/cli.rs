@@ -138,7 +138,7 @@ fn check_studies_a_plant_at_a_row_of_data() {
 fn identify_obeys_its_flags() {
     // y(k) = 0.8 y(k−1) + 0.4 u(k−3), with a faint ripple.
     let (input, mut output, mut table) =
-        (|tick: usize| f64::from(u8::from(tick * tick / 53 % 3 == 0)), 0.0, "u,y".to_string());
+        (|tick: usize| f64::from(u8::from((tick * tick / 53).is_multiple_of(3))), 0.0, "u,y".to_string());
     for tick in 3..400 {
         output = 0.8 * output + 0.4 * input(tick - 3);
         table += &format!("\n{},{}", input(tick), output + 1e-3 * (tick as f64 * 2.4).sin());
@@ -163,7 +163,7 @@ fn identify_obeys_its_flags() {
         std::fs::read_to_string(series).unwrap().lines().count() > 390
             && std::fs::read_to_string(plot).unwrap().contains("plots")
     );
-    assert_ne!(found(&format!("{eiv} --smoothing 5"))["gains"], found(eiv)["gains"]);
+    assert_ne!(found(&format!("{eiv} --smoothing 0.1"))["gains"], found(eiv)["gains"]);
     assert_eq!(found("--method eiv --dead-time 5")["delay"], 5);
     let reduced = ["", " --taps 12", " --taps 12 --moments 1", " --taps 12 --frequency 0.01"]
         .map(|flags| found(&format!("--order 1 --delay 2{flags}")));

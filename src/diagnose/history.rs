@@ -25,12 +25,18 @@ const FAINT: f64 = 0.1;
 /// At most this share of a sigma stands still, so that some noise is left.
 const NOISY: f64 = 0.9999;
 
+/// Where an error enters a tick: in one of the values that the filter remembers, or in a row.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Input {
+    Memory(usize),
+    Row(usize),
+}
+
 /// What one inquiry took out of a tick before the filter went on from it.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Taken {
     pub inquiry: u32,
-    /// By input.
-    pub errors: Vec<(usize, f64)>,
+    pub errors: Vec<(Input, f64)>,
     /// What it added to the covariance of the next tick's memory, by columns; or nothing.
     pub covariance: Vec<f64>,
 }
@@ -44,8 +50,8 @@ pub struct Past {
     /// The equations that the line-up leaves out.
     absent: Vec<usize>,
     pub taken: Vec<Taken>,
-    /// By input, the lasting errors that were expected before the tick was seen.
-    pub expected: Vec<(usize, f64)>,
+    /// The lasting errors that were expected before the tick was seen.
+    pub expected: Vec<(Input, f64)>,
     before: FilterState,
     /// Where a nonlinear plant was linearised.
     pub tangent: Option<Box<Newton>>,
@@ -74,6 +80,10 @@ pub struct Slice {
 }
 
 impl Slice {
+    pub fn input(&self, column: usize) -> Input {
+        column.checked_sub(self.memory).map_or(Input::Memory(column), |place| Input::Row(self.rows[place]))
+    }
+
     pub fn column(&self, row: usize) -> Option<usize> {
         Some(self.memory + self.rows.binary_search(&row).ok()?)
     }
@@ -83,7 +93,7 @@ impl Slice {
 #[derive(Default)]
 pub struct Responses {
     gain: Option<Arc<Gain>>,
-    columns: BTreeMap<usize, Response>,
+    columns: BTreeMap<Input, Response>,
     estimate: Estimate,
 }
 
@@ -94,13 +104,17 @@ pub struct Response {
 }
 
 impl Responses {
-    pub fn of(&mut self, gain: &Arc<Gain>, input: usize) -> &Response {
+    pub fn of(&mut self, gain: &Arc<Gain>, input: Input) -> &Response {
         if !self.gain.as_ref().is_some_and(|own| Arc::ptr_eq(own, gain)) {
             self.gain = Some(gain.clone());
             self.columns.clear();
         }
         self.columns.entry(input).or_insert_with(|| {
-            let whitened = gain.unit_response(input, &mut self.estimate);
+            let place = match input {
+                Input::Memory(place) => place,
+                Input::Row(row) => gain.prior_size() + row,
+            };
+            let whitened = gain.unit_response(place, &mut self.estimate);
             Response {
                 whitened,
                 carried: self.estimate.carried.clone(),
@@ -198,7 +212,7 @@ impl Past {
     fn without<'a>(
         &self,
         rows: &Rows,
-        errors: impl Iterator<Item = &'a (usize, f64)>,
+        errors: impl Iterator<Item = &'a (Input, f64)>,
     ) -> (Vec<f64>, Vec<f64>) {
         let (mut readings, mut memory) = (self.readings.clone(), self.before.prior().to_vec());
         readings.resize(rows.count(), 0.0);
@@ -206,9 +220,9 @@ impl Past {
             readings[row] -= offset;
         }
         for &(input, error) in errors {
-            match input.checked_sub(memory.len()) {
-                Some(row) => readings[row] -= error,
-                None => memory[input] -= error,
+            match input {
+                Input::Row(row) => readings[row] -= error,
+                Input::Memory(place) => memory[place] -= error,
             }
         }
         (readings, memory)
@@ -301,7 +315,7 @@ impl Past {
         let slow_sigmas = slow_sigmas.collect();
 
         let (memory, carried) = (memory.len(), gain.next.sigmas.len());
-        let inputs = (0..memory).chain(among.iter().map(|row| memory + row));
+        let inputs = (0..memory).map(Input::Memory).chain(among.iter().copied().map(Input::Row));
         let (mut checks, mut carry, count) = (Vec::new(), Vec::new(), memory + among.len());
         for input in inputs {
             let response = responses.of(gain, input);
@@ -311,7 +325,7 @@ impl Past {
         let mut checks = DMatrix::from_vec(residual.len(), count, checks);
         // A held reading repeats its error, so whatever it could explain is no evidence.
         let held = self.held.iter().filter(|&&row| rows.is_whole || among.binary_search(&row).is_ok());
-        let held = basis(held.map(|row| responses.of(gain, memory + row).whitened.clone()));
+        let held = basis(held.map(|&row| responses.of(gain, Input::Row(row)).whitened.clone()));
         for direction in &held {
             remove(&mut residual, direction);
             for mut column in checks.column_iter_mut() {

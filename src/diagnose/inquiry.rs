@@ -6,7 +6,7 @@
 
 use super::alarms::Shape;
 use super::belief::{Belief, Change, Event, Term};
-use super::history::{History, Slice};
+use super::history::{History, Input, Slice};
 use super::review::prune;
 use super::rival::{Rival, is_checkpoint};
 use super::rows::Rows;
@@ -62,7 +62,7 @@ pub struct Progress {
 #[derive(Default)]
 pub struct Mixture {
     /// Ascending.
-    pub inputs: Vec<usize>,
+    pub inputs: Vec<Input>,
     pub mean: DVector<f64>,
     /// The excess over the plain fit's, with the rivals' disagreement.
     pub covariance: DMatrix<f64>,
@@ -129,17 +129,19 @@ impl Inquiry {
     }
 
     /// The best rival's lasting errors, as they should be in this tick's `readings`.
-    pub fn expected(&self, rows: &Rows, readings: &[f64], memory: usize) -> Vec<(usize, f64)> {
+    pub fn expected(&self, rows: &Rows, readings: &[f64], memory: usize) -> Vec<(Input, f64)> {
         let belief = self.rivals[0].belief();
         let error = |(&(row, term), mean): (&(usize, Term), &f64)| match term {
-            Term::Offset => Some((memory + row, *mean)),
+            Term::Offset => Some((Input::Row(row), *mean)),
             Term::Gain if row < rows.sensors() && !readings[row].is_nan() => {
-                Some((memory + row, mean * readings[row]))
+                Some((Input::Row(row), mean * readings[row]))
             }
             _ => None,
         };
-        let in_memory =
-            belief.mean.iter().copied().enumerate().take(if belief.memory == memory { memory } else { 0 });
+        let in_memory = (0..)
+            .map(Input::Memory)
+            .zip(belief.mean.iter().copied())
+            .take(if belief.memory == memory { memory } else { 0 });
         in_memory.chain(belief.terms.iter().zip(&belief.mean[belief.memory..]).filter_map(error)).collect()
     }
 
@@ -177,11 +179,12 @@ impl Inquiry {
         columns.sort_unstable();
         columns.dedup();
         let (count, total) = (columns.len(), members.iter().map(|own| own.0).sum::<f64>());
-        let input = |&column: &usize| {
-            column.checked_sub(slice.memory).map_or(column, |place| slice.memory + slice.rows[place])
-        };
-        let (inputs, mean, covariance) =
-            (columns.iter().map(input).collect(), DVector::zeros(count), DMatrix::zeros(count, count));
+
+        let (inputs, mean, covariance) = (
+            columns.iter().map(|&column| slice.input(column)).collect(),
+            DVector::zeros(count),
+            DMatrix::zeros(count, count),
+        );
         let mut mixture = Mixture { inputs, mean, covariance, members: Vec::new() };
         for (share, own) in members {
             let places: Vec<usize> =

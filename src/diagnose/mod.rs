@@ -11,6 +11,7 @@
 mod advice;
 mod alarms;
 mod belief;
+mod calls;
 mod diagnosis;
 mod health;
 mod history;
@@ -27,8 +28,10 @@ mod verdict;
 
 pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
-pub use diagnosis::{Call, Diagnosis};
+pub use calls::Call;
+pub use diagnosis::Diagnosis;
 pub use health::{Health, Record};
+pub use history::Input;
 pub use limits::{limit, p_value};
 pub use rows::Rows;
 

@@ -7,6 +7,7 @@
 use super::Finding;
 use super::alarms::{Alarms, Kind, Shape, Verdict};
 use super::belief::{Belief, Change, Fault, Term};
+use super::history::Input;
 use super::inquiry::{Charge, Inquiry};
 use super::rows::{Role, Rows};
 use super::tuning::{DOUBT, ENDED, LASTS, LISTED, SETTLES, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
@@ -209,7 +210,7 @@ impl Inquiry {
             let spikes: Vec<usize> = spikes.map(|event| event.row).collect();
             let lone = spikes.iter().map(|&row| (row, now)).filter(|own| belief.fault(own.0).is_none());
             for (row, onset) in lone.chain(belief.faults.iter().map(|fault| (fault.row, fault.onset))) {
-                let Ok(place) = mixture.inputs.binary_search(&(slice.memory + row)) else { continue };
+                let Ok(place) = mixture.inputs.binary_search(&Input::Row(row)) else { continue };
                 let is_charged = self.charges.iter().any(|charge| charge.rows.contains(&row));
                 let (error, variance) = rival
                     .fault_in(slice, row)

@@ -193,6 +193,10 @@ impl Gain {
         self.whitened_of(estimate)
     }
 
+    pub fn prior_size(&self) -> usize {
+        self.spread.sigmas.len()
+    }
+
     fn whitened_of(&self, estimate: &Estimate) -> Vec<f64> {
         match &self.map {
             Map::Dense(kalman) => kalman.whitened(estimate).to_vec(),

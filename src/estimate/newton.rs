@@ -90,7 +90,7 @@ impl Newton {
             let gain =
                 descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.situation, stage, fit));
             gain.iter().for_each(|gain| self.note_sigmas(gain.sigmas.iter().copied()));
-            let unobservable = self.find_dark(problem, starts, &point)?;
+            let unobservable = self.find_unobservable(problem, starts, &point)?;
             if unobservable == self.unobservable || rounds == 3 {
                 self.point = point;
                 return gain;
@@ -124,7 +124,12 @@ impl Newton {
         layout.variables.iter().enumerate().map(sigma).collect()
     }
 
-    fn find_dark(&self, problem: Problem, starts: &Starts, point: &[f64]) -> Result<Unobservable, Failure> {
+    fn find_unobservable(
+        &self,
+        problem: Problem,
+        starts: &Starts,
+        point: &[f64],
+    ) -> Result<Unobservable, Failure> {
         let (layout, is_read) =
             (problem.layout, starts.sigmas.iter().map(|&sigma| sigma > 0.0).collect::<Vec<_>>());
         let sigmas = self.slot_sigmas(layout, Some(starts));

@@ -11,6 +11,9 @@ use super::real::{Real, inner, subtract_all};
 use super::refine::{Form, Refiner};
 use multiversion::multiversion;
 
+/// Two losses together leave seven digits.
+const COMPOUNDED: f64 = 1e9;
+
 pub struct Variances {
     /// The variance of each noise's score: the diagonal of Mᵀ S⁻¹ M.
     pub scores: Vec<f64>,
@@ -48,6 +51,7 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
             T::IS_WIDEST.then_some(0.0)?
         });
     }
+    let mut worst = 0.0f64;
     for (number, (target, &form)) in plan.targets.iter().zip(&of_targets).enumerate() {
         let spread = |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
         let before = target.iter().fold(T::ZERO, |sum, term| sum + spread(term) * T::of(term.1));
@@ -67,10 +71,16 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         } else if !is_settled(learnt) && Plan::is_clique(&plan.reach[number]) {
             learnt =
                 refiner.form(link(plan, sigmas, number), budget(before - learnt.value) - before.rounded());
+        } else if is_settled(learnt) && before.rounded() > 0.0 {
+            worst = worst.max(before.rounded() / (before - learnt.value).rounded());
         }
         targets.push(if is_settled(learnt) { (before - learnt.value).rounded() } else { f64::NAN });
     }
-    Some(Variances { scores, targets })
+    // What a spot's pivot has lost reaches the targets that were not refined, times their own loss.
+    let losses =
+        factor.diagonal.iter().zip(&factor.inverse_pivots).map(|(whole, inverse)| whole * inverse.rounded());
+    (T::IS_WIDEST || refiner.rest.is_empty() || worst * losses.fold(0.0, f64::max) < COMPOUNDED)
+        .then_some(Variances { scores, targets })
 }
 
 /// The terms of M V g, the covariance of a target g with the checks, by position.

@@ -127,7 +127,7 @@ fn ill_conditioned_spots_are_refined_without_the_wide_precision() {
     let through = 1.0 / (581.0 / 0.01 + 10.0 / 25.0 + 10.0 / 800.0_f64);
     for (found, sigma) in gain.sigmas.iter().zip(sigmas) {
         let expected = if sigma == 20.0 { 200.0 + through / 4.0 } else { through };
-        assert!((found * found / expected - 1.0).abs() < 1e-8, "{found} for {sigma}");
+        assert!((found * found / expected - 1.0).abs() < 1e-7, "{found} for {sigma}");
     }
     assert!(!gain.is_wide());
 }
