@@ -32,6 +32,7 @@ fn systemd_is_told_of_readiness_life_reloads_and_the_stop() {
     for message in ["READY=1", "WATCHDOG=1", "WATCHDOG=1"] {
         hear(message);
     }
+    folder.write("small.toml", SMALL.replace("sigma = 1", "sigma = 2"));
     daemon.process.signal("HUP");
     hear("RELOADING=1");
     hear("READY=1");
@@ -48,7 +49,7 @@ fn a_plant_that_fails_leaves_the_others_running() {
         Daemon::ready(broker.port, &[&folder.write("a.toml", failing), &folder.write("b.toml", SMALL)]);
     let client = Client::new(broker.port, "reconcild/+/result");
     for plant in ["failing", "small"] {
-        client.publish_table(plant, &["X"], &rows(0..5, f64::from));
+        client.publish_table(plant, &["X"], &rows(1..6, f64::from));
     }
     for result in client.collect(&["/result"], 10) {
         let is_sound = result["plant"] == "small";

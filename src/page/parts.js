@@ -43,7 +43,7 @@ const localTimes = (text) =>
 /** The two edges of a 95% band, which `chart` fills. @param {Numbers} values @param {Numbers} sigmas @returns {[object, Numbers][]} */
 const band = (values, sigmas) =>
   [1, -1].map((side) => [
-    { label: "95% band", stroke: "#9bbfe0", side, class: side < 0 ? "unlisted" : "" },
+    { label: "95% band", stroke: "#9bbfe0", side, class: side < 0 ? "unlisted" : null },
     values.map((value, k) => (value === null || sigmas[k] === null ? null : value + side * 1.96 * sigmas[k])),
   ]);
 
