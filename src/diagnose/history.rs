@@ -94,6 +94,8 @@ impl Slice {
 pub struct Responses {
     gain: Option<Arc<Gain>>,
     columns: BTreeMap<Input, Response>,
+    /// The whitened residual and the corrections of the latest tick, without the errors that were expected in it.
+    expected: Option<(Vec<f64>, Vec<f64>)>,
     estimate: Estimate,
 }
 
@@ -104,11 +106,15 @@ pub struct Response {
 }
 
 impl Responses {
-    pub fn of(&mut self, gain: &Arc<Gain>, input: Input) -> &Response {
+    fn keep_to(&mut self, gain: &Arc<Gain>) {
         if !self.gain.as_ref().is_some_and(|own| Arc::ptr_eq(own, gain)) {
-            self.gain = Some(gain.clone());
+            (self.gain, self.expected) = (Some(gain.clone()), None);
             self.columns.clear();
         }
+    }
+
+    pub fn of(&mut self, gain: &Arc<Gain>, input: Input) -> &Response {
+        self.keep_to(gain);
         self.columns.entry(input).or_insert_with(|| {
             let place = match input {
                 Input::Memory(place) => place,
@@ -160,6 +166,7 @@ impl History {
         past.absent.extend((rows.sensors()..rows.count()).filter(|&row| sigmas[row] > 0.0));
         past.taken.clear();
         past.expected.clear();
+        self.responses.expected = None;
         past.before.copy_from(filter.state());
         self.ticks.push_back(past);
         self.count += 1;
@@ -191,7 +198,12 @@ impl History {
             let gain = if tick == now { Some(latest.clone()) } else { past.gain(rows, filter) };
             let Some(gain) = gain else { return Slice::blind(tick, among) };
             let responses = if Arc::ptr_eq(&gain, latest) { &mut self.responses } else { &mut earlier };
-            let mut slice = past.slice(rows, tick, (inquiry, among), &gain, responses);
+            let fit = if tick == now && past.taken.len() > 1 {
+                past.shared_fit(rows, inquiry, &gain, responses)
+            } else {
+                past.fit(rows, inquiry, &gain, &mut responses.estimate)
+            };
+            let mut slice = past.slice(rows, (tick, fit), (inquiry, among), &gain, responses);
             for row in past.checked_by_noise(rows, among, &gain, filter) {
                 if let Some(column) = slice.column(row) {
                     slice.checks.column_mut(column).fill(0.0);
@@ -264,26 +276,59 @@ impl Past {
         sensors
     }
 
+    /// The whitened residual without what the other inquiries took out, and the corrections without what was expected.
+    fn fit(&self, rows: &Rows, inquiry: u32, gain: &Gain, estimate: &mut Estimate) -> (Vec<f64>, Vec<f64>) {
+        let (readings, memory) = self.cleaned(rows, |taken| taken.inquiry != inquiry);
+        let residual = gain.whitened(&memory, &readings, estimate);
+        if !self.expected.is_empty() {
+            let (readings, memory) = self.without(rows, self.expected.iter());
+            gain.apply(&memory, &readings, estimate);
+        }
+        (residual, std::mem::take(&mut estimate.corrections))
+    }
+
+    /// The same for the latest tick, whose inquiries share one solve and each other's responses.
+    fn shared_fit(
+        &self,
+        rows: &Rows,
+        inquiry: u32,
+        gain: &Arc<Gain>,
+        responses: &mut Responses,
+    ) -> (Vec<f64>, Vec<f64>) {
+        responses.keep_to(gain);
+        let Responses { expected, estimate, .. } = responses;
+        let mut fit = expected
+            .get_or_insert_with(|| {
+                let (readings, memory) = self.without(rows, self.expected.iter());
+                (gain.whitened(&memory, &readings, estimate), estimate.corrections.clone())
+            })
+            .clone();
+        let (mut errors, others) =
+            (BTreeMap::<Input, f64>::new(), self.taken.iter().filter(|taken| taken.inquiry != inquiry));
+        let put_back = self.expected.iter().map(|&(input, error)| (input, -error));
+        for (input, error) in others.flat_map(|taken| taken.errors.iter().copied()).chain(put_back) {
+            *errors.entry(input).or_default() += error;
+        }
+        for (input, error) in errors.into_iter().filter(|own| own.1 != 0.0) {
+            subtract(&mut fit.0, error, &responses.of(gain, input).whitened);
+        }
+        fit
+    }
+
     fn slice(
         &self,
         rows: &Rows,
-        tick: u64,
+        (tick, (mut residual, corrections)): (u64, (Vec<f64>, Vec<f64>)),
         (inquiry, among): (u32, &Arc<[usize]>),
         gain: &Arc<Gain>,
         responses: &mut Responses,
     ) -> Slice {
         let (readings, memory) = self.cleaned(rows, |taken| taken.inquiry != inquiry);
-        let mut residual = gain.whitened(&memory, &readings, &mut responses.estimate);
-        if !self.expected.is_empty() {
-            let (readings, memory) = self.without(rows, self.expected.iter());
-            gain.apply(&memory, &readings, &mut responses.estimate);
-        }
+
         let row = |&row: &usize| match self.sigmas.get(row) {
             _ if !gain.uses[row] => (0.0, 0.0),
             // A gain must multiply the estimate. Times the reading, it would be paid for shrinking the noise.
-            Some(&sigma) => {
-                (sigma, readings[row] - responses.estimate.corrections[row].clamp(-3.0 * sigma, 3.0 * sigma))
-            }
+            Some(&sigma) => (sigma, readings[row] - corrections[row].clamp(-3.0 * sigma, 3.0 * sigma)),
             None => (rows.slack[row], 0.0),
         };
         let (mut sigmas, levels): (Vec<f64>, Vec<f64>) = among.iter().map(row).unzip();

@@ -53,8 +53,9 @@ impl Claim {
             || size + if learnt.is_some() { 0.0 } else { sigma } <= ENDED * tolerance;
         let tolerance = tolerance.max(brief);
         let own_variance = if role == Role::Sensor { fault.sigma.powi(2) } else { 0.0 };
-        let is_noisy = matches!(role, Role::Sensor | Role::Law)
-            && fault.noise > (WITHIN_VARIANCE * own_variance).max(tolerance.powi(2));
+        // As a bias does, noise stands until it is well below what raised its alarm.
+        let loudness = (fault.noise / (WITHIN_VARIANCE * own_variance).max(tolerance.powi(2))).sqrt();
+        let is_noisy = matches!(role, Role::Sensor | Role::Law) && loudness > ENDED;
 
         let term = |term: Term| belief.place(row, term).map_or(0.0, |place| belief.mean[place]);
         let (gain, slope) = (term(Term::Gain), term(Term::Slope));
@@ -69,7 +70,7 @@ impl Claim {
         } else {
             (Shape::Step, bias)
         };
-        let is_large = shape == Shape::Noise || least.min(size) > tolerance;
+        let is_large = if shape == Shape::Noise { loudness > 1.0 } else { least.min(size) > tolerance };
         let bias = if shape == Shape::Noise { (0.0, fault.noise.sqrt()) } else { (bias, sigma) };
         Some(Self {
             share,

@@ -35,7 +35,7 @@ function explanation(alarm, plant, causes, address) {
     const { name, unit } = plant.variables[alarm.next_meter[0]];
     steps.unshift(`A separate measurement of ${name}, good to a sigma of ${figure(alarm.next_meter[1], 2)} ${unit ?? ""}, would ${causes.length > 2 ? "narrow it down" : "settle it"}.`);
   }
-  return element("div", { class: "pair" },
+  return element("div", { class: "pair", id: "explained" },
     section(localTimes(`Causes, since ${alarm.since}`), table(["cause", "odds", "its error, if so"], rows)),
     section("What would settle it", element("ul", {}, ...steps.map((text) => element("li", {}, text)))));
 }

@@ -146,5 +146,8 @@ async function keepShowing() {
 
 main.append(above, search, below);
 search.addEventListener("input", show);
-addEventListener("hashchange", show);
+addEventListener("hashchange", async () => {
+  await show();
+  if (location.hash.includes("alarm=")) document.getElementById("explained")?.scrollIntoView({ block: "center" });
+});
 keepShowing();
