@@ -68,8 +68,8 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
         report.contains("9:15:00") && !report.contains("since 2026-"),
         "times are not the viewer's: {report}"
     );
-    let data = folder.write("sewer.csv", run(&["simulate", "config/sewer.toml", "--ticks", "50"]));
-    let sewer = folder.write("sewer.html", run(&["replay", "config/sewer.toml", &data, "--format", "html"]));
+    let rain = folder.write("sewer.csv", run(&["simulate", "config/sewer.toml", "--ticks", "50"]));
+    let sewer = folder.write("sewer.html", run(&["replay", "config/sewer.toml", &rain, "--format", "html"]));
     assert!(shown(&format!("file://{sewer}")).contains(">routing</text>"));
     let plot = folder.write("plot.html", "");
     run(&["calibrate", &plant, &data, "--plot", &plot]);
