@@ -21,4 +21,5 @@ pub use load::{load, load_text, read_text};
 pub use message::{AlarmMessage, listed};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};
+pub use total_errors::scrambled;
 pub use totals::Period;

@@ -47,10 +47,14 @@ fn matrix(cells: &[f64], rows: usize, columns: usize) -> DMatrix<f64> {
     }
 }
 
-/// The same for the same numbers.
+/// A number whose high bits look random, and are the same for the same `key`.
+pub fn scrambled(key: u64) -> u64 {
+    let mixed = key.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}
+
 fn sign(seed: u64, mixture: usize, source: usize) -> f64 {
-    let mixed = (seed ^ ((mixture as u64) << 40) ^ source as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    if (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 63 == 0 { 1.0 } else { -1.0 }
+    if scrambled(seed ^ ((mixture as u64) << 40) ^ source as u64) >> 63 == 0 { 1.0 } else { -1.0 }
 }
 
 impl TotalErrors {

@@ -250,7 +250,6 @@ impl Model {
         }
     }
 
-    /// Each sensor's number, by its tag.
     pub fn sensor_by_tag(&self, tag: &str) -> Result<usize, String> {
         let tags = || self.sensors.iter().map(|sensor| sensor.tag.as_str());
         tags().position(|known| known == tag).ok_or_else(|| {
@@ -263,6 +262,7 @@ impl Model {
         self.variables[term.variable as usize].is_level
     }
 
+    /// Each sensor's number, by its tag.
     pub fn sensor_numbers(&self) -> foldhash::HashMap<&str, usize> {
         self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
     }

@@ -12,9 +12,12 @@ const BLOCK: usize = 100;
 /// A reading is a spike beyond this many of its normalized correction's usual spreads.
 const SPIKE: f64 = 5.0;
 
-/// A record keeps runs of the first figure of ticks, with at most the second of readings in all. The sigmas, which
-/// take many passes, come from a sample of it with runs of the third, and at most the fourth of ticks.
-const KEPT: (i64, usize, i64, usize) = (2_048, 4_000_000, 200, 20_000);
+/// A record keeps runs of so many ticks, and so many readings in all.
+const KEPT_RUN: i64 = 2_048;
+const KEPT_READINGS: usize = 4_000_000;
+/// The sigmas take many passes, so they come from a sample of it.
+const SAMPLE_RUN: i64 = 200;
+const SAMPLE_TICKS: usize = 20_000;
 
 pub struct Record {
     /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
@@ -72,7 +75,7 @@ impl Record {
             .probing(is_probed);
         let slack = layout.probes.iter().map(|&number| sigmas[number]).collect();
         Ok(Self {
-            thinning: Thinning::new(KEPT.0, KEPT.1 / layout.channels()),
+            thinning: Thinning::new(KEPT_RUN, KEPT_READINGS / layout.channels()),
             given: 0,
             layout: Arc::new(layout),
             slack,
@@ -148,8 +151,8 @@ impl Record {
 
     /// A shorter record, if this one is long.
     pub(super) fn sample(&self) -> Option<Self> {
-        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > KEPT.3)?;
-        let mut thinning = Thinning::new(KEPT.2, KEPT.3);
+        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > SAMPLE_TICKS)?;
+        let mut thinning = Thinning::new(SAMPLE_RUN, SAMPLE_TICKS);
         self.ticks.iter().for_each(|tick| thinning.push(&mut sample.ticks, tick.clone()));
         Some(sample)
     }

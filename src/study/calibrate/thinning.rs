@@ -20,8 +20,7 @@ impl Thinning {
 
     /// By a hash, so that the choice does not beat with the days.
     fn is_chosen(&self, tick: i64) -> bool {
-        let mixed = (tick.div_euclid(self.run) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9).leading_zeros() >= self.level
+        crate::engine::scrambled(tick.div_euclid(self.run) as u64).leading_zeros() >= self.level
     }
 
     /// Adds a tick, which is a number and its readings, or passes over it.
