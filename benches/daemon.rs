@@ -41,10 +41,15 @@ fn text(text: &str) -> Vec<u8> {
     [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
 }
 
+/// Noise about a plant at rest.
+fn value(number: usize) -> f64 {
+    (number * 7919 % 1000) as f64 / 1000.0 - 0.5
+}
+
 /// Reading number `number` of a plant whose sensors each report `per_tick` times a tick.
 fn reading(plant: &str, number: usize, per_tick: usize, qos: u8) -> Vec<u8> {
     let time = START as f64 + (number / SENSORS + 1) as f64 / per_tick as f64;
-    let payload = format!(r#"{{"value":{},"time":{time}}}"#, (number * 7919 % 1000) as f64 / 1000.0 - 0.5);
+    let payload = format!(r#"{{"value":{},"time":{time}}}"#, value(number));
     let id = ((number % 65_535 + 1) as u16).to_be_bytes();
     let topic = text(&format!("sensors/{plant}/F{}", number % SENSORS));
     packet(0x30 | qos << 1, &[&topic, &id[..2 * usize::from(qos)], payload.as_bytes()])
@@ -163,32 +168,52 @@ fn latency(flags: &[&str]) {
     }
 }
 
+/// A whole tick of plant `plant` in one message, as a gateway sends it. That spares the broker.
+fn scan(plant: usize, tick: usize) -> Vec<u8> {
+    let item = |sensor: usize| {
+        format!(
+            r#"{{"id":"F{sensor}","v":{},"t":{}}}"#,
+            value(tick * SENSORS + sensor),
+            (START + tick + 1) * 1000
+        )
+    };
+    let payload = format!(r#"{{"values":[{}]}}"#, (0..SENSORS).map(item).collect::<Vec<_>>().join(","));
+    packet(0x30, &[&text(&format!("gateway/p{plant}")), payload.as_bytes()])
+}
+
 fn memory(plants: usize, ticks: usize, target: usize) {
     let (folder, broker) = (Folder::new(), broker());
-    (0..plants).for_each(|k| drop(folder.write(&format!("p{k}.toml"), plant(&format!("p{k}")))));
+    for k in 0..plants {
+        let source = format!("[sources]\ngateway = {{ topic = 'gateway/p{k}', format = 'kepware' }}\n");
+        folder.write(&format!("p{k}.toml"), plant(&format!("p{k}")) + &source);
+    }
     let daemon = Daemon::ready(
         broker.port,
         &[&folder.path("").display().to_string(), "--qos", "0", "--publish", "result"],
     );
-    let (mut wire, mut sizes, step) = (Wire::connect(broker.port, "source", "none"), Vec::new(), ticks / 50);
-    for first in (0..ticks).step_by(step) {
-        let numbers = first * SENSORS..(first + step) * SENSORS;
-        let messages = (0..plants)
-            .flat_map(|k| numbers.clone().map(move |number| reading(&format!("p{k}"), number, 1, 0)));
+    let (mut wire, mut sizes) = (Wire::connect(broker.port, "source", "none"), Vec::new());
+    let step = (10_000 / plants).min(ticks / 50);
+    for done in (step..=ticks).step_by(step) {
+        let messages = (done - step..done).flat_map(|tick| (0..plants).map(move |k| scan(k, tick)));
         wire.flood(&messages.collect::<Vec<_>>(), 0);
-        wait_for(&daemon, "reconcild_tick_duration_seconds_count", (first + step) * plants);
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", daemon.process.0.id())).expect("Linux");
-        let kilobytes = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
-        sizes.push(kilobytes.unwrap_or(f64::NAN) / 1024.0);
+        wait_for(&daemon, "reconcild_tick_duration_seconds_count", done * plants);
+        if done % (ticks / 10) == 0 {
+            sizes.push(format!("{:.1}", megabytes(&daemon)));
+        }
     }
-    let (early, late) = (sizes[4], sizes[49]);
     println!(
-        "{plants} plants: {early:.1} MB after {} ticks, {late:.1} MB after {ticks} (target {target} MB)",
-        ticks / 10
+        "{plants} plants, MB after every {} ticks: {} (target {target}, and flat)",
+        ticks / 10,
+        sizes.join(", ")
     );
+}
+
+fn megabytes(daemon: &Daemon) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.0.id())).expect("Linux");
+    let kilobytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
+    kilobytes.unwrap_or(f64::NAN) / 1024.0
 }
 
 fn main() {
@@ -212,9 +237,9 @@ fn main() {
     }
     if is_chosen("memory") {
         memory(1, 50_000, 30);
-        memory(1000, 50, 300);
+        memory(1000, 500, 300);
     }
-    // It takes hours, so it runs only on request.
+    // It makes twenty million ticks, so it runs only on request.
     if chosen.iter().any(|word| word == "years") {
         memory(1000, 20_000, 300);
     }
