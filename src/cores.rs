@@ -10,15 +10,40 @@ pub fn count() -> usize {
 
 /// Does `work` on each item, on up to so many threads.
 pub fn each<T: Send>(items: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
-    let threads = threads.min(items.len());
-    if threads <= 1 {
-        return items.iter_mut().for_each(work);
+    let helpers = threads.min(items.len()).saturating_sub(1);
+    share(items, helpers, work, || ());
+}
+
+/// The same, but this thread does something else `first`.
+pub fn each_beside<T: Send, R>(
+    items: &mut [T],
+    threads: usize,
+    work: impl Fn(&mut T) + Sync,
+    first: impl FnOnce() -> R,
+) -> R {
+    let helpers = (threads - 1).min(items.len());
+    share(items, helpers, work, first)
+}
+
+fn share<T: Send, R>(
+    items: &mut [T],
+    helpers: usize,
+    work: impl Fn(&mut T) + Sync,
+    first: impl FnOnce() -> R,
+) -> R {
+    if helpers == 0 {
+        items.iter_mut().for_each(work);
+        return first();
     }
     let waiting = Mutex::new(items.iter_mut());
     let run = || std::iter::from_fn(|| waiting.lock().next()).for_each(&work);
     std::thread::scope(|scope| {
-        // Where no thread can be had, this one does it all.
-        (1..threads).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(scope, run)));
+        for _ in 0..helpers {
+            // Where no thread can be had, this one does it all.
+            drop(std::thread::Builder::new().spawn_scoped(scope, run));
+        }
+        let done = first();
         run();
-    });
+        done
+    })
 }

@@ -53,9 +53,9 @@ impl<T> Drop for Giver<T> {
 
 impl<T> Taker<T> {
     /// Until the giver is gone.
-    pub fn take_all<E>(self, mut each: impl FnMut(&[T]) -> Result<(), E>) -> Result<(), E> {
-        for batch in self.full {
-            each(&batch)?;
+    pub fn take_all<E>(self, mut each: impl FnMut(&mut Vec<T>) -> Result<(), E>) -> Result<(), E> {
+        for mut batch in self.full {
+            each(&mut batch)?;
             let _ = self.used.send(batch);
         }
         Ok(())

@@ -84,8 +84,10 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let duplicates = std::thread::scope(|scope| {
         let (replay, thread) = (&mut replay, || std::thread::Builder::new().stack_size(STACK));
         let estimate = move || {
-            ticks_taken
-                .take_all(|ticks| replay.run(ticks, |report| reports.give(|own| own.copy_from(report))))
+            let mut run =
+                |ticks: &mut Vec<Tick>| replay.run(ticks, |report| reports.give(|own| own.copy_from(report)));
+            ticks_taken.take_all(&mut run)?;
+            run(&mut Vec::new())
         };
         let estimator = thread().spawn_scoped(scope, estimate)?;
         let reader = thread().spawn_scoped(scope, read)?;

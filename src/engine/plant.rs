@@ -5,7 +5,7 @@ use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health};
-use crate::estimate::Layout;
+use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{LineUp, Model, Nanos, Sigma};
 use crate::state::PlantState;
@@ -27,6 +27,7 @@ pub struct Plant {
     pub(super) parts: Vec<Part>,
     /// How many of the parts are fitted at a time.
     threads: usize,
+    is_spread_out: bool,
     pub(super) memory: Memory,
     pub(super) report: Report,
     /// Periods that wait for a tick that is reported.
@@ -82,6 +83,7 @@ impl Plant {
             sigmas: Vec::new(),
             parts: Part::all(&layout),
             threads: 1,
+            is_spread_out: false,
             memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
             report,
             layout,
@@ -90,21 +92,24 @@ impl Plant {
         }
     }
 
-    /// Lets it use every core, if a tick takes far longer than starting a thread. Returns whether it does.
-    pub fn spread_out(&mut self) -> bool {
+    /// Lets it use every core, if a tick takes far longer than starting a thread.
+    pub fn spread_out(&mut self) {
         let work = |part: &Part| {
             let layout = &part.rows.layout;
             part.rows.count() * if layout.is_curved { 8 * layout.model.window.unwrap_or(1) } else { 1 }
         };
-        let is_large = self.parts.iter().map(work).sum::<usize>() >= LARGE;
-        self.threads = if is_large { cores::count() } else { 1 };
-        is_large
+        self.is_spread_out = self.parts.iter().map(work).sum::<usize>() >= LARGE;
+        self.threads = if self.is_spread_out { cores::count() } else { 1 };
     }
 
-    /// Works out side by side what can be told now of the ticks that will have these readings.
-    pub fn foresee<'a>(&mut self, ticks: impl Iterator<Item = Readings<'a>>) {
-        if !self.parts.iter().any(|part| part.rows.layout.is_static()) || self.sigmas.is_empty() {
-            return;
+    /// Does `work`, while other threads prepare what can be told now of the ticks that will follow it.
+    pub fn while_foreseeing<'a, T>(
+        &mut self,
+        ticks: impl Iterator<Item = Readings<'a>>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        if !self.can_foresee() {
+            return work(self);
         }
         let sigmas_of = |readings: Readings| {
             let mut sigmas = Vec::new();
@@ -117,15 +122,21 @@ impl Plant {
             }
             sigmas
         };
-        let mut all: Vec<Vec<f64>> = ticks.map(sigmas_of).collect();
-        all.dedup();
-        let mut jobs: Vec<_> =
-            self.parts.iter().flat_map(|part| all.iter().map(move |sigmas| (part, sigmas, None))).collect();
-        cores::each(&mut jobs, self.threads, |(part, sigmas, gain)| *gain = part.foresee(sigmas));
-        let mut gains = jobs.into_iter().map(|job| job.2).collect::<Vec<_>>().into_iter();
-        for part in &mut self.parts {
-            part.filter.expect(gains.by_ref().take(all.len()).flatten());
+        let ticks: Vec<Vec<f64>> = ticks.map(sigmas_of).collect();
+        let mut foresights: Vec<Vec<Foresight>> =
+            self.parts.iter().map(|part| part.foresee(&ticks)).collect();
+        let mut all: Vec<&mut Foresight> = foresights.iter_mut().flatten().collect();
+        let done = cores::each_beside(&mut all, self.threads, |foresight| foresight.work(), || work(self));
+        for (part, foresights) in self.parts.iter_mut().zip(foresights) {
+            part.filter.expect(foresights);
         }
+        done
+    }
+
+    pub fn can_foresee(&self) -> bool {
+        self.is_spread_out
+            && !self.sigmas.is_empty()
+            && self.parts.iter().any(|part| part.rows.layout.is_static())
     }
 
     /// Infinite where there is no reading.

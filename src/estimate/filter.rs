@@ -4,6 +4,7 @@
 //! x̂(k) = the last tick of  argmin Σⱼ≤ₖ χ²(tick j)  =  gain(k) · (prior from k − 1, readings at k, 1)
 //! ```
 
+use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
 use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
@@ -38,7 +39,7 @@ pub struct FilterState {
 }
 
 impl FilterState {
-    fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
+    pub(super) fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
         Situation {
             spread: &self.spread,
             age: self.age,
@@ -197,17 +198,19 @@ impl Filter {
         Ok(self.gains[0].clone())
     }
 
-    /// The gain of a later tick, if that needs a new one and can be told now: the plant is linear and has no memory.
-    pub fn foresee(&self, sigmas: &[f64]) -> Option<Gain> {
-        let situation = self.state.situation(sigmas);
-        let is_needed = self.layout.is_static()
-            && !self.gains.is_empty()
-            && !self.gains.iter().any(|gain| gain.suits(&situation));
-        is_needed.then(|| Gain::new(&self.layout, situation, self.gains.iter()).ok())?
+    /// The work of making the gains that later ticks with these sigmas will lack, where that can be told now: the
+    /// plant is linear and has no memory.
+    pub fn foresee(&self, mut ticks: Vec<Vec<f64>>) -> Vec<Foresight> {
+        let is_kept =
+            |sigmas: &[f64]| self.gains.iter().any(|gain| gain.suits(&self.state.situation(sigmas)));
+        ticks.dedup();
+        ticks.retain(|sigmas| self.layout.is_static() && !is_kept(sigmas));
+        Foresight::shared_out(&self.layout, &self.state, &self.gains, ticks)
     }
 
-    pub fn expect(&mut self, gains: impl Iterator<Item = Gain>) {
-        self.foreseen = gains.collect();
+    /// Takes the place of all that was foreseen before.
+    pub fn expect(&mut self, foresights: impl IntoIterator<Item = Foresight>) {
+        self.foreseen = foresights.into_iter().flat_map(Foresight::into_gains).collect();
     }
 
     #[cfg(test)]

@@ -4,7 +4,7 @@
 //! (values, corrections, scores, next prior) = G · (prior, readings, 1)
 //! ```
 
-use super::fit::{Accumulator, Fit, Solution};
+use super::fit::{Accumulator, Fit, LANES, Solution};
 use super::kalman::{Kalman, Step};
 use super::lists::dot;
 use super::stage::Stage;
@@ -85,6 +85,19 @@ impl Gain {
         };
         let fit = stage.fit(situation.sigmas)?;
         Self::of_fit(layout, situation, stage, fit)
+    }
+
+    /// Whether `side_by_side` can take a situation.
+    pub(super) fn shares_stage(&self, situation: &Situation) -> bool {
+        self.follows(situation) && self.stage_like(situation).is_some()
+    }
+
+    /// The gains that `new` would give, for a situation with each of these sigmas.
+    pub(super) fn side_by_side(&self, situation: Situation, sigmas: [&[f64]; LANES]) -> Option<Vec<Self>> {
+        let Map::Sparse { layout, stage, .. } = &self.map else { return None };
+        let gain =
+            |(fit, sigmas)| Self::of_fit(layout, Situation { sigmas, ..situation }, stage.clone(), fit).ok();
+        stage.fits(sigmas)?.into_iter().zip(sigmas).map(gain).collect()
     }
 
     pub(super) fn of_fit(
@@ -234,11 +247,6 @@ impl Gain {
         });
         fit.covariance_with(sum.take(), &mut solution);
         Some(layout.reported.iter().map(|&slot| solution.columns[slot as usize]).collect())
-    }
-
-    /// Whether some check follows from the others or has no noise in it, for all that is known.
-    pub(super) fn has_idle_checks(&self) -> bool {
-        !matches!(&self.map, Map::Sparse { fit, .. } if !fit.has_idle_checks())
     }
 
     /// Roughly the memory that keeping this gain takes.

@@ -7,6 +7,7 @@ pub mod dense;
 mod exact;
 mod filter;
 pub mod fit;
+mod foresight;
 mod gain;
 mod kalman;
 mod layout;
@@ -27,10 +28,10 @@ mod window;
 pub use batch::{Batch, Tick};
 pub use exact::contradiction;
 pub use filter::{Filter, FilterState};
+pub use foresight::Foresight;
 pub use gain::{Estimate, Gain};
 pub use layout::Layout;
 pub use newton::Newton;
-
 pub use window::Window;
 
 use crate::model::{Model, Row, limits};

@@ -45,11 +45,17 @@ pub fn cholesky(covariance: &DMatrix<f64>) -> (Vec<f64>, f64) {
     (lower, smallest)
 }
 
+/// Tᵀ T, for a T of so many columns that is stored row by row.
+pub fn covariance_of(root: &[f64], size: usize) -> DMatrix<f64> {
+    match root.len() / size {
+        0 => DMatrix::zeros(size, size),
+        length => DMatrixView::from_slice(root, size, length) * transposed(root, size, length),
+    }
+}
+
 /// What `orthogonalise` gives, several times faster, where T is well conditioned.
 pub fn cholesky_of_gram(root: &[f64], floors: &[f64]) -> Option<Vec<f64>> {
-    let size = floors.len();
-    let length = root.len() / size;
-    let gram = DMatrixView::from_slice(root, size, length) * transposed(root, size, length);
+    let gram = covariance_of(root, floors.len());
     if !floors.iter().enumerate().all(|(i, floor)| gram[(i, i)].sqrt() > *floor && gram[(i, i)].is_finite()) {
         return None;
     }

@@ -10,8 +10,10 @@
 //! depend on the size of the plant or on their lengths.
 
 use super::dense::{factor, solve, whiten};
-use super::roots::{cholesky, mirror};
-use super::{Estimate, Gain, Layout, Spread};
+use super::fit::Solution;
+use super::roots::{cholesky, covariance_of, mirror};
+use super::stage::Stage;
+use super::{Layout, Situation, Spread};
 use nalgebra::{DMatrix, DVector};
 
 /// A step that would lose more digits than this is left to the filter.
@@ -52,35 +54,31 @@ fn sound_factor(mut matrix: DMatrix<f64>) -> Option<DMatrix<f64>> {
 }
 
 impl Span {
-    /// One tick, from its `gain` for a prior that is exact. None if the tick would not fix every slot, or fixes
+    /// One tick, in a `situation` whose prior is exact. None if the tick would not fix every slot, or fixes
     /// something about the earlier ones exactly.
     pub fn of_tick(
-        gain: &Gain,
+        layout: &Layout,
+        situation: &Situation,
         reference: &[f64],
         readings: &[f64],
-        estimate: &mut Estimate,
     ) -> Option<Self> {
-        if !gain.next.is_whole || gain.has_idle_checks() {
-            return None;
-        }
-        let (count, residual) =
-            (reference.len(), DVector::from_vec(gain.whitened(reference, readings, estimate)));
-        let (after, mut checks, mut transition) =
-            (DVector::from_column_slice(&estimate.carried), Vec::new(), Vec::new());
-        for slot in 0..count {
-            checks.extend(gain.unit_response(slot, estimate));
-            transition.extend(&estimate.carried);
-        }
-        let checks = DMatrix::from_vec(residual.len(), count, checks);
+        let stage = Stage::new(layout, situation, None).ok().filter(|stage| stage.known.is_whole)?;
+        let fit = stage.fit(situation.sigmas).ok().filter(|fit| !fit.has_idle_checks())?;
+        let (count, noises, mut solution) = (reference.len(), stage.prior_noises(), Solution::default());
+        stage.solve(&fit, (reference, readings), 1.0, &mut Vec::new(), &mut solution);
+        // A prior that is higher by δ is one whose noise is −δ.
+        let dependence = fit.dependence(&stage.known.errors, noises.clone()).ok()?;
+        let mut information = DMatrix::from_vec(count, count, fit.information(noises.clone()));
+        mirror(&mut information);
         Some(Self {
             reference: DVector::from_column_slice(reference),
-            chi2: residual.norm_squared(),
-            slope: checks.tr_mul(&residual),
-            information: gram(&checks, &checks),
-            dof: gain.dof,
-            after,
-            transition: DMatrix::from_vec(count, count, transition),
-            covariance: gain.next.covariance().clone(),
+            chi2: solution.chi2,
+            slope: DVector::from_column_slice(&solution.scores[noises]),
+            information,
+            dof: fit.dof(),
+            after: DVector::from_fn(count, |place, _| solution.columns[layout.carried[place] as usize]),
+            transition: -DMatrix::from_vec(count, count, dependence.slopes),
+            covariance: covariance_of(&dependence.root, count),
         })
     }
 

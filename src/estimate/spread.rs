@@ -36,8 +36,8 @@ pub struct Spread {
 /// The combinations of carried slots that a tick fixes, and their errors as sums of its noises.
 pub struct Known {
     combinations: Arc<Lists<(u32, f64)>>,
-    is_whole: bool,
-    errors: Sums,
+    pub is_whole: bool,
+    pub errors: Sums,
 }
 
 impl Known {
@@ -94,10 +94,9 @@ impl Spread {
         }
     }
 
-    /// Every carried slot known exactly.
+    /// Every carried slot known exactly. Each keeps a noise with no sigma, through which its effects can be read.
     pub fn exact(layout: &Layout) -> Self {
-        let (root, sigmas) = sparse_rows(&vec![0.0; layout.carried.len().pow(2)], layout.carried.len());
-        Self { root: root.into(), sigmas, ..Self::unit(layout) }
+        Self { sigmas: vec![0.0; layout.carried.len()], ..Self::unit(layout) }
     }
 
     /// The Riccati update, in square-root form.

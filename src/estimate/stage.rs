@@ -18,11 +18,12 @@
 //! `Spread::after` is that P(k), as a root. We take no inverse, so Q, R and P may be singular, and K leaves out
 //! what is not known at all. `tests/recursion.rs` compares the two.
 
-use super::fit::{Elimination, Entry, Errors, Fit, Plan, Solution, Sums, System};
+use super::fit::{Elimination, Entry, Errors, Fit, LANES, Plan, Solution, Sums, System};
 use super::lists::{Lists, dot};
 use super::spread::Known;
 use super::{Estimate, Failure, Layout, Situation};
 use crate::model::Form;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Serves every tick that differs from its own only in the readings and their sigmas.
@@ -49,6 +50,8 @@ pub struct Rows {
     correlated: Vec<u32>,
     correlated_errors: Lists<(u32, f64)>,
     noises: usize,
+    /// The prior's noises, if it is exact. They have no sigma.
+    exact: Range<usize>,
 }
 
 impl Rows {
@@ -79,11 +82,17 @@ impl Rows {
 
         let (spread, mut row) = (situation.spread, Vec::new());
         let first = allot(spread.sigmas.len());
+        let is_exact = spread.sigmas.iter().all(|&sigma| sigma == 0.0);
+        let exact = first - slots..first - slots + if is_exact { spread.sigmas.len() } else { 0 };
         for ((known, root), &size) in spread.known.iter().zip(spread.root().iter()).zip(&spread.sigmas) {
             constants
                 .push(-known.iter().map(|&(slot, weight)| weight * from(slot as usize + 1)).sum::<f64>());
             let known = known.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight));
-            let root = root.iter().map(|&(noise, value)| Entry { column: first as u32 + noise, value, size });
+            let root = root.iter().map(|&(noise, value)| Entry {
+                column: first as u32 + noise,
+                value,
+                size: size.max(value.abs()),
+            });
             system.rows.push(known.chain(root));
         }
         for (number, variable) in model.variables.iter().enumerate().filter(|_| situation.has_priors) {
@@ -150,8 +159,24 @@ impl Rows {
             sensor_rows.push(constants.len() as u32 - 1);
         }
         let noises = allot(0) - slots;
-        system.sigmas = noise_sigmas(noises, &sensors, &correlated, situation.sigmas);
-        Self { system, constants, sensors, sensor_rows, correlated, correlated_errors, noises }
+        let mut rows =
+            Self { system, constants, sensors, sensor_rows, correlated, correlated_errors, noises, exact };
+        rows.system.sigmas = rows.noise_sigmas(situation.sigmas);
+        rows
+    }
+
+    /// A correlated sensor's own noise has no sigma: it is there to be scored.
+    fn noise_sigmas(&self, sigmas: &[f64]) -> Vec<f64> {
+        let mut all = vec![1.0; self.noises];
+        all[..sigmas.len()].fill(0.0);
+        all[self.exact.clone()].fill(0.0);
+        for &sensor in &self.sensors {
+            all[sensor as usize] = sigmas[sensor as usize];
+        }
+        for &sensor in &self.correlated {
+            all[sensor as usize] = 0.0;
+        }
+        all
     }
 }
 
@@ -202,10 +227,16 @@ impl Stage {
     }
 
     pub fn fit(&self, sigmas: &[f64]) -> Result<Fit, Failure> {
-        Fit::new(
-            self.plan.clone(),
-            noise_sigmas(self.rows.noises, &self.rows.sensors, &self.rows.correlated, sigmas),
-        )
+        Fit::new(self.plan.clone(), self.rows.noise_sigmas(sigmas))
+    }
+
+    pub fn fits(&self, sigmas: [&[f64]; LANES]) -> Option<Vec<Fit>> {
+        Fit::side_by_side(&self.plan, sigmas.map(|own| self.rows.noise_sigmas(own)))
+    }
+
+    /// The noises of an exact prior, in its order.
+    pub fn prior_noises(&self) -> Range<usize> {
+        self.rows.exact.clone()
     }
 
     /// Solves with the plant's constants scaled by `constant`. `sides` is room to work in.
@@ -242,13 +273,4 @@ impl Stage {
             estimate.corrections[sensor as usize] = dot(error, columns);
         }
     }
-}
-
-/// A correlated sensor's own noise has no sigma: it is there to be scored.
-fn noise_sigmas(noises: usize, sensors: &[u32], correlated: &[u32], sigmas: &[f64]) -> Vec<f64> {
-    let mut all = vec![0.0; sigmas.len()];
-    sensors.iter().for_each(|&sensor| all[sensor as usize] = sigmas[sensor as usize]);
-    correlated.iter().for_each(|&sensor| all[sensor as usize] = 0.0);
-    all.resize(noises, 1.0);
-    all
 }

@@ -150,19 +150,10 @@ impl Window {
             return None;
         }
         let Self { layout, ticks, spans, estimate, .. } = self;
-        let gain = |spread: &Arc<Spread>, position: usize| {
-            let (age, reports, sigmas) =
-                (layout.settled.min(position as u32), position + 1 == ticks.len(), &ticks[position].sigmas);
-            let situation = Situation {
-                spread,
-                age,
-                has_priors: false,
-                reports,
-                hands_on: !reports,
-                tangent: None,
-                sigmas,
-            };
-            Gain::new(layout, situation, std::iter::empty()).ok()
+        let situation = |position: usize| {
+            let (age, reports) = (layout.settled.min(position as u32), position + 1 == ticks.len());
+            let (spread, sigmas) = (&self.nothing_known, &ticks[position].sigmas);
+            Situation { spread, age, has_priors: false, reports, hands_on: !reports, tangent: None, sigmas }
         };
         let first = self.end - ticks.len() as i64;
         let compress = |number: i64| {
@@ -172,17 +163,14 @@ impl Window {
                 let value = ticks[position - 1].values.get(layout.variables[slot as usize] as usize);
                 value.copied().filter(|value| value.is_finite()).unwrap_or(0.0)
             });
-            Span::of_tick(
-                &gain(&Spread::exact(layout).into(), position)?,
-                &reference.collect::<Vec<_>>(),
-                &ticks[position].readings,
-                estimate,
-            )
+            let situation = Situation { spread: &Spread::exact(layout).into(), ..situation(position) };
+            Span::of_tick(layout, &situation, &reference.collect::<Vec<_>>(), &ticks[position].readings)
         };
         let middle =
             spans.over(first + head as i64..self.end - 1, (self.length - 1 - head) as i64, compress)?;
         let mut step = |known: Knowledge, position: usize| {
-            let gain = gain(&known.spread, position)?;
+            let situation = Situation { spread: &known.spread, ..situation(position) };
+            let gain = Gain::new(layout, situation, std::iter::empty()).ok()?;
             gain.apply(&known.values, &ticks[position].readings, estimate);
             let (spread, values) = (gain.next.clone(), estimate.carried.clone());
             Some((

@@ -1,12 +1,22 @@
 //! Water and steam by IAPWS-IF97, in bar absolute, °C, kJ/kg, kJ/(kg K) and kg/m3. NaN is out of range.
 
 use seuif97::{OCP, OD, OH, OP, OS, OT};
+use std::cell::Cell;
 
 const CRITICAL_BAR: f64 = 220.64;
 /// Slopes are differences over this share of an argument.
 const STEP: f64 = 2e-5;
 /// This far from saturation, in kelvin, the side is certain.
 const BESIDE: f64 = 0.01;
+const REMEMBERED: usize = 1024;
+
+/// A property, and the bits of its arguments.
+type Query = (Property, u64, u64);
+
+thread_local! {
+    /// A search asks for each point several times: to try a step, to linearise there, and to test the slopes.
+    static RECENT: Box<[Cell<Option<(Query, f64)>>]> = vec![Cell::new(None); REMEMBERED].into();
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Property {
@@ -48,6 +58,18 @@ fn checked(value: f64) -> f64 {
 impl Property {
     /// A function of one argument ignores the second.
     pub fn at(self, first: f64, second: f64) -> f64 {
+        let key = (self, first.to_bits(), second.to_bits());
+        let mixed = (key.1 ^ key.2.rotate_left(23) ^ self as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let place = (mixed >> 40) as usize % REMEMBERED;
+        if let Some((_, value)) = RECENT.with(|all| all[place].get()).filter(|own| own.0 == key) {
+            return value;
+        }
+        let value = self.work_out(first, second);
+        RECENT.with(|all| all[place].set(Some((key, value))));
+        value
+    }
+
+    fn work_out(self, first: f64, second: f64) -> f64 {
         if !first.is_finite() || !second.is_finite() {
             return f64::NAN;
         }

@@ -8,8 +8,8 @@ use anyhow::Result;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-/// A large plant looks this many ticks ahead.
-pub const FORESEEN: usize = 4;
+/// A batch of ticks is best a multiple of this.
+pub const FORESEEN: usize = crate::estimate::fit::LANES;
 
 /// Where a replay's ticks go.
 pub trait Output {
@@ -84,25 +84,29 @@ impl Assembler {
 
 pub struct Replay {
     pub plant: Plant,
-    is_large: bool,
+    /// Ticks that are held back by a batch, while their gains are made.
+    waiting: Vec<Tick>,
 }
 
 impl Replay {
     pub fn new(layout: Arc<Layout>) -> Self {
         let mut plant = Plant::new(layout);
-        Self { is_large: plant.spread_out(), plant }
+        plant.spread_out();
+        Self { plant, waiting: Vec::new() }
     }
 
-    pub fn run(&mut self, ticks: &[Tick], mut each: impl FnMut(&Report) -> Result<()>) -> Result<()> {
-        for ticks in ticks.chunks(FORESEEN) {
-            if self.is_large {
-                self.plant.foresee(ticks.iter().map(Tick::readings));
-            }
-            for tick in ticks {
-                self.plant.feed(tick.time, tick.readings(), |plant| each(plant.report()))?;
-            }
+    /// Leaves used ticks in the place of `ticks`. An empty batch ends the replay.
+    pub fn run(&mut self, ticks: &mut Vec<Tick>, mut each: impl FnMut(&Report) -> Result<()>) -> Result<()> {
+        let mut feed = |plant: &mut Plant, ticks: &[Tick]| {
+            ticks
+                .iter()
+                .try_for_each(|tick| plant.feed(tick.time, tick.readings(), |plant| each(plant.report())))
+        };
+        if !self.plant.can_foresee() {
+            return feed(&mut self.plant, ticks);
         }
-        Ok(())
+        std::mem::swap(ticks, &mut self.waiting);
+        self.plant.while_foreseeing(self.waiting.iter().map(Tick::readings), |plant| feed(plant, ticks))
     }
 }
 

@@ -8,7 +8,7 @@ use super::total_errors::Fitted;
 use super::totals::PartTotals;
 use super::{Period, Report, Status};
 use crate::diagnose::{Alarms, Diagnosis, Finding, Rows};
-use crate::estimate::{Estimate, Failure, Filter, Gain, Layout, Window};
+use crate::estimate::{Estimate, Failure, Filter, Foresight, Gain, Layout, Window};
 use crate::model::{Model, Row};
 use std::sync::Arc;
 
@@ -136,16 +136,14 @@ impl Part {
         self.push_to_window(tick, outcome, report);
     }
 
-    /// The gain of a later tick with these sigmas for the plant's sensors, if it can be told and the line-up stays.
-    pub fn foresee(&self, sigmas: &[f64]) -> Option<Gain> {
-        let equations = self
-            .work
-            .sigmas
-            .get(self.sensors.len()..)?
-            .iter()
-            .map(|&own| if own == f64::INFINITY { own } else { 0.0 });
-        self.filter
-            .foresee(&self.sensors.iter().map(|&sensor| sigmas[sensor]).chain(equations).collect::<Vec<_>>())
+    /// For later ticks with these sigmas for the plant's sensors, if the line-up stays.
+    pub fn foresee(&self, ticks: &[Vec<f64>]) -> Vec<Foresight> {
+        let Some(equations) = self.work.sigmas.get(self.sensors.len()..) else { return Vec::new() };
+        let equations = equations.iter().map(|&own| if own == f64::INFINITY { own } else { 0.0 });
+        let own = |all: &Vec<f64>| {
+            self.sensors.iter().map(|&sensor| all[sensor]).chain(equations.clone()).collect()
+        };
+        self.filter.foresee(ticks.iter().map(own).collect())
     }
 
     /// After a tick, adds its errors to the open period's.

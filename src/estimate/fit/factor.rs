@@ -6,30 +6,28 @@
 
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Real, inner, subtract, subtract_all};
+use super::real::{Number, Real, inner, subtract, subtract_all};
 use multiversion::multiversion;
 
-pub struct Factor<T> {
+pub struct Factor<T: Number> {
     /// Each front's columns of L, whole and one after another.
     pub panels: Vec<T>,
     /// D⁻¹, with a zero for a check that repeats others.
     pub inverse_pivots: Vec<T>,
     /// The diagonal of S, which each pivot is what is left of.
-    pub diagonal: Vec<f64>,
-    pub rank: usize,
+    pub diagonal: Vec<T::Rough>,
 }
 
 /// Gives up where the precision cannot tell a small pivot from none.
 #[multiversion(targets("x86_64+avx2+fma"))]
-pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
+pub fn factorise<T: Number>(plan: &Plan, sigmas: &[T::Rough]) -> Option<Factor<T>> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
     let mut factor = Factor {
         panels: Vec::with_capacity(fronts.storage),
         inverse_pivots: Vec::with_capacity(count),
         diagonal: Vec::new(),
-        rank: 0,
     };
-    let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
+    let (mut places, mut diagonal) = (vec![0u32; count], vec![T::Rough::ZERO; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut remainders, mut pivots, mut whole) = (Vec::<T>::new(), Vec::<T>::new(), Vec::new());
 
@@ -38,17 +36,21 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
         let front = &mut room[..height * height];
         front.fill(T::ZERO);
         for &noise in &plan.columns_in[number] {
-            let (column, variance) = (&plan.columns[noise as usize], sigmas[noise as usize].powi(2));
+            let (column, variance) =
+                (&plan.columns[noise as usize], sigmas[noise as usize] * sigmas[noise as usize]);
             // A long column, such as one of the prior's, is quicker to add whole.
             let is_long = column.len() >= 16.max(height / 4);
             if is_long {
                 whole.clear();
                 whole.resize(height, T::ZERO);
-                column.iter().for_each(|&(row, value)| whole[places[row as usize] as usize] = T::of(value));
+                for &(row, value) in column {
+                    whole[places[row as usize] as usize] = T::of(value);
+                }
             }
             for (index, &(row, value)) in column.iter().enumerate() {
-                diagonal[row as usize] += variance * value * value;
-                let (weight, place) = (T::of(variance) * T::of(value), places[row as usize] as usize);
+                diagonal[row as usize] =
+                    diagonal[row as usize] + variance * T::Rough::of(value) * T::Rough::of(value);
+                let (weight, place) = (T::widened(variance) * T::of(value), places[row as usize] as usize);
                 let target = &mut front[place * height..][..height];
                 if is_long {
                     subtract(&mut target[place..], T::ZERO - weight, &whole[place..]);
@@ -87,16 +89,12 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
                 remainders.extend_from_slice(column);
                 continue;
             }
-            let (pivot, size) = (column[0], diagonal[first + index]);
-            let is_sound = pivot.rounded() > T::TRUSTED * size;
-            if !(is_sound || T::IS_WIDEST) || !size.is_finite() {
-                return None;
+            let (pivot, inverse) = (column[0], column[0].inverse_pivot(diagonal[first + index])?);
+            for cell in column {
+                *cell = *cell * inverse;
             }
-            let inverse = if is_sound { pivot.inverse() } else { T::ZERO };
-            column.iter_mut().for_each(|cell| *cell = *cell * inverse);
             pivots.push(pivot);
             factor.inverse_pivots.push(inverse);
-            factor.rank += usize::from(is_sound);
         }
         factor.panels.extend_from_slice(&front[..width * height]);
     }
@@ -104,6 +102,10 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
 }
 
 impl<T: Real> Factor<T> {
+    pub fn rank(&self) -> usize {
+        self.inverse_pivots.iter().filter(|inverse| inverse.rounded() != 0.0).count()
+    }
+
     /// Column `index` of a front, in the front's own later columns and in its rows below.
     #[inline(always)]
     pub fn column(&self, front: &Front, below: usize, index: usize) -> (&[T], &[T]) {
@@ -174,7 +176,9 @@ pub fn solve_many<T: Real>(factor: &Factor<T>, plan: &Plan, x: &mut [T], count: 
         for index in (0..front.width).rev() {
             let (at, (near, far)) = (front.first + index, factor.column(front, below.len(), index));
             let (row, later) = x[at * count..].split_at_mut(count);
-            row.iter_mut().for_each(|cell| *cell = *cell * factor.inverse_pivots[at]);
+            for cell in &mut *row {
+                *cell = *cell * factor.inverse_pivots[at];
+            }
             subtract_all(row, near.len(), |k| (near[k], &later[k * count..]));
             subtract_all(row, far.len(), |k| (far[k], &later[(below[k] as usize - at - 1) * count..]));
         }

@@ -7,15 +7,18 @@
 mod eliminate;
 mod factor;
 mod fronts;
+mod lanes;
 mod plan;
 mod quad;
 mod real;
 mod refine;
+mod root;
 mod row;
 mod scale;
 mod variances;
 
 pub use eliminate::Elimination;
+pub use lanes::LANES;
 pub use plan::{Errors, Plan, Sums};
 pub use real::{inner, subtract, subtract_all};
 pub use row::{Accumulator, Entry};
@@ -24,8 +27,7 @@ pub use variances::Variances;
 use super::Failure;
 use super::lists::Lists;
 use super::roots::DUST;
-use factor::{Factor, factorise, solve_many};
-use multiversion::multiversion;
+use factor::{Factor, factorise};
 use quad::Quad;
 use real::Real;
 use std::sync::Arc;
@@ -76,6 +78,9 @@ pub struct Fit {
     plan: Arc<Plan>,
     sigmas: Vec<f64>,
     factor: Precision,
+    dof: usize,
+    /// The first try at the variances, if it was made with the factor.
+    found: Option<Variances>,
 }
 
 impl Fit {
@@ -84,32 +89,36 @@ impl Fit {
             Some(factor) => Precision::Double(factor),
             None => Precision::Wide(factorise(&plan, &sigmas).ok_or(Failure::OutOfRange)?),
         };
-        Ok(Self { plan, sigmas, factor })
+        Ok(Self::of(plan, sigmas, factor))
+    }
+
+    fn of(plan: Arc<Plan>, sigmas: Vec<f64>, factor: Precision) -> Self {
+        let dof = match &factor {
+            Precision::Double(factor) => factor.rank(),
+            Precision::Wide(factor) => factor.rank(),
+        };
+        Self { plan, sigmas, factor, dof, found: None }
     }
 
     /// The number of independent checks.
     pub fn dof(&self) -> usize {
-        match &self.factor {
-            Precision::Double(factor) => factor.rank,
-            Precision::Wide(factor) => factor.rank,
-        }
+        self.dof
     }
 
     /// The variances of the scores and of the plan's targets. The fit widens if they need it.
     pub fn variances(&mut self) -> Result<Variances, Failure> {
         let (plan, sigmas) = (&self.plan, &self.sigmas);
-        let (all, is_wide) = (
-            match &self.factor {
-                Precision::Double(factor) => variances::variances(factor, plan, sigmas),
-                Precision::Wide(factor) => variances::variances(factor, plan, sigmas),
-            },
-            self.is_wide(),
-        );
+        let all = self.found.take().or_else(|| match &self.factor {
+            Precision::Double(factor) => factor.variances(plan, sigmas),
+            Precision::Wide(factor) => factor.variances(plan, sigmas),
+        });
+        let is_wide = self.is_wide();
         match all.map(|all| self.sum_squares(all, is_wide)).transpose()?.flatten() {
             Some(all) => Ok(all),
             None if is_wide => Err(Failure::OutOfRange),
             None => {
-                self.factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
+                let factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
+                *self = Self::of(plan.clone(), sigmas.clone(), factor);
                 self.variances()
             }
         }
@@ -215,18 +224,6 @@ impl Fit {
         self.sigmas[column as usize - self.plan.unknowns]
     }
 
-    /// A matrix T whose Tᵀ T is the covariance of `sums` after the fit, row by row. Being a
-    /// product, that covariance cannot turn negative, however long a filter runs on it.
-    pub fn root(&self, sums: &Sums) -> Result<Vec<f64>, Failure> {
-        if sums.len() * self.sigmas.len().max(self.plan.check_at.len()) > ENTRY_LIMIT {
-            return Err(Failure::TooLarge);
-        }
-        Ok(match &self.factor {
-            Precision::Double(factor) => root(factor, &self.plan, &self.sigmas, sums),
-            Precision::Wide(factor) => root(factor, &self.plan, &self.sigmas, sums),
-        })
-    }
-
     /// The sigma of a sum of noises before the fit.
     pub fn sigma_before(&self, sum: &[(u32, f64)]) -> f64 {
         sum.iter().map(|&(noise, weight)| (weight * self.sigmas[noise as usize]).powi(2)).sum::<f64>().sqrt()
@@ -249,37 +246,4 @@ fn score<T: Real>(
     scores.clear();
     scores.extend(plan.columns.iter().map(|column| pull(column).rounded()));
     chi2
-}
-
-#[multiversion(targets("x86_64+avx2+fma"))]
-fn root<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64], sums: &Sums) -> Vec<f64> {
-    let count = sums.len();
-    let terms =
-        (0u32..).zip(sums.iter()).flat_map(|(k, sum)| sum.iter().map(move |&(e, w)| (e as usize, (k, w))));
-    let by_noise = Lists::grouped(sigmas.len(), terms);
-    let mut links = vec![T::ZERO; plan.check_at.len() * count];
-    for ((column, terms), sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
-        for &(row, value) in column {
-            let (link, spread) =
-                (&mut links[row as usize * count..][..count], T::of(sigma * sigma) * T::of(value));
-            for &(k, weight) in terms {
-                link[k as usize] = link[k as usize] + spread * T::of(weight);
-            }
-        }
-    }
-    solve_many(factor, plan, &mut links, count);
-    let (mut root, mut row) = (Vec::with_capacity(sigmas.len() * count), vec![T::ZERO; count]);
-    for ((column, terms), &sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
-        if sigma > 0.0 && !(column.is_empty() && terms.is_empty()) {
-            row.fill(T::ZERO);
-            terms.iter().for_each(|&(k, weight)| row[k as usize] = T::of(weight));
-            subtract_all(&mut row, column.len(), |k| {
-                (T::of(column[k].1), &links[column[k].0 as usize * count..])
-            });
-            if row.iter().any(|cell| cell.rounded() != 0.0) {
-                root.extend(row.iter().map(|cell| sigma * cell.rounded()));
-            }
-        }
-    }
-    root
 }

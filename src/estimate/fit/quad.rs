@@ -6,7 +6,7 @@
 //!
 //! It is ours so that it is inlined into the loops that are compiled with fused multiply-add.
 
-use super::real::Real;
+use super::real::{Number, Real};
 use std::ops::{Add, Mul, Sub};
 
 #[derive(Clone, Copy)]
@@ -51,9 +51,18 @@ impl Mul for Quad {
 }
 
 impl Real for Quad {
-    const ZERO: Self = Self(0.0, 0.0);
     const TRUSTED: f64 = 1e-24;
     const IS_WIDEST: bool = true;
+}
+
+impl Number for Quad {
+    type Rough = f64;
+    const ZERO: Self = Self(0.0, 0.0);
+
+    #[inline(always)]
+    fn widened(rough: f64) -> Self {
+        Self::of(rough)
+    }
 
     #[inline(always)]
     fn of(number: f64) -> Self {
@@ -65,6 +74,15 @@ impl Real for Quad {
         self.0 + self.1
     }
 
+    #[inline(always)]
+    fn inverse_pivot(self, whole: f64) -> Option<Self> {
+        whole
+            .is_finite()
+            .then(|| if self.rounded() > Self::TRUSTED * whole { self.inverse() } else { Self::ZERO })
+    }
+}
+
+impl Quad {
     /// One step of Newton's method.
     #[inline(always)]
     fn inverse(self) -> Self {

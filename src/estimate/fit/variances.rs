@@ -7,7 +7,7 @@
 use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Real, inner, subtract_all};
+use super::real::{Number, Real, inner, subtract_all};
 use super::refine::{Form, Refiner};
 use multiversion::multiversion;
 
@@ -20,23 +20,53 @@ pub struct Variances {
     pub targets: Vec<f64>,
 }
 
+/// The quadratic forms of S⁻¹ that the fronts give at first sight.
+pub struct Forms<T: Number> {
+    pub of_noises: Vec<Form<T>>,
+    pub of_targets: Vec<Form<T>>,
+    /// The entries of S⁻¹, laid out as the factor's panels are.
+    pub inverse: Vec<T>,
+}
+
+impl<T: Number> Forms<T> {
+    pub fn new(factor: &Factor<T>, plan: &Plan, sigmas: &[T::Rough]) -> Self {
+        forms(factor, plan, sigmas)
+    }
+}
+
+impl<T: Real> Factor<T> {
+    pub fn variances(&self, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
+        let Forms { of_noises, of_targets, inverse } = Forms::new(self, plan, sigmas);
+        let forms = (|noise: usize| of_noises[noise], |target: usize| of_targets[target]);
+        variances(self, plan, sigmas, forms, &|cell| inverse[cell])
+    }
+}
+
 /// A target whose variance the precision cannot resolve is NaN. For a score it gives up, unless it is the
 /// widest, and the sensor then counts as unchecked.
-pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
-    let (of_noises, mut of_targets, inverse) = forms(factor, plan, sigmas);
-    for (target, _) in plan.reach.iter().enumerate().filter(|(_, checks)| !Plan::is_clique(checks)) {
+pub fn variances<T: Real>(
+    factor: &Factor<T>,
+    plan: &Plan,
+    sigmas: &[f64],
+    (of_noise, of_target): (impl Fn(usize) -> Form<T>, impl Fn(usize) -> Form<T>),
+    inverse: &dyn Fn(usize) -> T,
+) -> Option<Variances> {
+    let solved_alone = |target: usize| {
         let mut dense = vec![T::ZERO; plan.check_at.len()];
-        link(plan, sigmas, target).for_each(|(row, value)| dense[row as usize] = dense[row as usize] + value);
+        for (row, value) in link::<T>(plan, sigmas, target) {
+            dense[row as usize] = dense[row as usize] + value;
+        }
         let value = factor.forward(plan, &mut dense);
-        of_targets[target] = Form { value, size: value.rounded() };
-    }
-    let mut refiner = Refiner { factor, plan, inverse: &inverse, rest: Vec::new() };
+        Form { value, size: value.rounded() }
+    };
+    let mut refiner = Refiner { factor, plan, inverse, rest: Vec::new() };
     // Half, as the first value is rough.
     let budget = |value: T| value.rounded() / T::TRUSTED / 2.0;
     let is_trusted = |value: T, size: f64| value.rounded() >= T::TRUSTED * size;
     let (mut scores, mut targets) =
-        (Vec::with_capacity(of_noises.len()), Vec::with_capacity(of_targets.len()));
-    for (noise, mut form) in of_noises.iter().copied().enumerate() {
+        (Vec::with_capacity(sigmas.len()), Vec::with_capacity(plan.targets.len()));
+    for noise in 0..sigmas.len() {
+        let mut form = of_noise(noise);
         if !(form.value.rounded() + form.size).is_finite() {
             return None;
         } else if !is_trusted(form.value, form.size) && !T::IS_WIDEST {
@@ -52,18 +82,19 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
         });
     }
     let mut worst = 0.0f64;
-    for (number, (target, &form)) in plan.targets.iter().zip(&of_targets).enumerate() {
+    for (number, target) in plan.targets.iter().enumerate() {
         let spread = |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
         let before = target.iter().fold(T::ZERO, |sum, term| sum + spread(term) * T::of(term.1));
         let mut learnt = match target {
             [term] => {
-                let (form, spread) = (of_noises[term.0 as usize], spread(term));
+                let (form, spread) = (of_noise(term.0 as usize), spread(term));
                 Form {
                     value: spread * form.value * spread,
                     size: spread.rounded() * form.size * spread.rounded(),
                 }
             }
-            _ => form,
+            _ if Plan::is_clique(&plan.reach[number]) => of_target(number),
+            _ => solved_alone(number),
         };
         let is_settled = |learnt: Form<T>| is_trusted(before - learnt.value, before.rounded() + learnt.size);
         if !((before - learnt.value).rounded() + learnt.size).is_finite() {
@@ -85,23 +116,22 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
 
 /// The terms of M V g, the covariance of a target g with the checks, by position.
 #[inline(always)]
-fn link<'a, T: Real>(
+fn link<'a, T: Number>(
     plan: &'a Plan,
-    sigmas: &'a [f64],
+    sigmas: &'a [T::Rough],
     target: usize,
 ) -> impl Iterator<Item = (u32, T)> + 'a {
     plan.targets[target].iter().flat_map(|&(noise, weight)| {
-        let spread = T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
+        let spread = T::widened(sigmas[noise as usize] * sigmas[noise as usize]) * T::of(weight);
         plan.columns[noise as usize].iter().map(move |&(row, value)| (row, spread * T::of(value)))
     })
 }
 
-/// Walks from the last front to the first, handing each child its corner of the inverse. That comes last in
-/// the result.
+/// Walks from the last front to the first, handing each child its corner of the inverse.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<T>>, Vec<Form<T>>, Vec<T>) {
+fn forms<T: Number>(factor: &Factor<T>, plan: &Plan, sigmas: &[T::Rough]) -> Forms<T> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
-    let nothing = Form { value: T::ZERO, size: 0.0 };
+    let nothing = Form { value: T::ZERO, size: T::Rough::ZERO };
     let (mut of_noises, mut of_targets) =
         (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
     let (mut places, mut sums, mut kept) =
@@ -138,8 +168,9 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<
             of_noises[noise as usize] = quadratic(inverse, height, &vector);
         }
         for &target in &plan.targets_in[number] {
-            link(plan, sigmas, target as usize)
-                .for_each(|(row, value)| sums[row as usize] = sums[row as usize] + value);
+            for (row, value) in link::<T>(plan, sigmas, target as usize) {
+                sums[row as usize] = sums[row as usize] + value;
+            }
             let rows = plan.reach[target as usize].iter().map(|&row| row as usize);
             vector.clear();
             vector.extend(rows.map(|row| (places[row] as usize, std::mem::replace(&mut sums[row], T::ZERO))));
@@ -153,19 +184,19 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> (Vec<Form<
             }
         }
     }
-    (of_noises, of_targets, kept)
+    Forms { of_noises, of_targets, inverse: kept }
 }
 
 /// The diagonal terms bound the others, so they alone measure the size.
 #[inline(always)]
-fn quadratic<T: Real>(inverse: &[T], height: usize, vector: &[(usize, T)]) -> Form<T> {
-    let mut form = Form { value: T::ZERO, size: 0.0 };
+fn quadratic<T: Number>(inverse: &[T], height: usize, vector: &[(usize, T)]) -> Form<T> {
+    let mut form = Form { value: T::ZERO, size: T::Rough::ZERO };
     for (index, &(place, weight)) in vector.iter().enumerate() {
         let column = &inverse[place * height..][..height];
         let cross = vector[..index].iter().fold(T::ZERO, |sum, &(other, value)| sum + column[other] * value);
         let own = column[place] * weight;
         form.value = form.value + (own + cross + cross) * weight;
-        form.size += (own * weight).rounded();
+        form.size = form.size + (own * weight).rounded();
     }
     form
 }

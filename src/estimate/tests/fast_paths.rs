@@ -2,6 +2,7 @@
 
 use super::plants::{self, Dice};
 use super::{Estimate, Filter, assert_close, layout, random_ticks};
+use crate::estimate::Gain;
 use crate::estimate::roots::{cholesky_of_gram, orthogonalise};
 
 #[test]
@@ -48,4 +49,36 @@ fn the_root_from_the_gram_matrix_matches_gram_schmidt() {
     assert_close(&cholesky_of_gram(&tall, &floors).unwrap(), &orthogonalise(&tall, &floors), "root");
     tall.chunks_mut(11).for_each(|row| row[5] = row[4] + 1e-6 * row[5]);
     assert!(cholesky_of_gram(&tall, &floors).is_none());
+}
+
+#[test]
+fn gains_made_side_by_side_are_to_the_bit_those_made_alone() {
+    let mut together = 0;
+    for seed in 0..40 {
+        let mut dice = Dice::new(seed);
+        let layout = layout(&plants::network(&mut dice, 12, 0.0));
+        if !layout.is_static() {
+            continue;
+        }
+        let (mut filter, channels) = (Filter::new(layout.clone()), layout.channels());
+        // Odd seeds spread the sigmas so far that some fits need more digits.
+        let reach = if seed % 2 == 0 { 1.0 } else { 6.0 };
+        let mut sigmas = || (0..channels).map(|_| (reach * dice.normal()).exp()).collect::<Vec<_>>();
+        let (first, ticks) = (filter.gain(&sigmas()).unwrap(), [sigmas(), sigmas(), sigmas(), sigmas()]);
+        let situation = |sigmas| filter.state().situation(sigmas);
+        let Some(gains) = first.side_by_side(situation(&[]), ticks.each_ref().map(Vec::as_slice)) else {
+            continue;
+        };
+        together += 1;
+        for (gain, sigmas) in gains.iter().zip(&ticks) {
+            let alone = Gain::new(&layout, situation(sigmas), [&first].into_iter()).unwrap();
+            let [ours, expected] = [gain, &alone].map(|gain| {
+                let mut estimate = Estimate::default();
+                gain.apply(&[], &ticks[0], &mut estimate);
+                format!("{:?}", (&gain.sigmas, &gain.score_sigmas, gain.dof, estimate))
+            });
+            assert_eq!(ours, expected, "seed {seed}");
+        }
+    }
+    assert!((20..40).contains(&together), "{together} side by side");
 }
