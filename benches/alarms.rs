@@ -39,11 +39,9 @@ impl Trial {
             for alarm in &trial.plant.report().alarms {
                 trial.raised += usize::from(alarm.state.name() == "raised");
                 trial.cleared += usize::from(!alarm.state.stands());
-                alarm
-                    .verdict
-                    .sensors
-                    .iter()
-                    .for_each(|&sensor| _ = trial.listed_at[sensor].get_or_insert(tick - ONSET + 1));
+                for &sensor in &alarm.verdict.sensors {
+                    _ = trial.listed_at[sensor].get_or_insert(tick - ONSET + 1);
+                }
             }
         }
         trial

@@ -65,7 +65,9 @@ impl Wire {
         wire.0.get_ref().set_nodelay(true).expect("a socket");
         wire.send(&packet(0x10, &[&text("MQTT"), &[4, 2, 0, 0], &text(id)]));
         wire.send(&packet(0x82, &[&[0, 1], &text(filter), &[0]]));
-        (0..2).for_each(|_| drop(wire.receive()));
+        for _ in 0..2 {
+            let _ = wire.receive();
+        }
         wire
     }
 
@@ -91,7 +93,9 @@ impl Wire {
     fn flood(&mut self, messages: &[Vec<u8>], qos: u8) {
         for (number, batch) in messages.chunks(500).enumerate() {
             self.send(&batch.concat());
-            (0..if qos == 1 && number > 0 { 500 } else { 0 }).for_each(|_| drop(self.receive()));
+            for _ in 0..if qos == 1 && number > 0 { 500 } else { 0 } {
+                let _ = self.receive();
+            }
         }
     }
 }

@@ -52,7 +52,9 @@ fn a_run_with_kills_gives_the_results_and_alarms_of_one_without() {
         let message = client.collect(&["/result", "/alarms"], 1).remove(0);
         assert_eq!(*seen.entry(key(&message)).or_insert(message.clone()), message);
     }
-    expected.iter().for_each(|message| assert_eq!(&seen[&key(message)], message));
+    for message in &expected {
+        assert_eq!(&seen[&key(message)], message);
+    }
 }
 
 #[test]
@@ -129,12 +131,16 @@ fn stored_state_of_version_1_opens_and_damage_or_a_full_disk_is_reported() {
 #[ignore = "needs mosquitto"]
 fn three_replicas_run_each_plant_once() {
     let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
-    (0..12).for_each(|k| drop(folder.write(&format!("{k}.toml"), TRIO.replace("'p'", &format!("'p{k}'")))));
+    for k in 0..12 {
+        let _ = folder.write(&format!("{k}.toml"), TRIO.replace("'p'", &format!("'p{k}'")));
+    }
     let plants = folder.path("").display().to_string();
     let daemons = ["pod-0", "pod-1", "pod-2"]
         .map(|pod| Daemon::ready(broker.port, &[&plants, "--replicas", "3", "--replica", pod]));
     let client = Client::new(broker.port, "reconcild/+/result");
-    (0..12).for_each(|k| client.publish_table(&format!("p{k}"), &["A", "B", "C"], &rows(1..2, "1,1,1")));
+    for k in 0..12 {
+        client.publish_table(&format!("p{k}"), &["A", "B", "C"], &rows(1..2, "1,1,1"));
+    }
     assert_eq!((0..12).map(|_| client.next().0).collect::<BTreeSet<_>>().len(), 12);
     let counts = daemons
         .each_ref()

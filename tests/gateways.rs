@@ -32,7 +32,9 @@ fn a_preset_feeds_the_daemon_past_an_oversized_message_and_probe_explains() {
     let url = format!("mqtt://127.0.0.1:{}", broker.port);
     let probe = std::thread::spawn(move || run(&["probe", &file, "--broker", &url, "--for", "2s"]));
     wait_until("the probe ends", || {
-        ["plc/1", "elsewhere"].into_iter().for_each(|topic| client.publish(topic, message));
+        for topic in ["plc/1", "elsewhere"] {
+            client.publish(topic, message);
+        }
         probe.is_finished()
     });
     let text = probe.join().unwrap();

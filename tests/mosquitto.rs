@@ -52,7 +52,9 @@ fn malformed_messages_are_counted_logged_sparingly_and_change_nothing() {
         Daemon::ready(broker.port, &[&folder.write("p.toml", pair("p", "1s")), "--log-format", "json"]);
     let client = Client::new(broker.port, "reconcild/p/values/q");
     client.publish("sensors/p/A", vec![b'7'; 3 << 20]);
-    (0..199).for_each(|k| client.publish("sensors/p/A", [&b"\xff\xfe"[..], b"NaN", br#"{"value":"#][k % 3]));
+    for k in 0..199 {
+        client.publish("sensors/p/A", [&b"\xff\xfe"[..], b"NaN", br#"{"value":"#][k % 3]);
+    }
     client.publish_table("p", &["A", "B"], "time,A,B\n5,10,12\n");
     assert_eq!(client.next().1["value"], 11.0);
     assert_eq!(daemon.metric(r#"reconcild_rejected_total{reason="malformed"}"#), Some(200.0));
@@ -65,9 +67,9 @@ fn malformed_messages_are_counted_logged_sparingly_and_change_nothing() {
 #[ignore = "needs mosquitto"]
 fn bare_numbers_make_ticks_by_the_clock_for_every_plant_in_a_folder() {
     let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
-    ["north", "south"]
-        .into_iter()
-        .for_each(|name| _ = folder.write(&format!("{name}.toml"), pair(name, "200ms")));
+    for name in ["north", "south"] {
+        _ = folder.write(&format!("{name}.toml"), pair(name, "200ms"));
+    }
     let _daemon = Daemon::ready(broker.port, &[folder.path("").to_str().unwrap()]);
     for (name, value) in [("north", 4.5), ("south", 6.5)] {
         let client = Client::new(broker.port, &format!("reconcild/{name}/result"));

@@ -56,9 +56,9 @@ fn every_day_that_folsom_misses_its_balance_fails_the_test() {
     let (results, bad_days) =
         (of_type(&messages, "result"), (1..days.len()).filter(misses).collect::<Vec<_>>());
     assert_eq!(bad_days.len(), 19);
-    bad_days
-        .into_iter()
-        .for_each(|day| assert!(results[day]["test"]["p"].as_f64().unwrap() < 1e-6, "{}", results[day]));
+    for day in bad_days {
+        assert!(results[day]["test"]["p"].as_f64().unwrap() < 1e-6, "{}", results[day]);
+    }
 }
 
 #[test]
@@ -69,11 +69,9 @@ fn check_reproduces_gomolkas_example() {
         ["only measured (1): q1\n", "deduced (3): q4, q10 and q13\n", "unobservable (3): q8, q11 and q14\n"];
     let checks = ["Redundancy equations (5)", "q2 = q3 ", "q5 = q15 ", "q6 = q9 ", "q9 = q12 ", "q7 = q16 "];
     let deductions = ["q4 = q2 - q12 - q15 - q16", "q10 = q16", "q13 = q1 - q2"];
-    classes
-        .iter()
-        .chain(&checks)
-        .chain(&deductions)
-        .for_each(|part| assert!(text.contains(part), "no {part} in {text}"));
+    for part in classes.iter().chain(&checks).chain(&deductions) {
+        assert!(text.contains(part), "no {part} in {text}");
+    }
 }
 
 fn json(arguments: &[&str]) -> serde_json::Value {

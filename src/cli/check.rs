@@ -111,7 +111,9 @@ fn state_at(
         Ok(())
     })?;
     let mut readings = vec![f64::NAN; model.sensors.len()];
-    fullest.iter().for_each(|&(sensor, value)| readings[sensor as usize] = value);
+    for &(sensor, value) in &fullest {
+        readings[sensor as usize] = value;
+    }
     anyhow::ensure!(!fullest.is_empty(), "{}: there are no readings", data.display());
     let mut plant = Plant::new(layout.clone());
     for tick in 0..=i64::from(layout.settled) + 1 {

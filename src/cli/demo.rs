@@ -67,7 +67,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
             Event::Message { topic, .. } if topic.ends_with("/active") => {
                 _ = ready.take().map(|ready| ready.send(()))
             }
-            Event::Message { payload, .. } => serde_json::from_slice(payload).iter().for_each(narrate),
+            Event::Message { payload, .. } => {
+                if let Ok(message) = serde_json::from_slice(payload) {
+                    narrate(&message);
+                }
+            }
             _ => {}
         }));
         let play = async {

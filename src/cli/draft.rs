@@ -82,7 +82,9 @@ pub fn init(arguments: Init) -> Result<()> {
         .with_context(|| arguments.data[0].display().to_string())?;
     arguments.output.put(&draft.text)?;
     tell("note", &draft.summary);
-    draft.doubts.iter().take(TOLD).for_each(|doubt| tell("unsure", doubt));
+    for doubt in draft.doubts.iter().take(TOLD) {
+        tell("unsure", doubt);
+    }
     if draft.doubts.len() > TOLD {
         tell("unsure", format_args!("{} more, which the file marks", draft.doubts.len() - TOLD));
     }

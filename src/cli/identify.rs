@@ -54,9 +54,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
             if rows.last().is_none_or(|last| last.0 != time) {
                 rows.push((time, vec![f64::NAN; names.len()]));
             }
-            rows.last_mut()
-                .into_iter()
-                .for_each(|row| cells.iter().for_each(|&(column, value)| row.1[column as usize] = value));
+            if let Some(row) = rows.last_mut() {
+                for &(column, value) in cells {
+                    row.1[column as usize] = value;
+                }
+            }
             Ok(())
         })?;
         for (column, name) in names.iter().enumerate() {
@@ -77,7 +79,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
                 "{}: there is no time column; give --period, or --time-column",
                 path.display()
             );
-            rows.iter_mut().for_each(|row| row.0 *= SECOND);
+            for row in &mut rows {
+                row.0 *= SECOND;
+            }
         }
         records.push(rows);
     }

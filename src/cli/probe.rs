@@ -73,9 +73,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
                         Routed::Ended(_) | Routed::Command(_) | Routed::Request(..) => {}
                     }
                 });
-            outcome.err().into_iter().for_each(|(_, cause)| {
+            if let Some((_, cause)) = outcome.err() {
                 note(topic.escape_debug().to_string(), format!("{cause}: {}", quoted(payload)))
-            });
+            }
         };
     super::block_on(async {
         let (_sender, link) = Link::new(options);

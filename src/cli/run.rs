@@ -44,7 +44,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
             })
             .await
             .ok()?;
-            errors.iter().for_each(|cause| error!("not reloaded, so what was running goes on: {cause}"));
+            for cause in &errors {
+                error!("not reloaded, so what was running goes on: {cause}");
+            }
             if fresh.iter().map(|file| file.2).ne(files.iter().map(|file| file.2)) {
                 files = fresh;
                 return Some(own(&files));

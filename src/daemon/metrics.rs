@@ -209,7 +209,9 @@ impl Metrics {
             let shown =
                 (take(model.shown().0, SERIES_PER_VARIABLE), take(model.shown().1, SERIES_PER_SENSOR));
             series.plant(model, &snapshot);
-            snapshot.report.iter().for_each(|report| series.tags(model, report, shown));
+            if let Some(report) = &snapshot.report {
+                series.tags(model, report, shown);
+            }
         }
         series.gauge("tag_series_omitted", "Per-tag series left out by max_tag_series.", &[], omitted as f64);
         self.lasting.render() + &series.0.handle().render()

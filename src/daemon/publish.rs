@@ -108,7 +108,9 @@ impl Publisher {
         outcome: Result<(), String>,
         messages: &mut Vec<Message>,
     ) {
-        outcome.iter().for_each(|()| self.alarms(plant, messages));
+        if let Ok(()) = &outcome {
+            self.alarms(plant, messages);
+        }
         let command = serde_json::from_str(command).unwrap_or(serde_json::Value::from(command));
         let reply = serde_json::json!({ "type": "reply", "command": command, "ok": outcome.is_ok(), "error": outcome.err() });
         messages.push(Message::new(output(&self.model, "reply"), reply.to_string().into_bytes(), true));

@@ -270,7 +270,9 @@ impl Settings {
                 + self.replica.as_deref().unwrap_or_default();
             let names = plants.iter().flat_map(|plant| plant.model.name.bytes().chain([0]));
             let id = format!("reconcild-{:08x}", hash(host.bytes().chain(names)) as u32);
-            file.iter().for_each(|file| _ = std::fs::write(file, &id));
+            if let Some(file) = &file {
+                _ = std::fs::write(file, &id);
+            }
             id
         })
     }

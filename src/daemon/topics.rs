@@ -9,7 +9,9 @@ pub fn level(name: &str) -> String {
         let is_noncharacter =
             matches!(u32::from(character), 0xFDD0..=0xFDEF) || u32::from(character) & 0xFFFE == 0xFFFE;
         if matches!(character, '/' | '+' | '#' | '%') || character.is_control() || is_noncharacter {
-            character.encode_utf8(&mut [0; 4]).bytes().for_each(|byte| _ = write!(level, "%{byte:02X}"));
+            for byte in character.encode_utf8(&mut [0; 4]).bytes() {
+                _ = write!(level, "%{byte:02X}");
+            }
         } else {
             level.push(character);
         }

@@ -80,7 +80,9 @@ impl Workers {
         let (alive, running) = mpsc::channel(1);
         let mut all = Self { workers: Vec::new(), homes: vec![(0, 0); plants.len()], running: Some(running) };
         for (number, share) in (0u32..).zip(shares) {
-            (0u32..).zip(&share).for_each(|(place, &plant)| all.homes[plant] = (number, place));
+            for (place, &plant) in (0u32..).zip(&share) {
+                all.homes[plant] = (number, place);
+            }
             let is_large = is_large(&plants[share[0]]);
             let hosted = share.into_iter().map(|number| {
                 Hosted::new(
@@ -125,7 +127,9 @@ impl Workers {
 
     /// Hands over a journal's entries, however many they are.
     pub fn preload(&mut self, entries: Vec<Entry>) {
-        entries.into_iter().for_each(|entry| self.post(entry));
+        for entry in entries {
+            self.post(entry);
+        }
         for (worker, batch) in &mut self.workers {
             worker.inbox.lock().entries.extend(std::mem::take(batch));
             worker.posted.notify_one();

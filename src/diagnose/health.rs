@@ -7,7 +7,7 @@
 use super::alarms::{Alarm, Alarms, Kind, Verdict};
 
 use crate::model::{Model, Nanos, Row};
-use crate::state::records::{self, Habit};
+use crate::state::records::{self, Activity};
 use std::collections::BTreeSet;
 
 /// A sensor is stuck after this many equal readings at the least, and so many that one which
@@ -151,7 +151,8 @@ impl Health {
     pub fn from_records(model: &Model, records: &records::Records, alarms: &Alarms) -> Self {
         let record = |sensor: &crate::model::Sensor| {
             let stored = records.sensors.get(&sensor.tag).cloned().unwrap_or_default();
-            let Habit { last, readings, repeats, liveliness, absent_for, usual_gap, streak } = stored.habit;
+            let Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak } =
+                stored.activity;
             Record {
                 last,
                 readings,
@@ -208,9 +209,9 @@ impl Health {
 }
 
 impl Record {
-    pub fn habit(&self) -> Habit {
+    pub fn activity(&self) -> Activity {
         let Self { last, readings, repeats, liveliness, absent_for, usual_gap, streak, .. } = *self;
-        Habit { last, readings, repeats, liveliness, absent_for, usual_gap, streak }
+        Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak }
     }
 
     #[inline]

@@ -105,7 +105,9 @@ impl Inquiry {
             }
         }
         for &row in self.rows.iter() {
-            (0..rows.standing_parts(row)).for_each(|part| belief.allow_standing_error(row, part));
+            for part in 0..rows.standing_parts(row) {
+                belief.allow_standing_error(row, part);
+            }
         }
         let (rival, belief) = (&mut self.rivals[0], Arc::new(belief));
         let first = rival.checkpoints.last().map_or(0, |own| own.0 + 1).max(history.oldest());

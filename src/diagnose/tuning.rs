@@ -64,7 +64,7 @@ pub const BEAM: usize = 40;
 /// The screen calls for a review at this share of the squared score that would raise an alarm.
 pub const ODD: f64 = 0.62;
 /// The ticks that a review can go back over: as many as hold the first figure of numbers, at least the
-/// second, and at most the third, or the fourth where the plant has a memory to mend.
+/// second, and at most the third, or the fourth where the plant has a memory to correct.
 pub const HISTORY: (usize, usize, usize, usize) = (1 << 16, 8, 128, 512);
 /// A part with more rows than the first figure is examined in neighbourhoods of the second, and in at
 /// most the third at a time. With more faults, the plant file is more likely wrong than the sensors.

@@ -69,10 +69,9 @@ impl Json {
                 self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
             });
             put_test(out, window.test);
-            window
-                .failure
-                .iter()
-                .for_each(|failure| put(out, r#","error":"#, &failure.describe(&self.model)));
+            if let Some(failure) = &window.failure {
+                put(out, r#","error":"#, &failure.describe(&self.model));
+            }
             out.push(b'}');
         }
         out.push(b'}');

@@ -207,11 +207,9 @@ impl Plant {
         for part in &mut self.parts {
             part.restart(&self.memory.alarms);
         }
-        self.memory
-            .delayed
-            .iter_mut()
-            .flat_map(|(_, waiting)| waiting)
-            .for_each(|reading| *reading = f64::NAN);
+        for reading in self.memory.delayed.iter_mut().flat_map(|(_, waiting)| waiting) {
+            *reading = f64::NAN;
+        }
     }
 
     fn step(&mut self, time: Nanos, readings: Readings, is_reported: bool) {
@@ -268,7 +266,9 @@ impl Plant {
         }
         if is_reported && report.window.is_some() {
             cores::each(&mut self.parts, self.threads, Part::solve_window);
-            self.parts.iter().for_each(|part| part.show_window(report));
+            for part in &self.parts {
+                part.show_window(report);
+            }
         }
         if report.failure.is_some() && report.normalized.iter().all(|z| z.is_nan()) {
             report.test = Test { chi2: f64::NAN, dof: 0 };

@@ -125,7 +125,9 @@ impl Report {
                 Kind::Bias | Kind::Noisy if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
                 _ => Condition::Failure,
             };
-            verdict.sensors.iter().for_each(|&sensor| self.conditions[sensor] = condition);
+            for &sensor in &verdict.sensors {
+                self.conditions[sensor] = condition;
+            }
         }
         for (sensor, _) in health.records.iter().enumerate().filter(|(_, record)| record.is_out_of_service) {
             (self.states[sensor], self.conditions[sensor]) =

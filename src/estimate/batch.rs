@@ -75,13 +75,15 @@ impl Batch {
                 let own = now.saturating_sub(variable.lag as usize);
                 let (earlier, later) =
                     start[..self.ticks * variables.len()].split_at_mut(own * variables.len());
-                later[number..]
-                    .iter_mut()
-                    .step_by(variables.len())
-                    .take(1 + variable.lag as usize)
-                    .for_each(|cell| *cell = value);
+                for cell in
+                    later[number..].iter_mut().step_by(variables.len()).take(1 + variable.lag as usize)
+                {
+                    *cell = value;
+                }
                 let earlier = earlier.iter_mut().skip(number).step_by(variables.len()).rev();
-                earlier.take_while(|cell| cell.is_nan()).for_each(|cell| *cell = value);
+                for cell in earlier.take_while(|cell| cell.is_nan()) {
+                    *cell = value;
+                }
             }
         }
         start[self.ticks * variables.len()] = 0.0;
@@ -92,7 +94,9 @@ impl Batch {
             .iter()
             .zip(&mut sigmas)
             .filter(|(sensor, _)| sensor.form.terms.is_empty());
-        unusable.for_each(|(_, sigma)| *sigma = f64::INFINITY);
+        for (_, sigma) in unusable {
+            *sigma = f64::INFINITY;
+        }
         self.filter.start_from(start);
         let fitted = self.filter.fit(&readings, &sigmas, estimate);
         fitted.and_then(|gain| gain.keep_in_bounds(estimate).map(|_| gain)).map_err(|failure| {

@@ -43,7 +43,9 @@ pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> 
         (Vec::<Bound>::new(), Vec::<Vec<f64>>::new(), Vec::new());
     let mut sum = Accumulator::new(layout.slots + fit.noises());
     let mut push = |pushes: &mut dyn Iterator<Item = (&Bound, f64)>, moved: &mut Solution| {
-        pushes.for_each(|(bound, pressure)| sum.add(bound.sign * pressure, stage.errors.of(bound.slot).1));
+        for (bound, pressure) in pushes {
+            sum.add(bound.sign * pressure, stage.errors.of(bound.slot).1);
+        }
         fit.covariance_with(sum.take(), moved);
     };
     while !fresh.is_empty() {
@@ -54,7 +56,9 @@ pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> 
             push(&mut [(&bound, 1.0)].into_iter(), &mut moved);
             bounds.push(bound);
             let row: Vec<f64> = bounds.iter().map(|other| other.sign * moved.columns[other.slot]).collect();
-            covariance.iter_mut().zip(&row).for_each(|(earlier, &entry)| earlier.push(entry));
+            for (earlier, &entry) in covariance.iter_mut().zip(&row) {
+                earlier.push(entry);
+            }
             covariance.push(row);
         }
         pressures.resize(bounds.len(), 0.0);
@@ -64,10 +68,9 @@ pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> 
         balance(&covariance, margins, &rounding.collect::<Vec<_>>(), &mut pressures)
             .map_err(|worst| Failure::Bounds(layout.variables[bounds[worst].slot] as usize))?;
         push(&mut bounds.iter().zip(pressures.iter().copied()), &mut moved);
-        slots
-            .iter_mut()
-            .zip(free.iter().zip(&moved.columns))
-            .for_each(|(slot, (free, moved))| *slot = free + moved);
+        for (slot, (free, moved)) in slots.iter_mut().zip(free.iter().zip(&moved.columns)) {
+            *slot = free + moved;
+        }
         fresh = broken(slots);
         fresh.retain(|bound| !bounds.contains(bound));
     }
@@ -87,7 +90,9 @@ fn balance(
     rounding: &[f64],
     pressures: &mut [f64],
 ) -> Result<(), usize> {
-    covariance.iter().zip(&*pressures).for_each(|(row, pressure)| subtract(&mut margins, -pressure, row));
+    for (row, pressure) in covariance.iter().zip(&*pressures) {
+        subtract(&mut margins, -pressure, row);
+    }
     let mut worst = (0, 0.0);
     for _ in 0..(WORK / (50 + margins.len().pow(2))).max(100) {
         worst = (0, 0.0);

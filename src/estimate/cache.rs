@@ -73,7 +73,7 @@ impl Filter {
             memory: self.state().clone().into(),
             point: newton.point.clone(),
             sigmas: newton.sigmas.clone(),
-            dark: (newton.unobservable.slots.clone(), newton.unobservable.terms.clone()),
+            unobservable: (newton.unobservable.slots.clone(), newton.unobservable.terms.clone()),
         }
     }
 
@@ -85,7 +85,7 @@ impl Filter {
             self.restore(cache.memory.clone().into());
             (self.newton.point, self.newton.sigmas) = (cache.point.clone(), cache.sigmas.clone());
             self.newton.unobservable =
-                Unobservable { slots: cache.dark.0.clone(), terms: cache.dark.1.clone() };
+                Unobservable { slots: cache.unobservable.0.clone(), terms: cache.unobservable.1.clone() };
             return true;
         }
         let places: HashMap<(&str, u32), usize> = stored().zip(0..).collect();
@@ -102,7 +102,9 @@ impl Filter {
         let known =
             old.spread.known.iter().enumerate().filter_map(|(place, own)| Some((renamed(own)?, place)));
         let mut known: Vec<(Vec<(u32, f64)>, usize)> = known.collect();
-        known.iter_mut().for_each(|own| own.0.sort_by_key(|term| term.0));
+        for own in &mut known {
+            own.0.sort_by_key(|term| term.0);
+        }
         known.sort_by_key(|own| own.0.first().map(|term| term.0));
         let (known, kept): (Vec<_>, Vec<usize>) = known.into_iter().unzip();
         let covariance = old.spread.covariance().select_rows(&kept).select_columns(&kept);

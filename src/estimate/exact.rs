@@ -38,7 +38,9 @@ pub fn repeats(
                 .rows
                 .push(terms.map(|term| Entry::new(column(term.variable, term.back), term.coefficient)));
         }
-        Elimination::new(&system)?.checks.iter().for_each(|&row| repeats[group[row as usize]] = true);
+        for &row in &Elimination::new(&system)?.checks {
+            repeats[group[row as usize]] = true;
+        }
     }
     Ok(repeats)
 }

@@ -7,9 +7,7 @@
 use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
-use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
-use crate::state::caches::Memory;
-use serde::{Deserialize, Serialize};
+use super::{Estimate, Failure, FilterState, Gain, Layout};
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -24,45 +22,6 @@ pub struct Filter {
     /// Gains that were made ahead of their ticks.
     foreseen: Vec<Gain>,
     pub newton: Newton,
-}
-
-/// What one tick hands to the next.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(into = "Memory", from = "Memory")]
-pub struct FilterState {
-    pub(super) age: u32,
-    pub(super) spread: Arc<Spread>,
-    pub(super) prior: Vec<f64>,
-    pub(super) has_priors: bool,
-    /// Where a nonlinear search starts: a value or NaN for each slot, or nothing.
-    pub(super) warm: Vec<f64>,
-}
-
-impl FilterState {
-    pub(super) fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
-        Situation {
-            spread: &self.spread,
-            age: self.age,
-            has_priors: self.has_priors,
-            reports: true,
-            hands_on: true,
-            tangent: None,
-            sigmas,
-        }
-    }
-
-    /// The values of the combinations that are known.
-    pub fn prior(&self) -> &[f64] {
-        &self.prior
-    }
-
-    /// A copy that reuses this one's memory.
-    pub fn copy_from(&mut self, other: &Self) {
-        (self.age, self.has_priors) = (other.age, other.has_priors);
-        self.spread.clone_from(&other.spread);
-        self.prior.clone_from(&other.prior);
-        self.warm.clone_from(&other.warm);
-    }
 }
 
 impl Filter {
@@ -234,7 +193,9 @@ impl Filter {
         if self.layout.is_curved {
             let (warm, point) = (&mut self.state.warm, &self.newton.point);
             warm.clone_from(point);
-            self.layout.carried.iter().for_each(|&slot| warm[slot as usize + 1] = point[slot as usize]);
+            for &slot in &self.layout.carried {
+                warm[slot as usize + 1] = point[slot as usize];
+            }
         }
         self.state.age = self.layout.settled.min(self.state.age + 1);
     }

@@ -8,41 +8,8 @@ use super::fit::{Accumulator, Fit, LANES, Solution};
 use super::kalman::{Kalman, Step};
 use super::lists::dot;
 use super::stage::Stage;
-use super::tangent::Tangent;
-use super::{Failure, Layout, Spread, bounds};
+use super::{Estimate, Failure, Layout, Situation, Spread, bounds};
 use std::sync::Arc;
-
-/// Everything that a tick's gain depends on. The readings' values are not among it.
-#[derive(Clone, Copy)]
-pub struct Situation<'a> {
-    pub spread: &'a Arc<Spread>,
-    /// Ticks since the start, up to the age at which the layout has settled.
-    pub age: u32,
-    /// Whether the plant file's `initial` values count.
-    pub has_priors: bool,
-    /// Whether results are wanted, and whether what the next tick needs is.
-    pub reports: bool,
-    pub hands_on: bool,
-    /// The rows, if the plant is nonlinear.
-    pub tangent: Option<&'a Tangent>,
-    /// Each sensor's sigma; infinite where it has no reading.
-    pub sigmas: &'a [f64],
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Estimate {
-    /// NaN where a variable cannot be known.
-    pub values: Vec<f64>,
-    /// Each reading less its estimate.
-    pub corrections: Vec<f64>,
-    /// The corrections times the readings' inverse covariance.
-    pub scores: Vec<f64>,
-    pub chi2: f64,
-    /// The values of the combinations that the next tick starts from.
-    pub carried: Vec<f64>,
-    pub(super) scratch: Vec<f64>,
-    solution: Solution,
-}
 
 pub struct Gain {
     /// Each variable's sigma; NaN where it cannot be known.
@@ -114,7 +81,9 @@ impl Gain {
             sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
             score_sigmas.extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
         }
-        stage.sensors().iter().for_each(|&sensor| uses[sensor as usize] = true);
+        for &sensor in stage.sensors() {
+            uses[sensor as usize] = true;
+        }
         let (dof, next) = (
             fit.dof(),
             if situation.hands_on { Spread::after(&fit, &stage.known)? } else { Spread::default() },
@@ -165,7 +134,9 @@ impl Gain {
     /// The change in the estimate for each unit that these channels read higher.
     pub fn influence(&self, channels: &[usize], estimate: &mut Estimate) {
         let mut readings = vec![0.0; self.uses.len()];
-        channels.iter().for_each(|&channel| readings[channel] = 1.0);
+        for &channel in channels {
+            readings[channel] = 1.0;
+        }
         self.response(&readings, estimate);
     }
 
@@ -234,7 +205,9 @@ impl Gain {
         let slots = &mut estimate.solution.columns[..layout.slots];
         let is_active = bounds::project(layout, stage, fit, slots)?;
         let known = estimate.values.iter_mut().zip(&layout.reported).filter(|(value, _)| !value.is_nan());
-        known.take_while(|_| is_active).for_each(|(value, &slot)| *value = slots[slot as usize]);
+        for (value, &slot) in known.take_while(|_| is_active) {
+            *value = slots[slot as usize];
+        }
         Ok(is_active)
     }
 
@@ -242,9 +215,9 @@ impl Gain {
     pub fn covariance_with(&self, weights: impl Iterator<Item = (usize, f64)>) -> Option<Vec<f64>> {
         let Map::Sparse { layout, stage, fit } = &self.map else { return None };
         let (mut sum, mut solution) = (Accumulator::new(layout.slots + fit.noises()), Solution::default());
-        weights.for_each(|(variable, weight)| {
+        for (variable, weight) in weights {
             sum.add(weight, stage.errors.of(layout.reported[variable] as usize).1)
-        });
+        }
         fit.covariance_with(sum.take(), &mut solution);
         Some(layout.reported.iter().map(|&slot| solution.columns[slot as usize]).collect())
     }

@@ -82,11 +82,9 @@ impl Kalman {
 
         let variances = weighted_squares(&update, height, &vec![1.0; count]);
         let mut score_sigmas = vec![0.0; sigmas.len()];
-        observers
-            .iter()
-            .chain(anchors)
-            .zip(&variances[states..])
-            .for_each(|(&sensor, v)| score_sigmas[sensor] = v.sqrt());
+        for (&sensor, v) in observers.iter().chain(anchors).zip(&variances[states..]) {
+            score_sigmas[sensor] = v.sqrt();
+        }
         Some(Step {
             sigmas: transition
                 .reported
@@ -166,7 +164,9 @@ fn whiten(matrix: &mut [f64], rows: usize, lower: &[f64], columns: usize) {
 fn weighted_squares(matrix: &[f64], rows: usize, weights: &[f64]) -> Vec<f64> {
     let mut sums = vec![0.0; rows];
     for (column, weight) in matrix.chunks_exact(rows.max(1)).zip(weights) {
-        sums.iter_mut().zip(column).for_each(|(sum, entry)| *sum += weight * entry * entry);
+        for (sum, entry) in sums.iter_mut().zip(column) {
+            *sum += weight * entry * entry;
+        }
     }
     sums
 }
@@ -206,9 +206,13 @@ fn apply(
 
     estimate.chi2 = inner(whitened, whitened);
     estimate.carried.resize(*carried, 0.0);
-    estimate.carried.iter_mut().zip(&*outputs).for_each(|(carried, state)| *carried = *state);
+    for (carried, state) in estimate.carried.iter_mut().zip(&*outputs) {
+        *carried = *state;
+    }
     estimate.values.resize(reported.len(), 0.0);
-    estimate.values.iter_mut().zip(reported).for_each(|(value, &state)| *value = outputs[state as usize]);
+    for (value, &state) in estimate.values.iter_mut().zip(reported) {
+        *value = outputs[state as usize];
+    }
     estimate.scores.resize(sigmas.len(), 0.0);
     estimate.corrections.resize(sigmas.len(), 0.0);
     for (&sensor, &score) in observers.iter().chain(anchors).zip(&outputs[states..]) {

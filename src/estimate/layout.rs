@@ -61,9 +61,9 @@ impl Layout {
         }
         let mut correlated = vec![None; model.sensors.len()];
         for (number, group) in (0u32..).zip(&model.correlated) {
-            (0u32..)
-                .zip(&group.sensors)
-                .for_each(|(place, &sensor)| correlated[sensor] = Some((number, place)));
+            for (place, &sensor) in (0u32..).zip(&group.sensors) {
+                correlated[sensor] = Some((number, place));
+            }
         }
         let priors = model.variables.iter().zip(&spans).filter(|(variable, _)| variable.initial.is_some());
         let settled =
@@ -126,15 +126,6 @@ impl Layout {
 
     pub fn variable_at(&self, slot: usize) -> &Variable {
         &self.model.variables[self.variables[slot] as usize]
-    }
-
-    pub(super) fn transition(&self) -> Option<&Arc<Transition>> {
-        // The dense step takes no exact reading, and leaves no equation out.
-        let is_plain = || {
-            !self.model.sensors.iter().any(|own| own.is_signal)
-                && self.model.equations.iter().all(|own| own.when.is_none())
-        };
-        self.transition.get_or_init(|| is_plain().then(|| Transition::new(self).map(Arc::new))?).as_ref()
     }
 
     #[inline]

@@ -41,6 +41,7 @@ impl<T> Lists<T> {
 impl<T: Copy + Default> Lists<T> {
     /// Sorts `(list, item)` pairs into `count` lists. Items keep their order.
     pub fn grouped(count: usize, pairs: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+        // Callers pass flattened iterators, which `for_each` runs as nested loops and `for` does not.
         let mut starts = vec![0u32; count + 2];
         pairs.clone().for_each(|(list, _)| starts[list + 2] += 1);
         for list in 2..count + 2 {

@@ -1,11 +1,13 @@
 //! The filter and the window: readings in, values and variances out.
 
+mod anchors;
 mod batch;
 mod bounds;
 mod cache;
 pub mod dense;
 mod exact;
 mod filter;
+mod filter_state;
 pub mod fit;
 mod foresight;
 mod gain;
@@ -14,6 +16,7 @@ mod layout;
 pub mod lists;
 mod newton;
 mod roots;
+mod situation;
 mod slide;
 mod span;
 mod spread;
@@ -23,19 +26,22 @@ mod tangent;
 #[cfg(test)]
 pub mod tests;
 mod transition;
+mod weak;
 mod window;
 
 pub use batch::{Batch, Tick};
 pub use exact::contradiction;
-pub use filter::{Filter, FilterState};
+pub use filter::Filter;
+pub use filter_state::FilterState;
 pub use foresight::Foresight;
-pub use gain::{Estimate, Gain};
+pub use gain::Gain;
 pub use layout::Layout;
 pub use newton::Newton;
+pub use situation::Estimate;
 pub use window::Window;
 
 use crate::model::{Model, Row, limits};
-use gain::Situation;
+use situation::Situation;
 use spread::Spread;
 
 /// Why a tick, or a whole plant, cannot be estimated.

@@ -89,7 +89,9 @@ impl Newton {
             let descent = self.descend(problem, starts, &mut point);
             let gain =
                 descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.situation, stage, fit));
-            gain.iter().for_each(|gain| self.note_sigmas(gain.sigmas.iter().copied()));
+            if let Ok(gain) = &gain {
+                self.note_sigmas(gain.sigmas.iter().copied());
+            }
             let unobservable = self.find_unobservable(problem, starts, &point)?;
             if unobservable == self.unobservable || rounds == 3 {
                 self.point = point;
@@ -100,16 +102,17 @@ impl Newton {
                 self.point = point;
                 return gain;
             }
-            unobservable.slots.iter().for_each(|&slot| point[slot as usize] = start[slot as usize]);
+            for &slot in &unobservable.slots {
+                point[slot as usize] = start[slot as usize];
+            }
             (self.unobservable, rounds) = (unobservable, rounds + 1);
         }
     }
 
     fn note_sigmas(&mut self, sigmas: impl Iterator<Item = f64>) {
-        self.sigmas
-            .iter_mut()
-            .zip(sigmas)
-            .for_each(|(known, sigma)| *known = if sigma.is_finite() { sigma } else { 0.0 });
+        for (known, sigma) in self.sigmas.iter_mut().zip(sigmas) {
+            *known = if sigma.is_finite() { sigma } else { 0.0 };
+        }
     }
 
     fn slot_sigmas(&self, layout: &Layout, starts: Option<&Starts>) -> Vec<f64> {
@@ -219,7 +222,9 @@ impl Newton {
                     });
                 }
             }
-            point.iter_mut().zip(&step).for_each(|(value, step)| *value += share * step);
+            for (value, step) in point.iter_mut().zip(&step) {
+                *value += share * step;
+            }
             let miss = |row: usize| {
                 tangent.slopes[row].iter().map(|e| (e.value * step[e.column as usize]).abs()).sum::<f64>()
                     / spread(&tangent, row)
@@ -256,18 +261,26 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
     let mut slots = solution.columns;
     slots.truncate(point.len());
     bounds::project(problem.layout, stage, fit, &mut slots)?;
-    stage.unobservable.iter().for_each(|&slot| slots[slot as usize] = point[slot as usize]);
-    slots.iter_mut().zip(point).for_each(|(slot, from)| *slot -= from);
+    for &slot in &stage.unobservable {
+        slots[slot as usize] = point[slot as usize];
+    }
+    for (slot, from) in slots.iter_mut().zip(point) {
+        *slot -= from;
+    }
     if slots.iter().all(|step| step.is_finite()) { Ok(slots) } else { Err(Failure::OutOfRange) }
 }
 
 /// Gives unmetered flows their values before anything is multiplied by them.
 fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
     let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
-    problem.layout.curved_rows(&problem.situation).iter().for_each(|row| tangent.values[row.0] = f64::NAN);
+    for row in &problem.layout.curved_rows(&problem.situation) {
+        tangent.values[row.0] = f64::NAN;
+    }
     let (stage, fit) = linearise(problem, &tangent, None)?;
     let step = step_from(problem, &stage, &fit, point)?;
-    (0..point.len()).filter(|&slot| stage.knows(slot)).for_each(|slot| point[slot] += step[slot]);
+    for slot in (0..point.len()).filter(|&slot| stage.knows(slot)) {
+        point[slot] += step[slot];
+    }
     Ok(())
 }
 

@@ -84,7 +84,9 @@ pub fn orthogonalise(root: &[f64], floors: &[f64]) -> Vec<f64> {
         let rest = inner(&vector, &vector).sqrt();
         if rest > DUST * whole || !whole.is_finite() {
             row[index] = rest;
-            vector.iter_mut().for_each(|cell| *cell /= rest);
+            for cell in &mut vector {
+                *cell /= rest;
+            }
             basis.push((index, vector));
         }
     }

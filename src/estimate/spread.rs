@@ -65,7 +65,9 @@ impl Known {
                 .iter()
                 .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
             let terms = terms.filter(|term| term.1.abs() > NEGLIGIBLE);
-            terms.clone().for_each(|(slot, weight)| sum.add(weight, errors.of(slot as usize).1));
+            for (slot, weight) in terms.clone() {
+                sum.add(weight, errors.of(slot as usize).1);
+            }
             combinations.push(terms);
             sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
@@ -156,7 +158,9 @@ impl Spread {
         self.covariance.get_or_init(|| {
             let mut lower = DMatrix::zeros(self.sigmas.len(), self.sigmas.len());
             for (row, entries) in self.root().iter().enumerate() {
-                entries.iter().for_each(|&(column, value)| lower[(row, column as usize)] = value);
+                for &(column, value) in entries {
+                    lower[(row, column as usize)] = value;
+                }
             }
             &lower * lower.transpose()
         })
@@ -182,8 +186,12 @@ impl Spread {
     fn roots_are_close(&self, a: &Lists<(u32, f64)>, b: &Lists<(u32, f64)>) -> bool {
         a.iter().zip(b.iter()).zip(&self.sigmas).all(|((a, b), sigma)| {
             let mut difference = vec![0.0; self.sigmas.len()];
-            a.iter().for_each(|&(column, value)| difference[column as usize] = value);
-            b.iter().for_each(|&(column, value)| difference[column as usize] -= value);
+            for &(column, value) in a {
+                difference[column as usize] = value;
+            }
+            for &(column, value) in b {
+                difference[column as usize] -= value;
+            }
             difference.iter().all(|gap| gap.abs() <= SAME * sigma)
         })
     }

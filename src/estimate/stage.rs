@@ -250,11 +250,17 @@ impl Stage {
     ) {
         sides.clear();
         sides.extend(self.rows.constants.iter().map(|side| side * constant));
-        sides.iter_mut().zip(prior).for_each(|(side, value)| *side += value);
+        for (side, value) in sides.iter_mut().zip(prior) {
+            *side += value;
+        }
         let channels = self.rows.sensors.iter().zip(&self.rows.sensor_rows);
-        channels.for_each(|(&channel, &row)| sides[row as usize] += readings[channel as usize]);
+        for (&channel, &row) in channels {
+            sides[row as usize] += readings[channel as usize];
+        }
         fit.solve(sides, solution);
-        solution.columns.iter_mut().zip(&self.origin).for_each(|(step, from)| *step += constant * from);
+        for (step, from) in solution.columns.iter_mut().zip(&self.origin) {
+            *step += constant * from;
+        }
     }
 
     /// Reads the variables and sensors out of a solution.

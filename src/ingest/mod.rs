@@ -18,11 +18,19 @@ pub use filters::{covers, merged, unshared};
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
 pub use table::{Cells, TableOptions, Tables, Wanted, discover};
-pub use ticks::{BRIDGED_GAP, Reading, Refusal, Ticks};
+pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
 pub use time::{format_time, parse_time};
 pub use timeline::{Stamp, Timeline};
 
-use crate::model::limits;
+use crate::model::{Nanos, limits};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Reading {
+    pub sensor: u32,
+    pub time: Nanos,
+    /// NaN says that the sensor has no reading at this time.
+    pub value: f64,
+}
 
 /// A reading as text. NaN stands for none.
 fn parse_value(text: &[u8]) -> Result<f64, String> {

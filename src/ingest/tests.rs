@@ -32,7 +32,9 @@ impl Feed {
     }
 
     fn row(&mut self, value: f64, seconds: f64, now: Nanos) {
-        (0..3).for_each(|sensor| self.add(sensor, value, seconds, now));
+        for sensor in 0..3 {
+            self.add(sensor, value, seconds, now);
+        }
     }
 
     fn close(&mut self, now: Option<Nanos>) {
@@ -76,7 +78,9 @@ fn one_wrong_clock_does_not_move_the_plant() {
     let mut feed = Feed::new();
     feed.row(1.0, 10.0, LATER);
     feed.add(0, 9.0, 3e7, LATER);
-    [20.0, 30.0].into_iter().for_each(|seconds| feed.row(2.0, seconds, LATER));
+    for seconds in [20.0, 30.0] {
+        feed.row(2.0, seconds, LATER);
+    }
     assert_eq!(feed.1, ["10 [1.0, 1.0, 1.0]", "20 [2.0, 2.0, 2.0]", "30 [2.0, 2.0, 2.0]"]);
     assert_eq!(feed.refusals(), [Refusal::Ahead]);
 }
@@ -84,7 +88,9 @@ fn one_wrong_clock_does_not_move_the_plant() {
 #[test]
 fn a_gap_in_all_sensors_loses_nothing() {
     let mut feed = Feed::new();
-    [10.0, 5e6].into_iter().for_each(|seconds| feed.row(1.0, seconds, LATER));
+    for seconds in [10.0, 5e6] {
+        feed.row(1.0, seconds, LATER);
+    }
     assert_eq!(feed.1, ["10 [1.0, 1.0, 1.0]", "5000000 [1.0, 1.0, 1.0]"]);
 }
 
@@ -122,7 +128,9 @@ fn payloads_are_numbers_or_objects() {
         r#"{"value": [1]}"#,
         r#"{"value": 1, "time": "noon"}"#,
     ];
-    bad.into_iter().for_each(|text| assert!(parse_payload(text.as_bytes()).is_err(), "{text}"));
+    for text in bad {
+        assert!(parse_payload(text.as_bytes()).is_err(), "{text}");
+    }
 }
 
 #[test]
@@ -130,7 +138,9 @@ fn a_first_reading_from_the_wrong_year_does_not_start_the_clock() {
     for wrong in [0.0, 2e9] {
         let mut feed = Feed::new();
         feed.add(0, 9.0, wrong, LATER);
-        [1.7e9, 1.7e9 + 10.0].into_iter().for_each(|seconds| feed.row(2.0, seconds, LATER));
+        for seconds in [1.7e9, 1.7e9 + 10.0] {
+            feed.row(2.0, seconds, LATER);
+        }
         assert_eq!(feed.1, ["1700000000 [2.0, 2.0, 2.0]", "1700000010 [2.0, 2.0, 2.0]"]);
     }
 }
@@ -153,7 +163,9 @@ fn any_order_and_repeats_within_the_lateness_give_the_same_ticks() {
                 copies.map(|reading| (reading.1 + delay * dice.below(100) as f64 / 100.0, reading)).collect();
             arrivals.sort_by(|a, b| a.0.total_cmp(&b.0));
             let mut feed = Feed::with("[timing]\nlateness = '25s'");
-            arrivals.into_iter().for_each(|(_, &(sensor, time, value))| feed.add(sensor, value, time, LATER));
+            for (_, &(sensor, time, value)) in arrivals {
+                feed.add(sensor, value, time, LATER);
+            }
             feed.close(Some(LATER + 100));
             feed.1
         });
@@ -171,10 +183,12 @@ fn sensors_are_scaled_held_and_totalised() {
     );
     for (tick, total) in (1..).zip([970.0, 990.0, 10.0, 3.0, 8.0]) {
         let seconds = f64::from(10 * tick);
-        [(3, 4.0, -1.0), (3, -9999.0, 0.0), (4, 7.0, 0.0), (5, total, 0.0)]
+        for own in [(3, 4.0, -1.0), (3, -9999.0, 0.0), (4, 7.0, 0.0), (5, total, 0.0)]
             .into_iter()
             .filter(|own| own.0 == 5 || tick == 1)
-            .for_each(|own| feed.add(own.0, own.1, seconds + own.2, LATER));
+        {
+            feed.add(own.0, own.1, seconds + own.2, LATER);
+        }
     }
     feed.close(Some(LATER + 9));
     let tails: Vec<&str> = feed.1.iter().map(|tick| tick.split_once("NaN, NaN, NaN, ").unwrap().1).collect();
@@ -187,7 +201,9 @@ fn sensors_are_scaled_held_and_totalised() {
 #[test]
 fn a_fast_sensor_loses_no_reading_to_an_early_close() {
     let mut feed = Feed::new();
-    (1..=400).for_each(|k| feed.row(1.0, f64::from(k) / 10.0, LATER));
+    for k in 1..=400 {
+        feed.row(1.0, f64::from(k) / 10.0, LATER);
+    }
     assert!(feed.1.len() >= 4 && feed.refusals().is_empty());
 }
 
@@ -226,7 +242,9 @@ fn a_reading_with_no_time_follows_the_plants_clock_and_does_not_move_it() {
 fn a_held_value_fills_empty_ticks_and_takes_a_late_change_unless_it_is_older_or_historical() {
     let mut feed = Feed::with(HELD);
     feed.add(3, 5.0, 10.0, LATER);
-    [40.0, 50.0].into_iter().for_each(|seconds| feed.row(1.0, seconds, LATER));
+    for seconds in [40.0, 50.0] {
+        feed.row(1.0, seconds, LATER);
+    }
     feed.add(3, 6.0, 30.0, LATER);
     feed.add(3, 9.0, 20.0, LATER);
     feed.0.add(3, 9.0, Stamp::Historical(35 * SECOND), LATER * SECOND);
@@ -241,7 +259,9 @@ fn a_death_ends_a_hold_whatever_the_clocks_say_and_a_birth_revives_it() {
         let (mut feed, start) = (Feed::with(HELD), (LATER + skew) as f64);
         feed.add(3, 5.0, start, LATER);
         feed.0.add(3, f64::NAN, Stamp::None, LATER * SECOND);
-        (1..3).for_each(|tick| feed.row(1.0, start + f64::from(10 * tick), LATER));
+        for tick in 1..3 {
+            feed.row(1.0, start + f64::from(10 * tick), LATER);
+        }
         feed.add(3, 6.0, start + 30.0, LATER);
         feed.finish();
         assert_eq!(feed.last_column(), ["5.0", "NaN", "NaN", "6.0"]);
@@ -252,7 +272,9 @@ fn a_death_ends_a_hold_whatever_the_clocks_say_and_a_birth_revives_it() {
 fn ticks_that_closed_empty_open_again_for_a_backlog_and_the_clock_then_goes_on() {
     let mut feed = Feed::new();
     feed.row(1.0, 10.0, 10);
-    [23, 33, 43].into_iter().for_each(|now| feed.close(Some(now)));
+    for now in [23, 33, 43] {
+        feed.close(Some(now));
+    }
     feed.row(2.0, 20.0, 44);
     feed.close(Some(45));
     assert_eq!(feed.1[3..], ["40 [NaN, NaN, NaN]", "20 [2.0, 2.0, 2.0]"]);

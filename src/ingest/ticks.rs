@@ -1,5 +1,6 @@
 //! Sorts readings into ticks by their own times, and tells when a tick is complete.
 
+use super::Reading;
 use super::combine::{Combiner, Readings};
 use crate::model::{Model, Nanos, Timing};
 use crate::state::records;
@@ -9,14 +10,6 @@ use std::collections::BTreeMap;
 const OPEN_READINGS: usize = 2_000_000;
 /// Over a gap of up to this many ticks values are held and the filter predicts. After a longer one it starts afresh.
 pub const BRIDGED_GAP: i64 = 10_000;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Reading {
-    pub sensor: u32,
-    pub time: Nanos,
-    /// NaN says that the sensor has no reading at this time.
-    pub value: f64,
-}
 
 /// Why a well-formed reading was not used.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -187,10 +180,9 @@ impl Ticks {
         }
         let (tick, mut readings) = self.open.pop_first()?;
         self.held -= readings.len();
-        self.paces
-            .iter_mut()
-            .filter(|pace| pace.count > 0)
-            .for_each(|pace| (pace.usual, pace.used) = (pace.count, pace.newest));
+        for pace in self.paces.iter_mut().filter(|pace| pace.count > 0) {
+            (pace.usual, pace.used) = (pace.count, pace.newest);
+        }
         self.combiner.combine(tick, self.timing.period, &mut readings);
         (self.spare, self.closed) = (readings, Some(tick));
         self.recount();
@@ -285,9 +277,9 @@ impl Ticks {
     }
 
     fn recount(&mut self) {
-        self.paces
-            .iter_mut()
-            .for_each(|pace| (pace.count, pace.newest, pace.is_done) = (0, Nanos::MIN, false));
+        for pace in &mut self.paces {
+            (pace.count, pace.newest, pace.is_done) = (0, Nanos::MIN, false);
+        }
         self.done = 0;
         let Some((&tick, readings)) = self.open.first_key_value() else { return };
         let mut stamps: Vec<(u32, Nanos)> =
@@ -299,10 +291,9 @@ impl Ticks {
             (pace.count, pace.newest) = (pace.count + 1, time);
         }
         let may_close = self.may_close_early(tick);
-        self.paces
-            .iter_mut()
-            .filter(|_| may_close)
-            .for_each(|pace| pace.is_done = pace.is_complete(tick, &self.timing));
+        for pace in self.paces.iter_mut().filter(|_| may_close) {
+            pace.is_done = pace.is_complete(tick, &self.timing);
+        }
         self.done = self.paces.iter().filter(|pace| pace.is_done).count();
     }
 }

@@ -1,7 +1,7 @@
 //! The nonlinear part of a form, as a list of steps that gives its value and its exact derivatives.
 
 use super::expr::{Binary, Expr, Unary};
-use super::{Table, Term};
+use super::{Form, Table, Term};
 use std::sync::Arc;
 
 /// Operands are earlier steps.
@@ -33,9 +33,38 @@ pub struct Scratch {
     slopes: Vec<Slope>,
 }
 
+impl Expr {
+    pub fn form(&self) -> Form {
+        let (mut terms, mut constant, mut curved) = (Vec::new(), 0.0, Vec::new());
+        let mut pending = vec![(1.0, self)];
+        while let Some((weight, part)) = pending.pop() {
+            match part {
+                Self::Number(number) => constant += weight * number,
+                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
+                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
+                _ => curved.push((weight, part.clone())),
+            }
+        }
+        let mut form = Form::new(terms, constant);
+        if !curved.is_empty() {
+            let curved = Self::Sum(curved);
+            curved.walk(&mut |part| {
+                if let Self::Variable { index, back } = part {
+                    form.terms.push(Term::new(*index as usize, *back, 0.0));
+                }
+            });
+            // The sort is stable, so a variable's linear term is the one that stays.
+            form.terms.sort_by_key(|term| (term.variable, term.back));
+            form.terms.dedup_by_key(|term| (term.variable, term.back));
+            form.curve = Some(Arc::new(Curve::new(&curved, &form.terms)));
+        }
+        form
+    }
+}
+
 impl Curve {
     /// `terms` is sorted, and has every variable that `expr` has.
-    pub(super) fn new(expr: &Expr, terms: &[Term]) -> Self {
+    fn new(expr: &Expr, terms: &[Term]) -> Self {
         let mut curve = Self::default();
         curve.compile(expr, terms);
         curve

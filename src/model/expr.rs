@@ -1,6 +1,6 @@
 //! The expression tree, and its reduction to a form.
 
-use super::{Curve, Form, Table, Term};
+use super::Table;
 use std::sync::Arc;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -151,33 +151,6 @@ impl Expr {
             Self::Binary(_, both) => both.iter().for_each(|x| x.walk(visit)),
             Self::Unary(_, x) | Self::Lookup(_, x) => x.walk(visit),
         }
-    }
-
-    pub fn form(&self) -> Form {
-        let (mut terms, mut constant, mut curved) = (Vec::new(), 0.0, Vec::new());
-        let mut pending = vec![(1.0, self)];
-        while let Some((weight, part)) = pending.pop() {
-            match part {
-                Self::Number(number) => constant += weight * number,
-                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
-                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
-                _ => curved.push((weight, part.clone())),
-            }
-        }
-        let mut form = Form::new(terms, constant);
-        if !curved.is_empty() {
-            let curved = Self::Sum(curved);
-            curved.walk(&mut |part| {
-                if let Self::Variable { index, back } = part {
-                    form.terms.push(Term::new(*index as usize, *back, 0.0));
-                }
-            });
-            // The sort is stable, so a variable's linear term is the one that stays.
-            form.terms.sort_by_key(|term| (term.variable, term.back));
-            form.terms.dedup_by_key(|term| (term.variable, term.back));
-            form.curve = Some(Arc::new(Curve::new(&curved, &form.terms)));
-        }
-        form
     }
 
     /// Whether every number in it is finite.

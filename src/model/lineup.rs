@@ -6,66 +6,9 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
+use super::when::When;
 use super::{Combine, Equation, Form, Model, Origin, Row, Scratch, Sensor, Sigma, Term, conditioning};
 use std::sync::Arc;
-
-#[derive(Debug, Clone)]
-pub enum When {
-    /// Over the readings: its terms' variables are sensors.
-    Compare(Form, Comparison),
-    Not(Box<When>),
-    All(Vec<When>),
-    Any(Vec<When>),
-}
-
-/// Whether it holds below zero, at zero and above.
-#[derive(Debug, Clone, Copy)]
-pub struct Comparison([bool; 3]);
-
-impl Comparison {
-    pub const NOT_ZERO: Self = Self([true, false, true]);
-    pub const NAMED: [(&str, Self); 6] = [
-        ("<=", Self([true, true, false])),
-        (">=", Self([false, true, true])),
-        ("==", Self([false, true, false])),
-        ("!=", Self::NOT_ZERO),
-        ("<", Self([true, false, false])),
-        (">", Self([false, false, true])),
-    ];
-}
-
-impl When {
-    /// None if the readings do not tell.
-    pub fn holds(&self, readings: &[f64]) -> Option<bool> {
-        let decided_by = |all: &[Self], decisive: bool| {
-            let each = || all.iter().map(|own| own.holds(readings));
-            if each().any(|own| own == Some(decisive)) {
-                Some(decisive)
-            } else {
-                each().all(|own| own.is_some()).then_some(!decisive)
-            }
-        };
-        match self {
-            Self::Compare(form, how) => {
-                let side = form
-                    .value(|term| readings[term.variable as usize], &mut Scratch::default())
-                    .partial_cmp(&0.0)?;
-                Some(how.0[(side as i8 + 1) as usize])
-            }
-            Self::Not(inner) => inner.holds(readings).map(|holds| !holds),
-            Self::All(all) => decided_by(all, false),
-            Self::Any(all) => decided_by(all, true),
-        }
-    }
-
-    fn reaches_back(&self) -> bool {
-        match self {
-            Self::Compare(form, _) => form.reach() > 0,
-            Self::Not(inner) => inner.reaches_back(),
-            Self::All(all) | Self::Any(all) => all.iter().any(Self::reaches_back),
-        }
-    }
-}
 
 /// Follows the conditions from tick to tick.
 #[derive(Default)]

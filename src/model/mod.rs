@@ -11,6 +11,7 @@ mod equations;
 mod error;
 mod expr;
 mod lineup;
+mod lookup;
 mod matrix;
 mod parse;
 mod parts;
@@ -26,6 +27,7 @@ mod totals;
 pub mod units;
 mod unroll;
 mod variables;
+mod when;
 
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
@@ -33,17 +35,18 @@ pub use error::{PlantError, Source, nearest};
 pub use alarms::{Noise, Slow};
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
-pub use lineup::{LineUp, When};
+pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use parts::Part;
 pub use sources::{Feed, Format, Gateway, Mapping, Shape};
 pub use totals::{Sum, Totals};
+pub use when::When;
 
 use crate::state::records::Place;
 use curve::Curve;
+use lookup::Table;
 use std::ops::Range;
 use std::sync::Arc;
-use tables::Table;
 
 /// Nanoseconds: a duration, or a time since the Unix epoch.
 pub type Nanos = i64;

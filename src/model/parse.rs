@@ -2,8 +2,8 @@
 
 use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr, Unary};
-use super::lineup::{Comparison, When};
 use super::units::Unit;
+use super::when::{Comparison, When};
 use super::{limits, steam};
 use foldhash::HashMap;
 

@@ -10,12 +10,12 @@ const STEP: f64 = 2e-5;
 const BESIDE: f64 = 0.01;
 const REMEMBERED: usize = 1024;
 
-/// A property, and the bits of its arguments.
-type Query = (Property, u64, u64);
+/// A property with the bits of its arguments, and its value there.
+type Answer = ((Property, u64, u64), f64);
 
 thread_local! {
     /// A search asks for each point several times: to try a step, to linearise there, and to test the slopes.
-    static RECENT: Box<[Cell<Option<(Query, f64)>>]> = vec![Cell::new(None); REMEMBERED].into();
+    static RECENT: Box<[Cell<Option<Answer>>]> = vec![Cell::new(None); REMEMBERED].into();
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -85,7 +85,9 @@ impl Model {
         for sensor in model.sensors.iter_mut().filter(|sensor| sensor.form.curve.is_some()) {
             straighten(&mut sensor.form).then_some(()).ok_or_else(|| sensor.title())?;
         }
-        model.variables.iter_mut().for_each(|variable| (variable.min, variable.max) = (None, None));
+        for variable in &mut model.variables {
+            (variable.min, variable.max) = (None, None);
+        }
         Ok(model)
     }
 }

@@ -30,10 +30,9 @@ impl Trends {
 
     pub fn push(&mut self, report: &Report) {
         let is_named = |own: &Condition| !matches!(own, Condition::Good | Condition::FunctionCheck);
-        self.alarmed
-            .iter_mut()
-            .zip(&report.conditions)
-            .for_each(|(ticks, own)| *ticks = ticks.saturating_add(is_named(own).into()));
+        for (ticks, own) in self.alarmed.iter_mut().zip(&report.conditions) {
+            *ticks = ticks.saturating_add(is_named(own).into());
+        }
         self.ticks += 1;
         if self.stride > 0 && !(self.ticks - 1).is_multiple_of(self.stride) {
             return;

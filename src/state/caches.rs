@@ -19,7 +19,8 @@ pub struct Filter {
     /// and terms.
     pub point: Vec<f64>,
     pub sigmas: Vec<f64>,
-    pub dark: (Vec<u32>, Vec<(u32, u32)>),
+    #[serde(rename = "dark")]
+    pub unobservable: (Vec<u32>, Vec<(u32, u32)>),
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -98,8 +98,12 @@ fn sensors(shape: &old::Shape, memory: &old::Memory) -> Option<BTreeMap<String, 
             streak,
             is_out_of_service,
         } = *record;
-        let habit = records::Habit { last, readings, repeats, liveliness, absent_for, usual_gap, streak };
-        all.insert(tag(shape, sensor)?, records::Sensor { is_out_of_service, habit, ..Default::default() });
+        let activity =
+            records::Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak };
+        all.insert(
+            tag(shape, sensor)?,
+            records::Sensor { is_out_of_service, activity, ..Default::default() },
+        );
     }
     for (sensor, waiting) in &memory.delayed {
         all.entry(tag(shape, *sensor)?).or_default().delayed = waiting.clone();
@@ -154,6 +158,12 @@ fn filter(shape: &old::Shape, filter: old::Filter, newton: old::Newton) -> Optio
         is_squared,
         warm: filter.warm,
     };
-    let dark = (newton.dark.slots, newton.dark.terms);
-    Some(caches::Filter { slots: slots.collect(), memory, point: newton.point, sigmas: newton.sigmas, dark })
+    let unobservable = (newton.dark.slots, newton.dark.terms);
+    Some(caches::Filter {
+        slots: slots.collect(),
+        memory,
+        point: newton.point,
+        sigmas: newton.sigmas,
+        unobservable,
+    })
 }

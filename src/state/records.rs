@@ -86,12 +86,13 @@ pub struct Sensor {
     pub is_out_of_service: bool,
     /// Readings that wait for the tick that uses them, oldest first.
     pub delayed: Vec<f64>,
-    pub habit: Habit,
+    #[serde(rename = "habit")]
+    pub activity: Activity,
 }
 
 /// How a sensor has behaved, by which a stuck or a silent one is seen to be so, and to recover.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Habit {
+pub struct Activity {
     pub last: f64,
     pub readings: u32,
     pub repeats: u32,

@@ -113,7 +113,9 @@ impl Part {
     pub fn restart(&mut self, alarms: &Alarms) {
         self.filter.restart();
         self.uncorrected = None;
-        self.window.iter_mut().for_each(Window::restart);
+        if let Some(window) = &mut self.window {
+            window.restart();
+        }
         self.diagnosis = Diagnosis::new(&self.rows, alarms);
     }
 

@@ -134,7 +134,9 @@ impl Elimination {
         let find = |row: &[Entry], column: u32| row.binary_search_by_key(&column, |e| e.column).ok();
         let mut holders = vec![Vec::new(); system.unknowns];
         for (number, row) in (0u32..).zip(&rows) {
-            row[..unknowns_in(row)].iter().for_each(|entry| holders[entry.column as usize].push(number));
+            for entry in &row[..unknowns_in(row)] {
+                holders[entry.column as usize].push(number);
+            }
         }
         let scales = scale::columns(system, &rows, &holders);
         let mut counts: Vec<u32> = holders.iter().map(|rows| rows.len() as u32).collect();

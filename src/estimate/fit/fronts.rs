@@ -73,12 +73,14 @@ impl Fronts {
                         fresh.push(row);
                     }
                 };
-                neighbours[self.order[column] as usize]
-                    .iter()
-                    .for_each(|&check| note(position[check as usize]));
+                for &check in &neighbours[self.order[column] as usize] {
+                    note(position[check as usize]);
+                }
                 let mut child = waiting[column];
                 while child != NONE {
-                    self.below[child as usize].iter().for_each(|&row| note(row));
+                    for &row in &self.below[child as usize] {
+                        note(row);
+                    }
                     child = next_waiting[child as usize];
                 }
                 joins = fresh.len() * width <= SPARE_ZEROS;
@@ -117,14 +119,18 @@ impl Fronts {
     pub fn locate(&self, front: usize, places: &mut [u32]) -> usize {
         let Front { first, width, .. } = self.fronts[front];
         let rows = (first..first + width).chain(self.below[front].iter().map(|&row| row as usize));
-        rows.enumerate().for_each(|(place, row)| places[row] = place as u32);
+        for (place, row) in rows.enumerate() {
+            places[row] = place as u32;
+        }
         width + self.below[front].len()
     }
 }
 
 pub fn inverted(order: &[u32]) -> Vec<u32> {
     let mut position = vec![0; order.len()];
-    (0u32..).zip(order).for_each(|(place, &item)| position[item as usize] = place);
+    for (place, &item) in (0u32..).zip(order) {
+        position[item as usize] = place;
+    }
     position
 }
 
@@ -135,7 +141,9 @@ fn neighbours<'a>(checks: usize, cliques: impl Iterator<Item = &'a [u32]>) -> Re
     for clique in cliques.filter(|clique| clique.len() > 1) {
         let host = last_in[clique[0] as usize];
         if host == NONE || clique.iter().any(|&check| last_in[check as usize] != host) {
-            clique.iter().for_each(|&check| last_in[check as usize] = kept.len() as u32);
+            for &check in clique {
+                last_in[check as usize] = kept.len() as u32;
+            }
             kept.push(clique);
         }
     }
@@ -195,7 +203,9 @@ fn postorder(neighbours: &Lists<u32>, order: &[u32]) -> Vec<u32> {
     }
     let mut sizes = vec![1u32; count + 1];
     let above = |node: usize| (parent[node] as usize).min(count);
-    (0..count).for_each(|node| sizes[above(node)] += sizes[node]);
+    for node in 0..count {
+        sizes[above(node)] += sizes[node];
+    }
     // Each node's subtree ends where the room left in its parent's ends.
     let mut room_ends = vec![count as u32; count + 1];
     let mut result = vec![0; count];

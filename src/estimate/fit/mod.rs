@@ -204,7 +204,9 @@ impl Fit {
             Precision::Wide(factor) => score(factor, plan, &sides, &mut Vec::new(), scores),
         };
         let noises = columns[plan.unknowns..].iter_mut().zip(scores.iter().zip(&self.sigmas));
-        noises.for_each(|(noise, (score, sigma))| *noise += sigma * score * sigma);
+        for (noise, (score, sigma)) in noises {
+            *noise += sigma * score * sigma;
+        }
         self.substitute_back(columns, |_| 0.0);
     }
 

@@ -139,9 +139,9 @@ impl Plan {
         let (mut is_pinned, mut open) =
             (sigmas.iter().map(|&sigma| sigma == 0.0).collect::<Vec<_>>(), vec![(0, 0); self.check_at.len()]);
         for (noise, column) in self.columns.iter().enumerate().filter(|own| !is_pinned[own.0]) {
-            column.iter().for_each(|&(check, _)| {
+            for &(check, _) in column {
                 open[check as usize] = (open[check as usize].0 + 1, open[check as usize].1 + noise)
-            });
+            }
         }
         let mut waiting: Vec<usize> = (0..open.len()).collect();
         while let Some(check) = waiting.pop() {

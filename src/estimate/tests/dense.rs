@@ -79,9 +79,11 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
 
     let dense = |columns: usize, entries: fn(&Row) -> &[(usize, f64)]| {
         let mut matrix = DMatrix::zeros(rows.len(), columns);
-        rows.iter()
-            .enumerate()
-            .for_each(|(i, row)| entries(row).iter().for_each(|&(j, value)| matrix[(i, j)] += value));
+        for (i, row) in rows.iter().enumerate() {
+            for &(j, value) in entries(row) {
+                matrix[(i, j)] += value;
+            }
+        }
         matrix
     };
     let (a, n) = (dense(variables * ticks.len(), |row| &row.terms), dense(noises, |row| &row.noises));

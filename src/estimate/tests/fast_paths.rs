@@ -47,7 +47,9 @@ fn the_root_from_the_gram_matrix_matches_gram_schmidt() {
     let mut dice = Dice::new(1);
     let (mut tall, floors): (Vec<f64>, _) = ((0..30 * 11).map(|_| dice.normal()).collect(), [0.0; 11]);
     assert_close(&cholesky_of_gram(&tall, &floors).unwrap(), &orthogonalise(&tall, &floors), "root");
-    tall.chunks_mut(11).for_each(|row| row[5] = row[4] + 1e-6 * row[5]);
+    for row in tall.chunks_mut(11) {
+        row[5] = row[4] + 1e-6 * row[5];
+    }
     assert!(cholesky_of_gram(&tall, &floors).is_none());
 }
 

@@ -21,9 +21,9 @@ fn a_million_ticks_leave_the_covariance_sound() {
         let gain = filter.gain(&[2.0]).unwrap();
         filter.estimate(&gain, &[reading], &mut estimate);
         filter.advance(&gain, &estimate);
-        sums.iter_mut()
-            .zip([dying, dying * dying, reading, dying * reading])
-            .for_each(|(sum, term)| *sum += term);
+        for (sum, term) in sums.iter_mut().zip([dying, dying * dying, reading, dying * reading]) {
+            *sum += term;
+        }
         dying *= 0.5;
         if tick > 1 {
             let [d, dd, y, dy] = sums;

@@ -141,13 +141,13 @@ fn sparkplug_follows_births_aliases_quality_and_deaths() {
     let data = Metric { alias: Some(4), int: Some(-7i32 as u32), ..Metric::default() };
     let (mut out, born) =
         (Decoded::default(), Metric { name: Some("F".into()), datatype: Some(3), ..data.clone() });
-    (0..2).for_each(|seq| {
+    for seq in 0..2 {
         assert!(
             decoder
                 .decode("spBv1.0/g/DDATA/n/d", &sparkplug(seq, std::slice::from_ref(&data)), FRESH, &mut out)
                 .is_err()
         )
-    });
+    }
     assert_eq!(out.requests.iter().map(|request| &request.0).collect::<Vec<_>>(), ["spBv1.0/g/NCMD/n"]);
 
     let bad =

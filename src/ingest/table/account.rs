@@ -1,23 +1,11 @@
-//! What the user is told of how each file was understood.
+//! The count of what each file held that was not used.
 
-use super::clock::Part;
-use super::names::Names;
-use super::rows::decode;
-use super::section::Section;
-use super::zones::Zone;
-use crate::ingest::{format_time, quoted};
+use crate::ingest::quoted;
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-/// A list shows this many.
-const SHOWN: usize = 6;
 /// So many of a long table's other tags are kept, to find a near miss among.
 const OTHER_TAGS: usize = 1000;
-
-pub struct Remark {
-    pub is_warning: bool,
-    pub text: String,
-}
 
 /// Why cells or rows were not used.
 #[derive(Clone, Copy)]
@@ -31,7 +19,7 @@ pub enum Loss {
 }
 
 /// For each `Loss`: whether it is a warning, what is counted, and why.
-const LOSSES: [(bool, &str, &str); 6] = [
+pub const LOSSES: [(bool, &str, &str); 6] = [
     (true, "cell", "with words"),
     (true, "cell", "with a limit in place of a number"),
     (true, "cell", "of bad quality"),
@@ -45,9 +33,9 @@ pub struct Account {
     pub name: String,
     pub skipped_sheets: Vec<String>,
     pub units: BTreeSet<String>,
-    other_tags: BTreeSet<String>,
+    pub other_tags: BTreeSet<String>,
     /// Each `Loss`'s count, and the first.
-    losses: [(u64, String); LOSSES.len()],
+    pub losses: [(u64, String); LOSSES.len()],
 }
 
 impl Account {
@@ -69,143 +57,4 @@ impl Account {
             self.other_tags.insert(tag.into_owned());
         }
     }
-
-    fn tell(&self, sections: &[&Section], names: &Names, say: &mut dyn FnMut(bool, String)) {
-        let spans = || sections.iter().filter_map(|section| section.survey.span);
-        let (first, last) =
-            (spans().map(|span| span.0).min().unwrap_or(0), spans().map(|span| span.1).max().unwrap_or(0));
-        let rows = counted(sections.iter().map(|section| section.survey.rows).sum(), "row");
-        let sheets = listed(sections.iter().filter_map(|own| Some(ticked(own.text.sheet.as_ref()?))));
-        let sheets = sheets.map_or(String::new(), |sheets| format!(" in {sheets}"));
-        let clocks = listed(sections.iter().map(|section| describe_clock(section))).unwrap_or_default();
-        say(false, format!("{rows}{sheets} from {} to {}; {clocks}", format_time(first), format_time(last)));
-
-        let fed: BTreeSet<&str> =
-            sections.iter().flat_map(|section| section.fed()).map(|number| names.name(number)).collect();
-        let mut parts = vec![format!("read {}", listed(fed.into_iter().map(ticked)).unwrap_or_default())];
-        let mut add = |words: &str, items: &mut dyn Iterator<Item = String>| {
-            parts.extend(listed(items).map(|items| format!("{words} {items}")))
-        };
-        let each_value = || {
-            sections.iter().flat_map(|&section| {
-                section.values().map(move |value| (&section.layout.sample, section, value))
-            })
-        };
-        add(
-            "tags in",
-            &mut sections.iter().filter_map(|own| Some(own.layout.sample.title(own.layout.sample.tag?))),
-        );
-        add(
-            "values in",
-            &mut each_value()
-                .filter(|own| own.0.tag.is_some())
-                .flat_map(|(sample, _, value)| value.columns.iter().map(|&column| sample.title(column))),
-        );
-        add(
-            "qualities in",
-            &mut each_value()
-                .filter_map(|(sample, _, value)| Some(sample.title(value.quality.as_ref()?.column))),
-        );
-        add("numbers in", &mut self.units.iter().map(|unit| ticked(unit)));
-        add(
-            "not used:",
-            &mut sections
-                .iter()
-                .flat_map(|own| own.layout.unused.iter().map(|&column| own.layout.sample.title(column))),
-        );
-        add("sheets skipped:", &mut self.skipped_sheets.iter().map(|sheet| ticked(sheet)));
-        say(false, parts.join("; "));
-
-        let loose = each_value().filter_map(|(_, section, value)| {
-            let (name, tag) =
-                (names.name(value.numbers[0]), section.survey.tags.get(value.numbers[0] as usize));
-            let spelling =
-                tag.and_then(|tag| Some(decode(tag.as_ref()?).into_owned())).or(value.spelling.clone());
-            spelling
-                .filter(|own| own != name.trim())
-                .map(|own| format!("{} for {}", ticked(&own), ticked(name)))
-        });
-        if let Some(loose) = listed(loose) {
-            say(false, format!("took {loose}"));
-        }
-        for ((count, first), (is_warning, what, why)) in
-            self.losses.iter().zip(LOSSES).filter(|own| own.0.0 > 0)
-        {
-            say(is_warning, format!("did not use {} {why}; the first is {first}", counted(*count, what)));
-        }
-        if let Some(line) = sections.iter().find_map(|section| section.survey.skipped_hour) {
-            say(
-                true,
-                format!(
-                    "line {line}: an hour is skipped, as local time does in spring; if it is local, give --time-zone"
-                ),
-            );
-        }
-    }
-}
-
-fn describe_clock(section: &Section) -> String {
-    let (layout, clock) = (&section.layout, &section.layout.groups[0].clock);
-    let columns: Vec<String> = clock.parts.iter().map(|part| layout.sample.title(part.1)).collect();
-    let zone = match (&clock.zone, &layout.given_zone) {
-        _ if columns.is_empty() => return "they have no times".into(),
-        _ if !clock.is_dated => "as time since 1970 or since the start".into(),
-        _ if clock.parts.iter().any(|part| part.0 == Part::Zone) => "with its zone".into(),
-        (Some(zone), _) => format!("in {}", zone.describe()),
-        (_, Some(zone)) => format!("in {} where it states no zone", Zone::Known(zone.clone()).describe()),
-        _ if section.survey.is_local => "taken as UTC (see --time-zone)".into(),
-        _ => "with its zone".into(),
-    };
-    format!(
-        "the time is {}{}, {zone}",
-        columns.join(" + "),
-        if layout.groups.len() > 1 { " and the like beside each value" } else { "" }
-    )
-}
-
-pub fn remarks(accounts: &[Account], sections: &[Section], names: &Names) -> Vec<Remark> {
-    let mut remarks = Vec::new();
-    for (file, account) in accounts.iter().enumerate() {
-        let own: Vec<&Section> = sections.iter().filter(|section| section.file == file).collect();
-        account.tell(&own, names, &mut |is_warning, text| {
-            remarks.push(Remark { is_warning, text: format!("{}: {text}", account.name) })
-        });
-    }
-    let fed: foldhash::HashSet<&str> =
-        sections.iter().flat_map(Section::fed).map(|number| names.name(number)).collect();
-    let absent: Vec<&str> =
-        names.all.iter().map(|own| &own.name[..]).filter(|name| !fed.contains(name)).collect();
-    let (sample, account) = (&sections[0].layout.sample, &accounts[sections[0].file]);
-    let (what, others): (_, Vec<String>) = match sample.tag {
-        Some(_) => ("tag", account.other_tags.iter().cloned().collect()),
-        None => (
-            "column",
-            sections[0].layout.unused.iter().map(|&column| sample.titles[column].clone()).collect(),
-        ),
-    };
-    let told = absent
-        .iter()
-        .take(10)
-        .map(|name| format!("{}, so it counts as missing", Names::absence(name, what, &others)));
-    let more = (absent.len() > 10).then(|| format!("{} more sensors have no readings", absent.len() - 10));
-    remarks.extend(
-        told.chain(more).map(|text| Remark { is_warning: true, text: format!("{}: {text}", account.name) }),
-    );
-    remarks
-}
-
-fn ticked(text: &str) -> String {
-    format!("`{}`", text.escape_debug())
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// Each once; None if there are none.
-fn listed(items: impl Iterator<Item = String>) -> Option<String> {
-    let mut seen = foldhash::HashSet::default();
-    let all: Vec<String> = items.filter(|item| seen.insert(item.clone())).collect();
-    let more = if all.len() > SHOWN { format!(" and {} more", all.len() - SHOWN) } else { String::new() };
-    (!all.is_empty()).then(|| all[..all.len().min(SHOWN)].join(", ") + &more)
 }

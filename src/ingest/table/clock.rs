@@ -5,6 +5,7 @@ use super::dates::{self, DateOrder, Stamp};
 use super::header::Sample;
 use super::names::{key, split_unit};
 use super::rows::{Row, decode};
+use super::titles::{DATE, TIME, is_among, is_time_title};
 use super::zones::Zone;
 use crate::ingest::time::{TimeUnit, from_count};
 use crate::model::SECOND;
@@ -12,9 +13,6 @@ use anyhow::{Result, bail};
 use jiff::ToSpan;
 use jiff::civil::{Date, DateTime, Time};
 
-const TIME: &str =
-    "timestamp datetime time ts t zeit zeitstempel uhrzeit heure horodatage hora tijd hhmm hhmmss";
-const DATE: &str = "date datum day fecha data yyyymmdd";
 const PARTS: [(Part, &str); 9] = [
     (Part::Year, "year yr yyyy yy jahr année año"),
     (Part::Month, "month mo mon monat mois mes"),
@@ -76,17 +74,6 @@ enum Content {
     Number,
     Zone,
     Other,
-}
-
-fn is_among(words: &str, key: &str) -> bool {
-    words.split(' ').any(|word| word == key)
-}
-
-pub fn is_time_title(key: &str) -> bool {
-    is_among(TIME, key)
-        || is_among(DATE, key)
-        || ["time", "zeit", "epoch"].iter().any(|word| key.contains(word))
-        || key.starts_with("dat")
 }
 
 fn stamp(cell: &[u8]) -> Option<Stamp> {

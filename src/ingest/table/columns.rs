@@ -1,34 +1,13 @@
 //! Which columns hold the values, and which their qualities.
 
+use super::TableOptions;
 use super::header::{Sample, is_time};
 use super::names::{Names, folded, key, split_unit};
 use super::numbers::is_number;
 use super::quality::{self, Quality};
 use super::rows::Row;
-use super::{TableOptions, clock};
+use super::titles::VALUE;
 use anyhow::{Result, bail};
-
-const TAG: [&str; 12] = [
-    "tag", "tagname", "name", "sensor", "id", "tagid", "point", "variable", "varname", "series", "entityid",
-    "field",
-];
-/// The likeliest first.
-const VALUE: [&str; 14] = [
-    "value", "val", "varvalue", "reading", "wert", "messwert", "valeur", "valor", "pv", "result", "state",
-    "mean", "avg", "average",
-];
-
-pub fn is_known_title(key: &str) -> bool {
-    is_tag_title(key) || VALUE[..8].contains(&key) || clock::is_time_title(key)
-}
-
-pub fn is_tag_title(key: &str) -> bool {
-    TAG.contains(&key)
-}
-
-pub fn is_value_title(title: &str) -> bool {
-    VALUE.contains(&&*key(title))
-}
 
 /// A wide table's column for one name, or for several that are spelt alike.
 pub struct Named {

@@ -1,11 +1,11 @@
 //! The tags that a table has readings for, where no plant file says what to look for.
 
 use super::clock::Clock;
-use super::columns::{is_tag_title, is_value_title};
 use super::header::{Sample, is_time};
 use super::names::{Wanted, folded, key, split_unit};
 use super::numbers::{is_number, unit_of};
 use super::rows::{Row, Text, decode};
+use super::titles::{is_tag_title, is_value_title};
 use super::{TableOptions, quality, source};
 use crate::ingest::parse_state;
 use crate::model::limits;

@@ -8,6 +8,7 @@ use super::dates::{DateOrder, Stamp};
 use super::names::{Names, folded, key};
 use super::numbers::is_number;
 use super::rows::{Kept, Place, Row, Text, decode};
+use super::titles::is_known_title;
 use anyhow::{Context, Result};
 
 /// The header is looked for this far down.
@@ -331,7 +332,7 @@ fn plain_header(top: &[Kept], names: &Names, options: &TableOptions) -> Option<u
     let above = top.windows(top.len().saturating_sub(1).clamp(1, 3)).position(is_body).unwrap_or(top.len());
     let score = |row: &Kept| {
         let (_, data, words) = census(row, names);
-        let is_known = row.cells.iter().any(|cell| super::columns::is_known_title(&key(&decode(cell))));
+        let is_known = row.cells.iter().any(|cell| is_known_title(&key(&decode(cell))));
         (data == 0 && words > 1).then_some((!row.cell(0).starts_with(b"# "), is_known, words))
     };
     (0..above).rev().filter(|&place| score(&top[place]).is_some()).max_by_key(|&place| score(&top[place]))
@@ -351,8 +352,7 @@ fn long_header(top: &[Kept], names: &Names, options: &TableOptions, from: Place)
     }
     let score = |row: &Kept| {
         let (named, data, words) = census(row, names);
-        let known =
-            row.cells.iter().filter(|cell| super::columns::is_known_title(&key(&decode(cell)))).count();
+        let known = row.cells.iter().filter(|cell| is_known_title(&key(&decode(cell)))).count();
         (data == 0 && named + words > 1).then_some((
             known > 0,
             !row.cell(0).starts_with(b"#"),

@@ -2,7 +2,7 @@
 //!
 //! A file becomes one or more texts (`source`), and a text one or more sections, each under a header. A
 //! sample of each section gives one explicit `layout`, by weighing the candidates for the `header`, the time
-//! (`clock`) and the `columns`. A first pass (`survey`) settles what only the whole can tell, so that the second
+//! (`clock`) and the `columns`. A `first_pass` settles what only the whole can tell, so that the second
 //! (`section`) streams the readings and never takes anything back. The user gets an `account` of it all.
 
 mod account;
@@ -10,6 +10,7 @@ mod clock;
 mod columns;
 mod dates;
 mod discover;
+mod first_pass;
 mod header;
 mod layout;
 mod names;
@@ -17,13 +18,17 @@ mod numbers;
 mod options;
 mod parquet;
 mod quality;
+mod remarks;
 mod rows;
 mod section;
+mod settle;
 mod sorter;
 mod source;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod titles;
+mod typed;
 mod walk;
 mod zones;
 
@@ -32,9 +37,10 @@ pub use names::Wanted;
 pub use options::TableOptions;
 
 use crate::model::Nanos;
-use account::{Account, Remark};
+use account::Account;
 use anyhow::{Context, Result, bail};
 use names::Names;
+use remarks::Remark;
 use section::Section;
 use sorter::Sorter;
 use std::fs::File;
@@ -58,7 +64,7 @@ impl<'a> Tables<'a> {
             sections.extend(own);
             accounts.push(account);
         }
-        survey::settle(&mut sections, &accounts, &names)?;
+        settle::settle(&mut sections, &accounts, &names)?;
         sections.sort_by_key(|section| section.survey.span);
         if sections.is_empty() {
             bail!("no table is given");
@@ -85,6 +91,6 @@ impl<'a> Tables<'a> {
             }
         }
         sorter.drain(&mut each)?;
-        Ok(account::remarks(&self.accounts, &self.sections, &self.names))
+        Ok(remarks::remarks(&self.accounts, &self.sections, &self.names))
     }
 }

@@ -1,6 +1,6 @@
 //! A Parquet file's flat columns as CSV.
 
-use super::source::{clock_text, number_text};
+use super::typed::{clock_text, number_text};
 use anyhow::{Context, Result, anyhow};
 use jiff::{Timestamp, tz::TimeZone};
 use parquet::basic::{LogicalType, TimeUnit};

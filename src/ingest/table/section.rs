@@ -9,8 +9,9 @@ use super::names::Names;
 use super::numbers::{Cell, is_number};
 use super::rows::{Row, Rows, Text, decode};
 use super::survey::Survey;
+use super::titles::is_value_title;
 use super::walk::{NO_TIME, Passed, Walk};
-use super::{Cells, TableOptions, columns, source};
+use super::{Cells, TableOptions, source};
 use crate::ingest::parse_state;
 use crate::model::Nanos;
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -196,7 +197,7 @@ fn is_cover(sample: &Sample, options: &TableOptions) -> bool {
     let is_listed = |tag: usize| {
         let mut seen = foldhash::HashSet::default();
         sample.cells(tag).all(|cell| seen.insert(cell))
-            && !sample.titles.iter().any(|title| columns::is_value_title(title))
+            && !sample.titles.iter().any(|title| is_value_title(title))
     };
     options.row_step.is_none()
         && options.time_column.is_empty()

@@ -1,6 +1,7 @@
 //! A file as texts, whatever its format, compression or encoding.
 
 use super::rows::Text;
+use super::typed::{clock_text, number_text};
 use anyhow::{Context, Result, bail, ensure};
 use calamine::{Data, Reader, SheetVisible};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -109,13 +110,4 @@ fn cell_text(cell: &Data) -> String {
         // A line break in a cell would put the line numbers out.
         other => other.to_string().replace(['\r', '\n'], " "),
     }
-}
-
-pub fn clock_text(millis: i64) -> String {
-    format!("{}:{:02}:{:06.3}", millis / 3_600_000, millis / 60_000 % 60, (millis % 60_000) as f64 / 1e3)
-}
-
-/// Written so, no number can be taken for one with its thousands marked.
-pub fn number_text(number: f64) -> String {
-    if number.fract() == 0.0 && number.abs() < 1e19 { number.to_string() } else { format!("{number:e}") }
 }

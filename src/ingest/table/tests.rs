@@ -49,7 +49,9 @@ fn tables_as_people_save_them_read_like_the_clean_one() {
         "Tag,Time,Value,Quality\nF1,20260131T130000,1234.5,Good\nF1,20260131T130010,0.25,192\nX,20260131T130000,1,Good\n\
          Température,20260131T130000,-2,Good\nTempérature,20260131T130010,7,Bad\n",
     ];
-    spellings.into_iter().for_each(|text| assert_eq!(read(text), read(CLEAN), "{text}"));
+    for text in spellings {
+        assert_eq!(read(text), read(CLEAN), "{text}");
+    }
     let wide: Vec<u8> = CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in
         [[&[0xff, 0xfe], &wide[..]].concat(), wide, encoding_rs::WINDOWS_1252.encode(CLEAN).0.to_vec()]

@@ -71,7 +71,9 @@ pub fn estimate(record: &Record, choices: Choices, progress: &dyn Fn()) -> Resul
         }
         let moments = moments.zip_map(&pairs, |sum, pairs: f64| sum / pairs.max(1.0));
         let before = factors.clone();
-        (0..count).filter(|&k| moments[(k, k)] > 0.0).for_each(|k| factors[k] = moments[(k, k)].sqrt());
+        for k in (0..count).filter(|&k| moments[(k, k)] > 0.0) {
+            factors[k] = moments[(k, k)].sqrt();
+        }
         correlations = moments
             .map_with_location(|j, k, moment| if j == k { 1.0 } else { moment / factors[j] / factors[k] });
         if factors.iter().zip(before).all(|(now, before)| (now / before - 1.0).abs() < 1e-6) {

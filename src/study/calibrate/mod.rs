@@ -166,7 +166,9 @@ impl Calibration {
         let mut residuals = Residuals::new(&record, &found.factors);
         // A filter takes a damped sensor for a precise one.
         if !is_static && (0..model.sensors.len()).any(|channel| residuals.is_coloured(channel)) {
-            found.factors[..model.sensors.len()].iter_mut().for_each(|factor| *factor = factor.max(1.0));
+            for factor in &mut found.factors[..model.sensors.len()] {
+                *factor = factor.max(1.0);
+            }
             residuals = Residuals::new(&record, &found.factors);
         }
         progress();

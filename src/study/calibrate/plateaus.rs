@@ -32,7 +32,9 @@ impl Plateau {
     /// Its means, as one more exact tick.
     pub fn tick(&self, record: &Record, factors: &[f64]) -> Tick {
         let mut tick = record.tick(&self.moments.iter().map(|own| own.1).collect::<Vec<_>>(), factors);
-        tick.sigmas.iter_mut().zip(&self.moments).for_each(|(sigma, own)| *sigma /= own.0.sqrt());
+        for (sigma, own) in tick.sigmas.iter_mut().zip(&self.moments) {
+            *sigma /= own.0.sqrt();
+        }
         tick
     }
 }

@@ -68,8 +68,12 @@ impl Record {
         let is_probed =
             |number: usize| plant.equations.get(number).is_none_or(|own| own.origin != Origin::Matrix);
         let probed = model.equations.iter_mut().enumerate().filter(|(number, _)| is_probed(*number));
-        probed.flat_map(|(_, equation)| &mut equation.noise).for_each(|noise| noise.1 = 0.0);
-        model.variables.iter_mut().for_each(|variable| (variable.min, variable.max) = (None, None));
+        for noise in probed.flat_map(|(_, equation)| &mut equation.noise) {
+            noise.1 = 0.0;
+        }
+        for variable in &mut model.variables {
+            (variable.min, variable.max) = (None, None);
+        }
         let layout = Layout::new(Arc::new(model))
             .map_err(|failure| anyhow!(failure.describe(plant)))?
             .probing(is_probed);
@@ -153,7 +157,9 @@ impl Record {
     pub(super) fn sample(&self) -> Option<Self> {
         let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > SAMPLE_TICKS)?;
         let mut thinning = Thinning::new(SAMPLE_RUN, SAMPLE_TICKS);
-        self.ticks.iter().for_each(|tick| thinning.push(&mut sample.ticks, tick.clone()));
+        for tick in &self.ticks {
+            thinning.push(&mut sample.ticks, tick.clone());
+        }
         Some(sample)
     }
 
@@ -303,7 +309,9 @@ impl Record {
             .step_by(1 + self.ticks.len() / 2000)
             .map(|block| self.block(block.clone(), factors));
         self.fit(sample, |_, fitted| {
-            normalized(fitted).into_iter().for_each(|(_, channel, size)| sizes[channel].push(size))
+            for (_, channel, size) in normalized(fitted) {
+                sizes[channel].push(size);
+            }
         });
         let limits: Vec<f64> =
             sizes.into_iter().map(|sizes| SPIKE * (1.4826 * median(sizes).unwrap_or(0.0)).max(1.0)).collect();

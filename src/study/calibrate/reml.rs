@@ -80,7 +80,9 @@ fn maximise(record: &Record, plateaus: &[Plateau], mut factors: Vec<f64>, progre
             for group in &groups {
                 let mean =
                     group.iter().map(|&channel| factors[channel].ln()).sum::<f64>() / group.len() as f64;
-                group.iter().for_each(|&channel| factors[channel] = mean.exp());
+                for &channel in group {
+                    factors[channel] = mean.exp();
+                }
             }
         }
         let (count, level) = (groups.len(), |k: usize| 2.0 * factors[groups[k][0]].ln());
@@ -155,7 +157,9 @@ fn slope(record: &Record, plateaus: &[Plateau], factors: &[f64]) -> Slope {
             members.iter().enumerate().filter(|(_, own)| number.is_multiple_of(stride) && !own.is_empty())
         {
             let mut changes = vec![0.0; channels.len()];
-            own.iter().for_each(|&own| changes[own] = estimate.corrections[own]);
+            for &own in own {
+                changes[own] = estimate.corrections[own];
+            }
             gain.response(&changes, &mut response);
             for (other, theirs) in members.iter().enumerate() {
                 information[(other, channel)] += stride as f64 / 2.0

@@ -9,7 +9,9 @@ use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, val
 fn set(place: &mut Item, number: f64) {
     let decor = place.as_value().map(|old| old.decor().clone()).unwrap_or_default();
     *place = value(rounded(number, 4));
-    place.as_value_mut().into_iter().for_each(|new| *new.decor_mut() = decor.clone());
+    if let Some(new) = place.as_value_mut() {
+        *new.decor_mut() = decor.clone();
+    }
 }
 
 fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = (String, &'a Noise)>) {
@@ -94,16 +96,17 @@ impl Calibration {
         for (tag, learnt) in self.sensors.iter().filter(is_learnt) {
             let sigma = &mut file["sensors"][tag]["sigma"];
             match learnt.percent.zip(learnt.floor) {
-                Some((percent, floor)) => [("percent", percent), ("floor", floor)]
-                    .into_iter()
-                    .for_each(|(key, number)| set(&mut sigma[key], number)),
+                Some((percent, floor)) => {
+                    set(&mut sigma["percent"], percent);
+                    set(&mut sigma["floor"], floor);
+                }
                 None => set(sigma, learnt.sigma),
             }
         }
         for (section, all) in [("nodes", &self.nodes), ("equations", &self.equations)] {
-            all.iter()
-                .filter(is_learnt)
-                .for_each(|(name, learnt)| set(&mut file[section][name]["sigma"], learnt.sigma));
+            for (name, learnt) in all.iter().filter(is_learnt) {
+                set(&mut file[section][name]["sigma"], learnt.sigma);
+            }
         }
         for (name, learnt) in self.drifts.iter().filter(is_learnt) {
             let section = if file.get("streams").is_some_and(|streams| streams.get(name).is_some()) {

@@ -29,9 +29,9 @@ fn network() -> String {
 fn calibrate(text: &str, rows: impl Iterator<Item = Vec<f64>>, choices: Choices) -> Calibration {
     let model = &load_text("p.toml", text).unwrap().model;
     let mut record = Record::new(model).unwrap();
-    rows.zip(0..).for_each(|(row, tick)| {
+    for (row, tick) in rows.zip(0..) {
         record.add_row(tick * model.timing.period, &(0..).zip(row).collect::<Vec<_>>())
-    });
+    }
     record.finish();
     Calibration::new(record, choices, &|| {}).unwrap()
 }
@@ -72,9 +72,9 @@ fn plateaus_give_every_sigma_within_six_percent() {
             "{}",
             found.plateaus
         );
-        found.sensors.iter().zip(SIGMAS).for_each(|((tag, own), truth)| {
+        for ((tag, own), truth) in found.sensors.iter().zip(SIGMAS) {
             assert!((own.sigma / truth - 1.0).abs() < 0.06, "{tag}: {}", own.sigma)
-        });
+        }
         load_text("p.toml", &found.rewrite(&network()).unwrap()).unwrap();
     }
 }

@@ -26,10 +26,9 @@ impl Thinning {
     /// Adds a tick, which is a number and its readings, or passes over it.
     pub fn push(&mut self, kept: &mut Vec<(i64, Vec<f64>)>, tick: (i64, Vec<f64>)) {
         self.counts.resize(tick.1.len(), 0);
-        self.counts
-            .iter_mut()
-            .zip(&tick.1)
-            .for_each(|(count, reading)| *count += usize::from(!reading.is_nan()));
+        for (count, reading) in self.counts.iter_mut().zip(&tick.1) {
+            *count += usize::from(!reading.is_nan());
+        }
         let is_kept = |own: &Self, tick: &(i64, Vec<f64>)| {
             own.is_chosen(tick.0)
                 || own.counts.iter().zip(&tick.1).any(|(&count, reading)| count < RARE && !reading.is_nan())

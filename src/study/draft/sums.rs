@@ -60,8 +60,12 @@ pub fn find(columns: &[Column], add_up: bool) -> Vec<Sum> {
         let is_last = most > 2 || !add_up;
         for sum in sums.into_iter().filter(|sum| is_last || sum.doubt.is_none_or(|doubt| doubt == EXACT)) {
             let mut rest = DVector::zeros(columns.len());
-            sum.terms.iter().for_each(|&(column, sign)| rest[column] = sign);
-            basis.iter().for_each(|known| rest -= known * known.dot(&rest));
+            for &(column, sign) in &sum.terms {
+                rest[column] = sign;
+            }
+            for known in &basis {
+                rest -= known * known.dot(&rest);
+            }
             if rest.norm() > 1e-6 {
                 basis.push(rest.normalize());
                 open.retain(|&column| is_last || column != sum.terms[1].0);

@@ -36,7 +36,9 @@ impl Banded {
     pub fn backward(&self, mut x: Vec<f64>) -> Vec<f64> {
         for (row, cells) in self.cells.chunks_exact(self.width).enumerate().rev() {
             x[row] /= cells[0];
-            (1..self.width.min(row + 1)).for_each(|back| x[row - back] -= cells[back] * x[row]);
+            for back in 1..self.width.min(row + 1) {
+                x[row - back] -= cells[back] * x[row];
+            }
         }
         x
     }

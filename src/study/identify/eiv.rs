@@ -130,9 +130,9 @@ impl Shape<'_> {
             let whitened = lower.forward((0..rows).map(|row| sum(row) - constant(row)).collect());
             let multipliers = lower.backward(whitened.clone());
             for (row, multiplier) in multipliers.iter().enumerate().filter(|_| !is_plain) {
-                kinds[row % kinds.len()].iter().for_each(|tap| {
+                for tap in &kinds[row % kinds.len()] {
                     signals[tap.0][first + row / kinds.len() - tap.1] -= variance(tap.0) * tap.2 * multiplier
-                });
+                }
             }
             let lags = self.lags(inputs).map(Some).chain([None]).take(count);
             let regressor = |lag: Option<(usize, usize)>, row: usize| match lag {

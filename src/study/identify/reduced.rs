@@ -143,8 +143,9 @@ impl<'a> Problem<'a> {
                 let own = longest.iter().position(|&other| other == run);
                 for i in 0..order {
                     all[(row, input * order + i)] = state[(i, 0)];
-                    own.into_iter()
-                        .for_each(|own| all[(row, count * (1 + own) + input * order + i)] = state[(i, 1)]);
+                    if let Some(own) = own {
+                        all[(row, count * (1 + own) + input * order + i)] = state[(i, 1)];
+                    }
                 }
             }
         }
@@ -164,12 +165,14 @@ impl<'a> Problem<'a> {
             self.rows.iter().map(|&(run, k)| self.runs[run].outputs[self.output][k]),
         );
         if self.filter.ncols() > 0 {
-            [regressors.as_mut_slice(), errors.as_mut_slice()].into_iter().for_each(project);
+            project(regressors.as_mut_slice());
+            project(errors.as_mut_slice());
         }
         let mut gram = regressors.tr_mul(&regressors);
         // Free responses that have died out, or that repeat each other, stay small.
-        (0..gram.nrows())
-            .for_each(|k| gram[(k, k)] += 1e-11 * gram[(k, k)] + if k >= logs.len() { 1e-6 } else { 0.0 });
+        for k in 0..gram.nrows() {
+            gram[(k, k)] += 1e-11 * gram[(k, k)] + if k >= logs.len() { 1e-6 } else { 0.0 };
+        }
         let weights = gram.cholesky()?.solve(&regressors.tr_mul(&errors));
         errors -= regressors * &weights;
         errors.norm().is_finite().then_some(Trial { delay, logs, weights, errors })

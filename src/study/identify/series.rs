@@ -86,14 +86,12 @@ impl Series {
                 let Some(run) = runs.last_mut() else { continue };
                 for before in (0..if samples > BRIDGED { 1 } else { samples }).rev() {
                     run.times.push(time - before * step as Nanos);
-                    run.inputs
-                        .iter_mut()
-                        .enumerate()
-                        .for_each(|(k, signal)| signal.push(if before == 0 { row[k] } else { held[k] }));
-                    run.outputs
-                        .iter_mut()
-                        .zip(&row[held.len()..])
-                        .for_each(|(signal, &y)| signal.push(if before == 0 { y } else { f64::NAN }));
+                    for (k, signal) in run.inputs.iter_mut().enumerate() {
+                        signal.push(if before == 0 { row[k] } else { held[k] });
+                    }
+                    for (signal, &y) in run.outputs.iter_mut().zip(&row[held.len()..]) {
+                        signal.push(if before == 0 { y } else { f64::NAN });
+                    }
                 }
                 held.copy_from_slice(&row[..inputs.len()]);
                 last = Some(*time);

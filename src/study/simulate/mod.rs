@@ -82,7 +82,9 @@ impl Simulator {
         for group in &model.correlated {
             let blended =
                 &group.factor * nalgebra::DVector::from_fn(group.factor.ncols(), |_, _| self.noise.draw());
-            group.sensors.iter().zip(&blended).for_each(|(&sensor, &error)| errors[sensor] = error);
+            for (&sensor, &error) in group.sensors.iter().zip(&blended) {
+                errors[sensor] = error;
+            }
         }
         let exact = model.sensors.iter().map(|sensor| {
             let slots = &self.ahead[sensor.delay as usize];

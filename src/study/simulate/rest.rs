@@ -48,7 +48,9 @@ pub fn operating_point(layout: &Layout) -> Result<(Vec<f64>, Vec<f64>), Failure>
         if weak.is_empty() {
             break;
         }
-        weak.into_iter().for_each(|variable| slack[variable] *= 0.6);
+        for variable in weak {
+            slack[variable] *= 0.6;
+        }
     }
     let sizes = values
         .iter()

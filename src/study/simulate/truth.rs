@@ -70,11 +70,9 @@ impl Truth {
     pub fn next(&mut self, noise: &mut Noise) -> Result<Vec<f64>, Failure> {
         let wanted = self.targets(noise)?;
         let (layout, model, age) = (&*self.layout, &*self.layout.model, self.age);
-        layout
-            .carried
-            .iter()
-            .rev()
-            .for_each(|&slot| self.slots[slot as usize + 1] = self.slots[slot as usize]);
+        for &slot in layout.carried.iter().rev() {
+            self.slots[slot as usize + 1] = self.slots[slot as usize];
+        }
         let step = match &mut self.step {
             Some(step) if age > layout.settled => step,
             step => {

@@ -36,14 +36,16 @@ pub struct ForPrecision {
 }
 
 impl Advice {
-    pub fn new(probe: &Probe, algebra: &Algebra, darkened: &[Vec<usize>]) -> Result<Self, Failure> {
+    pub fn new(probe: &Probe, algebra: &Algebra, lost_without: &[Vec<usize>]) -> Result<Self, Failure> {
         let model = probe.model();
         let name = |variable: usize| model.variables[variable].name.clone();
         let mut checks = vec![Vec::new(); model.variables.len()];
         for (sensor, variables) in
-            darkened.iter().enumerate().filter(|(s, _)| probe.settled.gain.score_sigmas[*s] == 0.0)
+            lost_without.iter().enumerate().filter(|(s, _)| probe.settled.gain.score_sigmas[*s] == 0.0)
         {
-            variables.iter().for_each(|&variable| checks[variable].push(sensor));
+            for &variable in variables {
+                checks[variable].push(sensor);
+            }
         }
         let is_read_there =
             |v: usize| checks[v].iter().any(|&sensor| model.sensors[sensor].direct() == Some(v));
@@ -63,19 +65,19 @@ impl Advice {
     }
 }
 
-/// Meters every dark variable, then takes away each meter that the others can do without.
+/// Meters every unobservable variable, then takes away each meter that the others can do without.
 fn needed_over_time(probe: &Probe) -> Result<Vec<usize>, Failure> {
     let (mut model, mut sigmas) = (probe.model().clone(), probe.sigmas.clone());
-    let mut dark: Vec<usize> =
+    let mut unobserved: Vec<usize> =
         (0..model.variables.len()).filter(|&v| probe.settled.gain.sigmas[v].is_nan()).collect();
-    dark.sort_by_key(|&variable| model.variables[variable].is_level);
-    for &variable in &dark {
+    unobserved.sort_by_key(|&variable| model.variables[variable].is_level);
+    for &variable in &unobserved {
         let sensor = Sensor::plain(String::new(), variable, Sigma { share: 0.0, floor: 1.0 });
         model.sensors.push(Sensor { delay: model.variables[variable].lag, ..sensor });
         sigmas.push(1.0);
     }
     let (layout, mut needed) = (Arc::new(Layout::new(Arc::new(model))?), Vec::new());
-    for (sensor, variable) in (probe.sigmas.len()..).zip(dark) {
+    for (sensor, variable) in (probe.sigmas.len()..).zip(unobserved) {
         sigmas[sensor] = f64::INFINITY;
         if !unobservable(&layout, &sigmas)?.is_empty() {
             sigmas[sensor] = 1.0;
@@ -95,7 +97,9 @@ fn for_precision(probe: &Probe) -> Option<ForPrecision> {
         for _ in 0..WEIGHED {
             let covariances =
                 gain.covariance_with(known.iter().map(|&v| (v, noise.draw() / gain.sigmas[v])))?;
-            known.iter().for_each(|&v| rough[v] += (covariances[v] / gain.sigmas[v]).powi(2));
+            for &v in &known {
+                rough[v] += (covariances[v] / gain.sigmas[v]).powi(2);
+            }
         }
         candidates.sort_by(|&a, &b| rough[b].total_cmp(&rough[a]));
         candidates.truncate(WEIGHED);

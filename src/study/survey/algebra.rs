@@ -47,7 +47,9 @@ impl<'a> Algebra<'a> {
     pub fn new(probe: &'a Probe) -> Result<Self, Failure> {
         let (model, layout) = (probe.model(), &probe.layout);
         let mut meters = vec![0; model.variables.len()];
-        model.sensors.iter().filter_map(|sensor| sensor.direct()).for_each(|variable| meters[variable] += 1);
+        for variable in model.sensors.iter().filter_map(|sensor| sensor.direct()) {
+            meters[variable] += 1;
+        }
         let hidden = layout
             .carried
             .iter()
@@ -61,9 +63,9 @@ impl<'a> Algebra<'a> {
         system.sigmas.extend(sensors.iter().map(|sensor| sensor.sigma.floor).chain([0.0]));
         let mut sum = Accumulator::new(constant + 1 + unrolled.equations.len());
         let mut push = |form: &crate::model::Form, own: Entry| {
-            form.terms
-                .iter()
-                .for_each(|term| sum.add(1.0, &[Entry::new(term.variable as usize, term.coefficient)]));
+            for term in &form.terms {
+                sum.add(1.0, &[Entry::new(term.variable as usize, term.coefficient)]);
+            }
             sum.add(1.0, &[own, Entry::new(constant, form.constant)]);
             system.rows.push(sum.take());
         };
@@ -120,7 +122,9 @@ impl<'a> Algebra<'a> {
                 continue;
             };
             let pivot = rest.swap_remove(place);
-            rest.iter_mut().for_each(|row| *row = self.without(row, column, &pivot));
+            for row in &mut rest {
+                *row = self.without(row, column, &pivot);
+            }
             self.echelon.push((column, pivot));
         }
     }
@@ -178,9 +182,9 @@ impl<'a> Algebra<'a> {
     }
 
     pub fn combinations(&self) -> Vec<Relation> {
-        let dark =
+        let unobserved =
             (0..self.meters.len()).filter(|&variable| self.probe.settled.gain.sigmas[variable].is_nan());
-        let tied = dark.map(|variable| self.latest(variable)).filter(|&column| !self.is_free(column));
+        let tied = unobserved.map(|variable| self.latest(variable)).filter(|&column| !self.is_free(column));
         let relations = tied.map(|column| {
             let (open, row) = self.errors.of(column);
             let left: Vec<Entry> =
@@ -200,15 +204,18 @@ impl<'a> Algebra<'a> {
     }
 
     /// For each sensor of a static plant, the variables that cannot be known without it.
-    pub fn darkened(&self) -> Vec<Vec<usize>> {
-        let (gain, mut darkened) = (&self.probe.settled.gain, vec![Vec::new(); self.probe.sigmas.len()]);
+    pub fn lost_without(&self) -> Vec<Vec<usize>> {
+        let (gain, mut lost_without) = (&self.probe.settled.gain, vec![Vec::new(); self.probe.sigmas.len()]);
         for variable in (0..self.meters.len()).filter(|&variable| !gain.sigmas[variable].is_nan()) {
             let readings = self.readings(self.errors.of(self.latest(variable)).1).iter();
-            let sensors = readings.map(|entry| (entry.column as usize - self.first_reading) % darkened.len());
+            let sensors =
+                readings.map(|entry| (entry.column as usize - self.first_reading) % lost_without.len());
             let unchecked: Vec<usize> = sensors.filter(|&sensor| gain.score_sigmas[sensor] == 0.0).collect();
-            unchecked.into_iter().for_each(|sensor| darkened[sensor].push(variable));
+            for sensor in unchecked {
+                lost_without[sensor].push(variable);
+            }
         }
-        darkened
+        lost_without
     }
 
     fn readings<'r>(&self, row: &'r [Entry]) -> &'r [Entry] {

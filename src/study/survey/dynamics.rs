@@ -41,27 +41,32 @@ impl Dynamics {
         {
             let once =
                 equation.form.terms.chunk_by(|a, b| a.variable == b.variable).filter(|run| run.len() == 1);
-            once.map(|run| run[0].variable as usize)
-                .for_each(|v| is_input[v] |= !model.variables[v].is_level);
+            for v in once.map(|run| run[0].variable as usize) {
+                is_input[v] |= !model.variables[v].is_level;
+            }
         }
         let read = model
             .sensors
             .iter()
             .filter(|sensor| sensor.sigma.floor.is_finite())
             .filter_map(|sensor| sensor.direct());
-        read.for_each(|variable| is_input[variable] = false);
+        for variable in read {
+            is_input[variable] = false;
+        }
         let inputs: Vec<usize> = (0..is_input.len()).filter(|&variable| is_input[variable]).collect();
 
         let mut lags = vec![None; inputs.len()];
         for lag in 0..=probe.layout.settled + probe.layout.carried.len().min(LONGEST_EXTRA_LAG) as u32 {
             let open: Vec<usize> = (0..inputs.len()).filter(|&k| lags[k].is_none()).collect();
             let mut trial = model.clone();
-            open.iter().for_each(|&k| trial.variables[inputs[k]].lag = lag);
+            for &k in &open {
+                trial.variables[inputs[k]].lag = lag;
+            }
             let Some(layout) = Layout::new(Arc::new(trial)).ok().filter(|_| !open.is_empty()) else { break };
-            let dark = unobservable(&Arc::new(layout), &probe.sigmas)?;
-            open.into_iter()
-                .filter(|&k| dark.binary_search(&inputs[k]).is_err())
-                .for_each(|k| lags[k] = Some(lag));
+            let unobserved = unobservable(&Arc::new(layout), &probe.sigmas)?;
+            for k in open.into_iter().filter(|&k| unobserved.binary_search(&inputs[k]).is_err()) {
+                lags[k] = Some(lag);
+            }
         }
         let inputs = inputs.into_iter().zip(lags).map(|(number, lag)| {
             let variable = &model.variables[number];

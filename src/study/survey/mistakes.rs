@@ -8,8 +8,12 @@ pub fn likely(model: &Model) -> Vec<String> {
     let mut warnings = model.warnings.clone();
     let mut flows = vec![[0, 0]; model.nodes.len()];
     for stream in model.variables.iter().filter_map(|variable| variable.stream) {
-        stream.to.into_iter().for_each(|node| flows[node][0] += 1);
-        stream.from.into_iter().for_each(|node| flows[node][1] += 1);
+        if let Some(node) = stream.to {
+            flows[node][0] += 1;
+        }
+        if let Some(node) = stream.from {
+            flows[node][1] += 1;
+        }
     }
     for (balance, [ins, outs]) in
         model.equations.iter().filter(|equation| equation.origin == Origin::Balance).zip(flows)
@@ -22,16 +26,16 @@ pub fn likely(model: &Model) -> Vec<String> {
         }
     }
     let mut rows = vec![0; model.variables.len()];
-    model
-        .equations
-        .iter()
-        .flat_map(|equation| &equation.form.terms)
-        .for_each(|term| rows[term.variable as usize] += 2);
+    for term in model.equations.iter().flat_map(|equation| &equation.form.terms) {
+        rows[term.variable as usize] += 2;
+    }
     let sensors = model
         .sensors
         .iter()
         .flat_map(|sensor| sensor.form.terms.iter().map(|term| (term, sensor.form.terms.len())));
-    sensors.for_each(|(term, terms)| rows[term.variable as usize] += terms);
+    for (term, terms) in sensors {
+        rows[term.variable as usize] += terms;
+    }
     for (variable, _) in model.variables.iter().zip(rows).filter(|(_, rows)| *rows < 2) {
         warnings.push(format!("variable `{}` is in no equation, so nothing checks it", variable.name));
     }

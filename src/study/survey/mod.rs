@@ -47,7 +47,8 @@ struct SensorFacts {
     sigma: f64,
     checked: bool,
     critical: bool,
-    goes_dark: Vec<String>,
+    #[serde(rename = "goes_dark")]
+    lost_without: Vec<String>,
     detectable_bias: Option<f64>,
 }
 
@@ -85,7 +86,7 @@ impl Survey {
             let deduction = (status == Status::Deduced).then(|| algebra.deduction(number)).flatten();
             (name(number), VariableFacts { status: status.name(), sigma: gain.sigmas[number], deduction })
         });
-        let darkened = if probe.is_dynamic() { probe.darkened_over_time()? } else { algebra.darkened() };
+        let lost_without = if probe.is_dynamic() { probe.lost_over_time()? } else { algebra.lost_without() };
         let tested = gain.score_sigmas.iter().filter(|&&sigma| sigma > 0.0).count();
         let reach = limit(model.diagnosis.alpha, tested) + NINE_IN_TEN;
         let sensors = model.sensors.iter().enumerate().filter(|(number, _)| gain.uses[*number]).map(
@@ -94,8 +95,8 @@ impl Survey {
                 let facts = SensorFacts {
                     sigma: sensor.sigma.floor,
                     checked,
-                    critical: !darkened[number].is_empty(),
-                    goes_dark: darkened[number].iter().map(|&variable| name(variable)).collect(),
+                    critical: !lost_without[number].is_empty(),
+                    lost_without: lost_without[number].iter().map(|&variable| name(variable)).collect(),
                     detectable_bias: checked.then(|| reach / gain.score_sigmas[number]),
                 };
                 (sensor.tag.clone(), facts)
@@ -110,7 +111,7 @@ impl Survey {
             redundancy: algebra.redundancy(),
             known_combinations: algebra.combinations(),
             indistinguishable: probe.twins()?.into_iter().map(tags).collect(),
-            advice: advice::Advice::new(&probe, &algebra, &darkened)?,
+            advice: advice::Advice::new(&probe, &algebra, &lost_without)?,
             dynamics: probe.is_dynamic().then(|| dynamics::Dynamics::new(&probe)).transpose()?,
             warnings: Vec::new(),
         })

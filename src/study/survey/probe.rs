@@ -40,9 +40,9 @@ impl Probe {
     }
 
     /// For each sensor of a dynamic plant, the variables that cannot be known without it.
-    pub fn darkened_over_time(&self) -> Result<Vec<Vec<usize>>, Failure> {
+    pub fn lost_over_time(&self) -> Result<Vec<Vec<usize>>, Failure> {
         let is_spare = Filter::new(self.layout.clone()).gain(&self.sigmas)?.score_sigmas.clone();
-        let darkened = (0..self.sigmas.len()).map(|sensor| {
+        let lost_without = (0..self.sigmas.len()).map(|sensor| {
             if is_spare[sensor] > 0.0 || self.sigmas[sensor].is_infinite() {
                 return Ok(Vec::new());
             }
@@ -54,7 +54,7 @@ impl Probe {
                 .filter(|&variable| !known[variable].is_nan())
                 .collect())
         });
-        darkened.collect()
+        lost_without.collect()
     }
 
     /// Groups of sensors whose lasting biases have the same effect on every check. Their scores are
@@ -74,7 +74,9 @@ impl Probe {
             let readings: Vec<f64> = sigmas.iter().map(|sigma| sigma * noise.draw()).collect();
             filter.fit(&readings, &sigmas, &mut estimate)?;
             let later_half = estimate.scores.iter().enumerate().skip(ticks / 2 * count);
-            later_half.for_each(|(sensor, score)| draw[sensor % count] += score);
+            for (sensor, score) in later_half {
+                draw[sensor % count] += score;
+            }
         }
         let checked = (0..count)
             .filter(|&sensor| self.settled.gain.score_sigmas[sensor] > 0.0 && draws[0][sensor] != 0.0);
@@ -84,7 +86,9 @@ impl Probe {
         let runs = ratios.chunk_by(|a, b| (a.1[0] - b.1[0]).abs() + (a.1[1] - b.1[1]).abs() < 1e-8);
         let mut groups: Vec<Vec<usize>> =
             runs.filter(|run| run.len() > 1).map(|run| run.iter().map(|r| r.0).collect()).collect();
-        groups.iter_mut().for_each(|group| group.sort_unstable());
+        for group in &mut groups {
+            group.sort_unstable();
+        }
         groups.sort();
         Ok(groups)
     }

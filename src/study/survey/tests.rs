@@ -47,13 +47,17 @@ fn the_graph_and_the_algebra_classify_random_networks_alike() {
                 [usize::from(on_cycle(k, k))];
             assert_eq!(facts["variables"][format!("q{k}")]["status"], expected, "q{k} of\n{text}");
             if metered[k] {
-                let darkens = |&other: &usize| {
+                let is_lost = |&other: &usize| {
                     (other == k && on_cycle(k, k))
                         || (!metered[other] && !on_cycle(other, other) && on_cycle(other, k))
                 };
-                let dark: Vec<String> =
-                    (0..ends.len()).filter(darkens).map(|other| format!("q{other}")).collect();
-                assert_eq!(facts["sensors"][format!("F{k}")]["goes_dark"], json!(dark), "F{k} of\n{text}");
+                let unobserved: Vec<String> =
+                    (0..ends.len()).filter(is_lost).map(|other| format!("q{other}")).collect();
+                assert_eq!(
+                    facts["sensors"][format!("F{k}")]["goes_dark"],
+                    json!(unobserved),
+                    "F{k} of\n{text}"
+                );
             }
         }
         let count =

@@ -43,7 +43,7 @@ impl Survey {
             out,
             "Critical sensors",
             critical.map(|(tag, facts)| {
-                format!("without {tag}, nothing is known of {}", listed(&facts.goes_dark))
+                format!("without {tag}, nothing is known of {}", listed(&facts.lost_without))
             }),
         )?;
         section(

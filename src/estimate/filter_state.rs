@@ -1,0 +1,49 @@
+//! The filter's memory between two ticks.
+//!
+//! ```text
+//! K x(k−1) = prior + L e,  with K and L in the spread
+//! ```
+
+use super::{Situation, Spread};
+use crate::state::caches::Memory;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// What one tick hands to the next.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(into = "Memory", from = "Memory")]
+pub struct FilterState {
+    pub(super) age: u32,
+    pub(super) spread: Arc<Spread>,
+    pub(super) prior: Vec<f64>,
+    pub(super) has_priors: bool,
+    /// Where a nonlinear search starts: a value or NaN for each slot, or nothing.
+    pub(super) warm: Vec<f64>,
+}
+
+impl FilterState {
+    pub(super) fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
+        Situation {
+            spread: &self.spread,
+            age: self.age,
+            has_priors: self.has_priors,
+            reports: true,
+            hands_on: true,
+            tangent: None,
+            sigmas,
+        }
+    }
+
+    /// The values of the combinations that are known.
+    pub fn prior(&self) -> &[f64] {
+        &self.prior
+    }
+
+    /// A copy that reuses this one's memory.
+    pub fn copy_from(&mut self, other: &Self) {
+        (self.age, self.has_priors) = (other.age, other.has_priors);
+        self.spread.clone_from(&other.spread);
+        self.prior.clone_from(&other.prior);
+        self.warm.clone_from(&other.warm);
+    }
+}

@@ -1,0 +1,65 @@
+//! What goes into a tick's gain, and what comes out of it.
+//!
+//! ```text
+//! estimate = gain(situation) · (prior, readings, 1)
+//! ```
+
+use super::fit::Solution;
+use super::layout::Layout;
+use super::spread::Spread;
+use super::tangent::Tangent;
+use crate::model::{Form, Row};
+use std::sync::Arc;
+
+/// Everything that a tick's gain depends on. The readings' values are not among it.
+#[derive(Clone, Copy)]
+pub struct Situation<'a> {
+    pub spread: &'a Arc<Spread>,
+    /// Ticks since the start, up to the age at which the layout has settled.
+    pub age: u32,
+    /// Whether the plant file's `initial` values count.
+    pub has_priors: bool,
+    /// Whether results are wanted, and whether what the next tick needs is.
+    pub reports: bool,
+    pub hands_on: bool,
+    /// The rows, if the plant is nonlinear.
+    pub tangent: Option<&'a Tangent>,
+    /// Each sensor's sigma; infinite where it has no reading.
+    pub sigmas: &'a [f64],
+}
+
+/// What a gain makes of a prior and readings.
+#[derive(Debug, Clone, Default)]
+pub struct Estimate {
+    /// NaN where a variable cannot be known.
+    pub values: Vec<f64>,
+    /// Each reading less its estimate.
+    pub corrections: Vec<f64>,
+    /// The corrections times the readings' inverse covariance.
+    pub scores: Vec<f64>,
+    pub chi2: f64,
+    /// The values of the combinations that the next tick starts from.
+    pub carried: Vec<f64>,
+    pub(super) scratch: Vec<f64>,
+    pub(super) solution: Solution,
+}
+
+impl Layout {
+    /// The nonlinear rows that take part in a tick.
+    pub(super) fn curved_rows(&self, situation: &Situation) -> Vec<(usize, &Form, u32)> {
+        let is_active = |number: usize, form: &Form, delay: u32| match self.row(number) {
+            Row::Sensor(sensor) if situation.sigmas[sensor].is_infinite() => false,
+            Row::Equation(own)
+                if self
+                    .probes
+                    .binary_search(&own)
+                    .is_ok_and(|k| situation.sigmas[self.model.sensors.len() + k].is_infinite()) =>
+            {
+                false
+            }
+            _ => form.reach() + delay <= situation.age,
+        };
+        let rows = self.rows().enumerate().map(|(number, (form, delay))| (number, form, delay));
+        rows.filter(|&(number, form, delay)| form.curve.is_some() && is_active(number, form, delay)).collect()
+    }
+}

@@ -1,0 +1,52 @@
+//! The coefficients of a nonlinear plant that may as well be zero.
+//!
+//! ```text
+//! weak:  |∂f/∂xₖ| < WEAK · √Σⱼ (∂f/∂xₖ at x + σⱼ  −  ∂f/∂xₖ at x)²
+//! ```
+
+use super::tangent::Unobservable;
+use super::{Layout, Situation};
+use crate::model::{Scratch, Term};
+
+impl Unobservable {
+    /// A coefficient is weak within this many of its own sigmas of zero.
+    pub const WEAK: f64 = 3.0;
+
+    /// The weak coefficients of the slots that no sensor reads, given rough `sigmas` of all slots.
+    pub fn weak_terms(
+        layout: &Layout,
+        situation: &Situation,
+        point: &[f64],
+        sigmas: &[f64],
+        is_read: &[bool],
+    ) -> Vec<(u32, u32)> {
+        let (mut scratch, mut slopes, mut moved, mut weak) =
+            (Scratch::default(), Vec::new(), Vec::new(), Vec::new());
+        for (number, form, delay) in layout.curved_rows(situation) {
+            let slot = |term: &Term| layout.slot_of(term, delay);
+            if form.terms.iter().all(|term| is_read[slot(term)])
+                || form.tangent(|term| point[slot(term)], &mut scratch, &mut slopes).is_nan()
+            {
+                continue;
+            }
+            let mut variances = vec![0.0; form.terms.len()];
+            for shifted in form.terms.iter().map(slot).filter(|&shifted| sigmas[shifted] > 0.0) {
+                let at = |term: &Term| {
+                    point[slot(term)] + if slot(term) == shifted { sigmas[shifted] } else { 0.0 }
+                };
+                if !form.tangent(at, &mut scratch, &mut moved).is_nan() {
+                    let others = (0..variances.len()).filter(|&k| slot(&form.terms[k]) != shifted);
+                    for k in others {
+                        variances[k] += (moved[k].value - slopes[k].value).powi(2);
+                    }
+                }
+            }
+            let terms = form.terms.iter().zip(&slopes).zip(variances);
+            let terms = terms.filter(|((term, slope), variance)| {
+                !is_read[slot(term)] && slope.value.abs() < Self::WEAK * variance.sqrt()
+            });
+            weak.extend(terms.map(|((term, _), _)| (number as u32, slot(term) as u32)));
+        }
+        weak
+    }
+}
