@@ -2,7 +2,7 @@
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use reconcild::internals::{Plant, load_text};
+use reconcild::internals::{Plant, SensorId, load_text};
 use std::convert::Infallible;
 
 const TRIALS: u64 = 40;
@@ -40,7 +40,7 @@ impl Trial {
                 trial.raised += usize::from(alarm.state.name() == "raised");
                 trial.cleared += usize::from(!alarm.state.stands());
                 for &sensor in &alarm.verdict.sensors {
-                    _ = trial.listed_at[sensor].get_or_insert(tick - ONSET + 1);
+                    _ = trial.listed_at[sensor.0].get_or_insert(tick - ONSET + 1);
                 }
             }
         }
@@ -88,7 +88,7 @@ fn biases(network: &str) {
             exact[number] = bias;
             let mut plant = Trial::run(network, 0, &[], 0).plant;
             let Ok(()) = plant.feed(0, &exact[..], |_| Ok::<(), Infallible>(()));
-            let allowed = 60.0 / plant.report().normalized[number].powi(2) + 10.0;
+            let allowed = 60.0 / plant.report().normalized[SensorId(number)].powi(2) + 10.0;
             let trials = (0..TRIALS).map(|seed| {
                 Trial::run(
                     network,

@@ -31,4 +31,5 @@ pub mod internals {
     pub use crate::diagnose::normalize;
     pub use crate::engine::{Plant, load_text};
     pub use crate::estimate::{Estimate, Filter};
+    pub use crate::model::SensorId;
 }

@@ -89,7 +89,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
 }
 
 fn sensor(model: &Model, tag: &str) -> Result<usize> {
-    model.sensor_by_tag(tag).map_err(|cause| anyhow!("--without: {cause}"))
+    model.sensor_by_tag(tag).map(|sensor| sensor.0).map_err(|cause| anyhow!("--without: {cause}"))
 }
 
 /// One row's readings, and the plant's values when it has stood there for long enough to fix them.

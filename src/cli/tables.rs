@@ -3,7 +3,7 @@
 pub use crate::ingest::TableOptions as Options;
 
 use crate::ingest::{Cells, Tables, Wanted};
-use crate::model::{Model, Nanos};
+use crate::model::{Model, Nanos, SensorId};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fs::File;
@@ -17,7 +17,7 @@ pub fn sensors(model: &Model) -> Vec<Wanted> {
             sensor.conditioning.as_ref().is_some_and(|rule| rule.scale != 1.0 || rule.totaliser.is_some());
         Wanted {
             name: sensor.column.as_ref().unwrap_or(&sensor.tag).clone(),
-            unit: model.sensor_unit(number).filter(|_| !is_raw).map(String::from),
+            unit: model.sensor_unit(SensorId(number)).filter(|_| !is_raw).map(String::from),
             is_signal: sensor.is_signal,
         }
     };

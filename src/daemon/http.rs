@@ -1,6 +1,7 @@
 //! The read-only HTTP routes.
 
 use super::metrics::Metrics;
+use crate::model::{SensorId, VariableId};
 use crate::page;
 use axum::Router;
 use axum::extract::{Path, State};
@@ -102,8 +103,8 @@ async fn page_data(
                 page::latest(&report, &alarmed)
             }
             ["totals"] => page::totals(model, snapshot.lock().totals.iter().flatten()),
-            ["variables", number] => trends.lock().of_variable(model, number.parse().ok()?)?,
-            ["sensors", number] => trends.lock().of_sensor(model, number.parse().ok()?)?,
+            ["variables", number] => trends.lock().of_variable(model, VariableId(number.parse().ok()?))?,
+            ["sensors", number] => trends.lock().of_sensor(model, SensorId(number.parse().ok()?))?,
             _ => return None,
         };
         Some(answer.to_string())

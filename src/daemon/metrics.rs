@@ -249,7 +249,7 @@ impl Series {
             report.test.p(),
         );
         for state in SensorState::ALL {
-            let count = report.states[..model.shown().1].iter().filter(|&&own| own == state).count();
+            let count = report.states.iter().take(model.shown().1).filter(|&&own| own == state).count();
             self.gauge(
                 "sensors",
                 "Sensors in each state.",
@@ -260,12 +260,12 @@ impl Series {
     }
 
     fn tags(&self, model: &Model, report: &Report, (variables, sensors): (usize, usize)) {
-        for (number, variable) in model.variables.iter().enumerate().take(variables) {
+        for (number, variable) in report.values.ids().zip(&model.variables).take(variables) {
             let labels = [("plant", model.name.as_str()), ("variable", &variable.name)];
             self.gauge("value", "The reconciled value.", &labels, report.values[number]);
             self.gauge("sigma", "The reconciled value's standard deviation.", &labels, report.sigmas[number]);
         }
-        for (number, sensor) in model.sensors.iter().enumerate().take(sensors) {
+        for (number, sensor) in report.readings.ids().zip(&model.sensors).take(sensors) {
             let labels = [("plant", model.name.as_str()), ("sensor", &sensor.tag)];
             self.gauge("sensor_reading", "The reading.", &labels, report.readings[number]);
             self.gauge(

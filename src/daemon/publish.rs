@@ -6,7 +6,7 @@ use super::store::States;
 use super::topics::{level, output, output_of};
 use crate::engine::{AlarmMessage, Condition, Json, Plant, Report, SensorState, Status};
 use crate::estimate::Layout;
-use crate::model::Model;
+use crate::model::{By, Model, SensorId};
 use std::sync::Arc;
 
 /// A value within its deadband is still published after this many ticks, for new subscribers.
@@ -28,7 +28,7 @@ pub struct Publisher {
     is_reliable: bool,
     deadband: f64,
     values: Vec<Option<Told>>,
-    states: Vec<Option<(SensorState, Condition)>>,
+    states: By<SensorId, Option<(SensorState, Condition)>>,
     result_bytes: usize,
 }
 
@@ -65,7 +65,7 @@ impl Publisher {
             is_reliable: settings.qos == 1,
             deadband: settings.deadband,
             values: vec![None; model.shown().0],
-            states: vec![None; model.shown().1],
+            states: vec![None; model.shown().1].into(),
             result_bytes: 0,
             model,
         }
@@ -83,14 +83,8 @@ impl Publisher {
         let totals = report.totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
         messages.extend(totals.map(|payload| Message::new(output(&self.model, "totals"), payload, true)));
         if self.families.contains(&Family::Sensors) {
-            for (sensor, state) in report
-                .states
-                .iter()
-                .copied()
-                .zip(report.conditions.iter().copied())
-                .enumerate()
-                .take(self.states.len())
-            {
+            for sensor in self.states.ids() {
+                let state = (report.states[sensor], report.conditions[sensor]);
                 if self.states[sensor].replace(state) != Some(state) {
                     messages.push(self.sensor(report, sensor));
                 }
@@ -129,7 +123,7 @@ impl Publisher {
     /// Says again what is retained: the broker may have lost it, or hold it from an earlier run.
     pub fn restate(&self, plant: &Plant, messages: &mut Vec<Message>) {
         messages.extend(self.families.contains(&Family::Alarms).then(|| self.active_alarms(plant)));
-        let told = self.states.iter().enumerate().filter(|(_, state)| state.is_some());
+        let told = self.states.pairs().filter(|(_, state)| state.is_some());
         messages.extend(told.map(|(sensor, _)| self.sensor(plant.report(), sensor)));
     }
 
@@ -143,7 +137,7 @@ impl Publisher {
         )
     }
 
-    fn sensor(&self, report: &Report, sensor: usize) -> Message {
+    fn sensor(&self, report: &Report, sensor: SensorId) -> Message {
         let mut payload = Vec::new();
         self.json.sensor(report, sensor, &mut payload);
         Message::retained(
@@ -153,7 +147,7 @@ impl Publisher {
     }
 
     fn changed_values(&mut self, report: &Report, messages: &mut Vec<Message>) {
-        for (variable, told) in self.values.iter_mut().enumerate() {
+        for (variable, told) in report.values.ids().zip(&mut self.values) {
             let (value, sigma, status) =
                 (report.values[variable], report.sigmas[variable], report.statuses[variable]);
             if let Some(told) = told.as_mut().filter(|_| self.deadband > 0.0) {

@@ -4,7 +4,7 @@ use super::metrics::Rejection;
 use super::topics::{input, output};
 use crate::estimate::Layout;
 use crate::ingest::{Arrival, Decoded, Decoder, Entry, covers, parse_payload, says_no_value, unshared};
-use crate::model::Nanos;
+use crate::model::{Nanos, SensorId};
 use foldhash::HashMap;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -74,7 +74,8 @@ impl Routes {
                 if let Some(feed) = &sensor.feed {
                     let source = &mut routes.sources[first + feed.gateway];
                     let filter = sensor.topic.as_ref().map(|own| source.decoder.narrowing(own));
-                    let claim = Claim { route, filter, unit: model.sensor_unit(number).map(String::from) };
+                    let claim =
+                        Claim { route, filter, unit: model.sensor_unit(SensorId(number)).map(String::from) };
                     source.by_id.entry(feed.id.clone()).or_default().push(claim);
                     continue;
                 }

@@ -17,7 +17,7 @@ const APART: f64 = 3.0;
 pub fn next_meter(rows: &Rows, gain: &Gain, verdict: &Verdict) -> Option<(usize, f64)> {
     let mut estimate = Estimate::default();
     let mut effect = |(row, &(bias, sigma))| {
-        gain.influence(&[rows.in_plant.binary_search(&row).ok()?], &mut estimate);
+        gain.influence(&[rows.in_plant.find(&row)?.0], &mut estimate);
         // Noise has no bias, and shows by its sigma.
         Some(estimate.values.iter().map(|value| value * if bias == 0.0 { sigma } else { bias }).collect())
     };

@@ -4,7 +4,7 @@
 //! an update is told when the causes change, or  |Δ bias| > max(3 √(σ₁² + σ₂²), |bias| / 4)
 //! ```
 
-use crate::model::{Model, Nanos, Row};
+use crate::model::{Model, Nanos, Row, SensorId, VariableId};
 use crate::state::records;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -37,7 +37,7 @@ pub enum Shape {
 pub struct Verdict {
     pub kind: Kind,
     pub shape: Option<Shape>,
-    pub sensors: Vec<usize>,
+    pub sensors: Vec<SensorId>,
     pub equations: Vec<usize>,
     /// For each of those, sensors first, its bias and that bias's sigma if it is the one. An equation reads
     /// zero. It is empty for a kind that has no bias.
@@ -46,7 +46,7 @@ pub struct Verdict {
     pub shares: Vec<f64>,
     /// The variable whose meter would best tell them apart, if any, with the sigma that it would need. None until
     /// that has been worked out.
-    pub next_meter: Option<Option<(usize, f64)>>,
+    pub next_meter: Option<Option<(VariableId, f64)>>,
     /// The bias and its sigma, where there is one cause that it can belong to.
     pub size: Option<(f64, f64)>,
     pub normalized: Option<f64>,
@@ -88,7 +88,7 @@ impl Alarms {
     }
 
     /// The statistical alarms that list a sensor.
-    pub fn accusing(&self, sensor: usize) -> impl Iterator<Item = u64> {
+    pub fn accusing(&self, sensor: SensorId) -> impl Iterator<Item = u64> {
         let own = self.standing().filter(move |alarm| {
             alarm.verdict.kind.is_statistical() && alarm.verdict.sensors.contains(&sensor)
         });
@@ -249,7 +249,7 @@ impl Verdict {
         let (mut sensors, mut equations) = (Vec::new(), Vec::new());
         for row in rows {
             match row {
-                Row::Sensor(number) => sensors.push(number),
+                Row::Sensor(number) => sensors.push(SensorId(number)),
                 Row::Equation(number) => equations.push(number),
             }
         }
@@ -268,7 +268,10 @@ impl Verdict {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
-        self.sensors.iter().copied().map(Row::Sensor).chain(self.equations.iter().copied().map(Row::Equation))
+        self.sensors
+            .iter()
+            .map(|sensor| Row::Sensor(sensor.0))
+            .chain(self.equations.iter().copied().map(Row::Equation))
     }
 }
 

@@ -14,7 +14,7 @@
 use super::history::Slice;
 use super::tuning::{GAINS, LASTS, STANDING};
 use crate::estimate::dense::{add_outer, factor, outer, solve, times, whiten};
-use crate::model::Slow;
+use crate::model::{RowId, Slow};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 
@@ -27,7 +27,7 @@ pub struct Event {
     pub tick: u64,
     /// Before `tick` if it began earlier than the history reaches.
     pub onset: u64,
-    pub row: usize,
+    pub row: RowId,
     pub change: Change,
     pub cost: f64,
 }
@@ -62,7 +62,7 @@ pub enum Term {
 /// A row with a lasting error.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Fault {
-    pub row: usize,
+    pub row: RowId,
     pub onset: u64,
     pub noise: f64,
     /// The ticks that have checked it, and the largest bias that it has had.
@@ -80,7 +80,7 @@ pub struct Fault {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Belief {
     pub memory: usize,
-    pub terms: Vec<(usize, Term)>,
+    pub terms: Vec<(RowId, Term)>,
     pub faults: Vec<Fault>,
     pub mean: Vec<f64>,
     /// By columns.
@@ -124,19 +124,19 @@ impl Belief {
         self.mean.len()
     }
 
-    pub fn place(&self, row: usize, term: Term) -> Option<usize> {
+    pub fn place(&self, row: RowId, term: Term) -> Option<usize> {
         Some(self.memory + self.terms.iter().position(|own| *own == (row, term))?)
     }
 
-    pub fn fault(&self, row: usize) -> Option<&Fault> {
+    pub fn fault(&self, row: RowId) -> Option<&Fault> {
         self.faults.iter().find(|fault| fault.row == row)
     }
 
-    pub fn has_bias(&self, row: usize) -> bool {
+    pub fn has_bias(&self, row: RowId) -> bool {
         [Term::Offset, Term::Gain].into_iter().any(|term| self.place(row, term).is_some())
     }
 
-    pub fn slow(&self, row: usize) -> impl Iterator<Item = Slow> {
+    pub fn slow(&self, row: RowId) -> impl Iterator<Item = Slow> {
         self.terms.iter().filter_map(move |&(own, term)| match term {
             Term::Slow(slow) if own == row => Some(slow),
             _ => None,
@@ -149,14 +149,14 @@ impl Belief {
     }
 
     /// The rows in which the process is livelier than the plant file says.
-    pub fn paces(&self) -> impl Iterator<Item = (usize, Slow)> {
+    pub fn paces(&self) -> impl Iterator<Item = (RowId, Slow)> {
         self.terms
             .iter()
             .filter_map(|&(row, term)| if let Term::Pace(pace) = term { Some((row, pace)) } else { None })
     }
 
     /// A row's lasting error where it reads `level`, and the variance of that.
-    pub fn bias(&self, row: usize, level: f64) -> (f64, f64) {
+    pub fn bias(&self, row: RowId, level: f64) -> (f64, f64) {
         let weights = [(Term::Offset, 1.0), (Term::Slope, -1.0), (Term::Gain, level)];
         let weights = weights.map(|(term, weight)| self.place(row, term).map(|place| (place, weight)));
         let (mut bias, mut variance) = (0.0, 0.0);
@@ -177,14 +177,14 @@ impl Belief {
         self.mean = from.iter().map(|place| place.map_or(0.0, |place| self.mean[place])).collect();
     }
 
-    fn keep(&mut self, is_kept: impl Fn(&(usize, Term)) -> bool) {
+    fn keep(&mut self, is_kept: impl Fn(&(RowId, Term)) -> bool) {
         let terms = self.terms.iter().zip(self.memory..).filter(|own| is_kept(own.0)).map(|own| own.1);
         self.rearrange(&(0..self.memory).chain(terms).map(Some).collect::<Vec<_>>());
         self.terms.retain(is_kept);
     }
 
     /// Adds one unknown, with this prior, to each of a row's `terms`.
-    fn add(&mut self, row: usize, terms: &[Term], mean: f64, variance: f64) {
+    fn add(&mut self, row: RowId, terms: &[Term], mean: f64, variance: f64) {
         for &term in terms {
             if self.place(row, term).is_none() {
                 self.rearrange(&(0..self.size()).map(Some).chain([None]).collect::<Vec<_>>());
@@ -201,7 +201,7 @@ impl Belief {
         }
     }
 
-    pub fn allow_standing_error(&mut self, row: usize, part: usize) {
+    pub fn allow_standing_error(&mut self, row: RowId, part: usize) {
         self.add(row, &[Term::Standing(part)], 0.0, 1.0);
     }
 
@@ -270,7 +270,7 @@ impl Belief {
     }
 
     fn loads(&self, slice: &Slice) -> Vec<(usize, f64)> {
-        let load = |&(row, term): &(usize, Term)| {
+        let load = |&(row, term): &(RowId, Term)| {
             let Some(column) = slice.column(row) else { return (0, 0.0) };
             let weight = match term {
                 Term::Offset => 1.0,
@@ -377,7 +377,7 @@ impl Belief {
         };
         next.hand_over(slice.shift.as_slice(), &slice.covariance_taken);
         next.note_faults(slice);
-        let is_gain = |((_, term), mean): (&(usize, Term), &f64)| *term != Term::Gain || GAINS.contains(mean);
+        let is_gain = |((_, term), mean): (&(RowId, Term), &f64)| *term != Term::Gain || GAINS.contains(mean);
         (likelihood.is_finite() && next.terms.iter().zip(&next.mean[carried..]).all(is_gain))
             .then_some((next, Step { likelihood, before: self, loads, whites, lower, residual, gain }))
     }

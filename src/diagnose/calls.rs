@@ -13,6 +13,7 @@ use super::rows::{Role, Rows};
 use super::signs::Sign;
 use super::tuning::{INQUIRIES, NEIGHBOURHOOD};
 use crate::estimate::{Estimate, Gain};
+use crate::model::RowId;
 use std::sync::Arc;
 
 /// An inquiry is reviewed at most this often in one tick.
@@ -44,7 +45,7 @@ impl Diagnosis {
             }
         }
         let (inquiries, whole) = (&self.inquiries, rows.history as u64);
-        let within = |row: usize, is_chosen: &dyn Fn(&Inquiry) -> bool| {
+        let within = |row: RowId, is_chosen: &dyn Fn(&Inquiry) -> bool| {
             inquiries.iter().any(|own| is_chosen(own) && own.rows.binary_search(&row).is_ok())
         };
         let most = if rows.layout.is_curved { REVIEWS - 1 } else { 1 };
@@ -77,7 +78,7 @@ impl Diagnosis {
             && !rows.is_calibrated
             && self.inquiries.iter().all(|own| own.coloured_until <= now)
         {
-            let inquiry = self.around(rows, gain, 0)?;
+            let inquiry = self.around(rows, gain, RowId(0))?;
             self.inquiries[inquiry].coloured_until = now + 1 + now.min(2 * whole) / 2;
             return Some(Call { inquiry, ticks: 128, is_thorough: true });
         }
@@ -118,7 +119,7 @@ impl Diagnosis {
     }
 
     /// The inquiry that a row belongs to, which may be new.
-    fn around(&mut self, rows: &Rows, gain: &Gain, row: usize) -> Option<usize> {
+    fn around(&mut self, rows: &Rows, gain: &Gain, row: RowId) -> Option<usize> {
         if let Some(place) = self.inquiries.iter().position(|own| own.rows.binary_search(&row).is_ok()) {
             return Some(place);
         }
@@ -126,13 +127,13 @@ impl Diagnosis {
         let mut near = Vec::new();
         if !rows.is_whole && !self.is_full {
             let mut estimate = Estimate::default();
-            gain.influence(&[row], &mut estimate);
-            let checked = gain.score_sigmas.iter().enumerate().filter(|own| *own.1 > 0.0);
-            let mut alike: Vec<(usize, f64)> =
-                checked.map(|(other, sigma)| (other, (estimate.scores[other] / sigma).abs())).collect();
+            gain.influence(&[row.0], &mut estimate);
+            let checked = rows.all().zip(&gain.score_sigmas).filter(|own| *own.1 > 0.0);
+            let mut alike: Vec<(RowId, f64)> =
+                checked.map(|(other, sigma)| (other, (estimate.scores[other.0] / sigma).abs())).collect();
             alike.sort_by(|a, b| b.1.total_cmp(&a.1));
             // The process moves as a whole, and its memory is among the inputs anyway.
-            near.extend((0..rows.count()).filter(|&other| rows.roles[other] == Role::Drift));
+            near.extend(rows.all().filter(|&other| rows.roles[other] == Role::Drift));
             near.extend(alike.iter().take(NEIGHBOURHOOD).map(|own| own.0).chain([row]));
         }
         (!self.is_full).then(|| self.open(rows, near))
@@ -152,7 +153,7 @@ impl Diagnosis {
 
         let (ago, standing) =
             ((now + 1 - first) as u32, if rows.is_whole { 0.0 } else { self.screen.correlation().max(0.0) });
-        let older = |&row: &usize| {
+        let older = |&row: &RowId| {
             let runs = self.screen.before(row, ago).filter(|_| call.ticks > u64::from(ago));
             let sign = |(ticks, score, info): (u32, f64, f64)| {
                 let inflation = 1.0 + f64::from(ticks) * standing;
@@ -166,7 +167,7 @@ impl Diagnosis {
         };
         let largest = among
             .iter()
-            .map(|&row| if row < rows.sensors() { self.history.largest(row) } else { 0.0 })
+            .map(|&row| if rows.is_sensor(row) { self.history.largest(row) } else { 0.0 })
             .collect();
         let setting = Setting {
             rows,

@@ -14,7 +14,7 @@ use super::tuning::DOUBT;
 use super::{Finding, Stop};
 use crate::estimate::fit::subtract;
 use crate::estimate::{Estimate, Filter, Gain};
-use crate::model::Nanos;
+use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -34,16 +34,15 @@ impl Diagnosis {
     /// Starts with no evidence, from the standing alarms on these rows.
     pub fn new(rows: &Rows, alarms: &Alarms) -> Self {
         let mut diagnosis = Self::default();
-        if rows.is_whole
-            && (rows.is_calibrated || (0..rows.sensors()).any(|row| rows.accuracy(row, 0.0) > 0.0))
+        if rows.is_whole && (rows.is_calibrated || rows.of_sensors().any(|row| rows.accuracy(row, 0.0) > 0.0))
         {
-            diagnosis.open(rows, (0..rows.count()).collect());
+            diagnosis.open(rows, rows.all().collect());
             diagnosis.inquiries[0].wake(rows, &diagnosis.history, 0);
         }
         for alarm in alarms.standing().filter(|alarm| alarm.verdict.kind.is_statistical()) {
             let (verdict, mut biases) = (&alarm.verdict, alarm.verdict.biases.iter().copied());
-            let cause = |row| Some((biases.next(), rows.in_plant.binary_search(&row).ok()?));
-            let causes: Vec<(Option<(f64, f64)>, usize)> = verdict.rows().filter_map(cause).collect();
+            let cause = |row| Some((biases.next(), rows.in_plant.find(&row)?));
+            let causes: Vec<(Option<(f64, f64)>, RowId)> = verdict.rows().filter_map(cause).collect();
             if !causes.is_empty() {
                 diagnosis.resume(rows, alarm.number, verdict.shape.unwrap_or(Shape::Step), &causes);
             }
@@ -52,13 +51,13 @@ impl Diagnosis {
     }
 
     /// Each rival takes the first cause, and the best also each of the others.
-    fn resume(&mut self, rows: &Rows, alarm: u64, shape: Shape, causes: &[(Option<(f64, f64)>, usize)]) {
-        let listed: Vec<usize> = causes.iter().map(|cause| cause.1).collect();
+    fn resume(&mut self, rows: &Rows, alarm: u64, shape: Shape, causes: &[(Option<(f64, f64)>, RowId)]) {
+        let listed: Vec<RowId> = causes.iter().map(|cause| cause.1).collect();
         let place = self.inquiries.iter().position(|own| own.rows.binary_search(&listed[0]).is_ok());
         let place = place.unwrap_or_else(|| self.open(rows, listed.clone()));
         let inquiry = &mut self.inquiries[place];
         inquiry.wake(rows, &self.history, 0);
-        let event = |&(bias, row): &(Option<(f64, f64)>, usize)| {
+        let event = |&(bias, row): &(Option<(f64, f64)>, RowId)| {
             let (bias, sigma) = bias.unwrap_or_default();
             let change = if bias == 0.0 {
                 Change::Noise(sigma * sigma)
@@ -75,9 +74,9 @@ impl Diagnosis {
         inquiry.charges.push(Charge { alarm, rows: listed, onset: 0, shape });
     }
 
-    pub(super) fn open(&mut self, rows: &Rows, mut among: Vec<usize>) -> usize {
+    pub(super) fn open(&mut self, rows: &Rows, mut among: Vec<RowId>) -> usize {
         if rows.is_whole {
-            among = (0..rows.count()).collect();
+            among = rows.all().collect();
         }
         among.sort_unstable();
         among.dedup();
@@ -94,11 +93,11 @@ impl Diagnosis {
     pub fn standing_errors(
         &self,
         rows: &Rows,
-        sensors: &[usize],
-        readings: &[f64],
+        sensors: &[RowId],
+        readings: &By<RowId, f64>,
     ) -> Option<nalgebra::DMatrix<f64>> {
         let belief = self.inquiries.first().filter(|_| rows.is_whole)?.rivals[0].belief();
-        let parts = |&row: &usize| {
+        let parts = |&row: &RowId| {
             let (loads, whole) = (rows.standing_loads(row, readings[row]), rows.accuracy(row, readings[row]));
             let places = (0..rows.standing_parts(row).max(1))
                 .map(|part| Some((belief.place(row, Term::Standing(part))?, loads[part] / whole)));
@@ -114,7 +113,7 @@ impl Diagnosis {
     }
 
     /// By how much a row's slow noise multiplies the variance of its sum over so many ticks.
-    pub fn persistence(&self, rows: &Rows, row: usize, ticks: f64) -> f64 {
+    pub fn persistence(&self, rows: &Rows, row: RowId, ticks: f64) -> f64 {
         let found = self
             .inquiries
             .first()
@@ -150,7 +149,13 @@ impl Diagnosis {
     }
 
     /// Starts on a tick, with the errors that the best rivals expect in it.
-    pub fn begin(&mut self, rows: &Rows, filter: &Filter, tick: (&[f64], &[f64], &[usize]), alarms: &Alarms) {
+    pub fn begin(
+        &mut self,
+        rows: &Rows,
+        filter: &Filter,
+        tick: (&By<RowId, f64>, &By<RowId, f64>, &[RowId]),
+        alarms: &Alarms,
+    ) {
         self.history.push(rows, filter, tick);
         self.screen.push();
         self.is_full = false;
@@ -163,7 +168,7 @@ impl Diagnosis {
         for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
             // An operator has taken the sensor out of service, or it has proved to be stuck.
             let ended = inquiry.charges.extract_if(.., |charge| !alarms.is_statistical(charge.alarm));
-            let mut ended: Vec<usize> = ended.flat_map(|charge| charge.rows).collect();
+            let mut ended: Vec<RowId> = ended.flat_map(|charge| charge.rows).collect();
             ended.extend(inquiry.faded(rows, now));
             for rival in &mut inquiry.rivals {
                 rival.move_on(oldest, now);
@@ -248,7 +253,7 @@ impl Diagnosis {
         let current =
             || findings.iter().filter(|own| own.ticks.start == 0 && rows.roles[own.row].can_be_accused());
         let faults = current().map(|own| own.share).sum::<f64>().round() as usize;
-        match current().any(|own| own.row < rows.sensors() && !own.is_certain()) {
+        match current().any(|own| rows.is_sensor(own.row) && !own.is_certain()) {
             _ if self.is_full => Some(Stop::TooMany),
             true if gain.dof <= faults => Some(Stop::NoRedundancy),
             true => Some(Stop::Indistinguishable),

@@ -6,7 +6,7 @@
 
 use super::alarms::{Alarm, Alarms, Kind, Verdict};
 
-use crate::model::{Model, Nanos, Row};
+use crate::model::{By, Id, Model, Nanos, Row, SensorId};
 use crate::state::records::{self, Activity};
 use std::collections::BTreeSet;
 
@@ -43,10 +43,10 @@ pub struct Record {
 
 #[derive(Default)]
 pub struct Health {
-    pub records: Vec<Record>,
+    pub records: By<SensorId, Record>,
 
     /// This tick's stuck readings. They are tested like any other, and then left out.
-    pub stuck: Vec<usize>,
+    pub stuck: Vec<SensorId>,
 
     ranges: Vec<(f64, f64)>,
 }
@@ -59,8 +59,8 @@ impl Health {
         &mut self,
         model: &Model,
         time: Nanos,
-        (readings, is_held, idle): (&[f64], &[bool], &[usize]),
-        sigmas: &mut [f64],
+        (readings, is_held, idle): (&[f64], &[bool], &[SensorId]),
+        sigmas: &mut By<SensorId, f64>,
         alarms: &mut Alarms,
     ) {
         if self.ranges.is_empty() {
@@ -72,9 +72,9 @@ impl Health {
         let shown = model.shown().1;
         let (mut may_fall_silent, mut changed) = (false, BTreeSet::new());
         for (sensor, ((record, &reading), &(low, high))) in
-            self.records.iter_mut().zip(readings).zip(&self.ranges).enumerate()
+            SensorId::below(readings.len()).zip(self.records.iter_mut().zip(readings).zip(&self.ranges))
         {
-            if idle.binary_search(&sensor).is_ok() || sensor >= shown {
+            if idle.binary_search(&sensor).is_ok() || sensor.0 >= shown {
                 continue;
             } else if reading.is_nan() || record.is_out_of_service {
                 record.absent_for =
@@ -88,7 +88,7 @@ impl Health {
                 changed.insert(alarm);
             }
             let (is_outside, has_changed) = (!(low..=high).contains(&reading), reading != record.last);
-            if is_held.get(sensor) == Some(&true) {
+            if is_held.get(sensor.0) == Some(&true) {
                 record.absent_for = 0;
             } else {
                 record.note(reading);
@@ -180,19 +180,19 @@ impl Health {
         health
     }
 
-    fn silent_under(&self, alarm: u64) -> Vec<usize> {
-        (0..self.records.len()).filter(|&sensor| self.records[sensor].silence == Some(alarm)).collect()
+    fn silent_under(&self, alarm: u64) -> Vec<SensorId> {
+        self.records.ids().filter(|&sensor| self.records[sensor].silence == Some(alarm)).collect()
     }
 
     /// A slow sensor is missed later than the others of its gateway, and joins them unless they are shelved.
     fn raise_silence(&mut self, model: &Model, ago: impl Fn(u32) -> Nanos, alarms: &mut Alarms) {
-        let is_new = |&sensor: &usize| {
+        let is_new = |&sensor: &SensorId| {
             self.records[sensor].silence.is_none() && self.records[sensor].absence(model, sensor) > 0.5
         };
-        let new: Vec<usize> = (0..self.records.len()).filter(is_new).collect();
+        let new: Vec<SensorId> = self.records.ids().filter(is_new).collect();
         let since = ago(new.iter().map(|&sensor| self.records[sensor].absent_for).max().unwrap_or(1) - 1);
         let is_near = |alarm: &&Alarm| {
-            let is_alike = |&sensor: &usize| {
+            let is_alike = |&sensor: &SensorId| {
                 let Record { absent_for, usual_gap, .. } = self.records[sensor];
                 (ago(absent_for - 1).abs_diff(alarm.since) / model.timing.period as u64) as f32
                     <= usual_gap + 1.0
@@ -231,7 +231,7 @@ impl Record {
     }
 
     /// How long it has been absent, as a share of what makes it silent.
-    fn absence(&self, model: &Model, sensor: usize) -> f32 {
+    fn absence(&self, model: &Model, sensor: SensorId) -> f32 {
         let stated =
             model.sensors[sensor].silent_after.map(|time| (time / model.timing.period).max(1) as f32);
         let usual = if self.readings < 2 { SILENT.2 } else { SILENT.0.max(SILENT.1 * self.usual_gap) };
@@ -239,8 +239,8 @@ impl Record {
     }
 }
 
-fn verdict(kind: Kind, sensors: Vec<usize>) -> Verdict {
-    Verdict::new(kind, sensors.into_iter().map(Row::Sensor))
+fn verdict(kind: Kind, sensors: Vec<SensorId>) -> Verdict {
+    Verdict::new(kind, sensors.into_iter().map(|sensor| Row::Sensor(sensor.0)))
 }
 
 fn range(model: &Model, number: usize) -> (f64, f64) {

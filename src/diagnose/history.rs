@@ -13,6 +13,7 @@
 use super::rows::Rows;
 use crate::estimate::fit::{inner, subtract};
 use crate::estimate::{Estimate, Filter, FilterState, Gain, Newton};
+use crate::model::{By, RowId};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
@@ -29,7 +30,7 @@ const NOISY: f64 = 0.9999;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Input {
     Memory(usize),
-    Row(usize),
+    Row(RowId),
 }
 
 /// What one inquiry took out of a tick before the filter went on from it.
@@ -44,11 +45,11 @@ pub struct Taken {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Past {
     /// For the sensors alone.
-    pub readings: Vec<f64>,
-    pub sigmas: Vec<f64>,
-    pub held: Vec<usize>,
+    pub readings: By<RowId, f64>,
+    pub sigmas: By<RowId, f64>,
+    pub held: Vec<RowId>,
     /// The equations that the line-up leaves out.
-    absent: Vec<usize>,
+    absent: Vec<RowId>,
     pub taken: Vec<Taken>,
     /// The lasting errors that were expected before the tick was seen.
     pub expected: Vec<(Input, f64)>,
@@ -62,7 +63,7 @@ pub struct Slice {
     pub tick: u64,
     /// The inputs are this many of memory, and then the `rows`, which are ascending.
     pub memory: usize,
-    pub rows: Arc<[usize]>,
+    pub rows: Arc<[RowId]>,
     /// G, e, T and the shift.
     pub checks: DMatrix<f64>,
     pub residual: DVector<f64>,
@@ -84,7 +85,7 @@ impl Slice {
         column.checked_sub(self.memory).map_or(Input::Memory(column), |place| Input::Row(self.rows[place]))
     }
 
-    pub fn column(&self, row: usize) -> Option<usize> {
+    pub fn column(&self, row: RowId) -> Option<usize> {
         Some(self.memory + self.rows.binary_search(&row).ok()?)
     }
 }
@@ -118,7 +119,7 @@ impl Responses {
         self.columns.entry(input).or_insert_with(|| {
             let place = match input {
                 Input::Memory(place) => place,
-                Input::Row(row) => gain.prior_size() + row,
+                Input::Row(row) => gain.prior_size() + row.0,
             };
             let whitened = gain.unit_response(place, &mut self.estimate);
             Response {
@@ -155,15 +156,15 @@ impl History {
         &mut self,
         rows: &Rows,
         filter: &Filter,
-        (readings, sigmas, held): (&[f64], &[f64], &[usize]),
+        (readings, sigmas, held): (&By<RowId, f64>, &By<RowId, f64>, &[RowId]),
     ) {
         let oldest = if self.ticks.len() >= rows.history { self.ticks.pop_front() } else { None };
         let mut past = oldest.unwrap_or_default();
-        readings[..rows.sensors()].clone_into(&mut past.readings);
-        sigmas[..rows.sensors()].clone_into(&mut past.sigmas);
+        readings.as_slice()[..rows.sensors()].clone_into(&mut past.readings);
+        sigmas.as_slice()[..rows.sensors()].clone_into(&mut past.sigmas);
         held.clone_into(&mut past.held);
         past.absent.clear();
-        past.absent.extend((rows.sensors()..rows.count()).filter(|&row| sigmas[row] > 0.0));
+        past.absent.extend(rows.all().skip(rows.sensors()).filter(|&row| sigmas[row] > 0.0));
         past.taken.clear();
         past.expected.clear();
         self.responses.expected = None;
@@ -178,7 +179,7 @@ impl History {
     }
 
     /// A sensor's largest reading before this tick.
-    pub fn largest(&self, sensor: usize) -> f64 {
+    pub fn largest(&self, sensor: RowId) -> f64 {
         self.ticks.iter().rev().skip(1).map(|past| past.readings[sensor].abs()).fold(0.0, f64::max)
     }
 
@@ -186,7 +187,7 @@ impl History {
     pub fn slices(
         &mut self,
         rows: &Rows,
-        (inquiry, among): (u32, &Arc<[usize]>),
+        (inquiry, among): (u32, &Arc<[RowId]>),
         first: u64,
         latest: &Arc<Gain>,
     ) -> Vec<Slice> {
@@ -217,7 +218,7 @@ impl History {
 
 impl Past {
     /// The readings and the memory, less what the chosen inquiries took out.
-    pub fn cleaned(&self, rows: &Rows, is_chosen: impl Fn(&Taken) -> bool) -> (Vec<f64>, Vec<f64>) {
+    pub fn cleaned(&self, rows: &Rows, is_chosen: impl Fn(&Taken) -> bool) -> (By<RowId, f64>, Vec<f64>) {
         self.without(rows, self.taken.iter().filter(|taken| is_chosen(taken)).flat_map(|taken| &taken.errors))
     }
 
@@ -225,7 +226,7 @@ impl Past {
         &self,
         rows: &Rows,
         errors: impl Iterator<Item = &'a (Input, f64)>,
-    ) -> (Vec<f64>, Vec<f64>) {
+    ) -> (By<RowId, f64>, Vec<f64>) {
         let (mut readings, mut memory) = (self.readings.clone(), self.before.prior().to_vec());
         readings.resize(rows.count(), 0.0);
         for &(row, offset) in &rows.equation_offsets {
@@ -241,7 +242,7 @@ impl Past {
     }
 
     /// Puts a filter back to this tick, and gives the rows' sigmas.
-    fn restore(&self, rows: &Rows, filter: &mut Filter) -> Vec<f64> {
+    fn restore(&self, rows: &Rows, filter: &mut Filter) -> By<RowId, f64> {
         let mut sigmas = self.sigmas.clone();
         sigmas.resize(rows.count(), 0.0);
         for &row in &self.absent {
@@ -261,13 +262,13 @@ impl Past {
 
     /// In `on * (head - curve) = 0`, the coefficient of `on` is the residual itself. An error in `on` would
     /// seem to explain each tick's noise, so such a check does not count.
-    fn checked_by_noise(&self, rows: &Rows, among: &[usize], gain: &Gain, filter: &mut Filter) -> Vec<usize> {
-        let is_faint = |&row: &usize| {
+    fn checked_by_noise(&self, rows: &Rows, among: &[RowId], gain: &Gain, filter: &mut Filter) -> Vec<RowId> {
+        let is_faint = |&row: &RowId| {
             self.sigmas
                 .get(row)
-                .is_some_and(|sigma| (f64::MIN_POSITIVE..FAINT).contains(&(sigma * gain.score_sigmas[row])))
+                .is_some_and(|sigma| (f64::MIN_POSITIVE..FAINT).contains(&(sigma * gain.score_sigmas[row.0])))
         };
-        let mut sensors: Vec<usize> =
+        let mut sensors: Vec<RowId> =
             among.iter().copied().filter(|row| rows.layout.is_curved && is_faint(row)).collect();
         if !sensors.is_empty() {
             let sigmas = self.restore(rows, filter);
@@ -319,16 +320,16 @@ impl Past {
         &self,
         rows: &Rows,
         (tick, (mut residual, corrections)): (u64, (Vec<f64>, Vec<f64>)),
-        (inquiry, among): (u32, &Arc<[usize]>),
+        (inquiry, among): (u32, &Arc<[RowId]>),
         gain: &Arc<Gain>,
         responses: &mut Responses,
     ) -> Slice {
         let (readings, memory) = self.cleaned(rows, |taken| taken.inquiry != inquiry);
 
-        let row = |&row: &usize| match self.sigmas.get(row) {
-            _ if !gain.uses[row] => (0.0, 0.0),
+        let row = |&row: &RowId| match self.sigmas.get(row) {
+            _ if !gain.uses[row.0] => (0.0, 0.0),
             // A gain must multiply the estimate. Times the reading, it would be paid for shrinking the noise.
-            Some(&sigma) => (sigma, readings[row] - corrections[row].clamp(-3.0 * sigma, 3.0 * sigma)),
+            Some(&sigma) => (sigma, readings[row] - corrections[row.0].clamp(-3.0 * sigma, 3.0 * sigma)),
             None => (rows.slack[row], 0.0),
         };
         let (mut sigmas, levels): (Vec<f64>, Vec<f64>) = among.iter().map(row).unzip();
@@ -336,7 +337,7 @@ impl Past {
             .iter()
             .zip(&mut sigmas)
             .map(|(&row, sigma)| {
-                let accuracy = if *sigma > 0.0 && row < rows.sensors() {
+                let accuracy = if *sigma > 0.0 && rows.is_sensor(row) {
                     rows.accuracy(row, self.readings[row]).min(NOISY * *sigma)
                 } else {
                     0.0
@@ -349,7 +350,7 @@ impl Past {
             .collect();
 
         let slow_sigmas = among.iter().zip(&sigmas).zip(&levels).map(|((&row, &sigma), &level)| {
-            match rows.layout.model.sensors.get(row).filter(|own| sigma > 0.0 && !own.is_signal) {
+            match rows.sensor(row).filter(|own| sigma > 0.0 && !own.is_signal) {
                 Some(own) => (
                     sigma * (own.sigma.at(level) / own.sigma.at(self.readings[row])),
                     rows.standing_loads(row, level),
@@ -413,7 +414,7 @@ impl Past {
 
 impl Slice {
     /// A tick that tells nothing.
-    fn blind(tick: u64, rows: &Arc<[usize]>) -> Self {
+    fn blind(tick: u64, rows: &Arc<[RowId]>) -> Self {
         let (nothing, zeros) = (DMatrix::zeros(0, rows.len()), vec![0.0; rows.len()]);
         Self {
             tick,

@@ -11,6 +11,7 @@ use super::review::prune;
 use super::rival::{Rival, is_checkpoint};
 use super::rows::Rows;
 use super::tuning::{DOUBT, LISTED};
+use crate::model::{By, RowId};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 pub struct Charge {
     pub alarm: u64,
     /// The likeliest first.
-    pub rows: Vec<usize>,
+    pub rows: Vec<RowId>,
     pub onset: u64,
     pub shape: Shape,
 }
@@ -30,14 +31,14 @@ pub struct Charge {
 pub struct Inquiry {
     pub id: u32,
     /// Ascending.
-    pub rows: Arc<[usize]>,
+    pub rows: Arc<[RowId]>,
     /// The best first. There is always one.
     pub rivals: Vec<Rival>,
     pub charges: Vec<Charge>,
     /// The most independent checks that a tick has had.
     pub checks: usize,
     /// By row, the tick at which its last alarm cleared. The next one is from then at the earliest.
-    pub cleared: BTreeMap<usize, u64>,
+    pub cleared: BTreeMap<RowId, u64>,
     /// Whether it is down to the plain explanation, which costs nothing to follow.
     pub is_idle: bool,
     /// The ticks from which odd sums, and smooth scores, may call for a review again.
@@ -71,7 +72,7 @@ pub struct Mixture {
 }
 
 impl Inquiry {
-    pub fn new(id: u32, rows: Arc<[usize]>) -> Self {
+    pub fn new(id: u32, rows: Arc<[RowId]>) -> Self {
         let (rivals, charges, tick) = (vec![Rival::default()], Vec::new(), Progress::default());
         Self {
             id,
@@ -119,11 +120,11 @@ impl Inquiry {
     }
 
     /// The rows that the rivals need from a tick on and, for a review, those that they might.
-    pub fn among(&self, rows: &Rows, from: u64, is_review: bool) -> Arc<[usize]> {
+    pub fn among(&self, rows: &Rows, from: u64, is_review: bool) -> Arc<[RowId]> {
         if rows.is_whole {
             return self.rows.clone();
         }
-        let mut among: Vec<usize> = self.rivals.iter().flat_map(|rival| rival.rows(from)).collect();
+        let mut among: Vec<RowId> = self.rivals.iter().flat_map(|rival| rival.rows(from)).collect();
         among.extend(self.rows.iter().filter(|_| is_review));
         among.sort_unstable();
         among.dedup();
@@ -131,11 +132,11 @@ impl Inquiry {
     }
 
     /// The best rival's lasting errors, as they should be in this tick's `readings`.
-    pub fn expected(&self, rows: &Rows, readings: &[f64], memory: usize) -> Vec<(Input, f64)> {
+    pub fn expected(&self, rows: &Rows, readings: &By<RowId, f64>, memory: usize) -> Vec<(Input, f64)> {
         let belief = self.rivals[0].belief();
-        let error = |(&(row, term), mean): (&(usize, Term), &f64)| match term {
+        let error = |(&(row, term), mean): (&(RowId, Term), &f64)| match term {
             Term::Offset => Some((Input::Row(row), *mean)),
-            Term::Gain if row < rows.sensors() && !readings[row].is_nan() => {
+            Term::Gain if rows.is_sensor(row) && !readings[row].is_nan() => {
                 Some((Input::Row(row), mean * readings[row]))
             }
             _ => None,

@@ -38,7 +38,7 @@ pub use rows::Rows;
 /// A row that is taken for wrong.
 #[derive(Debug, Clone)]
 pub struct Finding {
-    pub row: usize,
+    pub row: crate::model::RowId,
     /// The probability that it is this row, and its error and that error's sigma if so.
     pub share: f64,
     pub bias: (f64, f64),

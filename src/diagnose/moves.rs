@@ -11,7 +11,7 @@ use super::signs::{Best, Sign, Signs};
 use super::tuning::{
     ABSURD, ADMITTED, BROKEN_LAW, CHANGE, COLOUR, COLOURS, GAINS, LISTED, OTHER_SHAPE, PROCESS_CHANGE, TREND,
 };
-use crate::model::Slow;
+use crate::model::{RowId, Slow};
 
 /// A spike's prior is this much wider, in variance, than one tick can measure it: the reading is as good
 /// as left out, and eight digits remain.
@@ -38,7 +38,7 @@ type Shape = fn(f64, f64) -> Change;
 
 /// An event of the size that `sign` says. Its prior may be of any `variance`, as its cost is made up to
 /// what `evidence` charges for not knowing the size.
-fn sized(row: usize, sign: Sign, shape: Shape, variance: f64, cost: f64) -> Move {
+fn sized(row: RowId, sign: Sign, shape: Shape, variance: f64, cost: f64) -> Move {
     let strength = sign.strength();
     let event = Event {
         tick: sign.tick,
@@ -50,7 +50,7 @@ fn sized(row: usize, sign: Sign, shape: Shape, variance: f64, cost: f64) -> Move
     Move { events: vec![event], gain: evidence(strength) - cost }
 }
 
-fn plain(tick: u64, row: usize, change: Change, cost: f64) -> Event {
+fn plain(tick: u64, row: RowId, change: Change, cost: f64) -> Event {
     Event { tick, onset: tick, row, change, cost }
 }
 
@@ -118,7 +118,7 @@ impl Setting<'_> {
     /// The same, of the lasting errors that a rival has come to. A far tangent can make them run away.
     pub fn is_believable(&self, belief: &Belief) -> bool {
         let slice = self.latest();
-        belief.faults.iter().filter(|fault| fault.row < self.rows.sensors()).all(|fault| {
+        belief.faults.iter().filter(|fault| self.rows.is_sensor(fault.row)).all(|fault| {
             let bias = belief.bias(fault.row, fault.level).0;
             let place = slice.rows.binary_search(&fault.row);
             !self.rows.layout.is_curved || place.is_ok_and(|place| self.can_hide(slice, place, bias))
@@ -147,7 +147,7 @@ impl Setting<'_> {
         for (place, signs) in signs.iter().enumerate() {
             moves.extend(spike(place, signs.spikes[1]));
             match spike(place, signs.spikes[0]) {
-                Some(own) if slice.rows[place] < self.rows.sensors() => sensors.push((place, own)),
+                Some(own) if self.rows.is_sensor(slice.rows[place]) => sensors.push((place, own)),
                 other => moves.extend(other),
             }
         }
@@ -163,7 +163,7 @@ impl Setting<'_> {
         moves
     }
 
-    fn shapes(&self, row: usize, signs: &Signs) -> impl Iterator<Item = (Best, Shape, f64)> + use<> {
+    fn shapes(&self, row: RowId, signs: &Signs) -> impl Iterator<Item = (Best, Shape, f64)> + use<> {
         let is_gain = self.rows.roles[row] == Role::Sensor && GAINS.contains(&signs.gain.sign.size());
         let shapes = [
             (true, signs.step, Change::Step as Shape, 0.0),
@@ -174,7 +174,7 @@ impl Setting<'_> {
     }
 
     /// A lasting error in a row that had none. It is paid for every tick at which it may have begun.
-    fn onsets(&self, row: usize, signs: &Signs) -> impl Iterator<Item = Move> {
+    fn onsets(&self, row: RowId, signs: &Signs) -> impl Iterator<Item = Move> {
         let onset = move |(Best { sign, odds }, shape, extra): (Best, Shape, f64)| {
             let cost = self.rows.step_cost + extra - (odds - evidence(sign.strength()));
             sized(row, sign, shape, sign.size().powi(2), cost)
@@ -183,7 +183,7 @@ impl Setting<'_> {
     }
 
     /// A process that keeps moving one way, or moves more than it should.
-    fn paces(&self, belief: &Belief, row: usize, signs: &Signs) -> impl Iterator<Item = Move> {
+    fn paces(&self, belief: &Belief, row: RowId, signs: &Signs) -> impl Iterator<Item = Move> {
         let (cost, step, scatter) = (self.spike.cost + PROCESS_CHANGE, signs.step.sign, signs.scatter);
         let before = belief.paces().find(|own| own.0 == row).map_or(0.0, |own| own.1.share);
         let pace = |tick: u64, variance: f64, correlation: f64, odds: f64| {
@@ -217,7 +217,7 @@ impl Setting<'_> {
     }
 
     /// A further error in a row that has one, or its end.
-    fn changes(&self, row: usize, signs: &Signs) -> Vec<Move> {
+    fn changes(&self, row: RowId, signs: &Signs) -> Vec<Move> {
         let (mut moves, mut repairs) = (Vec::new(), Vec::new());
         for (Best { sign, .. }, shape, extra) in self.shapes(row, signs) {
             // One tick alone is a spike.
@@ -237,7 +237,7 @@ impl Setting<'_> {
     }
 
     /// More white noise, or less of what was added.
-    fn scatter(&self, belief: &Belief, row: usize, signs: &Signs) -> Vec<Move> {
+    fn scatter(&self, belief: &Belief, row: RowId, signs: &Signs) -> Vec<Move> {
         let (scatter, now) = (signs.scatter, belief.fault(row).map(|fault| fault.noise));
         let cost = match (self.rows.roles[row], now) {
             (_, Some(_)) => CHANGE,
@@ -264,7 +264,7 @@ impl Setting<'_> {
         let (cost, limit, mut moves) =
             (self.spike.cost + PROCESS_CHANGE, self.spike.limit.powi(2), Vec::new());
         let count = rows().count() as f64;
-        let all = |tick: u64, change: &dyn Fn(usize) -> Change| {
+        let all = |tick: u64, change: &dyn Fn(RowId) -> Change| {
             rows().map(|row| plain(tick, row, change(row), cost / count)).collect()
         };
         let lead = |sign_of: fn(&Signs) -> Sign| {
@@ -295,7 +295,7 @@ impl Setting<'_> {
         }
         let calm = |by: f64| {
             let cost = COLOUR / belief.paces().count() as f64;
-            let event = |(row, pace): (usize, Slow)| {
+            let event = |(row, pace): (RowId, Slow)| {
                 plain(self.slices[0].tick, row, Change::Pace(Slow { share: by * pace.share, ..pace }), cost)
             };
             belief.paces().map(event).collect()
@@ -333,12 +333,12 @@ impl Setting<'_> {
     }
 
     /// Each colour for all these `rows`, from the first slice on.
-    pub fn colours(&self, belief: &Belief, rows: &[usize]) -> Vec<Vec<Event>> {
+    pub fn colours(&self, belief: &Belief, rows: &[RowId]) -> Vec<Vec<Event>> {
         let colour = |(share, correlation): (f64, f64)| {
             let parts: Vec<Slow> = (share > 0.0).then_some(Slow { share, correlation }).into_iter().collect();
-            let changed: Vec<usize> =
+            let changed: Vec<RowId> =
                 rows.iter().copied().filter(|&row| !belief.slow(row).eq(parts.iter().copied())).collect();
-            let event = |&row: &usize| {
+            let event = |&row: &RowId| {
                 plain(self.slices[0].tick, row, Change::Colour(parts.clone()), COLOUR / changed.len() as f64)
             };
             changed.iter().map(event).collect::<Vec<_>>()

@@ -14,6 +14,7 @@ use super::rival::{Lasting, Rival, Story};
 use super::rows::Role;
 use super::signs::{Signs, look_back};
 use super::tuning::{BEAM, LISTED, MARGIN};
+use crate::model::RowId;
 
 /// A review makes at most this many rounds, each of which can add one event to a rival.
 const ROUNDS: usize = 16;
@@ -41,7 +42,7 @@ struct Review<'a> {
     /// The faults under which the screen's sums were taken.
     screened: Lasting,
     /// A row that no move may accuse for now.
-    spared: Option<usize>,
+    spared: Option<RowId>,
 }
 
 /// `rivals` have taken in the latest tick; the first is the one that the screen has followed.
@@ -87,7 +88,7 @@ pub fn prune<T>(all: &mut Vec<(T, Story)>, rival: impl Fn(&T) -> &Rival) {
     while all.len() > BEAM {
         let is_spare = |&place: &usize| {
             let is_held =
-                |row: usize| all[..place].iter().any(|better| rival(&better.0).belief().fault(row).is_some());
+                |row: RowId| all[..place].iter().any(|better| rival(&better.0).belief().fault(row).is_some());
             rival(&all[place].0).belief().faults.iter().all(|fault| is_held(fault.row))
         };
         all.remove((1..all.len()).rev().find(is_spare).unwrap_or(all.len() - 1));
@@ -255,7 +256,7 @@ impl Review<'_> {
             .iter()
             .filter(|root| root.root != best.root && found != origin.events_from(self.setting.slices[0].tick))
         {
-            let shapes = |rival: &Rival, row: usize| {
+            let shapes = |rival: &Rival, row: RowId| {
                 let belief = rival.belief();
                 (
                     belief.fault(row).is_some(),
@@ -329,8 +330,8 @@ impl Review<'_> {
                 .enumerate()
                 .filter(|own| setting.rows.can_be_coloured(own.1))
         };
-        let (sensors, equations): (Vec<usize>, Vec<usize>) =
-            rows().map(|own| own.1).partition(|&row| row < setting.rows.sensors());
+        let (sensors, equations): (Vec<RowId>, Vec<RowId>) =
+            rows().map(|own| own.1).partition(|&row| setting.rows.is_sensor(row));
         let mut has_changed = self.try_colours(&sensors) | self.try_colours(&equations);
         let mut tried = Vec::new();
         while tried.len() < COLOURED_ROWS {
@@ -347,7 +348,7 @@ impl Review<'_> {
         has_changed
     }
 
-    fn try_colours(&mut self, rows: &[usize]) -> bool {
+    fn try_colours(&mut self, rows: &[RowId]) -> bool {
         let Some((best, _)) = self.entrants.first() else { return false };
         if best.rival.belief().has_standing_noise() && rows.len() > 1 {
             let white = self.setting.colours(best.rival.belief(), rows).into_iter().next();

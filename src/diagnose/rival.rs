@@ -6,6 +6,7 @@
 
 use super::belief::{Belief, Change, Event, Step, Term};
 use super::history::Slice;
+use crate::model::RowId;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -28,11 +29,11 @@ pub struct Rival {
 #[derive(PartialEq)]
 pub struct Story {
     pub lasting: Lasting,
-    spikes: Vec<(u64, usize)>,
+    spikes: Vec<(u64, RowId)>,
 }
 
 /// The terms and the noisy rows, each as a row and a code.
-pub type Lasting = Vec<(usize, u64)>;
+pub type Lasting = Vec<(RowId, u64)>;
 
 /// Whether the belief before `tick` is still kept at `now`.
 pub fn is_checkpoint(tick: u64, now: u64) -> bool {
@@ -54,7 +55,7 @@ impl Rival {
     }
 
     /// What a row's fault has added to it in the latest tick, and the variance of that.
-    pub fn fault_in(&self, slice: &Slice, row: usize) -> Option<(f64, f64)> {
+    pub fn fault_in(&self, slice: &Slice, row: RowId) -> Option<(f64, f64)> {
         let (noise, step, column) =
             (self.belief().fault(row)?.noise, self.latest.as_ref()?, slice.column(row)?);
         let (bias, variance) = self.belief().bias(row, slice.levels[column - slice.memory]);
@@ -100,7 +101,7 @@ impl Rival {
     }
 
     /// Drops a row's lasting error, as if it had never been.
-    pub fn absolve(&mut self, row: usize) {
+    pub fn absolve(&mut self, row: RowId) {
         self.events.retain(|event| {
             event.row != row || matches!(event.change, Change::Spike(..) | Change::Colour(_))
         });
@@ -116,7 +117,7 @@ impl Rival {
     }
 
     /// The rows that its filter needs.
-    pub fn rows(&self, from: u64) -> impl Iterator<Item = usize> {
+    pub fn rows(&self, from: u64) -> impl Iterator<Item = RowId> {
         let beliefs = self.checkpoints.iter().filter(move |own| own.0 >= from).map(|own| &own.1);
         let held = beliefs.flat_map(|own| {
             own.terms.iter().map(|term| term.0).chain(own.faults.iter().map(|fault| fault.row))

@@ -7,7 +7,7 @@
 use super::limits::limit;
 use super::tuning::{BOWED, DOUBT, HISTORY, LASTING, ODD, WHOLE};
 use crate::estimate::Layout;
-use crate::model::{Noise, Origin, Row};
+use crate::model::{By, Id, Noise, Origin, Row, RowId, Sensor};
 use std::sync::Arc;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -39,16 +39,16 @@ impl Role {
 pub struct Rows {
     pub layout: Arc<Layout>,
     /// Each row in the numbers of the whole plant, by which alarms go.
-    pub in_plant: Vec<Row>,
-    pub roles: Vec<Role>,
+    pub in_plant: By<RowId, Row>,
+    pub roles: By<RowId, Role>,
     /// Each equation's own sigma, and zero for a sensor.
-    pub slack: Vec<f64>,
+    pub slack: By<RowId, f64>,
     /// The standing errors that `calibrate` has found in equations.
-    pub equation_offsets: Vec<(usize, f64)>,
+    pub equation_offsets: Vec<(RowId, f64)>,
     /// Whether an inquiry takes in every row, as opposed to a neighbourhood.
     pub is_whole: bool,
     pub is_calibrated: bool,
-    most_tolerant: usize,
+    most_tolerant: RowId,
     pub history: usize,
     pub step_cost: f64,
     /// The squared sum of scores, in its own sigmas, that calls for a review.
@@ -56,7 +56,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub fn new(layout: Arc<Layout>, in_plant: Vec<Row>) -> Self {
+    pub fn new(layout: Arc<Layout>, in_plant: By<RowId, Row>) -> Self {
         let (model, count) = (&*layout.model, layout.channels());
         let (mut roles, mut slack) = (
             model
@@ -85,23 +85,24 @@ impl Rows {
         let longest = if carried == 0 { HISTORY.2 } else { HISTORY.3 };
         let mut rows = Self {
             in_plant,
-            roles,
-            slack,
+            roles: roles.into(),
+            slack: slack.into(),
             equation_offsets: Vec::new(),
             is_whole: count <= WHOLE,
             is_calibrated: false,
-            most_tolerant: 0,
+            most_tolerant: RowId(0),
             history: (HISTORY.0 / (count + carried * carried).max(1)).clamp(HISTORY.1, longest),
             step_cost,
             odd_sum: ODD * 2.0 * (step_cost - DOUBT.ln()),
             layout,
         };
         let offset =
-            |row: usize| Some((row, rows.noise(row)?.offset * rows.slack[row])).filter(|own| own.1 != 0.0);
-        rows.equation_offsets = (0..count).filter_map(offset).collect();
-        let tolerance = |row: &usize| rows.noise(*row).map_or(0.0, |noise| noise.tolerance);
-        rows.most_tolerant = (0..count).max_by(|a, b| tolerance(a).total_cmp(&tolerance(b))).unwrap_or(0);
-        rows.is_calibrated = (0..count).any(|row| rows.noise(row).is_some_and(Noise::is_coloured));
+            |row: RowId| Some((row, rows.noise(row)?.offset * rows.slack[row])).filter(|own| own.1 != 0.0);
+        rows.equation_offsets = rows.all().filter_map(offset).collect();
+        let tolerance = |row: &RowId| rows.noise(*row).map_or(0.0, |noise| noise.tolerance);
+        rows.most_tolerant =
+            rows.all().max_by(|a, b| tolerance(a).total_cmp(&tolerance(b))).unwrap_or_default();
+        rows.is_calibrated = rows.all().any(|row| rows.noise(row).is_some_and(Noise::is_coloured));
         rows
     }
 
@@ -113,9 +114,25 @@ impl Rows {
         self.layout.model.sensors.len()
     }
 
+    pub fn all(&self) -> impl Iterator<Item = RowId> + Clone + use<> {
+        self.roles.ids()
+    }
+
+    pub fn of_sensors(&self) -> impl Iterator<Item = RowId> + Clone + use<> {
+        RowId::below(self.sensors())
+    }
+
+    pub fn is_sensor(&self, row: RowId) -> bool {
+        row.0 < self.sensors()
+    }
+
+    pub fn sensor(&self, row: RowId) -> Option<&Sensor> {
+        self.layout.model.sensors.get(row.0)
+    }
+
     /// What `calibrate` has learnt of a row.
-    pub fn noise(&self, row: usize) -> Option<&Noise> {
-        match self.layout.row_of(row) {
+    pub fn noise(&self, row: RowId) -> Option<&Noise> {
+        match self.layout.row_of(row.0) {
             Row::Sensor(number) => self.layout.model.sensors[number].learnt.as_deref(),
             Row::Equation(number) => self.layout.model.equations[number].learnt.as_deref(),
         }
@@ -123,24 +140,24 @@ impl Rows {
 
     /// What bounds a row's normalized correction while all is well. An exact equation has no noise to learn,
     /// but its sensors' errors show in it.
-    pub fn usual(&self, row: usize) -> Option<&Noise> {
+    pub fn usual(&self, row: RowId) -> Option<&Noise> {
         let row = if self.roles[row] == Role::Law { self.most_tolerant } else { row };
         self.noise(row).filter(|noise| noise.tolerance > 0.0)
     }
 
     /// The sigma of a row's standing error where it reads `level`.
-    pub fn accuracy(&self, row: usize, level: f64) -> f64 {
-        self.layout.model.sensors.get(row).and_then(|sensor| sensor.accuracy).map_or(0.0, |own| own.at(level))
+    pub fn accuracy(&self, row: RowId, level: f64) -> f64 {
+        self.sensor(row).and_then(|sensor| sensor.accuracy).map_or(0.0, |own| own.at(level))
     }
 
     /// How many unknowns of unit variance make up that error.
-    pub fn standing_parts(&self, row: usize) -> usize {
-        let accuracy = self.layout.model.sensors.get(row).and_then(|sensor| sensor.accuracy);
+    pub fn standing_parts(&self, row: RowId) -> usize {
+        let accuracy = self.sensor(row).and_then(|sensor| sensor.accuracy);
         accuracy.filter(|_| self.can_be_coloured(row)).map_or(0, |own| if own.share > 0.0 { 3 } else { 1 })
     }
 
     /// What each of them adds to it.
-    pub fn standing_loads(&self, row: usize, level: f64) -> [f64; 3] {
+    pub fn standing_loads(&self, row: RowId, level: f64) -> [f64; 3] {
         let sigma = self.accuracy(row, level);
         if self.standing_parts(row) < 3 {
             return [sigma, 0.0, 0.0];
@@ -149,14 +166,14 @@ impl Rows {
         [(1.0 - BOWED.0).sqrt(), BOWED.0.sqrt() * sine, BOWED.0.sqrt() * cosine].map(|share| share * sigma)
     }
 
-    pub fn min_bias(&self, row: usize) -> f64 {
-        self.layout.model.sensors.get(row).and_then(|sensor| sensor.min_bias).unwrap_or(0.0)
+    pub fn min_bias(&self, row: RowId) -> f64 {
+        self.sensor(row).and_then(|sensor| sensor.min_bias).unwrap_or(0.0)
     }
 
     /// Whether its noise is its own, and so can be given a colour.
-    pub fn can_be_coloured(&self, row: usize) -> bool {
+    pub fn can_be_coloured(&self, row: RowId) -> bool {
         match self.roles[row] {
-            Role::Sensor => self.layout.correlated[row].is_none(),
+            Role::Sensor => self.layout.correlated[row.0].is_none(),
             role => matches!(role, Role::Rough | Role::Dynamics),
         }
     }

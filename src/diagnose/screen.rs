@@ -7,6 +7,7 @@
 //! A sum Σs with variance Σv is odd when (Σs)² / Σv is large. It accuses nobody, but calls for a
 //! review. The scores are those that are left once the best explanation has been taken out.
 
+use crate::model::{By, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
@@ -19,8 +20,8 @@ const SMOOTHNESS_TICKS: f64 = 128.0;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Sums {
     pub ticks: u32,
-    pub scores: Vec<f64>,
-    pub variances: Vec<f64>,
+    pub scores: By<RowId, f64>,
+    pub variances: By<RowId, f64>,
 }
 
 impl Sums {
@@ -41,12 +42,16 @@ impl Sums {
     }
 
     /// The strongest row above `limit` that is not passed over, with its strength.
-    fn strongest(&self, limit: f64, is_passed_over: &impl Fn(usize) -> bool) -> Option<(usize, f64)> {
+    fn strongest(&self, limit: f64, is_passed_over: &impl Fn(RowId) -> bool) -> Option<(RowId, f64)> {
         let pairs = || self.scores.iter().zip(&self.variances);
         if !pairs().fold(false, |any, (score, variance)| any | (score * score > limit * variance)) {
             return None;
         }
-        let out = pairs().enumerate().filter(|(_, (score, variance))| *score * *score > limit * *variance);
+        let out = self
+            .scores
+            .ids()
+            .zip(pairs())
+            .filter(|(_, (score, variance))| *score * *score > limit * *variance);
         let out = out
             .filter(|own| !is_passed_over(own.0))
             .map(|(row, (score, variance))| (row, score * score / variance));
@@ -107,7 +112,7 @@ impl Screen {
     }
 
     /// The row that is furthest past `limit` sigmas in this tick alone.
-    pub fn odd_tick(&self, limit: f64, is_passed_over: impl Fn(usize) -> bool) -> Option<usize> {
+    pub fn odd_tick(&self, limit: f64, is_passed_over: impl Fn(RowId) -> bool) -> Option<RowId> {
         Some(self.blocks[0].strongest(limit * limit, &is_passed_over)?.0)
     }
 
@@ -117,10 +122,10 @@ impl Screen {
         &mut self,
         limit: f64,
         correlation: f64,
-        is_passed_over: impl Fn(usize) -> bool,
-    ) -> Option<(usize, u32)> {
+        is_passed_over: impl Fn(RowId) -> bool,
+    ) -> Option<(RowId, u32)> {
         let reach = 16 << self.count.trailing_zeros().min(10);
-        let (mut sums, mut best) = (self.spare.pop().unwrap_or_default(), None::<(f64, usize, u32)>);
+        let (mut sums, mut best) = (self.spare.pop().unwrap_or_default(), None::<(f64, RowId, u32)>);
         sums.clear();
         for block in &self.blocks {
             if sums.ticks + block.ticks > reach {
@@ -142,7 +147,7 @@ impl Screen {
 
     /// A row's sums over ever longer runs that end at least `ago` ticks back: how far back each
     /// reaches, its score and its variance.
-    pub fn before(&self, row: usize, ago: u32) -> impl Iterator<Item = (u32, f64, f64)> {
+    pub fn before(&self, row: RowId, ago: u32) -> impl Iterator<Item = (u32, f64, f64)> {
         let runs = self.blocks.iter().scan((0, 0.0, 0.0), move |run, block| {
             let share = f64::from((run.0 + block.ticks).saturating_sub(ago).min(block.ticks))
                 / f64::from(block.ticks);
@@ -157,7 +162,7 @@ impl Screen {
     }
 
     /// The explanation of these rows has changed, so their earlier scores no longer count.
-    pub fn forget(&mut self, rows: &[usize]) {
+    pub fn forget(&mut self, rows: &[RowId]) {
         for block in &mut self.blocks {
             for &row in rows {
                 (block.scores[row], block.variances[row]) = (0.0, 0.0);

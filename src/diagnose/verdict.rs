@@ -11,13 +11,13 @@ use super::history::Input;
 use super::inquiry::{Charge, Inquiry};
 use super::rows::{Role, Rows};
 use super::tuning::{DOUBT, ENDED, LASTS, LISTED, SETTLES, WITHIN_SLOW_NOISE, WITHIN_VARIANCE};
-use crate::model::Nanos;
+use crate::model::{Nanos, RowId};
 
 /// A fault as one rival has it.
 #[derive(Clone, Copy)]
 struct Claim {
     share: f64,
-    row: usize,
+    row: RowId,
     onset: u64,
     shape: Shape,
     /// At the usual flow; for noise, zero and its sigma.
@@ -174,7 +174,7 @@ impl Inquiry {
 
     /// The rows with no alarm whose lasting error, by the best rival, has shrunk to nothing. Left in, it
     /// would make the next chance error there cheap to accuse.
-    pub fn faded(&self, rows: &Rows, now: u64) -> Vec<usize> {
+    pub fn faded(&self, rows: &Rows, now: u64) -> Vec<RowId> {
         let belief = self.rivals[0].belief();
         let is_faded = |fault: &&Fault| {
             let tolerance = rows.usual(fault.row).map_or(0.0, |noise| noise.tolerance);
@@ -208,7 +208,7 @@ impl Inquiry {
             let (belief, mut blames) = (rival.belief(), false);
             let spikes =
                 rival.events_from(now).iter().filter(|event| matches!(event.change, Change::Spike(..)));
-            let spikes: Vec<usize> = spikes.map(|event| event.row).collect();
+            let spikes: Vec<RowId> = spikes.map(|event| event.row).collect();
             let lone = spikes.iter().map(|&row| (row, now)).filter(|own| belief.fault(own.0).is_none());
             for (row, onset) in lone.chain(belief.faults.iter().map(|fault| (fault.row, fault.onset))) {
                 let Ok(place) = mixture.inputs.binary_search(&Input::Row(row)) else { continue };
@@ -217,7 +217,7 @@ impl Inquiry {
                     .fault_in(slice, row)
                     .filter(|_| !spikes.contains(&row))
                     .unwrap_or((errors[place], variances[place]));
-                let is_small = error.abs() * score_sigmas[row] < limit && belief.fault(row).is_some();
+                let is_small = error.abs() * score_sigmas[row.0] < limit && belief.fault(row).is_some();
                 if is_small && !is_charged && rows.roles[row].can_be_accused() {
                     continue;
                 }
@@ -276,7 +276,7 @@ fn verdict(rows: &Rows, charge: &mut Charge, claims: &[Claim]) -> Verdict {
     }
     listed.sort_by_key(|claim| rows.in_plant[claim.row]);
 
-    let sensors = listed.iter().filter(|claim| claim.row < rows.sensors()).count();
+    let sensors = listed.iter().filter(|claim| rows.is_sensor(claim.row)).count();
     let kind = match (sensors, charge.shape) {
         (0, _) => Kind::Imbalance,
         (_, Shape::Noise) => Kind::Noisy,

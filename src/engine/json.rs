@@ -3,7 +3,7 @@
 use super::{AlarmMessage, Report, Test};
 use crate::diagnose::Alarm;
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos};
+use crate::model::{Id, Model, Nanos, SensorId, VariableId};
 use serde::Serialize;
 use std::io::Write;
 use std::sync::Arc;
@@ -46,8 +46,8 @@ impl Json {
             self.put_earlier_time(out, report.time, self.model.sensors[sensor].delay);
         });
         if !signals.is_empty() {
-            members(out, r#","signals":{"#, signals, |out, signal| {
-                put(out, r#""value":"#, &report.readings[sensors.len() + signal])
+            members(out, r#","signals":{"#, signals, |out, SensorId(signal)| {
+                put(out, r#""value":"#, &report.readings[SensorId(sensors.len() + signal)])
             });
         }
         put_test(out, report.test);
@@ -77,7 +77,7 @@ impl Json {
         out.push(b'}');
     }
 
-    pub fn value(&self, report: &Report, variable: usize, out: &mut Vec<u8>) {
+    pub fn value(&self, report: &Report, variable: VariableId, out: &mut Vec<u8>) {
         out.push(b'{');
         value_fields(report, variable, out);
         self.put_bound(out, variable, report.values[variable]);
@@ -85,7 +85,7 @@ impl Json {
         out.push(b'}');
     }
 
-    pub fn sensor(&self, report: &Report, sensor: usize, out: &mut Vec<u8>) {
+    pub fn sensor(&self, report: &Report, sensor: SensorId, out: &mut Vec<u8>) {
         out.push(b'{');
         sensor_fields(report, sensor, out);
         put_time(out, self.earlier(report.time, self.model.sensors[sensor].delay));
@@ -96,7 +96,7 @@ impl Json {
         put(out, "", &AlarmMessage::new(&self.model, alarm));
     }
 
-    fn put_bound(&self, out: &mut Vec<u8>, variable: usize, value: f64) {
+    fn put_bound(&self, out: &mut Vec<u8>, variable: VariableId, value: f64) {
         if let Some(bound) = self.model.variables[variable].bound_at(value) {
             put(out, r#","bound":"#, bound);
         }
@@ -113,13 +113,13 @@ impl Json {
     }
 }
 
-fn value_fields(report: &Report, variable: usize, out: &mut Vec<u8>) {
+fn value_fields(report: &Report, variable: VariableId, out: &mut Vec<u8>) {
     put(out, r#""value":"#, &report.values[variable]);
     put(out, r#","sigma":"#, &report.sigmas[variable]);
     put(out, r#","status":"#, report.statuses[variable].name());
 }
 
-fn sensor_fields(report: &Report, sensor: usize, out: &mut Vec<u8>) {
+fn sensor_fields(report: &Report, sensor: SensorId, out: &mut Vec<u8>) {
     let (bias, bias_sigma) = report.bias(sensor);
     put(out, r#""reading":"#, &report.readings[sensor]);
     put(out, r#","correction":"#, &report.corrections[sensor]);
@@ -130,14 +130,14 @@ fn sensor_fields(report: &Report, sensor: usize, out: &mut Vec<u8>) {
     put(out, r#","bias_sigma":"#, &bias_sigma);
 }
 
-fn members(out: &mut Vec<u8>, opening: &str, keys: &[Box<[u8]>], fields: impl Fn(&mut Vec<u8>, usize)) {
+fn members<I: Id>(out: &mut Vec<u8>, opening: &str, keys: &[Box<[u8]>], fields: impl Fn(&mut Vec<u8>, I)) {
     out.extend_from_slice(opening.as_bytes());
     for (number, key) in keys.iter().enumerate() {
         if number > 0 {
             out.push(b',');
         }
         out.extend_from_slice(key);
-        fields(out, number);
+        fields(out, I::new(number));
         out.push(b'}');
     }
     out.push(b'}');

@@ -3,7 +3,7 @@
 use super::{Report, figure};
 use crate::diagnose::{Alarm, Kind, Shape};
 use crate::ingest::format_time;
-use crate::model::{Model, Origin};
+use crate::model::{Model, Origin, SensorId, VariableId};
 use serde::Serialize;
 
 const NAMED_AT_MOST: usize = 12;
@@ -100,8 +100,9 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
     let others = places.into_iter().chain(wrong).collect::<Vec<_>>().join(", or ");
     let or_else =
         if others.is_empty() { String::new() } else { format!(" If it proves sound, look for {others}.") };
-    let reading =
-        |sensor: usize| format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)));
+    let reading = |sensor: SensorId| {
+        format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)))
+    };
     let shape =
         ["a step", "a drift", "a gain error", "noise"][alarm.verdict.shape.unwrap_or(Shape::Step) as usize];
     alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
@@ -190,7 +191,7 @@ fn unit(unit: Option<&str>) -> String {
     unit.map_or(String::new(), |unit| format!(" {unit}"))
 }
 
-fn offset(model: &Model, sensor: usize, bias: f64, report: &Report) -> String {
+fn offset(model: &Model, sensor: SensorId, bias: f64, report: &Report) -> String {
     // A percentage means something for a flow, but not for a temperature or a level.
     let is_flow =
         model.sensors[sensor].direct().is_some_and(|variable| model.variables[variable].stream.is_some());
@@ -200,8 +201,8 @@ fn offset(model: &Model, sensor: usize, bias: f64, report: &Report) -> String {
     format!("{}{}{share}", figure(bias.abs(), 3), unit(model.sensor_unit(sensor)))
 }
 
-fn consequence(model: &Model, sensor: usize, report: &Report) -> String {
-    match model.sensors[sensor].direct() {
+fn consequence(model: &Model, sensor: SensorId, report: &Report) -> String {
+    match model.sensors[sensor].direct().map(VariableId) {
         _ if !model.diagnosis.eliminate => "; it is still in use, as `eliminate` is off".into(),
         _ if report.states[sensor] != super::SensorState::Excluded => String::new(),
         Some(variable) if !report.values[variable].is_nan() => {

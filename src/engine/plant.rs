@@ -7,7 +7,7 @@ use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
-use crate::model::{LineUp, Model, Nanos, Sigma};
+use crate::model::{By, LineUp, Model, Nanos, SensorId, Sigma};
 use crate::state::PlantState;
 
 use std::collections::VecDeque;
@@ -23,7 +23,7 @@ pub struct Plant {
     /// Each sensor's noise, apart from the model for speed, and the sensors that have an accuracy too.
     noises: Vec<Sigma>,
     accurate: Vec<usize>,
-    sigmas: Vec<f64>,
+    sigmas: By<SensorId, f64>,
     pub(super) parts: Vec<Part>,
     /// How many of the parts are fitted at a time.
     threads: usize,
@@ -41,7 +41,7 @@ pub struct Plant {
 pub(super) struct Memory {
     pub last_time: Option<Nanos>,
     /// The readings of delayed sensors, waiting for their tick.
-    pub delayed: Vec<(usize, VecDeque<f64>)>,
+    pub delayed: Vec<(SensorId, VecDeque<f64>)>,
 
     pub line_up: LineUp,
     pub totals: Option<Period>,
@@ -54,20 +54,21 @@ impl Plant {
         let model = &*layout.model;
         let delayed = model.sensors.iter().enumerate().filter(|(_, sensor)| sensor.delay > 0);
         let delayed = delayed
-            .map(|(number, sensor)| (number, VecDeque::from(vec![f64::NAN; sensor.delay as usize])))
+            .map(|(number, sensor)| (SensorId(number), VecDeque::from(vec![f64::NAN; sensor.delay as usize])))
             .collect();
-        let (unknown, none) = (vec![f64::NAN; model.variables.len()], vec![f64::NAN; model.sensors.len()]);
+        let (unknown, none) =
+            (By::from(vec![f64::NAN; model.variables.len()]), By::from(vec![f64::NAN; model.sensors.len()]));
         let report = Report {
             window: model.window.map(|_| WindowReport {
                 values: unknown.clone(),
                 sigmas: unknown.clone(),
                 ..WindowReport::default()
             }),
-            statuses: vec![Status::Unobservable; unknown.len()],
+            statuses: vec![Status::Unobservable; unknown.len()].into(),
             values: unknown.clone(),
             sigmas: unknown,
-            states: vec![SensorState::Missing; none.len()],
-            conditions: vec![super::Condition::Good; none.len()],
+            states: vec![SensorState::Missing; none.len()].into(),
+            conditions: vec![super::Condition::Good; none.len()].into(),
             readings: none.clone(),
             corrections: none.clone(),
             score_sigmas: none.clone(),
@@ -80,7 +81,7 @@ impl Plant {
             accurate: (0..model.sensors.len())
                 .filter(|&sensor| model.sensors[sensor].accuracy.is_some())
                 .collect(),
-            sigmas: Vec::new(),
+            sigmas: By::default(),
             parts: Part::all(&layout),
             threads: 1,
             is_spread_out: false,
@@ -112,17 +113,17 @@ impl Plant {
             return work(self);
         }
         let sigmas_of = |readings: Readings| {
-            let mut sigmas = Vec::new();
+            let mut sigmas = By::default();
             self.fill_sigmas(readings.values, readings.floors, &mut sigmas);
             // A reading that was not used is likely to stay so.
-            for (sensor, sigma) in sigmas.iter_mut().enumerate() {
+            for sensor in sigmas.ids() {
                 if self.sigmas[sensor].is_infinite() && !self.report.readings[sensor].is_nan() {
-                    *sigma = f64::INFINITY;
+                    sigmas[sensor] = f64::INFINITY;
                 }
             }
             sigmas
         };
-        let ticks: Vec<Vec<f64>> = ticks.map(sigmas_of).collect();
+        let ticks: Vec<By<SensorId, f64>> = ticks.map(sigmas_of).collect();
         let mut foresights: Vec<Vec<Foresight>> =
             self.parts.iter().map(|part| part.foresee(&ticks)).collect();
         let mut all: Vec<&mut Foresight> = foresights.iter_mut().flatten().collect();
@@ -217,7 +218,7 @@ impl Plant {
         report.time = time;
         readings.values.clone_into(&mut report.readings);
         for (sensor, waiting) in &mut memory.delayed {
-            waiting.push_back(readings.values[*sensor]);
+            waiting.push_back(readings.values[sensor.0]);
             report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
         }
         let mut sigmas = std::mem::take(&mut self.sigmas);

@@ -2,25 +2,25 @@
 
 use crate::diagnose::{Alarm, Alarms, Health, Kind, Stop, p_value};
 use crate::estimate::{Failure, Gain};
-use crate::model::{Model, Nanos};
+use crate::model::{By, Model, Nanos, RowId, SensorId, VariableId};
 
 #[derive(Debug, Clone, Default)]
 pub struct Report {
     pub time: Nanos,
-    pub values: Vec<f64>,
-    pub sigmas: Vec<f64>,
-    pub statuses: Vec<Status>,
-    pub readings: Vec<f64>,
+    pub values: By<VariableId, f64>,
+    pub sigmas: By<VariableId, f64>,
+    pub statuses: By<VariableId, Status>,
+    pub readings: By<SensorId, f64>,
     /// These two and the test are taken before any sensor is left out.
-    pub corrections: Vec<f64>,
-    pub normalized: Vec<f64>,
+    pub corrections: By<SensorId, f64>,
+    pub normalized: By<SensorId, f64>,
     pub test: Test,
     /// One over the sigma of the gap between a reading and what the others imply.
-    pub score_sigmas: Vec<f64>,
-    pub states: Vec<SensorState>,
-    pub conditions: Vec<Condition>,
+    pub score_sigmas: By<SensorId, f64>,
+    pub states: By<SensorId, SensorState>,
+    pub conditions: By<SensorId, Condition>,
     /// Each blamed sensor, ascending, with its error and that error's sigma if it is the one at fault.
-    pub biases: Vec<(usize, f64, f64)>,
+    pub biases: Vec<(SensorId, f64, f64)>,
     pub stop: Option<Stop>,
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
@@ -33,8 +33,8 @@ pub struct Report {
 
 #[derive(Debug, Clone, Default)]
 pub struct WindowReport {
-    pub values: Vec<f64>,
-    pub sigmas: Vec<f64>,
+    pub values: By<VariableId, f64>,
+    pub sigmas: By<VariableId, f64>,
     pub test: Test,
     pub failure: Option<Failure>,
 }
@@ -129,14 +129,14 @@ impl Report {
                 self.conditions[sensor] = condition;
             }
         }
-        for (sensor, _) in health.records.iter().enumerate().filter(|(_, record)| record.is_out_of_service) {
+        for (sensor, _) in health.records.pairs().filter(|(_, record)| record.is_out_of_service) {
             (self.states[sensor], self.conditions[sensor]) =
                 (SensorState::OutOfService, Condition::FunctionCheck);
         }
     }
 
     /// The bias of a blamed sensor and its sigma, if it is the one at fault.
-    pub fn bias(&self, sensor: usize) -> (f64, f64) {
+    pub fn bias(&self, sensor: SensorId) -> (f64, f64) {
         let place = self.biases.binary_search_by_key(&sensor, |own| own.0);
         place.map_or((f64::NAN, f64::NAN), |place| (self.biases[place].1, self.biases[place].2))
     }
@@ -166,15 +166,16 @@ impl Status {
     pub(super) fn fill(
         direct: &[(u32, u32)],
         gain: &Gain,
-        is_excluded: impl Fn(usize) -> bool,
+        is_excluded: impl Fn(RowId) -> bool,
         statuses: &mut Vec<Self>,
     ) {
         statuses.clear();
         statuses.extend(
             gain.sigmas.iter().map(|sigma| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced }),
         );
-        for &(sensor, variable) in
-            direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize] && !is_excluded(*sensor as usize))
+        for &(sensor, variable) in direct
+            .iter()
+            .filter(|(sensor, _)| gain.uses[*sensor as usize] && !is_excluded(RowId(*sensor as usize)))
         {
             let read =
                 if gain.score_sigmas[sensor as usize] > 0.0 { Self::Reconciled } else { Self::Measured };

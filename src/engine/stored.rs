@@ -19,7 +19,7 @@ impl Plant {
             (sensor.is_out_of_service, sensor.activity) = (record.is_out_of_service, record.activity());
         }
         for (sensor, waiting) in &memory.delayed {
-            sensors[*sensor].delayed = waiting.iter().copied().collect();
+            sensors[sensor.0].delayed = waiting.iter().copied().collect();
         }
         Records {
             alarms: memory.alarms.records(model),

@@ -11,6 +11,7 @@
 
 use crate::diagnose::{Diagnosis, Rows};
 use crate::estimate::{Estimate, Gain};
+use crate::model::{By, RowId};
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
@@ -34,8 +35,8 @@ pub struct Fitted<'a> {
     pub rows: &'a Rows,
     pub diagnosis: &'a Diagnosis,
     pub gain: &'a Gain,
-    pub readings: &'a [f64],
-    pub sigmas: &'a [f64],
+    pub readings: &'a By<RowId, f64>,
+    pub sigmas: &'a By<RowId, f64>,
     pub memory: usize,
 }
 
@@ -92,39 +93,38 @@ impl TotalErrors {
                 input
             }))
         };
-        let standing = |row: usize| {
-            if gain.uses[row] { rows.accuracy(row, readings[row]).min(sigmas[row]) } else { 0.0 }
+        let standing = |row: RowId| {
+            if gain.uses[row.0] { rows.accuracy(row, readings[row]).min(sigmas[row]) } else { 0.0 }
         };
-        let noise = |row: usize| {
-            let variance = if gain.uses[row] {
+        let noise = |row: RowId| {
+            let variance = if gain.uses[row.0] {
                 sigmas[row].max(rows.slack[row]).powi(2) - standing(row).powi(2)
             } else {
                 0.0
             };
-            (memory + row, (variance * diagnosis.persistence(rows, row, length)).sqrt())
+            (memory + row.0, (variance * diagnosis.persistence(rows, row, length)).sqrt())
         };
-        let lone =
-            (0..rows.count()).filter(|&row| rows.layout.correlated.get(row).is_none_or(Option::is_none));
+        let lone = rows.all().filter(|&row| rows.layout.correlated.get(row.0).is_none_or(Option::is_none));
         let shared = model.correlated.iter().flat_map(|group| {
             group.factor.column_iter().map(|column| {
                 group
                     .sensors
                     .iter()
                     .zip(&column)
-                    .map(|(&row, share)| (memory + row, share * noise(row).1))
+                    .map(|(&row, share)| (memory + row, share * noise(RowId(row)).1))
                     .collect()
             })
         });
         let white: Vec<Vec<_>> =
             lone.map(|row| vec![noise(row)]).filter(|own| own[0].1 > 0.0).chain(shared).collect();
-        let accurate: Vec<usize> =
-            (0..rows.sensors()).filter(|&row| model.sensors[row].accuracy.is_some()).collect();
+        let accurate: Vec<RowId> =
+            rows.of_sensors().filter(|&row| model.sensors[row.0].accuracy.is_some()).collect();
 
         let (by_memory, carry) =
             of_sources(&(0..memory).map(|place| vec![(place, 1.0)]).collect::<Vec<_>>(), None);
         let (by_white, white_carry) = of_sources(&white, Some(tick.wrapping_add(1) << 20));
         let (by_standing, standing_carry) = of_sources(
-            &accurate.iter().map(|&row| vec![(memory + row, standing(row))]).collect::<Vec<_>>(),
+            &accurate.iter().map(|&row| vec![(memory + row.0, standing(row))]).collect::<Vec<_>>(),
             Some(0),
         );
         let kinds = by_standing.ncols();

@@ -3,7 +3,7 @@
 use super::Report;
 use super::period::{Period, sums};
 use super::total_errors::{Fitted, Slopes, TotalErrors};
-use crate::model::{Model, Sum};
+use crate::model::{Model, SensorId, Sum, VariableId};
 
 /// One part's share of the open period.
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct PartTotals {
 impl Period {
     /// Adds a tick's values and readings.
     pub fn add(&mut self, model: &Model, report: &Report) {
-        let read = |&(_, meter): &(usize, Option<usize>)| {
+        let read = |&(_, meter): &(VariableId, Option<SensorId>)| {
             let form = &model.sensors[meter?].form;
             Some((report.readings[meter?] - form.constant) / form.terms[0].coefficient)
                 .filter(|own| !own.is_nan())
@@ -38,7 +38,7 @@ impl Period {
 
 impl PartTotals {
     /// `variables` are the part's, ascending.
-    pub fn new(plant: &Model, variables: &[usize]) -> Self {
+    pub fn new(plant: &Model, variables: &[VariableId]) -> Self {
         let own = |(number, sum): (usize, &Sum)| {
             Some((
                 number,

@@ -8,6 +8,7 @@ use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
 use super::{Estimate, Failure, FilterState, Gain, Layout};
+use crate::model::RowId;
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -92,13 +93,13 @@ impl Filter {
     }
 
     /// Which of these `sensors` read a variable that has a coefficient that may as well be zero.
-    pub fn weakly_tied(&self, sigmas: &[f64], sensors: &mut Vec<usize>) {
+    pub fn weakly_tied(&self, sigmas: &[f64], sensors: &mut Vec<RowId>) {
         if self.newton.point.is_empty() {
             return sensors.clear();
         }
         let weak = self.newton.weak_slots(self.problem(&[], sigmas));
         sensors.retain(|&sensor| {
-            let sensor = &self.layout.model.sensors[sensor];
+            let sensor = &self.layout.model.sensors[sensor.0];
             sensor
                 .form
                 .terms

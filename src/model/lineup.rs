@@ -7,7 +7,9 @@ use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
 use super::when::When;
-use super::{Combine, Equation, Form, Model, Origin, Row, Scratch, Sensor, Sigma, Term, conditioning};
+use super::{
+    Combine, Equation, Form, Model, Origin, Row, Scratch, Sensor, SensorId, Sigma, Term, conditioning,
+};
 use std::sync::Arc;
 
 /// Follows the conditions from tick to tick.
@@ -16,7 +18,7 @@ pub struct LineUp {
     /// Each row that has a condition, and what that was at the last tick.
     pub rows: Vec<(Row, Option<bool>)>,
     /// Ascending: those that are out at this tick.
-    pub sensors_out: Vec<usize>,
+    pub sensors_out: Vec<SensorId>,
     pub equations_out: Vec<usize>,
 }
 
@@ -38,7 +40,7 @@ impl LineUp {
             let now = model.when(*row).and_then(|when| when.holds(readings));
             match (std::mem::replace(last, now), now, *row) {
                 (None | Some(true), Some(true), _) => {}
-                (.., Row::Sensor(number)) => self.sensors_out.push(number),
+                (.., Row::Sensor(number)) => self.sensors_out.push(SensorId(number)),
                 (.., Row::Equation(number)) => self.equations_out.push(number),
             }
         }

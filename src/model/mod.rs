@@ -10,6 +10,7 @@ mod duration;
 mod equations;
 mod error;
 mod expr;
+mod ids;
 mod lineup;
 mod lookup;
 mod matrix;
@@ -35,6 +36,7 @@ pub use error::{PlantError, Source, nearest};
 pub use alarms::{Noise, Slow};
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
+pub use ids::{By, Id, RowId, SensorId, VariableId};
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use parts::Part;
@@ -253,9 +255,9 @@ impl Model {
         }
     }
 
-    pub fn sensor_by_tag(&self, tag: &str) -> Result<usize, String> {
+    pub fn sensor_by_tag(&self, tag: &str) -> Result<SensorId, String> {
         let tags = || self.sensors.iter().map(|sensor| sensor.tag.as_str());
-        tags().position(|known| known == tag).ok_or_else(|| {
+        tags().position(|known| known == tag).map(SensorId).ok_or_else(|| {
             let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             format!("`{}` has no sensor `{tag}`{hint}", self.name)
         })
@@ -271,7 +273,7 @@ impl Model {
     }
 
     /// The unit of a sensor's readings, where it has its own or reads one variable unscaled.
-    pub fn sensor_unit(&self, sensor: usize) -> Option<&str> {
+    pub fn sensor_unit(&self, sensor: SensorId) -> Option<&str> {
         match self.sensors[sensor].form.terms[..] {
             _ if self.sensors[sensor].unit.is_some() => self.sensors[sensor].unit.as_deref(),
             [term] if term.coefficient == 1.0 && self.sensors[sensor].form.curve.is_none() => {

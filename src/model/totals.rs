@@ -3,7 +3,7 @@
 use super::builder::Builder;
 use super::error::Checked;
 use super::toml_tree::Item;
-use super::{Model, Nanos, Sensor, units};
+use super::{Model, Nanos, Sensor, SensorId, VariableId, units};
 use jiff::civil::{DateTime, Time, date};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, ToSpan};
@@ -29,7 +29,7 @@ pub struct Sum {
     pub name: String,
     pub unit: Option<String>,
     /// The flow and perhaps the share, each with its own meter.
-    pub factors: Vec<(usize, Option<usize>)>,
+    pub factors: Vec<(VariableId, Option<SensorId>)>,
     /// From their product to what one tick adds.
     pub weight: f64,
 }
@@ -113,7 +113,7 @@ impl Builder<'_> {
                 .map(|(amount, share)| units::product(amount, share));
             let (unit, factor) = if variables.len() == 1 { (amount, None) } else { product.unzip() };
             let (factors, weight) = (
-                variables.iter().map(|&own| (own, meters[own])).collect(),
+                variables.iter().map(|&own| (VariableId(own), meters[own].map(SensorId))).collect(),
                 factor.unwrap_or(1.0) * model.timing.period as f64 / time as f64,
             );
             Ok(Sum { name: last.name.clone(), unit, factors, weight })

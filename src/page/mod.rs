@@ -7,7 +7,7 @@ pub use trends::Trends;
 use crate::diagnose::Alarm;
 use crate::engine::{AlarmMessage, Condition, Period, Report, SensorState};
 use crate::ingest::format_time;
-use crate::model::{Form, Model, Origin, Row};
+use crate::model::{Form, Id, Model, Origin, Row, SensorId};
 use serde_json::{Value, json};
 
 /// With no `data` the page asks the daemon; otherwise it finds each answer there, by its path.
@@ -38,7 +38,9 @@ pub fn overview<'a>(
     report: Option<&Report>,
     alarms: impl Iterator<Item = &'a Alarm>,
 ) -> Value {
-    let count = |is: &dyn Fn(usize) -> bool| (0..model.sensors.len()).filter(|&sensor| is(sensor)).count();
+    let count = |is: &dyn Fn(SensorId) -> bool| {
+        SensorId::below(model.sensors.len()).filter(|&sensor| is(sensor)).count()
+    };
     json!({
         "name": model.name,
         "time": report.map(|report| format_time(report.time).to_string()),
@@ -89,11 +91,9 @@ pub fn structure(model: &Model) -> Value {
         .variables
         .iter()
         .map(|v| json!({ "name": v.name, "unit": v.unit, "ends": v.stream.map(|s| [s.from, s.to]) }));
-    let sensors = model
-        .sensors
-        .iter()
-        .enumerate()
-        .map(|(k, s)| json!({ "tag": s.tag, "variable": s.direct(), "unit": model.sensor_unit(k) }));
+    let sensors = model.sensors.iter().enumerate().map(
+        |(k, s)| json!({ "tag": s.tag, "variable": s.direct(), "unit": model.sensor_unit(SensorId(k)) }),
+    );
     // A plant with no streams is drawn by what links its variables.
     let link = |name: &str, form: &Form| {
         let mut variables: Vec<u32> = form.terms.iter().map(|term| term.variable).collect();

@@ -1,7 +1,7 @@
 //! A plant's recent ticks, in a bounded space.
 
 use crate::engine::{Condition, Report, SensorState};
-use crate::model::{Model, Nanos};
+use crate::model::{By, Model, Nanos, SensorId, VariableId};
 use serde_json::{Value, json};
 use std::collections::VecDeque;
 
@@ -18,14 +18,19 @@ pub struct Trends {
     stride: u64,
     ticks: u64,
     /// For how many ticks an alarm has named each sensor.
-    pub alarmed: Vec<u32>,
+    pub alarmed: By<SensorId, u32>,
 }
 
 impl Trends {
     pub fn new(model: &Model, bytes: usize, keeps_all: bool) -> Self {
         let capacity = (bytes / (12 * model.variables.len() + 4 * PER_SENSOR * model.sensors.len()))
             .clamp(10, if keeps_all { 2000 } else { 600 });
-        Self { capacity, stride: keeps_all.into(), alarmed: vec![0; model.sensors.len()], ..Self::default() }
+        Self {
+            capacity,
+            stride: keeps_all.into(),
+            alarmed: vec![0; model.sensors.len()].into(),
+            ..Self::default()
+        }
     }
 
     pub fn push(&mut self, report: &Report) {
@@ -43,17 +48,16 @@ impl Trends {
         } else if self.frames.len() >= self.capacity {
             numbers = self.frames.pop_front().map(|frame| frame.1).unwrap_or_default();
         }
-        let window = |k: usize| report.window.as_ref().map_or(f64::NAN, |window| window.values[k]);
-        let variables =
-            (0..report.values.len()).flat_map(|k| [report.values[k], report.sigmas[k], window(k)]);
-        let is_out = |k: usize| {
+        let window = |k: VariableId| report.window.as_ref().map_or(f64::NAN, |window| window.values[k]);
+        let variables = report.values.ids().flat_map(|k| [report.values[k], report.sigmas[k], window(k)]);
+        let is_out = |k: SensorId| {
             if matches!(report.states[k], SensorState::Excluded | SensorState::OutOfService) {
                 1.0
             } else {
                 f64::NAN
             }
         };
-        let sensors = (0..report.readings.len()).flat_map(|k| {
+        let sensors = report.readings.ids().flat_map(|k| {
             [
                 report.readings[k],
                 report.normalized[k],
@@ -69,7 +73,7 @@ impl Trends {
         self.frames.push_back((report.time, numbers));
     }
 
-    pub fn of_variable(&self, model: &Model, variable: usize) -> Option<Value> {
+    pub fn of_variable(&self, model: &Model, VariableId(variable): VariableId) -> Option<Value> {
         let lag = model.variables.get(variable)?.lag;
         let readers =
             (0..model.sensors.len()).filter(|&k| model.sensors[k].direct() == Some(variable)).take(4);
@@ -87,7 +91,7 @@ impl Trends {
         )
     }
 
-    pub fn of_sensor(&self, model: &Model, sensor: usize) -> Option<Value> {
+    pub fn of_sensor(&self, model: &Model, SensorId(sensor): SensorId) -> Option<Value> {
         let times = self.times(model, model.sensors.get(sensor)?.delay);
         let [readings, normalized, bias, out, bias_sigma, score_sigma] =
             std::array::from_fn(|k| self.column(3 * model.variables.len() + PER_SENSOR * sensor + k));

@@ -2,7 +2,7 @@
 
 use super::Output;
 use crate::engine::{Period, Plant, Report};
-use crate::model::Model;
+use crate::model::{Model, SensorId, VariableId};
 use crate::page::{self, Trends};
 use serde_json::{Map, Value, json};
 use std::collections::VecDeque;
@@ -51,24 +51,23 @@ impl<W: Write> Output for HtmlReport<W> {
             page::totals(model, self.periods.iter().chain(plant.open_totals())),
         );
         data.insert("log".into(), json!(self.log));
-        let mut worst: Vec<usize> = (0..model.sensors.len()).collect();
+        let mut worst: Vec<SensorId> = trends.alarmed.ids().collect();
         let witnesses = self.log.iter().filter_map(|alarm| alarm["causes"].as_array()).flatten();
         let witnesses: foldhash::HashSet<u64> =
             witnesses.filter_map(|cause| cause["witness"].as_u64()).collect();
         worst.sort_by_key(|&sensor| {
-            std::cmp::Reverse((trends.alarmed[sensor], witnesses.contains(&(sensor as u64))))
+            std::cmp::Reverse((trends.alarmed[sensor], witnesses.contains(&(sensor.0 as u64))))
         });
         worst.truncate(TRENDS);
         data.extend(
             worst
                 .iter()
-                .filter_map(|&k| Some((format!("plants/0/sensors/{k}"), trends.of_sensor(model, k)?))),
+                .filter_map(|&k| Some((format!("plants/0/sensors/{}", k.0), trends.of_sensor(model, k)?))),
         );
         let variables = worst.iter().filter_map(|&sensor| model.sensors[sensor].direct()).chain(0..TRENDS);
-        data.extend(
-            variables
-                .filter_map(|k| Some((format!("plants/0/variables/{k}"), trends.of_variable(model, k)?))),
-        );
+        data.extend(variables.filter_map(|k| {
+            Some((format!("plants/0/variables/{k}"), trends.of_variable(model, VariableId(k))?))
+        }));
         self.out.write_all(page::html(&data.into()).as_bytes())?;
         self.out.flush()
     }

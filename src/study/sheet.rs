@@ -4,7 +4,7 @@ use super::Output;
 use super::simulate::Sample;
 use crate::engine::{AlarmMessage, Plant, Report};
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos};
+use crate::model::{Id, Model, Nanos, SensorId, VariableId};
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -60,7 +60,7 @@ impl<W: Write> ResultSheet<W> {
             self.waiting.get(ticks as usize).filter(|report| report.time == expected)
         };
         let mut row = vec![format_time(time).to_string()];
-        for (number, variable) in model.variables[..model.shown().0].iter().enumerate() {
+        for (number, variable) in VariableId::below(model.shown().0).zip(&model.variables) {
             let report = after(variable.lag);
             row.extend(report.map_or_else(Default::default, |report| {
                 [
@@ -76,7 +76,7 @@ impl<W: Write> ResultSheet<W> {
                 }));
             }
         }
-        for (number, sensor) in model.sensors[..model.shown().1].iter().enumerate() {
+        for (number, sensor) in SensorId::below(model.shown().1).zip(&model.sensors) {
             row.extend(after(sensor.delay).map_or_else(Default::default, |report| {
                 let numbers =
                     [report.readings[number], report.corrections[number], report.normalized[number]];

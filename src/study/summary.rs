@@ -5,7 +5,7 @@ use super::text::{counted, write_table};
 use crate::diagnose::AlarmState;
 use crate::engine::{Plant, Report, figure, figure_within};
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos, format_duration};
+use crate::model::{By, Model, Nanos, SensorId, format_duration};
 use std::io::{self, Write};
 
 const MOST_ROWS: usize = 40;
@@ -27,7 +27,7 @@ pub struct Summary<W> {
     failed: usize,
     unsolved: usize,
     first_failure: Option<String>,
-    sensors: Vec<Record>,
+    sensors: By<SensorId, Record>,
     raised: usize,
     /// The first changes of alarms, and how many there were in all.
     alarms: Vec<Vec<String>>,
@@ -45,7 +45,7 @@ impl<W: Write> Summary<W> {
             failed: 0,
             unsolved: 0,
             first_failure: None,
-            sensors: vec![Record::default(); model.sensors.len()],
+            sensors: vec![Record::default(); model.sensors.len()].into(),
             raised: 0,
             alarms: Vec::new(),
             changes: 0,
@@ -91,7 +91,7 @@ impl<W: Write> Summary<W> {
 
     fn write_sensors(&mut self, model: &Model) -> io::Result<()> {
         let spread = |record: &Record| (record.squares / f64::from(record.checked.max(1))).sqrt();
-        let mut order: Vec<(usize, &Record)> = self.sensors.iter().enumerate().collect();
+        let mut order: Vec<(SensorId, &Record)> = self.sensors.pairs().collect();
         order.sort_by(|a, b| b.1.blamed.cmp(&a.1.blamed).then(spread(b.1).total_cmp(&spread(a.1))));
         let rows = order.iter().take(MOST_ROWS).map(|&(sensor, record)| {
             vec![
@@ -115,7 +115,7 @@ impl<W: Write> Summary<W> {
 
     fn write_values(&mut self, plant: &Plant) -> io::Result<()> {
         let (model, report) = (plant.model(), plant.report());
-        let rows = model.variables.iter().enumerate().take(MOST_ROWS).map(|(number, variable)| {
+        let rows = report.values.ids().zip(&model.variables).take(MOST_ROWS).map(|(number, variable)| {
             let lag = if variable.lag > 0 {
                 format!(", {} earlier", counted(variable.lag as usize, "tick"))
             } else {

@@ -3,6 +3,7 @@
 use super::{Part, Tick, Work};
 use crate::diagnose::{Alarms, Diagnosis};
 use crate::estimate::Gain;
+use crate::model::RowId;
 use std::sync::Arc;
 
 /// A reading that misses by more sigmas than the first figure would drown the others in rounding. Its sigma
@@ -17,11 +18,11 @@ impl Part {
             | !self.rows.equation_offsets.is_empty();
         let Work { readings, sigmas, .. } = &mut self.work;
         for &(row, offset, _) in
-            self.offsets.iter().filter(|own| own.0 < self.sensors.len() && sigmas[own.0].is_finite())
+            self.offsets.iter().filter(|own| self.rows.is_sensor(own.0) && sigmas[own.0].is_finite())
         {
             (readings[row], is_changed) = (readings[row] - offset * sigmas[row], true);
         }
-        for row in tick.stuck.iter().filter_map(|sensor| self.sensors.binary_search(sensor).ok()) {
+        for row in tick.stuck.iter().filter_map(|sensor| self.sensors.find(sensor)) {
             (sigmas[row], is_changed) = (f64::INFINITY, true);
         }
         is_changed
@@ -35,13 +36,14 @@ impl Part {
             if estimate.chi2 < WILD.0 * WILD.0 {
                 break;
             }
-            let checked = score_sigmas.iter().enumerate().filter(|own| *own.1 > 0.0 && sigmas[own.0] > 0.0);
-            let size = |(row, sigma): (usize, &f64)| {
-                (row, (readings[row] * sigma).abs().min((estimate.scores[row] / sigma).abs()))
+            let checked =
+                self.sensors.ids().zip(score_sigmas).filter(|own| *own.1 > 0.0 && sigmas[own.0] > 0.0);
+            let size = |(row, sigma): (RowId, &f64)| {
+                (row, (readings[row] * sigma).abs().min((estimate.scores[row.0] / sigma).abs()))
             };
             let Some((row, size)) = checked.map(size).max_by(|a, b| a.1.total_cmp(&b.1)) else { break };
             if size > WILD.0 / 100.0 {
-                sigmas[row] = size / score_sigmas[row] / WILD.1;
+                sigmas[row] = size / score_sigmas[row.0] / WILD.1;
             } else if self.filter.state().prior().is_empty() {
                 break;
             } else {
@@ -61,8 +63,8 @@ impl Part {
     /// One reading is not a hundred: the filter does not take in again what it remembers, if it can do without.
     fn drop_repeats(&mut self, plain: &Gain) -> bool {
         let (layout, Work { sigmas, held, .. }) = (&self.rows.layout, &mut self.work);
-        let is_remembered = |&&row: &&usize| {
-            layout.model.sensors[row].form.terms.iter().all(|term| layout.remembers(term.variable))
+        let is_remembered = |&&row: &&RowId| {
+            layout.model.sensors[row.0].form.terms.iter().all(|term| layout.remembers(term.variable))
         };
         if !held.iter().any(|row| is_remembered(&row)) {
             return false;

@@ -9,18 +9,18 @@ use super::totals::PartTotals;
 use super::{Period, Report, Status};
 use crate::diagnose::{Alarms, Diagnosis, Finding, Rows};
 use crate::estimate::{Estimate, Failure, Filter, Foresight, Gain, Layout, Window};
-use crate::model::{Model, Row};
+use crate::model::{By, Model, Row, RowId, SensorId, VariableId};
 use std::sync::Arc;
 
 pub struct Part {
     pub rows: Rows,
-    /// Its variables and equations in the whole plant's numbers. Its sensors are in `rows`.
-    variables: Vec<usize>,
+    /// Its variables, equations and sensors in the whole plant's numbers.
+    variables: Vec<VariableId>,
     equations: Vec<usize>,
-    sensors: Vec<usize>,
+    sensors: By<RowId, SensorId>,
     direct: Vec<(u32, u32)>,
     /// `(row, offset, its sigma)`, in the row's sigmas.
-    offsets: Vec<(usize, f64, f64)>,
+    offsets: Vec<(RowId, f64, f64)>,
     pub filter: Filter,
     /// With `eliminate` off, the filter that is published, once the diagnosis has parted ways with it.
     pub uncorrected: Option<Filter>,
@@ -33,10 +33,10 @@ pub struct Part {
 /// The whole plant's tick, by sensor.
 pub struct Tick<'a> {
     /// Infinite where a reading is missing or known to be bad.
-    pub sigmas: &'a [f64],
+    pub sigmas: &'a By<SensorId, f64>,
     pub is_held: &'a [bool],
     /// Ascending. Their readings are tested, and then left out.
-    pub stuck: &'a [usize],
+    pub stuck: &'a [SensorId],
     /// Ascending. The equations that the line-up leaves out.
     pub equations_out: &'a [usize],
 }
@@ -44,9 +44,9 @@ pub struct Tick<'a> {
 /// A reading and a sigma for each row. An equation reads zero, exactly.
 #[derive(Default)]
 struct Work {
-    readings: Vec<f64>,
-    sigmas: Vec<f64>,
-    held: Vec<usize>,
+    readings: By<RowId, f64>,
+    sigmas: By<RowId, f64>,
+    held: Vec<RowId>,
     estimate: Estimate,
     other: Estimate,
     published_sigmas: Vec<f64>,
@@ -92,9 +92,10 @@ impl Part {
         let probes = layout.probes.iter().map(|&number| Row::Equation(equations[number]));
         let rows =
             Rows::new(layout.clone(), sensors.iter().copied().map(Row::Sensor).chain(probes).collect());
-        let offset = |row: usize| rows.noise(row).map(|noise| (row, noise.offset, noise.offset_sigma));
+        let variables: Vec<VariableId> = variables.into_iter().map(VariableId).collect();
+        let offset = |row: RowId| rows.noise(row).map(|noise| (row, noise.offset, noise.offset_sigma));
         Self {
-            offsets: (0..rows.count()).filter_map(offset).filter(|own| own.1 != 0.0).collect(),
+            offsets: rows.all().filter_map(offset).filter(|own| own.1 != 0.0).collect(),
             direct: Status::direct_sensors(&layout.model),
             filter: Filter::new(layout.clone()),
             uncorrected: None,
@@ -104,7 +105,7 @@ impl Part {
             work: Work::default(),
             rows,
             variables,
-            sensors,
+            sensors: sensors.into_iter().map(SensorId).collect(),
             equations,
         }
     }
@@ -121,7 +122,7 @@ impl Part {
 
     /// A tick is `fit`, `judge`, `solve_window` and `show_window`. The first and the third touch nothing that
     /// the parts share.
-    pub fn fit(&mut self, tick: &Tick, readings: &[f64]) {
+    pub fn fit(&mut self, tick: &Tick, readings: &By<SensorId, f64>) {
         self.gather(tick, readings);
         self.work.plain = Some(self.fit_readings());
     }
@@ -139,10 +140,14 @@ impl Part {
     }
 
     /// For later ticks with these sigmas for the plant's sensors, if the line-up stays.
-    pub fn foresee(&self, ticks: &[Vec<f64>]) -> Vec<Foresight> {
-        let Some(equations) = self.work.sigmas.get(self.sensors.len()..) else { return Vec::new() };
-        let equations = equations.iter().map(|&own| if own == f64::INFINITY { own } else { 0.0 });
-        let own = |all: &Vec<f64>| {
+    pub fn foresee(&self, ticks: &[By<SensorId, f64>]) -> Vec<Foresight> {
+        let equations = self
+            .work
+            .sigmas
+            .iter()
+            .skip(self.sensors.len())
+            .map(|&own| if own == f64::INFINITY { own } else { 0.0 });
+        let own = |all: &By<SensorId, f64>| {
             self.sensors.iter().map(|&sensor| all[sensor]).chain(equations.clone()).collect()
         };
         self.filter.foresee(ticks.iter().map(own).collect())
@@ -207,24 +212,22 @@ impl Part {
         published
     }
 
-    fn gather(&mut self, tick: &Tick, all_readings: &[f64]) {
+    fn gather(&mut self, tick: &Tick, all_readings: &By<SensorId, f64>) {
         let Work { readings, sigmas, held, findings, .. } = &mut self.work;
         for (own, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
             own.clear();
             own.extend(self.sensors.iter().map(|&sensor| all[sensor]));
             own.resize(self.rows.count(), 0.0);
         }
-        for row in tick
-            .equations_out
-            .iter()
-            .filter_map(|&number| self.rows.in_plant.binary_search(&Row::Equation(number)).ok())
+        for row in
+            tick.equations_out.iter().filter_map(|&number| self.rows.in_plant.find(&Row::Equation(number)))
         {
             sigmas[row] = f64::INFINITY;
         }
         held.clear();
         if !tick.is_held.is_empty() {
-            held.extend((0..self.sensors.len()).filter(|&own| {
-                tick.is_held[self.sensors[own]] && !self.rows.layout.model.sensors[own].is_signal
+            held.extend(self.sensors.ids().filter(|&row| {
+                tick.is_held[self.sensors[row].0] && self.rows.sensor(row).is_some_and(|own| !own.is_signal)
             }));
         }
         findings.clear();
@@ -263,7 +266,7 @@ impl Part {
     /// A held reading repeats its error, so the screen looks at a fit without it.
     fn screen(&mut self, gain: &Gain) -> Option<crate::diagnose::Call> {
         let Work { sigmas, held, estimate, other, .. } = &mut self.work;
-        if held.iter().all(|&row| gain.score_sigmas[row] == 0.0) {
+        if held.iter().all(|&row| gain.score_sigmas[row.0] == 0.0) {
             return self.diagnosis.call(&self.rows, gain, &estimate.scores);
         }
         let mut sigmas = sigmas.clone();
@@ -280,9 +283,9 @@ impl Part {
 
     fn in_plant(&self, failure: Failure) -> Failure {
         let row = |row| match row {
-            Row::Sensor(number) => Row::Sensor(self.sensors[number]),
+            Row::Sensor(number) => Row::Sensor(self.sensors[RowId(number)].0),
             Row::Equation(number) => Row::Equation(self.equations[number]),
         };
-        failure.renumbered(row, |variable| self.variables[variable])
+        failure.renumbered(row, |variable| self.variables[variable].0)
     }
 }

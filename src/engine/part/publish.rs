@@ -4,6 +4,7 @@ use super::{Part, Tick, Work};
 use crate::diagnose::{Alarms, Diagnosis, Input, next_meter};
 use crate::engine::{Report, SensorState, Status};
 use crate::estimate::{Failure, Gain};
+use crate::model::{By, SensorId};
 use std::sync::Arc;
 
 impl Part {
@@ -11,11 +12,12 @@ impl Part {
         let estimate = &self.work.estimate;
         report.test.chi2 += estimate.chi2;
         report.test.dof += gain.dof;
-        for (row, &sensor) in self.sensors.iter().enumerate() {
-            let sigma = gain.score_sigmas[row];
+        for (row, &sensor) in self.sensors.pairs() {
+            let sigma = gain.score_sigmas[row.0];
             report.score_sigmas[sensor] = sigma;
-            report.normalized[sensor] = if sigma > 0.0 { estimate.scores[row] / sigma } else { f64::NAN };
-            report.corrections[sensor] = if gain.uses[row] { estimate.corrections[row] } else { f64::NAN };
+            report.normalized[sensor] = if sigma > 0.0 { estimate.scores[row.0] / sigma } else { f64::NAN };
+            report.corrections[sensor] =
+                if gain.uses[row.0] { estimate.corrections[row.0] } else { f64::NAN };
         }
     }
 
@@ -34,9 +36,8 @@ impl Part {
     }
 
     pub(super) fn advise(&self, gain: &Gain, alarms: &mut Alarms) {
-        for verdict in alarms
-            .unadvised()
-            .filter(|own| own.rows().all(|row| self.rows.in_plant.binary_search(&row).is_ok()))
+        for verdict in
+            alarms.unadvised().filter(|own| own.rows().all(|row| self.rows.in_plant.find(&row).is_some()))
         {
             verdict.next_meter =
                 Some(next_meter(&self.rows, gain, verdict).map(|(own, sigma)| (self.variables[own], sigma)));
@@ -59,7 +60,7 @@ impl Part {
         }
         let mut plain = None;
         if let Some(filter) = &mut self.uncorrected {
-            let own = |all: &[f64]| {
+            let own = |all: &By<SensorId, f64>| {
                 self.sensors
                     .iter()
                     .map(|&sensor| all[sensor])
@@ -68,7 +69,8 @@ impl Part {
                     .collect::<Vec<_>>()
             };
             let sigmas =
-                [&own(tick.sigmas)[..self.sensors.len()], &row_sigmas[self.sensors.len()..]].concat();
+                [&own(tick.sigmas)[..self.sensors.len()], &row_sigmas.as_slice()[self.sensors.len()..]]
+                    .concat();
             let gain = filter.fit(&own(&report.readings), &sigmas, other)?;
             filter.advance(&gain, other);
             plain = Some(gain);
@@ -88,7 +90,7 @@ impl Part {
             self.diagnosis.widen(gain, sigmas);
             // An offset that the record could not place is a doubt about the values.
             for &(row, _, doubt) in
-                self.offsets.iter().filter(|own| own.2 > 0.0 && self.rows.is_whole && gain.uses[own.0])
+                self.offsets.iter().filter(|own| own.2 > 0.0 && self.rows.is_whole && gain.uses[own.0.0])
             {
                 let effects = &self.diagnosis.history.responses.of(gain, Input::Row(row)).values;
                 for (sigma, effect) in sigmas.iter_mut().zip(effects) {
@@ -119,7 +121,7 @@ impl Part {
             (report.corrections[sensor], report.normalized[sensor]) = (f64::NAN, f64::NAN);
         }
         let Work { readings, sigmas, estimate, .. } = &mut self.work;
-        sigmas[..self.sensors.len()].fill(f64::INFINITY);
+        sigmas.as_mut_slice()[..self.sensors.len()].fill(f64::INFINITY);
         if self.rows.layout.carried.is_empty() {
             return;
         }

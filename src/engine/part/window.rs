@@ -10,7 +10,7 @@ impl Part {
         let Some(window) = &mut self.window else { return };
         let (Work { readings, sigmas, findings, held, estimate, .. }, eliminates) =
             (&mut self.work, self.rows.layout.model.diagnosis.eliminate);
-        let restored = held.iter().copied().chain(0..if eliminates { 0 } else { self.sensors.len() });
+        let restored = held.iter().copied().chain(self.sensors.ids().take_while(|_| !eliminates));
         for row in restored.filter(|_| outcome.is_ok()) {
             (readings[row], sigmas[row]) =
                 (report.readings[self.sensors[row]], tick.sigmas[self.sensors[row]]);
@@ -25,9 +25,9 @@ impl Part {
             outcome == Ok(true),
         );
         for finding in findings.iter().filter(|own| {
-            eliminates && own.is_certain() && (own.row < self.sensors.len() || own.ticks.len() == 1)
+            eliminates && own.is_certain() && (self.rows.is_sensor(own.row) || own.ticks.len() == 1)
         }) {
-            window.leave_out(finding.row, finding.ticks.clone());
+            window.leave_out(finding.row.0, finding.ticks.clone());
         }
     }
 

@@ -1,6 +1,7 @@
 use super::{pipe, step};
 use crate::diagnose::{Alarm, AlarmState, Kind};
 use crate::engine::{Condition, Plant, SensorState, load_text};
+use crate::model::{SensorId, VariableId};
 use crate::study::simulate::Noise;
 
 /// Four nodes in a row, with a bypass from the first to the third and from the second to the last.
@@ -53,9 +54,12 @@ fn a_small_bias_gives_one_alarm_that_narrows_stands_and_clears() {
         "{alarms:#?}"
     );
     let last = alarms.last().unwrap();
-    assert!(last.verdict.sensors == [2] && (last.since / 1_000_000_000 - 1000).abs() < 60, "{last:?}");
+    assert!(
+        last.verdict.sensors == [SensorId(2)] && (last.since / 1_000_000_000 - 1000).abs() < 60,
+        "{last:?}"
+    );
     assert_eq!(
-        (plant.report().states[2], plant.report().conditions[2]),
+        (plant.report().states[SensorId(2)], plant.report().conditions[SensorId(2)]),
         (SensorState::Excluded, Condition::Failure)
     );
     let alarms = run(&mut plant, &FLOWS, 3000..3500, |_, _| {});
@@ -83,7 +87,7 @@ fn two_faults_at_once_are_each_found() {
     });
     let mut named: Vec<_> = plant.active_alarms().map(|alarm| alarm.verdict.sensors.clone()).collect();
     named.sort();
-    assert_eq!(named, [[1], [4]]);
+    assert_eq!(named, [[SensorId(1)], [SensorId(4)]]);
 }
 
 #[test]
@@ -96,7 +100,12 @@ fn a_leak_is_an_imbalance_and_the_meters_are_believed() {
         "{alarms:#?}"
     );
     assert!(last.size.is_some_and(|(size, sigma)| (size - 5.0).abs() < 4.0 * sigma));
-    assert!((plant.report().values[1] - plant.report().values[2] - plant.report().values[6]) > 1.0);
+    assert!(
+        (plant.report().values[VariableId(1)]
+            - plant.report().values[VariableId(2)]
+            - plant.report().values[VariableId(6)])
+            > 1.0
+    );
 }
 
 #[test]
@@ -134,13 +143,13 @@ fn a_bias_that_the_filter_absorbs_is_found_and_taken_out_of_the_state() {
     let mut plant = Plant::new(load_text("p.toml", text).unwrap());
     let mut tick = 200;
     run(&mut plant, &[10.0; 3], 0..tick, |_, _| {});
-    while plant.active_alarms().all(|alarm| alarm.verdict.sensors != [0]) && tick < 300 {
+    while plant.active_alarms().all(|alarm| alarm.verdict.sensors != [SensorId(0)]) && tick < 300 {
         run(&mut plant, &[12.5, 10.0, 10.0], tick..tick + 1, |_, _| {});
         tick += 1;
     }
     assert!(tick < 240);
     assert!(run(&mut plant, &[12.5, 10.0, 10.0], tick..tick + 1, |_, _| {}).is_empty());
-    assert!((plant.report().values[0] - 10.0).abs() < 2.5 * plant.report().sigmas[0]);
+    assert!((plant.report().values[VariableId(0)] - 10.0).abs() < 2.5 * plant.report().sigmas[VariableId(0)]);
 }
 
 #[test]
@@ -169,7 +178,7 @@ fn operators_acknowledge_shelve_and_take_out_of_service() {
     );
     assert!(faulty(&mut plant, 30..200).is_empty());
     assert_eq!(
-        (plant.report().states[1], plant.report().conditions[1]),
+        (plant.report().states[SensorId(1)], plant.report().conditions[SensorId(1)]),
         (SensorState::OutOfService, Condition::FunctionCheck)
     );
     order(&mut plant, r#"{"action": "in_service", "sensor": "F1"}"#).unwrap();
@@ -191,5 +200,5 @@ fn shelving_one_dead_meter_does_not_hide_the_next() {
     run(&mut plant, &[50.0; 4], 50..100, die);
     let all: Vec<_> =
         plant.active_alarms().map(|own| (&own.verdict.sensors[..], own.shelved_until.is_some())).collect();
-    assert_eq!(all, [(&[0][..], true), (&[1, 2][..], false)]);
+    assert_eq!(all, [(&[SensorId(0)][..], true), (&[1, 2].map(SensorId)[..], false)]);
 }

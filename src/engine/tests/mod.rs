@@ -2,6 +2,7 @@ mod alarms;
 
 use super::*;
 use crate::diagnose::{AlarmState, Stop};
+use crate::model::{SensorId, VariableId};
 use crate::study::simulate::{Fault, Simulator};
 use std::convert::Infallible;
 
@@ -42,7 +43,9 @@ fn about_95_percent_of_true_values_lie_within_196_sigma() {
     for seed in 0..20 {
         simulate(WATERWORKS, seed, &[], 200, |truth, report| {
             let sliding = report.window.as_ref().unwrap();
-            for (variable, truth) in truth.iter().enumerate().filter(|(v, _)| !report.sigmas[*v].is_nan()) {
+            for (variable, truth) in
+                report.values.ids().zip(truth.iter()).filter(|(v, _)| !report.sigmas[*v].is_nan())
+            {
                 filter += u32::from((report.values[variable] - truth).abs() < 1.96 * report.sigmas[variable]);
                 window +=
                     u32::from((sliding.values[variable] - truth).abs() < 1.96 * sliding.sigmas[variable]);
@@ -70,7 +73,8 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
     );
     let last = &alarms[alarms.len() - 2].verdict;
     assert!(
-        last.sensors == [4] && last.size.is_some_and(|(bias, sigma)| (bias - 30.0).abs() < 3.0 * sigma),
+        last.sensors == [SensorId(4)]
+            && last.size.is_some_and(|(bias, sigma)| (bias - 30.0).abs() < 3.0 * sigma),
         "{last:?}"
     );
 }
@@ -78,25 +82,36 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
 #[test]
 fn several_faults_get_their_joint_biases_however_wild_one_is() {
     let report = step(&mut pipe(6), 0, &[10.0, 1e90, 10.0, 30.0, 10.0, 10.0]);
-    assert_eq!([report.states[1], report.states[3]], [SensorState::Excluded; 2]);
+    assert_eq!([report.states[SensorId(1)], report.states[SensorId(3)]], [SensorState::Excluded; 2]);
     // A spike is taken out by a wide prior, which leaves the sigmas eight digits.
-    assert!((report.values[0] - 10.0).abs() < 1e-9 && (report.sigmas[0] - 0.5).abs() < 1e-7);
-    let (bias, sigma) = report.bias(3);
+    assert!(
+        (report.values[VariableId(0)] - 10.0).abs() < 1e-9
+            && (report.sigmas[VariableId(0)] - 0.5).abs() < 1e-7
+    );
+    let (bias, sigma) = report.bias(SensorId(3));
     assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-7, "{bias} ± {sigma}");
 }
 
 #[test]
 fn suspects_that_cannot_be_told_apart_are_all_named_and_the_sigma_covers_both() {
     let report = step(&mut pipe(2), 0, &[100.0, 120.0]);
-    assert_eq!((&report.states[..], report.stop), (&[SensorState::Suspect; 2][..], Some(Stop::NoRedundancy)));
-    assert!((report.values[0] - 110.0).abs() < 1e-9 && report.sigmas[0] > 10.0);
-    assert!((report.bias(0).0 + 20.0).abs() < 1e-9 && (report.bias(1).0 - 20.0).abs() < 1e-9);
+    assert_eq!(
+        (report.states.as_slice(), report.stop),
+        (&[SensorState::Suspect; 2][..], Some(Stop::NoRedundancy))
+    );
+    assert!((report.values[VariableId(0)] - 110.0).abs() < 1e-9 && report.sigmas[VariableId(0)] > 10.0);
+    assert!(
+        (report.bias(SensorId(0)).0 + 20.0).abs() < 1e-9 && (report.bias(SensorId(1)).0 - 20.0).abs() < 1e-9
+    );
 }
 
 #[test]
 fn three_meters_that_all_disagree_are_all_suspect() {
     let report = step(&mut pipe(3), 0, &[100.0, 120.0, 170.0]);
-    assert_eq!((&report.states[..], report.stop), (&[SensorState::Suspect; 3][..], Some(Stop::NoRedundancy)));
+    assert_eq!(
+        (report.states.as_slice(), report.stop),
+        (&[SensorState::Suspect; 3][..], Some(Stop::NoRedundancy))
+    );
 }
 
 #[test]
@@ -107,7 +122,8 @@ fn a_thermometer_is_blamed_rather_than_an_impossible_heater() {
     let reports = (0..200).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.05 } else { 3.05 }]));
     let alarms: Vec<_> = reports.flat_map(|report| report.alarms).collect();
     assert!(
-        alarms.iter().all(|alarm| alarm.number == 1) && alarms.last().unwrap().verdict.sensors == [1],
+        alarms.iter().all(|alarm| alarm.number == 1)
+            && alarms.last().unwrap().verdict.sensors == [SensorId(1)],
         "{alarms:?}"
     );
 }
@@ -130,8 +146,8 @@ fn an_unstable_plant_with_no_readings_fails_cleanly_and_recovers() {
     let mut plant = Plant::new(load_text("p.toml", text).unwrap());
     step(&mut plant, 0, &[1.0]);
     let reports: Vec<Report> = (1..50).map(|tick| step(&mut plant, tick, &[f64::NAN])).collect();
-    assert!(reports.iter().any(|report| report.failure.is_some() && report.values[0].is_nan()));
-    assert_eq!(step(&mut plant, 50, &[2.0]).values, [2.0]);
+    assert!(reports.iter().any(|report| report.failure.is_some() && report.values[VariableId(0)].is_nan()));
+    assert_eq!(*step(&mut plant, 50, &[2.0]).values, [2.0]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
-use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, Term, Variable};
+use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, SensorId, Term, Variable};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
@@ -133,7 +133,7 @@ impl Record {
                     let is_repeat =
                         readings.is_held.get(sensor) == Some(&true) && !self.plant.sensors[sensor].is_signal;
                     if is_repeat
-                        || self.line_up.sensors_out.binary_search(&sensor).is_ok()
+                        || self.line_up.sensors_out.binary_search(&SensorId(sensor)).is_ok()
                         || value < low
                         || value > high
                     {

@@ -43,7 +43,7 @@ impl Fault {
         let (from, to) = ticks
             .filter(|(from, to)| from < to)
             .ok_or(format!("`{when}` is not a run of ticks, like 100 or 100..200"))?;
-        Ok(Self { sensor, kind, ticks: from..to })
+        Ok(Self { sensor: sensor.0, kind, ticks: from..to })
     }
 
     pub(super) fn apply(
