@@ -7,7 +7,7 @@ use common::{Folder, run};
 use std::process::Command;
 
 /// A tag and a unit that would be markup, if they were taken for it.
-const PLANT: &str = "name = 'p'\nperiod = '1s'
+const PLANT: &str = "name = 'p'\nperiod = '1s'\ntotals = { every = '1min', per = '1h' }
     streams = { a = { to = 'N', unit = '</script><b>m3' }, b = { from = 'N', to = 'M' }, c = { from = 'M' } }\n[sensors]
     '<i>A' = { measures = 'a', sigma = 1 }\nB = { measures = 'b', sigma = 1 }\nC = { measures = 'c', sigma = 1 }\n";
 
@@ -64,6 +64,8 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
     ));
     assert_shows_the_fault(&report);
     assert!(report.contains("send a technician"));
+    let sheet = report.split_once("Balance sheet").unwrap().1;
+    assert!(sheet.contains(">± ") && sheet.contains(">100%<"), "{sheet}");
     assert!(
         report.contains("9:15:00") && !report.contains("since 2026-"),
         "times are not the viewer's: {report}"

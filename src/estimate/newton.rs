@@ -5,6 +5,7 @@
 //! ```
 
 use super::fit::{Elimination, Errors, Fit, Solution};
+use super::roots::DUST;
 use super::stage::{Rows, Stage};
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
@@ -195,6 +196,9 @@ impl Newton {
                 form.terms.iter().filter(|t| !stage.knows(layout.slot_of(t, delay))).count()
             };
             if is_done {
+                if let Some(row) = curved.iter().find(|row| is_stranded(layout, &tangent, row.0)) {
+                    return Err(Failure::Unconverged(layout.row(row.0)));
+                }
                 return match outside.find(|&&(_, form, delay)| unknowns(form, delay) < 2) {
                     Some(row) => Err(Failure::Domain(layout.row(row.0))),
                     None => Ok((stage, fit)),
@@ -236,6 +240,15 @@ impl Newton {
         }
         Err(Failure::Unconverged(layout.row(culprit)))
     }
+}
+
+/// An exact equation that misses where all its slopes are zero gives no step, and is not satisfied either.
+fn is_stranded(layout: &Layout, tangent: &Tangent, row: usize) -> bool {
+    layout.model.equations.get(row).is_some_and(|equation| {
+        tangent.slopes[row].is_empty()
+            && equation.noise.iter().all(|noise| noise.1 == 0.0)
+            && tangent.values[row].abs() > DUST * equation.form.constant.abs()
+    })
 }
 
 /// A point a few sigmas off, at which no weak coefficient is likely to be zero.

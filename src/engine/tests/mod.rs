@@ -186,3 +186,27 @@ fn provisional_ticks_leave_no_trace_once_their_readings_come_even_after_a_restar
         assert_eq!(format!("{:?}", (want.values, want.sigmas)), format!("{:?}", (got.values, got.sigmas)));
     }
 }
+
+#[test]
+fn totals_are_the_same_across_a_restart() {
+    let text = format!("{WATERWORKS}\n[totals]\nevery = '1min'\n");
+    let (layout, mut rows) = (load_text("p.toml", &text).unwrap(), Vec::new());
+    simulate(&text, 3, &[], 130, |_, report| rows.push(report.readings.clone()));
+    let (mut plain, mut restarted, mut periods) = (Plant::new(layout.clone()), Plant::new(layout.clone()), 0);
+    for (tick, row) in (1..).zip(&rows) {
+        if tick % 25 == 0 {
+            let state = restarted.state(&crate::ingest::Timeline::new(&layout.model));
+            restarted = Plant::restored(layout.clone(), &state).0;
+        }
+        let [expected, found] = [&mut plain, &mut restarted].map(|plant| step(plant, tick, row).totals);
+        assert_eq!(expected.len(), found.len());
+        for (expected, found) in expected.iter().zip(&found) {
+            periods += 1;
+            for ((_, expected), (sum, found)) in expected.rows(&layout.model).zip(found.rows(&layout.model)) {
+                let is_same = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * a.abs() || (a.is_nan() && b.is_nan());
+                assert!(expected.into_iter().zip(found).all(is_same), "{}: {found:?} for {expected:?}", sum.name);
+            }
+        }
+    }
+    assert!(periods >= 2);
+}
