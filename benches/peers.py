@@ -131,12 +131,16 @@ def steam(replay: Replay) -> None:
     whole = (Path(__file__).parent.parent / "config/steam-cycle.toml").read_text()
     streams, sensors = whole[whole.index("[streams]") : whole.index("[nodes]")], whole[whole.index("[sensors]") :]
     flows = "".join(line for line in sensors.splitlines(True) if not line.startswith(("JT", "PT", "TT")))
-    times = []
-    for text in (whole, whole[: whole.index("[components]")] + streams + flows):
-        (replay.folder / "plant.toml").write_text(text)
-        command = [replay.binary, "simulate", str(replay.folder / "plant.toml"), "--ticks", "5000"]
-        (replay.folder / "data.csv").write_bytes(subprocess.run(command, check=True, capture_output=True).stdout)
-        times.append(replay.tick_seconds(5_000))
+    twins = []
+    for name, text in (("whole", whole), ("mass", whole[: whole.index("[components]")] + streams + flows)):
+        twin = Replay(replay.binary, replay.folder / name)
+        twin.folder.mkdir(exist_ok=True)
+        (twin.folder / "plant.toml").write_text(text)
+        command = [twin.binary, "simulate", str(twin.folder / "plant.toml"), "--ticks", "5000"]
+        (twin.folder / "data.csv").write_bytes(subprocess.run(command, check=True, capture_output=True).stdout)
+        twins.append(twin)
+    # They take turns, so that both meet the same load on the machine.
+    times = np.median([[twin.tick_seconds(5_000) for twin in twins] for _ in range(3)], axis=0)
     print(f"The steam cycle: {times[0] * 1e6:.0f} µs, {times[0] / times[1]:.1f}× its mass balances alone (target 10×)")
 
 

@@ -9,11 +9,12 @@
 //! standing:  W += Eδ D + Eb        D' = Tδ D + Tb                var = diag(W cov(b) Wᵀ)
 //! ```
 
-use crate::diagnose::{Diagnosis, Rows};
+use crate::diagnose::{Diagnosis, Input, Rows};
 use crate::estimate::{Estimate, Gain};
 use crate::model::{By, RowId};
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 /// In a large part, so many mixtures with random signs stand for all the noises. That gives a sigma to about a tenth.
 const MIXTURES: usize = 64;
@@ -33,8 +34,8 @@ pub type Slopes = Vec<(usize, f64)>;
 
 pub struct Fitted<'a> {
     pub rows: &'a Rows,
-    pub diagnosis: &'a Diagnosis,
-    pub gain: &'a Gain,
+    pub diagnosis: &'a mut Diagnosis,
+    pub gain: &'a Arc<Gain>,
     pub readings: &'a By<RowId, f64>,
     pub sigmas: &'a By<RowId, f64>,
     pub memory: usize,
@@ -58,41 +59,57 @@ fn sign(seed: u64, mixture: usize, source: usize) -> f64 {
     if scrambled(seed ^ ((mixture as u64) << 40) ^ source as u64) >> 63 == 0 { 1.0 } else { -1.0 }
 }
 
-impl TotalErrors {
-    /// `length` is a period's ticks.
-    pub fn add(&mut self, fitted: &Fitted, slopes: &[Slopes], (tick, length): (u64, f64)) {
-        let &Fitted { rows, diagnosis, gain, readings, sigmas, memory } = fitted;
-        let (model, count, carried, mut estimate) =
-            (&*rows.layout.model, slopes.len(), gain.next.sigmas.len(), Estimate::default());
-        let mut responses = |inputs: &mut dyn Iterator<Item = Vec<f64>>| {
-            let (mut sums, mut next, mut columns) = (Vec::new(), Vec::new(), 0);
-            for input in inputs {
-                gain.response_to(&input[..memory], &input[memory..], &mut estimate);
-                sums.extend(slopes.iter().map(|own| {
-                    own.iter().map(|(variable, slope)| slope * estimate.values[*variable]).sum::<f64>()
-                }));
-                next.extend(&estimate.carried);
-                columns += 1;
+/// What one unit noise adds to the inputs.
+type Source = Vec<(Input, f64)>;
+
+impl Fitted<'_> {
+    /// E and T, with a column for each source. Given a `seed`, a large part has one for each mixture instead.
+    fn responses(&mut self, slopes: &[Slopes], sources: &[Source], seed: Option<u64>) -> [DMatrix<f64>; 2] {
+        let seed = seed.filter(|_| !self.rows.is_whole && !sources.is_empty());
+        let columns = if seed.is_some() { MIXTURES } else { sources.len() };
+        let [mut sums, mut next] =
+            [slopes.len(), self.gain.next.sigmas.len()].map(|rows| DMatrix::zeros(rows, columns));
+        let mut add = |column: usize, size: f64, values: &[f64], carried: &[f64]| {
+            for (sum, own) in sums.column_mut(column).iter_mut().zip(slopes) {
+                *sum += size * own.iter().map(|&(variable, slope)| slope * values[variable]).sum::<f64>();
             }
-            (matrix(&sums, count, columns), matrix(&next, carried, columns))
+            for (next, carried) in next.column_mut(column).iter_mut().zip(carried) {
+                *next += size * carried;
+            }
         };
-        // A source is what one unit noise adds to the inputs.
-        let mut of_sources = |sources: &[Vec<(usize, f64)>], seed: Option<u64>| {
-            let (width, is_mixed) =
-                (memory + rows.count(), seed.is_some() && !rows.is_whole && !sources.is_empty());
-            responses(&mut (0..if is_mixed { MIXTURES } else { sources.len() }).map(|column| {
-                let mut input = vec![0.0; width];
-                for (number, source) in sources.iter().enumerate().filter(|own| is_mixed || own.0 == column) {
-                    let weight = seed
-                        .filter(|_| is_mixed)
-                        .map_or(1.0, |seed| sign(seed, column, number) / (MIXTURES as f64).sqrt());
-                    for (place, size) in source {
-                        input[*place] += weight * size;
+        let mut estimate = Estimate::default();
+        for column in 0..columns {
+            // A small part's diagnosis keeps the response to each input.
+            if self.rows.is_whole {
+                for &(input, size) in &sources[column] {
+                    let response = self.diagnosis.history.responses.of(self.gain, input);
+                    add(column, size, &response.values, &response.carried);
+                }
+                continue;
+            }
+            let (mut prior, mut readings) = (vec![0.0; self.memory], vec![0.0; self.rows.count()]);
+            for (number, source) in sources.iter().enumerate().filter(|own| seed.is_some() || own.0 == column)
+            {
+                let weight = seed.map_or(1.0, |seed| sign(seed, column, number) / (MIXTURES as f64).sqrt());
+                for &(input, size) in source {
+                    match input {
+                        Input::Memory(place) => prior[place] += weight * size,
+                        Input::Row(row) => readings[row.0] += weight * size,
                     }
                 }
-                input
-            }))
-        };
+            }
+            self.gain.response_to(&prior, &readings, &mut estimate);
+            add(column, 1.0, &estimate.values, &estimate.carried);
+        }
+        [sums, next]
+    }
+}
+
+impl TotalErrors {
+    /// `length` is a period's ticks.
+    pub fn add(&mut self, fitted: &mut Fitted, slopes: &[Slopes], (tick, length): (u64, f64)) {
+        let &mut Fitted { rows, gain, readings, sigmas, memory, .. } = fitted;
+        let (model, count) = (&*rows.layout.model, slopes.len());
         let standing = |row: RowId| {
             if gain.uses[row.0] { rows.accuracy(row, readings[row]).min(sigmas[row]) } else { 0.0 }
         };
@@ -102,7 +119,7 @@ impl TotalErrors {
             } else {
                 0.0
             };
-            (memory + row.0, (variance * diagnosis.persistence(rows, row, length)).sqrt())
+            (Input::Row(row), (variance * fitted.diagnosis.persistence(rows, row, length)).sqrt())
         };
         let lone = rows.all().filter(|&row| rows.layout.correlated.get(row.0).is_none_or(Option::is_none));
         let shared = model.correlated.iter().flat_map(|group| {
@@ -111,22 +128,21 @@ impl TotalErrors {
                     .sensors
                     .iter()
                     .zip(&column)
-                    .map(|(&row, share)| (memory + row, share * noise(RowId(row)).1))
+                    .map(|(&row, share)| (Input::Row(RowId(row)), share * noise(RowId(row)).1))
                     .collect()
             })
         });
-        let white: Vec<Vec<_>> =
+        let white: Vec<Source> =
             lone.map(|row| vec![noise(row)]).filter(|own| own[0].1 > 0.0).chain(shared).collect();
         let accurate: Vec<RowId> =
             rows.of_sensors().filter(|&row| model.sensors[row.0].accuracy.is_some()).collect();
 
-        let (by_memory, carry) =
-            of_sources(&(0..memory).map(|place| vec![(place, 1.0)]).collect::<Vec<_>>(), None);
-        let (by_white, white_carry) = of_sources(&white, Some(tick.wrapping_add(1) << 20));
-        let (by_standing, standing_carry) = of_sources(
-            &accurate.iter().map(|&row| vec![(memory + row.0, standing(row))]).collect::<Vec<_>>(),
-            Some(0),
-        );
+        let in_memory: Vec<Source> = (0..memory).map(|place| vec![(Input::Memory(place), 1.0)]).collect();
+        let in_accuracy: Vec<Source> =
+            accurate.iter().map(|&row| vec![(Input::Row(row), standing(row))]).collect();
+        let [by_memory, carry] = fitted.responses(slopes, &in_memory, None);
+        let [by_white, white_carry] = fitted.responses(slopes, &white, Some(tick.wrapping_add(1) << 20));
+        let [by_standing, standing_carry] = fitted.responses(slopes, &in_accuracy, Some(0));
         let kinds = by_standing.ncols();
         let (spread, lasting) =
             (matrix(&self.memory[0], memory, memory), matrix(&self.memory[1], memory, kinds));
@@ -134,7 +150,8 @@ impl TotalErrors {
         let variances = matrix(&self.period[0], count, 1)
             + (2.0 * &link + &fresh).component_mul(&by_memory).column_sum()
             + by_white.component_mul(&by_white).column_sum();
-        let known = diagnosis
+        let known = fitted
+            .diagnosis
             .standing_errors(rows, &accurate, readings)
             .unwrap_or_else(|| DMatrix::identity(kinds, kinds));
         self.period = [

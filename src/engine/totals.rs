@@ -52,7 +52,7 @@ impl PartTotals {
     }
 
     /// Adds a tick's errors. What the diagnosis has added to a sigma is a doubt about a fault, and does not average out.
-    pub fn add(&mut self, (plant, report): (&Model, &Report), fitted: &Fitted, period: &mut Period) {
+    pub fn add(&mut self, (plant, report): (&Model, &Report), fitted: &mut Fitted, period: &mut Period) {
         if self.sums.is_empty() {
             return;
         }

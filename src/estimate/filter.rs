@@ -57,9 +57,19 @@ impl Filter {
         sigmas: &[f64],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
+        self.fit_near(None, (readings, sigmas), estimate)
+    }
+
+    #[inline]
+    fn fit_near(
+        &mut self,
+        near: Option<&Gain>,
+        (readings, sigmas): (&[f64], &[f64]),
+        estimate: &mut Estimate,
+    ) -> Result<Arc<Gain>, Failure> {
         let gain = if self.layout.is_curved {
             let mut newton = std::mem::take(&mut self.newton);
-            let solved = newton.solve(self.problem(readings, sigmas), &self.state.warm);
+            let solved = newton.solve(self.problem(readings, sigmas), &self.state.warm, near);
             self.newton = newton;
             Arc::new(solved?)
         } else {
@@ -69,15 +79,16 @@ impl Filter {
         Ok(gain)
     }
 
-    /// As `fit`, from another prior.
+    /// As `fit`, from another prior. The `latest` fit's gain, if it had these sigmas, shortens a nonlinear search.
     pub fn fit_from(
         &mut self,
         mut prior: Vec<f64>,
+        latest: Option<&Gain>,
         (readings, sigmas): (&[f64], &[f64]),
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
         std::mem::swap(&mut self.state.prior, &mut prior);
-        let fitted = self.fit(readings, sigmas, estimate);
+        let fitted = self.fit_near(latest, (readings, sigmas), estimate);
         self.state.prior = prior;
         fitted
     }
@@ -97,15 +108,12 @@ impl Filter {
         if self.newton.point.is_empty() {
             return sensors.clear();
         }
-        let weak = self.newton.weak_slots(self.problem(&[], sigmas));
-        sensors.retain(|&sensor| {
+        let slots = |sensor: RowId| {
             let sensor = &self.layout.model.sensors[sensor.0];
-            sensor
-                .form
-                .terms
-                .iter()
-                .any(|term| weak.contains(&(self.layout.slot_of(term, sensor.delay) as u32)))
-        });
+            sensor.form.terms.iter().map(|term| self.layout.slot_of(term, sensor.delay) as u32)
+        };
+        let weak = self.newton.weak_slots(self.problem(&[], sigmas), sensors.iter().copied().flat_map(slots));
+        sensors.retain(|&sensor| slots(sensor).any(|slot| weak.contains(&slot)));
     }
 
     /// Where a nonlinear search has failed, the last tick's tangent can stand in.

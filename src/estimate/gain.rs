@@ -105,6 +105,11 @@ impl Gain {
         Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map }
     }
 
+    pub(super) fn sparse(&self) -> Option<(&Stage, &Fit)> {
+        let Map::Sparse { stage, fit, .. } = &self.map else { return None };
+        Some((stage, fit))
+    }
+
     /// Its stage, if that has the same rows but for the numbers in the prior.
     fn stage_like(&self, situation: &Situation) -> Option<&Arc<Stage>> {
         let Map::Sparse { stage, .. } = &self.map else { return None };

@@ -19,6 +19,12 @@ impl<T> Default for Lists<T> {
 }
 
 impl<T> Lists<T> {
+    pub fn with_capacity(lists: usize, items: usize) -> Self {
+        let mut starts = Vec::with_capacity(lists + 1);
+        starts.push(0);
+        Self { starts, items: Vec::with_capacity(items) }
+    }
+
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
@@ -26,6 +32,10 @@ impl<T> Lists<T> {
     /// The items of all lists, one list after another.
     pub fn items(&self) -> &[T] {
         &self.items
+    }
+
+    pub fn items_mut(&mut self) -> &mut [T] {
+        &mut self.items
     }
 
     pub fn push(&mut self, list: impl IntoIterator<Item = T>) {

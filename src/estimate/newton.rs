@@ -43,11 +43,17 @@ impl Newton {
         Self { like: None, ..self.clone() }
     }
 
-    /// The gain at the optimum. Where one starting point fails, it tries others.
-    pub fn solve(&mut self, problem: Problem, warm: &[f64]) -> Result<Gain, Failure> {
+    /// The gain at the optimum. Where one starting point fails, it tries others. The first is where a `near` gain
+    /// leads: that of the latest solution, to a problem that differs only in its readings and its prior.
+    pub fn solve(&mut self, problem: Problem, warm: &[f64], near: Option<&Gain>) -> Result<Gain, Failure> {
         self.sigmas.resize(problem.layout.reported.len(), 0.0);
         let (starts, mut first_failure) = (Starts::new(&problem, warm), None);
-        for (start, is_cold) in starts.all() {
+        let near = near
+            .and_then(Gain::sparse)
+            .and_then(|(stage, fit)| step_from(problem, stage, fit, &self.point).ok());
+        let near =
+            near.map(|step| (self.point.iter().zip(step).map(|(from, step)| from + step).collect(), false));
+        for (start, is_cold) in near.into_iter().chain(starts.all()) {
             match self.solve_from(problem, &starts, &start, is_cold) {
                 Ok(gain) => return Ok(gain),
                 Err(Failure::TooLarge) => return Err(Failure::TooLarge),
@@ -66,10 +72,17 @@ impl Newton {
         Gain::of_fit(problem.layout, problem.situation, stage, fit)
     }
 
-    /// The slots that have a coefficient that may as well be zero at the latest solution.
-    pub(super) fn weak_slots(&self, Problem { layout, situation, .. }: Problem) -> Vec<u32> {
-        let (sigmas, none) = (self.slot_sigmas(layout, None), vec![false; layout.slots]);
-        Unobservable::weak_terms(layout, &situation, &self.point, &sigmas, &none)
+    /// Those of these `slots` that have a coefficient that may as well be zero at the latest solution.
+    pub(super) fn weak_slots(
+        &self,
+        Problem { layout, situation, .. }: Problem,
+        slots: impl Iterator<Item = u32>,
+    ) -> Vec<u32> {
+        let (sigmas, mut is_exempt) = (self.slot_sigmas(layout, None), vec![true; layout.slots]);
+        for slot in slots {
+            is_exempt[slot as usize] = false;
+        }
+        Unobservable::weak_terms(layout, &situation, &self.point, &sigmas, &is_exempt)
             .into_iter()
             .map(|term| term.1)
             .collect()

@@ -57,8 +57,10 @@ pub struct Rows {
 impl Rows {
     pub fn new(layout: &Layout, situation: &Situation) -> Self {
         let (model, slots, age) = (&*layout.model, layout.slots, situation.age);
-        let mut system = System { unknowns: slots, ..System::default() };
-        let mut constants = Vec::new();
+        let most = situation.spread.sigmas.len() + model.equations.len() + model.sensors.len();
+        let mut system =
+            System { unknowns: slots, sigmas: Vec::new(), rows: Lists::with_capacity(most, 4 * most) };
+        let mut constants = Vec::with_capacity(most);
         // A nonlinear plant is solved for the step from the tangent's point.
         let from = |slot: usize| situation.tangent.map_or(0.0, |tangent| tangent.point[slot]);
         // Writes a row's terms and returns its right-hand side, or NaN if it sits out.
@@ -104,8 +106,11 @@ impl Rows {
                 constants.push(prior.value - from(layout.slot(number as u32, age)));
             }
         }
-        let (mut sensors, mut sensor_rows, mut probes) =
-            (Vec::new(), Vec::new(), layout.probes.iter().zip(model.sensors.len()..).peekable());
+        let (mut sensors, mut sensor_rows, mut probes) = (
+            Vec::with_capacity(layout.channels()),
+            Vec::with_capacity(layout.channels()),
+            layout.probes.iter().zip(model.sensors.len()..).peekable(),
+        );
         let first = allot(model.noises);
         for &(number, reach) in &layout.equations {
             let channel = probes.next_if(|probe| *probe.0 == number).map(|probe| probe.1);
@@ -188,7 +193,8 @@ impl Stage {
         let errors = Errors::new(&system, &elimination)?;
         let (origin, unobservable) =
             situation.tangent.map(|t| (t.point.clone(), t.unobservable.clone())).unwrap_or_default();
-        let (mut observable, mut targets) = (Vec::new(), Sums::default());
+        let count = layout.reported.len();
+        let (mut observable, mut targets) = (Vec::with_capacity(count), Sums::with_capacity(count, count));
         for &slot in layout.reported.iter().filter(|_| situation.reports) {
             let (unbounded, noise) = errors.of(slot as usize);
             let is_known = unbounded.is_empty() && unobservable.binary_search(&slot).is_err();

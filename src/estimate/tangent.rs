@@ -52,10 +52,11 @@ impl Tangent {
     /// The `unobservable` terms take their coefficients from the point `aside`, so that they go on absorbing
     /// their rows; with none they are zero.
     pub fn new(layout: &Layout, point: &[f64], unobservable: &Unobservable, aside: Option<&[f64]>) -> Self {
+        let rows = layout.model.equations.len() + layout.model.sensors.len();
         let mut tangent = Self {
             point: point.to_vec(),
-            slopes: Lists::default(),
-            values: Vec::new(),
+            slopes: Lists::with_capacity(rows, 4 * rows),
+            values: Vec::with_capacity(rows),
             unobservable: unobservable.slots.clone(),
         };
         let (mut scratch, mut slopes, mut others) = (Scratch::default(), Vec::new(), Vec::new());

@@ -12,19 +12,20 @@ impl Unobservable {
     /// A coefficient is weak within this many of its own sigmas of zero.
     pub const WEAK: f64 = 3.0;
 
-    /// The weak coefficients of the slots that no sensor reads, given rough `sigmas` of all slots.
+    /// The weak coefficients of the slots that are not exempt, given rough `sigmas` of all slots.
     pub fn weak_terms(
         layout: &Layout,
         situation: &Situation,
         point: &[f64],
         sigmas: &[f64],
-        is_read: &[bool],
+        is_exempt: &[bool],
     ) -> Vec<(u32, u32)> {
         let (mut scratch, mut slopes, mut moved, mut weak) =
             (Scratch::default(), Vec::new(), Vec::new(), Vec::new());
         for (number, form, delay) in layout.curved_rows(situation) {
             let slot = |term: &Term| layout.slot_of(term, delay);
-            if form.terms.iter().all(|term| is_read[slot(term)])
+            let bends = |term: usize| form.curve.as_ref().is_some_and(|curve| curve.bends(term));
+            if form.terms.iter().enumerate().all(|(k, term)| is_exempt[slot(term)] || !bends(k))
                 || form.tangent(|term| point[slot(term)], &mut scratch, &mut slopes).is_nan()
             {
                 continue;
@@ -43,7 +44,7 @@ impl Unobservable {
             }
             let terms = form.terms.iter().zip(&slopes).zip(variances);
             let terms = terms.filter(|((term, slope), variance)| {
-                !is_read[slot(term)] && slope.value.abs() < Self::WEAK * variance.sqrt()
+                !is_exempt[slot(term)] && slope.value.abs() < Self::WEAK * variance.sqrt()
             });
             weak.extend(terms.map(|((term, _), _)| (number as u32, slot(term) as u32)));
         }

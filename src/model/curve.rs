@@ -94,6 +94,11 @@ impl Curve {
         self.0.len() - 1
     }
 
+    /// Whether a term's slope can change from point to point.
+    pub fn bends(&self, term: usize) -> bool {
+        self.0.contains(&Step::Term(term))
+    }
+
     /// NaN if any step leaves its function's domain. `at` gives each term's variable.
     pub fn value(&self, at: impl Fn(usize) -> f64, scratch: &mut Scratch) -> f64 {
         let values = &mut scratch.values;

@@ -157,9 +157,15 @@ impl Part {
     pub fn add_errors(&mut self, plant: &Model, report: &Report, period: &mut Period) {
         let Work { published, readings, sigmas, .. } = &mut self.work;
         let Some((gain, memory)) = published.take() else { return };
-        let fitted =
-            Fitted { rows: &self.rows, diagnosis: &self.diagnosis, gain: &gain, readings, sigmas, memory };
-        self.totals.add((plant, report), &fitted, period);
+        let mut fitted = Fitted {
+            rows: &self.rows,
+            diagnosis: &mut self.diagnosis,
+            gain: &gain,
+            readings,
+            sigmas,
+            memory,
+        };
+        self.totals.add((plant, report), &mut fitted, period);
     }
 
     /// Returns whether a bound is active.
@@ -179,19 +185,19 @@ impl Part {
         let Work { readings, sigmas, held, .. } = &self.work;
         self.diagnosis.begin(&self.rows, &self.filter, (readings, sigmas, held), alarms);
         if is_changed {
-            fit = self.fit_cleaned(false)?;
+            fit = self.fit_cleaned(false, None)?;
         }
         // On a tangent of its own choosing a wrong rival confirms itself, so the plain one stays while it fits.
         let is_bent =
             self.rows.layout.is_curved && self.diagnosis.is_odd(&self.rows, &fit.0, &self.work.estimate);
         if is_bent && self.diagnosis.is_active() {
-            fit = self.fit_cleaned(true)?;
+            fit = self.fit_cleaned(true, None)?;
         }
         let tangent = fit.0.clone();
         fit = self.follow(fit)?;
         while let Some(call) = self.screen(&fit.0) {
             self.diagnosis.review(&self.rows, if is_bent { &fit.0 } else { &tangent }, call);
-            fit = self.fit_cleaned(true)?;
+            fit = self.fit_cleaned(true, None)?;
             if is_bent {
                 fit = self.follow(fit)?;
             }
@@ -244,10 +250,10 @@ impl Part {
     }
 
     /// The fit without the known errors, and perhaps without those that the rivals find in readings and memory.
-    fn fit_cleaned(&mut self, by_rivals: bool) -> Result<Fit, Failure> {
+    fn fit_cleaned(&mut self, by_rivals: bool, latest: Option<&Gain>) -> Result<Fit, Failure> {
         let (past, Work { sigmas, estimate, .. }) = (self.diagnosis.history.latest(), &mut self.work);
         let (readings, memory) = past.cleaned(&self.rows, |_| by_rivals);
-        let fit = match self.filter.fit_from(memory.clone(), (&readings, sigmas), estimate) {
+        let fit = match self.filter.fit_from(memory.clone(), latest, (&readings, sigmas), estimate) {
             Ok(gain) => return Ok((gain, None)),
             Err(failure) => (self.filter.stand_in(sigmas).ok_or(failure)?, Some(failure)),
         };
@@ -260,7 +266,8 @@ impl Part {
             self.diagnosis.history.latest().tangent = Some(Box::new(self.filter.newton.linearisation()));
         }
         self.diagnosis.follow(&self.rows, &fit.0);
-        if self.diagnosis.is_active() { self.fit_cleaned(true) } else { Ok(fit) }
+        let latest = fit.1.is_none().then_some(&*fit.0);
+        if self.diagnosis.is_active() { self.fit_cleaned(true, latest) } else { Ok(fit) }
     }
 
     /// A held reading repeats its error, so the screen looks at a fit without it.

@@ -203,8 +203,13 @@ fn totals_are_the_same_across_a_restart() {
         for (expected, found) in expected.iter().zip(&found) {
             periods += 1;
             for ((_, expected), (sum, found)) in expected.rows(&layout.model).zip(found.rows(&layout.model)) {
-                let is_same = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * a.abs() || (a.is_nan() && b.is_nan());
-                assert!(expected.into_iter().zip(found).all(is_same), "{}: {found:?} for {expected:?}", sum.name);
+                let is_same =
+                    |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * a.abs() || (a.is_nan() && b.is_nan());
+                assert!(
+                    expected.into_iter().zip(found).all(is_same),
+                    "{}: {found:?} for {expected:?}",
+                    sum.name
+                );
             }
         }
     }

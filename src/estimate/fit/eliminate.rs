@@ -43,7 +43,15 @@ pub struct Elimination {
 
 impl Elimination {
     pub fn new(system: &System) -> Result<Self, Failure> {
-        let mut done = Self::default();
+        let (rows, entries) = (system.rows.len(), system.rows.items().len());
+        let (pivots, checks) = (rows.min(system.unknowns), rows.saturating_sub(system.unknowns));
+        let mut done = Self {
+            steps: Vec::with_capacity(entries - rows.min(entries)),
+            pivots: Vec::with_capacity(pivots),
+            pivot_rows: Lists::with_capacity(pivots, pivots),
+            checks: Vec::with_capacity(checks),
+            check_rows: Lists::with_capacity(checks, entries),
+        };
         let (names, rows) = done.substitute_direct_rows(system)?;
         done.eliminate_rest(system, &names, rows)?;
         Ok(done)
@@ -84,7 +92,8 @@ impl Elimination {
             }
         }
         let source_of = |entry: &Entry| direct.get(entry.column as usize).map_or(NONE, |best| best.0);
-        let (mut names, mut rows, mut entries) = (Vec::new(), Vec::new(), 0);
+        let others = system.rows.len() - direct.iter().filter(|best| best.0 != NONE).count();
+        let (mut names, mut rows, mut entries) = (Vec::with_capacity(others), Vec::with_capacity(others), 0);
         let (mut sum, mut reduced) = (Accumulator::new(system.columns()), Vec::new());
         for (number, row) in (0u32..).zip(system.rows.iter()) {
             if row.first().is_some_and(|first| source_of(first) == number) {

@@ -25,8 +25,8 @@ pub struct Errors {
 
 impl Errors {
     pub fn new(system: &System, elimination: &Elimination) -> Result<Self, Failure> {
-        let mut errors =
-            Self { unknowns: system.unknowns, places: vec![NONE; system.unknowns], sums: Lists::default() };
+        let sums = Lists::with_capacity(system.unknowns, elimination.pivot_rows.items().len());
+        let mut errors = Self { unknowns: system.unknowns, places: vec![NONE; system.unknowns], sums };
         let mut sum = Accumulator::new(system.columns());
         for (pivot, row) in elimination.pivots.iter().zip(elimination.pivot_rows.iter()).rev() {
             for entry in row {
@@ -90,7 +90,8 @@ impl Plan {
         });
         let checks_of = Lists::grouped(noises, met);
 
-        let (mut reach, mut seen_by, mut list) = (Lists::default(), vec![NONE; live.len()], Vec::new());
+        let mut reach = Lists::with_capacity(targets.len(), 0);
+        let (mut seen_by, mut list) = (vec![NONE; live.len()], Vec::new());
         for (number, target) in (0u32..).zip(targets.iter()) {
             for &(noise, _) in target.iter().filter(|_| target.len() > 1) {
                 let checks = checks_of[noise as usize].iter();
@@ -113,10 +114,9 @@ impl Plan {
             row.map(move |entry| (entry.column as usize - unknowns, (position, entry.value)))
         });
         let columns = Lists::grouped(noises, entries);
-        let reach = reach.iter().fold(Lists::default(), |mut placed, checks| {
-            placed.push(checks.iter().map(|&check| position[check as usize]));
-            placed
-        });
+        for check in reach.items_mut() {
+            *check = position[*check as usize];
+        }
         let owner = |position: u32| fronts.owner[position as usize] as usize;
         let columns_in = Lists::grouped(
             fronts.fronts.len(),

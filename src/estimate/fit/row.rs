@@ -71,7 +71,7 @@ pub struct Accumulator {
 
 impl Accumulator {
     pub fn new(columns: usize) -> Self {
-        Self { places: vec![0; columns], entries: Vec::new() }
+        Self { places: vec![0; columns], entries: Vec::with_capacity(columns.min(32)) }
     }
 
     #[inline]

@@ -52,6 +52,9 @@ impl Decimal {
 
     /// The decimal mark that a cell proves. "1,234" proves none.
     pub fn shown_by(cell: &[u8]) -> Option<Self> {
+        if is_plain(cell) {
+            return (cell.contains(&b'.') && !could_be_thousands(cell)).then_some(Self::Point);
+        }
         let text = narrowed(cell);
         let (cell, is_mark) = (split(&text)?.0.as_bytes(), |byte: &u8| matches!(byte, b'.' | b','));
         let at = cell.iter().rposition(is_mark)?;
@@ -79,6 +82,12 @@ fn narrowed(cell: &[u8]) -> std::borrow::Cow<'_, str> {
     } else {
         text
     }
+}
+
+/// Such as `-12.5`: what nearly every cell of a sample is, and needs no closer look.
+fn is_plain(cell: &[u8]) -> bool {
+    let is_digits = |part: &[u8]| (1..=20).contains(&part.len()) && part.iter().all(u8::is_ascii_digit);
+    cell.strip_prefix(b"-").unwrap_or(cell).splitn(2, |&byte| byte == b'.').all(is_digits)
 }
 
 fn could_be_thousands(cell: &[u8]) -> bool {
@@ -112,7 +121,7 @@ fn split(text: &str) -> Option<(&str, &str)> {
 /// Whether a cell is a number in some style.
 pub fn is_number(cell: &[u8]) -> bool {
     let reads = |decimal| matches!(Style { decimal: Some(decimal), ..Style::default() }.read(cell, ""), Ok(Cell::Number(number)) if !number.is_nan());
-    reads(Decimal::Point) || reads(Decimal::Comma)
+    is_plain(cell) || reads(Decimal::Point) || reads(Decimal::Comma)
 }
 
 /// The unit that follows a cell's number.
