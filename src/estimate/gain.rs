@@ -59,7 +59,7 @@ impl Gain {
         self.follows(situation) && self.stage_like(situation).is_some()
     }
 
-    /// The gains that `new` would give, for a situation with each of these sigmas.
+    /// The gains that `new` would give, for a situation with each of these sigmas. Each must share the stage.
     pub(super) fn side_by_side(&self, situation: Situation, sigmas: [&[f64]; LANES]) -> Option<Vec<Self>> {
         let Map::Sparse { layout, stage, .. } = &self.map else { return None };
         let gain =

@@ -48,6 +48,13 @@ impl Known {
         columns: usize,
     ) -> Result<Self, Failure> {
         let (mut combinations, mut sums) = (Lists::default(), Sums::default());
+        if layout.carried.is_empty() {
+            return Ok(Self {
+                combinations: Arc::new(combinations),
+                is_whole: unobservable.is_empty(),
+                errors: sums,
+            });
+        }
         // Tag each slot with a column of its own, and eliminate what is unbounded.
         let slots = layout.slots;
         let mut system =

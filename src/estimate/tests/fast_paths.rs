@@ -55,8 +55,8 @@ fn the_root_from_the_gram_matrix_matches_gram_schmidt() {
 
 #[test]
 fn gains_made_side_by_side_are_to_the_bit_those_made_alone() {
-    let mut together = 0;
-    for seed in 0..40 {
+    let (mut together, mut declined) = (0, 0);
+    for seed in 0..80 {
         let mut dice = Dice::new(seed);
         let layout = layout(&plants::network(&mut dice, 12, 0.0));
         if !layout.is_static() {
@@ -68,7 +68,11 @@ fn gains_made_side_by_side_are_to_the_bit_those_made_alone() {
         let mut sigmas = || (0..channels).map(|_| (reach * dice.normal()).exp()).collect::<Vec<_>>();
         let (first, ticks) = (filter.gain(&sigmas()).unwrap(), [sigmas(), sigmas(), sigmas(), sigmas()]);
         let situation = |sigmas| filter.state().situation(sigmas);
+        if !ticks.iter().all(|sigmas| first.shares_stage(&situation(sigmas))) {
+            continue;
+        }
         let Some(gains) = first.side_by_side(situation(&[]), ticks.each_ref().map(Vec::as_slice)) else {
+            declined += 1;
             continue;
         };
         together += 1;
@@ -82,5 +86,5 @@ fn gains_made_side_by_side_are_to_the_bit_those_made_alone() {
             assert_eq!(ours, expected, "seed {seed}");
         }
     }
-    assert!((20..40).contains(&together), "{together} side by side");
+    assert!(together >= 20 && declined > 0, "{together} side by side, and {declined} not");
 }
