@@ -1,5 +1,9 @@
 //! From corrections to blame, by rival explanations.
 //!
+//! ```text
+//! p(rival | readings)  ∝  p(readings | rival) · p(rival)
+//! ```
+//!
 //! When readings and model disagree, the cause may be a sensor, a leak, a process that has really moved,
 //! a bad start, or noise that is not white. Each such explanation is a `rival` with a small Kalman filter
 //! of its own (`belief`) that runs on the plant filter's residuals (`history`). A cheap `screen` says when

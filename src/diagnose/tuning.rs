@@ -1,4 +1,8 @@
-//! All the tuning of the diagnosis. A cost is minus the log of a prior probability, in nats.
+//! All the tuning of the diagnosis.
+//!
+//! ```text
+//! cost = −ln(prior probability), in nats
+//! ```
 //!
 //! Two costs follow from the plant file, in `rows`: a spike's from `alpha`, and a lasting fault's from
 //! `false_alarm_every`. The others are stated beside those.

@@ -1,4 +1,11 @@
 //! The filter and the window: readings in, values and variances out.
+//!
+//! ```text
+//! minimise Σ (reading − H x)ᵀ R⁻¹ (reading − H x) + Σ wᵀ Q⁻¹ w   subject to   E x(k) = F x(k−1) + w
+//! ```
+//!
+//! The sums run over all ticks for the `filter`, and over the last few for the `window`. Start with `stage`,
+//! which sets one tick's rows beside the papers' recursion.
 
 mod anchors;
 mod batch;

@@ -1,8 +1,11 @@
 //! Sparse least squares with exact rows: the smallest noises that make every row hold.
 //!
-//! Eliminating the unknowns leaves checks M e = r on the noises e alone. With V the noises'
-//! variances, the answer is e = V Mᵀ S⁻¹ r, where S = M V Mᵀ. Nothing is weighted by an inverse
-//! sigma, so exact, dependent and underdetermined rows need no special case.
+//! ```text
+//! minimise eᵀ V⁻¹ e   subject to   A x + N e = b:        e = V Mᵀ S⁻¹ r,   S = M V Mᵀ
+//! ```
+//!
+//! V holds the noises' variances, and M e = r are the checks that are left once the unknowns x are eliminated.
+//! Nothing is weighted by an inverse sigma, so exact, dependent and underdetermined rows need no special case.
 
 mod eliminate;
 mod factor;
