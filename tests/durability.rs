@@ -164,6 +164,37 @@ fn a_broker_that_stalls_and_then_bursts_loses_nothing() {
     assert!(!daemon.log().contains("not used"));
 }
 
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_broker_that_restarts_with_its_sessions_loses_nothing() {
+    let (port, folder) = (free_port(), Folder::new());
+    // Only root heeds `user`, and would otherwise lose its right to the folder.
+    let settings = format!(
+        "allow_anonymous true\nuser root\npersistence true\npersistence_location {}",
+        folder.path("").display()
+    );
+    let mut broker = Mosquitto::with_settings(port, &settings);
+    let state = folder.path("state").display().to_string();
+    let daemon = Daemon::ready(port, &[&folder.write("p.toml", TRIO), "--state-dir", &state]);
+    let client = Client::new(port, "sensors/p/C");
+    daemon.process.signal("STOP");
+    client.publish_table("p", &["A", "B", "C"], &rows(1..201, "1,2,3"));
+    client.collect(&["/C"], 200);
+    broker.process.signal("TERM");
+    broker.process.0.wait().unwrap();
+
+    let _broker = Mosquitto::with_settings(port, &settings);
+    let client = Client::new(port, "reconcild/p/result");
+    daemon.process.signal("CONT");
+    let mut times = BTreeSet::new();
+    while times.len() < 200 {
+        let result = client.next().1;
+        assert!(["A", "B", "C"].iter().all(|tag| result["sensors"][tag]["state"] != "missing"), "{result}");
+        times.insert(result["time"].to_string());
+    }
+    assert_eq!(daemon.metric(r#"reconcild_ticks_total{plant="p"}"#), Some(200.0));
+}
+
 /// Mosquitto grants every filter, so a few bytes stand in for a broker that does not.
 #[test]
 fn a_refused_subscription_is_logged_and_stops_no_clock() {

@@ -2,7 +2,10 @@
 
 mod common;
 
-use common::{Folder, of_type, replay, run};
+use common::{Folder, of_type, refused, replay, run};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
 use serde_json::Value;
 
 /// 2026-01-01T00:00:00Z
@@ -121,7 +124,7 @@ fn check_names_mixed_kinds_and_a_steam_argument_in_another_unit() {
         "{said}"
     );
     let steam = "variables = { p = { unit = 'MPa', guess = 1 }, t = {} }\nequations.boils = 't = t_sat(p)'\n";
-    let said = run(&["check", &file(&(steam.to_string() + &sensors(&[("P", "p")])))]);
+    let said = refused(&["check", &file(&(steam.to_string() + &sensors(&[("P", "p")])))]);
     assert!(
         said.lines().any(|line| ["t_sat", "MPa", "bar"].iter().all(|word| line.contains(word))),
         "{said}"
@@ -136,4 +139,38 @@ fn an_equation_that_misses_where_it_has_no_slope_fails_the_tick() {
         result["values"]["x"]["value"].is_null() && result["error"].as_str().unwrap().contains("`square`"),
         "{result}"
     );
+}
+
+#[test]
+fn a_value_says_which_bound_holds_it() {
+    let plant = "variables.x = { min = 0, max = 10 }\n".to_string() + &sensors(&[("X", "x")]);
+    let all = results(&plant, "X", &["-0.1", "5", "10.1"]);
+    for (result, (value, bound)) in all.iter().zip([(0.0, Some("min")), (5.0, None), (10.0, Some("max"))]) {
+        assert_value(result, "x", value);
+        assert_eq!(result["values"]["x"]["bound"].as_str(), bound, "{result}");
+    }
+}
+
+#[test]
+fn a_held_reading_is_used_but_is_no_evidence_for_an_alarm() {
+    let plant = "variables.x = {}\nsensors.H = { measures = 'x', sigma = 0.1, hold = true }\n".to_string()
+        + &sensors(&[("A", "x"), ("B", "x")]);
+    // H reads two sigmas high: either once, or afresh at each tick.
+    let messages = |is_fresh: bool| {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        let row = |tick: u32| {
+            let [a, b, h] = [5.0, 5.0, 5.2].map(|mean| mean + 0.1 * random.sample::<f64, _>(StandardNormal));
+            match tick {
+                0 => "5,5,5.2".to_string(),
+                200 => "5,5,".to_string(),
+                _ if is_fresh => format!("{a},{b},{h}"),
+                _ => format!("{a},{b},"),
+            }
+        };
+        replayed(&plant, NEW_YEAR, "A,B,H", (0..=200).map(row))
+    };
+    let held = messages(false);
+    assert_value(of_type(&held, "result").last().unwrap(), "x", 15.2 / 3.0);
+    assert!(of_type(&held, "alarm").is_empty(), "{:?}", of_type(&held, "alarm"));
+    assert!(!of_type(&messages(true), "alarm").is_empty());
 }

@@ -11,7 +11,7 @@ const PLANT: &str = "name = 'p'\nperiod = '1s'\ntotals = { every = '1min', per =
     streams = { a = { to = 'N', unit = '</script><b>m3' }, b = { from = 'N', to = 'M' }, c = { from = 'M' } }\n[sensors]
     '<i>A' = { measures = 'a', sigma = 1 }\nB = { measures = 'b', sigma = 1 }\nC = { measures = 'c', sigma = 1 }\n";
 
-/// What the page's `main` holds once it has run.
+/// What the page's `header` and `main` hold once it has run.
 fn shown(url: &str) -> String {
     let profile = Folder::new();
     let is_root = std::os::unix::fs::MetadataExt::uid(&std::fs::metadata(profile.path("")).unwrap()) == 0;
@@ -31,7 +31,14 @@ fn shown(url: &str) -> String {
         .output()
         .unwrap();
     let page = String::from_utf8(output.stdout).unwrap();
-    page.split_once("<main>").unwrap().1.split_once("</main>").unwrap().0.to_string()
+    page.split_once("<header>").unwrap().1.split_once("</main>").unwrap().0.to_string()
+}
+
+fn feed_a_fault(broker: &Mosquitto, daemon: &Daemon) {
+    let (client, table) =
+        (Client::new(broker.port, "none"), (0..15).map(|tick| format!("\n{tick},70,50,50")));
+    client.publish_table("p", &["<i>A", "B", "C"], &table.collect::<String>());
+    wait_until("all ticks are done", || daemon.metric(r#"reconcild_ticks_total{plant="p"}"#) == Some(15.0));
 }
 
 #[track_caller]
@@ -70,6 +77,14 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
         report.contains("9:15:00") && !report.contains("since 2026-"),
         "times are not the viewer's: {report}"
     );
+    let typing = "<script>search.value = 'i>a'; search.dispatchEvent(new Event('input'))</script>";
+    let searched = std::fs::read_to_string(folder.path("report.html")).unwrap() + typing;
+    let searched = shown(&format!("file://{}", folder.write("searched.html", searched)));
+    let listed = |page: &str| {
+        let table = page.split_once("Sensors, worst first").unwrap().1.split_once("</table>").unwrap().0;
+        [">&lt;i&gt;A<", ">B<"].map(|tag| table.contains(tag))
+    };
+    assert_eq!([listed(&report), listed(&searched)], [[true, true], [true, false]]);
     let rain = folder.write("sewer.csv", run(&["simulate", "config/sewer.toml", "--ticks", "50"]));
     let sewer = folder.write("sewer.html", run(&["replay", "config/sewer.toml", &rain, "--format", "html"]));
     assert!(shown(&format!("file://{sewer}")).contains(">routing</text>"));
@@ -82,13 +97,22 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
 #[ignore = "needs chromium and mosquitto"]
 fn the_live_page_draws_and_keeps_text_as_text() {
     let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
-    let (daemon, client) =
-        (Daemon::ready(broker.port, &[&folder.write("p.toml", PLANT)]), Client::new(broker.port, "none"));
-    client.publish_table(
-        "p",
-        &["<i>A", "B", "C"],
-        &(0..15).map(|tick| format!("\n{tick},70,50,50")).collect::<String>(),
-    );
-    wait_until("all ticks are done", || daemon.metric(r#"reconcild_ticks_total{plant="p"}"#) == Some(15.0));
+    let daemon = Daemon::ready(broker.port, &[&folder.write("p.toml", PLANT)]);
+    feed_a_fault(&broker, &daemon);
     assert_shows_the_fault(&shown(&format!("http://127.0.0.1:{}/", daemon.http)));
+}
+
+#[test]
+#[ignore = "needs chromium and mosquitto"]
+fn several_plants_are_listed_worst_first_and_a_lost_daemon_is_noticed() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let idle = folder.write("idle.toml", PLANT.replace("'p'", "'idle'"));
+    let daemon = Daemon::ready(broker.port, &[&idle, &folder.write("p.toml", PLANT)]);
+    feed_a_fault(&broker, &daemon);
+    let page = shown(&format!("http://127.0.0.1:{}/", daemon.http));
+    let places = ["p: &lt;i&gt;A reads", "1 standing", ">idle<", "no data yet"].map(|part| page.find(part));
+    assert!(places[0].is_some() && places.is_sorted() && !page.contains("not answering"), "{page}");
+
+    let orphan = folder.write("orphan.html", daemon.get("/").unwrap().1);
+    assert!(shown(&format!("file://{orphan}")).contains("The daemon is not answering"));
 }

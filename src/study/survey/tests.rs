@@ -112,3 +112,29 @@ fn a_random_walk_settles_at_the_riccati_solution() {
     );
     assert_eq!(facts["dynamics"]["window_length"], 2);
 }
+
+#[test]
+fn advice_names_the_meter_that_checks_most_and_the_one_that_sharpens_most() {
+    let advice = &survey(
+        "streams = { a = { to = 'N' }, b = { to = 'N' }, sum = { from = 'N' } }
+         sensors = { A = { measures = 'a', sigma = 3 }, B = { measures = 'b', sigma = 4 } }",
+        &[],
+    )["advice"];
+    assert_eq!(advice["for_redundancy"], json!({ "variable": "sum", "checks": ["A", "B"] }));
+    // A meter of sigma 5 on the sum halves its variance, and takes 9/50 of a's and 16/50 of b's.
+    let meter = &advice["for_precision"];
+    let is_near = |key: &str, expected: f64| (meter[key].as_f64().unwrap() - expected).abs() < 1e-9;
+    assert!(
+        meter["variable"] == "sum" && is_near("meter_sigma", 5.0) && is_near("variance_removed", 1.0 / 3.0),
+        "{meter}"
+    );
+}
+
+#[test]
+fn a_correlation_near_one_is_warned_of() {
+    let is_warned = |r: f64| {
+        let facts = survey(&format!("{SPLIT}\n[[correlations]]\nsensors = ['A', 'B']\nr = {r}"), &[]);
+        facts["warnings"].to_string().contains("`A` and `B` have a correlation of")
+    };
+    assert_eq!([0.5, 0.999, -0.999].map(is_warned), [false, true, true]);
+}
