@@ -170,7 +170,11 @@ def moving_horizon(a: Floats, readings: Floats, length: int) -> tuple[Floats, fl
 
 def window(replay: Replay) -> None:
     a = np.array([[0.9, 0.3, 0, 0], [-0.2, 0.8, 0.1, 0], [0, 0, 0.85, 0.3], [0.1, 0, -0.2, 0.8]])
-    readings = np.round(0.4 * np.random.default_rng(3).standard_normal((100_000, 2)), 4)
+    random = np.random.default_rng(3)
+    states = 0.1 * random.standard_normal((100_000, 4))
+    for tick in range(1, len(states)):
+        states[tick] += a @ states[tick - 1]
+    readings = np.round(states[:, [0, 2]] + 0.5 * random.standard_normal((len(states), 2)), 4)
     ours = {}
     for length, ticks in ((1000, 4_000), (100, 20_000), (10, 100_000)):
         (replay.folder / "plant.toml").write_text(
