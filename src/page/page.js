@@ -16,11 +16,12 @@ async function get(path) {
   return answer.ok ? answer.json() : null;
 }
 
-/** @param {Alarm} alarm @param {string} plant */
+/** A sentence is dated, as its bias is that of the alarm's latest change.
+ * @param {Alarm} alarm @param {string} plant */
 function alarmLine(alarm, plant, prefix = "") {
   const handled = alarm.shelved_until ? ` (shelved until ${alarm.shelved_until})` : alarm.acknowledged ? " (acknowledged)" : "";
   const why = element("a", { href: `#${new URLSearchParams({ plant, alarm: alarm.id })}` }, "Why?");
-  return element("p", { class: alarm.state === "cleared" ? "" : "alarm" }, `${localTimes(prefix + alarm.message + handled)} `, why);
+  return element("p", { class: alarm.state === "cleared" ? "" : "alarm" }, localTimes(`${alarm.time} · ${prefix}${alarm.message}${handled} `), why);
 }
 
 /** @param {Period[]} periods the newest first @param {URLSearchParams} chosen @param {(text: string) => boolean} matches */
@@ -81,7 +82,7 @@ async function showPlant(overview, path, chosen) {
   const unit = plant.variables[variable]?.unit;
   const [evidence, boxes] = [element("div", { class: "pair" }), [section(`${plant.variables[variable]?.name}${unit ? ` (${unit})` : ""}`), element("section")]];
   if (alarm) {
-    if (overview.alarms.length > 1 || !overview.alarms.includes(alarm)) top.push(section("The alarm that is explained", element("p", {}, localTimes(alarm.message))));
+    if (overview.alarms.length > 1 || !overview.alarms.includes(alarm)) top.push(section("The alarm that is explained", element("p", {}, localTimes(`${alarm.time} · ${alarm.message}`))));
     top.push(explanation(alarm, plant, causes, (place) => `#${new URLSearchParams({ plant: overview.name, alarm: alarm.id, cause: String(place) })}`));
   }
   const focus = [variable, ...causes.flatMap((own) => own.variables)];
@@ -109,7 +110,7 @@ async function showPlant(overview, path, chosen) {
     element("div", { class: "pair" },
       section("Variables", table(["variable", "value", "sigma", "status"], variableRows, variables.length)),
       section("Sensors, worst first", table(["sensor", "reading", "normalized", "state"], sensorRows, sensors.length))),
-    recorded?.log.length ? section("Alarm log", ...recorded.log.map((/** @type {Alarm} */ alarm) => alarmLine(alarm, overview.name, `${alarm.time} ${alarm.state}: `))) : "",
+    recorded?.log.length ? section("Alarm log", ...recorded.log.map((/** @type {Alarm} */ alarm) => alarmLine(alarm, overview.name, `${alarm.state}: `))) : "",
   );
 }
 

@@ -64,6 +64,6 @@ function chart(parent, times, all, onset = null) {
     pen.restore();
   };
   const bands = upper < 0 ? [] : [{ series: [upper, upper + 1], fill: "#1560a822" }];
-  const options = { width: parent.clientWidth - 30, height: 220, series, bands, legend: { live: false }, hooks: { draw: [markOnset] } };
+  const options = { width: parent.clientWidth - 30, height: 220, series, bands, axes: [{ space: 70 }, {}], legend: { live: false }, hooks: { draw: [markOnset] } };
   charts.push(new uPlot(options, [times, ...lines.map((line) => line[1])], parent));
 }
