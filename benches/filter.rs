@@ -95,11 +95,18 @@ where
     let sigma = |_| if random.random_bool(missing) { f64::INFINITY } else { SIGMA };
     let sigmas: Vec<f64> = (0..TICKS * M).map(sigma).collect();
 
-    let mut filter = Filter::new(load_text("bench", &plant.file()).expect("the plant is valid"));
+    // After the sensors comes a channel for each equation that is tested, which reads zero exactly.
+    let layout = load_text("bench", &plant.file()).expect("the plant is valid");
+    let by_channel = |sensors: &[f64]| [sensors, &vec![0.0; layout.channels() - M]].concat();
+    let ticks: Vec<[Vec<f64>; 2]> = (readings.iter().zip(sigmas.chunks(M)))
+        .map(|(readings, sigmas)| [readings.as_slice(), sigmas].map(by_channel))
+        .collect();
+    let mut filter = Filter::new(layout);
     let (mut estimate, mut normalized) = (Estimate::default(), Vec::new());
     let mut step = |tick: usize, estimate: &mut Estimate| {
-        let gain = filter.gain(&sigmas[tick * M..][..M]).expect("the tick is solvable");
-        filter.estimate(&gain, readings[tick].as_slice(), estimate);
+        let [readings, sigmas] = &ticks[tick];
+        let gain = filter.gain(sigmas).expect("the tick is solvable");
+        filter.estimate(&gain, readings, estimate);
         normalize(&estimate.scores, &gain.score_sigmas, &mut normalized);
         filter.advance(&gain, estimate);
         black_box((&normalized, estimate.chi2));

@@ -98,22 +98,23 @@ def growth(replay: Replay) -> None:
 
 def tanks(replay: Replay) -> None:
     for shape in SHAPES[:2]:
-        for percent, missing in ((False, 0.0), (True, 0.01)):
-            Case(network(2_000, shape), percent, missing=missing, tanks=100).write(replay.folder, 100)
-            file, windowed = replay.folder / "plant.toml", replay.tick_seconds(100, 28)
+        for percent, missing, ticks in ((False, 0.0, 1_000), (True, 0.01, 200)):
+            Case(network(2_000, shape), percent, missing=missing, tanks=100).write(replay.folder, ticks)
+            file, windowed = replay.folder / "plant.toml", replay.tick_seconds(ticks, 28)
             file.write_text(file.read_text().replace("length = 20", "length = 0"))
             print(
                 f"2,000 streams, 100 tanks, window of 20, {shape}, {'percent' if percent else 'fixed'} sigmas, "
                 f"{missing:.0%} missing: {windowed * 1e3:.1f} ms, "
-                f"{windowed / replay.tick_seconds(100, 28):.1f}× the tick with no window (target 4×)"
+                f"{windowed / replay.tick_seconds(ticks, 28):.1f}× the tick with no window"
+                + (" (target 4×)" if percent else "")
             )
 
 
 def faults(replay: Replay) -> None:
     """Twenty meters step by ten sigmas of the coarsest meter beside them."""
     case = Case(network(10_000, "line"))
-    readings, balances = case.write(replay.folder, 200), abs(case.network.balances())
-    healthy, wrong = replay.tick_seconds(200, 60), range(100, 4_000, 195)
+    readings, balances = case.write(replay.folder, 600), abs(case.network.balances())
+    healthy, wrong = replay.tick_seconds(600, 60), range(100, 4_000, 195)
     for stream in wrong:
         beside = (balances[:, [stream]].T @ balances).toarray().ravel() > 0
         readings[20:, stream] += 10 * case.sigmas(case.network.flows)[beside].max()
@@ -123,7 +124,7 @@ def faults(replay: Replay) -> None:
     found = sum(any(f"F{stream}" in listed for listed in alarms.values()) for stream in wrong)
     print(
         f"10,000 streams, 20 faults: {found} found by {len(alarms)} alarms, "
-        f"{replay.tick_seconds(200, 60) / healthy:.1f}× a healthy tick (target 3×)"
+        f"{replay.tick_seconds(600, 60) / healthy:.1f}× a healthy tick (target 3×)"
     )
 
 
