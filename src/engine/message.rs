@@ -158,16 +158,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
             format!("{all} {what}{}.{or_else}", consequence(model, sensor, report))
         }
         (Kind::Imbalance, _, Some((size, _))) if nodes.len() == 1 => {
-            let first = model.equations[alarm.verdict.equations[0]]
-                .form
-                .terms
-                .iter()
-                .map(|term| &model.variables[term.variable as usize]);
-            let unit = unit(
-                first
-                    .filter(|variable| variable.stream.is_some())
-                    .find_map(|variable| variable.unit.as_deref()),
-            );
+            let unit = unit(model.balance_unit(alarm.verdict.equations[0]));
             let way = if size > 0.0 { "enters than leaves" } else { "leaves than enters" };
             format!(
                 "{}{unit} more {way} {} since {since} ({shape}), and no sensor explains it. Look for {others}.",

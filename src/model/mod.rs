@@ -272,6 +272,13 @@ impl Model {
         self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
     }
 
+    /// The unit of a node's balance, which is that of its first stream.
+    pub fn balance_unit(&self, equation: usize) -> Option<&str> {
+        let variables =
+            self.equations[equation].form.terms.iter().map(|term| &self.variables[term.variable as usize]);
+        variables.filter(|variable| variable.stream.is_some()).find_map(|variable| variable.unit.as_deref())
+    }
+
     /// The unit of a sensor's readings, where it has its own or reads one variable unscaled.
     pub fn sensor_unit(&self, sensor: SensorId) -> Option<&str> {
         match self.sensors[sensor].form.terms[..] {

@@ -23,11 +23,9 @@ const CAUSES = { sensor: "", node: "a leak at ", shut: "flow through the shut ",
 /** @param {Alarm} alarm @param {Structure} plant @param {Cause[]} causes the likeliest first @param {(place: number) => string} address */
 function explanation(alarm, plant, causes, address) {
   const odds = (/** @type {number | null} */ share) => (share === null ? "–" : share > 0.99 ? "over 99%" : share < 0.01 ? "under 1%" : `${Math.round(100 * share)}%`);
-  const size = (/** @type {Cause} */ { kind, bias, witness, variables }) => {
-    const stream = variables.map((k) => plant.variables[k]).find((own) => own.ends && own.unit);
-    const unit = (kind === "node" ? stream?.unit : kind === "sensor" && witness !== null ? plant.sensors[witness].unit : "") ?? "";
+  const size = (/** @type {Cause} */ { kind, bias, unit }) => {
     if (!bias) return "–";
-    return bias[0] ? `${figure(kind === "sensor" ? bias[0] : Math.abs(bias[0]), 3)} ± ${figure(1.96 * bias[1], 2)} ${unit}` : `noise of ${figure(bias[1], 2)} ${unit}`;
+    return bias[0] ? `${figure(kind === "sensor" ? bias[0] : Math.abs(bias[0]), 3)} ± ${figure(1.96 * bias[1], 2)} ${unit ?? ""}` : `noise of ${figure(bias[1], 2)} ${unit ?? ""}`;
   };
   const rows = causes.map((cause, place) => [element("a", { href: address(place) }, CAUSES[cause.kind] + cause.name), odds(cause.share), size(cause)]);
   const check = (/** @type {Cause} */ cause) => CHECKS[cause.kind === "sensor" ? (alarm.shape ?? alarm.kind) : cause.kind];

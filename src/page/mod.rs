@@ -79,7 +79,14 @@ pub fn alarm(model: &Model, alarm: &Alarm) -> Value {
                 .iter()
                 .position(|own| own.form.terms.iter().any(|term| variables.contains(&term.variable))),
         };
-        json!({ "kind": kind, "name": name, "variables": variables, "witness": witness, "share": verdict.shares.get(place), "bias": verdict.biases.get(place) })
+        let unit = match row {
+            Row::Sensor(number) => model.sensor_unit(SensorId(number)),
+            Row::Equation(number) if model.equations[number].origin == Origin::Balance => {
+                model.balance_unit(number)
+            }
+            Row::Equation(_) => None,
+        };
+        json!({ "kind": kind, "name": name, "unit": unit, "variables": variables, "witness": witness, "share": verdict.shares.get(place), "bias": verdict.biases.get(place) })
     };
     whole["causes"] = verdict.rows().enumerate().map(cause).collect();
     whole["next_meter"] = json!(verdict.next_meter.flatten());
