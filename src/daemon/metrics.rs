@@ -274,7 +274,12 @@ impl Series {
                 &labels,
                 report.normalized[number],
             );
-            self.gauge("sensor_bias", "The bias of a sensor that is blamed.", &labels, report.bias(number).0);
+            self.gauge(
+                "sensor_bias",
+                "The bias of a sensor that is blamed.",
+                &labels,
+                report.bias(number).size,
+            );
         }
     }
 

@@ -4,31 +4,38 @@
 //! under cause j, a variable is   plain fit − bias(j) · ∂ plain fit / ∂ row(j)
 //! ```
 //!
-//! The best one to measure is that on which the likeliest cause and the others disagree most, in its own sigmas.
+//! The best one to measure is that on which the best cause and the others disagree most often.
 
-use super::alarms::Verdict;
+use super::alarms::{Advice, Verdict};
+use super::causes::Bias;
 use super::rows::Rows;
+use super::tuning::TUNING;
 use crate::estimate::{Estimate, Gain};
+use crate::model::{Row, VariableId};
 
-/// Two values are told apart at this many sigmas.
-const APART: f64 = 3.0;
-
-/// The variable, and the sigma that its meter would need.
-pub fn next_meter(rows: &Rows, gain: &Gain, verdict: &Verdict) -> Option<(usize, f64)> {
-    let mut estimate = Estimate::default();
-    let mut effect = |(row, &(bias, sigma))| {
+/// `variables` are the part's, in the plant's numbers.
+pub fn next_meter(rows: &Rows, variables: &[VariableId], gain: &Gain, verdict: &Verdict) -> Option<Advice> {
+    let mut causes: Vec<(Row, &Bias, &f64)> = verdict
+        .rows()
+        .zip(&verdict.biases)
+        .zip(&verdict.fits)
+        .map(|((row, bias), fit)| (row, bias, fit))
+        .collect();
+    causes.sort_by(|(.., a), (.., b)| b.total_cmp(a));
+    let mut effects = Vec::new();
+    for (row, bias, _) in causes.into_iter().take(TUNING.flood_picks) {
+        let mut estimate = Estimate::default();
         gain.influence(&[rows.in_plant.find(&row)?.0], &mut estimate);
         // Noise has no bias, and shows by its sigma.
-        Some(estimate.values.iter().map(|value| value * if bias == 0.0 { sigma } else { bias }).collect())
-    };
-    let effects: Vec<Vec<f64>> =
-        verdict.rows().zip(&verdict.biases).map(&mut effect).collect::<Option<_>>()?;
-    let likeliest = (0..effects.len()).max_by(|&a, &b| verdict.shares[a].total_cmp(&verdict.shares[b]))?;
-    let weighed = (0..gain.sigmas.len()).filter_map(|variable| {
-        let gaps = effects.iter().map(|own| (own[variable] - effects[likeliest][variable]).abs());
-        let told = gaps.zip(&verdict.shares).filter(|own| own.0 > gain.sigmas[variable]);
-        let least = told.clone().map(|own| own.0).min_by(f64::total_cmp)?;
-        Some((told.map(|own| own.1).sum::<f64>(), variable, least / APART))
+        let error = if bias.size == 0.0 { bias.sigma } else { bias.size };
+        effects.push(estimate.values.iter().map(|effect| effect * error).collect::<Vec<f64>>());
+    }
+    let (best, others) = effects.split_first()?;
+    let settled = (0..gain.sigmas.len()).filter_map(|variable| {
+        let gaps = others.iter().map(|other| (other[variable] - best[variable]).abs());
+        let told = gaps.filter(|&gap| gap > gain.sigmas[variable]);
+        let least = told.clone().min_by(f64::total_cmp)?;
+        Some((told.count(), Advice { variable: variables[variable], sigma: least / TUNING.update_sigmas }))
     });
-    weighed.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, variable, sigma)| (variable, sigma))
+    settled.max_by_key(|&(causes, _)| causes).map(|(_, advice)| advice)
 }

@@ -4,6 +4,8 @@
 //! an update is told when the causes change, or  |Δ bias| > max(3 √(σ₁² + σ₂²), |bias| / 4)
 //! ```
 
+use super::causes::Bias;
+use super::tuning::TUNING;
 use crate::model::{Model, Nanos, Row, SensorId, VariableId};
 use crate::state::records;
 
@@ -22,6 +24,7 @@ pub enum Kind {
     Range,
     Silent,
     Noisy,
+    Model,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -39,19 +42,27 @@ pub struct Verdict {
     pub shape: Option<Shape>,
     pub sensors: Vec<SensorId>,
     pub equations: Vec<usize>,
-    /// For each of those, sensors first, its bias and that bias's sigma if it is the one. An equation reads
-    /// zero. It is empty for a kind that has no bias.
-    pub biases: Vec<(f64, f64)>,
-    /// For each of them too, the probability that it is the one; empty until the rivals have been asked.
-    pub shares: Vec<f64>,
-    /// The variable whose meter would best tell them apart, if any, with the sigma that it would need. None until
-    /// that has been worked out.
-    pub next_meter: Option<Option<(VariableId, f64)>>,
-    /// The bias and its sigma, where there is one cause that it can belong to.
-    pub size: Option<(f64, f64)>,
+    /// Of a `model` alarm, which lists nothing: a few sensors of the part that it is about.
+    pub part: Vec<SensorId>,
+    /// For each cause, sensors first, its bias if it is the one. It is empty for a kind that has no bias.
+    pub biases: Vec<Bias>,
+    /// For each of them too, how much of the misfit it explains, beside the best one.
+    pub fits: Vec<f64>,
+    /// What would best tell them apart, if anything would. None until that has been worked out.
+    pub next_meter: Option<Option<Advice>>,
+    /// The bias, where there is one cause that it can belong to.
+    pub size: Option<Bias>,
     pub normalized: Option<f64>,
-    /// For the sentence, where there is one cause: a gain error's share, a ramp's rise in a tick, or a noise's sigma.
+    /// For the sentence, where there is one cause: a gain error's share or a noise's sigma. Of a `model` alarm, how
+    /// many times their sigmas the errors are.
     pub measure: Option<f64>,
+}
+
+/// A further meter, and the sigma that it would need.
+#[derive(Debug, Clone, Copy)]
+pub struct Advice {
+    pub variable: VariableId,
+    pub sigma: f64,
 }
 
 #[derive(Debug, Clone)]
@@ -75,6 +86,8 @@ pub struct Alarm {
 pub struct Alarms {
     raised: u64,
     standing: Vec<Alarm>,
+    /// The latest tick at which one was cleared.
+    pub last_cleared: Option<Nanos>,
 }
 
 impl Alarms {
@@ -82,7 +95,7 @@ impl Alarms {
         self.standing.iter().filter(|alarm| alarm.state.stands())
     }
 
-    /// Whether an alarm still stands on the rivals' evidence.
+    /// Whether an alarm still stands on the monitor's evidence.
     pub fn is_statistical(&self, number: u64) -> bool {
         self.standing().any(|alarm| alarm.number == number && alarm.verdict.kind.is_statistical())
     }
@@ -116,10 +129,18 @@ impl Alarms {
     pub fn revise(&mut self, number: u64, verdict: Verdict) {
         let Some(alarm) = self.standing.iter_mut().find(|alarm| alarm.number == number) else { return };
         let (told, now) = (&alarm.verdict, &verdict);
-        let has_moved = told
-            .size
-            .zip(now.size)
-            .is_some_and(|(a, b)| (a.0 - b.0).abs() > (3.0 * a.1.hypot(b.1)).max(0.25 * a.0.abs()));
+        let is_far = |told: f64, now: f64| (told - now).abs() > TUNING.update_share * told.abs();
+        let has_moved = match (told.measure.zip(now.measure), told.size.zip(now.size)) {
+            // A gain error's bias goes with the flow.
+            (Some((told, now)), _) if verdict.shape == Some(Shape::Gain) || verdict.kind == Kind::Model => {
+                is_far(told, now)
+            }
+            (_, Some((told, now))) => {
+                is_far(told.size, now.size)
+                    && (told.size - now.size).abs() > TUNING.update_sigmas * told.sigma.hypot(now.sigma)
+            }
+            _ => false,
+        };
         if has_moved
             || (told.kind, told.shape, &told.sensors, &told.equations)
                 != (now.kind, now.shape, &now.sensors, &now.equations)
@@ -129,7 +150,7 @@ impl Alarms {
             alarm.verdict = verdict;
             alarm.touch(alarm.shelved_until.is_none());
         } else {
-            (alarm.verdict.shares, alarm.verdict.biases) = (verdict.shares, verdict.biases);
+            (alarm.verdict.fits, alarm.verdict.biases) = (verdict.fits, verdict.biases);
         }
     }
 
@@ -138,12 +159,13 @@ impl Alarms {
         self.standing
             .iter_mut()
             .map(|alarm| &mut alarm.verdict)
-            .filter(|own| own.shares.len() > 1 && own.next_meter.is_none())
+            .filter(|verdict| verdict.fits.len() > 1 && verdict.next_meter.is_none())
     }
 
     pub fn records(&self, model: &Model) -> Vec<records::Alarm> {
         let record = |alarm: &Alarm| {
-            let (verdict, mut biases) = (&alarm.verdict, alarm.verdict.biases.iter().copied());
+            let (verdict, mut biases) =
+                (&alarm.verdict, alarm.verdict.biases.iter().map(|bias| (bias.size, bias.sigma)));
             records::Alarm {
                 id: alarm.id.clone(),
                 number: alarm.number,
@@ -154,9 +176,10 @@ impl Alarms {
                 since: alarm.since,
                 causes: verdict
                     .rows()
+                    .chain(verdict.part.iter().map(|sensor| Row::Sensor(sensor.0)))
                     .map(|row| records::Cause { place: model.place(row), bias: biases.next() })
                     .collect(),
-                size: verdict.size,
+                size: verdict.size.map(|bias| (bias.size, bias.sigma)),
                 normalized: verdict.normalized,
                 message: alarm.message.clone(),
                 is_acknowledged: alarm.is_acknowledged,
@@ -168,7 +191,7 @@ impl Alarms {
     }
 
     /// An alarm whose causes have all been edited out of the plant file is over.
-    pub fn from_records(model: &Model, records: &[records::Alarm]) -> Self {
+    pub fn from_records(model: &Model, records: &[records::Alarm], last_cleared: Option<Nanos>) -> Self {
         let rows =
             (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
         let rows: foldhash::HashMap<_, _> =
@@ -185,6 +208,11 @@ impl Alarms {
                 .into_iter()
                 .find(|state| state.name() == record.state)
                 .filter(|_| !causes.is_empty());
+            let bias = |(size, sigma)| Bias { size, sigma };
+            let mut listed = Verdict::new(kind, causes.iter().map(|cause| cause.0));
+            if kind == Kind::Model {
+                listed.part = std::mem::take(&mut listed.sensors);
+            }
             Alarm {
                 number: record.number,
                 state: state.unwrap_or(AlarmState::Cleared),
@@ -192,14 +220,18 @@ impl Alarms {
                 since: record.since,
                 id: record.id.clone(),
                 verdict: Verdict {
-                    biases: causes.iter().map(|cause| cause.1).collect::<Option<_>>().unwrap_or_default(),
+                    biases: causes
+                        .iter()
+                        .map(|cause| cause.1.map(bias))
+                        .collect::<Option<_>>()
+                        .unwrap_or_default(),
                     shape: Shape::ALL
                         .into_iter()
                         .find(|shape| Some(shape.name()) == record.shape.as_deref())
                         .or(kind.is_statistical().then_some(Shape::Step)),
-                    size: record.size,
+                    size: record.size.map(bias),
                     normalized: record.normalized,
-                    ..Verdict::new(kind, causes.iter().map(|cause| cause.0))
+                    ..listed
                 },
                 is_acknowledged: record.is_acknowledged,
                 shelved_until: record.shelved_until,
@@ -208,7 +240,7 @@ impl Alarms {
             }
         };
         let raised = records.iter().map(|record| record.number).max().unwrap_or(0);
-        Self { raised, standing: records.iter().map(alarm).collect() }
+        Self { raised, standing: records.iter().map(alarm).collect(), last_cleared }
     }
 
     pub fn clear(&mut self, number: u64) {
@@ -227,19 +259,44 @@ impl Alarms {
         })
     }
 
-    /// Adds the alarms that have changed to `changes`, once `word` has given each its id and message.
-    pub fn tell(&mut self, time: Nanos, word: impl Fn(&mut Alarm), changes: &mut Vec<Alarm>) {
-        for alarm in &mut self.standing {
+    /// Adds the alarms that have changed to `changes`, each with the message that `word` gives it. A new one gets an
+    /// id, which `name` makes from a time.
+    pub fn tell(
+        &mut self,
+        time: Nanos,
+        name: impl Fn(&Alarm, Nanos) -> String,
+        word: impl Fn(&Alarm) -> String,
+        changes: &mut Vec<Alarm>,
+    ) {
+        for place in 0..self.standing.len() {
+            let alarm = &mut self.standing[place];
             if alarm.shelved_until.take_if(|until| *until <= time).is_some() {
                 alarm.touch(true);
             }
-            if std::mem::take(&mut alarm.is_changed) && (alarm.state.stands() || !alarm.id.is_empty()) {
-                alarm.time = time;
-                word(alarm);
-                changes.push(alarm.clone());
+            if !std::mem::take(&mut alarm.is_changed) || (!alarm.state.stands() && alarm.id.is_empty()) {
+                continue;
+            }
+            if alarm.id.is_empty() {
+                self.standing[place].id = self.unique_id(&self.standing[place], time, &name);
+            }
+            let alarm = &mut self.standing[place];
+            alarm.time = time;
+            alarm.message = word(alarm);
+            changes.push(alarm.clone());
+            if !alarm.state.stands() {
+                self.last_cleared = self.last_cleared.max(Some(time));
             }
         }
         self.standing.retain(|alarm| alarm.state.stands());
+    }
+
+    /// The id has the onset in it. An alarm that has been cleared since may have had the same, so it then has the
+    /// present `time`, which no cleared one can have.
+    fn unique_id(&self, alarm: &Alarm, time: Nanos, name: impl Fn(&Alarm, Nanos) -> String) -> String {
+        let plain = name(alarm, if Some(alarm.since) > self.last_cleared { alarm.since } else { time });
+        let numbered = (2..).map(|number| format!("{plain}/{number}"));
+        let mut ids = std::iter::once(plain.clone()).chain(numbered);
+        ids.find(|id| self.standing.iter().all(|other| other.id != *id)).unwrap_or_default()
     }
 }
 
@@ -259,7 +316,8 @@ impl Verdict {
             sensors,
             equations,
             biases: Vec::new(),
-            shares: Vec::new(),
+            part: Vec::new(),
+            fits: Vec::new(),
             next_meter: None,
             size: None,
             normalized: None,
@@ -296,13 +354,14 @@ impl AlarmState {
 }
 
 impl Kind {
-    const ALL: [Self; 6] = [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent, Self::Noisy];
+    const ALL: [Self; 7] =
+        [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent, Self::Noisy, Self::Model];
 
     pub fn name(self) -> &'static str {
-        ["bias", "imbalance", "stuck", "range", "silent", "noisy"][self as usize]
+        ["bias", "imbalance", "stuck", "range", "silent", "noisy", "model"][self as usize]
     }
 
-    /// Whether it comes from the rivals, as opposed to a sensor's own readings.
+    /// Whether it comes from a finding of the monitor, as opposed to a sensor's own readings.
     pub fn is_statistical(self) -> bool {
         matches!(self, Self::Bias | Self::Imbalance | Self::Noisy)
     }

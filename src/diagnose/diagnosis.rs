@@ -1,300 +1,320 @@
-//! The diagnosis of one connected part: it follows the open inquiries from tick to tick.
-//!
-//! ```text
-//! published = fit(readings − Σ share(rival) · errors(rival))
-//! ```
+//! The diagnosis of one connected part. The engine calls it once a tick.
 
-use super::alarms::{Alarms, Shape};
-use super::belief::{Change, Event, Term};
-use super::history::{History, Taken};
-use super::inquiry::{Charge, Inquiry};
-use super::rows::{Rows, Spike};
-use super::screen::Screen;
-use super::tuning::DOUBT;
-use super::{Finding, Stop};
-use crate::estimate::fit::subtract;
-use crate::estimate::{Estimate, Filter, Gain};
+use super::alarms::Alarms;
+use super::blocks::{MONITORED, TestedBlock};
+use super::causes::Bias;
+use super::finding::Finding;
+use super::liveliness::Liveliness;
+use super::monitor::Monitor;
+use super::rows::{Role, Rows};
+use super::telling::Teller;
+use super::tick::{Doubt, Eliminator, Fit, Fitting};
+use super::tuning::TUNING;
+use super::{Stop, Work};
+use crate::estimate::{
+    Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, LastingVariances, Misfits,
+};
 use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
+use std::ops::Range;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Diagnosis {
-    pub(super) screen: Screen,
-    pub history: History,
-    pub(super) inquiries: Vec<Inquiry>,
-    opened: u32,
+    eliminator: Eliminator,
+    liveliness: Liveliness,
+    misfits: Misfits,
+    pub(super) monitor: Monitor,
+    teller: Teller,
+    /// As they were in the latest tick.
+    lasting: LastingErrors,
+    /// From the monitor's model of the errors, at that revision of it.
     #[serde(skip)]
-    pub(super) spike: Spike,
-    #[serde(skip)]
-    pub(super) is_full: bool,
+    learnt: Option<(u64, LastingVariances)>,
+}
+
+/// A tick's readings, and their plain fit.
+pub struct Evidence<'a> {
+    pub time: Nanos,
+    /// An equation reads zero.
+    pub readings: &'a By<RowId, f64>,
+    /// As the plant file states them, and infinite for a row that is not to be used. An equation's is zero.
+    pub sigmas: &'a By<RowId, f64>,
+    /// The readings that only repeat an earlier one.
+    pub held: &'a [RowId],
+    pub plain: Fit,
+    /// Whether the outcome is to say which errors last.
+    pub needs_lasting_errors: bool,
+}
+
+/// What the diagnosis made of a tick. Its memory is reused from tick to tick.
+#[derive(Default)]
+pub struct Outcome {
+    /// What was fitted in the end: the readings less their learnt offsets, and the sigmas that weighed them.
+    pub readings: By<RowId, f64>,
+    pub sigmas: By<RowId, f64>,
+    /// Whether that differs from the plain fit.
+    pub is_changed: bool,
+    pub blames: Vec<Blame>,
+    pub stop: Option<Stop>,
+    pub lasting: LastingErrors,
+    /// What a fault that has just been found may have done to the values that the filter carries on: an error for
+    /// each cause.
+    pub memory_errors: Vec<Vec<f64>>,
+    pub work: Work,
+}
+
+/// A row that is taken for wrong.
+#[derive(Debug, Clone)]
+pub struct Blame {
+    pub row: RowId,
+    /// If it is the one.
+    pub bias: Bias,
+    /// Whether no other row fits as well, so that it was left out.
+    pub is_alone: bool,
+    /// How many ticks ago it was wrong.
+    pub ticks: Range<usize>,
 }
 
 impl Diagnosis {
     /// Starts with no evidence, from the standing alarms on these rows.
     pub fn new(rows: &Rows, alarms: &Alarms) -> Self {
-        let mut diagnosis = Self::default();
-        if rows.is_whole && (rows.is_calibrated || rows.of_sensors().any(|row| rows.accuracy(row, 0.0) > 0.0))
-        {
-            diagnosis.open(rows, rows.all().collect());
-            diagnosis.inquiries[0].wake(rows, &diagnosis.history, 0);
-        }
-        for alarm in alarms.standing().filter(|alarm| alarm.verdict.kind.is_statistical()) {
-            let (verdict, mut biases) = (&alarm.verdict, alarm.verdict.biases.iter().copied());
-            let cause = |row| Some((biases.next(), rows.in_plant.find(&row)?));
-            let causes: Vec<(Option<(f64, f64)>, RowId)> = verdict.rows().filter_map(cause).collect();
-            if !causes.is_empty() {
-                diagnosis.resume(rows, alarm.number, verdict.shape.unwrap_or(Shape::Step), &causes);
-            }
-        }
-        diagnosis
+        let mut monitor = Monitor::new(rows);
+        let teller = Teller::resume(rows, &mut monitor, alarms);
+        Self { liveliness: Liveliness::new(rows), monitor, teller, ..Self::default() }
     }
 
-    /// Each rival takes the first cause, and the best also each of the others.
-    fn resume(&mut self, rows: &Rows, alarm: u64, shape: Shape, causes: &[(Option<(f64, f64)>, RowId)]) {
-        let listed: Vec<RowId> = causes.iter().map(|cause| cause.1).collect();
-        let place = self.inquiries.iter().position(|own| own.rows.binary_search(&listed[0]).is_ok());
-        let place = place.unwrap_or_else(|| self.open(rows, listed.clone()));
-        let inquiry = &mut self.inquiries[place];
-        inquiry.wake(rows, &self.history, 0);
-        let event = |&(bias, row): &(Option<(f64, f64)>, RowId)| {
-            let (bias, sigma) = bias.unwrap_or_default();
-            let change = if bias == 0.0 {
-                Change::Noise(sigma * sigma)
-            } else {
-                Change::Step(bias, (bias / 5.0).powi(2))
-            };
-            Event { tick: 0, onset: 0, row, change, cost: 0.0 }
-        };
-        let (best, count) = (inquiry.rivals[0].clone(), inquiry.rivals.len());
-        inquiry.rivals.resize(count + causes.len() - 1, best);
-        for (place, rival) in inquiry.rivals.iter_mut().enumerate() {
-            rival.belief_mut().apply(&event(&causes[(place + 1).saturating_sub(count)]));
-        }
-        inquiry.charges.push(Charge { alarm, rows: listed, onset: 0, shape });
+    /// The filter has lost its memory, or the next tick does not follow the last. All that was learnt stays.
+    pub fn interrupt(&mut self) {
+        self.eliminator.restart();
+        self.misfits.interrupt();
     }
 
-    pub(super) fn open(&mut self, rows: &Rows, mut among: Vec<RowId>) -> usize {
-        if rows.is_whole {
-            among = rows.all().collect();
-        }
-        among.sort_unstable();
-        among.dedup();
-        self.opened = self.opened.wrapping_add(1);
-        self.inquiries.push(Inquiry::new(self.opened, among.into()));
-        self.inquiries.len() - 1
-    }
-
-    pub fn is_active(&self) -> bool {
-        self.inquiries.iter().any(|inquiry| !inquiry.is_idle)
-    }
-
-    /// What the best rival knows of these sensors' standing errors: their covariance in their accuracies.
-    pub fn standing_errors(
-        &self,
-        rows: &Rows,
-        sensors: &[RowId],
-        readings: &By<RowId, f64>,
-    ) -> Option<nalgebra::DMatrix<f64>> {
-        let belief = self.inquiries.first().filter(|_| rows.is_whole)?.rivals[0].belief();
-        let parts = |&row: &RowId| {
-            let (loads, whole) = (rows.standing_loads(row, readings[row]), rows.accuracy(row, readings[row]));
-            let places = (0..rows.standing_parts(row).max(1))
-                .map(|part| Some((belief.place(row, Term::Standing(part))?, loads[part] / whole)));
-            places.collect::<Option<Vec<_>>>()
-        };
-        let parts: Vec<_> = sensors.iter().map(parts).collect::<Option<_>>()?;
-        Some(nalgebra::DMatrix::from_fn(parts.len(), parts.len(), |j, k| {
-            let pairs = parts[j].iter().flat_map(|one| parts[k].iter().map(move |other| (one, other)));
-            pairs
-                .map(|(one, other)| one.1 * other.1 * belief.covariance[one.0 * belief.size() + other.0])
-                .sum()
-        }))
-    }
-
-    /// By how much a row's slow noise multiplies the variance of its sum over so many ticks.
-    pub fn persistence(&self, rows: &Rows, row: RowId, ticks: f64) -> f64 {
-        let found = self
-            .inquiries
-            .first()
-            .filter(|own| rows.is_whole && !own.is_idle)
-            .map(|own| own.rivals[0].belief());
-        let learnt = rows
-            .noise(row)
-            .iter()
-            .filter(|_| found.is_none())
-            .flat_map(|own| own.slow.clone())
-            .collect::<Vec<_>>();
-        let slow = found.into_iter().flat_map(|belief| belief.slow(row)).chain(learnt);
-        1.0 + slow
-            .map(|own| own.share * (2.0 * own.correlation / (1.0 - own.correlation)).min(ticks - 1.0))
-            .sum::<f64>()
-    }
-
-    /// Whether a fit has a normalized correction beyond the limit of the tick's own test.
-    pub fn is_odd(&mut self, rows: &Rows, gain: &Gain, estimate: &Estimate) -> bool {
-        self.count_tested(rows, gain);
-        estimate
-            .scores
-            .iter()
-            .zip(&gain.score_sigmas)
-            .any(|(score, &sigma)| sigma > 0.0 && score.abs() > self.spike.limit * sigma)
-    }
-
-    fn count_tested(&mut self, rows: &Rows, gain: &Gain) {
-        let tested = gain.score_sigmas[..rows.sensors()].iter().filter(|&&sigma| sigma > 0.0).count().max(1);
-        if tested != self.spike.tested {
-            self.spike = Spike::new(rows.layout.model.diagnosis.alpha, tested);
-        }
-    }
-
-    /// Starts on a tick, with the errors that the best rivals expect in it.
-    pub fn begin(
+    /// Fits a tick without what is wrong in it, and brings the alarms up to date. `estimate` comes as that of the
+    /// plain fit, and ends as that of the fit that is returned.
+    pub fn tick(
         &mut self,
         rows: &Rows,
-        filter: &Filter,
-        tick: (&By<RowId, f64>, &By<RowId, f64>, &[RowId]),
-        alarms: &Alarms,
-    ) {
-        self.history.push(rows, filter, tick);
-        self.screen.push();
-        self.is_full = false;
-        let (oldest, now) = (self.history.oldest(), self.history.now());
-        self.inquiries.retain(|own| {
-            !own.is_idle
-                || own.rests_until.max(own.coloured_until) > now
-                || own.rivals[0].events.last().is_some_and(|last| last.tick >= oldest)
-        });
-        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
-            // An operator has taken the sensor out of service, or it has proved to be stuck.
-            let ended = inquiry.charges.extract_if(.., |charge| !alarms.is_statistical(charge.alarm));
-            let mut ended: Vec<RowId> = ended.flat_map(|charge| charge.rows).collect();
-            ended.extend(inquiry.faded(rows, now));
-            for rival in &mut inquiry.rivals {
-                rival.move_on(oldest, now);
-                for &row in &ended {
-                    rival.absolve(row);
-                }
-            }
-            let errors = inquiry.expected(rows, tick.0, filter.state().prior().len());
-            self.history.latest().expected.extend(&errors);
-            self.history.latest().taken.push(Taken { inquiry: inquiry.id, errors, covariance: Vec::new() });
-        }
-    }
-
-    /// The rivals take in the tick, as `gain` has linearised it.
-    pub fn follow(&mut self, rows: &Rows, gain: &Arc<Gain>) {
-        self.count_tested(rows, gain);
-        for place in 0..self.inquiries.len() {
-            if !self.inquiries[place].is_idle {
-                self.follow_one(rows, place, gain);
-            }
-        }
-    }
-
-    pub(super) fn follow_one(&mut self, rows: &Rows, place: usize, gain: &Arc<Gain>) {
-        let (inquiry, now) = (&mut self.inquiries[place], self.history.now());
-        let among = inquiry.among(rows, now, false);
-        for slice in self.history.slices(rows, (inquiry.id, &among), now, gain) {
-            inquiry.follow(slice, self.spike.cost);
-        }
-        if inquiry.rivals.is_empty() {
-            // Every rival's numbers have broken down, so the plain explanation starts again.
-            (inquiry.rivals, inquiry.is_idle) = (vec![Default::default()], true);
-            inquiry.wake(rows, &self.history, now);
-        }
-        self.take_out(place);
-    }
-
-    /// Notes an inquiry's mixture as what is taken out of the tick.
-    pub(super) fn take_out(&mut self, place: usize) {
-        let (inquiry, taken) = (&self.inquiries[place], &mut self.history.latest().taken);
-        let mixture = &inquiry.tick.mixture;
-        let errors = mixture.inputs.iter().copied().zip(mixture.mean.iter().copied()).collect();
-        taken.retain(|own| own.inquiry != inquiry.id);
-        taken.push(Taken { inquiry: inquiry.id, errors, covariance: Vec::new() });
-    }
-
-    /// Widens each variable's plain sigma until it covers every explanation that still fits.
-    pub fn widen(&mut self, gain: &Arc<Gain>, sigmas: &mut [f64]) {
-        for mixture in self.inquiries.iter().map(|own| &own.tick.mixture).filter(|own| !own.inputs.is_empty())
-        {
-            let mut effects = Vec::with_capacity(sigmas.len() * mixture.inputs.len());
-            for &input in &mixture.inputs {
-                effects.extend(&self.history.responses.of(gain, input).values);
-            }
-            let effects = nalgebra::DMatrix::from_vec(sigmas.len(), mixture.inputs.len(), effects);
-            let added = (&effects * &mixture.covariance).component_mul(&effects).column_sum();
-            for (sigma, added) in sigmas.iter_mut().zip(&added).filter(|own| !own.0.is_nan()) {
-                *sigma = (*sigma * *sigma + added).max(1e-6 * *sigma * *sigma).sqrt();
-            }
-            for (_, errors, _) in mixture.members.iter().filter(|_| mixture.members.len() > 1) {
-                for (sigma, apart) in sigmas.iter_mut().zip(&(&effects * (errors - &mixture.mean))) {
-                    *sigma = if apart.abs() > 2.0 * *sigma { apart.abs() / 2.0 } else { *sigma };
-                }
-            }
-        }
-    }
-
-    /// Raises, revises and clears the alarms, and lists the rows that are blamed.
-    pub fn judge(
-        &mut self,
-        rows: &Rows,
-        gain: &Gain,
-        time: Nanos,
+        evidence: &Evidence,
+        filter: &mut Filter,
+        estimate: &mut Estimate,
         alarms: &mut Alarms,
-        findings: &mut Vec<Finding>,
-    ) -> Option<Stop> {
-        let now = self.history.now();
-        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
-            inquiry.judge(rows, (now, time), alarms);
-            inquiry.findings(rows, (&gain.score_sigmas, self.spike.limit), now, findings);
+        outcome: &mut Outcome,
+    ) -> Result<Fit, Failure> {
+        self.teller.give_up_lost_alarms(&mut self.monitor, alarms);
+        self.follow_jumps(evidence, estimate);
+        outcome.work = Work::default();
+        self.weigh(rows, evidence, outcome);
+
+        let Outcome { readings, sigmas, work, .. } = outcome;
+        let plain_sigmas = evidence.plain.gain.channel_sigmas();
+        let is_weighed_anew = sigmas.as_slice() != plain_sigmas || !rows.with_offsets.is_empty();
+        let has_same_rows = || sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
+        let is_near = is_weighed_anew && rows.layout.is_curved && has_same_rows();
+        let mut fitting = Fitting { filter, readings, sigmas, estimate, fit: evidence.plain.clone(), work };
+        if is_weighed_anew {
+            fitting.refit(is_near)?;
         }
-        let current =
-            || findings.iter().filter(|own| own.ticks.start == 0 && rows.roles[own.row].can_be_accused());
-        let faults = current().map(|own| own.share).sum::<f64>().round() as usize;
-        match current().any(|own| rows.is_sensor(own.row) && !own.is_certain()) {
-            _ if self.is_full => Some(Stop::TooMany),
-            true if gain.dof <= faults => Some(Stop::NoRedundancy),
-            true => Some(Stop::Indistinguishable),
-            false => None,
+        let mut doubts = Vec::new();
+        let stop = self.eliminator.eliminate(rows, &mut fitting, &mut doubts)?;
+        let fit = fitting.fit;
+        outcome.is_changed = is_weighed_anew || !doubts.is_empty();
+        self.blame(rows, &fit.gain, estimate, &doubts, outcome);
+        let is_open = outcome.blames.iter().any(|blame| rows.is_sensor(blame.row) && !blame.is_alone);
+        let open = if fit.gain.dof > 1 { Stop::Indistinguishable } else { Stop::NoRedundancy };
+        outcome.stop = stop.or(is_open.then_some(open));
+        if evidence.needs_lasting_errors {
+            self.lasting =
+                self.lasting_errors(rows, evidence, &fit.gain).with_absent_rows_of(&self.lasting, &fit.gain);
+            outcome.lasting.clone_from(&self.lasting);
+        }
+
+        if fit.failure.is_none() {
+            self.liveliness.note(rows, &fit.gain, estimate, !doubts.is_empty());
+            let found_before = self.monitor.now();
+            self.monitor_tick(rows, evidence, (&fit.gain, filter.state().prior(), estimate), outcome);
+            self.note_memory_errors(rows, &evidence.plain.gain, found_before, outcome);
+        }
+        self.teller.tell(rows, &mut self.monitor, evidence.time, alarms);
+        Ok(fit)
+    }
+
+    /// Takes the learnt offsets off the readings, and widens the sigmas by what has been learnt and found.
+    fn weigh(&self, rows: &Rows, evidence: &Evidence, outcome: &mut Outcome) {
+        let Outcome { readings, sigmas, .. } = outcome;
+        readings.clone_from(evidence.readings);
+        sigmas.clone_from(evidence.sigmas);
+        let noise =
+            |row: RowId| rows.layout.stated_error(row, evidence.readings[row], evidence.sigmas[row]).noise;
+        let mut widen = |row: RowId, variance: f64| {
+            if variance > 0.0 && sigmas[row].is_finite() {
+                sigmas[row] = (sigmas[row].powi(2) + variance).sqrt();
+            }
+        };
+        for &row in rows.with_offsets.iter().filter(|&&row| evidence.sigmas[row].is_finite()) {
+            let Some(learnt) = rows.layout.learnt(row) else { continue };
+            readings[row] -= learnt.offset * noise(row).sqrt();
+            widen(row, learnt.offset_sigma.powi(2) * noise(row));
+        }
+        for (row, &share) in self.monitor.errors.of_tick.pairs() {
+            if share > 1.0 && rows.roles[row] != Role::Drift {
+                widen(row, (share - 1.0) * noise(row));
+            }
+        }
+        for (row, variance) in self.liveliness.added_variances(rows) {
+            widen(row, variance);
+        }
+        for finding in self.monitor.standing() {
+            for cause in finding.causes.iter().filter(|cause| !cause.is_gauge || finding.noise.is_some()) {
+                let is_alone = finding.causes.len() == 1;
+                widen(
+                    cause.row,
+                    if is_alone { f64::INFINITY } else { (finding.width * cause.per_lead).powi(2) },
+                );
+            }
         }
     }
 
-    /// Ends the tick, after the filter has gone on from the fit of what the rivals left unexplained. Once a
-    /// passing trouble is settled, the filter also takes over the doubt that it has left.
-    pub fn end(&mut self, rows: &Rows, gain: &Arc<Gain>, filter: &mut Filter) {
-        let now = self.history.now();
-        if rows.is_whole || now < 8 || now.is_multiple_of(4) {
-            self.screen.note_smoothness(gain.dof);
+    fn blame(&self, rows: &Rows, gain: &Gain, estimate: &Estimate, doubts: &[Doubt], outcome: &mut Outcome) {
+        let now = self.monitor.now();
+        outcome.blames.clear();
+        for finding in self.monitor.standing() {
+            let ticks = 0..(now - finding.onset) as usize + MONITORED.min(3);
+            outcome.blames.extend(finding.causes.iter().map(|cause| Blame {
+                row: cause.row,
+                bias: finding.bias_of(cause, now),
+                is_alone: finding.causes.len() == 1,
+                ticks: ticks.clone(),
+            }));
         }
-        for inquiry in self.inquiries.iter_mut().filter(|inquiry| !inquiry.is_idle) {
-            let (carried, best) = (gain.next.sigmas.len(), inquiry.rivals[0].belief());
-            let is_settled =
-                best.terms.is_empty() && best.faults.is_empty() && inquiry.shares()[0] > 1.0 - DOUBT;
-            let is_wider =
-                |k: usize| best.covariance[k * carried + k].abs() > 1e-12 * gain.next.sigmas[k].powi(2);
-            let hands_over = is_settled
-                && best.memory == carried
-                && (0..carried).any(is_wider)
-                && filter.widen(&best.covariance);
-            let covariance = if hands_over { best.covariance.clone() } else { Vec::new() };
-            if let Some(taken) = self.history.latest().taken.iter_mut().find(|own| own.inquiry == inquiry.id)
+        for &Doubt { row, mut bias, is_alone } in doubts {
+            // The last fit has the other faults out too, so it gives the better bias.
+            if let Some(sensor) = rows.sensor(row)
+                && let Some(variable) = sensor.direct()
+                && is_alone
+                && sensor.form.curve.is_none()
+                && !gain.sigmas[variable].is_nan()
             {
-                taken.covariance.clone_from(&covariance);
+                let (slope, reading) = (sensor.form.terms[0].coefficient, outcome.readings[row]);
+                bias.size = reading - sensor.form.constant - slope * estimate.values[variable];
+                bias.sigma = sensor.whole_sigma(reading).hypot(slope * gain.sigmas[variable]);
             }
-            // The rivals' last step allowed for an earlier guess of what would be taken out.
-            let (mixture, mut shift) = (
-                &inquiry.tick.mixture,
-                inquiry.tick.slice.as_ref().map_or(Vec::new(), |own| (-&own.shift).data.into()),
-            );
-            for (&input, error) in mixture.inputs.iter().zip(&mixture.mean).filter(|_| carried > 0) {
-                subtract(&mut shift, -error, &self.history.responses.of(gain, input).carried);
+            if outcome.blames.iter().all(|blame| blame.row != row) {
+                outcome.blames.push(Blame { row, bias, is_alone, ticks: 0..1 });
             }
-            for rival in inquiry.rivals.iter_mut().filter(|_| carried > 0) {
-                rival.belief_mut().hand_over(&shift, &covariance);
+        }
+    }
+
+    fn lasting_errors(&mut self, rows: &Rows, evidence: &Evidence, gain: &Gain) -> LastingErrors {
+        let revision = self.monitor.scatter.revision;
+        self.learnt.take_if(|(made_at, _)| *made_at != revision);
+        let (_, learnt) =
+            self.learnt.get_or_insert_with(|| (revision, self.monitor.errors.lasting_variances()));
+        let zeros = || By::from(vec![0.0; rows.count()]);
+        let mut errors = LastingErrors {
+            standing: zeros(),
+            slow: zeros(),
+            correlation: learnt.correlation,
+            unweighed: zeros(),
+        };
+        for row in rows.all().filter(|&row| gain.uses[row.0] && rows.roles[row] != Role::Drift) {
+            let stated = rows.layout.stated_error(row, evidence.readings[row], evidence.sigmas[row]);
+            let unplaced = rows.layout.learnt(row).map_or(0.0, |learnt| learnt.offset_sigma.powi(2));
+            errors.standing[row] = stated.standing + stated.noise * (learnt.standing[row] + unplaced);
+            errors.slow[row] = stated.noise * learnt.slow[row];
+        }
+        for finding in self.monitor.standing().filter(|finding| finding.noise.is_none()) {
+            for cause in &finding.causes {
+                if cause.is_gauge {
+                    errors.unweighed[cause.row] += finding.bias_of(cause, self.monitor.now()).size.powi(2);
+                } else {
+                    errors.standing[cause.row] += (finding.width * cause.per_lead).powi(2);
+                }
             }
-            inquiry.close_tick(rows, now);
+        }
+        let sigmas = gain.row_sigmas(&rows.layout);
+        for variances in [&mut errors.standing, &mut errors.slow, &mut errors.unweighed] {
+            for (variance, &sigma) in variances.iter_mut().zip(&sigmas) {
+                *variance = if *variance > 0.0 && sigma > 0.0 { variance.sqrt() / sigma } else { 0.0 };
+            }
+        }
+        errors
+    }
+
+    fn monitor_tick(
+        &mut self,
+        rows: &Rows,
+        evidence: &Evidence,
+        fitted: (&Gain, &[f64], &Estimate),
+        outcome: &mut Outcome,
+    ) {
+        let (gain, prior, estimate) = fitted;
+        let mut tick = self.monitor.blocks.raw.spare();
+        let mut sigmas = evidence.sigmas.clone();
+        for &row in evidence.held {
+            sigmas[row] = f64::INFINITY;
+        }
+        let fitted = FittedTick { gain, estimate, prior, readings: &outcome.readings, sigmas: &sigmas };
+        tick.take(rows, &mut self.misfits, &fitted, &evidence.plain.gain);
+        // A row that is left out or widened is in no test of the tick's, so it may hide an outlier.
+        (tick.time, tick.is_doubted) = (evidence.time, !outcome.blames.is_empty());
+        let is_odd = self.eliminator.runs.iter().any(|run| run.readings > 1);
+        self.monitor.tester.work = outcome.work;
+        self.monitor.step(rows, tick, &self.eliminator.largest, is_odd);
+        outcome.work = self.monitor.tester.work;
+        self.find_jumps(rows, evidence.time);
+    }
+
+    /// A sensor that has jumped as the plant's dynamics cannot, and has stayed there, is a finding at once.
+    fn find_jumps(&mut self, rows: &Rows, time: Nanos) {
+        let now = self.monitor.now();
+        for run in self.eliminator.runs.iter().filter(|run| run.is_jump && run.readings >= TUNING.jump_ticks)
+        {
+            if self.monitor.standing().all(|finding| !finding.lists(run.row)) {
+                let ago = u64::from(run.readings - 1);
+                let time = time.saturating_sub(rows.layout.model.timing.period.saturating_mul(ago as i64));
+                let first = TestedBlock {
+                    ticks: (now + 1).saturating_sub(ago).min(now)..now,
+                    time,
+                    ..TestedBlock::default()
+                };
+                let mut finding =
+                    Finding { is_jump: true, ..Finding::new(run.row, run.bias, &first, MONITORED - 1, now) };
+                finding.adjust_width();
+                self.monitor.add(finding);
+            }
+        }
+    }
+
+    /// A sensor that has jumped is out of the filter's memory, so the plain fit shows when it jumps back.
+    fn follow_jumps(&mut self, evidence: &Evidence, plain: &Estimate) {
+        let now = self.monitor.now();
+        for finding in
+            self.monitor.findings.iter_mut().filter(|finding| finding.is_jump && !finding.has_ended)
+        {
+            let (score, score_sigma) =
+                (plain.scores[finding.lead().0], evidence.plain.gain.score_sigmas[finding.lead().0]);
+            if score_sigma == 0.0 {
+                continue;
+            } else if score / score_sigma.powi(2) / finding.bias.size > 0.5 {
+                finding.calm_since = None;
+            } else if now >= *finding.calm_since.get_or_insert(now) + TUNING.hold {
+                finding.end(now);
+            }
+        }
+    }
+
+    /// Until it was found, a fault went into the filter's memory at each tick. At most, all of that is still there.
+    fn note_memory_errors(&self, rows: &Rows, gain: &Gain, found_before: u64, outcome: &mut Outcome) {
+        outcome.memory_errors.clear();
+        let (now, mut influence) = (self.monitor.now(), Estimate::default());
+        let is_new = |finding: &&Finding| finding.found > found_before && !rows.layout.carried.is_empty();
+        for finding in self.monitor.standing().filter(is_new) {
+            for cause in finding.causes.iter().filter(|cause| !cause.is_gauge).take(TUNING.picks) {
+                outcome.work.solves += 1;
+                gain.influence(&[cause.row.0], &mut influence);
+                let error = finding.bias_of(cause, now).size * 2.0 * (now - finding.onset) as f64;
+                outcome.memory_errors.push(influence.carried.iter().map(|effect| effect * error).collect());
+            }
         }
     }
 }

@@ -5,7 +5,7 @@
 //! ```
 
 use super::alarms::{Alarm, Alarms, Kind, Verdict};
-
+use super::tuning::TUNING;
 use crate::model::{By, Id, Model, Nanos, Row, SensorId};
 use crate::state::records::{self, Activity};
 use std::collections::BTreeSet;
@@ -27,6 +27,11 @@ const BEYOND_BOUND: f64 = 6.0;
 #[derive(Clone, Copy, Default)]
 pub struct Record {
     last: f64,
+    /// The size of its largest reading, lately.
+    largest: f64,
+    /// The size of its usual change, and of its last few.
+    usual_change: f64,
+    last_change: f64,
     readings: u32,
     repeats: u32,
     /// The share of readings that differed from the one before, lately.
@@ -91,16 +96,19 @@ impl Health {
             if is_held.get(sensor.0) == Some(&true) {
                 record.absent_for = 0;
             } else {
-                record.note(reading);
+                record.note(reading, sigmas[sensor], is_outside);
             }
             if record.fault.is_none() && !is_outside && record.repeats < STUCK.0 {
                 record.streak = 0;
                 continue;
             }
-            // A shut line reads a constant zero.
             let is_improbable = record.liveliness >= LIVELY
                 && record.repeats as f32 * (1.0 - record.liveliness).ln() < STUCK.1;
-            let is_stuck = record.repeats >= STUCK.0 && is_improbable && reading.abs() > 3.0 * sigmas[sensor];
+            // A reading that has slowed to a halt may well stay there for a while.
+            let slowing =
+                if record.last_change > 0.0 { record.usual_change / record.last_change / 2.0 } else { 1.0 };
+            let is_stuck =
+                f64::from(record.repeats) >= f64::from(STUCK.0) * slowing.max(1.0) && is_improbable;
             let is_against = match record.fault {
                 None => is_outside,
                 Some((Kind::Stuck, _)) => has_changed || (record.streak > 0 && record.repeats < STUCK.0),
@@ -151,8 +159,18 @@ impl Health {
     pub fn from_records(model: &Model, records: &records::Records, alarms: &Alarms) -> Self {
         let record = |sensor: &crate::model::Sensor| {
             let stored = records.sensors.get(&sensor.tag).cloned().unwrap_or_default();
-            let Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak } =
-                stored.activity;
+            let Activity {
+                last,
+                readings,
+                repeats,
+                liveliness,
+                absent_for,
+                usual_gap,
+                streak,
+                largest,
+                usual_change,
+                last_change,
+            } = stored.activity;
             Record {
                 last,
                 readings,
@@ -161,6 +179,9 @@ impl Health {
                 absent_for,
                 usual_gap,
                 streak,
+                largest,
+                usual_change,
+                last_change,
                 is_out_of_service: stored.is_out_of_service,
                 ..Record::default()
             }
@@ -210,21 +231,57 @@ impl Health {
 
 impl Record {
     pub fn activity(&self) -> Activity {
-        let Self { last, readings, repeats, liveliness, absent_for, usual_gap, streak, .. } = *self;
-        Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak }
+        let Self {
+            last,
+            readings,
+            repeats,
+            liveliness,
+            absent_for,
+            usual_gap,
+            streak,
+            largest,
+            usual_change,
+            last_change,
+            ..
+        } = *self;
+        Activity {
+            last,
+            readings,
+            repeats,
+            liveliness,
+            absent_for,
+            usual_gap,
+            streak,
+            largest,
+            usual_change,
+            last_change,
+        }
     }
 
     #[inline]
-    fn note(&mut self, reading: f64) {
+    fn note(&mut self, reading: f64, sigma: f64, is_outside: bool) {
         let gap = std::mem::take(&mut self.absent_for) as f32 + 1.0;
         // One outage must not pass for the sensor's pace.
         self.usual_gap =
             if self.readings <= 1 { gap } else { 0.9 * self.usual_gap + 0.1 * gap.min(3.0 * self.usual_gap) };
         self.readings = self.readings.saturating_add(1);
-        if reading == std::mem::replace(&mut self.last, reading) {
+        let (size, change) = (reading.abs(), (reading - std::mem::replace(&mut self.last, reading)).abs());
+        // A meter at rest repeats some small value, which says nothing of how it behaves at work.
+        if size <= (TUNING.at_rest * self.largest).max(TUNING.rest_sigmas * sigma) {
+            self.repeats = 0;
+            return;
+        }
+        if !is_outside {
+            // One spike must not make all that follows look small.
+            self.largest += (size.min(2.0 * self.largest + sigma) - self.largest)
+                * if size > self.largest { 0.5 } else { 1e-4 };
+        }
+        if change == 0.0 {
             self.repeats = self.repeats.saturating_add(1);
             return;
         }
+        self.usual_change += 0.05 * (change.min(10.0 * (self.usual_change + sigma)) - self.usual_change);
+        self.last_change = change.max(self.last_change / 2.0);
         let repeats = std::mem::take(&mut self.repeats).min(200) as i32;
         self.liveliness =
             0.95 * if repeats > 0 { self.liveliness * 0.95f32.powi(repeats) } else { self.liveliness } + 0.05;

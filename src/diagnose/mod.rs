@@ -1,59 +1,61 @@
-//! From corrections to blame, by rival explanations.
+//! From corrections to blame, by reconciled means.
 //!
-//! ```text
-//! p(rival | readings)  ∝  p(readings | rival) · p(rival)
-//! ```
+//! There are three pieces. `estimate::ErrorModel` says how far each row's mean error over 1, 2, 4, … ticks may be
+//! from zero while all is well. The `tick` leaves out what is beyond its own limit, and raises no alarm. The
+//! `monitor` reconciles the rows' mean misfits over those lengths, and what it finds becomes an alarm.
 //!
-//! When readings and model disagree, the cause may be a sensor, a leak, a process that has really moved,
-//! a bad start, or noise that is not white. Each such explanation is a `rival` with a small Kalman filter
-//! of its own (`belief`) that runs on the plant filter's residuals (`history`). A cheap `screen` says when
-//! to look for new ones. A `review` then makes the `moves` that each rival's `signs` speak for. Alarms and
-//! sigmas are read off the rivals' probabilities (`verdict`). All the `tuning` is in one table.
-//!
-//! Stuck, out-of-range and silent readings are known to be bad without any fit (`health`).
+//! | Module | Job |
+//! |---|---|
+//! | `diagnosis` | The one call that the engine makes |
+//! | `tick`, `liveliness` | Serial elimination within a tick; a process that outruns its `drift` |
+//! | `blocks`, `tester` | Mean misfits at each length, and their fit |
+//! | `monitor`, `noise` | Finds biases, and noise |
+//! | `finding`, `review`, `causes`, `shape` | Follows a fault, lists its causes and describes it |
+//! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
+//! | `telling`, `alarms` | The life of alarms |
+//! | `health` | Stuck, out-of-range and silent readings, which need no fit |
+//! | `tuning` | Every threshold |
 
 mod advice;
 mod alarms;
-mod belief;
-mod calls;
+mod baseline;
+mod blocks;
+mod causes;
 mod diagnosis;
+mod finding;
 mod health;
-mod history;
-mod inquiry;
 mod limits;
-mod moves;
+mod liveliness;
+mod monitor;
+mod noise;
+mod outliers;
 mod review;
-mod rival;
 mod rows;
-mod screen;
-mod signs;
+mod scatter;
+mod shape;
+mod spreads;
+mod telling;
+mod tester;
+mod tick;
 mod tuning;
-mod verdict;
 
 pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
-pub use calls::Call;
-pub use diagnosis::Diagnosis;
+pub use causes::Bias;
+pub use diagnosis::{Diagnosis, Evidence, Outcome};
 pub use health::{Health, Record};
-pub use history::Input;
 pub use limits::{limit, p_value};
 pub use rows::Rows;
+pub use spreads::HealthyBlocks;
+pub use tick::Fit;
 
-/// A row that is taken for wrong.
-#[derive(Debug, Clone)]
-pub struct Finding {
-    pub row: crate::model::RowId,
-    /// The probability that it is this row, and its error and that error's sigma if so.
-    pub share: f64,
-    pub bias: (f64, f64),
-    /// How many ticks ago it was wrong.
-    pub ticks: std::ops::Range<usize>,
-}
-
-impl Finding {
-    pub fn is_certain(&self) -> bool {
-        self.share > 1.0 - tuning::DOUBT
-    }
+/// What the diagnosis did in one tick.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Work {
+    /// Of the tick, or of a block.
+    pub fits: usize,
+    /// Further uses of a fit that was there, each of which costs a small share of one.
+    pub solves: usize,
 }
 
 /// Why a tick's faults were not all traced to single sensors.

@@ -1,77 +1,100 @@
-//! All the tuning of the diagnosis.
-//!
-//! ```text
-//! cost = −ln(prior probability), in nats
-//! ```
-//!
-//! Two costs follow from the plant file, in `rows`: a spike's from `alpha`, and a lasting fault's from
-//! `false_alarm_every`. The others are stated beside those.
+//! All the tuning of the diagnosis. Two more figures come from the plant file: `alpha` sets the tick's limit, and
+//! `false_alarm_every` the monitor's.
 
-/// Added to a spike's cost: where the equation has no noise, and for a lasting change in the process.
-pub const BROKEN_LAW: f64 = 5.0;
-pub const PROCESS_CHANGE: f64 = 2.0;
-/// Added to a step's cost for a gain error, a ramp or a noisy sensor. A step costs at least the
-/// second figure more than a spike.
-pub const OTHER_SHAPE: f64 = 1.0;
-pub const LASTING: f64 = 4.0;
-/// A change to a row that is already accused, or its repair.
-pub const CHANGE: f64 = 6.0;
-/// Another colour of noise, for one row or for all.
-pub const COLOUR: f64 = 4.0;
-/// The colours that are tried: the share of the variance that is slow, and its correlation from tick
-/// to tick. The last ones all but stand still, as the errors that data sheets quote do.
-pub const COLOURS: [(f64, f64); 11] = [
-    (0.0, 0.0),
-    (0.97, 0.4),
-    (0.97, 0.6),
-    (0.97, 0.75),
-    (0.98, 0.85),
-    (0.99, 0.92),
-    (0.99, 0.97),
-    (0.6, 0.9),
-    (0.5, STANDING),
-    (0.8, STANDING),
-    (0.96, STANDING),
-];
-pub const STANDING: f64 = 0.9999;
-/// An error within a percent `accuracy` is not quite the same share of every flow. The first figure of its
-/// variance is a wave in the flow's logarithm, with the second for its frequency.
-pub const BOWED: (f64, f64) = (0.5, 1.2);
+macro_rules! tuning {
+    ($($(#[$doc:meta])* $name:ident: $kind:ty = $value:expr,)*) => {
+        pub struct Tuning { $($(#[$doc])* pub $name: $kind,)* }
+        pub static TUNING: std::sync::LazyLock<Tuning> = std::sync::LazyLock::new(|| {
+            let mut tuning = Tuning { $($name: $value,)* };
+            for pair in std::env::var("TUNE").unwrap_or_default().split(',').filter(|p| !p.is_empty()) {
+                let (key, value) = pair.split_once('=').unwrap();
+                match key { $(stringify!($name) => tuning.$name = value.parse().unwrap(),)* _ => panic!("{key}") }
+            }
+            tuning
+        });
+    };
+}
 
-/// The correlation from tick to tick of a process that keeps moving one way.
-pub const TREND: f64 = 0.98;
-
-/// An alarm is raised when the rivals with its fault hold all but this share, and cleared when they hold
-/// less than it. The values are the mixture of the rivals above it.
-pub const DOUBT: f64 = 0.01;
-/// A cause joins an alarm's list above the first share, and leaves it below the second.
-pub const LISTED: (f64, f64) = (1e-3, 1e-4);
-/// A fault, or a repair, is lasting after this many ticks. Beside other faults, an explanation is settled
-/// after the second figure.
-pub const LASTS: u64 = 4;
-pub const SETTLES: u64 = 16;
-/// A bias within this many sigmas of a row's slow noise is no fault; nor is noise that adds less than
-/// this many times the row's variance.
-pub const WITHIN_SLOW_NOISE: f64 = 1.5;
-pub const WITHIN_VARIANCE: f64 = 2.0;
-/// In shares of a calibrated row's tolerance: the least error that is proposed, and that at which it has ended.
-pub const ADMITTED: f64 = 0.8;
-pub const ENDED: f64 = 0.6;
-/// A gain error's share of the reading: the sensor shows between half and twice the truth.
-pub const GAINS: std::ops::RangeInclusive<f64> = -1.0..=0.5;
-/// No sensor is blamed for hiding a true value this many times its largest recent reading.
-pub const ABSURD: f64 = 50.0;
-
-/// Rivals are kept to within this many nats of the best, and up to this number.
-pub const MARGIN: f64 = 10.0;
-pub const BEAM: usize = 40;
-/// The screen calls for a review at this share of the squared score that would raise an alarm.
-pub const ODD: f64 = 0.62;
-/// The ticks that a review can go back over: as many as hold the first figure of numbers, at least the
-/// second, and at most the third, or the fourth where the plant has a memory to correct.
-pub const HISTORY: (usize, usize, usize, usize) = (1 << 16, 8, 128, 512);
-/// A part with more rows than the first figure is examined in neighbourhoods of the second, and in at
-/// most the third at a time. With more faults, the plant file is more likely wrong than the sensors.
-pub const WHOLE: usize = 120;
-pub const NEIGHBOURHOOD: usize = 24;
-pub const INQUIRIES: usize = 200;
+tuning! {
+    rounds: usize = 4,
+    picks: usize = 8,
+    tick_gap: f64 = 4.0,
+    law_handicap: f64 = 10.0,
+    jump_ticks: u32 = 4,
+    jump_steadiness: f64 = 0.3,
+    drift_memory: f64 = 8.0,
+    drift_memories: f64 = 1.0,
+    drift_rate: f64 = 1.0,
+    drift_tolerance: f64 = 1.5,
+    clip: f64 = 4.0,
+    start: u64 = 16,
+    least_limit: f64 = 4.5,
+    median_allowance: f64 = 1.25,
+    rows_per_tick: usize = 2000,
+    block_fits: usize = 8,
+    examinations: usize = 2,
+    most_findings: usize = 200,
+    settling: u64 = 16,
+    gap: f64 = 14.0,
+    joining: f64 = 0.6,
+    linear_share: f64 = 0.97,
+    nonlinear_share: f64 = 0.9,
+    nearby: f64 = 0.2,
+    plausible: f64 = 3.0,
+    absurd: f64 = 1e4,
+    shown: f64 = 0.8,
+    gone: f64 = 0.6,
+    gone_odds: f64 = 10.0,
+    agreement: f64 = 2.5,
+    precise: f64 = 30.0,
+    review_share: u64 = 8,
+    longest_review: u64 = 64,
+    hold: u64 = 4,
+    longest_hold: u64 = 512,
+    recurrence: u64 = 512,
+    shape_gap: f64 = 16.0,
+    width_step: f64 = 1.25,
+    pairs: usize = 16,
+    loud: f64 = 2.2,
+    calm: f64 = 2.0,
+    calm_odds: f64 = 10.0,
+    baseline_start: u64 = 64,
+    flood_excess: f64 = 2.0,
+    drift_down: f64 = 1.0,
+    scatter_memory: f64 = 500.0,
+    scatter_clip: f64 = 9.0,
+    pooled_sigmas: f64 = 2.5,
+    own_sigmas: f64 = 2.5,
+    least_change: f64 = 1.15,
+    own_prior: f64 = 12.0,
+    pooled_prior: f64 = 2.0,
+    steepest: f64 = 1.8,
+    fade: f64 = 0.7,
+    colour_doubt: f64 = 1.0,
+    standing_below: f64 = 0.6,
+    believed_above: f64 = 1.5,
+    wrong_above: f64 = 4.0,
+    creep: f64 = 0.25,
+    flood_picks: usize = 16,
+    flood_least: usize = 4,
+    flood_chance: f64 = 1e-3,
+    ends: f64 = 1.2,
+    margin: f64 = 1.4,
+    quantile: f64 = 0.999,
+    least_blocks: f64 = 32.0,
+    least_spread: f64 = 0.02,
+    first_pace: f64 = 0.1,
+    update_share: f64 = 0.25,
+    update_sigmas: f64 = 3.0,
+    rest_sigmas: f64 = 3.0,
+    unseen: f64 = 64.0,
+    least_standing: f64 = 0.15,
+    widening: usize = 3,
+    worst: bool = true,
+    plateau: f64 = 1.6,
+    first_hold: u64 = 8,
+    worst_blocks: f64 = 10.0,
+    worst_share: f64 = 0.03,
+    noise_margin: f64 = 2.5,
+    at_rest: f64 = 0.02,
+}

@@ -120,14 +120,14 @@ fn value_fields(report: &Report, variable: VariableId, out: &mut Vec<u8>) {
 }
 
 fn sensor_fields(report: &Report, sensor: SensorId, out: &mut Vec<u8>) {
-    let (bias, bias_sigma) = report.bias(sensor);
+    let bias = report.bias(sensor);
     put(out, r#""reading":"#, &report.readings[sensor]);
     put(out, r#","correction":"#, &report.corrections[sensor]);
     put(out, r#","normalized":"#, &report.normalized[sensor]);
     put(out, r#","state":"#, report.states[sensor].name());
     put(out, r#","health":"#, report.conditions[sensor].name());
-    put(out, r#","bias":"#, &bias);
-    put(out, r#","bias_sigma":"#, &bias_sigma);
+    put(out, r#","bias":"#, &bias.size);
+    put(out, r#","bias_sigma":"#, &bias.sigma);
 }
 
 fn members<I: Id>(out: &mut Vec<u8>, opening: &str, keys: &[Box<[u8]>], fields: impl Fn(&mut Vec<u8>, I)) {

@@ -1,9 +1,9 @@
 //! Alarms in the words of a control room.
 
 use super::{Report, figure};
-use crate::diagnose::{Alarm, Kind, Shape};
+use crate::diagnose::{Alarm, Bias, Kind, Shape};
 use crate::ingest::format_time;
-use crate::model::{Model, Origin, SensorId, VariableId};
+use crate::model::{Model, Nanos, Origin, SensorId, VariableId};
 use serde::Serialize;
 
 const NAMED_AT_MOST: usize = 12;
@@ -46,8 +46,8 @@ impl<'a> AlarmMessage<'a> {
             sensors: tags(model, alarm),
             nodes,
             equations,
-            bias: size.map(|size| size.0),
-            bias_sigma: size.map(|size| size.1),
+            bias: size.map(|bias| bias.size),
+            bias_sigma: size.map(|bias| bias.sigma),
             normalized: verdict.normalized.filter(|_| stands),
             acknowledged: alarm.is_acknowledged,
             shelved_until: alarm.shelved_until.map(|until| format_time(until).to_string()),
@@ -73,14 +73,44 @@ fn equation_names<'a>(model: &'a Model, alarm: &Alarm) -> (Vec<&'a str>, Vec<&'a
     (named(true), named(false))
 }
 
-/// Gives an alarm that has changed its sentence, and a new one its id.
-pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
+/// An id for a new alarm, with this time in it.
+pub fn name(model: &Model, alarm: &Alarm, time: Nanos) -> String {
+    let (nodes, equations) = equation_names(model, alarm);
+    let sensors = alarm.verdict.sensors.iter().chain(&alarm.verdict.part);
+    let tags = sensors.map(|&sensor| model.sensors[sensor].tag.as_str());
+    let first = tags.chain(nodes).chain(equations).next().unwrap_or("");
+    format!("{}/{}/{first}/{}", model.name, alarm.verdict.kind.name(), format_time(time))
+}
+
+fn word_of_the_model(model: &Model, alarm: &Alarm) -> String {
+    let verdict = &alarm.verdict;
+    let tags: Vec<&str> = verdict.part.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
+    let part = format!("the part of the plant that has {}", listed(&tags));
+    if !alarm.state.stands() {
+        return format!("The plant file fits {part} again.");
+    }
+    let times = verdict.measure.map_or("several".into(), |times| figure(times, 2));
+    if verdict.shape == Some(Shape::Noise) {
+        format!(
+            "In {part}, the readings scatter {times} times as much as their sigmas say. That is allowed for, so small \
+             faults go unseen. Correct the sigmas, or run `reconcild calibrate` on a healthy record."
+        )
+    } else {
+        format!(
+            "In {part}, too many readings miss the equations for a few faults to explain it. Errors of {times} times \
+             the sigmas are allowed for, so small faults go unseen. Check the units and the equations, and then give \
+             the sensors an `accuracy`, or run `reconcild calibrate` on a healthy record."
+        )
+    }
+}
+
+/// The sentence for an alarm that has changed.
+pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
+    if !alarm.verdict.part.is_empty() {
+        return word_of_the_model(model, alarm);
+    }
     let (tags, (nodes, equations)) = (tags(model, alarm), equation_names(model, alarm));
     let (since, all, is_one) = (format_time(alarm.since), listed(&tags), tags.len() == 1);
-    if alarm.id.is_empty() {
-        let first = tags.iter().chain(&nodes).chain(&equations).next().unwrap_or(&"");
-        alarm.id = format!("{}/{}/{first}/{since}", model.name, alarm.verdict.kind.name());
-    }
     let places =
         (!nodes.is_empty()).then(|| format!("a leak or an unmetered flow at {}", listed_with(&nodes, "or")));
     let named = |is_shut: bool, words: &str| {
@@ -105,7 +135,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
     };
     let shape =
         ["a step", "a drift", "a gain error", "noise"][alarm.verdict.shape.unwrap_or(Shape::Step) as usize];
-    alarm.message = match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
+    match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
         _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
         (Kind::Silent, ..) if !alarm.state.stands() => {
             format!("{all} {} no longer silent.", if is_one { "is" } else { "are" })
@@ -142,7 +172,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
                 consequence(model, sensor, report)
             )
         }
-        (_, &[sensor], Some((bias, _))) => {
+        (_, &[sensor], Some(Bias { size: bias, .. })) => {
             let (side, off) = (if bias > 0.0 { "high" } else { "low" }, offset(model, sensor, bias, report));
             let what = match (alarm.verdict.shape, alarm.verdict.measure) {
                 (Some(Shape::Gain), Some(share)) => format!(
@@ -157,7 +187,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
             };
             format!("{all} {what}{}.{or_else}", consequence(model, sensor, report))
         }
-        (Kind::Imbalance, _, Some((size, _))) if nodes.len() == 1 => {
+        (Kind::Imbalance, _, Some(Bias { size, .. })) if nodes.len() == 1 => {
             let unit = unit(model.balance_unit(alarm.verdict.equations[0]));
             let way = if size > 0.0 { "enters than leaves" } else { "leaves than enters" };
             format!(
@@ -175,7 +205,7 @@ pub fn word(model: &Model, report: &Report, alarm: &mut Alarm) {
         _ => format!(
             "One of {all} is wrong since {since} ({shape}), or there is {others}; the readings cannot tell which."
         ),
-    };
+    }
 }
 
 fn unit(unit: Option<&str>) -> String {

@@ -20,7 +20,7 @@ pub use figure::{figure, figure_within, rounded};
 pub use json::Json;
 pub use load::{load, load_text, read_text};
 pub use message::{AlarmMessage, listed};
+pub use part::Part;
 pub use period::Period;
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};
-pub use total_errors::scrambled;

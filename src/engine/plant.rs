@@ -1,6 +1,6 @@
 //! A plant from tick to tick: gaps, delays, the window, and what is remembered.
 
-use super::message::word;
+use super::message::{name, word};
 use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
@@ -206,7 +206,7 @@ impl Plant {
 
     fn restart(&mut self) {
         for part in &mut self.parts {
-            part.restart(&self.memory.alarms);
+            part.restart();
         }
         for reading in self.memory.delayed.iter_mut().flat_map(|(_, waiting)| waiting) {
             *reading = f64::NAN;
@@ -274,7 +274,7 @@ impl Plant {
         if report.failure.is_some() && report.normalized.iter().all(|z| z.is_nan()) {
             report.test = Test { chi2: f64::NAN, dof: 0 };
         }
-        report.biases.sort_by_key(|own| own.0);
+        report.biases.sort_by_key(|&(sensor, _)| sensor);
         report.note_health(&memory.health, &memory.alarms);
         self.add_to_totals();
         if is_reported {
@@ -310,6 +310,7 @@ impl Plant {
         changes.clear();
         self.memory.alarms.tell(
             self.report.time,
+            |alarm, time| name(&self.layout.model, alarm, time),
             |alarm| word(&self.layout.model, &self.report, alarm),
             &mut changes,
         );

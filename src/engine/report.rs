@@ -1,6 +1,6 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
-use crate::diagnose::{Alarm, Alarms, Health, Kind, Stop, p_value};
+use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Stop, p_value};
 use crate::estimate::{Failure, Gain};
 use crate::model::{By, Model, Nanos, RowId, SensorId, VariableId};
 
@@ -19,8 +19,8 @@ pub struct Report {
     pub score_sigmas: By<SensorId, f64>,
     pub states: By<SensorId, SensorState>,
     pub conditions: By<SensorId, Condition>,
-    /// Each blamed sensor, ascending, with its error and that error's sigma if it is the one at fault.
-    pub biases: Vec<(SensorId, f64, f64)>,
+    /// Each blamed sensor, ascending, with its bias if it is the one at fault.
+    pub biases: Vec<(SensorId, Bias)>,
     pub stop: Option<Stop>,
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
@@ -135,10 +135,10 @@ impl Report {
         }
     }
 
-    /// The bias of a blamed sensor and its sigma, if it is the one at fault.
-    pub fn bias(&self, sensor: SensorId) -> (f64, f64) {
-        let place = self.biases.binary_search_by_key(&sensor, |own| own.0);
-        place.map_or((f64::NAN, f64::NAN), |place| (self.biases[place].1, self.biases[place].2))
+    /// The bias of a blamed sensor, if it is the one at fault.
+    pub fn bias(&self, sensor: SensorId) -> Bias {
+        let place = self.biases.binary_search_by_key(&sensor, |&(blamed, _)| blamed);
+        place.map_or(Bias { size: f64::NAN, sigma: f64::NAN }, |place| self.biases[place].1)
     }
 }
 

@@ -3,7 +3,7 @@
 use super::total_errors::TotalErrors;
 use super::{Period, Plant};
 use crate::diagnose::{Alarms, Diagnosis, Health};
-use crate::estimate::Layout;
+use crate::estimate::{Consider, Layout};
 use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
@@ -25,6 +25,7 @@ impl Plant {
             alarms: memory.alarms.records(model),
             sensors: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(sensors).collect(),
             timeline: timeline.record(model),
+            last_cleared: memory.alarms.last_cleared,
             ..self.estimators_records()
         }
     }
@@ -89,6 +90,7 @@ impl Plant {
             (
                 fingerprint(&part.rows.layout),
                 &part.diagnosis,
+                &part.consider,
                 part.uncorrected.as_ref().map(|_| part.filter.cache()),
             )
         });
@@ -111,7 +113,7 @@ impl Plant {
     /// Takes up all that still applies, and lists what it had to drop.
     pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
         let (model, records, mut plant) = (layout.model.clone(), &state.records, Self::new(layout));
-        plant.memory.alarms = Alarms::from_records(&model, &records.alarms);
+        plant.memory.alarms = Alarms::from_records(&model, &records.alarms, records.last_cleared);
         plant.memory.health = Health::from_records(&model, records, &plant.memory.alarms);
         plant.report.time = records.last_tick.unwrap_or(0);
         plant.settled = cache(state, caches::SETTLED).map(|records| {
@@ -160,15 +162,21 @@ impl Plant {
             cache(state, caches::FILTER).filter(|_| keeps_time).unwrap_or_default();
         let windows: Vec<caches::Window> =
             cache(state, caches::WINDOW).filter(|_| keeps_time).unwrap_or_default();
-        let evidence: Vec<(u32, Diagnosis, Option<caches::Filter>)> =
+        let evidence: Vec<(u32, Diagnosis, Consider, Option<caches::Filter>)> =
             cache(state, caches::EVIDENCE).unwrap_or_default();
         let filters: HashMap<&String, _> =
             filters.iter().flat_map(|own| own.slots.iter().map(move |slot| (&slot.0, own))).collect();
         let windows: HashMap<&String, _> =
             windows.iter().flat_map(|own| own.variables.iter().map(move |name| (name, own))).collect();
-        let mut evidence: HashMap<u32, _> = evidence.into_iter().map(|own| (own.0, (own.1, own.2))).collect();
+        let mut evidence: HashMap<u32, _> = evidence
+            .into_iter()
+            .map(|(fingerprint, diagnosis, consider, corrected)| {
+                (fingerprint, (diagnosis, consider, corrected))
+            })
+            .collect();
         for part in &mut self.parts {
-            part.restart(&self.memory.alarms);
+            part.restart();
+            part.diagnosis = Diagnosis::new(&part.rows, &self.memory.alarms);
             let layout = part.rows.layout.clone();
             let names = || layout.model.variables.iter().map(|variable| &variable.name);
             let has_filter =
@@ -182,12 +190,13 @@ impl Plant {
                 (Some(_), None) => dropped.push("the window"),
                 (None, _) => {}
             }
-            let Some((diagnosis, corrected)) = evidence.remove(&fingerprint(&layout)).filter(|_| has_filter)
+            let Some((diagnosis, consider, corrected)) =
+                evidence.remove(&fingerprint(&layout)).filter(|_| has_filter)
             else {
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };
-            part.diagnosis = diagnosis;
+            (part.diagnosis, part.consider) = (diagnosis, consider);
             if let Some(corrected) = corrected {
                 part.uncorrected = Some(part.filter.fork());
                 part.filter.take_up(&corrected);

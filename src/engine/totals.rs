@@ -51,31 +51,32 @@ impl PartTotals {
         }
     }
 
-    /// Adds a tick's errors. What the diagnosis has added to a sigma is a doubt about a fault, and does not average out.
-    pub fn add(&mut self, (plant, report): (&Model, &Report), fitted: &mut Fitted, period: &mut Period) {
+    pub fn has_sums(&self) -> bool {
+        !self.sums.is_empty()
+    }
+
+    /// Adds a tick's errors.
+    pub fn add(&mut self, plant: &Model, report: &Report, fitted: Fitted, period: &mut Period) {
         if self.sums.is_empty() {
             return;
         }
-        let mut slopes = Vec::new();
-        for (number, own) in &self.sums {
+        let slopes_of = |(number, variables): &(usize, Vec<usize>)| -> Slopes {
             let sum = &sums(plant)[*number];
-            let value = |factor: usize| sum.factors.get(factor).map_or(1.0, |own| report.values[own.0]);
-            let is_known = !(value(0) * value(1)).is_nan()
-                && own.iter().all(|&variable| !fitted.gain.sigmas[variable].is_nan());
-            let all: Slopes = own
+            let value =
+                |factor: usize| sum.factors.get(factor).map_or(1.0, |&(variable, _)| report.values[variable]);
+            if (value(0) * value(1)).is_nan() {
+                return Vec::new();
+            }
+            variables
                 .iter()
                 .enumerate()
-                .filter(|_| is_known)
                 .map(|(factor, &variable)| (variable, sum.weight * value(1 - factor)))
-                .collect();
-            let added = all.iter().zip(&sum.factors).map(|((own, slope), whole)| {
-                slope * slope * (report.sigmas[whole.0].powi(2) - fitted.gain.sigmas[*own].powi(2))
-            });
-            period.totals[*number].doubt += added.sum::<f64>().max(0.0).sqrt();
-            slopes.push(all);
-        }
-        let ticks = (report.time / plant.timing.period) as u64;
-        self.errors.add(fitted, &slopes, (ticks, ((period.to - period.from) / plant.timing.period) as f64));
+                .collect()
+        };
+        let slopes: Vec<Slopes> = self.sums.iter().map(slopes_of).collect();
+        let (tick, length) =
+            (report.time / plant.timing.period, (period.to - period.from) / plant.timing.period);
+        self.errors.add(fitted, &slopes, tick as u64, length as f64);
         for ((number, _), variance) in self.sums.iter().zip(self.errors.variances(self.sums.len())) {
             period.totals[*number].variance = variance;
         }

@@ -4,8 +4,10 @@
 //! minimise Σₖ χ²(xₖ, xₖ₋₁, …) over every tick k at once, as one tick of the plant unrolled
 //! ```
 
-use super::{Estimate, Failure, Filter, Gain, Layout};
+use super::consider::{add_variances, row_products};
+use super::{Estimate, Failure, Filter, Gain, LastingErrors, Layout};
 use crate::model::Row;
+use nalgebra::{DMatrix, DVector};
 use std::sync::Arc;
 
 /// What a window keeps of a tick.
@@ -51,22 +53,66 @@ impl Batch {
         })
     }
 
-    /// Fits the ticks, without the channels that are `out`.
+    /// The sigmas that a gain of this batch really has, where some errors last from tick to tick.
+    pub fn true_sigmas(&self, plant: &Layout, gain: &Gain, lasting: &LastingErrors) -> Vec<f64> {
+        let mut sigmas = gain.sigmas.clone();
+        if lasting.is_empty() {
+            return sigmas;
+        }
+        // For each tick, what a sigma of error in each row adds to each value.
+        let mut effects = vec![DMatrix::zeros(sigmas.len(), plant.channels()); self.ticks];
+        let row_sigmas = gain.row_sigmas(&self.layout);
+        for variable in (0..sigmas.len()).filter(|&variable| !sigmas[variable].is_nan()) {
+            let weights = gain.weights_of(variable).unwrap_or_default();
+            for ((&(tick, row), weight), sigma) in self.channels.iter().zip(weights).zip(&row_sigmas) {
+                effects[tick][(variable, row)] = weight * sigma;
+            }
+        }
+        let (mut added, ones) = (DVector::zeros(sigmas.len()), vec![1.0; plant.channels()].into());
+        for (number, kind) in lasting.kinds().iter().enumerate().filter(|(_, kind)| !kind.shares.is_empty()) {
+            let sources = kind.sources(plant, &ones, number).errors;
+            let mut earlier = DMatrix::zeros(sigmas.len(), sources.ncols());
+            for present in effects.iter().map(|effects| effects * &sources) {
+                added += 2.0 * row_products(&earlier, &present);
+                if !kind.is_weighed {
+                    added += row_products(&present, &present);
+                }
+                earlier = kind.correlation * (earlier + present);
+            }
+        }
+        add_variances(&mut sigmas, &added);
+        sigmas
+    }
+
+    fn readings_and_sigmas(&self, ticks: &[&Tick]) -> (Vec<f64>, Vec<f64>) {
+        let readings = self.channels.iter().map(|&(tick, channel)| ticks[tick].readings[channel]).collect();
+        let mut sigmas: Vec<f64> =
+            self.channels.iter().map(|&(tick, channel)| ticks[tick].sigmas[channel]).collect();
+        for (sensor, sigma) in self.layout.model.sensors.iter().zip(&mut sigmas) {
+            if sensor.form.terms.is_empty() {
+                *sigma = f64::INFINITY;
+            }
+        }
+        (readings, sigmas)
+    }
+
+    /// Fits the ticks on the tangent of an `earlier` fit of them, if that had the same rows.
+    pub fn solve_again(&self, earlier: &Gain, ticks: &[Tick], estimate: &mut Estimate) -> Option<Gain> {
+        let (readings, sigmas) = self.readings_and_sigmas(&ticks.iter().collect::<Vec<_>>());
+        let gain = earlier.reweighed(self.filter.state().situation(&sigmas))?;
+        gain.apply(&[], &readings, estimate);
+        Some(gain)
+    }
+
     pub fn solve<'a>(
         &mut self,
         plant: &Layout,
         ticks: impl Iterator<Item = &'a Tick>,
-        out: &[usize],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
         let (variables, sensors) = (&plant.model.variables, plant.model.sensors.len());
         let (ticks, mut start): (Vec<&Tick>, _) = (ticks.collect(), vec![f64::NAN; self.layout.slots]);
-        let readings: Vec<f64> =
-            self.channels.iter().map(|&(tick, channel)| ticks[tick].readings[channel]).collect();
-        let sigma = |&(tick, channel): &(usize, usize)| {
-            if out.contains(&channel) { f64::INFINITY } else { ticks[tick].sigmas[channel] }
-        };
-        let mut sigmas: Vec<f64> = self.channels.iter().map(sigma).collect();
+        let (readings, sigmas) = self.readings_and_sigmas(&ticks);
         for (now, tick) in ticks.iter().enumerate().filter(|_| plant.is_curved) {
             for (number, (variable, &value)) in
                 variables.iter().zip(&tick.values).enumerate().filter(|(_, (_, v))| !v.is_nan())
@@ -87,16 +133,6 @@ impl Batch {
             }
         }
         start[self.ticks * variables.len()] = 0.0;
-        let unusable = self
-            .layout
-            .model
-            .sensors
-            .iter()
-            .zip(&mut sigmas)
-            .filter(|(sensor, _)| sensor.form.terms.is_empty());
-        for (_, sigma) in unusable {
-            *sigma = f64::INFINITY;
-        }
         self.filter.start_from(start);
         let fitted = self.filter.fit(&readings, &sigmas, estimate);
         fitted.and_then(|gain| gain.keep_in_bounds(estimate).map(|_| gain)).map_err(|failure| {

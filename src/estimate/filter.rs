@@ -8,7 +8,6 @@ use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
 use super::{Estimate, Failure, FilterState, Gain, Layout};
-use crate::model::RowId;
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -57,14 +56,16 @@ impl Filter {
         sigmas: &[f64],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
-        self.fit_near(None, (readings, sigmas), estimate)
+        self.fit_near(None, readings, sigmas, estimate)
     }
 
+    /// As `fit`. The gain of the latest fit, if it had the same rows, shortens a nonlinear search.
     #[inline]
-    fn fit_near(
+    pub fn fit_near(
         &mut self,
         near: Option<&Gain>,
-        (readings, sigmas): (&[f64], &[f64]),
+        readings: &[f64],
+        sigmas: &[f64],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
         let gain = if self.layout.is_curved {
@@ -79,20 +80,6 @@ impl Filter {
         Ok(gain)
     }
 
-    /// As `fit`, from another prior. The `latest` fit's gain, if it had these sigmas, shortens a nonlinear search.
-    pub fn fit_from(
-        &mut self,
-        mut prior: Vec<f64>,
-        latest: Option<&Gain>,
-        (readings, sigmas): (&[f64], &[f64]),
-        estimate: &mut Estimate,
-    ) -> Result<Arc<Gain>, Failure> {
-        std::mem::swap(&mut self.state.prior, &mut prior);
-        let fitted = self.fit_near(latest, (readings, sigmas), estimate);
-        self.state.prior = prior;
-        fitted
-    }
-
     /// This tick's gain with no search: a nonlinear plant stays linearised where the latest fit ended.
     pub fn gain_at_latest(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
         if !self.layout.is_curved {
@@ -103,33 +90,22 @@ impl Filter {
         is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
     }
 
-    /// Which of these `sensors` read a variable that has a coefficient that may as well be zero.
-    pub fn weakly_tied(&self, sigmas: &[f64], sensors: &mut Vec<RowId>) {
-        if self.newton.point.is_empty() {
-            return sensors.clear();
-        }
-        let slots = |sensor: RowId| {
-            let sensor = &self.layout.model.sensors[sensor.0];
-            sensor.form.terms.iter().map(|term| self.layout.slot_of(term, sensor.delay) as u32)
-        };
-        let weak = self.newton.weak_slots(self.problem(&[], sigmas), sensors.iter().copied().flat_map(slots));
-        sensors.retain(|&sensor| slots(sensor).any(|slot| weak.contains(&slot)));
-    }
-
     /// Where a nonlinear search has failed, the last tick's tangent can stand in.
     pub fn stand_in(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
         self.newton.point.clone_from(&self.state.warm);
         self.gain_at_latest(sigmas)
     }
 
-    /// Adds to the covariance of the prior, by columns. Returns whether the sum is a covariance.
-    pub fn widen(&mut self, covariance: &[f64]) -> bool {
-        let (spread, size) = (&self.state.spread, self.state.prior.len());
-        let sum = spread.covariance() + nalgebra::DMatrixView::from_slice(covariance, size, size);
-        let wider = spread
-            .with_covariance(sum.as_view())
-            .filter(|_| sum.diagonal().iter().all(|&variance| variance >= 0.0));
-        wider.map(|wider| self.state.spread = Arc::new(wider)).is_some()
+    /// Allows for each of these further errors in the prior, as if its size were a sigma.
+    pub fn widen(&mut self, errors: &[Vec<f64>]) {
+        if errors.is_empty() || errors.iter().any(|error| error.len() != self.state.prior.len()) {
+            return;
+        }
+        let errors = nalgebra::DMatrix::from_vec(self.state.prior.len(), errors.len(), errors.concat());
+        let sum = self.state.spread.covariance() + &errors * errors.transpose();
+        if let Some(wider) = self.state.spread.with_covariance(sum.as_view()) {
+            self.state.spread = Arc::new(wider);
+        }
     }
 
     /// A second filter that goes on from where this one is.

@@ -38,12 +38,4 @@ impl FilterState {
     pub fn prior(&self) -> &[f64] {
         &self.prior
     }
-
-    /// A copy that reuses this one's memory.
-    pub fn copy_from(&mut self, other: &Self) {
-        (self.age, self.has_priors) = (other.age, other.has_priors);
-        self.spread.clone_from(&other.spread);
-        self.prior.clone_from(&other.prior);
-        self.warm.clone_from(&other.warm);
-    }
 }

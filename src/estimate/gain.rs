@@ -7,9 +7,12 @@
 use super::fit::{Accumulator, Fit, LANES, Solution};
 use super::kalman::{Kalman, Step};
 use super::lists::dot;
+use super::response::Response;
 use super::stage::Stage;
 use super::{Estimate, Failure, Layout, Situation, Spread, bounds};
-use std::sync::Arc;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use std::sync::{Arc, OnceLock};
 
 pub struct Gain {
     /// Each variable's sigma; NaN where it cannot be known.
@@ -25,6 +28,9 @@ pub struct Gain {
     reports: bool,
     sensor_sigmas: Vec<f64>,
     map: Map,
+    /// Worked out when they are first asked for.
+    pub(super) prior_response: OnceLock<Response>,
+    pub(super) row_responses: Mutex<HashMap<usize, Response>>,
 }
 
 enum Map {
@@ -52,6 +58,13 @@ impl Gain {
         };
         let fit = stage.fit(situation.sigmas)?;
         Self::of_fit(layout, situation, stage, fit)
+    }
+
+    /// The gain for other sigmas on the same rows, with no new tangent.
+    pub(super) fn reweighed(&self, situation: Situation) -> Option<Self> {
+        let Map::Sparse { layout, .. } = &self.map else { return None };
+        let stage = self.stage_like(&situation)?;
+        Self::of_fit(layout, situation, stage.clone(), stage.fit(situation.sigmas).ok()?).ok()
     }
 
     /// Whether `side_by_side` can take a situation.
@@ -102,7 +115,21 @@ impl Gain {
         let next = if situation.spread.is_close(&next) { situation.spread.clone() } else { Arc::new(next) };
         let Situation { spread, age, reports, sigmas: sensor_sigmas, .. } = situation;
         let (spread, sensor_sigmas) = (spread.clone(), sensor_sigmas.to_vec());
-        Self { sigmas, score_sigmas, uses, dof, next, spread, age, reports, sensor_sigmas, map }
+        let (prior_response, row_responses) = Default::default();
+        Self {
+            sigmas,
+            score_sigmas,
+            uses,
+            dof,
+            next,
+            spread,
+            age,
+            reports,
+            sensor_sigmas,
+            map,
+            prior_response,
+            row_responses,
+        }
     }
 
     pub(super) fn sparse(&self) -> Option<(&Stage, &Fit)> {
@@ -166,31 +193,36 @@ impl Gain {
         estimate.solution = solution;
     }
 
-    /// As `apply`, and returns the residuals of the checks, made independent and of unit variance.
-    pub fn whitened(&self, prior: &[f64], readings: &[f64], estimate: &mut Estimate) -> Vec<f64> {
-        self.apply(prior, readings, estimate);
-        self.whitened_of(estimate)
-    }
-
-    /// The change in the estimate, and in the whitened residuals, for a unit more of one input. The inputs
-    /// are the prior's values and then the channels' readings.
-    pub fn unit_response(&self, input: usize, estimate: &mut Estimate) -> Vec<f64> {
-        let mut inputs = vec![0.0; self.spread.sigmas.len() + self.uses.len()];
-        inputs[input] = 1.0;
-        let (prior, readings) = inputs.split_at(self.spread.sigmas.len());
-        self.respond(prior, readings, 0.0, estimate);
-        self.whitened_of(estimate)
-    }
-
     pub fn prior_size(&self) -> usize {
         self.spread.sigmas.len()
     }
 
-    fn whitened_of(&self, estimate: &Estimate) -> Vec<f64> {
-        match &self.map {
-            Map::Dense(kalman) => kalman.whitened(estimate).to_vec(),
-            Map::Sparse { fit, .. } => fit.whitened(&estimate.scratch),
+    /// The sigmas that it was made for.
+    pub fn channel_sigmas(&self) -> &[f64] {
+        &self.sensor_sigmas
+    }
+
+    /// Every slot's value in an estimate that it has just made from `prior`. Where a slot cannot be known, this is
+    /// one of the values that fit.
+    pub fn slot_values(&self, layout: &Layout, prior: &[f64], estimate: &Estimate, slots: &mut Vec<f64>) {
+        slots.clear();
+        if let Map::Sparse { .. } = self.map {
+            return slots.extend(&estimate.solution.columns[..layout.slots]);
         }
+        slots.resize(layout.slots, f64::NAN);
+        let earlier = layout.carried.iter().map(|slot| slot + 1).zip(prior);
+        let carried = layout.carried.iter().copied().zip(&estimate.carried);
+        for (slot, &value) in
+            earlier.chain(carried).chain(layout.reported.iter().copied().zip(&estimate.values))
+        {
+            slots[slot as usize] = value;
+        }
+    }
+
+    /// What a unit more of each channel's reading adds to a variable, if the fit is sparse.
+    pub(super) fn weights_of(&self, variable: usize) -> Option<Vec<f64>> {
+        let Map::Sparse { layout, stage, fit } = &self.map else { return None };
+        Some(fit.weights_of(stage.errors.of(layout.reported[variable] as usize).1))
     }
 
     /// The change in the estimate when the readings change by `changes`.

@@ -110,11 +110,6 @@ impl Kalman {
         apply(self, prior, (readings, sigmas), constant, estimate);
     }
 
-    /// Those that `apply` has just found.
-    pub fn whitened<'a>(&self, estimate: &'a Estimate) -> &'a [f64] {
-        &estimate.scratch[estimate.scratch.len() - self.transition.observers.len()..]
-    }
-
     pub fn bytes(&self) -> usize {
         8 * self.update.len()
     }

@@ -6,7 +6,7 @@
 
 use super::transition::Transition;
 use super::{Failure, exact};
-use crate::model::{Model, Row, Variable, limits};
+use crate::model::{By, Equation, Form, Model, Row, RowId, Sigma, Variable, limits};
 use std::sync::{Arc, OnceLock};
 
 pub struct Layout {
@@ -22,6 +22,9 @@ pub struct Layout {
     /// The equations that are scored like sensors, ascending. Sensors and these are the *channels*:
     /// readings, sigmas and scores have an entry for each, and an infinite sigma leaves one out.
     pub probes: Vec<usize>,
+    /// For each channel, an equation's own sigma, and a sensor's `accuracy`. Each is zero where there is none.
+    pub slack: By<RowId, f64>,
+    pub(super) accuracies: By<RowId, Sigma>,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
     /// The slot that is reported for each variable.
@@ -79,6 +82,8 @@ impl Layout {
             variables,
             is_curved: false,
             probes: Vec::new(),
+            slack: vec![0.0; model.sensors.len()].into(),
+            accuracies: model.sensors.iter().map(|sensor| sensor.accuracy.unwrap_or_default()).collect(),
             newest,
             slots: slots as usize,
             carried,
@@ -102,7 +107,25 @@ impl Layout {
     pub fn probing(mut self, is_probed: impl Fn(usize) -> bool) -> Self {
         self.probes =
             self.equations.iter().map(|equation| equation.0).filter(|&number| is_probed(number)).collect();
+        let (model, channels) = (&self.model, self.channels());
+        self.slack.truncate(model.sensors.len());
+        self.slack.extend(self.probes.iter().map(|&number| model.equations[number].sigma()));
+        self.accuracies.resize(channels, Sigma::default());
         self
+    }
+
+    /// A channel's equation, unless it is a sensor.
+    pub fn equation(&self, row: RowId) -> Option<&Equation> {
+        let probe = row.0.checked_sub(self.model.sensors.len())?;
+        Some(&self.model.equations[self.probes[probe]])
+    }
+
+    /// A channel's form, and the ticks by which that is delayed.
+    pub fn form(&self, row: RowId) -> (&Form, u32) {
+        match self.equation(row) {
+            Some(equation) => (&equation.form, 0),
+            None => (&self.model.sensors[row.0].form, self.model.sensors[row.0].delay),
+        }
     }
 
     /// Whether a tick's gain follows from its sigmas alone.

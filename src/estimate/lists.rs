@@ -4,7 +4,7 @@
 //! list k = items[starts[k]..starts[k + 1]]
 //! ```
 
-use std::ops::Index;
+use std::ops::{Index, Range};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Lists<T> {
@@ -36,6 +36,11 @@ impl<T> Lists<T> {
 
     pub fn items_mut(&mut self) -> &mut [T] {
         &mut self.items
+    }
+
+    /// Where a list's items stand among all.
+    pub fn range(&self, list: usize) -> Range<usize> {
+        self.starts[list] as usize..self.starts[list + 1] as usize
     }
 
     pub fn push(&mut self, list: impl IntoIterator<Item = T>) {

@@ -9,9 +9,12 @@
 
 mod anchors;
 mod batch;
+mod block;
 mod bounds;
 mod cache;
-pub mod dense;
+mod consider;
+mod dense;
+mod errors;
 mod exact;
 mod filter;
 mod filter_state;
@@ -21,7 +24,10 @@ mod gain;
 mod kalman;
 mod layout;
 pub mod lists;
+mod means;
+mod misfits;
 mod newton;
+mod response;
 mod roots;
 mod situation;
 mod slide;
@@ -29,6 +35,7 @@ mod span;
 mod spread;
 mod stage;
 mod start;
+mod steady;
 mod tangent;
 #[cfg(test)]
 pub mod tests;
@@ -37,14 +44,20 @@ mod weak;
 mod window;
 
 pub use batch::{Batch, Tick};
+pub use block::{Block, RowMeans};
+pub use consider::{Consider, matrix_or_zeros, row_products};
+pub use errors::{ErrorModel, LENGTHS, LastingErrors, LastingVariances};
 pub use exact::contradiction;
 pub use filter::Filter;
 pub use filter_state::FilterState;
 pub use foresight::Foresight;
 pub use gain::Gain;
 pub use layout::Layout;
-pub use newton::Newton;
+pub use means::{MeansFit, MeansFitter, RowTests, Weights};
+pub use misfits::{FittedTick, Misfits};
+pub use response::{BySource, scrambled};
 pub use situation::Estimate;
+pub use steady::{End, Steady};
 pub use window::Window;
 
 use crate::model::{Model, Row, limits};

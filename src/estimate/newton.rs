@@ -38,11 +38,6 @@ impl Newton {
         *self = Self { like: self.like.take(), ..Self::default() };
     }
 
-    /// All that `gain_at` needs to linearise the plant here again.
-    pub fn linearisation(&self) -> Self {
-        Self { like: None, ..self.clone() }
-    }
-
     /// The gain at the optimum. Where one starting point fails, it tries others. The first is where a `near` gain
     /// leads: that of the latest solution, to a problem that differs only in its readings and its prior.
     pub fn solve(&mut self, problem: Problem, warm: &[f64], near: Option<&Gain>) -> Result<Gain, Failure> {
@@ -70,22 +65,6 @@ impl Newton {
         let tangent = Tangent::new(problem.layout, point, &self.unobservable, Some(&aside));
         let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
         Gain::of_fit(problem.layout, problem.situation, stage, fit)
-    }
-
-    /// Those of these `slots` that have a coefficient that may as well be zero at the latest solution.
-    pub(super) fn weak_slots(
-        &self,
-        Problem { layout, situation, .. }: Problem,
-        slots: impl Iterator<Item = u32>,
-    ) -> Vec<u32> {
-        let (sigmas, mut is_exempt) = (self.slot_sigmas(layout, None), vec![true; layout.slots]);
-        for slot in slots {
-            is_exempt[slot as usize] = false;
-        }
-        Unobservable::weak_terms(layout, &situation, &self.point, &sigmas, &is_exempt)
-            .into_iter()
-            .map(|term| term.1)
-            .collect()
     }
 
     fn solve_from(

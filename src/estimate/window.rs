@@ -11,7 +11,7 @@
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
 use super::span::{Knowledge, Span};
-use super::{Estimate, Failure, Gain, Layout, Situation, Spread};
+use super::{Consider, Estimate, Failure, Gain, LastingErrors, Layout, Situation, Spread};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -33,6 +33,9 @@ pub struct Window {
     last: Option<Arc<Gain>>,
     prior: Vec<f64>,
     estimate: Estimate,
+    sigmas: Vec<f64>,
+    /// The errors that those sigmas allow for, if they are a pass's.
+    considered: Option<LastingErrors>,
     dof: usize,
     batch: Option<Batch>,
     /// For how many more ticks the window holds one at which a bound was active.
@@ -61,6 +64,8 @@ impl Window {
             last: None,
             prior: Vec::new(),
             estimate: Estimate::default(),
+            sigmas: Vec::new(),
+            considered: None,
             dof: 0,
             batch: None,
             bounded_for: 0,
@@ -118,10 +123,11 @@ impl Window {
             && layout.transition().is_none()
     }
 
-    pub fn solve(&mut self) -> Result<(), Failure> {
+    /// The errors that are `lasting` in the newest tick are taken to be so in all.
+    pub fn solve(&mut self, lasting: &LastingErrors) -> Result<(), Failure> {
         if !self.layout.is_curved && self.bounded_for == 0 {
-            if self.slide().is_none() {
-                self.pass()?;
+            if !lasting.is_empty() || self.slide().is_none() {
+                self.pass(lasting)?;
             }
             if !self.last.as_ref().map_or(Ok(false), |gain| gain.keep_in_bounds(&mut self.estimate))? {
                 return Ok(());
@@ -133,8 +139,9 @@ impl Window {
             Some(batch) => batch,
             None => Batch::new(&self.layout, self.ticks.len())?,
         };
-        let gain =
-            self.batch.insert(batch).solve(&self.layout, self.ticks.iter(), &[], &mut self.estimate)?;
+        let batch = self.batch.insert(batch);
+        let gain = batch.solve(&self.layout, self.ticks.iter(), &mut self.estimate)?;
+        (self.sigmas, self.considered) = (batch.true_sigmas(&self.layout, &gain, lasting), None);
         (self.dof, self.last) = (gain.dof, Some(gain));
         Ok(())
     }
@@ -181,12 +188,14 @@ impl Window {
         let nothing = Knowledge { spread: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
         let known = (0..head).try_fold(nothing, |known, position| Some(step(known, position)?.0))?;
         let (known, last) = step(middle.follow(layout, &known)?, ticks.len() - 1)?;
+        (self.sigmas, self.considered) = (last.sigmas.clone(), None);
         (self.estimate.chi2, self.dof, self.last, self.batch) =
             (known.chi2, known.dof, Some(last.into()), None);
         Some(())
     }
 
-    fn pass(&mut self) -> Result<(), Failure> {
+    fn pass(&mut self, lasting: &LastingErrors) -> Result<(), Failure> {
+        let (mut gains, mut has_changed) = (Vec::new(), self.considered.as_ref() != Some(lasting));
         let (mut chi2, mut dof, mut bytes) = (0.0, 0, 0);
         let mut unkept: Option<Arc<Gain>> = None;
         let kept_last = self.last.take().filter(|_| self.batch.take().is_none());
@@ -217,6 +226,10 @@ impl Window {
             let Some(gain) = fresh.as_ref().or(kept) else { continue };
             gain.apply(&self.prior, &tick.readings, &mut self.estimate);
             std::mem::swap(&mut self.prior, &mut self.estimate.carried);
+            has_changed |= !is_kept;
+            if reports || !lasting.is_empty() {
+                gains.push(gain.clone());
+            }
             chi2 += self.estimate.chi2;
             dof += gain.dof;
             if !before.is_some_and(|before| Arc::ptr_eq(before, gain)) {
@@ -235,17 +248,24 @@ impl Window {
             }
         }
         (self.estimate.chi2, self.dof) = (chi2, dof);
+        if has_changed {
+            let mut consider = Consider::default();
+            for gain in gains {
+                consider.step(&self.layout, &gain, lasting, &mut self.sigmas);
+            }
+            self.considered = Some(lasting.clone());
+        }
         Ok(())
     }
 
     /// The outcome of the last `solve`, if it had one.
     pub fn estimate(&self) -> Option<WindowEstimate<'_>> {
-        let (gain, estimate) = (self.last.as_ref()?, &self.estimate);
-        Some(WindowEstimate {
+        let Self { estimate, sigmas, dof, .. } = self;
+        self.last.as_ref().map(|_| WindowEstimate {
             values: &estimate.values,
-            sigmas: &gain.sigmas,
+            sigmas,
             chi2: estimate.chi2,
-            dof: self.dof,
+            dof: *dof,
         })
     }
 }

@@ -69,7 +69,7 @@ impl Index<VariableId> for Vec<Variable> {
 }
 
 /// A `Vec` that only an `I` can index.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct By<I, T>(Vec<T>, #[serde(skip)] PhantomData<I>);
 

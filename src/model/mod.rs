@@ -11,6 +11,7 @@ mod equations;
 mod error;
 mod expr;
 mod ids;
+mod learnt;
 mod lineup;
 mod lookup;
 mod matrix;
@@ -33,10 +34,10 @@ mod when;
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
-pub use alarms::{Noise, Slow};
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
 pub use ids::{By, Id, RowId, SensorId, VariableId};
+pub use learnt::Learnt;
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use parts::Part;
@@ -178,7 +179,7 @@ pub struct Equation {
     pub form: Form,
     pub noise: Vec<(u32, f64)>,
     pub span: Range<usize>,
-    pub learnt: Option<Box<Noise>>,
+    pub learnt: Option<Box<Learnt>>,
     /// It holds only while this does.
     pub when: Option<Arc<When>>,
 }
@@ -212,7 +213,7 @@ pub struct Sensor {
     /// The smallest bias that is worth an alarm.
     pub min_bias: Option<f64>,
     pub silent_after: Option<Nanos>,
-    pub learnt: Option<Box<Noise>>,
+    pub learnt: Option<Box<Learnt>>,
     pub feed: Option<Feed>,
     pub conditioning: Option<Box<Conditioning>>,
 }
@@ -383,6 +384,11 @@ impl Sigma {
 }
 
 impl Equation {
+    /// By how much it may miss.
+    pub fn sigma(&self) -> f64 {
+        self.noise.iter().map(|(_, weight)| weight * weight).sum::<f64>().sqrt()
+    }
+
     /// Its key in `[alarms.learnt_equations]`.
     pub fn key(&self) -> String {
         match self.origin {

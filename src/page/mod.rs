@@ -86,10 +86,15 @@ pub fn alarm(model: &Model, alarm: &Alarm) -> Value {
             }
             Row::Equation(_) => None,
         };
-        json!({ "kind": kind, "name": name, "unit": unit, "variables": variables, "witness": witness, "share": verdict.shares.get(place), "bias": verdict.biases.get(place) })
+        let bias = verdict.biases.get(place).map(|bias| [bias.size, bias.sigma]);
+        // No odds are known, so `share` is always null.
+        json!({
+            "kind": kind, "name": name, "unit": unit, "variables": variables, "witness": witness,
+            "share": null, "fit": verdict.fits.get(place), "bias": bias,
+        })
     };
     whole["causes"] = verdict.rows().enumerate().map(cause).collect();
-    whole["next_meter"] = json!(verdict.next_meter.flatten());
+    whole["next_meter"] = json!(verdict.next_meter.flatten().map(|advice| (advice.variable, advice.sigma)));
     whole
 }
 

@@ -61,9 +61,9 @@ impl Trends {
             [
                 report.readings[k],
                 report.normalized[k],
-                report.bias(k).0,
+                report.bias(k).size,
                 is_out(k),
-                report.bias(k).1,
+                report.bias(k).sigma,
                 report.score_sigmas[k],
             ]
         });

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 /// Each has an entry for each connected part: a [`Filter`], a [`Window`], and the diagnosis in types of its own.
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
-pub const EVIDENCE: &str = "evidence 2";
-pub const TOTAL_ERRORS: &str = "total errors 1";
+pub const EVIDENCE: &str = "evidence 3";
+pub const TOTAL_ERRORS: &str = "total errors 2";
 /// The records from before the provisional ticks. The caches from then have this before their names.
 pub const SETTLED: &str = "settled 1/";
 

@@ -11,6 +11,7 @@ impl PlantState {
         let records = Records {
             line_up: Vec::new(),
             totals: None,
+            last_cleared: None,
             period: shape.period,
             last_tick: memory.last_time,
             alarms: memory
@@ -98,8 +99,16 @@ fn sensors(shape: &old::Shape, memory: &old::Memory) -> Option<BTreeMap<String, 
             streak,
             is_out_of_service,
         } = *record;
-        let activity =
-            records::Activity { last, readings, repeats, liveliness, absent_for, usual_gap, streak };
+        let activity = records::Activity {
+            last,
+            readings,
+            repeats,
+            liveliness,
+            absent_for,
+            usual_gap,
+            streak,
+            ..Default::default()
+        };
         all.insert(
             tag(shape, sensor)?,
             records::Sensor { is_out_of_service, activity, ..Default::default() },

@@ -22,6 +22,9 @@ pub struct Records {
     pub line_up: Vec<(Place, bool)>,
     #[serde(default)]
     pub totals: Option<Totals>,
+    /// The latest tick at which an alarm was cleared.
+    #[serde(default)]
+    pub last_cleared: Option<i64>,
 }
 
 /// The open period.
@@ -100,6 +103,14 @@ pub struct Activity {
     pub absent_for: u32,
     pub usual_gap: f32,
     pub streak: u8,
+    /// The size of its largest reading, lately.
+    #[serde(default)]
+    pub largest: f64,
+    /// The size of its usual change, and of its last few.
+    #[serde(default)]
+    pub usual_change: f64,
+    #[serde(default)]
+    pub last_change: f64,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

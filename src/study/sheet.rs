@@ -86,7 +86,7 @@ impl<W: Write> ResultSheet<W> {
                     correction,
                     normalized,
                     report.states[number].name().into(),
-                    number_cell(report.bias(number).0),
+                    number_cell(report.bias(number).size),
                 ]
             }));
         }

@@ -1,83 +1,83 @@
 //! A part's share of the report.
 
 use super::{Part, Tick, Work};
-use crate::diagnose::{Alarms, Diagnosis, Input, next_meter};
+use crate::diagnose::{Alarms, Fit, Stop, next_meter};
 use crate::engine::{Report, SensorState, Status};
-use crate::estimate::{Failure, Gain};
-use crate::model::{By, SensorId};
+use crate::estimate::{Estimate, Failure, Gain};
+use crate::model::{By, RowId, SensorId};
 use std::sync::Arc;
 
+/// The papers' tests, which are those of the plain fit.
+pub(super) fn report_tests(
+    sensors: &By<RowId, SensorId>,
+    gain: &Gain,
+    estimate: &Estimate,
+    report: &mut Report,
+) {
+    report.test.chi2 += estimate.chi2;
+    report.test.dof += gain.dof;
+    for (row, &sensor) in sensors.pairs() {
+        let sigma = gain.score_sigmas[row.0];
+        report.score_sigmas[sensor] = sigma;
+        report.normalized[sensor] = if sigma > 0.0 { estimate.scores[row.0] / sigma } else { f64::NAN };
+        report.corrections[sensor] = if gain.uses[row.0] { estimate.corrections[row.0] } else { f64::NAN };
+    }
+}
+
 impl Part {
-    pub(super) fn report_tests(&self, gain: &Gain, report: &mut Report) {
-        let estimate = &self.work.estimate;
-        report.test.chi2 += estimate.chi2;
-        report.test.dof += gain.dof;
-        for (row, &sensor) in self.sensors.pairs() {
-            let sigma = gain.score_sigmas[row.0];
-            report.score_sigmas[sensor] = sigma;
-            report.normalized[sensor] = if sigma > 0.0 { estimate.scores[row.0] / sigma } else { f64::NAN };
-            report.corrections[sensor] =
-                if gain.uses[row.0] { estimate.corrections[row.0] } else { f64::NAN };
-        }
-    }
-
     pub(super) fn report_states(&self, report: &mut Report) {
-        let eliminates = self.rows.layout.model.diagnosis.eliminate;
-        for finding in self.work.findings.iter().filter(|own| own.ticks.start == 0) {
-            let Some(&sensor) =
-                self.sensors.get(finding.row).filter(|&&sensor| report.states[sensor] == SensorState::Ok)
-            else {
-                continue;
-            };
-            report.states[sensor] =
-                if eliminates && finding.is_certain() { SensorState::Excluded } else { SensorState::Suspect };
-            report.biases.push((sensor, finding.bias.0, finding.bias.1));
+        report.stop = report.stop.or(self.work.outcome.stop);
+        for blame in &self.work.outcome.blames {
+            let Some(&sensor) = self.sensors.get(blame.row) else { continue };
+            if report.states[sensor] == SensorState::Ok {
+                let is_left_out = self.eliminates() && blame.is_alone;
+                report.states[sensor] =
+                    if is_left_out { SensorState::Excluded } else { SensorState::Suspect };
+                report.biases.push((sensor, blame.bias));
+            }
         }
     }
 
-    pub(super) fn advise(&self, gain: &Gain, alarms: &mut Alarms) {
-        for verdict in
-            alarms.unadvised().filter(|own| own.rows().all(|row| self.rows.in_plant.find(&row).is_some()))
+    /// For one alarm in a tick, at most.
+    pub(super) fn advise(&self, plain: &Gain, alarms: &mut Alarms) {
+        let mut unadvised = alarms.unadvised();
+        if let Some(verdict) =
+            unadvised.find(|verdict| verdict.rows().all(|row| self.rows.in_plant.find(&row).is_some()))
         {
-            verdict.next_meter =
-                Some(next_meter(&self.rows, gain, verdict).map(|(own, sigma)| (self.variables[own], sigma)));
+            verdict.next_meter = Some(next_meter(&self.rows, &self.variables, plain, verdict));
         }
+    }
+
+    /// With `eliminate` off, the plain fit of a filter that has never left a reading out. It leaves its estimate in
+    /// the place of the diagnosis's.
+    pub(super) fn fit_uncorrected(
+        &mut self,
+        tick: &Tick,
+        report: &Report,
+    ) -> Option<Result<Arc<Gain>, Failure>> {
+        let filter = self.uncorrected.as_mut()?;
+        let Work { readings, sigmas, uncorrected_estimate: estimate, .. } = &mut self.work;
+        let mut sigmas = sigmas.clone();
+        for (row, &sensor) in self.sensors.pairs() {
+            (readings[row], sigmas[row]) = (report.readings[sensor], tick.sigmas[sensor]);
+        }
+        Some(filter.fit(readings, &sigmas, estimate).inspect(|gain| filter.advance(gain, estimate)))
     }
 
     /// Returns whether a bound is active.
-    pub(super) fn publish(
-        &mut self,
-        (gain, failure): (&Arc<Gain>, Option<Failure>),
-        tick: &Tick,
-        is_changed: bool,
-        report: &mut Report,
-    ) -> Result<bool, Failure> {
-        let Work { estimate, other, sigmas: row_sigmas, published_sigmas: sigmas, statuses, .. } =
-            &mut self.work;
-        let eliminates = self.rows.layout.model.diagnosis.eliminate;
-        if !eliminates && (is_changed || self.diagnosis.is_active()) {
-            self.uncorrected.get_or_insert_with(|| self.filter.fork());
-        }
-        let mut plain = None;
-        if let Some(filter) = &mut self.uncorrected {
-            let own = |all: &By<SensorId, f64>| {
-                self.sensors
-                    .iter()
-                    .map(|&sensor| all[sensor])
-                    .chain(std::iter::repeat(0.0))
-                    .take(self.rows.count())
-                    .collect::<Vec<_>>()
-            };
-            let sigmas =
-                [&own(tick.sigmas)[..self.sensors.len()], &row_sigmas.as_slice()[self.sensors.len()..]]
-                    .concat();
-            let gain = filter.fit(&own(&report.readings), &sigmas, other)?;
-            filter.advance(&gain, other);
-            plain = Some(gain);
-        } else if let Some(failure) = failure {
-            return Err(failure);
-        }
-        let (gain, estimate) = plain.as_ref().map_or((gain, estimate), |gain| (gain, other));
+    pub(super) fn publish(&mut self, fit: &Fit, report: &mut Report) -> Result<bool, Failure> {
+        let is_corrected = self.eliminates();
+        let Work {
+            readings,
+            estimate,
+            uncorrected_estimate,
+            outcome,
+            published_sigmas: sigmas,
+            statuses,
+            ..
+        } = &mut self.work;
+        let estimate = if self.uncorrected.is_some() { uncorrected_estimate } else { estimate };
+        let gain = fit.failure.map_or(Ok(&fit.gain), Err)?;
         let is_at_bound = gain.keep_in_bounds(estimate)?;
         let overflows = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
         if estimate.values.iter().zip(&gain.sigmas).any(overflows)
@@ -85,34 +85,28 @@ impl Part {
         {
             return Err(Failure::OutOfRange);
         }
-        sigmas.clone_from(&gain.sigmas);
-        if eliminates {
-            self.diagnosis.widen(gain, sigmas);
-            // An offset that the record could not place is a doubt about the values.
-            for &(row, _, doubt) in
-                self.offsets.iter().filter(|own| own.2 > 0.0 && self.rows.is_whole && gain.uses[own.0.0])
-            {
-                let effects = &self.diagnosis.history.responses.of(gain, Input::Row(row)).values;
-                for (sigma, effect) in sigmas.iter_mut().zip(effects) {
-                    *sigma = sigma.hypot(effect * doubt * row_sigmas[row].max(self.rows.slack[row]));
-                }
+        if !is_corrected {
+            outcome.lasting = self.rows.layout.stated_lasting_errors(readings, gain);
+        }
+        self.consider.step(&self.rows.layout, gain, &outcome.lasting, sigmas);
+        // Faults that could not all be traced are still in the values.
+        if is_corrected && outcome.stop == Some(Stop::TooMany) {
+            let excess = (estimate.chi2 / gain.dof.max(1) as f64).sqrt().max(1.0);
+            for sigma in sigmas.iter_mut() {
+                *sigma *= excess;
             }
         }
-        Status::fill(
-            &self.direct,
-            gain,
-            |row| report.states[self.sensors[row]] == SensorState::Excluded,
-            statuses,
-        );
-        for (own, &variable) in self.variables.iter().enumerate() {
-            (report.values[variable], report.sigmas[variable]) = (estimate.values[own], sigmas[own]);
-            report.statuses[variable] = statuses[own];
+        let is_excluded = |row| report.states[self.sensors[row]] == SensorState::Excluded;
+        Status::fill(&self.direct, gain, is_excluded, statuses);
+        for (place, &variable) in self.variables.iter().enumerate() {
+            (report.values[variable], report.sigmas[variable]) = (estimate.values[place], sigmas[place]);
+            report.statuses[variable] = statuses[place];
         }
         Ok(is_at_bound)
     }
 
     /// The values cannot be known. The filter goes on as if the tick had had no readings, or else from nothing.
-    pub(super) fn pass_over(&mut self, alarms: &Alarms, report: &mut Report) {
+    pub(super) fn pass_over(&mut self, report: &mut Report) {
         for &variable in &self.variables {
             (report.values[variable], report.sigmas[variable], report.statuses[variable]) =
                 (f64::NAN, f64::NAN, Status::Unobservable);
@@ -120,7 +114,7 @@ impl Part {
         for &sensor in &self.sensors {
             (report.corrections[sensor], report.normalized[sensor]) = (f64::NAN, f64::NAN);
         }
-        let Work { readings, sigmas, estimate, .. } = &mut self.work;
+        let Work { readings, sigmas, estimate, outcome, .. } = &mut self.work;
         sigmas.as_mut_slice()[..self.sensors.len()].fill(f64::INFINITY);
         if self.rows.layout.carried.is_empty() {
             return;
@@ -128,10 +122,11 @@ impl Part {
         self.filter = self.uncorrected.take().unwrap_or_else(|| self.filter.fork());
         match self.filter.fit(readings, sigmas, estimate) {
             Ok(gain) if estimate.carried.iter().all(|value| value.is_finite()) => {
+                self.consider.step(&self.rows.layout, &gain, &outcome.lasting, &mut Vec::new());
                 self.filter.advance(&gain, estimate);
-                self.diagnosis = Diagnosis::new(&self.rows, alarms);
+                self.diagnosis.interrupt();
             }
-            _ => self.restart(alarms),
+            _ => self.restart(),
         }
     }
 }

@@ -5,35 +5,40 @@ use crate::engine::Report;
 use crate::estimate::Failure;
 
 impl Part {
-    /// The window is the plain fit, without what is certainly wrong and with wider sigmas for what may be.
-    pub(super) fn push_to_window(&mut self, tick: &Tick, outcome: Result<bool, Failure>, report: &Report) {
+    /// The window takes the readings as the diagnosis has weighed them, and every held one.
+    pub(super) fn push_to_window(&mut self, tick: &Tick, fitted: Result<bool, Failure>, report: &Report) {
+        let is_corrected = self.eliminates() && fitted.is_ok();
         let Some(window) = &mut self.window else { return };
-        let (Work { readings, sigmas, findings, held, estimate, .. }, eliminates) =
-            (&mut self.work, self.rows.layout.model.diagnosis.eliminate);
-        let restored = held.iter().copied().chain(self.sensors.ids().take_while(|_| !eliminates));
-        for row in restored.filter(|_| outcome.is_ok()) {
-            (readings[row], sigmas[row]) =
-                (report.readings[self.sensors[row]], tick.sigmas[self.sensors[row]]);
-        }
-        for finding in findings.iter().filter(|own| eliminates && own.ticks.start == 0) {
-            sigmas[finding.row] = sigmas[finding.row].hypot(finding.bias.0).hypot(finding.bias.1);
+        let Work { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
+        if is_corrected {
+            for &row in held.iter().filter(|&&row| sigmas[row].is_infinite()) {
+                if !tick.stuck.contains(&self.sensors[row]) {
+                    outcome.sigmas[row] = tick.sigmas[self.sensors[row]];
+                }
+            }
+            readings.clone_from(&outcome.readings);
+            sigmas.clone_from(&outcome.sigmas);
+        } else if fitted.is_ok() {
+            for (row, &sensor) in self.sensors.pairs() {
+                sigmas[row] = tick.sigmas[sensor];
+            }
         }
         window.push(
             report.time.div_euclid(self.rows.layout.model.timing.period),
             (readings, sigmas),
-            if outcome.is_ok() { &estimate.values } else { &[] },
-            outcome == Ok(true),
+            if fitted.is_ok() { &estimate.values } else { &[] },
+            fitted == Ok(true),
         );
-        for finding in findings.iter().filter(|own| {
-            eliminates && own.is_certain() && (self.rows.is_sensor(own.row) || own.ticks.len() == 1)
-        }) {
-            window.leave_out(finding.row.0, finding.ticks.clone());
+        if is_corrected {
+            for blame in outcome.blames.iter().filter(|blame| blame.is_alone) {
+                window.leave_out(blame.row.0, blame.ticks.clone());
+            }
         }
     }
 
     pub fn solve_window(&mut self) {
         if let (Some(window), Some(outcome)) = (&mut self.window, &mut self.work.window) {
-            *outcome = window.solve();
+            *outcome = window.solve(&self.work.outcome.lasting);
         }
     }
 

@@ -99,7 +99,7 @@ fn a_leak_is_an_imbalance_and_the_meters_are_believed() {
         count(&alarms, AlarmState::Raised) == 1 && last.kind == Kind::Imbalance && last.equations == [1],
         "{alarms:#?}"
     );
-    assert!(last.size.is_some_and(|(size, sigma)| (size - 5.0).abs() < 4.0 * sigma));
+    assert!(last.size.is_some_and(|bias| (bias.size - 5.0).abs() < 4.0 * bias.sigma));
     assert!(
         (plant.report().values[VariableId(1)]
             - plant.report().values[VariableId(2)]

@@ -1,7 +1,7 @@
 mod alarms;
 
 use super::*;
-use crate::diagnose::{AlarmState, Stop};
+use crate::diagnose::{AlarmState, Bias, Stop};
 use crate::model::{SensorId, VariableId};
 use crate::study::simulate::{Fault, Simulator};
 use std::convert::Infallible;
@@ -74,7 +74,7 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
     let last = &alarms[alarms.len() - 2].verdict;
     assert!(
         last.sensors == [SensorId(4)]
-            && last.size.is_some_and(|(bias, sigma)| (bias - 30.0).abs() < 3.0 * sigma),
+            && last.size.is_some_and(|bias| (bias.size - 30.0).abs() < 3.0 * bias.sigma),
         "{last:?}"
     );
 }
@@ -88,7 +88,7 @@ fn several_faults_get_their_joint_biases_however_wild_one_is() {
         (report.values[VariableId(0)] - 10.0).abs() < 1e-9
             && (report.sigmas[VariableId(0)] - 0.5).abs() < 1e-7
     );
-    let (bias, sigma) = report.bias(SensorId(3));
+    let Bias { size: bias, sigma } = report.bias(SensorId(3));
     assert!((bias - 20.0).abs() < 1e-9 && (sigma - 1.25f64.sqrt()).abs() < 1e-7, "{bias} ± {sigma}");
 }
 
@@ -101,7 +101,8 @@ fn suspects_that_cannot_be_told_apart_are_all_named_and_the_sigma_covers_both() 
     );
     assert!((report.values[VariableId(0)] - 110.0).abs() < 1e-9 && report.sigmas[VariableId(0)] > 10.0);
     assert!(
-        (report.bias(SensorId(0)).0 + 20.0).abs() < 1e-9 && (report.bias(SensorId(1)).0 - 20.0).abs() < 1e-9
+        (report.bias(SensorId(0)).size + 20.0).abs() < 1e-9
+            && (report.bias(SensorId(1)).size - 20.0).abs() < 1e-9
     );
 }
 

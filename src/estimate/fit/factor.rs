@@ -133,15 +133,6 @@ impl<T: Real> Factor<T> {
         form
     }
 
-    pub fn whitened(&self, plan: &Plan, residuals: impl Iterator<Item = f64>) -> Vec<f64> {
-        let mut x: Vec<T> = residuals.map(T::of).collect();
-        self.forward(plan, &mut x);
-        x.iter()
-            .zip(&self.inverse_pivots)
-            .map(|(x, inverse)| x.rounded() * inverse.rounded().sqrt())
-            .collect()
-    }
-
     /// Replaces `x` with S⁻¹ x, and returns xᵀ S⁻¹ x.
     pub fn solve(&self, plan: &Plan, x: &mut [T]) -> T {
         let form = self.forward(plan, x);

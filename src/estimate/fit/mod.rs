@@ -181,15 +181,6 @@ impl Fit {
         self.substitute_back(columns, |row| sides[row]);
     }
 
-    /// D^(−½) L⁻¹ r, for the `sides` that `solve` has used.
-    pub fn whitened(&self, sides: &[f64]) -> Vec<f64> {
-        let residuals = self.plan.check_at.iter().map(|&row| sides[row as usize]);
-        match &self.factor {
-            Precision::Double(factor) => factor.whitened(&self.plan, residuals),
-            Precision::Wide(factor) => factor.whitened(&self.plan, residuals),
-        }
-    }
-
     /// Makes the solution's columns their covariances, after the fit, with a sum of noises.
     pub fn covariance_with(&self, sum: impl Iterator<Item = Entry>, solution: &mut Solution) {
         let (plan, Solution { columns, scores, multipliers, .. }) = (&*self.plan, solution);
@@ -211,6 +202,21 @@ impl Fit {
             *noise += sigma * score * sigma;
         }
         self.substitute_back(columns, |_| 0.0);
+    }
+
+    /// For an unknown with this `error`, what a unit more on the right of each noise's row adds to its estimate.
+    pub fn weights_of(&self, error: &[Entry]) -> Vec<f64> {
+        let mut solution = Solution::default();
+        self.covariance_with(error.iter().copied(), &mut solution);
+        let mut weights: Vec<f64> = solution.scores.iter().map(|score| -score).collect();
+        for entry in error {
+            let weight = &mut weights[entry.column as usize - self.plan.unknowns];
+            *weight -= entry.value;
+            if weight.abs() <= DUST * entry.size {
+                *weight = 0.0;
+            }
+        }
+        weights
     }
 
     fn substitute_back(&self, columns: &mut [f64], side: impl Fn(usize) -> f64) {

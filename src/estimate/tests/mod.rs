@@ -78,7 +78,7 @@ fn compare_at_length(
 
         window.push(now as i64, (&tick.readings, &tick.sigmas), &estimate.values, false);
         slides += usize::from(window.slide().is_some());
-        window.solve().unwrap();
+        window.solve(&Default::default()).unwrap();
         let ours = window.estimate().unwrap();
         let plain = least_squares(model, &ticks[(now + 1).saturating_sub(length)..=now], false);
         assert_close(ours.sigmas, &plain.sigmas, &what("window sigmas"));

@@ -170,7 +170,7 @@ fn a_window_is_the_optimum_over_its_ticks_with_a_table_or_a_bound() {
         for (now, readings) in ticks.iter().enumerate() {
             let (values, _) = fit(&mut filter, readings, &[0.1, 0.05]).unwrap();
             window.push(0, (readings, &[0.1, 0.05]), &values, true);
-            window.solve().unwrap();
+            window.solve(&Default::default()).unwrap();
             let seen = &ticks[now.saturating_sub(2)..=now];
             let best = minimise(seen.iter().map(|tick| tick[1]).collect(), 0.2, 0.0, |h| {
                 let flows =

@@ -6,6 +6,7 @@ mod record;
 mod reml;
 mod residuals;
 mod rewrite;
+mod spreads;
 #[cfg(test)]
 mod tests;
 mod thinning;
@@ -15,7 +16,7 @@ pub use record::{Record, median};
 use super::survey::by_name;
 use super::text::{counted, write_table};
 use crate::engine::{figure, listed};
-use crate::model::{Model, Noise, Origin};
+use crate::model::{self, Model, Origin};
 use anyhow::{Result, ensure};
 use residuals::Residuals;
 use serde::Serialize;
@@ -119,7 +120,7 @@ struct Learnt {
     /// The share of its variance that is not white.
     slow_share: f64,
     #[serde(skip)]
-    noise: Noise,
+    noise: model::Learnt,
 }
 
 impl Calibration {
@@ -173,7 +174,7 @@ impl Calibration {
         }
         progress();
         record.restore_spikes();
-        let excursions = residuals::excursions(&record, &found.factors);
+        let mut spreads = spreads::learn(&record, &found.factors)?;
         let name = |channel: usize| match channel.checked_sub(model.sensors.len()) {
             None => model.sensors[channel].tag.clone(),
             Some(probe) => model.equations[layout.probes[probe]].title(),
@@ -215,10 +216,10 @@ impl Calibration {
                 autocorrelation.map_or(1.0, |r| ((1.0 + r * r) / (1.0 - r * r).max(1e-3)).sqrt());
             let (offset, unplaced) = offsets[channel];
             let widened = (uncentred[channel].powi(2) - factor * factor).max(0.0);
-            let noise = Noise {
+            let noise = model::Learnt {
                 offset: offset / factor,
                 offset_sigma: (widened * unplaced).sqrt() / factor,
-                ..residuals.noise(channel, &excursions[channel])
+                ..std::mem::take(&mut spreads[channel])
             };
             let learnt = Learnt {
                 sigma: before * factor,
@@ -228,7 +229,7 @@ impl Calibration {
                 floor: percent.map(|sigma| sigma.floor * factor),
                 autocorrelation,
                 mean_correction: mean_corrections[channel],
-                slow_share: noise.slow.iter().fold(0.0, |sum, slow| sum + slow.share),
+                slow_share: autocorrelation.filter(|_| residuals.is_coloured(channel)).unwrap_or(0.0),
                 noise,
             };
             match channel.checked_sub(model.sensors.len()).map(|probe| &model.equations[layout.probes[probe]])

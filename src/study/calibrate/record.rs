@@ -5,6 +5,8 @@ use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
 use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, SensorId, Term, Variable};
 use anyhow::{Result, anyhow};
+use foldhash::HashMap;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 /// A dynamic plant is fitted this many ticks at a time, or fewer if it is large.
@@ -18,6 +20,8 @@ const KEPT_READINGS: usize = 4_000_000;
 /// The sigmas take many passes, so they come from a sample of it.
 const SAMPLE_RUN: i64 = 200;
 const SAMPLE_TICKS: usize = 20_000;
+/// That of a nonlinear plant has so many rows in all, as their tangents are kept.
+const TANGENT_ROWS: usize = 60_000;
 
 pub struct Record {
     /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
@@ -36,6 +40,8 @@ pub struct Record {
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
     /// The readings that were taken out as spikes: the tick's place, the channel and the reading.
     spikes: Vec<(usize, usize, f64)>,
+    /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
+    tangents: RefCell<HashMap<usize, Arc<Gain>>>,
 }
 
 /// A block's ticks, its fit, and the tick and channel of each of that fit's channels.
@@ -89,6 +95,7 @@ impl Record {
             line_up: LineUp::new(plant),
             ticks: Vec::new(),
             spikes: Vec::new(),
+            tangents: RefCell::default(),
         })
     }
 
@@ -153,10 +160,18 @@ impl Record {
         }
     }
 
+    fn sample_size(&self) -> usize {
+        if self.layout.is_curved {
+            (TANGENT_ROWS / self.layout.channels()).max(8 * SAMPLE_RUN as usize)
+        } else {
+            SAMPLE_TICKS
+        }
+    }
+
     /// A shorter record, if this one is long.
     pub(super) fn sample(&self) -> Option<Self> {
-        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > SAMPLE_TICKS)?;
-        let mut thinning = Thinning::new(SAMPLE_RUN, SAMPLE_TICKS);
+        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > self.sample_size())?;
+        let mut thinning = Thinning::new(SAMPLE_RUN, self.sample_size());
         for tick in &self.ticks {
             thinning.push(&mut sample.ticks, tick.clone());
         }
@@ -213,23 +228,36 @@ impl Record {
     }
 
     /// A block's ticks, with its gaps and its end filled out by empty ones.
-    pub(super) fn block(&self, range: std::ops::Range<usize>, factors: &[f64]) -> Vec<Tick> {
+    pub(super) fn block(&self, range: std::ops::Range<usize>, factors: &[f64]) -> (usize, Vec<Tick>) {
+        let place = range.start;
         let nothing: Vec<f64> = (0..factors.len())
             .map(|channel| if channel < self.layout.model.sensors.len() { f64::NAN } else { 0.0 })
             .collect();
         let (first, mut present) = (self.ticks[range.start].0, self.ticks[range].iter().peekable());
         let ticks = (first..first + self.block_length() as i64)
             .map(|number| present.next_if(|tick| tick.0 == number).map_or(&nothing, |tick| &tick.1));
-        ticks.map(|readings| self.tick(readings, factors)).collect()
+        (place, ticks.map(|readings| self.tick(readings, factors)).collect())
     }
 
-    /// Fits each block. Those that cannot be solved say nothing.
-    pub(super) fn fit(&self, blocks: impl Iterator<Item = Vec<Tick>>, mut each: impl FnMut(usize, Fitted)) {
+    /// Fits each block, given the place of its first tick. Those that cannot be solved say nothing.
+    pub(super) fn fit(
+        &self,
+        blocks: impl Iterator<Item = (usize, Vec<Tick>)>,
+        mut each: impl FnMut(usize, Fitted),
+    ) {
         let Ok(mut batch) = Batch::new(&self.layout, self.block_length()) else { return };
-        let mut estimate = Estimate::default();
-        for (number, ticks) in blocks.enumerate() {
-            if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &[], &mut estimate) {
+        let (mut estimate, mut tangents) = (Estimate::default(), self.tangents.borrow_mut());
+        let keeps_tangents = self.layout.is_curved && self.ticks.len() <= self.sample_size();
+        for (number, (first, ticks)) in blocks.enumerate() {
+            let earlier = tangents.get(&first);
+            if let Some(gain) = earlier.and_then(|earlier| batch.solve_again(earlier, &ticks, &mut estimate))
+            {
                 each(number, (&ticks, &gain, &estimate, &batch.channels));
+            } else if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &mut estimate) {
+                each(number, (&ticks, &gain, &estimate, &batch.channels));
+                if keeps_tangents {
+                    tangents.insert(first, gain);
+                }
             }
         }
     }

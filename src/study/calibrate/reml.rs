@@ -169,7 +169,10 @@ fn slope(record: &Record, plateaus: &[Plateau], factors: &[f64]) -> Slope {
     };
     match plateaus {
         [] => record.fit(blocks.into_iter().map(|block| record.block(block, factors)), each),
-        _ => record.fit(plateaus.iter().map(|plateau| vec![plateau.tick(record, factors)]), each),
+        _ => record.fit(
+            plateaus.iter().map(|plateau| (plateau.ticks.start, vec![plateau.tick(record, factors)])),
+            each,
+        ),
     }
     for (channel, &(readings, mean, squares)) in
         plateaus.iter().flat_map(|plateau| plateau.moments.iter().enumerate())

@@ -1,28 +1,14 @@
-//! How real residuals depart from white noise: slow parts, and how far they wander while all is well.
-//!
-//! A row's normalized corrections z have the variogram γ(k) = E (z(t+k) − z(t))² / 2. White noise of
-//! variance w and slow parts of variance s and correlation r give γ(k) = w + Σ s (1 − rᵏ).
+//! What the residuals of a calibrated record show: standing imbalances, and errors that follow themselves.
 
-use super::record::{Record, median};
-use crate::estimate::fit::{inner, subtract};
+use super::record::Record;
 use crate::estimate::{Estimate, Filter, Gain, Layout, Tick};
-use crate::model::{Noise, Origin, Slow};
+use crate::model::Origin;
 use crate::page::Chart;
 use serde::Serialize;
 use std::sync::Arc;
 
-/// The times, in ticks, over which the slow parts change.
-const TIMES: [f64; 3] = [4.0, 32.0, 256.0];
 /// A tick counts as if no normalized correction in it were larger.
 const CLIP: f64 = 6.0;
-/// A row explains a tick about as well as the best does if it has this share of its normalized correction.
-const ALIKE: f64 = 0.9;
-/// No change is taken for rarer than this share of the variance makes it, as a short record is too smooth.
-const LEAST_CHANGE: f64 = 0.03;
-/// An excursion of this many tolerances is no tail of the noise, but an event that the equations lack.
-const EVENT: f64 = 2.0;
-/// The tolerance covers this share of the medians over so many ticks.
-const TOLERATED: (f64, usize) = (0.99, 9);
 
 #[derive(Serialize)]
 pub struct Imbalance {
@@ -91,61 +77,6 @@ impl Residuals {
             .filter_map(|(equation, samples)| Some((equation.name.clone(), standing(samples)?)))
             .collect()
     }
-
-    /// Without an offset. A filter's residuals do not show the colour of each row's own noise, so a dynamic
-    /// plant learns its slow parts as it runs.
-    pub fn noise(&self, channel: usize, excursions: &[f64]) -> Noise {
-        if !self.is_coloured(channel) {
-            return Noise::default();
-        }
-        let period = self.layout.model.timing.period as f64 / 1e9;
-        let z: Vec<(i64, f64)> = self.raw[channel]
-            .iter()
-            .map(|own| ((own[4] / period).round() as i64, own[0] / own[1].sqrt()))
-            .collect();
-        let medians = z.windows(TOLERATED.1).filter_map(|run| median(run.iter().map(|own| own.1).collect()));
-        let mut medians: Vec<f64> = medians.map(f64::abs).collect();
-        medians.sort_by(f64::total_cmp);
-        let tolerance = medians.get((TOLERATED.0 * medians.len() as f64) as usize).copied().unwrap_or(0.0);
-        Noise {
-            slow: if self.layout.carried.is_empty() { slow_parts(&z) } else { Vec::new() },
-            tolerance,
-            excursions: excursions.iter().copied().take_while(|&size| size > EVENT * tolerance).collect(),
-            ..Noise::default()
-        }
-    }
-}
-
-/// Fits the variogram at lags of 1, 2, 4, … ticks, by its relative errors and with no part negative.
-fn slow_parts(z: &[(i64, f64)]) -> Vec<Slow> {
-    let variance = z.iter().map(|own| own.1 * own.1).sum::<f64>() / z.len() as f64;
-    let lags = (0..11).map(|level| 1 << level).filter_map(|lag: i64| {
-        let later =
-            |tick: i64| z.binary_search_by_key(&(tick + lag), |own| own.0).ok().map(|place| z[place].1);
-        let mut halves: Vec<f64> =
-            z.iter().filter_map(|&(tick, now)| Some((later(tick)? - now).powi(2) / 2.0)).collect();
-        halves.sort_by(f64::total_cmp);
-        // Real changes have heavy tails. A normal variable's square passes 9.55 variances twice in 1,000.
-        let tail = halves.get((0.998 * halves.len() as f64) as usize).map_or(0.0, |far| far / 9.55);
-        let mean = (halves.iter().sum::<f64>() / halves.len() as f64).max(tail) + LEAST_CHANGE * variance;
-        (halves.len() as i64 >= 4 * lag && mean > 0.0).then_some((lag as f64, mean))
-    });
-    let points: Vec<(f64, f64)> = lags.collect();
-    let rise = |time: f64| points.iter().map(|(lag, value)| -(-lag / time).exp_m1() / value).collect();
-    let curves: Vec<Vec<f64>> = std::iter::once(0.0).chain(TIMES).map(rise).collect();
-    let (mut parts, mut misses) = (vec![0.0; curves.len()], vec![1.0; points.len()]);
-    for _ in 0..2000 {
-        for (part, curve) in parts.iter_mut().zip(&curves) {
-            let change = (inner(curve, &misses) / inner(curve, curve)).max(-*part);
-            subtract(&mut misses, change, curve);
-            *part += change;
-        }
-    }
-    let slow = parts
-        .iter()
-        .zip([0.1].into_iter().chain(TIMES))
-        .map(|(part, time)| Slow { share: part / variance, correlation: (-1.0 / time).exp() });
-    slow.filter(|slow| slow.share > 0.01).collect()
 }
 
 /// Runs the plant's filter over the record.
@@ -185,23 +116,6 @@ fn clipped(record: &Record, factors: &[f64]) -> Vec<Vec<Sample>> {
         }
     });
     samples
-}
-
-/// For each channel, the largest normalized correction that has lasted for each of `Noise::durations`. A
-/// tick counts for the rows that explain it best.
-pub fn excursions(record: &Record, factors: &[f64]) -> Vec<Vec<f64>> {
-    let mut all = vec![Vec::new(); factors.len()];
-    filter(record, factors, |_, _, gain, estimate| {
-        let worst = normalized(gain, estimate).map(|own| own.1.abs()).fold(0.0, f64::max);
-        for (channel, z) in normalized(gain, estimate) {
-            all[channel].push(if z.abs() >= ALIKE * worst { z } else { 0.0 });
-        }
-    });
-    let largest = |z: &[f64], ticks: usize| {
-        let middle = |run: &[f64]| median(run.to_vec()).unwrap_or(0.0).abs();
-        z.windows(ticks + 1).step_by(ticks / 4).map(middle).fold(0.0, f64::max)
-    };
-    all.iter().map(|z| Noise::durations().map(|ticks| largest(z, ticks)).collect()).collect()
 }
 
 fn autocorrelation(samples: &[Sample]) -> Option<f64> {

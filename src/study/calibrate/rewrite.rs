@@ -2,7 +2,7 @@
 
 use super::Calibration;
 use crate::engine::rounded;
-use crate::model::{Noise, Slow};
+use crate::model::Learnt;
 use anyhow::Result;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, value};
 
@@ -14,30 +14,20 @@ fn set(place: &mut Item, number: f64) {
     }
 }
 
-fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = (String, &'a Noise)>) {
+fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = (String, &'a Learnt)>) {
     let mut learnt = Table::new();
     for (name, noise) in rows {
-        let numbers =
-            [("offset", noise.offset), ("offset_sigma", noise.offset_sigma), ("tolerance", noise.tolerance)];
-        let mut entry: InlineTable = numbers
-            .into_iter()
-            .filter(|own| own.1 != 0.0)
-            .map(|(key, number)| (key, rounded(number, 4)))
-            .collect();
-        let part = |slow: &Slow| {
-            InlineTable::from_iter([
-                ("share", rounded(slow.share, 4)),
-                ("ticks", rounded(-1.0 / slow.correlation.ln(), 3)),
-            ])
-        };
-        if !noise.excursions.is_empty() {
-            entry.insert(
-                "excursions",
-                Array::from_iter(noise.excursions.iter().map(|&size| rounded(size, 3))).into(),
-            );
-        }
-        if noise.is_coloured() {
-            entry.insert("slow", Array::from_iter(noise.slow.iter().map(part)).into());
+        let scatter = if noise.scatter > 1.0 { noise.scatter } else { 0.0 };
+        let numbers = [("offset", noise.offset), ("offset_sigma", noise.offset_sigma), ("scatter", scatter)];
+        let stated = numbers.into_iter().filter(|&(_, number)| number != 0.0);
+        let mut entry: InlineTable = stated.map(|(key, number)| (key, rounded(number, 4))).collect();
+        for (key, figures) in [("spread", &noise.spread), ("pace", &noise.pace)] {
+            if !figures.is_empty() {
+                entry.insert(
+                    key,
+                    Array::from_iter(figures.iter().map(|&figure| rounded(figure.max(1e-4), 3))).into(),
+                );
+            }
         }
         if !entry.is_empty() {
             learnt[&name] = value(entry);

@@ -20,7 +20,7 @@ impl Thinning {
 
     /// By a hash, so that the choice does not beat with the days.
     fn is_chosen(&self, tick: i64) -> bool {
-        crate::engine::scrambled(tick.div_euclid(self.run) as u64).leading_zeros() >= self.level
+        crate::estimate::scrambled(tick.div_euclid(self.run) as u64).leading_zeros() >= self.level
     }
 
     /// Adds a tick, which is a number and its readings, or passes over it.

@@ -1,0 +1,180 @@
+//! The misfits of a part's rows, in blocks of 1, 2, 4, … ticks: the latest four of each length.
+//!
+//! A block is the mean of two of half its length. Where the part stores something it is of three, weighted 1, 2, 1,
+//! so that it fades in and out. A level's change is then a difference of means and not of two readings, and its
+//! noise falls far sooner.
+
+use super::outliers::{RawTick, RawTicks, TickTest};
+use super::rows::Rows;
+use super::tuning::TUNING;
+use crate::estimate::{Block, LENGTHS, RowTests};
+use crate::model::{Nanos, RowId};
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// The blocks of each length that are kept, and that are tested together.
+pub const TOGETHER: usize = 4;
+/// So many blocks together are this many lengths longer than one.
+pub const TOGETHER_LONGER: usize = TOGETHER.ilog2() as usize;
+/// The number of lengths.
+pub const MONITORED: usize = LENGTHS - TOGETHER_LONGER;
+
+/// A block, and the tests of its fit.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct TestedBlock {
+    pub block: Block,
+    /// Its ticks, counted from the monitor's first, and the time of the first of them.
+    pub ticks: Range<u64>,
+    pub time: Nanos,
+    /// The tick from which it fades in.
+    pub reach: u64,
+    pub tests: RowTests,
+    /// The rows that were free in that fit; None until it has been fitted.
+    pub free: Option<Vec<RowId>>,
+    /// That of the errors' model at the time.
+    pub revision: u64,
+}
+
+impl TestedBlock {
+    /// Every tick that has any weight in it.
+    pub fn span(&self) -> Range<u64> {
+        self.reach..self.ticks.end
+    }
+
+    /// Zero for a row that was free, or that the block cannot test.
+    pub fn unexplained(&self, row: RowId) -> f64 {
+        match &self.free {
+            Some(free) if free.binary_search(&row).is_err() => {
+                self.tests.normalized.get(row).copied().unwrap_or(0.0)
+            }
+            _ => 0.0,
+        }
+    }
+
+    /// For a free row too.
+    pub fn normalized(&self, row: RowId) -> f64 {
+        self.tests.normalized.get(row).copied().unwrap_or(0.0)
+    }
+
+    pub fn score_sigma(&self, row: RowId) -> f64 {
+        self.tests.score_sigmas.get(row).copied().unwrap_or(0.0)
+    }
+}
+
+/// What the blocks of one length say together, given a figure from each: their mean, as far as their median bears
+/// it out. So one block alone says nothing.
+#[inline]
+pub fn together([a, b, c, d]: [f64; TOGETHER]) -> f64 {
+    let mean = (a + b + c + d) / 4.0;
+    let median = (a.min(b).max(c.min(d)) + a.max(b).min(c.max(d))) / 2.0;
+    if mean * median > 0.0 {
+        mean.abs().min(TUNING.median_allowance * median.abs()).copysign(mean)
+    } else {
+        0.0
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Blocks {
+    pub raw: RawTicks,
+    /// The ticks that have gone into blocks.
+    pub ticks: u64,
+    /// For each length, the oldest first.
+    pub lengths: [VecDeque<TestedBlock>; MONITORED],
+}
+
+impl Blocks {
+    /// Returns the number of lengths, from the shortest, that have a new block.
+    pub(super) fn add(&mut self, rows: &Rows, tick: RawTick, test: TickTest) -> usize {
+        self.raw.push(tick);
+        let Some(time) = self.raw.ready(0).map(|tick| tick.time) else { return 0 };
+        let mut closed = self.recycled(0);
+        self.raw.clean(rows, test, &mut closed.block);
+        (closed.ticks, closed.time) = (self.ticks..self.ticks + 1, time);
+        closed.reach = self.ticks;
+        self.lengths[0].push_back(closed);
+        self.ticks += 1;
+        let closing = (self.ticks.trailing_zeros() as usize + 1).min(MONITORED);
+        for length in 1..closing {
+            let mut closed = self.recycled(length);
+            let halves = &self.lengths[length - 1];
+            let (first, second) = (&halves[halves.len() - 2], &halves[halves.len() - 1]);
+            closed.reach = first.reach;
+            match halves.len().checked_sub(3).map(|place| &halves[place]) {
+                Some(before) if rows.steady.is_dynamic() => {
+                    let weighted = [(&before.block, 0.25), (&first.block, 0.5), (&second.block, 0.25)];
+                    closed.block.average(&rows.steady, &weighted);
+                    closed.reach = before.reach;
+                }
+                _ => closed.block.average(&rows.steady, &[(&first.block, 0.5), (&second.block, 0.5)]),
+            }
+            // The first block of a part that stores something cannot fade in.
+            if rows.steady.is_dynamic() && halves.len() < 3 {
+                for end in &rows.steady.ends {
+                    closed.block.rows[end.row].presence = 0.0;
+                }
+            }
+            (closed.ticks, closed.time) = (first.ticks.start..second.ticks.end, first.time);
+            self.lengths[length].push_back(closed);
+        }
+        closing
+    }
+
+    fn recycled(&mut self, length: usize) -> TestedBlock {
+        let blocks = &mut self.lengths[length];
+        let mut block = if blocks.len() == TOGETHER {
+            blocks.pop_front().unwrap_or_default()
+        } else {
+            TestedBlock::default()
+        };
+        block.free = None;
+        block.tests.normalized.clear();
+        block.tests.score_sigmas.clear();
+        block
+    }
+
+    /// The latest blocks of a length, once there are enough.
+    pub fn latest(&self, length: usize) -> Option<[&TestedBlock; TOGETHER]> {
+        let blocks = &self.lengths[length];
+        (blocks.len() == TOGETHER).then(|| std::array::from_fn(|place| &blocks[place]))
+    }
+
+    /// The change from one block of a length to the newest, over √2, which has the variance of one block's noise.
+    /// Each block is in one such pair, and the two share no tick.
+    pub fn change(&self, rows: &Rows, length: usize, change: &mut TestedBlock) -> Option<()> {
+        let apart = if rows.steady.is_dynamic() { 2 } else { 1 };
+        let blocks = &self.lengths[length];
+        let (earlier, later) = (&blocks[blocks.len().checked_sub(apart + 1)?], blocks.back()?);
+        if (later.ticks.start >> length) / apart as u64 % 2 == 0 {
+            return None;
+        }
+        // Noise is all outliers, so single ticks are taken as they came.
+        let (first, second) = if length == 0 {
+            (&self.raw.ready(apart)?.block, &self.raw.ready(0)?.block)
+        } else {
+            (&earlier.block, &later.block)
+        };
+        change.block.average(&rows.steady, &[(first, 0.5), (second, 0.5)]);
+        for (row, means) in rows.all().zip(change.block.rows.iter_mut()) {
+            let (before, after) = (&first.rows[row], &second.rows[row]);
+            means.misfit = (after.misfit - before.misfit) * std::f64::consts::FRAC_1_SQRT_2;
+            means.presence = before.presence.min(after.presence);
+            // It is the change of the level that moves a standing error.
+            let moved = rows.layout.accuracy(row, after.level) - rows.layout.accuracy(row, before.level);
+            means.noise += moved * moved / 2.0 * f64::from(1 << length);
+        }
+        (change.ticks, change.time, change.free) = (earlier.ticks.start..later.ticks.end, earlier.time, None);
+        change.reach = earlier.reach;
+        Some(())
+    }
+}
+
+/// The mean of some blocks of one length.
+pub fn merged(rows: &Rows, blocks: &[&TestedBlock]) -> Block {
+    let weighted: Vec<(&Block, f64)> =
+        blocks.iter().map(|tested| (&tested.block, 1.0 / blocks.len() as f64)).collect();
+    let mut block = Block::default();
+    block.average(&rows.steady, &weighted);
+    block
+}

@@ -1,0 +1,90 @@
+//! A process that moves more than its `drift` says, or keeps moving one way, would leave the filter behind.
+//!
+//! While the filter keeps up, the steps of its estimates are white. So each drifting variable's running mean step is
+//! watched, and all of the part's drifts are widened until those means are no larger than chance makes them.
+
+use super::rows::{Role, Rows};
+use super::tuning::TUNING;
+use crate::estimate::{Estimate, Gain};
+use crate::model::RowId;
+use serde::{Deserialize, Serialize};
+
+/// Beyond this many doublings of the variance, a drift no longer holds anything back.
+const MOST_DOUBLINGS: f64 = 24.0;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Liveliness {
+    drifts: Vec<Drift>,
+    /// Of the drifts' variances: what the steps call for, and what is in force. That follows two at a time, so that
+    /// gains can be reused.
+    doublings: f64,
+    in_force: f64,
+}
+
+/// A drift row that has a sigma.
+#[derive(Serialize, Deserialize)]
+struct Drift {
+    row: RowId,
+    /// Its variable's latest estimate.
+    value: Option<f64>,
+    /// Running means of that estimate's steps, in its sigmas, and of their squares.
+    mean: f64,
+    square: f64,
+    /// The share of that square that chance gives the mean's.
+    chance: f64,
+}
+
+impl Liveliness {
+    pub fn new(rows: &Rows) -> Self {
+        let drifts = rows.all().filter(|&row| rows.roles[row] == Role::Drift && rows.layout.slack[row] > 0.0);
+        Self {
+            drifts: drifts
+                .map(|row| Drift { row, value: None, mean: 0.0, square: 1.0, chance: 0.0 })
+                .collect(),
+            ..Self::default()
+        }
+    }
+
+    /// The factor on each drift's variance.
+    fn factor(&self) -> f64 {
+        self.in_force.exp2()
+    }
+
+    /// Each drift row, and the variance to add to it.
+    pub fn added_variances<'a>(&'a self, rows: &'a Rows) -> impl Iterator<Item = (RowId, f64)> + 'a {
+        let share = self.factor() - 1.0;
+        self.drifts.iter().map(move |drift| (drift.row, share * rows.layout.slack[drift.row].powi(2)))
+    }
+
+    /// Takes in a tick's estimate. One that `is_upset` by a doubt has not stepped as the filter would have.
+    pub fn note(&mut self, rows: &Rows, gain: &Gain, estimate: &Estimate, is_upset: bool) {
+        let (factor, mut change, mut count) = (self.factor(), 0.0, 0.0);
+        for Drift { row, value, mean, square, chance } in &mut self.drifts {
+            let variable = rows.layout.form(*row).0.terms[0].variable as usize;
+            let (sigma, before) = (gain.sigmas[variable], value.replace(estimate.values[variable]));
+            let step = (estimate.values[variable] - before.unwrap_or(f64::NAN)) / sigma;
+            if is_upset || !step.is_finite() || step == 0.0 {
+                continue;
+            }
+            let step = step.clamp(-TUNING.clip * square.sqrt(), TUNING.clip * square.sqrt());
+            // The filter remembers a variable for about as many ticks as its variance has squared steps.
+            let weight = (TUNING.drift_memories / *square).max(TUNING.drift_memory).recip();
+            *mean += weight * (step - *mean);
+            *square += (step * step - *square) / TUNING.drift_memory;
+            *chance = (1.0 - weight).powi(2) * *chance + weight * weight;
+            // A drift far above the filter's sigma already holds nothing back.
+            let holds_back = factor * rows.layout.slack[*row].powi(2) < (TUNING.clip * sigma).powi(2);
+            let excess =
+                if holds_back { (*mean * *mean / (*chance * *square)).min(TUNING.clip.powi(2)) } else { 0.0 };
+            change += weight * (excess - TUNING.drift_tolerance);
+            count += 1.0;
+        }
+        if count > 0.0 && change.is_finite() {
+            let rate = TUNING.drift_rate * if change < 0.0 { TUNING.drift_down } else { 1.0 };
+            self.doublings = (self.doublings + rate * change / count).clamp(0.0, MOST_DOUBLINGS);
+            if (self.doublings - self.in_force).abs() >= 2.0 {
+                self.in_force += 2f64.copysign(self.doublings - self.in_force);
+            }
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Takes a glitch of one or two ticks out of the misfits, before they go into blocks.
+//!
+//! A fit may spread one wrong reading over many rows, and a true fault moves rows too. So a tick is judged by its
+//! reconciled biases, which no verdict changes. One that is far from the median of the five ticks around it is
+//! brought to that median.
+
+use super::causes::{Bias, DROWNS, SerialElimination, nearby};
+use super::rows::Rows;
+use super::tester::{Tester, Trial, Yardstick};
+use super::tuning::TUNING;
+use crate::estimate::{Block, ErrorModel, FittedTick, Gain, Misfits, RowMeans, RowTests};
+use crate::model::{By, Nanos, RowId};
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+
+/// A tick waits for so many later ones, and is compared with as many earlier ones too.
+pub const NEIGHBOURS: usize = 2;
+
+/// A tick's misfits, as they came.
+#[derive(Default, Serialize, Deserialize)]
+pub struct RawTick {
+    pub block: Block,
+    pub time: Nanos,
+    /// Whether its own fit has doubted a row.
+    pub is_doubted: bool,
+    /// Its tests, once a tick near it has needed them.
+    tests: Option<RowTests>,
+}
+
+impl RawTick {
+    /// Takes the misfits of a tick. A row counts only if the `plain` fit checks it; but where the part has a memory,
+    /// a later tick may.
+    pub fn take(&mut self, rows: &Rows, misfits: &mut Misfits, fitted: &FittedTick, plain: &Gain) {
+        misfits.take(&rows.layout, &rows.steady, fitted, &mut self.block);
+        let has_memory = !rows.layout.carried.is_empty();
+        for (row, means) in self.block.rows.iter_mut().enumerate() {
+            if plain.score_sigmas[row] == 0.0 && !(has_memory && fitted.gain.uses[row]) {
+                *means = RowMeans::default();
+            }
+        }
+        self.tests = None;
+    }
+}
+
+/// The latest ticks, the oldest first.
+#[derive(Default, Serialize, Deserialize)]
+pub struct RawTicks(VecDeque<RawTick>);
+
+/// How single ticks are tested: by the noise from tick to tick, with the rows of the standing findings free.
+pub(super) struct TickTest<'a> {
+    pub tester: &'a mut Tester,
+    pub errors: &'a ErrorModel,
+    pub allan: &'a By<RowId, f64>,
+    pub free: &'a [RowId],
+}
+
+impl RawTicks {
+    /// A tick to fill in and `push`, which reuses the memory of one that is no longer needed.
+    pub fn spare(&mut self) -> RawTick {
+        if self.0.len() > 2 * NEIGHBOURS {
+            self.0.pop_front().unwrap_or_default()
+        } else {
+            RawTick::default()
+        }
+    }
+
+    pub fn push(&mut self, tick: RawTick) {
+        self.0.push_back(tick);
+    }
+
+    /// The tick that has all its later neighbours, or one so many ticks before it.
+    pub fn ready(&self, ticks_before: usize) -> Option<&RawTick> {
+        self.0.get(self.0.len().checked_sub(NEIGHBOURS + 1 + ticks_before)?)
+    }
+
+    /// Makes `block` the tick that is ready, without its outliers.
+    pub(super) fn clean(&mut self, rows: &Rows, test: TickTest, block: &mut Block) {
+        let middle = self.0.len() - NEIGHBOURS - 1;
+        block.copy_from(&self.0[middle].block);
+        // The tick's own test sees any outlier, though perhaps a tick late.
+        if !self.0.range(middle.saturating_sub(1)..middle + 2).any(|tick| tick.is_doubted) {
+            return;
+        }
+        let TickTest { tester, errors, allan, free } = test;
+        let mut fit = None;
+        for (place, tick) in self.0.iter_mut().enumerate() {
+            if tick.tests.is_none() || place == middle {
+                let trial = Trial {
+                    rows,
+                    errors,
+                    length: 0,
+                    block: &tick.block,
+                    yardstick: Yardstick::Changes(allan),
+                    free,
+                };
+                let found = tester.test(&trial, tick.tests.get_or_insert_default());
+                fit = if place == middle { found } else { fit };
+            }
+        }
+        let (Some(fit), Some(mut deviations)) = (fit, self.0[middle].tests.clone()) else { return };
+        for row in rows.all() {
+            // A tick is only ever brought nearer to zero: a row that another tick hardly checks has a wild bias there.
+            let normalized = deviations.normalized[row];
+            let usual =
+                self.median_bias(row).map_or(normalized, |median| median * deviations.score_sigmas[row]);
+            deviations.normalized[row] -= usual.clamp(normalized.min(0.0), normalized.max(0.0));
+        }
+        // A free row's misfit is in no other row's test.
+        for &row in free {
+            let deviation = Bias::of(&deviations, row);
+            let normalized = std::mem::take(&mut deviations.normalized[row]);
+            if normalized.abs() > DROWNS {
+                block.rows[row] = RowMeans::default();
+            } else if normalized.abs() > TUNING.clip {
+                block.rows[row].misfit -= deviation.size;
+            }
+        }
+        let mut elimination = SerialElimination::new(deviations);
+        for _ in 0..TUNING.picks {
+            let held = elimination.tests.clone();
+            let worst = elimination.worst(|row| rows.can_be_accused(row));
+            let Some(worst) = worst.filter(|&row| held.normalized[row].abs() > TUNING.clip) else { return };
+            if held.normalized[worst].abs() > DROWNS {
+                // What is left of a wild number is rounding, which is still too much.
+                return block.rows.fill(RowMeans::default());
+            }
+            tester.work.solves += 1;
+            elimination.set_free(worst, fit.signature(worst));
+            // Of its twins, it is taken off the one whose misfit that leaves smallest.
+            let is_twin = |row: &RowId| {
+                held.normalized[*row].powi(2) > TUNING.linear_share * held.normalized[worst].powi(2)
+            };
+            let growth = |row: RowId| {
+                let (misfit, deviation) = (block.rows[row].misfit, Bias::of(&held, row));
+                let variance =
+                    if block.rows[row].noise > 0.0 { block.rows[row].noise } else { deviation.sigma.powi(2) };
+                ((misfit - deviation.size).powi(2) - misfit * misfit) / variance
+            };
+            let twins = nearby(&held, &elimination.tests).filter(is_twin);
+            let twin = twins.min_by(|&a, &b| growth(a).total_cmp(&growth(b))).unwrap_or(worst);
+            if rows.layout.is_curved && growth(twin) > 0.0 {
+                // That would cancel only under this tick's slopes, and not under a block's.
+                return block.rows.fill(RowMeans::default());
+            }
+            block.rows[twin].misfit -= Bias::of(&held, twin).size;
+            // A level's errors cancel from tick to tick only if every tick is as it came.
+            for row in nearby(&held, &elimination.tests).filter(|&row| rows.roles[row].remembers()) {
+                block.rows[row].noise += held.score_sigmas[row].powi(-2);
+            }
+        }
+    }
+
+    /// Of two, it is the smaller. None if too few of the ticks test the row.
+    fn median_bias(&self, row: RowId) -> Option<f64> {
+        let (mut biases, mut count) = ([0.0; 2 * NEIGHBOURS + 1], 0);
+        for tests in self.0.iter().filter_map(|tick| tick.tests.as_ref()) {
+            if tests.score_sigmas.get(row).is_some_and(|&sigma| sigma > 0.0) {
+                biases[count] = Bias::of(tests, row).size;
+                count += 1;
+            }
+        }
+        if count < 2 {
+            return None;
+        }
+        biases[..count].sort_unstable_by(f64::total_cmp);
+        let (low, high) = (biases[(count - 1) / 2], biases[count / 2]);
+        Some(if low.abs() < high.abs() { low } else { high })
+    }
+}

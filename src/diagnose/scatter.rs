@@ -1,0 +1,197 @@
+//! How a part's errors average out, learnt as it runs from the changes between successive blocks.
+//!
+//! ```text
+//! Allan variance A(n) = ½ E (mean of n ticks − mean of the n before)²        variance of a mean = ½ Σ A(2ᵏ n)
+//! ```
+//!
+//! A step hardly moves these. Errors count as white, and as alike in all rows, until the changes show otherwise.
+//! Scatter above the stated sigma is believed. Where it is far below, the rest is taken for a standing error.
+
+use super::blocks::MONITORED;
+use super::rows::Rows;
+use super::tuning::TUNING;
+use crate::estimate::{Block, ErrorModel, LENGTHS, MeansFit, RowTests};
+use crate::model::{By, RowId};
+use serde::{Deserialize, Serialize};
+
+/// No Allan variance is taken for less than this share of the stated noise's.
+const LEAST: f64 = 1e-6;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Scatter {
+    /// For each length.
+    samples: Vec<By<RowId, Samples>>,
+    /// For each length, each row's Allan variance, as a share of its stated noise.
+    pub allan: Vec<By<RowId, f64>>,
+    /// The same for one tick, pooled over the rows.
+    pooled: f64,
+    /// The whole variance of the typical row's noise, as a share of the stated.
+    pub typical: f64,
+    /// A standing error that every row is allowed, after a flood of faults, as a share of its stated noise.
+    pub allowance: f64,
+    /// The tick at which the model is next brought up to date, and how often that has changed it.
+    next_settling: u64,
+    pub revision: u64,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Samples {
+    /// Each counts by the row's share in its checks.
+    count: f64,
+    sum: f64,
+}
+
+/// Whether the mean of `count` squares is further from what was `expected` than so many `sigmas` of chance.
+fn differs(found: f64, expected: f64, count: f64, sigmas: f64) -> bool {
+    let ratio = (found / expected).max(expected / found);
+    ratio > TUNING.least_change && ratio.ln() > sigmas * (2.0 / count).sqrt()
+}
+
+impl Scatter {
+    pub fn new(rows: &Rows) -> Self {
+        let noise = |row: RowId| rows.layout.learnt(row).map_or(1.0, |learnt| learnt.scatter.powi(2));
+        let lengths = if rows.is_calibrated { 1 } else { MONITORED };
+        let white = |length: usize| rows.all().map(|row| noise(row) / f64::from(1 << length)).collect();
+        Self {
+            samples: vec![vec![Samples::default(); rows.count()].into(); lengths],
+            allan: (0..lengths).map(white).collect(),
+            pooled: 1.0,
+            typical: 1.0,
+            ..Self::default()
+        }
+    }
+
+    /// What to multiply a row's squared change by, to measure it by its stated noise or by the part's usual.
+    pub fn loudness_factor(&self, rows: &Rows, row: RowId) -> f64 {
+        let learnt = self.allan[0][row];
+        if rows.is_calibrated {
+            1.0
+        } else if rows.is_sensor(row) {
+            learnt / self.pooled.max(1.0)
+        } else {
+            learnt.min(1.0)
+        }
+    }
+
+    /// Takes in a change of this length, and its fit.
+    pub fn note(&mut self, rows: &Rows, length: usize, change: &Block, fit: &MeansFit, tests: &RowTests) {
+        let (samples, allan) = (&mut self.samples[length], &self.allan[length]);
+        let keep = 1.0 - TUNING.scatter_memory.recip();
+        // A `variance` of the row's own has been tested through the row `through`.
+        let mut note = |row: RowId, through: RowId, variance: f64| {
+            let share = variance * tests.score_sigmas[through].powi(2);
+            if share > 0.0 && fit.weights.free.binary_search(&through).is_err() {
+                let square = tests.normalized[through].powi(2).min(TUNING.scatter_clip);
+                let Samples { count, sum } = samples[row];
+                samples[row] =
+                    Samples { count: keep * count + share, sum: keep * sum + share * square * allan[row] };
+            }
+        };
+        for (row, &variance) in fit.weights.variances.pairs().filter(|(_, variance)| variance.is_finite()) {
+            note(row, row, variance);
+        }
+        for (end, &variance) in rows.steady.ends.iter().zip(&fit.weights.end_variances) {
+            if let Some(gauge) = rows.steady.stocks[end.stock].gauge_in(change) {
+                note(gauge.row, end.row, variance);
+            }
+        }
+    }
+
+    /// Brings the model of the errors up to date: often at first, and then less so.
+    pub fn settle(&mut self, rows: &Rows, now: u64, errors: &mut ErrorModel) {
+        if now < self.next_settling || rows.is_calibrated {
+            return;
+        }
+        self.next_settling = now + (now / TUNING.review_share).clamp(2, TUNING.longest_review);
+        let before = self.allan.clone();
+        let doubts = self.estimate_allan_variances(rows);
+        if self.allan != before || doubts.iter().any(|&doubt| doubt > 1.0) {
+            self.write_model(rows, &doubts, errors);
+            self.revision += 1;
+        }
+    }
+
+    /// Returns for each length a factor for what little has been seen of coloured errors.
+    fn estimate_allan_variances(&mut self, rows: &Rows) -> Vec<f64> {
+        let own_sigmas = (TUNING.own_sigmas.powi(2) + 2.0 * (rows.count() as f64).ln()).sqrt();
+        let (mut slope, mut is_coloured, mut doubts) = (0.5, false, Vec::new());
+        for (length, samples) in self.samples.iter().enumerate() {
+            let expected: Vec<f64> = match length.checked_sub(1) {
+                None => vec![1.0; rows.count()],
+                Some(shorter) => self.allan[shorter].iter().map(|allan| allan * slope).collect(),
+            };
+            let seen: f64 = samples.iter().map(|samples| samples.count).sum();
+            let sum: f64 =
+                samples.iter().zip(&expected).map(|(samples, expected)| samples.sum / expected).sum();
+            let count = seen + TUNING.pooled_prior;
+            let pooled = (sum + TUNING.pooled_prior) / count;
+            let pooled = if differs(pooled, 1.0, count, TUNING.pooled_sigmas) { pooled } else { 1.0 };
+            for ((allan, samples), expected) in self.allan[length].iter_mut().zip(samples).zip(expected) {
+                let (expected, count) = (pooled * expected, samples.count + TUNING.own_prior);
+                let own = (samples.sum + TUNING.own_prior * expected) / count;
+                *allan = if differs(own, expected, count, own_sigmas) { own } else { expected }.max(LEAST);
+            }
+            if length == 0 {
+                self.pooled = self.median_of_checked(|row| self.allan[0][row]);
+            } else {
+                // What this length has shown of the colour goes on to the next, and fades.
+                let ratio = (slope * pooled).clamp(0.5, TUNING.steepest);
+                is_coloured |= ratio > 0.5 * TUNING.least_change;
+                slope = 0.5 + (ratio - 0.5) * TUNING.fade;
+            }
+            doubts.push(if is_coloured { 1.0 + TUNING.colour_doubt / (seen + 0.5).sqrt() } else { 1.0 });
+        }
+        doubts
+    }
+
+    fn median_of_checked(&self, figure: impl Fn(RowId) -> f64) -> f64 {
+        let checked = self.samples[0].pairs().filter(|(_, samples)| samples.count > 0.0);
+        let mut figures: Vec<f64> = checked.map(|(row, _)| figure(row)).collect();
+        match figures.len().checked_sub(1) {
+            Some(last) => *figures.select_nth_unstable_by(last / 2, f64::total_cmp).1,
+            None => 1.0,
+        }
+    }
+
+    fn write_model(&mut self, rows: &Rows, doubts: &[f64], errors: &mut ErrorModel) {
+        let counts =
+            self.samples.iter().map(|samples| samples.iter().map(|samples| samples.count).sum::<f64>());
+        // The whole variance is that of the lengths that have been seen, and of two more.
+        let known = counts.filter(|&count| count > TUNING.own_prior).count() + 2;
+        let mut wholes = By::<RowId, f64>::default();
+        for row in rows.all() {
+            let allan = |length: usize| {
+                let last = length.min(MONITORED - 1);
+                self.allan[last][row] * doubts[last] / f64::from(1 << (length - last))
+            };
+            let whole = self.allan.iter().take(known).map(|allan| allan[row] / 2.0).sum::<f64>();
+            let mut of_mean = allan(LENGTHS);
+            for length in (0..LENGTHS).rev() {
+                of_mean += allan(length) / 2.0;
+                let white = 1.0 / f64::from(1 << length);
+                errors.of_means[length][row] = of_mean.min(whole.max(1.0)).max(white);
+            }
+            let standing = if whole < TUNING.standing_below { 1.0 - whole } else { 0.0 };
+            errors.standing[row] = standing + self.allowance;
+            // The tick's weights change seldom, so that its gains can be reused.
+            let (weight, believed) = (errors.of_tick[row] - self.allowance, whole.max(1.0));
+            if believed > TUNING.believed_above * weight || believed * TUNING.width_step < weight {
+                let weight = if believed > TUNING.believed_above { believed } else { 1.0 };
+                errors.of_tick[row] = weight + self.allowance;
+            }
+            wholes.push(self.allan[..known - 2].iter().map(|allan| allan[row] / 2.0).sum());
+        }
+        self.typical = self.median_of_checked(|row| wholes[row]);
+    }
+
+    pub fn set_allowance(&mut self, allowance: f64, errors: &mut ErrorModel) {
+        for share in errors.standing.iter_mut() {
+            *share = (*share - self.allowance).max(0.0) + allowance;
+        }
+        for share in errors.of_tick.iter_mut() {
+            *share = (*share - self.allowance).max(1.0) + allowance;
+        }
+        self.allowance = allowance;
+        self.revision += 1;
+    }
+}

@@ -1,0 +1,343 @@
+//! Learns from a healthy record how far each row's means may be off, at each length.
+//!
+//! ```text
+//! variance of a mean = spread² · sigma² / ticks + pace² · (change per tick)²
+//! ```
+//!
+//! First the two parts are shared out among the rows, until each row's normalized means have a mean square of one.
+//! Then each row is widened until the whole record stays inside the monitor's limit, with a margin.
+
+use super::baseline::Baseline;
+use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, TestedBlock, together};
+use super::outliers::TickTest;
+use super::rows::Rows;
+use super::tester::{Tester, Trial, Yardstick};
+use super::tuning::TUNING;
+use crate::estimate::{Block, ErrorModel, FittedTick, Gain, LENGTHS, Misfits, RowTests};
+use crate::model::{By, Learnt, RowId};
+
+/// Blocks are kept in runs of this many, and each length keeps runs that hold about so many rows' means.
+const RUN: usize = 64;
+const KEPT_MEANS: usize = 200_000;
+/// The rounds of sharing out, with about so many runs for each; and the rounds of widening.
+const SHARING: usize = 8;
+const SHARING_RUNS: usize = 16;
+const WIDENING: usize = 3;
+
+/// A healthy record, as the monitor would see it.
+pub struct HealthyBlocks<'a> {
+    rows: &'a Rows,
+    errors: ErrorModel,
+    misfits: Misfits,
+    blocks: Blocks,
+    /// For each length, and for the changes from tick to tick.
+    lengths: Vec<Runs>,
+    changes: Runs,
+    /// The ticks in which something was checked.
+    checked: usize,
+    tester: Tester,
+}
+
+/// Runs of successive blocks, from all over the record.
+#[derive(Default)]
+struct Runs {
+    runs: Vec<Vec<Block>>,
+    seen: usize,
+    /// One run in 2 to this is kept.
+    thinning: u32,
+}
+
+impl Runs {
+    fn push(&mut self, block: &Block) {
+        let (run, place) = (self.seen / RUN, self.seen % RUN);
+        self.seen += 1;
+        if place == 0
+            && self.runs.len() >= (KEPT_MEANS / (RUN * block.rows.len())).max(2) & !1
+            && run.trailing_zeros() >= self.thinning
+        {
+            self.runs = std::mem::take(&mut self.runs).into_iter().step_by(2).collect();
+            self.thinning += 1;
+        }
+        if run.trailing_zeros() >= self.thinning {
+            if place == 0 {
+                self.runs.push(Vec::new());
+            }
+            if let Some(run) = self.runs.last_mut() {
+                run.push(block.clone());
+            }
+        }
+    }
+}
+
+/// The sums from which one part of a row's variance is corrected.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    weight: f64,
+    squares: f64,
+}
+
+impl Sums {
+    fn add(&mut self, weight: f64, square: f64) {
+        self.weight += weight;
+        self.squares += weight * square;
+    }
+
+    fn factor(self) -> f64 {
+        if self.weight > 0.0 { self.squares / self.weight } else { 1.0 }
+    }
+}
+
+/// The largest figure, but for those of the record's one or two worst spells.
+fn nearly_largest(mut figures: Vec<f64>) -> f64 {
+    let count = figures.len() as f64;
+    let left_out = TUNING.worst_blocks.min(TUNING.worst_share * count).max((1.0 - TUNING.quantile) * count);
+    let Some(place) = figures.len().checked_sub(1 + left_out as usize) else { return 0.0 };
+    *figures.select_nth_unstable_by(place, f64::total_cmp).1
+}
+
+impl<'a> HealthyBlocks<'a> {
+    /// The `rows` are those of the plant with its learnt sigmas, and no spreads.
+    pub fn new(rows: &'a Rows) -> Self {
+        Self {
+            rows,
+            errors: ErrorModel::stated(&rows.layout),
+            misfits: Misfits::default(),
+            blocks: Blocks::default(),
+            lengths: (0..MONITORED).map(|_| Runs::default()).collect(),
+            changes: Runs::default(),
+            checked: 0,
+            tester: Tester::default(),
+        }
+    }
+
+    /// The next tick does not follow the last.
+    pub fn interrupt(&mut self) {
+        self.misfits.interrupt();
+    }
+
+    /// Takes in a tick, with the gain that says which rows are checked in it.
+    pub fn add(&mut self, fitted: &FittedTick, plain: &Gain) {
+        let mut tick = self.blocks.raw.spare();
+        tick.take(self.rows, &mut self.misfits, fitted, plain);
+        let mut scores = fitted.estimate.scores.iter().zip(&plain.score_sigmas);
+        tick.is_doubted = scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.clip * sigma);
+        self.checked += usize::from(plain.dof > 0);
+        let test = TickTest {
+            tester: &mut self.tester,
+            errors: &self.errors,
+            allan: &self.errors.of_tick,
+            free: &[],
+        };
+        let closed = self.blocks.add(self.rows, tick, test);
+        for (runs, blocks) in self.lengths.iter_mut().zip(&self.blocks.lengths).take(closed) {
+            if let Some(tested) = blocks.back() {
+                runs.push(&tested.block);
+            }
+        }
+        let mut change = TestedBlock::default();
+        if closed > 0 && self.blocks.change(self.rows, 0, &mut change).is_some() {
+            self.changes.push(&change.block);
+        }
+    }
+
+    /// The number of lengths that the record has enough blocks of.
+    fn seen_lengths(&self) -> usize {
+        let is_seen = |length: &usize| TUNING.least_blocks * f64::from(1 << length) <= self.checked as f64;
+        (0..MONITORED).take_while(is_seen).count()
+    }
+
+    /// Whether white noise covers the record, as far as it can tell.
+    pub fn is_white(&mut self) -> bool {
+        let lengths = std::mem::take(&mut self.lengths);
+        let is_white = (0..self.seen_lengths()).rev().all(|length| {
+            self.needs(length, &lengths[length].runs, false).iter().all(|&need| need < TUNING.believed_above)
+        });
+        self.lengths = lengths;
+        is_white
+    }
+
+    /// Each row's `spread`, `pace` and `scatter`, unless the record is too short.
+    pub fn learn(mut self) -> Option<By<RowId, Learnt>> {
+        let (rows, lengths) = (self.rows, self.seen_lengths());
+        if lengths == 0 {
+            return None;
+        }
+        self.errors.paces = vec![vec![TUNING.first_pace; rows.count()].into(); LENGTHS];
+        let mut shared = (self.errors.of_means[0].clone(), self.errors.paces[0].clone());
+        for length in 0..lengths {
+            let judged = length + TOGETHER_LONGER;
+            let runs = std::mem::take(&mut self.lengths[length].runs);
+            (self.errors.of_means[judged], self.errors.paces[judged]) = shared;
+            for _ in 0..SHARING {
+                self.share_out(length, &runs);
+            }
+            shared = (self.errors.of_means[judged].clone(), self.errors.paces[judged].clone());
+            // A record of few blocks has not shown all that a healthy plant does.
+            let unseen = 1.0 + TUNING.unseen * f64::from(1 << length) / self.checked as f64;
+            for of_mean in self.errors.of_means[judged].iter_mut() {
+                *of_mean = of_mean.max(TUNING.least_standing);
+            }
+            for round in 1..=TUNING.widening {
+                self.widen(length, &runs, round < TUNING.widening && TUNING.worst);
+            }
+            for share in self.errors.of_means[judged].iter_mut().chain(self.errors.paces[judged].iter_mut()) {
+                *share *= unseen;
+            }
+        }
+        for length in (0..TOGETHER_LONGER).rev() {
+            self.errors.paces[length] = self.errors.paces[length + 1].clone();
+            let between =
+                self.errors.of_means[length + 1].iter().map(|longer| longer.clamp(0.25, 1.0).sqrt());
+            if length > 0 {
+                self.errors.of_means[length] = between.collect();
+            }
+        }
+        let scatters = self.scatters();
+        let learnt = |row: RowId| {
+            let known = 0..lengths + TOGETHER_LONGER;
+            let spread = |length: usize| (self.errors.of_means[length][row] * f64::from(1 << length)).sqrt();
+            let pace = |length: usize| self.errors.paces[length][row].sqrt();
+            Learnt {
+                spread: known.clone().map(spread).collect(),
+                pace: if rows.is_sensor(row) { known.map(pace).collect() } else { Vec::new() },
+                scatter: scatters[row].sqrt(),
+                ..Learnt::default()
+            }
+        };
+        Some(rows.all().map(learnt).collect())
+    }
+
+    /// Calls `each` with every `TOGETHER` successive blocks and their tests.
+    fn test<'b>(
+        &mut self,
+        length: usize,
+        runs: impl Iterator<Item = &'b Vec<Block>>,
+        mut each: impl FnMut(&Trial, &[RowTests]),
+    ) {
+        let baseline = Baseline::default();
+        for run in runs {
+            let mut tests = Vec::new();
+            for block in run {
+                let yardstick = Yardstick::Means(&baseline, None);
+                let trial =
+                    Trial { rows: self.rows, errors: &self.errors, length, block, yardstick, free: &[] };
+                let mut found = RowTests::default();
+                self.tester.test(&trial, &mut found);
+                found.normalized.resize(self.rows.count(), 0.0);
+                found.score_sigmas.resize(self.rows.count(), 0.0);
+                tests.push(found);
+                if let Some(latest) = tests.last_chunk::<TOGETHER>() {
+                    each(&trial, latest);
+                }
+            }
+        }
+    }
+
+    /// For each row, the factor on its variance that would keep the record inside the limit, with the margin.
+    fn needs(&mut self, length: usize, runs: &[Vec<Block>], is_of_the_worst: bool) -> By<RowId, f64> {
+        let rows = self.rows;
+        let mut squares: By<RowId, Vec<f64>> = vec![Vec::new(); self.rows.count()].into();
+        self.test(length, runs.iter(), |_, tests| {
+            let square =
+                |row: RowId| together(std::array::from_fn(|place| tests[place].normalized[row])).powi(2);
+            let latest: By<RowId, f64> = rows.all().map(square).collect();
+            let worst_nearby = if is_of_the_worst {
+                rows.largest_nearby(&rows.largest_nearby(&latest))
+            } else {
+                latest.clone()
+            };
+            for row in rows.all().filter(|&row| tests.iter().any(|tests| tests.score_sigmas[row] > 0.0)) {
+                squares[row].push(if latest[row] >= TUNING.nonlinear_share * worst_nearby[row] {
+                    latest[row]
+                } else {
+                    0.0
+                });
+            }
+        });
+        let share = (TUNING.margin / self.rows.limits[length]).powi(2);
+        squares.iter_mut().map(|squares| share * nearly_largest(std::mem::take(squares))).collect()
+    }
+
+    fn share_out(&mut self, length: usize, runs: &[Vec<Block>]) {
+        let (rows, judged) = (self.rows, length + TOGETHER_LONGER);
+        let mut sums: By<RowId, [Sums; 2]> = vec![Default::default(); rows.count()].into();
+        self.test(length, runs.iter().step_by(runs.len().div_ceil(SHARING_RUNS).max(1)), |trial, tests| {
+            // A row's own errors are tested through some row, which weighs them by this `factor`.
+            let mut note = |row: RowId, through: RowId, factor: f64| {
+                let normalized = together(std::array::from_fn(|place| tests[place].normalized[through]));
+                let square = normalized.powi(2).min(TUNING.clip.powi(2));
+                let (means, weight) =
+                    (&trial.block.rows[row], factor * tests[TOGETHER - 1].score_sigmas[through].powi(2));
+                sums[row][0].add(weight * means.noise, square);
+                sums[row][1].add(weight * means.pace, square);
+            };
+            for row in rows.all() {
+                note(row, row, 1.0);
+            }
+            for end in &rows.steady.ends {
+                if let Some(gauge) = rows.steady.stocks[end.stock].gauge_in(trial.block) {
+                    note(gauge.row, end.row, trial.end_factor(end) / gauge.slope.powi(2));
+                }
+            }
+        });
+        for (row, [of_noise, of_pace]) in sums.pairs() {
+            let of_mean = &mut self.errors.of_means[judged][row];
+            *of_mean = (*of_mean * of_noise.factor()).max(TUNING.least_spread / f64::from(1 << length));
+            self.errors.paces[judged][row] *= of_pace.factor();
+        }
+    }
+
+    fn widen(&mut self, length: usize, runs: &[Vec<Block>], is_of_the_worst: bool) {
+        let (needs, judged) = (self.needs(length, runs, is_of_the_worst), length + TOGETHER_LONGER);
+        for (row, need) in self.passed_on(needs).pairs() {
+            self.errors.of_means[judged][row] *= need.max(1.0);
+            self.errors.paces[judged][row] *= need.max(1.0);
+        }
+    }
+
+    /// An exact equation has no variance to widen, so the rows that share its variables take its need.
+    fn passed_on(&self, needs: By<RowId, f64>) -> By<RowId, f64> {
+        let layout = &self.rows.layout;
+        let is_exact = |row: RowId| layout.equation(row).is_some() && layout.slack[row] == 0.0;
+        let of_exact = needs.pairs().map(|(row, &need)| if is_exact(row) { need } else { 0.0 }).collect();
+        needs
+            .iter()
+            .zip(&self.rows.largest_nearby(&of_exact))
+            .map(|(need, passed)| need.max(*passed))
+            .collect()
+    }
+
+    /// For each row, the variance of its changes that keeps the record from being called noisy, with the margin.
+    fn scatters(&mut self) -> By<RowId, f64> {
+        let rows = self.rows;
+        let mut scatters: By<RowId, f64> = vec![1.0; rows.count()].into();
+        for _ in 1..WIDENING {
+            let mut medians: By<RowId, Vec<f64>> = vec![Vec::new(); rows.count()].into();
+            for run in &self.changes.runs {
+                let mut tests = vec![RowTests::default(); run.len()];
+                for (block, tests) in run.iter().zip(&mut tests) {
+                    let yardstick = Yardstick::Changes(&scatters);
+                    self.tester.test(
+                        &Trial { rows, errors: &self.errors, length: 0, block, yardstick, free: &[] },
+                        tests,
+                    );
+                }
+                for latest in tests.windows(TUNING.pairs).step_by(TOGETHER) {
+                    for row in rows.all() {
+                        let square = |tests: &RowTests| tests.normalized.get(row).map_or(0.0, |z| z * z);
+                        let mut squares: Vec<f64> = latest.iter().map(square).collect();
+                        medians[row]
+                            .push(*squares.select_nth_unstable_by(TUNING.pairs / 2 - 1, f64::total_cmp).1);
+                    }
+                }
+            }
+            let share = (TUNING.noise_margin / TUNING.loud).powi(2);
+            let needs =
+                medians.iter_mut().map(|medians| share * nearly_largest(std::mem::take(medians))).collect();
+            for (scatter, need) in scatters.iter_mut().zip(&self.passed_on(needs)) {
+                *scatter *= need.max(1.0);
+            }
+        }
+        scatters
+    }
+}

@@ -1,0 +1,102 @@
+//! An entry of `[alarms.learnt]` or `[alarms.learnt_equations]`: how a row errs while all is well.
+
+use super::error::Checked;
+use super::toml_tree::Item;
+
+/// `slow`, `tolerance` and `excursions` are turned into spreads for this many lengths.
+const CONVERTED_LENGTHS: i32 = 12;
+/// A `tolerance` or an excursion is this many sigmas of a mean.
+const TOLERATED_SIGMAS: f64 = 4.0;
+
+/// Its figures are in the row's own sigmas.
+#[derive(Debug, Clone, Default)]
+pub struct Learnt {
+    /// Its standing error, and how far that may be off.
+    pub offset: f64,
+    pub offset_sigma: f64,
+    /// How much wider than white noise's its sums over 1, 2, 4, … ticks may be.
+    pub spread: Vec<f64>,
+    /// How far its means over as many ticks may be off, as a share of the reading's change per tick.
+    pub pace: Vec<f64>,
+    /// How loud its noise from tick to tick may get for a while, if that is above 1.
+    pub scatter: f64,
+}
+
+/// A share of a row's variance that follows itself from tick to tick.
+struct Slow {
+    share: f64,
+    correlation: f64,
+}
+
+impl Learnt {
+    /// Of its mean error over 2 to the `length` ticks. Beyond the lengths that the record showed, no more is
+    /// taken to average out.
+    pub fn variance_of_mean(&self, length: usize) -> f64 {
+        match self.spread.len().checked_sub(1) {
+            Some(last) => self.spread[length.min(last)].powi(2) / f64::from(1 << length.min(last)),
+            None => 1.0 / f64::from(1 << length),
+        }
+    }
+
+    /// What the square of the reading's change per tick adds to that variance.
+    pub fn pace_of_mean(&self, length: usize) -> f64 {
+        self.pace.get(length).or(self.pace.last()).map_or(0.0, |share| share * share)
+    }
+
+    pub(super) fn read(entry: Item) -> Checked<Self> {
+        entry.with_keys(&[
+            "offset",
+            "offset_sigma",
+            "spread",
+            "pace",
+            "scatter",
+            "slow",
+            "tolerance",
+            "excursions",
+        ])?;
+        let numbers = |key: &str| -> Checked<Vec<f64>> {
+            Ok(entry.optional(key, |item| item.list()?.map(Item::positive).collect())?.unwrap_or_default())
+        };
+        let slow: Vec<Slow> =
+            entry.optional("slow", |item| item.list()?.map(Slow::read).collect())?.unwrap_or_default();
+        let tolerance = entry.optional("tolerance", Item::positive)?.unwrap_or(0.0);
+        let (mut spread, excursions) = (numbers("spread")?, numbers("excursions")?);
+        if !slow.is_empty() || tolerance > 0.0 {
+            spread = spread_of(&slow, tolerance, &excursions);
+        }
+        Ok(Self {
+            offset: entry.optional("offset", Item::number)?.unwrap_or(0.0),
+            offset_sigma: entry.optional("offset_sigma", Item::positive)?.unwrap_or(0.0),
+            spread,
+            pace: numbers("pace")?,
+            scatter: entry.optional("scatter", Item::positive)?.unwrap_or(1.0),
+        })
+    }
+}
+
+impl Slow {
+    fn read(item: Item) -> Checked<Self> {
+        let share = item.with_keys(&["share", "ticks"])?.require("share", "0.5, of the variance")?;
+        let ticks = item.require("ticks", "30, over which it changes")?;
+        Ok(Self { share: share.positive()?, correlation: (-1.0 / ticks.positive()?).exp() })
+    }
+
+    fn variance_of_mean(&self, ticks: f64) -> f64 {
+        self.share * ((1.0 + self.correlation) / (1.0 - self.correlation) / ticks).min(1.0)
+    }
+}
+
+/// The spreads that allow for slow parts, for a lasting error of `tolerance`, and for `excursions` that last 4, 16,
+/// 64, … ticks.
+fn spread_of(slow: &[Slow], tolerance: f64, excursions: &[f64]) -> Vec<f64> {
+    let whole = slow.iter().map(|part| part.share).sum::<f64>().max(1.0);
+    let spread = |length: i32| {
+        let ticks = 2f64.powi(length);
+        let of_noise =
+            slow.iter().map(|part| part.variance_of_mean(ticks) / whole).sum::<f64>().max(1.0 / ticks);
+        let excursion = excursions.get((length as usize / 2).saturating_sub(1)).copied().unwrap_or(0.0);
+        let tolerated = if length < 2 { 0.0 } else { tolerance.max(excursion) / TOLERATED_SIGMAS };
+        (ticks * of_noise.max(tolerated * tolerated)).sqrt()
+    };
+    (0..CONVERTED_LENGTHS).map(spread).collect()
+}
