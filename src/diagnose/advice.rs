@@ -23,7 +23,7 @@ pub fn next_meter(rows: &Rows, variables: &[VariableId], gain: &Gain, verdict: &
         .collect();
     causes.sort_by(|(.., a), (.., b)| b.total_cmp(a));
     let mut effects = Vec::new();
-    for (row, bias, _) in causes.into_iter().take(TUNING.flood_picks) {
+    for (row, bias, _) in causes.into_iter().take(TUNING.advised_causes) {
         let mut estimate = Estimate::default();
         gain.influence(&[rows.in_plant.find(&row)?.0], &mut estimate);
         // Noise has no bias, and shows by its sigma.

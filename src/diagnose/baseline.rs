@@ -32,14 +32,14 @@ struct Seen {
 /// In a calibrated part, the offsets and spreads stand for the accuracy.
 #[inline]
 pub(super) fn standing_variance(rows: &Rows, errors: &ErrorModel, row: RowId, means: &RowMeans) -> f64 {
-    let stated = if rows.is_calibrated { 0.0 } else { rows.layout.accuracy(row, means.level).powi(2) };
-    stated + means.noise * errors.standing[row]
+    let stated = if rows.is_calibrated { 0.0 } else { rows.layout.accuracy(row, means.level()).powi(2) };
+    stated + means.noise() * errors.standing[row]
 }
 
 impl Baseline {
     /// The length of the next block to take in. It grows with what has been seen.
     pub fn length(&self) -> usize {
-        (self.ticks.max(TUNING.baseline_start).ilog2() as usize).min(MONITORED - 1)
+        (self.ticks.max(TUNING.baseline_ticks).ilog2() as usize).min(MONITORED - 1)
     }
 
     #[inline]
@@ -55,7 +55,8 @@ impl Baseline {
         let standing = standing_variance(rows, errors, row, means);
         match self.rows.get(row) {
             Some(seen) if standing > 0.0 && seen.ticks >= 1.0 && !self.is_updating => {
-                let noise = means.noise * errors.of_means[(seen.ticks.log2() as usize).min(LENGTHS - 1)][row];
+                let noise =
+                    means.noise() * errors.of_means[(seen.ticks.log2() as usize).min(LENGTHS - 1)][row];
                 standing * (TUNING.creep + noise / (standing + noise)).min(1.0)
             }
             _ => standing,
@@ -76,7 +77,7 @@ impl Baseline {
         for (row, means) in block.rows.pairs() {
             let standing = standing_variance(rows, errors, row, means).sqrt();
             if standing > 0.0 && tests.score_sigmas[row] > 0.0 && free.binary_search(&row).is_err() {
-                let (seen, added) = (&mut self.rows[row], ticks as f64 * means.presence);
+                let (seen, added) = (&mut self.rows[row], ticks as f64 * means.presence());
                 seen.ticks += added;
                 seen.offset +=
                     added / seen.ticks * standing * tests.normalized[row] * tests.score_sigmas[row];

@@ -75,6 +75,16 @@ pub fn together([a, b, c, d]: [f64; TOGETHER]) -> f64 {
     }
 }
 
+/// The rows whose normalized biases together are beyond a limit. A block that could not be fitted hides them all.
+pub fn beyond(blocks: [&TestedBlock; TOGETHER], limit: f64) -> impl Iterator<Item = RowId> {
+    let [a, b, c, d] = blocks.map(|block| &block.tests.normalized);
+    let figures = a.iter().zip(b).zip(c).zip(d).map(|(((&a, &b), &c), &d)| [a, b, c, d]);
+    let is_beyond = move |figures: [f64; TOGETHER]| {
+        figures.iter().sum::<f64>().abs() > TOGETHER as f64 * limit && together(figures).abs() > limit
+    };
+    figures.enumerate().filter(move |&(_, figures)| is_beyond(figures)).map(|(row, _)| RowId(row))
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct Blocks {
     pub raw: RawTicks,
@@ -112,7 +122,7 @@ impl Blocks {
             // The first block of a part that stores something cannot fade in.
             if rows.steady.is_dynamic() && halves.len() < 3 {
                 for end in &rows.steady.ends {
-                    closed.block.rows[end.row].presence = 0.0;
+                    closed.block.rows[end.row].set_presence(0.0);
                 }
             }
             (closed.ticks, closed.time) = (first.ticks.start..second.ticks.end, first.time);
@@ -159,10 +169,10 @@ impl Blocks {
         for (row, means) in rows.all().zip(change.block.rows.iter_mut()) {
             let (before, after) = (&first.rows[row], &second.rows[row]);
             means.misfit = (after.misfit - before.misfit) * std::f64::consts::FRAC_1_SQRT_2;
-            means.presence = before.presence.min(after.presence);
+            means.set_presence(before.presence().min(after.presence()));
             // It is the change of the level that moves a standing error.
-            let moved = rows.layout.accuracy(row, after.level) - rows.layout.accuracy(row, before.level);
-            means.noise += moved * moved / 2.0 * f64::from(1 << length);
+            let moved = rows.layout.accuracy(row, after.level()) - rows.layout.accuracy(row, before.level());
+            means.add_noise(moved * moved / 2.0 * f64::from(1 << length));
         }
         (change.ticks, change.time, change.free) = (earlier.ticks.start..later.ticks.end, earlier.time, None);
         change.reach = earlier.reach;

@@ -142,6 +142,7 @@ pub(super) fn is_plausible(
 ) -> bool {
     let Some(sensor) = rows.sensor(row) else { return true };
     let sigma = sensor.whole_sigma(level);
-    let factor = if is_strict && level > TUNING.clip * sigma { TUNING.plausible } else { TUNING.absurd };
-    bias.abs() <= factor * (level.max(largest) + TUNING.clip * sigma)
+    let factor =
+        if is_strict && level > TUNING.outlier_sigmas * sigma { TUNING.plausible } else { TUNING.absurd };
+    bias.abs() <= factor * (level.max(largest) + TUNING.outlier_sigmas * sigma)
 }

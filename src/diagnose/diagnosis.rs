@@ -6,6 +6,7 @@ use super::causes::Bias;
 use super::finding::Finding;
 use super::liveliness::Liveliness;
 use super::monitor::Monitor;
+use super::outliers::NEIGHBOURS;
 use super::rows::{Role, Rows};
 use super::telling::Teller;
 use super::tick::{Doubt, Eliminator, Fit, Fitting};
@@ -16,6 +17,7 @@ use crate::estimate::{
 };
 use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::ops::Range;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -131,10 +133,25 @@ impl Diagnosis {
         if fit.failure.is_none() {
             self.liveliness.note(rows, &fit.gain, estimate, !doubts.is_empty());
             let found_before = self.monitor.now();
-            self.monitor_tick(rows, evidence, (&fit.gain, filter.state().prior(), estimate), outcome);
+            let mut sigmas = Cow::Borrowed(evidence.sigmas);
+            for &row in evidence.held {
+                sigmas.to_mut()[row] = f64::INFINITY;
+            }
+            let fitted = FittedTick {
+                gain: &fit.gain,
+                estimate,
+                prior: filter.state().prior(),
+                readings: &outcome.readings,
+                sigmas: &sigmas,
+                has_pace: rows.is_calibrated,
+            };
+            self.monitor.tester.work = outcome.work;
+            self.monitor_tick(rows, evidence, &fitted, !outcome.blames.is_empty());
+            outcome.work = self.monitor.tester.work;
             self.note_memory_errors(rows, &evidence.plain.gain, found_before, outcome);
         }
         self.teller.tell(rows, &mut self.monitor, evidence.time, alarms);
+        debug_assert!(outcome.work.is_within(TUNING.most_work()), "{:?}", outcome.work);
         Ok(fit)
     }
 
@@ -178,7 +195,7 @@ impl Diagnosis {
         let now = self.monitor.now();
         outcome.blames.clear();
         for finding in self.monitor.standing() {
-            let ticks = 0..(now - finding.onset) as usize + MONITORED.min(3);
+            let ticks = 0..(now - finding.onset) as usize + NEIGHBOURS + 1;
             outcome.blames.extend(finding.causes.iter().map(|cause| Blame {
                 row: cause.row,
                 bias: finding.bias_of(cause, now),
@@ -240,34 +257,22 @@ impl Diagnosis {
         errors
     }
 
-    fn monitor_tick(
-        &mut self,
-        rows: &Rows,
-        evidence: &Evidence,
-        fitted: (&Gain, &[f64], &Estimate),
-        outcome: &mut Outcome,
-    ) {
-        let (gain, prior, estimate) = fitted;
+    /// A tick `is_doubted` if a row is left out or widened. That row is in no test of the tick's, so it may hide an
+    /// outlier.
+    fn monitor_tick(&mut self, rows: &Rows, evidence: &Evidence, fitted: &FittedTick, is_doubted: bool) {
         let mut tick = self.monitor.blocks.raw.spare();
-        let mut sigmas = evidence.sigmas.clone();
-        for &row in evidence.held {
-            sigmas[row] = f64::INFINITY;
-        }
-        let fitted = FittedTick { gain, estimate, prior, readings: &outcome.readings, sigmas: &sigmas };
-        tick.take(rows, &mut self.misfits, &fitted, &evidence.plain.gain);
-        // A row that is left out or widened is in no test of the tick's, so it may hide an outlier.
-        (tick.time, tick.is_doubted) = (evidence.time, !outcome.blames.is_empty());
-        let is_odd = self.eliminator.runs.iter().any(|run| run.readings > 1);
-        self.monitor.tester.work = outcome.work;
-        self.monitor.step(rows, tick, &self.eliminator.largest, is_odd);
-        outcome.work = self.monitor.tester.work;
+        tick.take(rows, &mut self.misfits, fitted, &evidence.plain.gain);
+        (tick.time, tick.is_doubted) = (evidence.time, is_doubted);
+        let is_doubted_again = self.eliminator.runs.iter().any(|run| run.readings > 1);
+        self.monitor.step(rows, tick, &self.eliminator.largest, is_doubted_again);
         self.find_jumps(rows, evidence.time);
     }
 
     /// A sensor that has jumped as the plant's dynamics cannot, and has stayed there, is a finding at once.
     fn find_jumps(&mut self, rows: &Rows, time: Nanos) {
         let now = self.monitor.now();
-        for run in self.eliminator.runs.iter().filter(|run| run.is_jump && run.readings >= TUNING.jump_ticks)
+        for run in
+            self.eliminator.runs.iter().filter(|run| run.is_jump && run.readings >= TUNING.jump_readings)
         {
             if self.monitor.standing().all(|finding| !finding.lists(run.row)) {
                 let ago = u64::from(run.readings - 1);
@@ -297,7 +302,7 @@ impl Diagnosis {
                 continue;
             } else if score / score_sigma.powi(2) / finding.bias.size > 0.5 {
                 finding.calm_since = None;
-            } else if now >= *finding.calm_since.get_or_insert(now) + TUNING.hold {
+            } else if now >= *finding.calm_since.get_or_insert(now) + TUNING.calm_ticks {
                 finding.end(now);
             }
         }
@@ -308,13 +313,15 @@ impl Diagnosis {
         outcome.memory_errors.clear();
         let (now, mut influence) = (self.monitor.now(), Estimate::default());
         let is_new = |finding: &&Finding| finding.found > found_before && !rows.layout.carried.is_empty();
-        for finding in self.monitor.standing().filter(is_new) {
-            for cause in finding.causes.iter().filter(|cause| !cause.is_gauge).take(TUNING.picks) {
-                outcome.work.solves += 1;
-                gain.influence(&[cause.row.0], &mut influence);
-                let error = finding.bias_of(cause, now).size * 2.0 * (now - finding.onset) as f64;
-                outcome.memory_errors.push(influence.carried.iter().map(|effect| effect * error).collect());
-            }
+        let causes = self.monitor.standing().filter(is_new).flat_map(|finding| {
+            let in_memory = finding.causes.iter().filter(|cause| !cause.is_gauge);
+            in_memory.take(TUNING.picks).map(move |cause| (finding, cause))
+        });
+        for (finding, cause) in causes.take(TUNING.examinations * TUNING.picks) {
+            outcome.work.solves += 1;
+            gain.influence(&[cause.row.0], &mut influence);
+            let error = finding.bias_of(cause, now).size * 2.0 * (now - finding.onset) as f64;
+            outcome.memory_errors.push(influence.carried.iter().map(|effect| effect * error).collect());
         }
     }
 }

@@ -155,7 +155,7 @@ impl Finding {
         let flow_share = |block: &TestedBlock| {
             let may_be_gain =
                 |cause: &&Cause| !cause.is_gauge && cause.level > (cause.per_lead * self.bias.size).abs();
-            let share = |cause: &Cause| block.block.rows[cause.row].level / cause.level;
+            let share = |cause: &Cause| block.block.rows[cause.row].level() / cause.level;
             self.causes.iter().filter(may_be_gain).map(share).fold(1.0, f64::min)
         };
         Some(View {
@@ -204,13 +204,13 @@ impl Finding {
                 self.bias = bias;
                 for cause in &mut self.causes {
                     cause.level =
-                        sum(&|block| block.score_sigma(lead) * block.block.rows[cause.row].level) / weight;
+                        sum(&|block| block.score_sigma(lead) * block.block.rows[cause.row].level()) / weight;
                 }
             }
             if strength > TUNING.precise {
                 return;
             }
-            let room = TUNING.agreement * bias.sigma;
+            let room = TUNING.agreement_sigmas * bias.sigma;
             agreed = agreed.start.max(size - room)..agreed.end.min(size + room);
         }
     }
@@ -236,7 +236,7 @@ impl Finding {
                 blocks.lengths[length].iter().map(|block| block.score_sigma(self.lead())).fold(0.0, f64::max)
             };
             let longer = (length + 2..MONITORED).map(sharpness).fold(0.0, f64::max);
-            let is_sharpest = longer > 0.0 && longer < TUNING.plateau * sharpness(length);
+            let is_sharpest = longer > 0.0 && longer < TUNING.sharper * sharpness(length);
             let is_final = (is_sharpest && 2.0 * expected > expected_at_any_flow)
                 || (length == MONITORED - 1 && expected_at_any_flow > 0.0);
             if shown.abs() < TUNING.gone * limit && (odds > TUNING.gone_odds || is_final) {
@@ -252,7 +252,7 @@ impl Finding {
         if block.score_sigma(lead) > 0.0 && self.is_free_in(block) && self.calm_since.is_none() {
             let mut bias = Bias::of(&block.tests, lead);
             bias.sigma *= (TOGETHER as f64).sqrt();
-            let level = block.block.rows[lead].level;
+            let level = block.block.rows[lead].level();
             let truth = if level > 0.0 { level - bias.size } else { 0.0 };
             self.course.note(block.ticks.end.saturating_sub(self.onset) as f64, truth, bias);
         }

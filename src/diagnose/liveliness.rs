@@ -9,9 +9,6 @@ use crate::estimate::{Estimate, Gain};
 use crate::model::RowId;
 use serde::{Deserialize, Serialize};
 
-/// Beyond this many doublings of the variance, a drift no longer holds anything back.
-const MOST_DOUBLINGS: f64 = 24.0;
-
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Liveliness {
     drifts: Vec<Drift>,
@@ -66,22 +63,26 @@ impl Liveliness {
             if is_upset || !step.is_finite() || step == 0.0 {
                 continue;
             }
-            let step = step.clamp(-TUNING.clip * square.sqrt(), TUNING.clip * square.sqrt());
+            let step =
+                step.clamp(-TUNING.outlier_sigmas * square.sqrt(), TUNING.outlier_sigmas * square.sqrt());
             // The filter remembers a variable for about as many ticks as its variance has squared steps.
-            let weight = (TUNING.drift_memories / *square).max(TUNING.drift_memory).recip();
+            let weight = square.recip().max(TUNING.drift_memory).recip();
             *mean += weight * (step - *mean);
             *square += (step * step - *square) / TUNING.drift_memory;
             *chance = (1.0 - weight).powi(2) * *chance + weight * weight;
             // A drift far above the filter's sigma already holds nothing back.
-            let holds_back = factor * rows.layout.slack[*row].powi(2) < (TUNING.clip * sigma).powi(2);
-            let excess =
-                if holds_back { (*mean * *mean / (*chance * *square)).min(TUNING.clip.powi(2)) } else { 0.0 };
+            let holds_back =
+                factor * rows.layout.slack[*row].powi(2) < (TUNING.outlier_sigmas * sigma).powi(2);
+            let excess = if holds_back {
+                (*mean * *mean / (*chance * *square)).min(TUNING.outlier_sigmas.powi(2))
+            } else {
+                0.0
+            };
             change += weight * (excess - TUNING.drift_tolerance);
             count += 1.0;
         }
         if count > 0.0 && change.is_finite() {
-            let rate = TUNING.drift_rate * if change < 0.0 { TUNING.drift_down } else { 1.0 };
-            self.doublings = (self.doublings + rate * change / count).clamp(0.0, MOST_DOUBLINGS);
+            self.doublings = (self.doublings + change / count).clamp(0.0, TUNING.most_doublings);
             if (self.doublings - self.in_force).abs() >= 2.0 {
                 self.in_force += 2f64.copysign(self.doublings - self.in_force);
             }

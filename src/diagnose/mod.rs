@@ -8,14 +8,15 @@
 //! |---|---|
 //! | `diagnosis` | The one call that the engine makes |
 //! | `tick`, `liveliness` | Serial elimination within a tick; a process that outruns its `drift` |
-//! | `blocks`, `tester` | Mean misfits at each length, and their fit |
-//! | `monitor`, `noise` | Finds biases, and noise |
+//! | `outliers`, `blocks`, `tester` | Mean misfits at each length, and their fit |
+//! | `monitor`, `noise`, `flood` | Finds biases, noise, and a part that is wrong all over |
 //! | `finding`, `review`, `causes`, `shape` | Follows a fault, lists its causes and describes it |
 //! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
-//! | `telling`, `alarms` | The life of alarms |
-//! | `health` | Stuck, out-of-range and silent readings, which need no fit |
+//! | `telling`, `alarms`, `advice` | The life of alarms, and the meter that would settle one |
+//! | `health`, `activity` | Stuck, out-of-range and silent readings, which need no fit |
 //! | `tuning` | Every threshold |
 
+mod activity;
 mod advice;
 mod alarms;
 mod baseline;
@@ -23,6 +24,7 @@ mod blocks;
 mod causes;
 mod diagnosis;
 mod finding;
+mod flood;
 mod health;
 mod limits;
 mod liveliness;
@@ -43,11 +45,13 @@ pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
 pub use causes::Bias;
 pub use diagnosis::{Diagnosis, Evidence, Outcome};
-pub use health::{Health, Record};
+pub use health::{Health, Record, SensorReadings};
 pub use limits::{limit, p_value};
 pub use rows::Rows;
 pub use spreads::HealthyBlocks;
 pub use tick::Fit;
+#[cfg(test)]
+pub use tuning::TUNING;
 
 /// What the diagnosis did in one tick.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -56,6 +60,12 @@ pub struct Work {
     pub fits: usize,
     /// Further uses of a fit that was there, each of which costs a small share of one.
     pub solves: usize,
+}
+
+impl Work {
+    pub fn is_within(self, most: Self) -> bool {
+        self.fits <= most.fits && self.solves <= most.solves
+    }
 }
 
 /// Why a tick's faults were not all traced to single sensors.

@@ -6,17 +6,17 @@
 //!
 //! Noise is the same test on the changes from tick to tick. No step searches: `Tuning::most_work` bounds a tick.
 
-use super::baseline::{Baseline, standing_variance};
-use super::blocks::{Blocks, MONITORED, TOGETHER, TestedBlock, merged, together};
-use super::causes::{Bias, SerialElimination};
+use super::baseline::Baseline;
+use super::blocks::{Blocks, MONITORED, TOGETHER, TestedBlock, beyond, together};
+use super::causes::Bias;
 use super::finding::Finding;
-use super::limits::p_value;
+
 use super::outliers::{RawTick, TickTest};
 use super::rows::Rows;
 use super::scatter::Scatter;
 use super::tester::{Tester, Trial, Yardstick};
 use super::tuning::TUNING;
-use crate::estimate::{ErrorModel, LENGTHS, RowTests};
+use crate::estimate::ErrorModel;
 use crate::model::{By, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
@@ -71,12 +71,12 @@ impl Monitor {
     }
 
     pub fn has_suspicions(&self) -> bool {
-        self.is_unscreened[..].contains(&true) && self.last_found == self.now()
+        self.is_unscreened.contains(&true) && self.last_found == self.now()
     }
 
-    /// Takes in a tick. `largest` is each sensor's largest reading so far, and `is_odd` whether the tick has doubted a
-    /// row for a second time.
-    pub fn step(&mut self, rows: &Rows, tick: RawTick, largest: &By<RowId, f64>, is_odd: bool) {
+    /// Takes in a tick. `largest` is each sensor's largest reading so far. A row that `is_doubted_again` by the tick
+    /// puts a large part on alert.
+    pub fn step(&mut self, rows: &Rows, tick: RawTick, largest: &By<RowId, f64>, is_doubted_again: bool) {
         let free = free_rows(&self.findings, &(self.now()..self.now() + 1));
         let test = TickTest {
             tester: &mut self.tester,
@@ -86,7 +86,7 @@ impl Monitor {
         };
         let closed = self.blocks.add(rows, tick, test);
         let now = self.now();
-        if is_odd {
+        if is_doubted_again {
             self.alert_until = now + 2 * TOGETHER as u64;
         }
         for length in 0..closed.min(self.scatter.allan.len()) {
@@ -95,7 +95,7 @@ impl Monitor {
         self.scatter.settle(rows, now, &mut self.errors);
         for examination in 0..=TUNING.examinations {
             self.fit_blocks(rows);
-            if examination == TUNING.examinations || now < TUNING.start {
+            if examination == TUNING.examinations || now < TUNING.start_ticks {
                 break;
             }
             let Some(suspicion) = self.screen(rows) else { break };
@@ -111,7 +111,7 @@ impl Monitor {
     fn test_change(&mut self, rows: &Rows, length: usize) {
         // A large part has changes enough to learn from in a share of its short blocks.
         let (now, stride) = (self.now(), 1 << rows.shortest);
-        if length < rows.shortest && now > TUNING.start && (now >> (length + 2)) % stride != 0 {
+        if length < rows.shortest && (now >> (length + 2)) % stride > 1 {
             return;
         }
         let mut change = TestedBlock::default();
@@ -129,7 +129,7 @@ impl Monitor {
         self.scatter.note(rows, length, &change.block, &fit, &change.tests);
         if length == 0 {
             change.free = Some(free);
-            if self.changes.len() == TUNING.pairs {
+            if self.changes.len() == TUNING.changes {
                 self.changes.pop_front();
             }
             self.changes.push_back(change);
@@ -177,10 +177,7 @@ impl Monitor {
                 continue;
             }
             self.is_unscreened[length] = false;
-            for row in rows.all() {
-                if together(latest.map(|block| block.normalized(row))).abs() < rows.limits[length] {
-                    continue;
-                }
+            for row in beyond(latest, rows.limits[length]) {
                 let excess = together(latest.map(|block| block.unexplained(row))).abs() / rows.limits[length];
                 if excess > 1.0
                     && rows.can_be_accused(row)
@@ -232,82 +229,6 @@ impl Monitor {
         self.findings.push(finding);
     }
 
-    /// Whether the blocks of a length fit badly even without their worst rows. The plant file is then more likely
-    /// wrong than so many sensors, and every row is allowed a standing error that covers what was seen.
-    fn is_flood(&mut self, rows: &Rows, length: usize) -> bool {
-        let Some(latest) = self.blocks.latest(length) else { return false };
-        let (block, free) =
-            (merged(rows, &latest), free_rows(&self.findings, &(latest[0].reach..self.now())));
-        let yardstick = Yardstick::Means(&self.baseline, Some(&self.scatter));
-        let trial = Trial { rows, errors: &self.errors, length, block: &block, yardstick, free: &free };
-        let mut tests = RowTests::default();
-        let Some(fit) = self.tester.test(&trial, &mut tests) else { return false };
-        let (chi2, dof) = (tests.chi2, tests.dof);
-        if dof < 2 * TUNING.flood_least {
-            return false;
-        }
-        let faults = dof / 2;
-        let mut elimination = SerialElimination::new(tests);
-        let fits = |tests: &RowTests| {
-            tests.chi2 <= TUNING.flood_excess * tests.dof as f64
-                || p_value(tests.chi2, tests.dof) > TUNING.flood_chance
-        };
-        let is_full = self.standing().count() >= TUNING.most_findings;
-        for _ in 0..faults.clamp(1, TUNING.flood_picks) {
-            let worst = elimination.worst(|row| free.binary_search(&row).is_err());
-            let Some(worst) = worst.filter(|_| !fits(&elimination.tests)) else { break };
-            self.tester.work.solves += 1;
-            elimination.set_free(worst, fit.signature(worst));
-        }
-        let left = &elimination.tests;
-        if fits(left) && !is_full {
-            return false;
-        }
-        // What is left after the worst rows understates the rest, and all of χ² would hide a real fault.
-        let excess =
-            (chi2 / dof as f64).min(TUNING.wrong_above * left.chi2 / left.dof.max(1) as f64).max(2.0) - 1.0;
-        let noisy = block.rows.pairs().filter(|(_, means)| means.presence > 0.0 && means.noise > 0.0);
-        let shares: Vec<f64> = noisy.map(|(row, means)| fit.weights.variances[row] / means.noise).collect();
-        let typical = shares.iter().sum::<f64>() / shares.len().max(1) as f64;
-        self.scatter.set_allowance(self.scatter.allowance + excess * typical, &mut self.errors);
-        self.baseline = Baseline::default();
-        self.findings.retain(|finding| finding.alarm.is_some());
-        for block in self.blocks.lengths.iter_mut().flatten() {
-            block.free = None;
-        }
-        true
-    }
-
-    fn update_baseline(&mut self, rows: &Rows) {
-        let length = self.baseline.length();
-        let Some(tested @ TestedBlock { block, .. }) = self.blocks.lengths[length].back() else { return };
-        if block.rows.pairs().all(|(row, means)| standing_variance(rows, &self.errors, row, means) == 0.0) {
-            return;
-        }
-        let (free, mut tests) = (free_rows(&self.findings, &tested.span()), RowTests::default());
-        let mut test = |baseline: &Baseline, tests: &mut RowTests| {
-            let yardstick = Yardstick::Means(baseline, Some(&self.scatter));
-            self.tester
-                .test(&Trial { rows, errors: &self.errors, length, block, yardstick, free: &free }, tests)
-        };
-        let allowance = self.scatter.allowance;
-        let has_room = allowance > 0.0
-            && test(&Baseline::default(), &mut tests).is_some()
-            && TUNING.wrong_above * tests.chi2 < tests.dof as f64;
-        self.baseline.is_updating = true;
-        let is_fitted = test(&self.baseline, &mut tests).is_some();
-        self.baseline.is_updating = false;
-        if is_fitted {
-            self.baseline.take_in(rows, &self.errors, block, &tests, &free);
-        }
-        if has_room {
-            let less = allowance / TUNING.wrong_above;
-            let is_seen = less * f64::from(1 << (LENGTHS / 2)) > 1.0;
-            self.scatter.set_allowance(if is_seen { less } else { 0.0 }, &mut self.errors);
-            self.baseline = Baseline::default();
-        }
-    }
-
     /// Brings each finding up to date, and ends those that have been gone for long enough.
     fn follow(&mut self, rows: &Rows, closed: usize) {
         let now = self.now();
@@ -316,7 +237,7 @@ impl Monitor {
         let is_hidden = |finding: &Finding| {
             let since = finding.blocks_since(&self.blocks, rows.shortest);
             let is_hidden = |block: &&TestedBlock| {
-                block.block.rows[finding.lead()].presence > 0.0 && block.score_sigma(finding.lead()) == 0.0
+                block.block.rows[finding.lead()].is_present() && block.score_sigma(finding.lead()) == 0.0
             };
             !finding.has_ended && since.len() == TOGETHER && since.iter().all(is_hidden)
         };
@@ -338,7 +259,9 @@ impl Monitor {
             finding.accumulated += finding.bias.size;
             let is_gone = if is_noisy { Some(false) } else { finding.is_bias_gone(rows, &self.blocks) };
             match is_gone {
-                Some(true) if now >= *finding.calm_since.get_or_insert(now) + TUNING.hold => finding.end(now),
+                Some(true) if now >= *finding.calm_since.get_or_insert(now) + TUNING.calm_ticks => {
+                    finding.end(now)
+                }
                 Some(false) if !finding.is_jump => finding.calm_since = None,
                 _ => {}
             }

@@ -20,12 +20,12 @@ impl Monitor {
     /// Finds the row with the loudest changes, if most of them are loud.
     pub(super) fn look_for_noise(&mut self, rows: &Rows) {
         let (Some(first), Some(latest)) = (self.changes.front(), self.changes.back()) else { return };
-        if self.changes.len() < TUNING.pairs || self.standing().count() >= TUNING.most_findings {
+        if self.changes.len() < TUNING.changes || self.standing().count() >= TUNING.most_findings {
             return;
         }
         let is_noisy = |&row: &RowId| {
             let is_loud = |change: &&TestedBlock| self.is_loud(rows, row, change.unexplained(row));
-            is_loud(&latest) && 2 * self.changes.iter().filter(is_loud).count() > TUNING.pairs
+            is_loud(&latest) && 2 * self.changes.iter().filter(is_loud).count() > TUNING.changes
         };
         // The changes from before a finding hold its noise in every row nearby.
         if self.standing().any(|finding| finding.noise.is_some() && !finding.is_free_in(first)) {
@@ -63,13 +63,13 @@ impl Monitor {
         let is_loud = |change: &&&TestedBlock| self.is_loud(rows, lead, change.normalized(lead));
         let seen = self.noise_of(lead, finding.onset);
         let Some(noise) = finding.noise else {
-            if 2 * latest_first.iter().filter(is_loud).count() > TUNING.pairs
+            if 2 * latest_first.iter().filter(is_loud).count() > TUNING.changes
                 && seen > finding.bias.size.abs()
             {
                 (finding.noise, finding.bias) = (Some(seen), Bias::default());
             }
             // Noise that has just begun shows as a bias first.
-            return latest_first.iter().take(TUNING.pairs / 2).filter(is_loud).count() > 2;
+            return latest_first.iter().take(TUNING.changes / 2).filter(is_loud).count() > 2;
         };
         // The log odds that the latest changes are the usual ones, and not those of this noise.
         let factor = self.scatter.loudness_factor(rows, lead);
@@ -78,9 +78,9 @@ impl Monitor {
         let has_calmed = latest_first.iter().any(|change| {
             odds +=
                 (loudness.ln() - factor * change.normalized(lead).powi(2) * (1.0 - loudness.recip())) / 2.0;
-            odds > TUNING.calm_odds
+            odds > TUNING.gone_odds
         });
-        if has_calmed || loudness < TUNING.calm {
+        if has_calmed || loudness < TUNING.calm_noise {
             return false;
         }
         finding.noise = Some(seen);

@@ -111,7 +111,7 @@ impl RawTicks {
             let normalized = std::mem::take(&mut deviations.normalized[row]);
             if normalized.abs() > DROWNS {
                 block.rows[row] = RowMeans::default();
-            } else if normalized.abs() > TUNING.clip {
+            } else if normalized.abs() > TUNING.outlier_sigmas {
                 block.rows[row].misfit -= deviation.size;
             }
         }
@@ -119,7 +119,9 @@ impl RawTicks {
         for _ in 0..TUNING.picks {
             let held = elimination.tests.clone();
             let worst = elimination.worst(|row| rows.can_be_accused(row));
-            let Some(worst) = worst.filter(|&row| held.normalized[row].abs() > TUNING.clip) else { return };
+            let Some(worst) = worst.filter(|&row| held.normalized[row].abs() > TUNING.outlier_sigmas) else {
+                return;
+            };
             if held.normalized[worst].abs() > DROWNS {
                 // What is left of a wild number is rounding, which is still too much.
                 return block.rows.fill(RowMeans::default());
@@ -132,8 +134,11 @@ impl RawTicks {
             };
             let growth = |row: RowId| {
                 let (misfit, deviation) = (block.rows[row].misfit, Bias::of(&held, row));
-                let variance =
-                    if block.rows[row].noise > 0.0 { block.rows[row].noise } else { deviation.sigma.powi(2) };
+                let variance = if block.rows[row].noise() > 0.0 {
+                    block.rows[row].noise()
+                } else {
+                    deviation.sigma.powi(2)
+                };
                 ((misfit - deviation.size).powi(2) - misfit * misfit) / variance
             };
             let twins = nearby(&held, &elimination.tests).filter(is_twin);
@@ -145,7 +150,7 @@ impl RawTicks {
             block.rows[twin].misfit -= Bias::of(&held, twin).size;
             // A level's errors cancel from tick to tick only if every tick is as it came.
             for row in nearby(&held, &elimination.tests).filter(|&row| rows.roles[row].remembers()) {
-                block.rows[row].noise += held.score_sigmas[row].powi(-2);
+                block.rows[row].add_noise(held.score_sigmas[row].powi(-2));
             }
         }
     }

@@ -7,7 +7,7 @@ use super::finding::{Cause, Finding};
 use super::monitor::{Monitor, free_rows};
 use super::rows::{Role, Rows};
 use super::shape::Course;
-use super::tester::{Trial, Yardstick};
+use super::tester::{Tester, Trial, Yardstick};
 use super::tuning::TUNING;
 use crate::estimate::{Block, RowTests};
 use crate::model::{By, RowId};
@@ -35,33 +35,6 @@ impl Monitor {
         }
     }
 
-    /// Each row near a finding's lead with its test, if that lead were not free.
-    fn alternatives(
-        &mut self,
-        rows: &Rows,
-        lead: RowId,
-        trial: (usize, &Block, &[RowId]),
-        is_change: bool,
-    ) -> Vec<(RowId, Bias)> {
-        let (length, block, free) = trial;
-        let yardstick = if is_change {
-            Yardstick::Changes(&self.scatter.allan[0])
-        } else {
-            Yardstick::Means(&self.baseline, Some(&self.scatter))
-        };
-        let mut freed = RowTests::default();
-        let trial = Trial { rows, errors: &self.errors, length, block, yardstick, free };
-        let Some(fit) = self.tester.test(&trial, &mut freed) else { return Vec::new() };
-        let mut held = freed.clone();
-        self.tester.work.solves += 1;
-        fit.restrain(lead, &mut held);
-        freed.score_sigmas[lead] = 0.0;
-        nearby(&held, &freed)
-            .filter(|&row| rows.can_be_accused(row))
-            .map(|row| (row, Bias::of(&held, row)))
-            .collect()
-    }
-
     fn candidates_for_bias(
         &mut self,
         rows: &Rows,
@@ -87,12 +60,14 @@ impl Monitor {
                 rows,
                 row,
                 bias.size,
-                block.rows[row].level,
+                block.rows[row].level(),
                 largest[row],
                 rows.layout.is_curved,
             ),
         };
-        let alternatives = self.alternatives(rows, finding.lead(), (length, &block, &free), false);
+        let yardstick = Yardstick::Means(&self.baseline, Some(&self.scatter));
+        let trial = Trial { rows, errors: &self.errors, length, block: &block, yardstick, free: &free };
+        let alternatives = alternatives(&mut self.tester, &trial, finding.lead());
         let mut candidates: Vec<Candidate> = alternatives.into_iter().map(candidate).collect();
         // A fault that is fading says little about its cause.
         let least = (TUNING.shown * rows.limits[length]).powi(2);
@@ -103,21 +78,19 @@ impl Monitor {
     }
 
     fn candidates_for_noise(&mut self, rows: &Rows, finding: &Finding) -> (Vec<Candidate>, Block) {
-        let changes = std::mem::take(&mut self.changes);
         let mut candidates = BTreeMap::<RowId, Candidate>::new();
         let is_calm = finding.calm_since.is_some();
-        for change in changes
-            .iter()
-            .rev()
-            .take(TUNING.pairs)
-            .filter(|change| !is_calm && change.ticks.end > finding.onset)
+        for change in self.changes.iter().rev().filter(|change| !is_calm && change.ticks.end > finding.onset)
         {
             let free = free_rows(&self.findings, &change.span());
-            let alternatives = self.alternatives(rows, finding.lead(), (0, &change.block, &free), true);
+            let yardstick = Yardstick::Changes(&self.scatter.allan[0]);
+            let trial =
+                Trial { rows, errors: &self.errors, length: 0, block: &change.block, yardstick, free: &free };
+            let alternatives = alternatives(&mut self.tester, &trial, finding.lead());
             // What a row leaves unexplained counts against it, but a spike elsewhere only so much.
             let square = |bias: &Bias| (bias.size / bias.sigma).powi(2);
             let largest = alternatives.iter().map(|(_, bias)| square(bias)).fold(0.0, f64::max);
-            let left = |explained: f64| (largest - explained).min(TUNING.scatter_clip);
+            let left = |explained: f64| (largest - explained).min(TUNING.largest_square);
             for (row, bias) in alternatives {
                 // Each row's noise is in proportion to the sigma of its bias.
                 let sized = Bias { size: bias.sigma, sigma: bias.sigma };
@@ -125,15 +98,29 @@ impl Monitor {
                 candidates.entry(row).or_insert(candidate).explains += left(0.0) - left(square(&bias));
             }
         }
-        self.changes = changes;
+
         let block = self.blocks.lengths[0].back().map(|tested| tested.block.clone());
         (candidates.into_values().collect(), block.unwrap_or_default())
     }
 }
 
+/// Each row near a finding's lead with its bias, if that lead were not free.
+fn alternatives(tester: &mut Tester, trial: &Trial, lead: RowId) -> Vec<(RowId, Bias)> {
+    let mut freed = RowTests::default();
+    let Some(fit) = tester.test(trial, &mut freed) else { return Vec::new() };
+    let mut held = freed.clone();
+    tester.work.solves += 1;
+    fit.restrain(lead, &mut held);
+    freed.score_sigmas[lead] = 0.0;
+    nearby(&held, &freed)
+        .filter(|&row| trial.rows.can_be_accused(row))
+        .map(|row| (row, Bias::of(&held, row)))
+        .collect()
+}
+
 fn relist(rows: &Rows, finding: &mut Finding, mut candidates: Vec<Candidate>, block: &Block) {
     let Some(&lead) = candidates.iter().find(|candidate| candidate.row == finding.lead()) else { return };
-    keep_those_that_fit(rows, &mut candidates, TUNING.gap, |row| {
+    keep_those_that_fit(rows, &mut candidates, TUNING.list_gap, |row| {
         finding.alarm.is_some() && !finding.lists(row)
     });
     let best = candidates[0].explains;
@@ -182,7 +169,7 @@ fn add_gauges(rows: &Rows, finding: &mut Finding, block: &Block) {
                 finding.causes.push(Cause {
                     row: gauge.row,
                     per_lead,
-                    level: block.rows[gauge.row].level,
+                    level: block.rows[gauge.row].level(),
                     fit: balance.fit,
                     is_gauge: true,
                 });

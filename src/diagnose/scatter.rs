@@ -44,7 +44,9 @@ struct Samples {
 /// Whether the mean of `count` squares is further from what was `expected` than so many `sigmas` of chance.
 fn differs(found: f64, expected: f64, count: f64, sigmas: f64) -> bool {
     let ratio = (found / expected).max(expected / found);
-    ratio > TUNING.least_change && ratio.ln() > sigmas * (2.0 / count).sqrt()
+    // The logarithm is below ratio − 1, and is seldom needed.
+    let is_far = |distance: f64| distance * distance * count > 2.0 * sigmas * sigmas;
+    ratio > TUNING.least_change && is_far(ratio - 1.0) && is_far(ratio.ln())
 }
 
 impl Scatter {
@@ -81,7 +83,7 @@ impl Scatter {
         let mut note = |row: RowId, through: RowId, variance: f64| {
             let share = variance * tests.score_sigmas[through].powi(2);
             if share > 0.0 && fit.weights.free.binary_search(&through).is_err() {
-                let square = tests.normalized[through].powi(2).min(TUNING.scatter_clip);
+                let square = tests.normalized[through].powi(2).min(TUNING.largest_square);
                 let Samples { count, sum } = samples[row];
                 samples[row] =
                     Samples { count: keep * count + share, sum: keep * sum + share * square * allan[row] };
@@ -102,18 +104,20 @@ impl Scatter {
         if now < self.next_settling || rows.is_calibrated {
             return;
         }
-        self.next_settling = now + (now / TUNING.review_share).clamp(2, TUNING.longest_review);
-        let before = self.allan.clone();
-        let doubts = self.estimate_allan_variances(rows);
-        if self.allan != before || doubts.iter().any(|&doubt| doubt > 1.0) {
+        self.next_settling =
+            now + (now / TUNING.review_share).clamp(2 << (rows.shortest / 2), TUNING.longest_review);
+        let (doubts, has_changed) = self.estimate_allan_variances(rows);
+        if has_changed || doubts.iter().any(|&doubt| doubt > 1.0) {
             self.write_model(rows, &doubts, errors);
             self.revision += 1;
         }
     }
 
-    /// Returns for each length a factor for what little has been seen of coloured errors.
-    fn estimate_allan_variances(&mut self, rows: &Rows) -> Vec<f64> {
-        let own_sigmas = (TUNING.own_sigmas.powi(2) + 2.0 * (rows.count() as f64).ln()).sqrt();
+    /// Returns for each length a factor for what little has been seen of coloured errors, and whether any
+    /// variance has changed.
+    fn estimate_allan_variances(&mut self, rows: &Rows) -> (Vec<f64>, bool) {
+        let mut has_changed = false;
+        let row_sigmas = (TUNING.learning_sigmas.powi(2) + 2.0 * (rows.count() as f64).ln()).sqrt();
         let (mut slope, mut is_coloured, mut doubts) = (0.5, false, Vec::new());
         for (length, samples) in self.samples.iter().enumerate() {
             let expected: Vec<f64> = match length.checked_sub(1) {
@@ -125,11 +129,12 @@ impl Scatter {
                 samples.iter().zip(&expected).map(|(samples, expected)| samples.sum / expected).sum();
             let count = seen + TUNING.pooled_prior;
             let pooled = (sum + TUNING.pooled_prior) / count;
-            let pooled = if differs(pooled, 1.0, count, TUNING.pooled_sigmas) { pooled } else { 1.0 };
+            let pooled = if differs(pooled, 1.0, count, TUNING.learning_sigmas) { pooled } else { 1.0 };
             for ((allan, samples), expected) in self.allan[length].iter_mut().zip(samples).zip(expected) {
-                let (expected, count) = (pooled * expected, samples.count + TUNING.own_prior);
-                let own = (samples.sum + TUNING.own_prior * expected) / count;
-                *allan = if differs(own, expected, count, own_sigmas) { own } else { expected }.max(LEAST);
+                let (expected, count) = (pooled * expected, samples.count + TUNING.row_prior);
+                let own = (samples.sum + TUNING.row_prior * expected) / count;
+                let found = if differs(own, expected, count, row_sigmas) { own } else { expected }.max(LEAST);
+                has_changed |= std::mem::replace(allan, found) != found;
             }
             if length == 0 {
                 self.pooled = self.median_of_checked(|row| self.allan[0][row]);
@@ -137,11 +142,11 @@ impl Scatter {
                 // What this length has shown of the colour goes on to the next, and fades.
                 let ratio = (slope * pooled).clamp(0.5, TUNING.steepest);
                 is_coloured |= ratio > 0.5 * TUNING.least_change;
-                slope = 0.5 + (ratio - 0.5) * TUNING.fade;
+                slope = 0.5 + (ratio - 0.5) * TUNING.colour_fade;
             }
-            doubts.push(if is_coloured { 1.0 + TUNING.colour_doubt / (seen + 0.5).sqrt() } else { 1.0 });
+            doubts.push(if is_coloured { 1.0 + 1.0 / (seen + 0.5).sqrt() } else { 1.0 });
         }
-        doubts
+        (doubts, has_changed)
     }
 
     fn median_of_checked(&self, figure: impl Fn(RowId) -> f64) -> f64 {
@@ -157,7 +162,7 @@ impl Scatter {
         let counts =
             self.samples.iter().map(|samples| samples.iter().map(|samples| samples.count).sum::<f64>());
         // The whole variance is that of the lengths that have been seen, and of two more.
-        let known = counts.filter(|&count| count > TUNING.own_prior).count() + 2;
+        let known = counts.filter(|&count| count > TUNING.row_prior).count() + 2;
         let mut wholes = By::<RowId, f64>::default();
         for row in rows.all() {
             let allan = |length: usize| {

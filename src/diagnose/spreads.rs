@@ -19,10 +19,8 @@ use crate::model::{By, Learnt, RowId};
 /// Blocks are kept in runs of this many, and each length keeps runs that hold about so many rows' means.
 const RUN: usize = 64;
 const KEPT_MEANS: usize = 200_000;
-/// The rounds of sharing out, with about so many runs for each; and the rounds of widening.
-const SHARING: usize = 8;
+/// A round of sharing out looks at about so many runs.
 const SHARING_RUNS: usize = 16;
-const WIDENING: usize = 3;
 
 /// A healthy record, as the monitor would see it.
 pub struct HealthyBlocks<'a> {
@@ -90,7 +88,8 @@ impl Sums {
 /// The largest figure, but for those of the record's one or two worst spells.
 fn nearly_largest(mut figures: Vec<f64>) -> f64 {
     let count = figures.len() as f64;
-    let left_out = TUNING.worst_blocks.min(TUNING.worst_share * count).max((1.0 - TUNING.quantile) * count);
+    let [least, most] = TUNING.worst_shares.map(|share| share * count);
+    let left_out = TUNING.worst_blocks.clamp(least, most);
     let Some(place) = figures.len().checked_sub(1 + left_out as usize) else { return 0.0 };
     *figures.select_nth_unstable_by(place, f64::total_cmp).1
 }
@@ -120,7 +119,8 @@ impl<'a> HealthyBlocks<'a> {
         let mut tick = self.blocks.raw.spare();
         tick.take(self.rows, &mut self.misfits, fitted, plain);
         let mut scores = fitted.estimate.scores.iter().zip(&plain.score_sigmas);
-        tick.is_doubted = scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.clip * sigma);
+        tick.is_doubted =
+            scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.outlier_sigmas * sigma);
         self.checked += usize::from(plain.dof > 0);
         let test = TickTest {
             tester: &mut self.tester,
@@ -168,17 +168,17 @@ impl<'a> HealthyBlocks<'a> {
             let judged = length + TOGETHER_LONGER;
             let runs = std::mem::take(&mut self.lengths[length].runs);
             (self.errors.of_means[judged], self.errors.paces[judged]) = shared;
-            for _ in 0..SHARING {
+            for _ in 0..TUNING.sharing_rounds {
                 self.share_out(length, &runs);
             }
             shared = (self.errors.of_means[judged].clone(), self.errors.paces[judged].clone());
             // A record of few blocks has not shown all that a healthy plant does.
-            let unseen = 1.0 + TUNING.unseen * f64::from(1 << length) / self.checked as f64;
+            let unseen = 1.0 + TUNING.unseen_blocks * f64::from(1 << length) / self.checked as f64;
             for of_mean in self.errors.of_means[judged].iter_mut() {
-                *of_mean = of_mean.max(TUNING.least_standing);
+                *of_mean = of_mean.max(TUNING.least_of_mean);
             }
-            for round in 1..=TUNING.widening {
-                self.widen(length, &runs, round < TUNING.widening && TUNING.worst);
+            for round in 1..=TUNING.widening_rounds {
+                self.widen(length, &runs, round < TUNING.widening_rounds);
             }
             for share in self.errors.of_means[judged].iter_mut().chain(self.errors.paces[judged].iter_mut()) {
                 *share *= unseen;
@@ -233,7 +233,8 @@ impl<'a> HealthyBlocks<'a> {
         }
     }
 
-    /// For each row, the factor on its variance that would keep the record inside the limit, with the margin.
+    /// For each row, the factor on its variance that would keep the record inside the limit, with the margin. If it
+    /// `is_of_the_worst`, a row answers only for the blocks in which it is about the worst of its neighbourhood.
     fn needs(&mut self, length: usize, runs: &[Vec<Block>], is_of_the_worst: bool) -> By<RowId, f64> {
         let rows = self.rows;
         let mut squares: By<RowId, Vec<f64>> = vec![Vec::new(); self.rows.count()].into();
@@ -265,11 +266,11 @@ impl<'a> HealthyBlocks<'a> {
             // A row's own errors are tested through some row, which weighs them by this `factor`.
             let mut note = |row: RowId, through: RowId, factor: f64| {
                 let normalized = together(std::array::from_fn(|place| tests[place].normalized[through]));
-                let square = normalized.powi(2).min(TUNING.clip.powi(2));
+                let square = normalized.powi(2).min(TUNING.outlier_sigmas.powi(2));
                 let (means, weight) =
                     (&trial.block.rows[row], factor * tests[TOGETHER - 1].score_sigmas[through].powi(2));
-                sums[row][0].add(weight * means.noise, square);
-                sums[row][1].add(weight * means.pace, square);
+                sums[row][0].add(weight * means.noise(), square);
+                sums[row][1].add(weight * means.pace(), square);
             };
             for row in rows.all() {
                 note(row, row, 1.0);
@@ -282,7 +283,7 @@ impl<'a> HealthyBlocks<'a> {
         });
         for (row, [of_noise, of_pace]) in sums.pairs() {
             let of_mean = &mut self.errors.of_means[judged][row];
-            *of_mean = (*of_mean * of_noise.factor()).max(TUNING.least_spread / f64::from(1 << length));
+            *of_mean = (*of_mean * of_noise.factor()).max(TUNING.least_noise / f64::from(1 << length));
             self.errors.paces[judged][row] *= of_pace.factor();
         }
     }
@@ -311,7 +312,7 @@ impl<'a> HealthyBlocks<'a> {
     fn scatters(&mut self) -> By<RowId, f64> {
         let rows = self.rows;
         let mut scatters: By<RowId, f64> = vec![1.0; rows.count()].into();
-        for _ in 1..WIDENING {
+        for _ in 1..TUNING.widening_rounds {
             let mut medians: By<RowId, Vec<f64>> = vec![Vec::new(); rows.count()].into();
             for run in &self.changes.runs {
                 let mut tests = vec![RowTests::default(); run.len()];
@@ -322,12 +323,12 @@ impl<'a> HealthyBlocks<'a> {
                         tests,
                     );
                 }
-                for latest in tests.windows(TUNING.pairs).step_by(TOGETHER) {
+                for latest in tests.windows(TUNING.changes).step_by(TOGETHER) {
                     for row in rows.all() {
                         let square = |tests: &RowTests| tests.normalized.get(row).map_or(0.0, |z| z * z);
                         let mut squares: Vec<f64> = latest.iter().map(square).collect();
                         medians[row]
-                            .push(*squares.select_nth_unstable_by(TUNING.pairs / 2 - 1, f64::total_cmp).1);
+                            .push(*squares.select_nth_unstable_by(TUNING.changes / 2 - 1, f64::total_cmp).1);
                     }
                 }
             }

@@ -130,7 +130,7 @@ impl Teller {
     fn tell_of_the_model(&mut self, rows: &Rows, monitor: &Monitor, time: Nanos, alarms: &mut Alarms) {
         let (typical, allowance, alarm) =
             (monitor.scatter.typical, monitor.scatter.allowance, &mut self.model_alarm);
-        if monitor.now() < TUNING.start {
+        if monitor.now() < TUNING.start_ticks {
             return;
         }
         let limit =
@@ -164,7 +164,7 @@ fn needs_an_alarm(rows: &Rows, monitor: &Monitor, place: usize) -> bool {
     if finding.has_ended || finding.calm_since.is_some() {
         return false;
     }
-    let has_settled = now >= monitor.last_found + TUNING.settling;
+    let has_settled = now >= monitor.last_found + TUNING.settling_ticks;
     if finding.alarm.is_some() {
         let is_partner = |other: &&Finding| !other.has_ended && other.alarm == finding.alarm;
         let overlaps = |other: &Finding| other.causes.iter().any(|cause| finding.lists(cause.row));
@@ -175,7 +175,7 @@ fn needs_an_alarm(rows: &Rows, monitor: &Monitor, place: usize) -> bool {
     }
     // Faults that come together are all found before any is told, as each changes the others' lists.
     let is_reviewed = finding.is_jump || finding.next_review > monitor.last_found;
-    let is_ripe = (is_reviewed && !monitor.has_suspicions()) || now >= finding.found + TUNING.settling;
+    let is_ripe = (is_reviewed && !monitor.has_suspicions()) || now >= finding.found + TUNING.settling_ticks;
     is_ripe && is_worth_an_alarm(rows, finding, now)
 }
 
@@ -222,7 +222,7 @@ fn is_worth_an_alarm(rows: &Rows, finding: &Finding, now: u64) -> bool {
         let least = if finding.noise.is_some() {
             bias.sigma
         } else {
-            bias.size.abs() - TUNING.agreement * bias.sigma
+            bias.size.abs() - TUNING.agreement_sigmas * bias.sigma
         };
         tolerated > 0.0 && least < tolerated && !cause.is_gauge
     };

@@ -83,29 +83,29 @@ impl Trial<'_> {
             Yardstick::Changes(allan) => allan[row],
         };
         // Fewer readings average out less.
-        let of_gaps = if means.presence < 1.0 {
+        let of_gaps = if means.presence() < 1.0 {
             self.errors.of_means[0][row].min(of_mean * f64::from(1 << length))
-                * (means.presence.recip() - 1.0)
+                * (means.presence().recip() - 1.0)
                 / f64::from(1 << length)
         } else {
             0.0
         };
-        let of_pace = self.errors.paces.get(length).map_or(0.0, |paces| paces[row] * means.pace);
-        means.noise * (of_mean + of_gaps) + of_pace
+        let of_pace = self.errors.paces.get(length).map_or(0.0, |paces| paces[row] * means.pace());
+        means.noise() * (of_mean + of_gaps) + of_pace
     }
 
     /// What a row's variance gains for a unit of that of a stock's mean.
     pub fn end_factor(&self, end: &End) -> f64 {
         let ticks = f64::from(1 << self.length);
         // There are two ends. In blocks that are taken together, one's end is the next one's start.
-        let ends = if matches!(self.yardstick, Yardstick::Means(..)) { TUNING.ends } else { 2.0 };
+        let ends = if matches!(self.yardstick, Yardstick::Means(..)) { TUNING.shared_ends } else { 2.0 };
         ends * (self.rows.steady.end_weight(end, &self.block.slopes, ticks) / ticks).powi(2)
     }
 
     fn weights(&self) -> Weights {
         let Self { rows, errors, block, yardstick, .. } = *self;
         let variance = |(row, means): (RowId, &RowMeans)| match yardstick {
-            _ if means.presence == 0.0 => f64::INFINITY,
+            _ if !means.is_present() => f64::INFINITY,
             Yardstick::Means(baseline, _) => {
                 self.noise_variance(row, means) + baseline.doubt(rows, errors, row, means)
             }

@@ -259,13 +259,13 @@ impl Eliminator {
         let sensors: Vec<Candidate> =
             candidates.iter().copied().filter(|c| role(c) == Role::Sensor).collect();
         let memory: Vec<Role> = candidates.iter().map(role).filter(|role| role.remembers()).collect();
-        let can_jump = memory.iter().any(|&role| role != Role::Dynamics) || self.age < TUNING.start;
+        let can_jump = memory.iter().any(|&role| role != Role::Dynamics) || self.age < TUNING.start_ticks;
         let run = |sensor: &Candidate| {
             let continues = |run: &&Run| run.row == sensor.row && run.bias.size * sensor.bias.size > 0.0;
             match self.runs.iter().find(continues) {
                 Some(run) => {
-                    let room =
-                        TUNING.jump_steadiness * run.bias.size.abs() + TUNING.agreement * sensor.bias.sigma;
+                    let room = TUNING.jump_steadiness * run.bias.size.abs()
+                        + TUNING.agreement_sigmas * sensor.bias.sigma;
                     let has_stayed = (sensor.bias.size - run.bias.size).abs() < room;
                     Run { readings: run.readings + 1, is_jump: run.is_jump && has_stayed, ..*run }
                 }

@@ -63,7 +63,7 @@ impl Plant {
                     let ended: Vec<u64> = memory
                         .alarms
                         .accusing(sensor)
-                        .chain(record.fault.take().map(|fault| fault.1))
+                        .chain(record.fault.take().map(|fault| fault.alarm))
                         .collect();
                     for alarm in ended {
                         memory.alarms.clear(alarm);

@@ -4,7 +4,7 @@ use super::message::{name, word};
 use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
-use crate::diagnose::{Alarm, Alarms, Health};
+use crate::diagnose::{Alarm, Alarms, Health, SensorReadings};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{By, LineUp, Model, Nanos, SensorId, Sigma};
@@ -231,13 +231,8 @@ impl Plant {
             sigmas[sensor] = f64::INFINITY;
         }
         if is_reported {
-            memory.health.observe(
-                &layout.model,
-                time,
-                (&report.readings, readings.is_held, idle),
-                sigmas,
-                &mut memory.alarms,
-            );
+            let observed = SensorReadings { time, values: &report.readings, is_held: readings.is_held, idle };
+            memory.health.observe(&layout.model, &observed, sigmas, &mut memory.alarms);
         }
         let state = |(reading, sigma): (&f64, &f64)| match (reading.is_nan(), sigma.is_finite()) {
             (true, _) => SensorState::Missing,

@@ -16,7 +16,7 @@ impl Plant {
         let (model, memory) = (&**self.model(), &self.memory);
         let mut sensors = vec![records::Sensor::default(); model.sensors.len()];
         for (sensor, record) in sensors.iter_mut().zip(&memory.health.records) {
-            (sensor.is_out_of_service, sensor.activity) = (record.is_out_of_service, record.activity());
+            (sensor.is_out_of_service, sensor.activity) = (record.is_out_of_service, record.activity.clone());
         }
         for (sensor, waiting) in &memory.delayed {
             sensors[sensor.0].delayed = waiting.iter().copied().collect();

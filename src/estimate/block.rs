@@ -13,19 +13,82 @@ pub struct Block {
     pub stock_variances: Vec<f64>,
 }
 
-/// Over the ticks in which the row took part.
+/// Over the ticks in which the row took part. A large plant has many of these, so those that only weigh the misfit
+/// are kept to seven digits.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct RowMeans {
-    /// The share of the block's ticks in which it did.
-    pub presence: f64,
     /// A reading less its estimate. An equation reads zero.
     pub misfit: f64,
+    presence: f32,
+    noise: f32,
+    level: f32,
+    pace: f32,
+}
+
+#[inline]
+fn narrowed(figure: f64) -> f32 {
+    if figure > 0.0 { (figure as f32).clamp(f32::MIN_POSITIVE, f32::MAX) } else { 0.0 }
+}
+
+impl RowMeans {
+    #[inline]
+    pub fn of_tick(misfit: f64, noise: f64, level: f64, pace: f64) -> Self {
+        Self { misfit, presence: 1.0, noise: narrowed(noise), level: narrowed(level), pace: narrowed(pace) }
+    }
+
+    /// The share of the block's ticks in which the row took part.
+    #[inline]
+    pub fn presence(&self) -> f64 {
+        self.presence.into()
+    }
+
+    #[inline]
+    pub fn is_present(&self) -> bool {
+        self.presence > 0.0
+    }
+
     /// The variance of its noise in one tick, as the plant file states it.
-    pub noise: f64,
+    #[inline]
+    pub fn noise(&self) -> f64 {
+        self.noise.into()
+    }
+
     /// The size of the reading.
-    pub level: f64,
+    #[inline]
+    pub fn level(&self) -> f64 {
+        self.level.into()
+    }
+
     /// The square of the reading's change per tick.
-    pub pace: f64,
+    #[inline]
+    pub fn pace(&self) -> f64 {
+        self.pace.into()
+    }
+
+    pub fn set_presence(&mut self, presence: f64) {
+        self.presence = narrowed(presence);
+    }
+
+    pub fn add_noise(&mut self, variance: f64) {
+        self.noise = narrowed(self.noise() + variance);
+    }
+
+    /// Each comes with a weight, and the weights add up to one.
+    #[inline]
+    fn mean_of<'a>(all: impl Iterator<Item = (&'a Self, f32)> + Clone) -> Self {
+        let presence: f32 = all.clone().map(|(means, weight)| weight * means.presence).sum();
+        let mut mean = Self { presence, ..Self::default() };
+        if presence > 0.0 {
+            for (means, weight) in all {
+                let share = weight * means.presence / presence;
+                mean.misfit += f64::from(share) * means.misfit;
+                mean.noise += share * means.noise;
+                mean.level += share * means.level;
+                mean.pace += share * means.pace;
+            }
+        }
+        mean
+    }
 }
 
 impl Block {
@@ -40,33 +103,26 @@ impl Block {
     pub fn average(&mut self, steady: &Steady, blocks: &[(&Block, f64)]) {
         let (first, _) = blocks[0];
         self.rows.clear();
-        self.rows.extend(first.rows.ids().map(|row| {
-            let mut sum = RowMeans::default();
-            for &(block, weight) in blocks {
-                let means = &block.rows[row];
-                let weight = weight * means.presence;
-                sum.presence += weight;
-                sum.misfit += weight * means.misfit;
-                sum.noise += weight * means.noise;
-                sum.level += weight * means.level;
-                sum.pace += weight * means.pace;
+        match *blocks {
+            // Most blocks are made of two, and this form is several times as quick.
+            [(a, a_weight), (b, b_weight)] => {
+                let mean =
+                    |(a, b)| RowMeans::mean_of([(a, a_weight as f32), (b, b_weight as f32)].into_iter());
+                self.rows.extend(a.rows.iter().zip(&b.rows).map(mean));
             }
-            let share = if sum.presence > 0.0 { sum.presence.recip() } else { 0.0 };
-            RowMeans {
-                presence: sum.presence,
-                misfit: share * sum.misfit,
-                noise: share * sum.noise,
-                level: share * sum.level,
-                pace: share * sum.pace,
+            _ => {
+                let of_row =
+                    |row| blocks.iter().map(move |&(block, weight)| (&block.rows[row], weight as f32));
+                self.rows.extend(first.rows.ids().map(|row: RowId| RowMeans::mean_of(of_row(row))));
             }
-        }));
+        }
 
         self.slopes.clear();
         self.slopes.resize(first.slopes.len(), 0.0);
         if !self.slopes.is_empty() {
             for (row, whole) in self.rows.pairs().filter(|(_, whole)| whole.presence > 0.0) {
                 for &(block, weight) in blocks {
-                    let share = weight * block.rows[row].presence / whole.presence;
+                    let share = weight * block.rows[row].presence() / whole.presence();
                     for place in steady.places(row) {
                         self.slopes[place] += share * block.slopes[place];
                     }

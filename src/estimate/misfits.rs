@@ -47,6 +47,8 @@ pub struct FittedTick<'a> {
     pub readings: &'a By<RowId, f64>,
     /// As the plant file states them. Infinite for a row that is no evidence in this tick.
     pub sigmas: &'a By<RowId, f64>,
+    /// Whether the readings' changes are wanted.
+    pub has_pace: bool,
 }
 
 impl Misfits {
@@ -58,7 +60,10 @@ impl Misfits {
     /// Makes `block` that of one tick.
     pub fn take(&mut self, layout: &Layout, steady: &Steady, tick: &FittedTick, block: &mut Block) {
         self.move_reference(layout, steady, tick);
-        self.movements.resize(layout.model.sensors.len(), Movement { reading: f64::NAN, change: 0.0 });
+        self.movements.resize(
+            if tick.has_pace { layout.model.sensors.len() } else { 0 },
+            Movement { reading: f64::NAN, change: 0.0 },
+        );
         block.rows.clear();
         block.slopes.clear();
         block.slopes.resize(if layout.is_curved { steady.terms.items().len() } else { 0 }, 0.0);
@@ -82,7 +87,7 @@ impl Misfits {
                 }
             }
             let noise = layout.stated_error(row, reading, sigma).noise;
-            block.rows.push(RowMeans { presence: 1.0, misfit, noise, level: reading.abs(), pace });
+            block.rows.push(RowMeans::of_tick(misfit, noise, reading.abs(), pace));
         }
         self.settle_arrears(steady, tick, block);
     }
@@ -142,7 +147,7 @@ impl Misfits {
         for ends in steady.ends.chunk_by(|a, b| a.row == b.row) {
             let (arrears, means) = (&mut self.arrears[place], &mut block.rows[ends[0].row]);
             place += ends.len();
-            if means.presence == 0.0 {
+            if !means.is_present() {
                 *arrears = Arrears::default();
                 continue;
             }
@@ -156,7 +161,8 @@ impl Misfits {
                 *means = RowMeans::default();
             } else {
                 let Arrears { misfit, ticks } = std::mem::take(arrears);
-                (means.misfit, means.presence) = (misfit / ticks, ticks);
+                means.misfit = misfit / ticks;
+                means.set_presence(ticks);
             }
         }
     }

@@ -67,7 +67,7 @@ pub struct End {
 impl Stock {
     /// The gauge that the stock was taken from in a block, for the most part.
     pub fn gauge_in(&self, block: &Block) -> Option<Gauge> {
-        self.gauges.iter().copied().find(|gauge| block.rows[gauge.row].presence > 0.0)
+        self.gauges.iter().copied().find(|gauge| block.rows[gauge.row].is_present())
     }
 }
 

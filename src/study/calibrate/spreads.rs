@@ -100,7 +100,14 @@ fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<us
             };
             let prior = filter.state().prior();
             blocks.add(
-                &FittedTick { gain: &gain, estimate: &estimate, prior, readings: &readings, sigmas: &sigmas },
+                &FittedTick {
+                    gain: &gain,
+                    estimate: &estimate,
+                    prior,
+                    readings: &readings,
+                    sigmas: &sigmas,
+                    has_pace: true,
+                },
                 &gain,
             );
             filter.advance(&gain, &estimate);
