@@ -79,8 +79,9 @@ impl RowMeans {
         let presence: f32 = all.clone().map(|(means, weight)| weight * means.presence).sum();
         let mut mean = Self { presence, ..Self::default() };
         if presence > 0.0 {
+            let per_presence = presence.recip();
             for (means, weight) in all {
-                let share = weight * means.presence / presence;
+                let share = weight * means.presence * per_presence;
                 mean.misfit += f64::from(share) * means.misfit;
                 mean.noise += share * means.noise;
                 mean.level += share * means.level;

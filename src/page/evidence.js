@@ -17,25 +17,31 @@ const CHECKS = {
   shut: "Check whether the valve passes, and whether its status is true.",
   equation: "Check whether its constants still hold.",
 };
+/** A `model` alarm lists no cause. */
+const MODEL_CHECKS = [
+  "Run `reconcild check` on the plant file, and look for a wrong unit, a missing stream or a wrong constant.",
+  "If the file is right, run `reconcild calibrate` on a healthy record, to learn how far this plant's meters usually are from it.",
+];
 /** @type {Record<string, string>} */
 const CAUSES = { sensor: "", node: "a leak at ", shut: "flow through the shut ", equation: "equation " };
 
-/** @param {Alarm} alarm @param {Structure} plant @param {Cause[]} causes the likeliest first @param {(place: number) => string} address */
+/** @param {Alarm} alarm @param {Structure} plant @param {Cause[]} causes the best fit first @param {(place: number) => string} address */
 function explanation(alarm, plant, causes, address) {
-  const odds = (/** @type {number | null} */ share) => (share === null ? "–" : share > 0.99 ? "over 99%" : share < 0.01 ? "under 1%" : `${Math.round(100 * share)}%`);
+  const fit = (/** @type {Cause} */ { fit }) => (fit === null ? "–" : fit > 0.995 ? "best" : `${Math.round(100 * fit)}% of the best`);
   const size = (/** @type {Cause} */ { kind, bias, unit }) => {
     if (!bias) return "–";
     return bias[0] ? `${figure(kind === "sensor" ? bias[0] : Math.abs(bias[0]), 3)} ± ${figure(1.96 * bias[1], 2)} ${unit ?? ""}` : `noise of ${figure(bias[1], 2)} ${unit ?? ""}`;
   };
-  const rows = causes.map((cause, place) => [element("a", { href: address(place) }, CAUSES[cause.kind] + cause.name), odds(cause.share), size(cause)]);
+  const rows = causes.map((cause, place) => [element("a", { href: address(place) }, CAUSES[cause.kind] + cause.name), fit(cause), size(cause)]);
   const check = (/** @type {Cause} */ cause) => CHECKS[cause.kind === "sensor" ? (alarm.shape ?? alarm.kind) : cause.kind];
   const steps = [...new Set(causes.map(check))].map((text) => `${causes.filter((own) => check(own) === text).slice(0, 6).map((own) => own.name).join(", ")}: ${text}`);
   if (alarm.next_meter) {
     const { name, unit } = plant.variables[alarm.next_meter[0]];
     steps.unshift(`A separate measurement of ${name}, good to a sigma of ${figure(alarm.next_meter[1], 2)} ${unit ?? ""}, would ${causes.length > 2 ? "narrow it down" : "settle it"}.`);
   }
+  if (alarm.kind === "model") return element("div", { id: "explained" }, section("What would settle it", element("ul", {}, ...MODEL_CHECKS.map((text) => element("li", {}, text)))));
   return element("div", { class: "pair", id: "explained" },
-    section(localTimes(`Causes, since ${alarm.since}`), table(["cause", "odds", "its error, if so"], rows)),
+    section(localTimes(`Causes, since ${alarm.since}`), table(["cause", "how well it fits", "its error, if so"], rows)),
     section("What would settle it", element("ul", {}, ...steps.map((text) => element("li", {}, text)))));
 }
 

@@ -68,7 +68,7 @@ async function showPlant(overview, path, chosen) {
   /** @type {Alarm[]} */
   const alarms = [...overview.alarms, ...(recorded?.log ?? []).filter((/** @type {Alarm} */ own) => own.state !== "cleared").reverse()];
   const alarm = chosen.has("variable") || chosen.has("sensor") ? undefined : (alarms.find((own) => own.id === chosen.get("alarm")) ?? overview.alarms[0]);
-  const causes = [...(alarm?.causes ?? [])].sort((a, b) => (b.share ?? 0) - (a.share ?? 0));
+  const causes = [...(alarm?.causes ?? [])].sort((a, b) => (b.fit ?? 0) - (a.fit ?? 0));
   const cause = causes.at(Number(chosen.get("cause")));
   const sensor = chosen.has("variable") ? readerOf(Number(chosen.get("variable"))) : Number(chosen.get("sensor") ?? (cause ? (cause.witness ?? -1) : ranked[0]));
   const variable = Number(chosen.get("variable") ?? plant.sensors[sensor]?.variable ?? cause?.variables[0] ?? 0);

@@ -3,7 +3,7 @@
 /* exported section, note, figure, table, localTimes, band, chart, charts */
 
 /** @typedef {(number | null)[]} Numbers */
-/** @typedef {{kind: string, name: string, unit: string | null, variables: number[], witness: number | null, share: number | null, bias: [number, number] | null}} Cause */
+/** @typedef {{kind: string, name: string, unit: string | null, variables: number[], witness: number | null, fit: number | null, bias: [number, number] | null}} Cause */
 /** @typedef {{id: string, kind: string, shape: string | null, time: string, since: string, state: string, message: string, acknowledged: boolean, shelved_until: string | null, causes: Cause[], next_meter: [number, number] | null}} Alarm */
 /** @typedef {{name: string, time: string | null, error: string | null, sensors: number, missing: number, alarms: Alarm[]}} Overview */
 /** @typedef {{nodes: string[], links: {name: string, variables: number[]}[], variables: {name: string, unit: string | null, ends: Numbers | null}[], sensors: {tag: string, variable: number | null, unit: string | null}[]}} Structure */

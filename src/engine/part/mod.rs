@@ -115,6 +115,11 @@ impl Part {
         self.diagnosis.interrupt();
     }
 
+    #[cfg(test)]
+    pub fn work_done(&self) -> crate::diagnose::Work {
+        self.work.outcome.work
+    }
+
     fn eliminates(&self) -> bool {
         self.rows.layout.model.diagnosis.eliminate
     }

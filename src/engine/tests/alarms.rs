@@ -5,7 +5,7 @@ use crate::model::{SensorId, VariableId};
 use crate::study::simulate::Noise;
 
 /// Four nodes in a row, with a bypass from the first to the third and from the second to the last.
-fn ladder(extra: &str) -> Plant {
+pub fn ladder(extra: &str) -> Plant {
     let ends = [("", "A"), ("A", "B"), ("B", "C"), ("C", "D"), ("D", ""), ("A", "C"), ("B", "D")];
     let mut text = "name = 'p'\nperiod = '1s'\n".to_string();
     for (k, (from, to)) in ends.into_iter().enumerate() {
@@ -20,10 +20,10 @@ fn ladder(extra: &str) -> Plant {
     Plant::new(load_text("p.toml", &(text + extra)).unwrap())
 }
 
-const FLOWS: [f64; 7] = [100.0, 70.0, 50.0, 80.0, 100.0, 30.0, 20.0];
+pub const FLOWS: [f64; 7] = [100.0, 70.0, 50.0, 80.0, 100.0, 30.0, 20.0];
 
 /// Every change of an alarm, where `spoil` changes the healthy readings of each tick.
-fn run(
+pub fn run(
     plant: &mut Plant,
     truth: &[f64],
     ticks: std::ops::Range<i64>,
@@ -40,7 +40,7 @@ fn run(
     reports.flat_map(|report| report.alarms).collect()
 }
 
-fn count(alarms: &[Alarm], state: AlarmState) -> usize {
+pub fn count(alarms: &[Alarm], state: AlarmState) -> usize {
     alarms.iter().filter(|alarm| alarm.state == state).count()
 }
 

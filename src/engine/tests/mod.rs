@@ -1,4 +1,6 @@
 mod alarms;
+mod covariance;
+mod diagnosis;
 
 use super::*;
 use crate::diagnose::{AlarmState, Bias, Stop};

@@ -3,6 +3,7 @@
 mod dense;
 mod fast_paths;
 mod long_runs;
+mod means;
 mod nonlinear;
 pub mod plants;
 mod recursion;

@@ -51,6 +51,18 @@ pub struct Simulator {
     sample: Sample,
 }
 
+/// An error of sigma 1 for each sensor, with the plant file's correlations.
+fn unit_errors(model: &Model, noise: &mut Noise) -> Vec<f64> {
+    let mut errors: Vec<f64> = model.sensors.iter().map(|_| noise.draw()).collect();
+    for group in &model.correlated {
+        let blended = &group.factor * nalgebra::DVector::from_fn(group.factor.ncols(), |_, _| noise.draw());
+        for (&sensor, &error) in group.sensors.iter().zip(&blended) {
+            errors[sensor] = error;
+        }
+    }
+    errors
+}
+
 impl Simulator {
     pub fn new(layout: Arc<Layout>, seed: u64, faults: Vec<Fault>) -> Result<Self, Failure> {
         let layout = if layout.model.has_line_ups() {
@@ -59,8 +71,12 @@ impl Simulator {
             layout
         };
         let mut noise = Noise::new(seed);
-        let standing =
-            layout.model.sensors.iter().map(|sensor| sensor.accuracy.map_or(0.0, |_| noise.draw())).collect();
+        let has_accuracy = layout.model.sensors.iter().any(|sensor| sensor.accuracy.is_some());
+        let standing = if has_accuracy {
+            unit_errors(&layout.model, &mut noise)
+        } else {
+            vec![0.0; layout.model.sensors.len()]
+        };
         let mut truth = Truth::new(layout.clone(), &mut noise)?;
         let longest_lag = layout.model.variables.iter().map(|variable| variable.lag).max().unwrap_or(0);
         let ahead = (0..longest_lag).map(|_| truth.next(&mut noise)).collect::<Result<_, _>>()?;
@@ -78,14 +94,7 @@ impl Simulator {
         self.sample.truth =
             variables.map(|(variable, &slot)| self.ahead[variable.lag as usize][slot as usize]).collect();
 
-        let mut errors: Vec<f64> = model.sensors.iter().map(|_| self.noise.draw()).collect();
-        for group in &model.correlated {
-            let blended =
-                &group.factor * nalgebra::DVector::from_fn(group.factor.ncols(), |_, _| self.noise.draw());
-            for (&sensor, &error) in group.sensors.iter().zip(&blended) {
-                errors[sensor] = error;
-            }
-        }
+        let errors = unit_errors(model, &mut self.noise);
         let exact = model.sensors.iter().map(|sensor| {
             let slots = &self.ahead[sensor.delay as usize];
             sensor.form.value(|term| slots[layout.slot_of(term, sensor.delay)], &mut Scratch::default())

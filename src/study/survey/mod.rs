@@ -70,6 +70,8 @@ impl Survey {
                 sensor.whole_sigma(reading)
             };
             sensor.sigma = Sigma { share: 0.0, floor };
+            sensor.accuracy =
+                sensor.accuracy.map(|accuracy| Sigma { share: 0.0, floor: accuracy.at(reading) });
         }
         let mut survey = Self::of_linear(&model).map_err(|failure| failure.describe(plant))?;
         survey.variables.truncate(plant.shown().0);
@@ -81,10 +83,10 @@ impl Survey {
         let probe = Probe::new(model)?;
         let (gain, algebra) = (&probe.settled.gain, Algebra::new(&probe)?);
         let name = |variable: usize| model.variables[variable].name.clone();
-        let statuses = Status::of_all(model, gain);
+        let (statuses, sigmas) = (Status::of_all(model, gain), probe.true_sigmas()?);
         let variables = statuses.iter().enumerate().map(|(number, &status)| {
             let deduction = (status == Status::Deduced).then(|| algebra.deduction(number)).flatten();
-            (name(number), VariableFacts { status: status.name(), sigma: gain.sigmas[number], deduction })
+            (name(number), VariableFacts { status: status.name(), sigma: sigmas[number], deduction })
         });
         let lost_without = if probe.is_dynamic() { probe.lost_over_time()? } else { algebra.lost_without() };
         let tested = gain.score_sigmas.iter().filter(|&&sigma| sigma > 0.0).count();

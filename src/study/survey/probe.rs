@@ -1,6 +1,6 @@
 //! Questions that are answered by running the filter on a linear plant with no data.
 
-use crate::estimate::{Estimate, Failure, Filter, Gain, Layout};
+use crate::estimate::{Consider, Estimate, Failure, Filter, Gain, Layout};
 use crate::model::Model;
 use crate::study::simulate::Noise;
 use std::sync::Arc;
@@ -26,8 +26,7 @@ impl Probe {
     pub fn new(model: &Model) -> Result<Self, Failure> {
         let layout = Arc::new(Layout::new(Arc::new(model.clone()))?.sparse_only());
         let sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.floor).collect();
-        let ticks = (WORK / (20 * layout.slots + layout.carried.len().pow(2) * 4)).min(MOST_TICKS);
-        let settled = run(&layout, &sigmas, ticks, |_, _| false)?;
+        let settled = run(&layout, &sigmas, most_ticks(&layout), |_, _| false)?;
         Ok(Self { layout, sigmas, settled })
     }
 
@@ -37,6 +36,26 @@ impl Probe {
 
     pub fn is_dynamic(&self) -> bool {
         !self.layout.carried.is_empty()
+    }
+
+    /// Each variable's sigma in the long run. A memory averages out noise, but not an `accuracy`.
+    pub fn true_sigmas(&self) -> Result<Vec<f64>, Failure> {
+        let layout = &self.layout;
+        if !self.is_dynamic() || self.model().sensors.iter().all(|sensor| sensor.accuracy.is_none()) {
+            return Ok(self.settled.gain.sigmas.clone());
+        }
+        let (mut filter, mut consider) = (Filter::new(layout.clone()), Consider::default());
+        filter.restart();
+        let (readings, mut sigmas) = (vec![0.0; layout.channels()].into(), Vec::new());
+        for tick in 0..layout.settled as usize + most_ticks(layout) + 2 {
+            let (gain, before) = (filter.gain(&self.sigmas)?, sigmas.clone());
+            consider.step(layout, &gain, &layout.stated_lasting_errors(&readings, &gain), &mut sigmas);
+            if tick >= self.settled.history.len() && are_steady(&before, &sigmas) {
+                break;
+            }
+            filter.advance(&gain, &Estimate::default());
+        }
+        Ok(sigmas)
     }
 
     /// For each sensor of a dynamic plant, the variables that cannot be known without it.
@@ -94,6 +113,14 @@ impl Probe {
     }
 }
 
+fn most_ticks(layout: &Layout) -> usize {
+    (WORK / (20 * layout.slots + layout.carried.len().pow(2) * 4)).min(MOST_TICKS)
+}
+
+fn are_steady(before: &[f64], after: &[f64]) -> bool {
+    before.iter().zip(after).all(|(a, b)| (a - b).abs() <= 1e-7 * a || (a.is_nan() && b.is_nan()))
+}
+
 /// The variables that these sensors never fix.
 pub fn unobservable(layout: &Arc<Layout>, sigmas: &[f64]) -> Result<Vec<usize>, Failure> {
     let is_final = |before: &Gain, after: &Gain| before.next.sigmas.len() == after.next.sigmas.len();
@@ -115,9 +142,9 @@ fn run(
         run.history.push(run.gain.sigmas.clone());
         filter.advance(&run.gain, &Estimate::default());
         let before = std::mem::replace(&mut run.gain, filter.gain(sigmas)?);
-        let is_steady = |(a, b): (&f64, &f64)| (a - b).abs() <= 1e-7 * a || (a.is_nan() && b.is_nan());
+
         let same_size = before.next.sigmas.len() == run.gain.next.sigmas.len();
-        run.has_converged = same_size && before.sigmas.iter().zip(&run.gain.sigmas).all(is_steady);
+        run.has_converged = same_size && are_steady(&before.sigmas, &run.gain.sigmas);
         if tick > layout.settled as usize && (run.has_converged || is_final(&before, &run.gain)) {
             break;
         }
