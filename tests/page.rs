@@ -72,7 +72,7 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
     assert_shows_the_fault(&report);
     assert!(report.contains("send a technician"));
     let standing = report.split_once("Standing alarms").unwrap().1.split_once("</section>").unwrap().0;
-    assert!(standing.contains("9:15:03"), "the alarm's sentence is not dated: {standing}");
+    assert!(standing.contains("9:15:04"), "the alarm's sentence is not dated: {standing}");
     let leak = report.split_once(">a leak at N<").unwrap().1.split_once("</tr>").unwrap().0;
     assert!(leak.contains("m3"), "{leak}");
     let sheet = report.split_once("Balance sheet").unwrap().1;

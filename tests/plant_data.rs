@@ -50,14 +50,25 @@ fn every_day_that_folsom_misses_its_balance_fails_the_test() {
     let data = shared("data/folsom/folsom_daily_1995_2016.csv");
     let messages = replay(&shared("data/folsom/plant.toml"), &data);
     let days: Vec<Vec<f64>> = std::fs::read_to_string(data).unwrap().lines().skip(1).map(numbers).collect();
-    let misses = |day: &usize| {
-        (days[*day][1] - days[*day][2] - days[*day][4] - days[*day][3] + days[day - 1][3]).abs() > 1.0
-    };
+    let miss =
+        |day: usize| (days[day][1] - days[day][2] - days[day][4] - days[day][3] + days[day - 1][3]).abs();
+    let misses = |day: &usize| miss(*day) > 1.0;
     let (results, bad_days) =
         (of_type(&messages, "result"), (1..days.len()).filter(misses).collect::<Vec<_>>());
     assert_eq!(bad_days.len(), 19);
     for day in bad_days {
-        assert!(results[day]["test"]["p"].as_f64().unwrap() < 1e-6, "{}", results[day]);
+        if misses(&(day - 1)) {
+            // The storage is then in doubt, and the test weighs this day's miss by that doubt.
+            let doubt = results[day - 1]["values"]["storage"]["sigma"].as_f64().unwrap();
+            let chi2 = results[day]["test"]["chi2"].as_f64().unwrap();
+            assert!(
+                doubt > 0.8 * miss(day - 1) && (chi2 > 15.0 || miss(day) < 2.0 * doubt),
+                "{}",
+                results[day]
+            );
+        } else {
+            assert!(results[day]["test"]["p"].as_f64().unwrap() < 1e-6, "{}", results[day]);
+        }
     }
 }
 

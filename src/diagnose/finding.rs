@@ -62,9 +62,11 @@ impl Cause {
     }
 }
 
-/// What the blocks of one length say of a finding, in sigmas and in the direction of its bias.
+/// What the blocks of one length say of a finding, in sigmas.
 struct View {
     shown: f64,
+/// Their plain mean, which unlike that is as likely above the truth as below it.
+mean: f64,
     /// If the bias were still there. A gain error hides at a low flow.
     expected: f64,
     expected_at_any_flow: f64,
@@ -158,8 +160,9 @@ impl Finding {
             let share = |cause: &Cause| block.block.rows[cause.row].level() / cause.level;
             self.causes.iter().filter(may_be_gain).map(share).fold(1.0, f64::min)
         };
-        Some(View {
-            shown: together(latest.map(|block| block.normalized(lead))) * self.bias.size.signum(),
+        let normalized = latest.map(|block| block.normalized(lead));
+Some(View { shown: together(normalized),
+mean: normalized.iter().sum::<f64>() / TOGETHER as f64,
             expected: together(latest.map(|block| at_any_flow(block) * flow_share(block))),
             expected_at_any_flow: together(latest.map(at_any_flow)),
         })
@@ -222,7 +225,7 @@ impl Finding {
             return Some(true);
         }
         for length in 0..MONITORED {
-            let Some(View { shown, expected, expected_at_any_flow }) = self.view(blocks, length) else {
+            let Some(View { shown, mean, expected, expected_at_any_flow }) = self.view(blocks, length) else {
                 continue;
             };
             let limit = rows.limits[length];
@@ -230,7 +233,7 @@ impl Finding {
                 return Some(false);
             }
             // The log odds that there is no bias, against the one that was seen.
-            let odds = expected * (expected / 2.0 - shown.abs());
+            let odds = expected * (expected / 2.0 - mean.abs());
             // A bias near the limit is never missed by much, so the length that sees the most has the last word.
             let sharpness = |length: usize| {
                 blocks.lengths[length].iter().map(|block| block.score_sigma(self.lead())).fold(0.0, f64::max)

@@ -23,10 +23,11 @@ impl Monitor {
         let mut tests = RowTests::default();
         let Some(fit) = self.tester.test(&trial, &mut tests) else { return false };
         let (chi2, dof) = (tests.chi2, tests.dof);
-        if dof < TUNING.flood_checks {
+        let checks = dof + free.len();
+if checks < TUNING.flood_checks || dof == 0 {
             return false;
         }
-        let faults = dof / 2;
+        let faults = (checks / 2).saturating_sub(free.len());
         let mut elimination = SerialElimination::new(tests);
         let fits = |tests: &RowTests| {
             tests.chi2 <= TUNING.flood_excess * tests.dof as f64

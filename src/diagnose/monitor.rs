@@ -95,7 +95,7 @@ impl Monitor {
         self.scatter.settle(rows, now, &mut self.errors);
         for examination in 0..=TUNING.examinations {
             self.fit_blocks(rows);
-            if examination == TUNING.examinations || now < TUNING.start_ticks {
+            if examination == TUNING.examinations {
                 break;
             }
             let Some(suspicion) = self.screen(rows) else { break };
@@ -169,6 +169,8 @@ impl Monitor {
     /// The row that is furthest beyond the limit.
     fn screen(&mut self, rows: &Rows) -> Option<Suspicion> {
         let mut worst: Option<Suspicion> = None;
+        // Until the scatter has been learnt, only a gross fault is beyond doubt.
+        let at_start = (TUNING.start_ticks as f64 / self.now() as f64).max(1.0).powi(2);
         for length in 0..MONITORED {
             let Some(latest) = self.blocks.latest(length) else { break };
             let is_fitted =
@@ -177,8 +179,9 @@ impl Monitor {
                 continue;
             }
             self.is_unscreened[length] = false;
-            for row in beyond(latest, rows.limits[length]) {
-                let excess = together(latest.map(|block| block.unexplained(row))).abs() / rows.limits[length];
+            let limit = at_start * rows.limits[length];
+            for row in beyond(latest, limit) {
+                let excess = together(latest.map(|block| block.unexplained(row))).abs() / limit;
                 if excess > 1.0
                     && rows.can_be_accused(row)
                     && self.standing().all(|finding| finding.lead() != row)

@@ -24,7 +24,7 @@ pub struct Tuning {
     pub outlier_sigmas: f64,
     /// Two estimates agree if they are within so many sigmas.
     pub agreement_sigmas: f64,
-    /// The ticks after a start in which the filter's memory may be what is wrong, and nothing is found.
+    /// The ticks after a start in which the filter's memory may be what is wrong, and only gross faults are found.
     pub start_ticks: u64,
     /// A row's weight changes in steps of this factor, so that gains can be reused.
     pub width_step: f64,
