@@ -173,7 +173,7 @@ impl<'a> HealthyBlocks<'a> {
             }
             shared = (self.errors.of_means[judged].clone(), self.errors.paces[judged].clone());
             // A record of few blocks has not shown all that a healthy plant does.
-            let unseen = 1.0 + TUNING.unseen_blocks * f64::from(1 << length) / self.checked as f64;
+            let unseen = 1.0 + (TUNING.unseen_blocks * f64::from(1 << length) / self.checked as f64).powi(2);
             for of_mean in self.errors.of_means[judged].iter_mut() {
                 *of_mean = of_mean.max(TUNING.least_of_mean);
             }
