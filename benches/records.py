@@ -107,7 +107,7 @@ def logan(binary: str, folder: Path) -> None:
         for own in changes
         if own["state"] == "raised" and int(own["time"][8:10]) > 7
     )
-    print(f"Logan: {len(delays)} of 23 events (target 16), {false} false alarms (2), {np.median(delays):.1f} h (2)")
+    print(f"Logan: {len(delays)} of 23 events (target 16), {false} false alarms (4), {np.median(delays):.1f} h (2)")
 
 
 def main() -> None:

@@ -65,8 +65,8 @@ impl Cause {
 /// What the blocks of one length say of a finding, in sigmas.
 struct View {
     shown: f64,
-/// Their plain mean, which unlike that is as likely above the truth as below it.
-mean: f64,
+    /// Their plain mean, which unlike that is as likely above the truth as below it.
+    mean: f64,
     /// If the bias were still there. A gain error hides at a low flow.
     expected: f64,
     expected_at_any_flow: f64,
@@ -161,8 +161,9 @@ impl Finding {
             self.causes.iter().filter(may_be_gain).map(share).fold(1.0, f64::min)
         };
         let normalized = latest.map(|block| block.normalized(lead));
-Some(View { shown: together(normalized),
-mean: normalized.iter().sum::<f64>() / TOGETHER as f64,
+        Some(View {
+            shown: together(normalized),
+            mean: normalized.iter().sum::<f64>() / TOGETHER as f64,
             expected: together(latest.map(|block| at_any_flow(block) * flow_share(block))),
             expected_at_any_flow: together(latest.map(at_any_flow)),
         })

@@ -24,7 +24,7 @@ impl Monitor {
         let Some(fit) = self.tester.test(&trial, &mut tests) else { return false };
         let (chi2, dof) = (tests.chi2, tests.dof);
         let checks = dof + free.len();
-if checks < TUNING.flood_checks || dof == 0 {
+        if checks < TUNING.flood_checks || dof == 0 {
             return false;
         }
         let faults = (checks / 2).saturating_sub(free.len());

@@ -220,7 +220,28 @@ impl Monitor {
         };
         let sigma = mean(&|block| block.score_sigma(row)).recip();
         let bias = Bias { size: mean(&|block| block.unexplained(row)) * sigma, sigma };
-        self.add(Finding::new(row, bias, latest[first], length, self.now()));
+        let onset = if first == 0 { self.earliest_with(row, bias, latest[0], length) } else { latest[first] };
+        self.add(Finding::new(row, bias, onset, length, self.now()));
+    }
+
+    /// A bias that fills the latest blocks of its length may be older. Longer blocks that have all of it say so.
+    fn earliest_with<'a>(
+        &'a self,
+        row: RowId,
+        bias: Bias,
+        first: &'a TestedBlock,
+        length: usize,
+    ) -> &'a TestedBlock {
+        let has_it = |block: &&TestedBlock| {
+            block.unexplained(row) / block.score_sigma(row) / bias.size > 1.0 - TUNING.update_share
+        };
+        let mut earliest = first;
+        for blocks in &self.blocks.lengths[length + 1..] {
+            let start = earliest.ticks.start;
+            let earlier = blocks.iter().rev().filter(|block| block.ticks.start < start);
+            earliest = earlier.take_while(has_it).last().unwrap_or(earliest);
+        }
+        earliest
     }
 
     pub fn add(&mut self, finding: Finding) {

@@ -113,9 +113,9 @@ impl RawTicks {
                 block.rows[row] = RowMeans::default();
             } else if normalized.abs() > TUNING.outlier_sigmas {
                 block.rows[row].misfit -= deviation.size;
-if rows.roles[row].remembers() {
-block.rows[row].add_noise(deviation.size.powi(2));
-}
+                if rows.roles[row].remembers() {
+                    block.rows[row].add_noise(deviation.size.powi(2));
+                }
             }
         }
         let mut elimination = SerialElimination::new(deviations);

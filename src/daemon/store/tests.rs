@@ -8,15 +8,22 @@ use serde_json::Value;
 
 /// A copy of a state directory that a release wrote, and its plants. tests/data/make_state.py says how.
 fn fixture(name: &str) -> (tempfile::TempDir, Vec<Arc<Layout>>) {
-    let (data, folder) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data"), tempfile::tempdir().unwrap());
-    for file in data.join(name).read_dir().unwrap().map(Result::unwrap) {
-        fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
-    }
-    (folder, ["pipe", "tank"].map(|plant| load(&data.join(format!("plants/{plant}.toml"))).unwrap()).into())
+    let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data");
+    (
+        copy_of(&data.join(name)),
+        ["pipe", "tank"].map(|plant| load(&data.join(format!("plants/{plant}.toml"))).unwrap()).into(),
+    )
 }
 
-const FIXTURES: [&str; 2] = ["format-1-stopped", "format-1-killed"];
+fn copy_of(state: &Path) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for file in state.read_dir().unwrap().map(Result::unwrap) {
+        fs::write(folder.path().join(file.file_name()), fs::read(file.path()).unwrap()).unwrap();
+    }
+    folder
+}
+
+const FIXTURES: [&str; 4] = ["format-1-stopped", "format-1-killed", "format-2-stopped", "format-2-killed"];
 
 /// The plants as a daemon runs them, with no broker.
 struct Site {
@@ -138,6 +145,35 @@ fn released_state_keeps_its_records_and_the_estimators_go_on() {
         let alarms: Vec<Value> =
             site.run(100..160, 0.0).into_iter().filter(|own| own["type"] == "alarm").collect();
         assert!(alarms.len() == 1 && alarms[0]["state"] == "cleared", "{alarms:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_alarms_that_each_release_stored_carry_on() {
+    let releases = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/released");
+    for release in releases.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+        let files = |folder: &str| {
+            release.join(folder).read_dir().into_iter().flatten().map(|file| file.unwrap().path())
+        };
+        for file in files("plants-more") {
+            load(&file).unwrap();
+        }
+        let plants: Vec<_> = files("plants").map(|file| load(&file).unwrap()).collect();
+        let standing: Value =
+            serde_json::from_slice(&fs::read(release.join("standing.json")).unwrap()).unwrap();
+        for ending in ["stopped", "killed"] {
+            let states = Site::new(&plants, &open(&copy_of(&release.join(ending)), &plants)).states();
+            for (plant, told) in standing.as_object().unwrap() {
+                let [alarm] = &states[plant].records.alarms[..] else {
+                    panic!("{release:?} {ending} {plant}")
+                };
+                assert!(
+                    told["id"] == alarm.id && told["acknowledged"] == alarm.is_acknowledged,
+                    "{ending}: {alarm:?}"
+                );
+            }
+        }
     }
 }
 
