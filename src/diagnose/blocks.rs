@@ -156,7 +156,7 @@ impl Blocks {
         let apart = if rows.steady.is_dynamic() { 2 } else { 1 };
         let blocks = &self.lengths[length];
         let (earlier, later) = (&blocks[blocks.len().checked_sub(apart + 1)?], blocks.back()?);
-        if (later.ticks.start >> length) / apart as u64 % 2 == 0 {
+        if ((later.ticks.start >> length) / apart as u64).is_multiple_of(2) {
             return None;
         }
         // Noise is all outliers, so single ticks are taken as they came.
