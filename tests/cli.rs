@@ -92,6 +92,7 @@ fn blocks(page: &str, language: &str) -> Vec<String> {
 fn the_manuals_examples_run() {
     let folder = Folder::new();
     std::os::unix::fs::symlink(std::fs::canonicalize("config").unwrap(), folder.path("config")).unwrap();
+    std::os::unix::fs::symlink(std::fs::canonicalize("docs").unwrap(), folder.path("docs")).unwrap();
     folder.write("north.toml", &blocks("README.md", "toml")[0]);
     run(&["check", &folder.write("well.toml", &blocks("docs/gateways.md", "toml")[0])]);
     let script = [blocks("README.md", "sh"), blocks("docs/tutorial.md", "sh")].concat().concat();
@@ -106,7 +107,7 @@ fn the_manuals_examples_run() {
         .output()
         .unwrap();
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && text.contains("F1 reads") && text.contains("FI-20 reads"), "{text}");
+    assert!(output.status.success() && text.contains("F1 reads") && text.contains("FT_2 reads"), "{text}");
 }
 
 #[test]
@@ -204,4 +205,24 @@ fn a_large_replay_is_the_same_as_its_parts_alone() {
             alone["values"].as_object().unwrap().iter().all(|(name, value)| whole["values"][name] == *value)
         );
     }
+}
+
+#[test]
+fn calibrate_learns_only_from_the_time_that_is_chosen() {
+    let (folder, plant) = (Folder::new(), "config/steam-header.toml");
+    let period = |text: &str| {
+        text.lines()
+            .map(|line| if line.starts_with("period") { "period = '1h'" } else { line })
+            .collect::<Vec<_>>()
+            .join("\n")
+    };
+    let plant = folder.write("p.toml", period(&std::fs::read_to_string(plant).unwrap()));
+    let data = folder.write("d.csv", run(&["simulate", &plant, "--ticks", "720"]));
+    let ticks = |flags: &str| {
+        let all = ["calibrate", &plant, &data, "--format", "json"].into_iter().chain(flags.split(' '));
+        serde_json::from_str::<serde_json::Value>(&run(&all.collect::<Vec<_>>())).unwrap()["ticks"].clone()
+    };
+    assert_eq!(ticks("--from 2026-01-11"), 480);
+    assert_eq!(ticks("--to 2026-01-11 --time-zone UTC+2"), 238);
+    assert_eq!(ticks("--except 2026-01-02..2026-01-03T12:00 --except 2026-01-30.."), 660);
 }

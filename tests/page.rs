@@ -94,7 +94,13 @@ fn reports_and_plots_draw_and_keep_text_as_text() {
     assert!(shown(&format!("file://{sewer}")).contains(">routing</text>"));
     let plot = folder.write("plot.html", "");
     run(&["calibrate", &plant, &data, "--plot", &plot]);
-    assert_eq!(shown(&format!("file://{plot}")).matches("<canvas").count(), 3);
+    let plot = shown(&format!("file://{plot}"));
+    assert_eq!(plot.matches("<canvas").count(), 6);
+    assert!(
+        ["standard error", ">limits<", "raises 1 alarm in the last quarter"]
+            .iter()
+            .all(|part| plot.contains(part))
+    );
 }
 
 #[test]

@@ -99,10 +99,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         super::write_file(path, table)?;
     }
     if let Some(path) = &arguments.plot {
-        super::write_file(
-            path,
-            crate::page::plots("The model beside the data", found.charts(&series).into_iter()),
-        )?;
+        super::write_file(path, found.plots(&series)?.html())?;
     }
     match arguments.format {
         Format::Text => found.write(&series, &mut std::io::stdout())?,

@@ -181,6 +181,7 @@ impl Alarms {
                     .collect(),
                 size: verdict.size.map(|bias| (bias.size, bias.sigma)),
                 normalized: verdict.normalized,
+                measure: verdict.measure,
                 message: alarm.message.clone(),
                 is_acknowledged: alarm.is_acknowledged,
                 shelved_until: alarm.shelved_until,
@@ -231,6 +232,7 @@ impl Alarms {
                         .or(kind.is_statistical().then_some(Shape::Step)),
                     size: record.size.map(bias),
                     normalized: record.normalized,
+                    measure: record.measure,
                     ..listed
                 },
                 is_acknowledged: record.is_acknowledged,
@@ -323,6 +325,11 @@ impl Verdict {
             normalized: None,
             measure: None,
         }
+    }
+
+    /// Whether it says that the plant has left its calibrated range.
+    pub fn is_excursion(&self) -> bool {
+        self.kind == Kind::Model && self.shape.is_none()
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {

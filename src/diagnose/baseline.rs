@@ -32,7 +32,8 @@ struct Seen {
 /// In a calibrated part, the offsets and spreads stand for the accuracy.
 #[inline]
 pub(super) fn standing_variance(rows: &Rows, errors: &ErrorModel, row: RowId, means: &RowMeans) -> f64 {
-    let stated = if rows.is_calibrated { 0.0 } else { rows.layout.accuracy(row, means.level()).powi(2) };
+    let stated =
+        if rows.has_known_offsets() { 0.0 } else { rows.layout.accuracy(row, means.level()).powi(2) };
     stated + means.noise() * errors.standing[row]
 }
 

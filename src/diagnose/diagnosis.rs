@@ -109,7 +109,8 @@ impl Diagnosis {
 
         let Outcome { readings, sigmas, work, .. } = outcome;
         let plain_sigmas = evidence.plain.gain.channel_sigmas();
-        let is_weighed_anew = sigmas.as_slice() != plain_sigmas || !rows.with_offsets.is_empty();
+        let is_weighed_anew =
+            sigmas.as_slice() != plain_sigmas || !rows.with_offsets.is_empty() || !rows.accepted.is_empty();
         let has_same_rows = || sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
         let is_near = is_weighed_anew && rows.layout.is_curved && has_same_rows();
         let mut fitting = Fitting { filter, readings, sigmas, estimate, fit: evidence.plain.clone(), work };
@@ -142,6 +143,7 @@ impl Diagnosis {
                 estimate,
                 prior: filter.state().prior(),
                 readings: &outcome.readings,
+                as_read: evidence.readings,
                 sigmas: &sigmas,
                 has_pace: rows.is_calibrated,
             };
@@ -171,6 +173,13 @@ impl Diagnosis {
             let Some(learnt) = rows.layout.learnt(row) else { continue };
             readings[row] -= learnt.offset * noise(row).sqrt();
             widen(row, learnt.offset_sigma.powi(2) * noise(row));
+        }
+        for (row, accepted) in rows.accepted.pairs() {
+            readings[row] -= accepted.offset_at(evidence.readings[row]);
+            widen(row, accepted.width.powi(2) + accepted.noise.powi(2));
+        }
+        for row in rows.ranges.ids() {
+            widen(row, rows.extrapolation(row, evidence.readings[row]));
         }
         for (row, &share) in self.monitor.errors.of_tick.pairs() {
             if share > 1.0 && rows.roles[row] != Role::Drift {
@@ -237,6 +246,8 @@ impl Diagnosis {
             let stated = rows.layout.stated_error(row, evidence.readings[row], evidence.sigmas[row]);
             let unplaced = rows.layout.learnt(row).map_or(0.0, |learnt| learnt.offset_sigma.powi(2));
             errors.standing[row] = stated.standing + stated.noise * (learnt.standing[row] + unplaced);
+            errors.standing[row] += rows.accepted.get(row).map_or(0.0, |accepted| accepted.width.powi(2));
+            errors.standing[row] += rows.extrapolation(row, evidence.readings[row]);
             errors.slow[row] = stated.noise * learnt.slow[row];
         }
         for finding in self.monitor.standing().filter(|finding| finding.noise.is_none()) {

@@ -13,9 +13,11 @@
 //! | `finding`, `review`, `causes`, `shape` | Follows a fault, lists its causes and describes it |
 //! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
 //! | `telling`, `alarms`, `advice` | The life of alarms, and the meter that would settle one |
+//! | `excursion`, `accept` | A plant outside its calibrated range; what an operator calls normal |
 //! | `health`, `activity` | Stuck, out-of-range and silent readings, which need no fit |
 //! | `tuning` | Every threshold |
 
+mod accept;
 mod activity;
 mod advice;
 mod alarms;
@@ -23,6 +25,7 @@ mod baseline;
 mod blocks;
 mod causes;
 mod diagnosis;
+mod excursion;
 mod finding;
 mod flood;
 mod health;
@@ -45,6 +48,7 @@ pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
 pub use causes::Bias;
 pub use diagnosis::{Diagnosis, Evidence, Outcome};
+pub use excursion::CheckedReading;
 pub use health::{Health, Record, SensorReadings};
 pub use limits::{limit, p_value};
 pub use rows::Rows;

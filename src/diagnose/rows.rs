@@ -5,7 +5,8 @@ use super::limits::limit;
 use super::tuning::TUNING;
 use crate::estimate::lists::Lists;
 use crate::estimate::{Layout, Steady};
-use crate::model::{By, Id, Origin, Row, RowId, Sensor};
+use crate::model::{By, Id, Origin, Range, Row, RowId, Sensor};
+use crate::state::records::Accepted;
 use std::sync::Arc;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -40,7 +41,12 @@ pub struct Rows {
     holders: Lists<RowId>,
     /// The rows that `calibrate` has found an offset in.
     pub(super) with_offsets: Vec<RowId>,
+    /// Whether it has learnt their spreads.
     pub(super) is_calibrated: bool,
+    /// For each row, the range in which it was calibrated. It is empty if none was.
+    pub(super) ranges: By<RowId, Option<Range>>,
+    /// For each row, what operators have called normal. It may be empty.
+    pub accepted: By<RowId, Accepted>,
     /// The monitor's limit at each length.
     pub(super) limits: [f64; MONITORED],
     /// The shortest length that is always tested. In a large part, shorter ones would cost more than the tick.
@@ -58,7 +64,14 @@ impl Rows {
         };
         let has_offset = |row: &RowId| layout.learnt(*row).is_some_and(|learnt| learnt.offset != 0.0);
         let shortest = layout.channels().div_ceil(TUNING.rows_per_tick).next_power_of_two().ilog2();
+        let mut ranges: By<RowId, Option<Range>> =
+            layout.all_rows().map(|row| layout.learnt(row)?.range).collect();
+        if ranges.iter().all(Option::is_none) {
+            ranges.clear();
+        }
         Self {
+            ranges,
+            accepted: By::default(),
             steady: Steady::new(&layout),
             in_plant,
             holders: Lists::grouped(
@@ -110,10 +123,24 @@ impl Rows {
         !matches!(self.roles[row], Role::Signal | Role::Drift)
     }
 
+    /// Whether a healthy record has shown the standing errors.
+    pub(super) fn has_known_offsets(&self) -> bool {
+        self.is_calibrated || !self.ranges.is_empty()
+    }
+
+    /// The variance of the standing error that a row may have, where its reading is of this size, because nothing
+    /// was learnt there.
+    #[inline]
+    pub(super) fn extrapolation(&self, row: RowId, level: f64) -> f64 {
+        let Some(&Some(range)) = self.ranges.get(row) else { return 0.0 };
+        let range = self.accepted.get(row).map_or(range, |accepted| accepted.widened(range));
+        (TUNING.extrapolation * range.distance(level).min(range.distance(-level))).powi(2)
+    }
+
     /// The largest bias that is no reason for an alarm, where it reads `level`.
     pub(super) fn tolerated_bias(&self, row: RowId, level: f64) -> f64 {
         let stated = self.sensor(row).and_then(|sensor| sensor.min_bias).unwrap_or(0.0);
-        stated.max(self.layout.accuracy(row, level))
+        if self.has_known_offsets() { stated } else { stated.max(self.layout.accuracy(row, level)) }
     }
 }
 

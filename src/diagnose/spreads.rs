@@ -20,7 +20,7 @@ use crate::model::{By, Learnt, RowId};
 const RUN: usize = 64;
 const KEPT_MEANS: usize = 200_000;
 /// A round of sharing out looks at about so many runs.
-const SHARING_RUNS: usize = 16;
+const SHARING_RUNS: usize = 8;
 
 /// A healthy record, as the monitor would see it.
 pub struct HealthyBlocks<'a> {

@@ -41,7 +41,7 @@ impl Teller {
         let mut teller = Self::default();
         for alarm in alarms.standing() {
             let is_ours = |sensor: &SensorId| rows.in_plant.find(&Row::Sensor(sensor.0)).is_some();
-            if alarm.verdict.part.first().is_some_and(is_ours) {
+            if alarm.verdict.part.first().is_some_and(is_ours) && !alarm.verdict.is_excursion() {
                 teller.model_alarm = Some(alarm.number);
             } else if alarm.verdict.kind.is_statistical()
                 && let Some(finding) = resumed(rows, alarm)
@@ -135,7 +135,9 @@ impl Teller {
         }
         let limit =
             if alarm.is_some() { TUNING.believed_above * TUNING.width_step } else { TUNING.wrong_above };
-        if typical < limit && allowance == 0.0 {
+        let times = if typical < limit { allowance } else { typical }.sqrt();
+        let accepted = rows.accepted.iter().map(|accepted| accepted.times).fold(0.0, f64::max);
+        if times <= accepted * TUNING.believed_above {
             if let Some(alarm) = alarm.take() {
                 alarms.clear(alarm);
             }
@@ -148,10 +150,10 @@ impl Teller {
         let verdict = Verdict {
             part: examples.map(sensor).collect(),
             shape: Some(if typical < limit { Shape::Step } else { Shape::Noise }),
-            measure: Some(if typical < limit { allowance } else { typical }.sqrt()),
+            measure: Some(times),
             ..Verdict::new(Kind::Model, [])
         };
-        match *alarm {
+        match alarm.filter(|&number| alarms.standing().any(|standing| standing.number == number)) {
             Some(alarm) => alarms.revise(alarm, verdict),
             None => *alarm = Some(alarms.raise(time, verdict)),
         }

@@ -91,7 +91,14 @@ impl Trial<'_> {
             0.0
         };
         let of_pace = self.errors.paces.get(length).map_or(0.0, |paces| paces[row] * means.pace());
-        means.noise() * (of_mean + of_gaps) + of_pace
+        let of_accepted =
+            self.rows.accepted.get(row).map_or(0.0, |accepted| {
+                accepted.doubt.powi(2) + accepted.noise.powi(2) / f64::from(1 << length)
+            });
+        means.noise() * (of_mean + of_gaps)
+            + of_pace
+            + of_accepted
+            + self.rows.extrapolation(row, means.level())
     }
 
     /// What a row's variance gains for a unit of that of a stock's mean.

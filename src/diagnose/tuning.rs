@@ -148,6 +148,17 @@ pub struct Tuning {
     pub sharing_rounds: usize,
     pub widening_rounds: usize,
 
+    // Beyond what was learnt.
+    /// A reading outside its calibrated range may be off by this share of its distance from it.
+    pub extrapolation: f64,
+    /// The plant has left that range once it is outside by this share of the range's width.
+    pub range_margin: f64,
+    /// It must be back for as long as it has lately been outside, up to these ticks. That fades by so much a tick.
+    pub longest_excursion_hold: f64,
+    pub excursion_fade: f64,
+    /// A bias that has been accepted may wander by this share of itself.
+    pub accepted_share: f64,
+
     // A sensor's own readings.
     /// It is stuck after so many equal readings, if they have these odds against them.
     pub stuck_repeats: u32,
@@ -174,7 +185,7 @@ pub struct Tuning {
 pub const TUNING: Tuning = Tuning {
     rounds: 4,
     picks: 8,
-    tick_gap: 4.0,
+    tick_gap: 3.0,
     law_handicap: 10.0,
     jump_readings: 4,
     jump_steadiness: 0.3,
@@ -252,8 +263,14 @@ pub const TUNING: Tuning = Tuning {
     least_noise: 0.02,
     least_of_mean: 0.15,
     first_pace: 0.1,
-    sharing_rounds: 8,
+    sharing_rounds: 5,
     widening_rounds: 3,
+
+    extrapolation: 0.05,
+    range_margin: 0.1,
+    longest_excursion_hold: 2048.0,
+    excursion_fade: 0.125,
+    accepted_share: 0.1,
 
     stuck_repeats: 20,
     stuck_odds: 25.0,

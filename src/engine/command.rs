@@ -27,6 +27,7 @@ enum Action {
     Acknowledge,
     Shelve,
     Unshelve,
+    Accept,
     OutOfService,
     InService,
 }
@@ -44,6 +45,16 @@ impl Plant {
         let found = match command.action {
             Action::Acknowledge => memory.alarms.handle(is_chosen, |alarm| alarm.is_acknowledged = true),
             Action::Unshelve => memory.alarms.handle(is_chosen, |alarm| alarm.shelved_until = None),
+            Action::Accept => {
+                let chosen: Vec<Alarm> =
+                    memory.alarms.standing().filter(|alarm| is_chosen(alarm)).cloned().collect();
+                let outcome = chosen.iter().try_for_each(|alarm| self.accept(alarm));
+                if outcome.is_err() {
+                    self.tell_alarms();
+                    return outcome;
+                }
+                chosen.len()
+            }
             Action::Shelve => {
                 let duration = parse_duration(
                     command.duration.as_deref().ok_or("say how long, as in \"for\": \"8h\"")?,

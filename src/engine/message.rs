@@ -85,6 +85,16 @@ pub fn name(model: &Model, alarm: &Alarm, time: Nanos) -> String {
 fn word_of_the_model(model: &Model, alarm: &Alarm) -> String {
     let verdict = &alarm.verdict;
     let tags: Vec<&str> = verdict.part.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
+    if verdict.is_excursion() && alarm.state.stands() {
+        return format!(
+            "The plant has left the range in which it was calibrated since {}, most of all at {}. Wider errors are \
+             allowed for, so small faults go unseen. Calibrate on a record that covers this state, or accept the alarm.",
+            format_time(alarm.since),
+            listed(&tags)
+        );
+    } else if verdict.is_excursion() {
+        return "The plant is within its known range again.".into();
+    }
     let part = format!("the part of the plant that has {}", listed(&tags));
     if !alarm.state.stands() {
         return format!("The plant file fits {part} again.");

@@ -5,6 +5,7 @@ mod figure;
 mod json;
 mod load;
 mod message;
+mod normal;
 mod part;
 mod period;
 mod plant;

@@ -7,10 +7,10 @@ use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health, SensorReadings};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
-use crate::model::{By, LineUp, Model, Nanos, SensorId, Sigma};
+use crate::model::{By, LineUp, Model, Nanos, Row, SensorId, Sigma};
 use crate::state::PlantState;
-
-use std::collections::VecDeque;
+use crate::state::records::{Accepted, Excursion};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 /// A gap of up to this many ticks is reported tick by tick.
@@ -23,6 +23,8 @@ pub struct Plant {
     /// Each sensor's noise, apart from the model for speed, and the sensors that have an accuracy too.
     noises: Vec<Sigma>,
     accurate: Vec<usize>,
+    /// The sensors that have a calibrated range.
+    pub(super) calibrated: Vec<SensorId>,
     sigmas: By<SensorId, f64>,
     pub(super) parts: Vec<Part>,
     /// How many of the parts are fitted at a time.
@@ -47,6 +49,8 @@ pub(super) struct Memory {
     pub totals: Option<Period>,
     pub health: Health,
     pub alarms: Alarms,
+    pub accepted: BTreeMap<Row, Accepted>,
+    pub excursion: Excursion,
 }
 
 impl Plant {
@@ -81,6 +85,7 @@ impl Plant {
             accurate: (0..model.sensors.len())
                 .filter(|&sensor| model.sensors[sensor].accuracy.is_some())
                 .collect(),
+            calibrated: super::normal::calibrated_sensors(model),
             sigmas: By::default(),
             parts: Part::all(&layout),
             threads: 1,
@@ -273,6 +278,7 @@ impl Plant {
         report.note_health(&memory.health, &memory.alarms);
         self.add_to_totals();
         if is_reported {
+            self.watch_range();
             self.report.totals = std::mem::take(&mut self.ended);
             self.tell_alarms();
         }

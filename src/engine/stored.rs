@@ -26,6 +26,9 @@ impl Plant {
             sensors: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(sensors).collect(),
             timeline: timeline.record(model),
             last_cleared: memory.alarms.last_cleared,
+            accepted: memory.accepted.iter().map(|(&row, &accepted)| (model.place(row), accepted)).collect(),
+            excursion: memory.excursion.clone(),
+            calibration: super::normal::calibration_checksum(model),
             ..self.estimators_records()
         }
     }
@@ -123,6 +126,9 @@ impl Plant {
             Box::new(PlantState { records, caches: own.filter(|own| !own.0.is_empty()).collect() })
         });
         let mut dropped = plant.take_up(state);
+        if !plant.take_up_accepted(records) {
+            dropped.push("what was accepted before the latest calibration");
+        }
         if records.period == model.timing.period {
             return (plant, Timeline::from_record(&model, &records.timeline), dropped);
         }

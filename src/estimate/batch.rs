@@ -84,6 +84,13 @@ impl Batch {
         sigmas
     }
 
+    /// Each variable at each tick, in an estimate that a gain of this batch has just made.
+    pub fn values(&self, gain: &Gain, estimate: &Estimate) -> Vec<f64> {
+        let mut values = Vec::new();
+        gain.slot_values(&self.layout, &[], estimate, &mut values);
+        values
+    }
+
     fn readings_and_sigmas(&self, ticks: &[&Tick]) -> (Vec<f64>, Vec<f64>) {
         let readings = self.channels.iter().map(|&(tick, channel)| ticks[tick].readings[channel]).collect();
         let mut sigmas: Vec<f64> =

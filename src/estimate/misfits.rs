@@ -45,6 +45,8 @@ pub struct FittedTick<'a> {
     /// The prior that the fit took.
     pub prior: &'a [f64],
     pub readings: &'a By<RowId, f64>,
+    /// The same before any offset was taken off, which is what the sigmas go with.
+    pub as_read: &'a By<RowId, f64>,
     /// As the plant file states them. Infinite for a row that is no evidence in this tick.
     pub sigmas: &'a By<RowId, f64>,
     /// Whether the readings' changes are wanted.
@@ -86,8 +88,8 @@ impl Misfits {
                     block.slopes[place] = if is_dust { 0.0 } else { slope.value };
                 }
             }
-            let noise = layout.stated_error(row, reading, sigma).noise;
-            block.rows.push(RowMeans::of_tick(misfit, noise, reading.abs(), pace));
+            let noise = layout.stated_error(row, tick.as_read[row], sigma).noise;
+            block.rows.push(RowMeans::of_tick(misfit, noise, tick.as_read[row].abs(), pace));
         }
         self.settle_arrears(steady, tick, block);
     }

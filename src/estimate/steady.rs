@@ -126,7 +126,7 @@ impl Steady {
     }
 
     /// Where each of a row's terms stands among those of all rows.
-    pub(super) fn places(&self, row: RowId) -> Range<usize> {
+    pub fn places(&self, row: RowId) -> Range<usize> {
         self.terms.range(row.0)
     }
 

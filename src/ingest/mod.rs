@@ -19,7 +19,7 @@ pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
 pub use table::{Cells, TableOptions, Tables, Wanted, discover};
 pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
-pub use time::{format_time, parse_time};
+pub use time::{format_time, parse_time, parse_time_in};
 pub use timeline::{Stamp, Timeline};
 
 use crate::model::{Nanos, limits};

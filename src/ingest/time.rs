@@ -2,7 +2,7 @@
 
 use super::quoted;
 use crate::model::{Nanos, SECOND};
-use jiff::{Timestamp, civil, tz::Offset};
+use jiff::{Timestamp, civil, tz::TimeZone};
 
 /// Half of what 64 bits hold, so that the difference of two times fits too.
 const RANGE: Nanos = 4_600_000_000 * SECOND;
@@ -22,10 +22,15 @@ pub enum TimeUnit {
 
 /// Reads RFC 3339, a date or a time with no offset (as UTC), or a count since 1970.
 pub fn parse_time(text: &str) -> Result<Nanos, String> {
+    parse_time_in(text, None)
+}
+
+/// The same, with a time that has no offset in this `zone`.
+pub fn parse_time_in(text: &str, zone: Option<&TimeZone>) -> Result<Nanos, String> {
     if let Ok(count) = text.parse::<f64>() {
         return from_count(count, None);
     }
-    let without_offset = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>()?);
+    let without_offset = || zone.unwrap_or(&TimeZone::UTC).to_timestamp(text.parse::<civil::DateTime>()?);
     let time = text.parse::<Timestamp>().or_else(|_| without_offset()).map_err(|_| {
         format!(
             "{} is not a time; write it like 2026-01-31T08:00:00Z, or as seconds",

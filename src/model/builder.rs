@@ -31,11 +31,13 @@ const SECTIONS: [&str; 20] = [
 
 pub struct Builder<'a> {
     pub text: &'a str,
+    /// They stand in for the file's coefficients.
+    pub trial_values: &'a [f64],
     pub scope: Scope,
     pub model: Model,
 }
 
-pub fn build(text: &str) -> Checked<Model> {
+pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     let document = toml_tree::parse(text)?;
     let root = Item::root(&document).with_keys(&SECTIONS)?;
     let model = Model {
@@ -45,7 +47,7 @@ pub fn build(text: &str) -> Checked<Model> {
         ..Model::default()
     };
     let scope = Scope { period_seconds: model.timing.period as f64 / SECOND as f64, ..Scope::default() };
-    let mut builder = Builder { text, scope, model };
+    let mut builder = Builder { text, trial_values, scope, model };
     builder.constants(root)?;
     builder.tables(root)?;
     builder.streams(root)?;

@@ -20,6 +20,33 @@ pub struct Learnt {
     pub pace: Vec<f64>,
     /// How loud its noise from tick to tick may get for a while, if that is above 1.
     pub scatter: f64,
+    /// Of a sensor's readings in the healthy record, in its unit.
+    pub range: Option<Range>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Range {
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Range {
+    pub fn width(self) -> f64 {
+        self.high - self.low
+    }
+
+    /// How far a value is outside it.
+    #[inline]
+    pub fn distance(self, value: f64) -> f64 {
+        (self.low - value).max(value - self.high).max(0.0)
+    }
+
+    fn read(item: Item) -> Checked<Self> {
+        match item.list()?.map(Item::number).collect::<Checked<Vec<_>>>()?[..] {
+            [low, high] if low <= high => Ok(Self { low, high }),
+            _ => Err(item.mistake("a range is two numbers, the lower first", "write it as [0, 250]")),
+        }
+    }
 }
 
 /// A share of a row's variance that follows itself from tick to tick.
@@ -50,6 +77,7 @@ impl Learnt {
             "spread",
             "pace",
             "scatter",
+            "range",
             "slow",
             "tolerance",
             "excursions",
@@ -70,6 +98,7 @@ impl Learnt {
             spread,
             pace: numbers("pace")?,
             scatter: entry.optional("scatter", Item::positive)?.unwrap_or(1.0),
+            range: entry.optional("range", Range::read)?,
         })
     }
 }

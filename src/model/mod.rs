@@ -3,6 +3,7 @@
 mod alarms;
 mod blocks;
 mod builder;
+mod coefficients;
 mod components;
 mod conditioning;
 mod curve;
@@ -21,7 +22,6 @@ mod sensors;
 mod settings;
 mod sources;
 mod steam;
-mod tables;
 #[cfg(test)]
 mod tests;
 mod toml_tree;
@@ -34,10 +34,11 @@ mod when;
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
+pub use coefficients::Coefficient;
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use curve::{Scratch, Slope};
 pub use ids::{By, Id, RowId, SensorId, VariableId};
-pub use learnt::Learnt;
+pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use parts::Part;
@@ -48,7 +49,6 @@ pub use when::When;
 use crate::state::records::Place;
 use curve::Curve;
 use lookup::Table;
-use std::ops::Range;
 use std::sync::Arc;
 
 /// Nanoseconds: a duration, or a time since the Unix epoch.
@@ -88,6 +88,8 @@ pub struct Model {
     pub diagnosis: Diagnosis,
     pub loads: Vec<Load>,
     pub totals: Option<Totals>,
+    /// The numbers that `calibrate` is to fit.
+    pub coefficients: Vec<Coefficient>,
     /// What the file allows, but seldom means.
     pub warnings: Vec<String>,
 }
@@ -178,7 +180,7 @@ pub struct Equation {
     pub origin: Origin,
     pub form: Form,
     pub noise: Vec<(u32, f64)>,
-    pub span: Range<usize>,
+    pub span: std::ops::Range<usize>,
     pub learnt: Option<Box<Learnt>>,
     /// It holds only while this does.
     pub when: Option<Arc<When>>,
@@ -234,13 +236,25 @@ pub struct CorrelatedGroup {
 
 impl Model {
     pub fn parse(source: &Source) -> Result<Self, PlantError> {
-        builder::build(&source.text).map_err(|mistake| source.locate(mistake))
+        Self::parse_with(source, &[])
+    }
+
+    /// With other values for its `coefficients`.
+    pub fn parse_with(source: &Source, values: &[f64]) -> Result<Self, PlantError> {
+        builder::build(&source.text, values).map_err(|mistake| source.locate(mistake))
     }
 
     pub fn title(&self, row: Row) -> String {
         match row {
             Row::Equation(number) => self.equations[number].title(),
             Row::Sensor(number) => self.sensors[number].title(),
+        }
+    }
+
+    pub fn form_of(&self, row: Row) -> Option<&Form> {
+        match row {
+            Row::Equation(number) => self.equations.get(number).map(|equation| &equation.form),
+            Row::Sensor(number) => self.sensors.get(number).map(|sensor| &sensor.form),
         }
     }
 

@@ -1,4 +1,4 @@
-//! Constants, streams, variables and their options.
+//! Streams, variables and their options.
 
 use super::builder::Builder;
 use super::error::{Checked, Mistake};
@@ -23,13 +23,6 @@ const STREAM_KEYS: [&str; 12] = [
 ];
 
 impl Builder<'_> {
-    pub fn constants(&mut self, root: Item) -> Checked<()> {
-        for entry in root.section("constants")? {
-            self.scope.constants.insert(entry.key.to_owned(), entry.number()?);
-        }
-        Ok(())
-    }
-
     /// The index of a variable, which is new unless another block has named it.
     pub fn declare(&mut self, name: &str, span: Range<usize>, item: Item) -> Checked<usize> {
         if self.scope.constants.contains_key(Item::name(name, span.clone())?) {

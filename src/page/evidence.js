@@ -47,6 +47,7 @@ function explanation(alarm, plant, causes, address) {
 
 /** @param {Element} parent which is on the page @param {any} trend @param {{tag: string, unit: string | null}} sensor @param {number | null} onset */
 function drawEvidence(parent, trend, { tag, unit }, onset) {
+  const mark = onset === null ? null : { time: onset, label: "onset" };
   const inUnit = unit ? ` (${unit})` : "";
   const boxes = [section(`${tag} against what the others imply${inUnit}`), section(`${tag}'s bias${inUnit}`)];
   parent.append(...boxes);
@@ -54,6 +55,6 @@ function drawEvidence(parent, trend, { tag, unit }, onset) {
   const dots = { stroke: "#444", paths: () => null, points: { show: true, size: 3, fill: "#444" } };
   /** @type {Numbers} */
   const gaps = trend.implied.map((/** @type {number | null} */ implied, /** @type {number} */ k) => (implied === null ? null : trend.readings[k] - implied));
-  chart(boxes[0], trend.times, [[{ label: "the others", width: 2 }, trend.implied], ...band(trend.implied, trend.implied_sigma), [{ label: "reading", ...dots }, trend.readings]], onset);
-  chart(boxes[1], trend.times, [[{ label: "reading less the others", ...dots }, gaps], ...band(trend.bias, trend.bias_sigma), [{ label: "bias", stroke: "#b3261e", width: 2 }, trend.bias]], onset);
+  chart(boxes[0], trend.times, [[{ label: "the others", width: 2 }, trend.implied], ...band(trend.implied, trend.implied_sigma), [{ label: "reading", ...dots }, trend.readings]], mark);
+  chart(boxes[1], trend.times, [[{ label: "reading less the others", ...dots }, gaps], ...band(trend.bias, trend.bias_sigma), [{ label: "bias", stroke: "#b3261e", width: 2 }, trend.bias]], mark);
 }

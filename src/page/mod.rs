@@ -1,7 +1,9 @@
 //! The live page and the reports: one HTML file with everything in it, and the data that it shows.
 
+mod plots;
 mod trends;
 
+pub use plots::{Chart, Line, Plots};
 pub use trends::Trends;
 
 use crate::diagnose::Alarm;
@@ -138,21 +140,4 @@ pub fn latest(report: &Report, alarmed: &[u32]) -> Value {
 /// The newest first.
 pub fn totals<'a>(model: &Model, periods: impl DoubleEndedIterator<Item = &'a Period>) -> Value {
     periods.rev().map(|period| period.message(model)).collect()
-}
-
-/// A page of charts, each with its title and its lines over the same times, in seconds.
-pub fn plots(title: &str, charts: impl Iterator<Item = Chart>) -> String {
-    const POINTS: usize = 3000;
-    let charts = charts.take(60).map(|chart| {
-        let thinned = |values: &[f64]| values.iter().step_by(values.len().div_ceil(POINTS).max(1)).map(|&value| value as f32).collect::<Vec<_>>();
-        let times: Vec<f64> = chart.times.iter().step_by(chart.times.len().div_ceil(POINTS).max(1)).copied().collect();
-        json!({ "title": chart.title, "times": times, "lines": chart.lines.iter().map(|(label, values)| (label, thinned(values))).collect::<Vec<_>>() })
-    });
-    html(&json!({ "plots": { "title": title, "charts": charts.collect::<Vec<_>>() } }))
-}
-
-pub struct Chart {
-    pub title: String,
-    pub times: Vec<f64>,
-    pub lines: Vec<(&'static str, Vec<f64>)>,
 }

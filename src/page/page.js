@@ -1,6 +1,6 @@
 // The list of plants, and one plant's page.
 "use strict";
-/* global element, section, note, figure, table, localTimes, band, chart, charts, picture, explanation, drawEvidence */
+/* global element, section, note, figure, table, localTimes, band, edges, chart, charts, picture, explanation, drawEvidence */
 
 const ROWS = 40;
 /** @type {Record<string, any> | null} */
@@ -114,10 +114,19 @@ async function showPlant(overview, path, chosen) {
   );
 }
 
-/** @param {{title: string, charts: {title: string, times: number[], lines: [string, Numbers][]}[]}} plots */
+/** @typedef {{title: string, note: string, times: number[], lines: [string, Numbers][], limits: [Numbers, Numbers] | null, held_aside_from: number | null}} Plot */
+
+/** @param {{title: string, figures: string, charts: Plot[], left_out: number}} plots */
 function showPlots(plots) {
-  main.replaceChildren(element("h1", {}, plots.title));
-  for (const own of plots.charts) chart(main.appendChild(section(own.title)), own.times, own.lines.map(([label, values]) => [{ label }, values]));
+  main.replaceChildren(element("h1", {}, plots.title), section("Figures", element("pre", {}, plots.figures)));
+  for (const plot of plots.charts) {
+    /** @type {[object, Numbers][]} */
+    const lines = plot.lines.map(([label, values]) => [{ label }, values]);
+    if (plot.limits) lines.push(...edges("limits", plot.limits[1], plot.limits[0]));
+    const mark = plot.held_aside_from === null ? null : { time: plot.held_aside_from, label: "held aside →" };
+    chart(main.appendChild(section(plot.title, note(plot.note))), plot.times, lines, mark);
+  }
+  if (plots.left_out) main.append(note(`${plots.left_out} more charts are left out.`));
 }
 
 async function show() {

@@ -1,6 +1,6 @@
 // What the page is built from. Every text goes in through textContent, never as markup.
 "use strict";
-/* exported section, note, figure, table, localTimes, band, chart, charts */
+/* exported section, note, figure, table, localTimes, band, edges, chart, charts */
 
 /** @typedef {(number | null)[]} Numbers */
 /** @typedef {{kind: string, name: string, unit: string | null, variables: number[], witness: number | null, fit: number | null, bias: [number, number] | null}} Cause */
@@ -40,30 +40,36 @@ function table(headings, rows, total = rows.length) {
 const localTimes = (text) =>
   text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" }));
 
-/** The two edges of a 95% band, which `chart` fills. @param {Numbers} values @param {Numbers} sigmas @returns {[object, Numbers][]} */
-const band = (values, sigmas) =>
-  [1, -1].map((side) => [
-    { label: "95% band", stroke: "#9bbfe0", side, class: side < 0 ? "unlisted" : null },
-    values.map((value, k) => (value === null || sigmas[k] === null ? null : value + side * 1.96 * sigmas[k])),
-  ]);
+/** The two edges of a band, which `chart` fills. @param {string} label @param {Numbers} upper @param {Numbers} lower @returns {[object, Numbers][]} */
+const edges = (label, upper, lower) => [
+  [{ label, stroke: "#9bbfe0", side: 1 }, upper],
+  [{ label, stroke: "#9bbfe0", side: -1, class: "unlisted" }, lower],
+];
 
-/** A line with no points is left out. @param {Element} parent @param {number[]} times @param {[any, Numbers][]} all @param {number | null} onset in seconds */
-function chart(parent, times, all, onset = null) {
+/** @param {Numbers} values @param {Numbers} sigmas */
+function band(values, sigmas) {
+  const edge = (/** @type {number} */ side) => values.map((value, k) => (value === null || sigmas[k] === null ? null : value + side * 1.96 * sigmas[k]));
+  return edges("95% band", edge(1), edge(-1));
+}
+
+/** A line with no points is left out. Times are in seconds.
+ * @param {Element} parent @param {number[]} times @param {[any, Numbers][]} all @param {{time: number, label: string} | null} mark */
+function chart(parent, times, all, mark = null) {
   const lines = all.filter((line) => line[1].some((value) => value !== null));
   if (!lines.length) return parent.append(note("There is nothing to draw."));
   const series = [{}, ...lines.map(([style], k) => ({ stroke: COLOURS[k % 4], points: { show: false }, ...style }))];
   const upper = series.findIndex((own) => own.side > 0);
   /** @param {any} plot */
-  const markOnset = (plot) => {
-    if (onset === null || onset < times[0]) return;
-    const [x, pen] = [plot.valToPos(onset, "x", true), plot.ctx];
+  const drawMark = (plot) => {
+    if (mark === null || mark.time < times[0]) return;
+    const [x, pen] = [plot.valToPos(mark.time, "x", true), plot.ctx];
     pen.save();
     Object.assign(pen, { fillStyle: "#b3261e", textAlign: "center", textBaseline: "bottom" });
     pen.fillRect(x, plot.bbox.top, devicePixelRatio, plot.bbox.height);
-    pen.fillText("onset", x, plot.bbox.top);
+    pen.fillText(mark.label, x, plot.bbox.top);
     pen.restore();
   };
   const bands = upper < 0 ? [] : [{ series: [upper, upper + 1], fill: "#1560a822" }];
-  const options = { width: parent.clientWidth - 30, height: 220, series, bands, axes: [{ space: 70 }, {}], legend: { live: false }, hooks: { draw: [markOnset] } };
+  const options = { width: parent.clientWidth - 30, height: 220, series, bands, axes: [{ space: 70 }, {}], legend: { live: false }, hooks: { draw: [drawMark] } };
   charts.push(new uPlot(options, [times, ...lines.map((line) => line[1])], parent));
 }

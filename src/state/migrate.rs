@@ -11,7 +11,6 @@ impl PlantState {
         let records = Records {
             line_up: Vec::new(),
             totals: None,
-            last_cleared: None,
             period: shape.period,
             last_tick: memory.last_time,
             alarms: memory
@@ -22,6 +21,7 @@ impl PlantState {
                 .collect::<Option<_>>()?,
             sensors: sensors(&shape, &memory)?,
             timeline: self::timeline(&shape, &timeline)?,
+            ..Records::default()
         };
         let filter = rmp_serde::to_vec_named(&[self::filter(&shape, filter, newton)?]).ok()?;
         let mut all = BTreeMap::from([(caches::FILTER.into(), filter)]);
@@ -69,6 +69,7 @@ fn alarm(alarm: &old::Alarm, shape: &old::Shape, watch: &old::Watch) -> Option<r
         records::Cause { bias: tally.map(|own| (own.score / own.variance, own.variance.powf(-0.5))), place }
     };
     Some(records::Alarm {
+        measure: None,
         id: alarm.id.clone(),
         number: alarm.number,
         kind: ["bias", "imbalance", "stuck", "range", "silent"][verdict.kind as usize].into(),

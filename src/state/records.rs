@@ -25,6 +25,42 @@ pub struct Records {
     /// The latest tick at which an alarm was cleared.
     #[serde(default)]
     pub last_cleared: Option<i64>,
+    #[serde(default)]
+    pub accepted: Vec<(Place, Accepted)>,
+    #[serde(default)]
+    pub excursion: Excursion,
+    /// A checksum of the calibration that those two go with.
+    #[serde(default)]
+    pub calibration: u32,
+}
+
+/// What operators have called normal in one row. Its figures are in the row's unit.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Accepted {
+    /// It reads high by the offset, and by this share of its reading.
+    pub offset: f64,
+    pub gain: f64,
+    /// The sigmas of standing errors: one that raises no alarm, and one that the published sigmas allow for.
+    pub doubt: f64,
+    pub width: f64,
+    /// The sigma of further noise.
+    pub noise: f64,
+    /// In the first sensor of a part, how many times their sigmas the part's errors may be.
+    pub times: f64,
+    /// The lowest and the highest of a sensor's readings beyond its calibrated range.
+    pub range: Option<(f64, f64)>,
+}
+
+/// How the plant keeps to its calibrated range.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Excursion {
+    /// The latest ticks in a row. One of the two is zero.
+    pub ticks_outside: u64,
+    pub ticks_inside: u64,
+    /// For how many ticks it must be back before the alarm clears. That grows with its time outside.
+    pub hold: f64,
+    /// By tag, the lowest and the highest reading outside.
+    pub extremes: BTreeMap<String, (f64, f64)>,
 }
 
 /// The open period.
@@ -62,6 +98,9 @@ pub struct Alarm {
     pub causes: Vec<Cause>,
     pub size: Option<(f64, f64)>,
     pub normalized: Option<f64>,
+    /// A gain error's share, a noise's sigma, or how many times their sigmas a part's errors are.
+    #[serde(default)]
+    pub measure: Option<f64>,
     pub message: String,
     pub is_acknowledged: bool,
     pub shelved_until: Option<i64>,

@@ -1,6 +1,7 @@
 mod alarms;
 mod covariance;
 mod diagnosis;
+mod normal;
 
 use super::*;
 use crate::diagnose::{AlarmState, Bias, Stop};

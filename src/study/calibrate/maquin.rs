@@ -85,6 +85,7 @@ pub fn estimate(record: &Record, choices: Choices, progress: &dyn Fn()) -> Resul
     let linked = (0..count).flat_map(|k| (0..k).map(move |j| (j, k))).filter(|_| is_full);
     let correlations = linked.map(|(j, k)| (j, k, correlations[(j, k)])).collect();
     Ok(Factors {
+        pull: None,
         errors: errors.collect(),
         factors,
         groups: Vec::new(),

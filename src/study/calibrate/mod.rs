@@ -1,26 +1,47 @@
-//! Learns a plant's sigmas, and the colour of their noise, from its history.
+//! Learns a plant's coefficients and the errors of its sensors and equations, from a healthy record.
+//!
+//! | Step | Module |
+//! |---|---|
+//! | Fit the constants and tables that ask for it | `coefficients` |
+//! | Take off the standing errors, and name the likely faults | `standing` |
+//! | Estimate the sigmas of the noise | `reml`, or `maquin` |
+//! | Look for what the residuals follow | `residuals`, `patterns` |
+//! | Learn how far a healthy plant's means may be off | `spreads` |
 
+mod coefficients;
+mod learnt;
 mod maquin;
+mod patterns;
 mod plateaus;
+mod plots;
 mod record;
 mod reml;
 mod residuals;
 mod rewrite;
+mod spikes;
 mod spreads;
+mod standing;
 #[cfg(test)]
 mod tests;
+mod text;
 mod thinning;
 
+pub use plots::TrialRun;
 pub use record::{Record, median};
 
 use super::survey::by_name;
-use super::text::{counted, write_table};
-use crate::engine::{figure, listed};
-use crate::model::{self, Model, Origin};
+use crate::model::{Coefficient, Origin, RowId, Source};
 use anyhow::{Result, ensure};
+use coefficients::FittedCoefficient;
+use learnt::{Learnt, LikelyFault};
 use residuals::Residuals;
 use serde::Serialize;
-use std::io::{self, Write};
+use standing::StandingErrors;
+
+/// Once the sigmas are learnt, a tick counts as if no normalized correction in it were larger.
+const CLIP: f64 = 6.0;
+/// No percent sigma is raised beyond this share of the reading.
+const MOST_SHARE: f64 = 0.2;
 
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -57,6 +78,9 @@ pub struct Choices {
     /// `full` also estimates correlations, with --method maquin
     #[arg(long, default_value = "diagonal")]
     pub covariance: Covariance,
+    /// Learn a standing imbalance as normal, even if it is far beyond the stated sigmas
+    #[arg(long)]
+    pub accept_offsets: bool,
 }
 
 /// For each channel, a factor on its sigma and that factor's relative standard error, if the data
@@ -68,6 +92,8 @@ struct Factors {
     groups: Vec<Vec<usize>>,
     correlations: Vec<(usize, usize, f64)>,
     plateaus: usize,
+    /// How strongly the log variances were pulled towards the file's.
+    pull: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -77,6 +103,12 @@ pub struct Calibration {
     ticks: usize,
     plateaus: usize,
     spikes: usize,
+    #[serde(serialize_with = "by_name")]
+    coefficients: Vec<(String, FittedCoefficient)>,
+    inseparable_coefficients: Vec<Vec<String>>,
+    /// The same, as the plant file has them.
+    #[serde(skip)]
+    fitted: Vec<Coefficient>,
     #[serde(serialize_with = "by_name")]
     sensors: Vec<(String, Learnt)>,
     #[serde(serialize_with = "by_name")]
@@ -92,11 +124,15 @@ pub struct Calibration {
     #[serde(skip)]
     matrix_rows: Vec<(String, Vec<(u32, f64)>)>,
     #[serde(skip)]
-    pub charts: Vec<crate::page::Chart>,
+    charts: Vec<crate::page::Chart>,
     inseparable: Vec<Vec<String>>,
     correlations: Vec<Correlation>,
     #[serde(serialize_with = "by_name")]
     imbalances: Vec<(String, residuals::Imbalance)>,
+    patterns: Vec<patterns::Pattern>,
+    /// The sensors whose percent sigma was held down.
+    implausible: Vec<String>,
+    likely_faults: Vec<LikelyFault>,
 }
 
 #[derive(Serialize)]
@@ -105,201 +141,137 @@ struct Correlation {
     r: f64,
 }
 
-#[derive(Serialize)]
-struct Learnt {
-    /// For a percent sigma, at the sensor's median reading.
-    sigma: f64,
-    standard_error: Option<f64>,
-    before: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    percent: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    floor: Option<f64>,
-    autocorrelation: Option<f64>,
-    mean_correction: Option<f64>,
-    /// The share of its variance that is not white.
-    slow_share: f64,
-    #[serde(skip)]
-    noise: model::Learnt,
+impl Factors {
+    /// Returns the sensors that would have had more than a working meter can.
+    fn cap_percentages(&mut self, record: &Record) -> Vec<String> {
+        let mut capped = Vec::new();
+        for (sensor, factor) in record.plant.sensors.iter().zip(&mut self.factors) {
+            let most = (MOST_SHARE / sensor.sigma.share).max(1.0);
+            if *factor > most {
+                *factor = most;
+                capped.push(sensor.tag.clone());
+            }
+        }
+        capped
+    }
 }
 
-impl Calibration {
-    /// `progress` is told of each round.
-    pub fn new(mut record: Record, choices: Choices, progress: &dyn Fn()) -> Result<Self> {
-        let Choices { method, points, covariance } = choices;
-        let (layout, is_static) = (record.layout.clone(), record.layout.carried.is_empty());
+impl Choices {
+    fn check(self, record: &Record) -> Result<()> {
         ensure!(
-            covariance == Covariance::Diagonal || method == Method::Maquin,
+            self.covariance == Covariance::Diagonal || self.method == Method::Maquin,
             "--covariance full needs --method maquin"
         );
         ensure!(
-            is_static || (method == Method::Reml && points != Points::One),
+            record.layout.carried.is_empty() || (self.method == Method::Reml && self.points != Points::One),
             "a dynamic plant has no steady points; leave out --method and --points"
         );
-        let fit = |record: &mut Record| match method {
-            Method::Reml => reml::estimate(record, points, progress),
-            Method::Maquin => {
-                let spikes = record.drop_spikes(&vec![1.0; layout.channels()]);
-                Ok((maquin::estimate(record, choices, progress)?, spikes))
-            }
-        };
-        let estimate = |record: &mut Record| match record.sample() {
-            Some(mut sample) => fit(&mut sample).map(|(found, _)| {
-                let spikes = record.drop_spikes(&found.factors);
-                (found, spikes)
-            }),
-            None => fit(record),
-        };
-        let (mut found, mut spikes) = estimate(&mut record)?;
-        let (model, raw) = (&*layout.model, Residuals::new(&record, &found.factors));
-        let (imbalances, uncentred) = (raw.imbalances(), found.factors.clone());
-        let mean_corrections: Vec<_> =
-            (0..layout.channels()).map(|channel| raw.mean_correction(channel)).collect();
-        // A standing error has widened the sigmas of the rows that are likeliest to have it. So they take
-        // most of it as their offset, and the sigmas are then learnt without it.
-        let mut offsets = vec![(0.0, 0.0); layout.channels()];
-        if raw.has_standing_error() {
-            offsets = record.centre(&found.factors);
-            let (centred, more) = estimate(&mut record)?;
-            (found, spikes) = (centred, spikes + more);
+        Ok(())
+    }
+}
+
+impl Calibration {
+    /// `source` is the record's plant file. `progress` is told of each round.
+    pub fn new(mut record: Record, source: &Source, choices: Choices, progress: &dyn Fn()) -> Result<Self> {
+        choices.check(&record)?;
+        let coefficients = coefficients::fit(&mut record, source, progress)?;
+        let (layout, stated) = (record.layout.clone(), vec![1.0; record.layout.channels()]);
+        let mut spikes = record.drop_spikes(&stated);
+        let ranges = record.ranges();
+
+        let as_read = Residuals::new(&record, &stated, f64::INFINITY);
+        let mut standing = StandingErrors::new(&record, &as_read);
+        let imbalances = as_read.imbalances();
+        let mean_corrections: Vec<_> = layout.all_rows().map(|row| as_read.mean_correction(row.0)).collect();
+        let mean_differences: Vec<_> = layout.all_rows().map(|row| as_read.mean_difference(row.0)).collect();
+        drop(as_read);
+        record.take_off(&standing.offsets.iter().map(|offset| offset.size).collect::<Vec<_>>());
+        if choices.accept_offsets {
+            standing.accept(&record);
         }
-        progress();
-        let mut residuals = Residuals::new(&record, &found.factors);
+
+        let mut sample = record.sample()?;
+        let mut found = match choices.method {
+            Method::Reml => {
+                let (found, more) = reml::estimate(&mut sample, choices.points, progress)?;
+                spikes += more;
+                found
+            }
+            Method::Maquin => maquin::estimate(&sample, choices, progress)?,
+        };
+        let implausible = found.cap_percentages(&record);
+        let mut residuals = Residuals::new(&record, &found.factors, CLIP);
         // A filter takes a damped sensor for a precise one.
-        if !is_static && (0..model.sensors.len()).any(|channel| residuals.is_coloured(channel)) {
-            for factor in &mut found.factors[..model.sensors.len()] {
+        let sensors = record.plant.sensors.len();
+        if !layout.carried.is_empty() && (0..sensors).any(|channel| residuals.is_coloured(channel)) {
+            for factor in &mut found.factors[..sensors] {
                 *factor = factor.max(1.0);
             }
-            residuals = Residuals::new(&record, &found.factors);
+            residuals = Residuals::new(&record, &found.factors, CLIP);
         }
         progress();
-        record.restore_spikes();
-        let mut spreads = spreads::learn(&record, &found.factors)?;
-        let name = |channel: usize| match channel.checked_sub(model.sensors.len()) {
-            None => model.sensors[channel].tag.clone(),
-            Some(probe) => model.equations[layout.probes[probe]].title(),
+
+        let name = |channel: usize| match layout.equation(RowId(channel)) {
+            Some(equation) => equation.title(),
+            None => layout.model.sensors[channel].tag.clone(),
         };
+        let fitted = record.plant.coefficients.clone();
+        let named = |groups: &[Vec<usize>], name: &dyn Fn(usize) -> String| {
+            groups.iter().map(|group| group.iter().map(|&member| name(member)).collect()).collect()
+        };
+        let correlation = |&(a, b, r): &(usize, usize, f64)| Correlation { sensors: [name(a), name(b)], r };
+        let likely_fault = |suspects: &Vec<_>| LikelyFault::new(&record, suspects, choices.accept_offsets);
         let mut all = Self {
-            plant: model.name.clone(),
-            method,
+            plant: record.plant.name.clone(),
+            method: choices.method,
             ticks: record.ticks.len(),
             plateaus: found.plateaus,
             spikes,
+            coefficients: fitted.iter().map(Coefficient::title).zip(coefficients.fitted).collect(),
+            inseparable_coefficients: named(&coefficients.inseparable, &|place| fitted[place].title()),
+            fitted,
             sensors: Vec::new(),
             nodes: Vec::new(),
             equations: Vec::new(),
             drifts: Vec::new(),
             process_noises: Vec::new(),
             matrix_rows: matrix_rows(&record, &found.factors),
-            inseparable: found
-                .groups
-                .iter()
-                .map(|group| group.iter().map(|&channel| name(channel)).collect())
-                .collect(),
-            correlations: found
-                .correlations
-                .iter()
-                .map(|&(a, b, r)| Correlation { sensors: [name(a), name(b)], r })
-                .collect(),
-            charts: residuals.charts(),
+            inseparable: named(&found.groups, &name),
+            correlations: found.correlations.iter().map(correlation).collect(),
+            charts: plots::differences(&record, &residuals, &mean_differences),
             imbalances,
+            implausible,
+            patterns: patterns::find(&record, &residuals, &found.factors),
+            likely_faults: standing.likely_faults.iter().map(likely_fault).collect(),
         };
-        for (channel, &factor) in
-            found.factors.iter().enumerate().filter(|(channel, _)| record.is_noisy(*channel))
-        {
-            let (before, autocorrelation) =
-                (record.typical_sigma(channel), residuals.autocorrelation(channel));
-            let percent =
-                model.sensors.get(channel).map(|sensor| sensor.sigma).filter(|sigma| sigma.share > 0.0);
-            // Residuals that follow each other tell less than their number.
-            let dependence =
-                autocorrelation.map_or(1.0, |r| ((1.0 + r * r) / (1.0 - r * r).max(1e-3)).sqrt());
-            let (offset, unplaced) = offsets[channel];
-            let widened = (uncentred[channel].powi(2) - factor * factor).max(0.0);
-            let noise = model::Learnt {
-                offset: offset / factor,
-                offset_sigma: (widened * unplaced).sqrt() / factor,
-                ..std::mem::take(&mut spreads[channel])
+
+        record.restore_spikes();
+        let spreads = spreads::learn(&record, &found.factors)?;
+        for (row, mut errors) in layout.all_rows().zip(spreads).filter(|(row, _)| record.is_noisy(row.0)) {
+            errors.range = ranges.get(row.0).copied().flatten();
+            let mut learnt = Learnt::new(&record, row, &found, &residuals, errors);
+            learnt.set_offset(&record, row, standing.offsets[row]);
+            learnt.mean_correction = mean_corrections[row.0];
+            let Some(equation) = layout.equation(row) else {
+                all.sensors.push((name(row.0), learnt));
+                continue;
             };
-            let learnt = Learnt {
-                sigma: before * factor,
-                standard_error: found.errors[channel].map(|error| error * dependence * before * factor),
-                before,
-                percent: percent.map(|sigma| 100.0 * sigma.share * factor),
-                floor: percent.map(|sigma| sigma.floor * factor),
-                autocorrelation,
-                mean_correction: mean_corrections[channel],
-                slow_share: autocorrelation.filter(|_| residuals.is_coloured(channel)).unwrap_or(0.0),
-                noise,
+            let list = match equation.origin {
+                Origin::Balance => &mut all.nodes,
+                Origin::Drift => &mut all.drifts,
+                Origin::Matrix => &mut all.process_noises,
+                Origin::Text | Origin::Component | Origin::Shut => &mut all.equations,
             };
-            match channel.checked_sub(model.sensors.len()).map(|probe| &model.equations[layout.probes[probe]])
-            {
-                None => all.sensors.push((name(channel), learnt)),
-                Some(own) if own.origin == Origin::Balance => all.nodes.push((own.name.clone(), learnt)),
-                Some(own) if own.origin == Origin::Drift => all.drifts.push((own.name.clone(), learnt)),
-                Some(own) if own.origin == Origin::Matrix => {
-                    all.process_noises.push((own.name.clone(), learnt))
-                }
-                Some(own) => all.equations.push((own.name.clone(), learnt)),
-            }
+            list.push((equation.name.clone(), learnt));
         }
         Ok(all)
-    }
-
-    pub fn write(&self, model: &Model, out: &mut impl Write) -> io::Result<()> {
-        let (ticks, plateaus, spikes) =
-            (counted(self.ticks, "tick"), counted(self.plateaus, "plateau"), counted(self.spikes, "spike"));
-        writeln!(out, "{}: {ticks}, {plateaus} used, {spikes} left out\n", model.name)?;
-        let kinds = [
-            ("", &self.sensors),
-            ("node ", &self.nodes),
-            ("equation ", &self.equations),
-            ("drift of ", &self.drifts),
-            ("factor on the noise in ", &self.process_noises),
-        ];
-        let rows = kinds
-            .into_iter()
-            .flat_map(|(kind, all)| all.iter().map(move |(name, learnt)| (format!("{kind}{name}"), learnt)));
-        let rows = rows.map(|(name, learnt)| {
-            let shown = |sigma: f64| {
-                learnt.percent.map_or(figure(sigma, 3), |percent| {
-                    format!("{}%", figure(percent * sigma / learnt.sigma, 3))
-                })
-            };
-            let [follows, mean] = [learnt.autocorrelation, learnt.mean_correction]
-                .map(|number| figure(number.unwrap_or(f64::NAN), 2));
-            vec![
-                name,
-                shown(learnt.before),
-                shown(learnt.sigma),
-                learnt.standard_error.map_or("unchecked".into(), shown),
-                mean,
-                follows,
-            ]
-        });
-        write_table(
-            out,
-            &["", ">was", ">sigma", ">standard error", ">mean correction", ">autocorrelation"],
-            &rows.collect::<Vec<_>>(),
-        )?;
-        for group in &self.inseparable {
-            writeln!(out, "\nThe data cannot separate {}, so their proportions are kept.", listed(group))?;
-        }
-        for Correlation { sensors: [a, b], r } in &self.correlations {
-            writeln!(out, "{a} and {b} have a correlation of {r:.2}.")?;
-        }
-        for (name, imbalance) in &self.imbalances {
-            let (size, error) = (figure(imbalance.size, 3), figure(imbalance.standard_error, 2));
-            writeln!(out, "`{name}` has a standing imbalance of {size} ± {error}, if no sensor is biased.")?;
-        }
-        Ok(())
     }
 }
 
 fn matrix_rows(record: &Record, factors: &[f64]) -> Vec<(String, Vec<(u32, f64)>)> {
     let factors = &factors[factors.len() - record.shared_noises.len()..];
     let scaled = |&(noise, weight): &(u32, f64)| {
-        let place = record.shared_noises.iter().position(|&own| own == noise);
+        let place = record.shared_noises.iter().position(|&shared| shared == noise);
         (noise, weight * place.map_or(1.0, |place| factors[place]))
     };
     let rows = record.plant.equations.iter().filter(|equation| equation.origin == Origin::Matrix);

@@ -1,18 +1,18 @@
 //! A plant's history, in blocks that can each be fitted alone.
 
+use super::spikes::Spike;
 use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::{Cells, Ticks};
-use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Row, SensorId, Term, Variable};
-use anyhow::{Result, anyhow};
+use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable};
+use anyhow::{Result, anyhow, ensure};
 use foldhash::HashMap;
 use std::cell::RefCell;
 use std::sync::Arc;
 
 /// A dynamic plant is fitted this many ticks at a time, or fewer if it is large.
 const BLOCK: usize = 100;
-/// A reading is a spike beyond this many of its normalized correction's usual spreads.
-const SPIKE: f64 = 5.0;
+const LEAST_SAMPLED_BLOCKS: usize = 8;
 
 /// A record keeps runs of so many ticks, and so many readings in all.
 const KEPT_RUN: i64 = 2_048;
@@ -38,14 +38,31 @@ pub struct Record {
     pub given: usize,
     /// Each tick's number, and a reading for each channel, as it is used after any delay.
     pub(super) ticks: Vec<(i64, Vec<f64>)>,
-    /// The readings that were taken out as spikes: the tick's place, the channel and the reading.
-    spikes: Vec<(usize, usize, f64)>,
+    pub(super) spikes: Vec<Spike>,
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
     tangents: RefCell<HashMap<usize, Arc<Gain>>>,
 }
 
-/// A block's ticks, its fit, and the tick and channel of each of that fit's channels.
-pub type Fitted<'a> = (&'a [Tick], &'a Gain, &'a Estimate, &'a [(usize, usize)]);
+/// A block, and its fit.
+pub struct Fitted<'a> {
+    pub ticks: &'a [Tick],
+    pub gain: &'a Gain,
+    pub estimate: &'a Estimate,
+    pub batch: &'a Batch,
+}
+
+impl Fitted<'_> {
+    /// Each variable at each tick, in an estimate that this block's gain has made.
+    pub fn values_of(&self, estimate: &Estimate) -> Vec<f64> {
+        self.batch.values(self.gain, estimate)
+    }
+}
+
+/// A block that stands for so many.
+pub struct SampledBlock {
+    pub ticks: std::ops::Range<usize>,
+    pub weight: f64,
+}
 
 impl Record {
     pub fn new(plant: &Model) -> Result<Self> {
@@ -168,14 +185,54 @@ impl Record {
         }
     }
 
-    /// A shorter record, if this one is long.
-    pub(super) fn sample(&self) -> Option<Self> {
-        let mut sample = Self::new(&self.plant).ok().filter(|_| self.ticks.len() > self.sample_size())?;
-        let mut thinning = Thinning::new(SAMPLE_RUN, self.sample_size());
+    /// A record of the same plant with other ticks.
+    pub(super) fn with_ticks(&self, ticks: Vec<(i64, Vec<f64>)>) -> Result<Self> {
+        Ok(Self { ticks, ..Self::new(&self.plant)? })
+    }
+
+    /// A copy, which is shorter if this one is long.
+    pub(super) fn sample(&self) -> Result<Self> {
+        let (mut thinning, mut ticks) = (Thinning::new(SAMPLE_RUN, self.sample_size()), Vec::new());
         for tick in &self.ticks {
-            thinning.push(&mut sample.ticks, tick.clone());
+            thinning.push(&mut ticks, tick.clone());
         }
-        Some(sample)
+        self.with_ticks(ticks)
+    }
+
+    /// Takes the same plant with other coefficients.
+    pub(super) fn set_plant(&mut self, plant: &Model) -> Result<()> {
+        let other = Self::new(plant)?;
+        ensure!(
+            other.layout.probes == self.layout.probes,
+            "the fitted coefficients make one equation a repeat of the others; fit fewer of them"
+        );
+        (self.layout, self.plant, self.tangents) = (other.layout, other.plant, other.tangents);
+        Ok(())
+    }
+
+    /// The sensors' readings at a tick, before any delay.
+    pub(super) fn readings_as_sent(&self, place: usize) -> Vec<f64> {
+        let reading = |(channel, sensor): (usize, &Sensor)| {
+            let used_at = self.ticks[place].0 + i64::from(sensor.delay);
+            let mut later = self.ticks[place..].iter().take(sensor.delay as usize + 1);
+            later.find(|tick| tick.0 == used_at).map_or(f64::NAN, |tick| tick.1[channel])
+        };
+        self.plant.sensors.iter().enumerate().map(reading).collect()
+    }
+
+    /// Of each sensor that has readings.
+    pub(super) fn ranges(&self) -> Vec<Option<Range>> {
+        let range = |channel: usize| {
+            Some(Range {
+                low: self.readings(channel).reduce(f64::min)?,
+                high: self.readings(channel).reduce(f64::max)?,
+            })
+        };
+        (0..self.plant.sensors.len()).map(range).collect()
+    }
+
+    fn readings(&self, channel: usize) -> impl Iterator<Item = f64> {
+        self.ticks.iter().map(move |tick| tick.1[channel]).filter(|reading| !reading.is_nan())
     }
 
     pub fn kept(&self) -> usize {
@@ -196,9 +253,18 @@ impl Record {
         }
     }
 
+    /// The median of its size.
+    pub(super) fn typical_reading(&self, channel: usize) -> f64 {
+        median(self.readings(channel).map(f64::abs).collect()).unwrap_or(0.0)
+    }
+
     pub(super) fn typical_sigma(&self, channel: usize) -> f64 {
-        let sizes = self.ticks.iter().map(|tick| tick.1[channel].abs()).filter(|size| !size.is_nan());
-        self.sigma(channel, median(sizes.collect()).unwrap_or(0.0))
+        self.sigma(channel, self.typical_reading(channel))
+    }
+
+    pub(super) fn mean_sigma(&self, channel: usize) -> f64 {
+        let sigmas = self.readings(channel).map(|reading| self.sigma(channel, reading));
+        super::residuals::mean(sigmas).unwrap_or_else(|| self.sigma(channel, 0.0))
     }
 
     pub(super) fn tick(&self, readings: &[f64], factors: &[f64]) -> Tick {
@@ -227,6 +293,43 @@ impl Record {
         blocks
     }
 
+    /// Blocks from all over the record, with about so many ticks of each channel. So a block that has a rare reading
+    /// is more likely to be among them.
+    pub(super) fn sampled_blocks(&self, ticks: usize) -> Vec<SampledBlock> {
+        let (blocks, wanted) =
+            (self.blocks(), (ticks / self.block_length()).max(LEAST_SAMPLED_BLOCKS) as f64);
+        let channels = 0..self.layout.channels();
+        let has = |block: &std::ops::Range<usize>, channel: usize| {
+            self.ticks[block.clone()].iter().any(|tick| !tick.1[channel].is_nan())
+        };
+        let counts: Vec<usize> = channels
+            .clone()
+            .map(|channel| blocks.iter().filter(|block| has(block, channel)).count())
+            .collect();
+        let sampled = |ticks: std::ops::Range<usize>| {
+            let rarest = channels
+                .clone()
+                .filter(|&channel| has(&ticks, channel))
+                .map(|channel| counts[channel])
+                .min()?;
+            let chance = (wanted / rarest as f64).min(1.0);
+            // By a hash, so that the choice does not beat with the days.
+            let draw = crate::estimate::scrambled(ticks.start as u64) as f64 / u64::MAX as f64;
+            (draw <= chance).then(|| SampledBlock { ticks, weight: chance.recip() })
+        };
+        blocks.into_iter().filter_map(sampled).collect()
+    }
+
+    /// Fits the blocks of these ticks, with each channel's sigma times its factor.
+    pub(super) fn fit_blocks(
+        &self,
+        blocks: impl Iterator<Item = std::ops::Range<usize>>,
+        factors: &[f64],
+        each: impl FnMut(usize, Fitted),
+    ) {
+        self.fit(blocks.map(|block| self.block(block, factors)), each);
+    }
+
     /// A block's ticks, with its gaps and its end filled out by empty ones.
     pub(super) fn block(&self, range: std::ops::Range<usize>, factors: &[f64]) -> (usize, Vec<Tick>) {
         let place = range.start;
@@ -252,9 +355,9 @@ impl Record {
             let earlier = tangents.get(&first);
             if let Some(gain) = earlier.and_then(|earlier| batch.solve_again(earlier, &ticks, &mut estimate))
             {
-                each(number, (&ticks, &gain, &estimate, &batch.channels));
+                each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
             } else if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &mut estimate) {
-                each(number, (&ticks, &gain, &estimate, &batch.channels));
+                each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
                 if keeps_tangents {
                     tangents.insert(first, gain);
                 }
@@ -262,117 +365,19 @@ impl Record {
         }
     }
 
-    /// Takes each channel's mean correction off its readings. Returns these, in the plant file's sigmas,
-    /// each with the share of it that the checks cannot place.
-    pub(super) fn centre(&mut self, factors: &[f64]) -> Vec<(f64, f64)> {
-        let mut sums = vec![(0.0, 0.0, 0.0); factors.len()];
-        self.fit(
-            self.blocks().into_iter().map(|block| self.block(block, factors)),
-            |_, (ticks, gain, estimate, channels)| {
-                for (own, &(tick, channel)) in
-                    channels.iter().enumerate().filter(|own| gain.score_sigmas[own.0] > 0.0)
-                {
-                    let (sigma, sum) = (ticks[tick].sigmas[channel], &mut sums[channel]);
-                    *sum = (
-                        sum.0 + estimate.corrections[own] / sigma,
-                        sum.1 + (sigma * gain.score_sigmas[own]).powi(2),
-                        sum.2 + 1.0,
-                    );
-                }
-            },
-        );
-        let offset = |(channel, (corrections, checked, count)): (usize, (f64, f64, f64))| {
-            let can_stand = match self.layout.row_of(channel) {
-                Row::Sensor(_) => true,
-                Row::Equation(number) => {
-                    matches!(self.layout.model.equations[number].origin, Origin::Balance | Origin::Text)
-                }
-            };
-            if can_stand && count > 0.0 && self.is_noisy(channel) {
-                (factors[channel] * corrections / count, (1.0 - checked / count).max(0.0))
-            } else {
-                (0.0, 0.0)
-            }
-        };
-        let offsets: Vec<(f64, f64)> = sums.into_iter().enumerate().map(offset).collect();
-        let mut ticks = std::mem::take(&mut self.ticks);
-        for (_, readings) in &mut ticks {
-            for (channel, (reading, offset)) in
-                readings.iter_mut().zip(&offsets).enumerate().filter(|own| own.1.1.0 != 0.0)
-            {
-                *reading -= offset.0 * self.sigma(channel, *reading);
+    /// Takes an offset off each channel's readings, given in the plant file's sigmas.
+    pub(super) fn take_off(&mut self, offsets: &[f64]) {
+        let (mut ticks, mut spikes) = (std::mem::take(&mut self.ticks), std::mem::take(&mut self.spikes));
+        let of_ticks = ticks.iter_mut().flat_map(|(_, readings)| readings.iter_mut().enumerate());
+        for (channel, reading) in
+            of_ticks.chain(spikes.iter_mut().map(|spike| (spike.channel, &mut spike.reading)))
+        {
+            if offsets[channel] != 0.0 {
+                *reading -= offsets[channel] * self.sigma(channel, *reading);
             }
         }
-        self.ticks = ticks;
-        let centred = |&(place, channel, reading): &(usize, usize, f64)| {
-            (place, channel, reading - offsets[channel].0 * self.sigma(channel, reading))
-        };
-        self.spikes = self.spikes.iter().map(centred).collect();
-        offsets
-    }
-
-    pub(super) fn restore_spikes(&mut self) {
-        for (place, channel, reading) in self.spikes.drain(..) {
-            self.ticks[place].1[channel] = reading;
-        }
-    }
-
-    /// Takes out the worst spike of each block until none is left, and returns their number.
-    pub(super) fn drop_spikes(&mut self, factors: &[f64]) -> usize {
-        let (mut blocks, sensors, mut dropped) = (self.blocks(), self.layout.model.sensors.len(), 0);
-        let mut sizes = vec![Vec::new(); factors.len()];
-        let normalized = |(_, gain, estimate, channels): Fitted| -> Vec<(usize, usize, f64)> {
-            let checked = channels
-                .iter()
-                .enumerate()
-                .filter(|(own, (_, channel))| *channel < sensors && gain.score_sigmas[*own] > 0.0);
-            checked
-                .map(|(own, &(tick, channel))| {
-                    (tick, channel, (estimate.scores[own] / gain.score_sigmas[own]).abs())
-                })
-                .collect()
-        };
-        let sample = blocks
-            .iter()
-            .step_by(1 + self.ticks.len() / 2000)
-            .map(|block| self.block(block.clone(), factors));
-        self.fit(sample, |_, fitted| {
-            for (_, channel, size) in normalized(fitted) {
-                sizes[channel].push(size);
-            }
-        });
-        let limits: Vec<f64> =
-            sizes.into_iter().map(|sizes| SPIKE * (1.4826 * median(sizes).unwrap_or(0.0)).max(1.0)).collect();
-        for _ in 0..4 + self.block_length() / 5 {
-            let mut spikes = Vec::new();
-            self.fit(blocks.iter().map(|block| self.block(block.clone(), factors)), |number, fitted| {
-                let out: Vec<_> =
-                    normalized(fitted).into_iter().filter(|own| own.2 > limits[own.1]).collect();
-                let worst = out.iter().map(|own| own.2).fold(0.0, f64::max);
-                spikes.extend(
-                    out.into_iter()
-                        .filter(|own| own.2 >= worst * (1.0 - 1e-6))
-                        .map(|own| (number, own.0, own.1)),
-                );
-            });
-            for &(number, offset, channel) in &spikes {
-                let wanted = self.ticks[blocks[number].start].0 + offset as i64;
-                for place in blocks[number].clone() {
-                    let (number, readings) = &mut self.ticks[place];
-                    if *number == wanted {
-                        self.spikes.push((
-                            place,
-                            channel,
-                            std::mem::replace(&mut readings[channel], f64::NAN),
-                        ));
-                    }
-                }
-            }
-            spikes.dedup_by_key(|spike| spike.0);
-            dropped += spikes.len();
-            blocks = spikes.iter().map(|spike| blocks[spike.0].clone()).collect();
-        }
-        dropped
+        (self.ticks, self.spikes) = (ticks, spikes);
+        self.tangents.take();
     }
 }
 

@@ -1,14 +1,10 @@
-//! What the residuals of a calibrated record show: standing imbalances, and errors that follow themselves.
+//! What the plant's filter leaves of a record: standing imbalances, and errors that follow themselves.
 
 use super::record::Record;
-use crate::estimate::{Estimate, Filter, Gain, Layout, Tick};
-use crate::model::Origin;
-use crate::page::Chart;
+use crate::estimate::{Block, Estimate, Filter, FittedTick, Layout, Misfits, RowMeans, Steady};
+use crate::model::{By, Origin, RowId};
 use serde::Serialize;
 use std::sync::Arc;
-
-/// A tick counts as if no normalized correction in it were larger.
-const CLIP: f64 = 6.0;
 
 #[derive(Serialize)]
 pub struct Imbalance {
@@ -16,122 +12,192 @@ pub struct Imbalance {
     pub standard_error: f64,
 }
 
-/// A channel's score, that score's variance, its correction and its sigma at a tick that checked it, and
-/// that tick's time in seconds.
-type Sample = [f64; 5];
+/// A channel at a tick that checked it.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// The tick's place in the record.
+    pub place: usize,
+    score: f64,
+    score_sigma: f64,
+    correction: f64,
+}
+
+impl Sample {
+    pub fn normalized(self) -> f64 {
+        self.score / self.score_sigma
+    }
+
+    /// By how much it reads above what the other rows say, and the sigma of that.
+    pub fn difference(self) -> f64 {
+        self.score / self.score_sigma.powi(2)
+    }
+
+    pub fn sigma(self) -> f64 {
+        self.score_sigma.recip()
+    }
+}
 
 pub struct Residuals {
     layout: Arc<Layout>,
-    raw: Vec<Vec<Sample>>,
+    /// By channel.
+    pub samples: Vec<Vec<Sample>>,
+    /// The misfits of the whole record, as one block.
+    pub means: Block,
 }
 
 impl Residuals {
-    pub fn new(record: &Record, factors: &[f64]) -> Self {
-        Self { layout: record.layout.clone(), raw: clipped(record, factors) }
+    /// A tick counts as if no normalized correction in it were beyond `clip`.
+    pub fn new(record: &Record, factors: &[f64], clip: f64) -> Self {
+        let layout = &record.layout;
+        let (mut filter, mut estimate, mut last) = (Filter::new(layout.clone()), Estimate::default(), None);
+        let (steady, mut misfits, mut block) = (Steady::new(layout), Misfits::default(), Block::default());
+        let (mut samples, mut sums) = (vec![Vec::new(); factors.len()], MisfitSums::default());
+        for (place, (number, readings)) in record.ticks.iter().enumerate() {
+            if last.replace(*number).is_some_and(|last| last + 1 != *number) && !layout.carried.is_empty() {
+                filter.restart();
+                misfits.interrupt();
+            }
+            let tick = record.tick(readings, factors);
+            let (readings, sigmas) = (By::from(tick.readings), By::from(tick.sigmas));
+            let Ok(gain) = filter.fit(&readings, &sigmas, &mut estimate) else { continue };
+            let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
+            let sizes = checked.clone().map(|(channel, sigma)| (estimate.scores[channel] / sigma).abs());
+            let scale = (clip / sizes.fold(0.0, f64::max)).min(1.0);
+            for (channel, &score_sigma) in checked {
+                let (score, correction) =
+                    (scale * estimate.scores[channel], scale * estimate.corrections[channel]);
+                samples[channel].push(Sample { place, score, score_sigma, correction });
+            }
+            let prior = filter.state().prior();
+            let fitted = FittedTick {
+                gain: &gain,
+                estimate: &estimate,
+                prior,
+                readings: &readings,
+                as_read: &readings,
+                sigmas: &sigmas,
+                has_pace: false,
+            };
+            misfits.take(layout, &steady, &fitted, &mut block);
+            sums.add(&steady, &block, &gain.score_sigmas);
+            filter.advance(&gain, &estimate);
+        }
+        Self { layout: layout.clone(), samples, means: sums.means(&steady) }
     }
 
     /// Whether some row is off for good, by more than chance and colour explain.
     pub fn has_standing_error(&self) -> bool {
-        self.raw.iter().any(|samples| standing(samples).is_some())
+        self.samples.iter().any(|samples| standing(samples).is_some())
     }
 
     pub fn is_coloured(&self, channel: usize) -> bool {
-        let samples = &self.raw[channel];
-        autocorrelation(samples).is_some_and(|r| r > 0.1 && r * r * samples.len() as f64 > 16.0)
+        self.autocorrelation(channel)
+            .is_some_and(|r| r > 0.1 && r * r * self.samples[channel].len() as f64 > 16.0)
     }
 
     pub fn autocorrelation(&self, channel: usize) -> Option<f64> {
-        autocorrelation(&self.raw[channel])
+        autocorrelation(&deviations(&self.samples[channel]))
+    }
+
+    /// The standard deviation of a channel's normalized corrections.
+    pub fn scatter(&self, channel: usize) -> Option<f64> {
+        root_mean_square(&deviations(&self.samples[channel]))
     }
 
     pub fn mean_correction(&self, channel: usize) -> Option<f64> {
-        let samples = &self.raw[channel];
-        (!samples.is_empty())
-            .then(|| samples.iter().map(|sample| sample[2]).sum::<f64>() / samples.len() as f64)
+        mean(self.samples[channel].iter().map(|sample| sample.correction))
     }
 
-    pub fn charts(&self) -> Vec<Chart> {
-        let checked =
-            self.layout.model.sensors.iter().zip(&self.raw).filter(|(_, samples)| !samples.is_empty());
-        let charts = checked.map(|(sensor, samples)| Chart {
-            title: sensor.tag.clone(),
-            times: samples.iter().map(|sample| sample[4]).collect(),
-            lines: vec![(
-                "normalized correction",
-                samples.iter().map(|sample| sample[0] / sample[1].sqrt()).collect(),
-            )],
-        });
-        charts.collect()
+    pub fn mean_difference(&self, channel: usize) -> Option<f64> {
+        mean(self.samples[channel].iter().map(|sample| sample.difference()))
     }
 
     pub fn imbalances(&self) -> Vec<(String, Imbalance)> {
-        let model = &self.layout.model;
-        let equations = self
-            .layout
-            .probes
-            .iter()
-            .map(|&number| &model.equations[number])
-            .zip(&self.raw[model.sensors.len()..]);
-        equations
-            .filter(|own| matches!(own.0.origin, Origin::Balance | Origin::Text))
-            .filter_map(|(equation, samples)| Some((equation.name.clone(), standing(samples)?)))
-            .collect()
+        let of_row = |row: RowId| {
+            let equation = self.layout.equation(row)?;
+            let imbalance = standing(&self.samples[row.0])?;
+            matches!(equation.origin, Origin::Balance | Origin::Text)
+                .then(|| (equation.name.clone(), imbalance))
+        };
+        self.layout.all_rows().filter_map(of_row).collect()
     }
 }
 
-/// Runs the plant's filter over the record.
-fn filter(record: &Record, factors: &[f64], mut each: impl FnMut(i64, &Tick, &Gain, &Estimate)) {
-    let (mut filter, mut estimate, mut last) =
-        (Filter::new(record.layout.clone()), Estimate::default(), None);
-    for (number, readings) in &record.ticks {
-        if last.replace(*number).is_some_and(|last| last + 1 != *number) && !record.layout.carried.is_empty()
+/// The sums of ticks' misfits. A `Block` alone is too coarse for millions of them.
+#[derive(Default)]
+struct MisfitSums {
+    rows: By<RowId, RowSums>,
+    slopes: Vec<f64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct RowSums {
+    ticks: f64,
+    misfit: f64,
+    level: f64,
+}
+
+impl MisfitSums {
+    /// A row that the tick does not check has no misfit there, which says nothing of its error.
+    fn add(&mut self, steady: &Steady, tick: &Block, score_sigmas: &[f64]) {
+        self.rows.resize(tick.rows.len(), RowSums::default());
+        self.slopes.resize(tick.slopes.len(), 0.0);
+        for (row, means) in
+            tick.rows.pairs().filter(|(row, means)| means.is_present() && score_sigmas[row.0] > 0.0)
         {
-            filter.restart();
+            let sums = &mut self.rows[row];
+            sums.ticks += means.presence();
+            sums.misfit += means.presence() * means.misfit;
+            sums.level += means.presence() * means.level();
+            if !tick.slopes.is_empty() {
+                for place in steady.places(row) {
+                    self.slopes[place] += means.presence() * tick.slopes[place];
+                }
+            }
         }
-        let tick = record.tick(readings, factors);
-        let Ok(gain) = filter.fit(&tick.readings, &tick.sigmas, &mut estimate) else { continue };
-        each(*number, &tick, &gain, &estimate);
-        filter.advance(&gain, &estimate);
+    }
+
+    fn means(mut self, steady: &Steady) -> Block {
+        let mut rows: By<RowId, RowMeans> = vec![RowMeans::default(); self.rows.len()].into();
+        for (row, sums) in self.rows.pairs().filter(|(_, sums)| sums.ticks > 0.0) {
+            rows[row] = RowMeans::of_tick(sums.misfit / sums.ticks, 0.0, sums.level / sums.ticks, 0.0);
+            for slope in self.slopes.get_mut(steady.places(row)).into_iter().flatten() {
+                *slope /= sums.ticks;
+            }
+        }
+        Block { rows, slopes: self.slopes, ..Block::default() }
     }
 }
 
-/// Each checked channel with its normalized correction.
-fn normalized(gain: &Gain, estimate: &Estimate) -> impl Iterator<Item = (usize, f64)> {
-    let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
-    checked.map(|(channel, sigma)| (channel, estimate.scores[channel] / sigma))
+pub fn mean(numbers: impl Iterator<Item = f64>) -> Option<f64> {
+    let (sum, count) = numbers.fold((0.0, 0.0), |(sum, count), number| (sum + number, count + 1.0));
+    (count > 0.0).then(|| sum / count)
 }
 
-fn clipped(record: &Record, factors: &[f64]) -> Vec<Vec<Sample>> {
-    let mut samples = vec![Vec::new(); factors.len()];
-    filter(record, factors, |number, tick, gain, estimate| {
-        let scale = CLIP / normalized(gain, estimate).map(|own| own.1.abs()).fold(CLIP, f64::max);
-        for (channel, _) in normalized(gain, estimate) {
-            samples[channel].push([
-                scale * estimate.scores[channel],
-                gain.score_sigmas[channel].powi(2),
-                scale * estimate.corrections[channel],
-                tick.sigmas[channel],
-                number as f64 * record.layout.model.timing.period as f64 / 1e9,
-            ]);
-        }
-    });
-    samples
+pub fn root_mean_square(numbers: &[f64]) -> Option<f64> {
+    mean(numbers.iter().map(|number| number * number)).map(f64::sqrt)
 }
 
-fn autocorrelation(samples: &[Sample]) -> Option<f64> {
-    let z: Vec<f64> = samples.iter().map(|sample| sample[0] / sample[1].sqrt()).collect();
-    let mean = z.iter().sum::<f64>() / z.len() as f64;
-    let product = |lag: usize| z.iter().zip(&z[lag..]).map(|(a, b)| (a - mean) * (b - mean)).sum::<f64>();
-    (z.len() > 2).then(|| product(1) / product(0)).filter(|r| r.is_finite())
+/// The normalized corrections, less their mean.
+pub fn deviations(samples: &[Sample]) -> Vec<f64> {
+    let normalized = samples.iter().map(|sample| sample.normalized());
+    let mean = mean(normalized.clone()).unwrap_or(0.0);
+    normalized.map(|normalized| normalized - mean).collect()
+}
+
+/// From one to the next, of numbers whose mean is zero.
+pub fn autocorrelation(numbers: &[f64]) -> Option<f64> {
+    let product = |lag: usize| numbers.iter().zip(&numbers[lag..]).map(|(a, b)| a * b).sum::<f64>();
+    (numbers.len() > 2).then(|| product(1) / product(0)).filter(|r| r.is_finite())
 }
 
 /// What an equation misses by to give this mean score, if chance does not.
 fn standing(samples: &[Sample]) -> Option<Imbalance> {
-    let (r, [score, variance]) = (
-        autocorrelation(samples)?.clamp(0.0, 0.99),
-        [0, 1].map(|k| samples.iter().map(|s| s[k]).sum::<f64>()),
-    );
-    let imbalance =
-        Imbalance { size: -score / variance, standard_error: ((1.0 + r) / (1.0 - r) / variance).sqrt() };
-    (imbalance.size.abs() > 4.0 * imbalance.standard_error).then_some(imbalance)
+    let deviations = deviations(samples);
+    let r = autocorrelation(&deviations)?.clamp(0.0, 0.99);
+    let score: f64 = samples.iter().map(|sample| sample.score).sum();
+    let variance: f64 = samples.iter().map(|sample| sample.score_sigma.powi(2)).sum();
+    let standard_error = root_mean_square(&deviations)? * ((1.0 + r) / (1.0 - r) / variance).sqrt();
+    let size = -score / variance;
+    (size.abs() > 4.0 * standard_error).then_some(Imbalance { size, standard_error })
 }

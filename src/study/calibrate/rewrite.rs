@@ -2,15 +2,32 @@
 
 use super::Calibration;
 use crate::engine::rounded;
-use crate::model::Learnt;
+use crate::model::{Learnt, Range};
 use anyhow::Result;
-use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, value};
+use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, Value, value};
 
 fn set(place: &mut Item, number: f64) {
-    let decor = place.as_value().map(|old| old.decor().clone()).unwrap_or_default();
-    *place = value(rounded(number, 4));
-    if let Some(new) = place.as_value_mut() {
-        *new.decor_mut() = decor.clone();
+    match place.as_value_mut() {
+        Some(old) => replace(old, rounded(number, 4)),
+        None => *place = value(rounded(number, 4)),
+    }
+}
+
+fn replace(old: &mut Value, number: f64) {
+    let decor = old.decor().clone();
+    *old = number.into();
+    *old.decor_mut() = decor;
+}
+
+fn add_key(table: &mut Item, key: &str, item: Item) {
+    table[key] = item;
+    // The entry that was last has the space that stood before the closing brace.
+    if let Some(inline) = table.as_inline_table_mut() {
+        for (_, entry) in inline.iter_mut() {
+            if entry.decor().suffix().and_then(|suffix| suffix.as_str()) == Some(" ") {
+                entry.decor_mut().set_suffix("");
+            }
+        }
     }
 }
 
@@ -28,6 +45,9 @@ fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = 
                     Array::from_iter(figures.iter().map(|&figure| rounded(figure.max(1e-4), 3))).into(),
                 );
             }
+        }
+        if let Some(Range { low, high }) = noise.range {
+            entry.insert("range", Array::from_iter([rounded(low, 6), rounded(high, 6)]).into());
         }
         if !entry.is_empty() {
             learnt[&name] = value(entry);
@@ -76,6 +96,18 @@ impl Calibration {
         }
     }
 
+    fn rewrite_coefficients(&self, file: &mut DocumentMut) {
+        for coefficient in &self.fitted {
+            let place = match coefficient.point {
+                Some(point) => &mut file["tables"][&coefficient.name]["points"][point.place][1],
+                None => &mut file["constants"][&coefficient.name]["value"],
+            };
+            if let Some(old) = place.as_value_mut() {
+                replace(old, rounded(coefficient.value, 8));
+            }
+        }
+    }
+
     fn is_diagonal(&self) -> bool {
         self.matrix_rows.iter().map(|row| row.1.len()).sum::<usize>() == self.process_noises.len()
     }
@@ -91,6 +123,17 @@ impl Calibration {
                     set(&mut sigma["floor"], floor);
                 }
                 None => set(sigma, learnt.sigma),
+            }
+            if let Some(accuracy) = learnt.accuracy {
+                let share = accuracy / learnt.sigma;
+                let accuracy = match learnt.percent.zip(learnt.floor) {
+                    Some((percent, floor)) => {
+                        let keys = [("percent", share * percent), ("floor", share * floor)];
+                        value(InlineTable::from_iter(keys.map(|(key, number)| (key, rounded(number, 4)))))
+                    }
+                    None => value(rounded(accuracy, 4)),
+                };
+                add_key(&mut file["sensors"][tag], "accuracy", accuracy);
             }
         }
         for (section, all) in [("nodes", &self.nodes), ("equations", &self.equations)] {
@@ -116,10 +159,11 @@ impl Calibration {
             file["correlations"] = Item::ArrayOfTables(ArrayOfTables::from_iter(pairs));
         }
 
+        self.rewrite_coefficients(&mut file);
         self.rewrite_q(&mut file);
-        let sensors = self.sensors.iter().map(|(tag, own)| (tag.clone(), &own.noise));
-        let nodes = self.nodes.iter().map(|(name, own)| (format!("node {name}"), &own.noise));
-        let equations = self.equations.iter().map(|(name, own)| (name.clone(), &own.noise));
+        let sensors = self.sensors.iter().map(|(tag, own)| (tag.clone(), &own.errors));
+        let nodes = self.nodes.iter().map(|(name, own)| (format!("node {name}"), &own.errors));
+        let equations = self.equations.iter().map(|(name, own)| (name.clone(), &own.errors));
         set_learnt(&mut file, "learnt", sensors);
         set_learnt(&mut file, "learnt_equations", nodes.chain(equations));
         let written = file.to_string();

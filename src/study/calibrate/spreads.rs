@@ -105,6 +105,7 @@ fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<us
                     estimate: &estimate,
                     prior,
                     readings: &readings,
+                    as_read: &readings,
                     sigmas: &sigmas,
                     has_pace: true,
                 },

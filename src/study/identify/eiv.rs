@@ -28,6 +28,9 @@ pub struct Found {
     pub output_sigma: f64,
     #[serde(skip)]
     pub reconciled: Vec<(Run, Run)>,
+    /// The output in each run, by the model that `fit` judges.
+    #[serde(skip)]
+    pub free_runs: Vec<Vec<f64>>,
 }
 
 #[derive(Serialize)]
@@ -214,22 +217,28 @@ impl Shape<'_> {
         )
     }
 
-    /// The fit of a free run from each stretch's first outputs, over all from `share` of it on.
+    /// The output from the inputs alone, and from each stretch's first outputs.
+    fn free_run(self, run: &Run, theta: &DVector<f64>) -> Vec<f64> {
+        let mut y = run.outputs[0].clone();
+        for k in self.order + self.delay..run.len() {
+            let terms = self.lags(run.inputs.len()).zip(theta).map(|((signal, lag), p)| {
+                p * if signal == 0 { y[k - lag] } else { run.inputs[signal - 1][k - lag] }
+            });
+            let next = terms.sum::<f64>() + if self.choices.no_offset { 0.0 } else { theta[theta.len() - 1] };
+            if !next.is_nan() {
+                y[k] = next;
+            }
+        }
+        y
+    }
+
+    /// The fit of a free run, over all from `share` of each run on.
     fn judge(self, runs: &[Run], theta: &DVector<f64>, share: f64) -> Option<f64> {
         let pairs = runs.iter().flat_map(|run| {
-            let mut y = run.outputs[0].clone();
-            for k in self.order + self.delay..run.len() {
-                let terms = self.lags(run.inputs.len()).zip(theta).map(|((signal, lag), p)| {
-                    p * if signal == 0 { y[k - lag] } else { run.inputs[signal - 1][k - lag] }
-                });
-                let own =
-                    terms.sum::<f64>() + if self.choices.no_offset { 0.0 } else { theta[theta.len() - 1] };
-                y[k] = if own.is_nan() { y[k] } else { own };
-            }
             run.outputs[0]
                 .iter()
                 .copied()
-                .zip(y)
+                .zip(self.free_run(run, theta))
                 .skip((share * run.len() as f64) as usize)
                 .skip_while(|pair| pair.0 == pair.1)
         });
@@ -264,6 +273,7 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
 
     let (a, b) = (theta.as_slice()[..order].to_vec(), theta.as_slice()[order..slopes].to_vec());
     let scale = (pass.cost / pass.checks as f64).sqrt();
+    let trained = shape.fit(&series.beginnings(TRAINED_ON, usize::MAX), progress).map(|(theta, _)| theta);
     Ok(Found {
         gains: b.chunks(order).map(|b| b.iter().sum::<f64>() / (1.0 - a.iter().sum::<f64>())).collect(),
         a,
@@ -273,9 +283,11 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
         order,
         delay: shape.delay,
         period: series.period,
-        fit: shape
-            .fit(&series.beginnings(TRAINED_ON, usize::MAX), progress)
-            .and_then(|(theta, _)| shape.judge(&series.runs, &theta, TRAINED_ON)),
+        fit: trained.as_ref().and_then(|theta| shape.judge(&series.runs, theta, TRAINED_ON)),
+        free_runs: trained
+            .iter()
+            .flat_map(|theta| series.runs.iter().map(|run| shape.free_run(run, theta)))
+            .collect(),
         input_sigma: scale * choices.input_sigma,
         output_sigma: scale * choices.output_sigma,
         reconciled: pass.reconciled,

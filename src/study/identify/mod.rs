@@ -12,7 +12,8 @@ mod tests;
 pub use series::{Run, Series};
 
 use crate::engine::figure;
-use crate::page::Chart;
+use crate::page::{Chart, Line, Plots};
+use crate::study::calibrate::median;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::io::{self, Write};
@@ -88,31 +89,42 @@ impl Identified {
         })
     }
 
-    /// Each output beside the model, over the first run.
-    pub fn charts(&self, series: &Series) -> Vec<Chart> {
-        let chart = |run: &Run, output: usize, label, line: &[f64]| Chart {
-            title: series.outputs[output].clone(),
-            times: run.times.iter().map(|&time| time as f64 / 1e9).collect(),
-            lines: vec![("measured", run.outputs[output].clone()), (label, line.to_vec())],
+    /// Each output of each run, beside a free run of the model that was fitted without the data held aside.
+    pub fn plots(&self, series: &Series) -> Result<Plots> {
+        let free_runs: Vec<&Vec<Vec<f64>>> = match self {
+            Self::Eiv(found) => vec![&found.free_runs],
+            Self::Reduced(found) => found.outputs.iter().map(|output| &output.free_runs).collect(),
         };
-        match self {
-            Self::Eiv(found) => found
-                .reconciled
-                .iter()
-                .take(1)
-                .map(|(read, fitted)| chart(read, 0, "reconciled", &fitted.outputs[0]))
-                .collect(),
-            Self::Reduced(found) => found
-                .outputs
-                .iter()
-                .enumerate()
-                .map(|(k, own)| chart(&series.runs[0], k, "model", &own.modelled))
-                .collect(),
+        let mut charts = Vec::new();
+        for (output, free_runs) in free_runs.into_iter().enumerate() {
+            for (number, (run, modelled)) in series.runs.iter().zip(free_runs).enumerate() {
+                let (measured, held_aside) = (&run.outputs[output], first_held_aside(run));
+                let errors = measured.iter().zip(modelled).take(held_aside).map(|(a, b)| (a - b).abs());
+                let sigma =
+                    1.4826 * median(errors.filter(|error| !error.is_nan()).collect()).unwrap_or(f64::NAN);
+                let limit = |side: f64| modelled.iter().map(|value| value + side * 3.0 * sigma).collect();
+                let fit =
+                    fit_percent(measured.iter().copied().zip(modelled.iter().copied()).skip(held_aside));
+                charts.push(Chart {
+                    title: format!("{}, run {} of {}", series.outputs[output], number + 1, series.runs.len()),
+                    note: format!(
+                        "The model runs on the inputs alone, and was fitted without the data held aside. Its fit there {}. \
+                         The limits are 3 sigmas of its error before that.",
+                        fit_in_words(fit)
+                    ),
+                    times: run.times.clone(),
+                    lines: vec![Line::new("measured", measured.clone()), Line::new("free run", modelled.clone())],
+                    limits: Some([limit(-1.0), limit(1.0)]),
+                    held_aside_from: run.times.get(held_aside).copied(),
+                });
+            }
         }
+        let mut figures = Vec::new();
+        self.write(series, &mut figures)?;
+        Ok(Plots { title: "The model beside the data".into(), figures: String::from_utf8(figures)?, charts })
     }
 
     pub fn write(&self, series: &Series, out: &mut impl Write) -> io::Result<()> {
-        let fit = |fit: Option<f64>| fit.map_or("cannot be judged".into(), |fit| format!("is {fit:.0}%"));
         let list =
             |numbers: &[f64]| numbers.iter().map(|&number| figure(number, 4)).collect::<Vec<_>>().join(", ");
         writeln!(
@@ -143,7 +155,7 @@ impl Identified {
                     out,
                     "  gain: {}\n  The fit on data held aside {}.",
                     list(&found.gains),
-                    fit(found.fit)
+                    fit_in_words(found.fit)
                 )
             }
             Self::Reduced(found) => found.outputs.iter().try_for_each(|output| {
@@ -153,7 +165,7 @@ impl Identified {
                     "\n{}: order {}, dead time {dead_time} s; the fit on data held aside {}",
                     output.name,
                     output.order,
-                    fit(output.fit)
+                    fit_in_words(output.fit)
                 )?;
                 found.transfer.iter().filter(|own| own.output == output.name).try_for_each(|own| {
                     writeln!(
@@ -168,6 +180,14 @@ impl Identified {
             }),
         }
     }
+}
+
+fn first_held_aside(run: &Run) -> usize {
+    (TRAINED_ON * run.len() as f64) as usize
+}
+
+fn fit_in_words(fit: Option<f64>) -> String {
+    fit.map_or("cannot be judged".into(), |fit| format!("is {fit:.0}%"))
 }
 
 /// 100% less the error's size as a share of the output's own spread, over `(measured, modelled)`.

@@ -46,9 +46,9 @@ pub struct Output {
     /// The error's noise from sample to sample, and how fast the rest of it wanders.
     pub sigma: f64,
     pub drift: f64,
-    /// The model's output at each sample of the first run.
+    /// The output in each run, by the model that `fit` judges.
     #[serde(skip)]
-    pub modelled: Vec<f64>,
+    pub free_runs: Vec<Vec<f64>>,
 }
 
 /// One output's fit to the samples at `rows`. Time counts in samples.
@@ -263,6 +263,14 @@ impl<'a> Problem<'a> {
         )
     }
 
+    fn free_runs(&self, trial: &Trial) -> Vec<Vec<f64>> {
+        let free_run = |(number, run): (usize, &Run)| {
+            let rows: Vec<_> = (0..run.len()).map(|k| (number, k)).collect();
+            (self.regressors(&rows, &trial.logs, trial.delay) * &trial.weights).data.into()
+        };
+        self.runs.iter().enumerate().map(free_run).collect()
+    }
+
     /// With no help from the filter, over each run from `share` of it on.
     fn judge(&self, trial: &Trial, share: f64) -> Option<f64> {
         let rows = self.runs.iter().enumerate().flat_map(|(number, run)| {
@@ -332,19 +340,14 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
             errors.iter().zip(&errors[lag..]).map(|(a, b)| (a - b).powi(2)).sum::<f64>()
                 / (errors.len() - lag) as f64
         };
+        let trained = fit_on(TRAINED_ON).ok();
         found.outputs.push(Output {
             name: name.clone(),
             order,
             delay,
             offset: if choices.no_offset { 0.0 } else { trial.weights[trial.weights.len() - 1] },
-            fit: fit_on(TRAINED_ON).ok().and_then(|(problem, trial)| problem.judge(&trial, TRAINED_ON)),
-            modelled: (problem.regressors(
-                &(0..series.runs[0].len()).map(|k| (0, k)).collect::<Vec<_>>(),
-                &trial.logs,
-                delay,
-            ) * &trial.weights)
-                .data
-                .into(),
+            fit: trained.as_ref().and_then(|(problem, trial)| problem.judge(trial, TRAINED_ON)),
+            free_runs: trained.map(|(problem, trial)| problem.free_runs(&trial)).unwrap_or_default(),
             sigma: (apart(1) / 2.0).sqrt(),
             drift: ((apart(11) - apart(1)) / 10.0).max(1e-3 * apart(1)).sqrt(),
         });

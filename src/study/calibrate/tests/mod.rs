@@ -1,9 +1,15 @@
+mod untidy;
+
 use super::*;
 use crate::engine::load_text;
 use crate::study::simulate::{Noise, Simulator};
 
-const DEFAULTS: Choices =
-    Choices { method: Method::Reml, points: Points::Several, covariance: Covariance::Diagonal };
+const DEFAULTS: Choices = Choices {
+    method: Method::Reml,
+    points: Points::Several,
+    covariance: Covariance::Diagonal,
+    accept_offsets: false,
+};
 const SIGMAS: [f64; 8] = [1.0, 0.6, 1.5, 0.8, 0.5, 1.2, 0.7, 0.9];
 
 /// Eight streams and four nodes, with every sigma guessed as 2.
@@ -33,7 +39,7 @@ fn calibrate(text: &str, rows: impl Iterator<Item = Vec<f64>>, choices: Choices)
         record.add_row(tick * model.timing.period, &(0..).zip(row).collect::<Vec<_>>())
     }
     record.finish();
-    Calibration::new(record, choices, &|| {}).unwrap()
+    Calibration::new(record, &Source::new("p.toml", text), choices, &|| {}).unwrap()
 }
 
 /// 4,000 rows, with a spike in every 500th.
@@ -120,7 +126,7 @@ fn meters_in_series_keep_their_proportions_and_show_their_offset() {
 
 #[test]
 fn dynamic_and_nonlinear_plants_learn_their_percentages_and_drifts() {
-    let truth = include_str!("../../../config/sewer.toml");
+    let truth = include_str!("../../../../config/sewer.toml");
     let curved = "name = 'p'\nperiod = '1s'\nvariables = { q = { guess = 20 }, dp = { guess = 40 } }\nequations.e = 'dp = q^2 / 10'\n[sensors]
         Q = { measures = 'q', sigma = { percent = 2, floor = 0.01 } }\nR = { measures = 'q', sigma = 0.5 }\nP = { measures = 'dp', sigma = 2 }";
     for text in [truth, curved] {

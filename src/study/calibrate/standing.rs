@@ -1,0 +1,132 @@
+//! The standing errors in a record: the offsets that are normal, and those that are too large to be.
+//!
+//! The record's mean misfits are reconciled, weighed by the sigmas and accuracies that the plant file states. A row
+//! that stays far beyond those is set free as a likely fault, so that its neighbours do not learn its error.
+
+use super::record::{Record, median};
+use super::residuals::Residuals;
+use crate::estimate::{MeansFitter, RowTests, Steady, Weights};
+use crate::model::{By, Origin, RowId};
+
+/// A likely fault is beyond this many stated sigmas for most of the record.
+const FAR: f64 = 4.0;
+const MOST_FAULTS: usize = 50;
+/// A row that explains this share of what the worst does may be the cause too.
+const ALIKE: f64 = 0.9;
+
+/// One row's standing error. Its figures are in the row's stated noise.
+#[derive(Clone, Copy, Default)]
+pub struct Offset {
+    pub size: f64,
+    /// Whether it is that of a likely fault.
+    pub is_fault: bool,
+    /// The variance that its true standing error seems to have, by the size of what was seen.
+    pub variance: f64,
+}
+
+/// A row, and by how much it reads high if it is the one that is wrong.
+pub struct Suspect {
+    pub row: RowId,
+    pub bias: f64,
+}
+
+pub struct StandingErrors {
+    pub offsets: By<RowId, Offset>,
+    /// Each has its possible causes.
+    pub likely_faults: Vec<Vec<Suspect>>,
+}
+
+impl StandingErrors {
+    /// The `residuals` are those under the plant file's sigmas.
+    pub fn new(record: &Record, residuals: &Residuals) -> Self {
+        let layout = &record.layout;
+        let mut found =
+            Self { offsets: vec![Offset::default(); layout.channels()].into(), likely_faults: Vec::new() };
+        if !residuals.has_standing_error() {
+            return found;
+        }
+        let noises: By<RowId, f64> = layout.all_rows().map(|row| record.mean_sigma(row.0)).collect();
+        let means = &residuals.means;
+        let variance = |row: RowId| match &means.rows[row] {
+            mean if !mean.is_present() => f64::INFINITY,
+            _ if !can_stand(record, row) => 0.0,
+            mean => noises[row].powi(2) + layout.accuracy(row, mean.level()).powi(2),
+        };
+        let (steady, mut fitter) = (Steady::new(layout), MeansFitter::default());
+        let mut weights = Weights {
+            variances: layout.all_rows().map(variance).collect(),
+            end_variances: vec![0.0; steady.ends.len()],
+            free: Vec::new(),
+        };
+        let mut test = |weights: &Weights| {
+            let mut tests = RowTests::default();
+            let fit = fitter.fit(layout, &steady, &means.slopes, weights.clone()).ok()?;
+            fit.test(|row| means.rows[row].misfit, &mut tests);
+            tests.chi2.is_finite().then_some(tests)
+        };
+        let Some(mut tests) = test(&weights) else { return found };
+
+        // Where all readings scatter more than their sigmas say, it is the sigmas that are wrong.
+        let scatters: By<RowId, Option<f64>> =
+            layout.all_rows().map(|row| residuals.scatter(row.0)).collect();
+        let typical_scatter = median(scatters.iter().flatten().copied().collect()).unwrap_or(1.0).max(1.0);
+        while found.likely_faults.len() < MOST_FAULTS {
+            let size = |row: &RowId| tests.normalized[*row].abs();
+            let is_held = |row: &RowId| weights.free.binary_search(row).is_err();
+            let is_far = |row: &RowId| size(row) - scatters[*row].unwrap_or(0.0) > FAR * typical_scatter;
+            let candidates =
+                layout.all_rows().rev().filter(|&row| can_stand(record, row) && noises[row] > 0.0);
+            let worst = candidates.filter(is_held).filter(is_far).max_by(|a, b| size(a).total_cmp(&size(b)));
+            let Some(worst) = worst else { break };
+            let mut freed = weights.clone();
+            freed.free.push(worst);
+            freed.free.sort_unstable();
+            let Some(after) = test(&freed) else { break };
+            let is_alike = |&row: &RowId| {
+                let is_explained = after.normalized[row].powi(2) < (1.0 - ALIKE) * size(&row).powi(2);
+                row == worst || (size(&row).powi(2) > ALIKE * size(&worst).powi(2) && is_explained)
+            };
+            let suspect = |row: RowId| Suspect { row, bias: tests.normalized[row] / tests.score_sigmas[row] };
+            found
+                .likely_faults
+                .push(layout.all_rows().filter(is_held).filter(is_alike).map(suspect).collect());
+            (weights, tests) = (freed, after);
+        }
+
+        for row in layout.all_rows().filter(|&row| noises[row] > 0.0 && tests.score_sigmas[row] > 0.0) {
+            let (normalized, score_sigma) = (tests.normalized[row], tests.score_sigmas[row]);
+            let variance = weights.variances[row];
+            found.offsets[row] = if weights.free.contains(&row) {
+                Offset { size: normalized / score_sigma / noises[row], is_fault: true, variance: 0.0 }
+            } else {
+                Offset {
+                    size: variance * normalized * score_sigma / noises[row],
+                    is_fault: false,
+                    variance: normalized.powi(2) * variance / noises[row].powi(2),
+                }
+            };
+        }
+        found
+    }
+
+    /// Makes the likely faults' offsets normal ones. Where the cause is in doubt, each suspect may have all of it.
+    pub fn accept(&mut self, record: &Record) {
+        for offset in self.offsets.iter_mut() {
+            offset.is_fault = false;
+        }
+        for Suspect { row, bias } in self.likely_faults.iter().filter(|suspects| suspects.len() > 1).flatten()
+        {
+            if record.is_noisy(row.0) {
+                self.offsets[*row].variance += (bias / record.mean_sigma(row.0)).powi(2);
+            }
+        }
+    }
+}
+
+/// The noise of a drift or of a matrix block has no mean that could be written down.
+fn can_stand(record: &Record, row: RowId) -> bool {
+    record
+        .layout
+        .equation(row)
+        .is_none_or(|equation| matches!(equation.origin, Origin::Balance | Origin::Text))
+}
