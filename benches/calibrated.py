@@ -52,7 +52,9 @@ def write(path: Path, readings: Floats, first: int) -> None:
 
 def judge(binary: str, plant: Path, data: Path, faulty: str, truth: Floats) -> Outcome:
     command = [binary, "replay", str(plant), str(data), "--format", "jsonl"]
-    messages = [json.loads(line) for line in subprocess.run(command, check=True, capture_output=True).stdout.splitlines()]
+    messages = [
+        json.loads(line) for line in subprocess.run(command, check=True, capture_output=True).stdout.splitlines()
+    ]
     latest = {message["id"]: message for message in messages if message["type"] == "alarm"}
     lists = [alarm["sensors"] for alarm in latest.values() if alarm["state"] != "cleared" and alarm["sensors"]]
     totals = [message for message in messages if message["type"] == "totals"][-1]["values"]

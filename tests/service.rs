@@ -62,27 +62,64 @@ fn a_plant_that_fails_leaves_the_others_running() {
     daemon.wait_for("/healthz", 200);
 }
 
+/// Each of its ticks takes far longer than a message does.
+fn slow_plant(sigma: u32) -> String {
+    let variables: String =
+        (0..300).map(|k| format!("x{k} = {{ drift = 1, initial = 0, initial_sigma = 1 }}\n")).collect();
+    let sum = (0..300).map(|k| format!("x{k}")).collect::<Vec<_>>().join(" + ");
+    format!(
+        "name = 'slow'\nperiod = '1s'\n[variables]\n{variables}[sensors]\nX = {{ measures = '{sum}', sigma = {sigma} }}"
+    )
+}
+
 #[test]
 #[ignore = "needs mosquitto"]
-fn a_large_plant_delays_neither_a_small_one_nor_the_keep_alive() {
-    let (broker, folder) =
-        (Mosquitto::with_settings(free_port(), "allow_anonymous true\nmax_keepalive 10"), Folder::new());
-    let variables: String =
-        (0..500).map(|k| format!("x{k} = {{ drift = 1, initial = 0, initial_sigma = 1 }}\n")).collect();
-    let sum = (0..500).map(|k| format!("x{k}")).collect::<Vec<_>>().join(" + ");
-    let large = format!(
-        "name = 'large'\nperiod = '1s'\n[variables]\n{variables}[sensors]\nX = {{ measures = '{sum}', sigma = 1 }}"
+fn a_slow_plant_delays_neither_a_small_one_nor_the_keep_alive_and_is_shown_to_be_behind() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let mut daemon = Daemon::ready(
+        broker.port,
+        &[&folder.write("a.toml", slow_plant(1)), &folder.write("b.toml", SMALL), "--publish", "result"],
     );
-    let daemon =
-        Daemon::ready(broker.port, &[&folder.write("a.toml", large), &folder.write("b.toml", SMALL)]);
     let client = Client::new(broker.port, "reconcild/small/result");
-    client.publish_table("large", &["X"], &rows(0..20_000, |tick| f64::from(tick % 7)));
+    // However fast the estimator is, it is given more than it can do.
+    let mut sent = 0;
+    wait_until("the slow plant is behind", || {
+        if daemon.metric(r#"reconcild_ticks_total{plant="slow"}"#) > Some(f64::from(sent) - 50_000.0) {
+            client.publish_table("slow", &["X"], &rows(sent..sent + 10_000, |tick| f64::from(tick % 7)));
+            sent += 10_000;
+        }
+        daemon
+            .get("/readyz")
+            .is_some_and(|(status, text)| status == 503 && text.contains("`slow` have fallen behind"))
+    });
     client.publish_table("small", &["X"], &rows(0..5, f64::from));
     assert_eq!(client.collect(&["/result"], 5)[4]["values"]["x"]["value"], 4.0);
-    // The broker drops a client that is silent for one and a half keep-alives.
-    std::thread::sleep(Duration::from_secs(17));
-    assert!(daemon.metric(r#"reconcild_ticks_total{plant="large"}"#) < Some(20_000.0), "it was not busy");
+    assert_eq!(daemon.metric(r#"reconcild_plant_stalled{plant="slow"}"#), Some(1.0));
     assert_eq!(daemon.metric("reconcild_broker_connections_total"), Some(1.0), "{}", daemon.log());
+    daemon.wait_for("/healthz", 200);
+    assert!(daemon.log().contains("fallen behind the readings"));
+    assert!(!daemon.terminate().success() && daemon.log().contains("readings not estimated; they are lost"));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn reloads_amid_slow_ticks_publish_each_tick_once_and_in_order() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let state = folder.path("state").display().to_string();
+    let daemon = Daemon::ready(
+        broker.port,
+        &[&folder.write("a.toml", slow_plant(1)), "--state-dir", &state, "--publish", "result"],
+    );
+    let client = Client::new(broker.port, "reconcild/slow/result");
+    client.publish_table("slow", &["X"], &rows(0..600, f64::from));
+    for tick in 0..600 {
+        assert_eq!(client.next().1["sensors"]["X"]["reading"], f64::from(tick));
+        if tick % 100 == 10 {
+            folder.write("a.toml", slow_plant(1 + tick));
+            daemon.process.signal("HUP");
+        }
+    }
+    wait_until("it has reloaded", || daemon.log().contains("reloading"));
 }
 
 #[test]

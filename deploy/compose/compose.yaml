@@ -6,12 +6,14 @@ x-reconcild: &reconcild
 services:
   mosquitto:
     image: eclipse-mosquitto:2
+    restart: unless-stopped
     volumes: [./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro, broker:/mosquitto/data]
     ports: ["127.0.0.1:1883:1883"]
   reconcild:
     <<: *reconcild
     build: { context: ../.., dockerfile: deploy/Dockerfile }
     depends_on: [mosquitto]
+    stop_grace_period: 30s
     command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild]
     volumes: [../../config:/plants:ro, state:/var/lib/reconcild]
     ports: ["127.0.0.1:9810:9810"]
@@ -23,9 +25,11 @@ services:
     volumes: [../../config:/plants:ro]
   prometheus:
     image: prom/prometheus
+    restart: unless-stopped
     volumes: [../prometheus:/etc/prometheus:ro]
   grafana:
     image: grafana/grafana
+    restart: unless-stopped
     volumes:
       - ./grafana/datasource.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
       - ./grafana/provider.yaml:/etc/grafana/provisioning/dashboards/reconcild.yaml:ro

@@ -3,6 +3,7 @@ kind: StatefulSet
 metadata: { name: reconcild }
 spec:
   serviceName: reconcild
+  podManagementPolicy: Parallel # or a pod that is not ready would block the rollout that mends it
   replicas: 1 # keep RECONCILD_REPLICAS the same
   selector: { matchLabels: { app: reconcild } }
   template:

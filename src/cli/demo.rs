@@ -1,7 +1,7 @@
 //! A broker, a simulated plant and the daemon in one process, with a subscriber that narrates.
 
 use super::simulate::{Run, publish};
-use crate::daemon::mqtt::{Event, Link};
+use crate::daemon::mqtt::{Event, Link, Sender};
 use crate::daemon::{Daemon, LogFormat, Settings, start_broker, termination, topics};
 use crate::engine::{figure, figure_within, load_text};
 use crate::study::simulate::{Fault, Simulator};
@@ -60,7 +60,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let mut options = settings.link("reconcild-demo".into())?;
         options.filters =
             ["result", "alarms", "alarms/active"].map(|rest| topics::output(&model, rest)).into();
-        let ((sender, link), (ready, is_ready)) = (Link::new(options), oneshot::channel());
+        let (sender, (ready, is_ready)) = (Sender::new(), oneshot::channel());
+        let link = Link::new(options, &sender);
         let mut ready = Some(ready);
         tokio::spawn(link.run(move |event| match event {
             // The daemon states its standing alarms once it has subscribed.

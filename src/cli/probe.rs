@@ -1,6 +1,6 @@
 //! Listens for a while, and tells what arrived for each sensor and what nothing claims.
 
-use crate::daemon::mqtt::{Age, Event, Link};
+use crate::daemon::mqtt::{Age, Event, Link, Sender};
 use crate::daemon::now;
 use crate::daemon::{Routed, Routes, termination, topics};
 use crate::engine::figure;
@@ -78,7 +78,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
             }
         };
     super::block_on(async {
-        let (_sender, link) = Link::new(options);
+        let link = Link::new(options, &Sender::new());
         tokio::select! {
             () = link.run(listen) => {}
             () = tokio::time::sleep(duration) => {}

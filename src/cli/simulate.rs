@@ -74,12 +74,13 @@ pub fn main(arguments: Arguments) -> Result<()> {
     super::log::start("info", LogFormat::Text)?;
     super::block_on(async {
         let stop = termination()?;
-        let (sender, link) = Link::new(settings.link(format!("reconcild-simulate-{}", std::process::id()))?);
+        let sender = Sender::new();
+        let link = Link::new(settings.link(format!("reconcild-simulate-{}", std::process::id()))?, &sender);
         let link = tokio::spawn(link.run(|_| {}));
         let all = async {
             let run = Run { start: arguments.start, ticks: arguments.ticks, speed: arguments.speed };
             publish(&mut simulator, &sender, run, |_| {}).await?;
-            sender.close().await;
+            sender.close();
             Ok(link.await?)
         };
         tokio::select! {
@@ -119,7 +120,8 @@ pub async fn publish(
         );
         let readings = topics.iter().zip(&sample.readings).filter(|(_, value)| !value.is_nan());
         let payload = |value: &f64| format!(r#"{{"value":{value:?},"time":"{time}"}}"#).into_bytes();
-        sender.send(readings.map(|(topic, value)| Message::new(topic.clone(), payload(value), true))).await;
+        sender.send(readings.map(|(topic, value)| Message::new(topic.clone(), payload(value), true)));
+        sender.wait_for_room().await;
         each(tick);
     }
     Ok(())

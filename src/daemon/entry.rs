@@ -16,9 +16,16 @@ pub enum Entry {
     /// A reading that the broker had retained, or that its source has marked as historical.
     #[serde(rename = "past")]
     Past { plant: u32, sensor: u32, value: f64, time: Nanos, arrived: Nanos, is_historical: bool },
+    /// The broker may be sending stored readings beside live ones, or has ended that.
+    #[serde(rename = "backlog")]
+    Backlog { is_over: bool },
 }
 
 impl Entry {
+    pub fn sensor(&mut self) -> Option<&mut u32> {
+        if let Self::Reading { sensor, .. } | Self::Past { sensor, .. } = self { Some(sensor) } else { None }
+    }
+
     /// The one plant that it is for, unless it is for all.
     pub fn plant(&mut self) -> Option<&mut u32> {
         if let Self::Reading { plant, .. } | Self::Past { plant, .. } | Self::Command { plant, .. } = self {

@@ -2,6 +2,7 @@
 
 use super::Settings;
 use super::entry::Entry;
+use super::gap::Gap;
 use super::metrics::{Metrics, Rejection, View};
 use super::mqtt::Message;
 use super::publish::Publisher;
@@ -12,7 +13,7 @@ use crate::estimate::Layout;
 use crate::ingest::{Refusal, Stamp, Timeline, format_time};
 use crate::model::Nanos;
 use crate::state::PlantState;
-
+use parking_lot::Mutex;
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use tracing::{error, info, warn};
 pub struct Hosted {
     layout: Arc<Layout>,
     view: View,
+    gap: Gap,
     timeline: Timeline,
     plant: Plant,
     publisher: Publisher,
@@ -41,10 +43,16 @@ impl Hosted {
                 dropped.join("; ")
             );
         }
-        view.1.lock().alarms = plant.active_alarms().cloned().collect();
+        let mut snapshot = view.snapshot.lock();
+        snapshot.alarms = plant.active_alarms().cloned().collect();
+        if state.is_some_and(|state| state.records.last_tick.is_some()) {
+            snapshot.last_ticked.get_or_insert_with(Instant::now);
+        }
+        drop(snapshot);
         Self {
             layout: layout.clone(),
             view,
+            gap: Gap::default(),
             timeline,
             plant,
             publisher: Publisher::new(model.clone(), settings),
@@ -57,7 +65,19 @@ impl Hosted {
 
     /// Calls `send` whenever there are messages.
     pub fn take(&mut self, entry: &Entry, out: &mut Out, send: &mut impl FnMut(&mut Out)) {
-        self.guard(|hosted| hosted.take_unguarded(entry, out, send));
+        if let Entry::Backlog { is_over } = *entry {
+            self.gap.is_open = !is_over;
+        } else if !self.gap.holds(entry, self.timeline.horizon()) {
+            return self.guard(|hosted| hosted.take_unguarded(entry, out, send));
+        }
+        for entry in self.gap.release() {
+            self.guard(|hosted| hosted.take_unguarded(&entry, out, send));
+        }
+    }
+
+    /// The entries that it has been given, but that its state does not have.
+    pub fn give_back(&mut self) -> Vec<Entry> {
+        self.gap.give_back()
     }
 
     /// A defect in one plant's estimator stops no other plant, and costs this one its caches alone.
@@ -72,7 +92,7 @@ impl Hosted {
         let records = std::panic::catch_unwind(AssertUnwindSafe(|| self.plant.records(&self.timeline)));
         let state = PlantState { records: records.unwrap_or_default(), ..PlantState::default() };
         (self.plant, self.timeline, _) = Plant::restored(self.layout.clone(), &state);
-        self.view.1.lock().failures += 1;
+        self.view.snapshot.lock().failures += 1;
     }
 
     /// Says again what is retained.
@@ -103,13 +123,14 @@ impl Hosted {
                 arrived,
             ),
             Entry::Clock(now) => clock = Some(now),
+            Entry::Backlog { .. } => {}
             Entry::Command { ref text, .. } => {
                 let outcome = serde_json::from_str(text)
                     .map_err(|error| error.to_string())
                     .and_then(|command: Command| plant.command(&command));
                 info!(plant = plant.model().name, command = ?text, error = outcome.as_ref().err(), "an operator's command");
                 publisher.reply(plant, text, outcome, &mut out.messages);
-                view.1.lock().alarms = plant.active_alarms().cloned().collect();
+                view.snapshot.lock().alarms = plant.active_alarms().cloned().collect();
                 send(out);
             }
         }
@@ -131,7 +152,7 @@ impl Hosted {
                 Refusal::Ahead => (Rejection::Ahead, "its time is far ahead of the other sensors'"),
             };
             out.metrics.reject(reason, 1);
-            if let Some(skipped) = out.throttle.admit(now()) {
+            if let Some(skipped) = out.throttle.lock().admit(now()) {
                 let topic = super::topics::input(plant.model(), reading.sensor as usize);
                 warn!(topic, time = %format_time(reading.time), reason = reason.name(), skipped, "reading not used: {cause}");
             }
@@ -139,16 +160,17 @@ impl Hosted {
     }
 }
 
-/// What the plants of one thread share.
+/// Where a plant's messages, counts and complaints go.
 pub struct Out {
     pub messages: Vec<Message>,
     metrics: Arc<Metrics>,
-    throttle: Throttle,
+    /// All plants share it.
+    throttle: Arc<Mutex<Throttle>>,
 }
 
 impl Out {
-    pub fn new(metrics: Arc<Metrics>) -> Self {
-        Self { messages: Vec::new(), metrics, throttle: Throttle::default() }
+    pub fn new(metrics: Arc<Metrics>, throttle: Arc<Mutex<Throttle>>) -> Self {
+        Self { messages: Vec::new(), metrics, throttle }
     }
 
     fn log(&mut self, plant: &Plant) {
@@ -156,7 +178,9 @@ impl Out {
         for alarm in &report.alarms {
             warn!(plant = model.name, "alarm {}: {}", alarm.state.name(), alarm.message);
         }
-        if let Some(failure) = report.failure.filter(|_| self.throttle.admit(now()).is_some()) {
+        if let Some(failure) = report.failure
+            && self.throttle.lock().admit(now()).is_some()
+        {
             error!(plant = model.name, time = %format_time(report.time), "no result: {}", failure.describe(model));
         }
     }

@@ -1,6 +1,6 @@
 //! The read-only HTTP routes.
 
-use super::metrics::Metrics;
+use super::metrics::{Metrics, PlantView};
 use crate::model::{SensorId, VariableId};
 use crate::page;
 use axum::Router;
@@ -70,15 +70,22 @@ async fn scrape(State(metrics): State<Arc<Metrics>>) -> Result<impl IntoResponse
 }
 
 async fn health(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
-    verdict(metrics.is_healthy(), "an estimator has made no progress for minutes\n")
+    verdict(if metrics.is_healthy() {
+        Ok(())
+    } else {
+        Err("an estimator has made no progress for minutes\n".into())
+    })
 }
 
 async fn readiness(State(metrics): State<Arc<Metrics>>) -> impl IntoResponse {
-    verdict(metrics.is_ready(), "not taking readings from the broker\n")
+    verdict(metrics.readiness())
 }
 
-fn verdict(is_good: bool, otherwise: &'static str) -> (StatusCode, &'static str) {
-    if is_good { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, otherwise) }
+fn verdict(outcome: Result<(), String>) -> (StatusCode, String) {
+    outcome.map_or_else(
+        |reasons| (StatusCode::SERVICE_UNAVAILABLE, reasons),
+        |()| (StatusCode::OK, "ok\n".into()),
+    )
 }
 
 /// What the page shows. These routes are the page's own, and change with it.
@@ -90,12 +97,12 @@ async fn page_data(
         let (views, parts) = (metrics.plants.lock().clone(), path.split('/').collect::<Vec<_>>());
         if parts == ["plants"] {
             let overviews = views.iter().map(|view| {
-                let snapshot = view.1.lock();
-                page::overview(&view.0, snapshot.report.as_ref(), snapshot.alarms.iter())
+                let snapshot = view.snapshot.lock();
+                page::overview(&view.model, snapshot.report.as_ref(), snapshot.alarms.iter())
             });
             return Some(overviews.collect::<Value>().to_string());
         }
-        let (model, snapshot, trends) = &**views.get(parts.get(1)?.parse::<usize>().ok()?)?;
+        let PlantView { model, snapshot, trends } = &**views.get(parts.get(1)?.parse::<usize>().ok()?)?;
         let answer = match parts[2..] {
             [] => page::structure(model),
             ["latest"] => {

@@ -2,7 +2,7 @@
 
 use super::entry::Entry;
 use super::metrics::{Metrics, Rejection};
-use super::mqtt::{Age, Event, LARGEST_MESSAGE, Message, Sender};
+use super::mqtt::{Age, Event, LARGEST_MESSAGE, Message, Priority, Sender, Trouble};
 use super::now;
 use super::routes::{Route, Routed, Routes};
 use super::store::Journal;
@@ -22,18 +22,20 @@ pub struct Intake {
     journal: Option<Journal>,
     /// From when the clock may close ticks.
     settled: Option<Nanos>,
+    /// Whether the plants may be holding readings back, which their state then lacks.
+    is_in_backlog: bool,
     desk: Desk,
 }
 
 /// Where what has been routed goes.
 struct Desk {
     entries: Vec<Entry>,
-    requests: Vec<Message>,
     sender: Sender,
     metrics: Arc<Metrics>,
     /// One for each kind, so that a flood of one does not hide another.
     throttles: [Throttle; Rejection::ALL.len()],
     unsent: Throttle,
+    troubles: [Throttle; Trouble::COUNT],
 }
 
 impl Intake {
@@ -44,13 +46,14 @@ impl Intake {
         sender: Sender,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (entries, requests, throttles, unsent) = Default::default();
+        let (entries, throttles, unsent, troubles) = Default::default();
         Self {
             routes,
             workers,
             journal,
             settled: None,
-            desk: Desk { entries, requests, sender, metrics, throttles, unsent },
+            is_in_backlog: true,
+            desk: Desk { entries, sender, metrics, throttles, unsent, troubles },
         }
     }
 
@@ -73,6 +76,16 @@ impl Intake {
                     error!(topic, skipped, "message not published: {cause}");
                 }
             }
+            Event::Trouble(trouble, cause) => {
+                desk.metrics.troubles[trouble as usize].increment(1);
+                if let Some(skipped) = desk.troubles[trouble as usize].admit(now()) {
+                    warn!(skipped, "{cause}");
+                }
+            }
+            Event::Backlog { is_over } => {
+                desk.entries.push(Entry::Backlog { is_over });
+                self.is_in_backlog = !is_over;
+            }
             Event::Drained => self.pass_on(),
             Event::Pulse => {
                 if self.settled.is_some_and(|settled| settled < now()) && self.workers.has_overdue(now()) {
@@ -94,7 +107,7 @@ impl Intake {
             Event::Subscribed { is_whole } => {
                 if is_whole {
                     info!("subscribed");
-                    desk.metrics.set_ready();
+                    desk.metrics.set_subscribed();
                 }
                 self.settled = Some(now() + SETTLING);
                 self.workers.post_to_all(&Job::Restate);
@@ -106,6 +119,12 @@ impl Intake {
         }
     }
 
+    /// Has the plants take in all that they hold back.
+    pub fn end_backlog(&mut self) {
+        self.desk.entries.push(Entry::Backlog { is_over: true });
+        self.pass_on();
+    }
+
     fn pass_on(&mut self) {
         let desk = &mut self.desk;
         if let Some(journal) = &mut self.journal {
@@ -114,15 +133,11 @@ impl Intake {
         for entry in desk.entries.drain(..) {
             self.workers.post(entry);
         }
-        if let Some(checkpoint) =
-            self.journal.as_mut().and_then(|journal| journal.checkpoint_if_due(self.workers.count()))
+        if !self.is_in_backlog
+            && let Some(journal) = &mut self.journal
+            && let Some(checkpoint) = journal.checkpoint_if_due(self.workers.count())
         {
             self.workers.post_to_all(&Job::Checkpoint(checkpoint));
-        }
-        if !desk.requests.is_empty()
-            && let Some(place) = desk.sender.reserve()
-        {
-            place.send(std::mem::take(&mut desk.requests));
         }
         let dropped = self.workers.deliver();
         if dropped > 0 {
@@ -181,7 +196,9 @@ impl Desk {
                 text: String::from_utf8_lossy(&payload[..payload.len().min(4096)]).into(),
             },
             Routed::Request(topic, payload) => {
-                return self.requests.push(Message::new(topic, payload, false));
+                return self
+                    .sender
+                    .send([Message::new(topic, payload, false).with_priority(Priority::Urgent)]);
             }
             Routed::Unclaimed(_) => return,
         };

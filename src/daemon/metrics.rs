@@ -1,5 +1,6 @@
 //! What the daemon shows of itself and of its plants to Prometheus.
 
+use super::mqtt::{Backlog, Trouble};
 use crate::diagnose::{Alarm, AlarmState};
 use crate::engine::{Period, Plant, Report, SensorState};
 use crate::estimate::Layout;
@@ -10,7 +11,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, Prometheu
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const ORIGIN: Metadata = Metadata::new("reconcild", Level::INFO, None);
 const TICK_BUCKETS: [f64; 7] = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0];
@@ -48,13 +49,43 @@ impl Rejection {
 }
 
 /// What a plant shows of itself.
-pub type View = Arc<(Arc<Model>, Mutex<Snapshot>, Mutex<Trends>)>;
+pub type View = Arc<PlantView>;
+
+pub struct PlantView {
+    pub model: Arc<Model>,
+    pub snapshot: Mutex<Snapshot>,
+    pub trends: Mutex<Trends>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Progress {
+    #[default]
+    KeepingUp,
+    Behind,
+    Stopped,
+}
+
+impl Progress {
+    /// What is wrong with a plant's ticks.
+    pub fn complaint(self) -> Option<&'static str> {
+        match self {
+            Self::KeepingUp => None,
+            Self::Behind => Some("have fallen behind the readings"),
+            Self::Stopped => Some("have stopped"),
+        }
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct Snapshot {
     ticks: u64,
     pub failures: u64,
     raised: u64,
+    /// When its last tick was estimated, or the daemon started if that was in an earlier run.
+    pub last_ticked: Option<Instant>,
+    /// How long its oldest reading has waited.
+    pub behind: Duration,
+    pub progress: Progress,
     pub alarms: Vec<Alarm>,
     pub report: Option<Report>,
     /// The last period that ended, and the open one.
@@ -65,17 +96,21 @@ pub struct Metrics {
     pub messages: Counter,
     pub published: Counter,
     pub unsent: Counter,
+    pub troubles: [Counter; Trouble::COUNT],
     connections: Counter,
     rejected: [Counter; Rejection::ALL.len()],
     tick_seconds: Histogram,
     lasting: PrometheusHandle,
     is_connected: AtomicBool,
-    is_ready: AtomicBool,
+    is_subscribed: AtomicBool,
+    backlog: Mutex<Backlog>,
+    is_stalled: AtomicBool,
     is_healthy: AtomicBool,
     pub state_errors: Counter,
     state_complaints: Mutex<super::throttle::Throttle>,
     pub plants: Mutex<Vec<View>>,
     max_tag_series: usize,
+    replicas: u32,
 }
 
 impl Metrics {
@@ -90,6 +125,7 @@ impl Metrics {
         };
         let name = "reconcild_tick_duration_seconds";
         series.0.describe_histogram(name.into(), None, "Time to estimate one tick of one plant.".into());
+        series.gauge("start_time_seconds", "When the daemon started.", &[], (super::now() / SECOND) as f64);
         Ok(Self {
             messages: series.counter("messages_received_total", "MQTT messages received.", &[]),
             published: series.counter("messages_published_total", "MQTT messages sent.", &[]),
@@ -98,33 +134,47 @@ impl Metrics {
                 "MQTT messages that the broker would not take.",
                 &[],
             ),
+            troubles: [
+                ("publish_stalls_total", "Times that the broker left a message unacknowledged."),
+                ("publish_deferrals_total", "MQTT messages that the broker refused for now."),
+                ("sessions_lost_total", "Times that the broker had forgotten our session."),
+                ("subscriptions_downgraded_total", "Subscriptions that the broker granted only at QoS 0."),
+            ]
+            .map(|(name, help)| series.counter(name, help, &[])),
             connections: series.counter("broker_connections_total", "Connections made to the broker.", &[]),
             rejected: Rejection::ALL.map(rejected),
             tick_seconds: series.0.register_histogram(&Key::from_static_name(name), &ORIGIN),
             lasting: series.0.handle(),
             is_connected: AtomicBool::new(false),
-            is_ready: AtomicBool::new(false),
+            is_subscribed: AtomicBool::new(false),
+            backlog: Mutex::default(),
+            is_stalled: AtomicBool::new(false),
             is_healthy: AtomicBool::new(true),
             state_errors: series.counter("state_errors_total", "Failures to store or restore state.", &[]),
             state_complaints: Mutex::default(),
             plants: Mutex::default(),
             max_tag_series,
+            replicas: 1,
         })
+    }
+
+    pub fn with_replicas(self, replicas: u32) -> Self {
+        Self { replicas, ..self }
     }
 
     /// Shows these plants from now on. One that has not changed keeps its view.
     pub fn show(&self, plants: &[Arc<Layout>]) -> Vec<View> {
         let mut views = self.plants.lock();
-        let kept = |model: &Arc<Model>| views.iter().find(|view| Arc::ptr_eq(&view.0, model)).cloned();
+        let kept = |model: &Arc<Model>| views.iter().find(|view| Arc::ptr_eq(&view.model, model)).cloned();
         *views = plants
             .iter()
             .map(|plant| {
                 kept(&plant.model).unwrap_or_else(|| {
-                    Arc::new((
-                        plant.model.clone(),
-                        Mutex::default(),
-                        Trends::new(&plant.model, TREND_BYTES / plants.len(), false).into(),
-                    ))
+                    Arc::new(PlantView {
+                        model: plant.model.clone(),
+                        snapshot: Mutex::default(),
+                        trends: Trends::new(&plant.model, TREND_BYTES / plants.len(), false).into(),
+                    })
                 })
             })
             .collect();
@@ -153,26 +203,44 @@ impl Metrics {
     pub fn set_connected(&self, is_connected: bool) {
         self.connections.increment(is_connected.into());
         self.is_connected.store(is_connected, Relaxed);
-        self.is_ready.store(false, Relaxed);
+        self.is_subscribed.store(false, Relaxed);
     }
 
-    pub fn set_ready(&self) {
-        self.is_ready.store(true, Relaxed);
+    pub fn set_subscribed(&self) {
+        self.is_subscribed.store(true, Relaxed);
+    }
+
+    pub fn set_backlog(&self, backlog: Backlog, is_stalled: bool) {
+        *self.backlog.lock() = backlog;
+        self.is_stalled.store(is_stalled, Relaxed);
     }
 
     pub fn is_connected(&self) -> bool {
         self.is_connected.load(Relaxed)
     }
 
-    pub fn is_ready(&self) -> bool {
-        self.is_ready.load(Relaxed)
+    /// The error has a line for each thing that is wrong.
+    pub fn readiness(&self) -> Result<(), String> {
+        let mut reasons = String::new();
+        if !self.is_subscribed.load(Relaxed) {
+            reasons += "not taking readings from the broker\n";
+        } else if self.is_stalled.load(Relaxed) {
+            reasons += "results are not reaching the broker in time\n";
+        }
+        for view in self.plants.lock().iter() {
+            if let Some(complaint) = view.snapshot.lock().progress.complaint() {
+                reasons += &format!("the ticks of `{}` {complaint}\n", view.model.name);
+            }
+        }
+        if reasons.is_empty() { Ok(()) } else { Err(reasons) }
     }
 
     pub fn record(&self, view: &View, plant: &Plant, took: Duration) {
         self.tick_seconds.record(took);
-        view.2.lock().push(plant.report());
-        let (report, mut snapshot) = (plant.report(), view.1.lock());
+        view.trends.lock().push(plant.report());
+        let (report, mut snapshot) = (plant.report(), view.snapshot.lock());
         snapshot.ticks += 1;
+        snapshot.last_ticked = Some(Instant::now());
         snapshot.failures += u64::from(report.failure.is_some());
         snapshot.raised +=
             report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
@@ -197,9 +265,22 @@ impl Metrics {
             &[],
             u8::from(self.is_connected()).into(),
         );
+        series.gauge("ready", "1 while /readyz gives 200.", &[], self.readiness().is_ok().into());
+        series.gauge("replicas", "How many daemons share the plants.", &[], self.replicas.into());
+        let backlog = *self.backlog.lock();
+        let help = "Results, alarms and totals that the broker does not have yet.";
+        series.gauge("publish_backlog", help, &[], backlog.undelivered as f64);
+        series.gauge(
+            "publish_backlog_seconds",
+            "How long the oldest message has waited for the broker.",
+            &[],
+            backlog.age.as_secs_f64(),
+        );
+        let help = "Messages that a newer one replaced while the broker was behind.";
+        series.counter("publish_thinned_total", help, &[]).increment(backlog.thinned);
         let (mut room, mut omitted) = (self.max_tag_series, 0);
         let plants = self.plants.lock().clone();
-        for (model, snapshot, _) in plants.iter().map(|view| &**view) {
+        for PlantView { model, snapshot, .. } in plants.iter().map(|view| &**view) {
             let snapshot = snapshot.lock().clone();
             let mut take = |tags: usize, each: usize| {
                 let shown = tags.min(room / each);
@@ -228,6 +309,20 @@ impl Series {
         self.counter("tick_failures_total", "Ticks that could not be solved.", &plant)
             .increment(snapshot.failures);
         self.counter("alarms_raised_total", "Alarms raised.", &plant).increment(snapshot.raised);
+        let is_stalled = snapshot.progress != Progress::KeepingUp;
+        self.gauge(
+            "plant_stalled",
+            "1 while its ticks have stopped or fallen behind.",
+            &plant,
+            is_stalled.into(),
+        );
+        let behind = snapshot.behind.as_secs_f64();
+        self.gauge(
+            "plant_behind_seconds",
+            "How long its oldest reading has waited to be estimated.",
+            &plant,
+            behind,
+        );
         self.gauge("alarms_active", "Alarms standing.", &plant, shown().count() as f64);
         for &sensor in shown().flat_map(|alarm| &alarm.verdict.sensors) {
             let labels = [plant[0], ("sensor", &model.sensors[sensor].tag)];

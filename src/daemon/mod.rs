@@ -2,6 +2,7 @@
 
 mod embedded;
 mod entry;
+mod gap;
 mod hosted;
 mod http;
 mod intake;
@@ -15,6 +16,7 @@ mod store;
 mod system;
 mod throttle;
 pub mod topics;
+mod vigil;
 mod workers;
 
 pub use embedded::start_broker;

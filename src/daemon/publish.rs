@@ -1,6 +1,6 @@
 //! The messages that a tick sends out.
 
-use super::mqtt::Message;
+use super::mqtt::{Message, Priority, Sender};
 use super::settings::{Family, Settings};
 use super::store::States;
 use super::topics::{level, output, output_of};
@@ -33,28 +33,29 @@ pub struct Publisher {
 }
 
 /// Takes back what is retained of plants and sensors that no longer run.
-pub fn retractions(states: &States, plants: &[Arc<Layout>]) -> Vec<Message> {
+pub fn retract(states: &States, plants: &[Arc<Layout>], sender: &Sender) {
     let running: foldhash::HashMap<&String, &Model> =
         plants.iter().map(|own| (&own.model.name, &*own.model)).collect();
-    let mut messages = Vec::new();
     for (name, state) in states {
+        // In the plant's own lane, and with their priorities, they follow what it has published.
+        let sender = sender.for_plant(name);
         let tags = running.get(name).map(|model| model.sensor_numbers());
         let topic = |rest: &str| output_of(name, rest);
         if tags.is_none() {
             // An empty message clears the broker's copy, but tells a subscriber nothing.
-            messages.extend(
-                [&b"[]"[..], b""].map(|payload| Message::retained(topic("alarms/active"), payload.into())),
-            );
+            let active = |payload: &[u8]| {
+                Message::retained(topic("alarms/active"), payload.into()).with_priority(Priority::Urgent)
+            };
+            sender.send([active(b"[]"), active(b"")]);
         }
         let gone = state
             .records
             .sensors
             .keys()
             .filter(|tag| tags.as_ref().is_none_or(|tags| !tags.contains_key(tag.as_str())));
-        messages
-            .extend(gone.map(|tag| Message::retained(topic(&format!("sensors/{}", level(tag))), Vec::new())));
+        let cleared = |tag: &String| Message::retained(topic(&format!("sensors/{}", level(tag))), Vec::new());
+        sender.send(gone.map(|tag| cleared(tag).with_priority(Priority::Latest)));
     }
-    messages
 }
 
 impl Publisher {
@@ -81,7 +82,7 @@ impl Publisher {
         }
         self.alarms(plant, messages);
         let totals = report.totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
-        messages.extend(totals.map(|payload| Message::new(output(&self.model, "totals"), payload, true)));
+        messages.extend(totals.map(|payload| self.urgent("totals", payload)));
         if self.families.contains(&Family::Sensors) {
             for sensor in self.states.ids() {
                 let state = (report.states[sensor], report.conditions[sensor]);
@@ -107,15 +108,18 @@ impl Publisher {
         }
         let command = serde_json::from_str(command).unwrap_or(serde_json::Value::from(command));
         let reply = serde_json::json!({ "type": "reply", "command": command, "ok": outcome.is_ok(), "error": outcome.err() });
-        messages.push(Message::new(output(&self.model, "reply"), reply.to_string().into_bytes(), true));
+        messages.push(self.urgent("reply", reply.to_string().into_bytes()));
+    }
+
+    fn urgent(&self, topic: &str, payload: Vec<u8>) -> Message {
+        Message::new(output(&self.model, topic), payload, true).with_priority(Priority::Urgent)
     }
 
     fn alarms(&self, plant: &Plant, messages: &mut Vec<Message>) {
         let changes = &plant.report().alarms;
         if self.families.contains(&Family::Alarms) && !changes.is_empty() {
             let payloads = changes.iter().map(|alarm| AlarmMessage::new(&self.model, alarm).to_json());
-            messages
-                .extend(payloads.map(|payload| Message::new(output(&self.model, "alarms"), payload, true)));
+            messages.extend(payloads.map(|payload| self.urgent("alarms", payload)));
             messages.push(self.active_alarms(plant));
         }
     }
@@ -135,6 +139,7 @@ impl Publisher {
             output(&self.model, "alarms/active"),
             [b"[", &alarms.join(&b',')[..], b"]"].concat(),
         )
+        .with_priority(Priority::Urgent)
     }
 
     fn sensor(&self, report: &Report, sensor: SensorId) -> Message {
@@ -144,6 +149,7 @@ impl Publisher {
             output(&self.model, &format!("sensors/{}", level(&self.model.sensors[sensor].tag))),
             payload,
         )
+        .with_priority(Priority::Latest)
     }
 
     fn changed_values(&mut self, report: &Report, messages: &mut Vec<Message>) {
@@ -163,7 +169,7 @@ impl Publisher {
             self.json.value(report, variable, &mut payload);
             let topic =
                 output(&self.model, &format!("values/{}", level(&self.model.variables[variable].name)));
-            messages.push(Message::new(topic, payload, false));
+            messages.push(Message::new(topic, payload, false).with_priority(Priority::Latest));
         }
     }
 }

@@ -3,7 +3,9 @@
 use super::metrics::Rejection;
 use super::topics::{input, output};
 use crate::estimate::Layout;
-use crate::ingest::{Arrival, Decoded, Decoder, Entry, covers, parse_payload, says_no_value, unshared};
+use crate::ingest::{
+    Arrival, Decoded, Decoder, Entry, covers, merged, parse_payload, says_no_value, unshared,
+};
 use crate::model::{Nanos, SensorId};
 use foldhash::HashMap;
 use std::collections::BTreeSet;
@@ -34,8 +36,12 @@ pub enum Routed<'a> {
 
 struct Source {
     decoder: Decoder,
-    /// What it listens to, and what of that it takes readings from.
     subscription: String,
+    claims: Claims,
+}
+
+/// A source's sensors, and the topics that they take readings from.
+struct Claims {
     filter: String,
     by_id: HashMap<String, Vec<Claim>>,
 }
@@ -55,6 +61,8 @@ pub struct Routes {
     sources_of: HashMap<String, Vec<usize>>,
     /// They may overlap.
     pub filters: Vec<String>,
+    /// Whether wider ones stand for them, which bring topics that nobody asked for.
+    is_widened: bool,
 }
 
 impl Routes {
@@ -66,7 +74,11 @@ impl Routes {
                 let (subscription, filter) =
                     (decoder.subscription(), decoder.narrowing(&decoder.gateway.topic));
                 filters.insert(subscription.clone());
-                routes.sources.push(Source { decoder, subscription, filter, by_id: HashMap::default() });
+                routes.sources.push(Source {
+                    decoder,
+                    subscription,
+                    claims: Claims { filter, by_id: HashMap::default() },
+                });
             }
             routes.commands.extend(takes_commands.then(|| (output(model, "command"), plant)));
             for (number, sensor) in model.sensors.iter().enumerate() {
@@ -76,7 +88,7 @@ impl Routes {
                     let filter = sensor.topic.as_ref().map(|own| source.decoder.narrowing(own));
                     let claim =
                         Claim { route, filter, unit: model.sensor_unit(SensorId(number)).map(String::from) };
-                    source.by_id.entry(feed.id.clone()).or_default().push(claim);
+                    source.claims.by_id.entry(feed.id.clone()).or_default().push(claim);
                     continue;
                 }
                 filters.insert(sensor.topic.clone().unwrap_or_else(|| format!("sensors/{}/+", model.name)));
@@ -88,6 +100,10 @@ impl Routes {
         routes
     }
 
+    pub fn with_most_filters(self, most: usize) -> Self {
+        Self { is_widened: merged(&self.filters).len() > most, ..self }
+    }
+
     /// A Sparkplug host must not have a persistent session.
     pub fn has_sparkplug(&self) -> bool {
         self.sources.iter().any(|source| source.decoder.is_sparkplug())
@@ -95,7 +111,8 @@ impl Routes {
 
     /// At a new connection: a Sparkplug node may have died meanwhile, so none is known to live.
     pub fn start_afresh(&mut self, now: Nanos, mut each: impl FnMut(Routed)) {
-        for Source { decoder, by_id, .. } in self.sources.iter_mut().filter(|own| own.decoder.is_sparkplug())
+        for Source { decoder, claims: Claims { by_id, .. }, .. } in
+            self.sources.iter_mut().filter(|own| own.decoder.is_sparkplug())
         {
             for claim in by_id.values().flatten() {
                 each(Routed::Ended(claim.route));
@@ -142,15 +159,18 @@ impl Routes {
             self.sources_of.insert(topic.into(), matching.collect());
         }
         let sources = self.sources_of.get(topic).map_or(&[][..], Vec::as_slice);
-        let (mut is_used, mut outcome) = (plain.is_some(), Ok(()));
+        let is_unasked = self.is_widened && sources.is_empty() && !topic.starts_with("sensors/");
+        let (mut is_used, mut outcome) = (plain.is_some() || is_unasked, Ok(()));
         for &source in sources {
-            let (source, mut decoded) = (&mut self.sources[source], Decoded::default());
-            outcome = outcome.and(source.decoder.decode(topic, payload, arrival, &mut decoded));
+            let Source { decoder, claims, .. } = &mut self.sources[source];
             // A Sparkplug message counts in its node's sequence, whatever it holds.
-            is_used |= source.decoder.is_sparkplug();
-            for entry in &decoded.entries {
-                is_used |= source.feed(entry, entry.topic.as_deref().unwrap_or(topic), &mut each);
-            }
+            is_used |= decoder.is_sparkplug();
+            let mut feed = |entry: &Entry| {
+                is_used |= claims.feed(entry, entry.topic.as_deref().unwrap_or(topic), &mut each)
+            };
+            let mut decoded = Decoded::passing_to(&mut feed);
+            outcome = outcome.and(decoder.decode(topic, payload, arrival, &mut decoded));
+            decoded.pass_on();
             for (topic, payload) in decoded.requests {
                 each(Routed::Request(topic, payload));
             }
@@ -165,7 +185,7 @@ impl Routes {
     }
 }
 
-impl Source {
+impl Claims {
     /// Returns whether a sensor claims the entry.
     fn feed(&self, entry: &Entry, topic: &str, each: &mut impl FnMut(Routed)) -> bool {
         let ids = std::iter::once(&entry.id[..]).chain((entry.short > 0).then(|| &entry.id[entry.short..]));

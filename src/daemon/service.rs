@@ -2,24 +2,32 @@
 
 use super::intake::Intake;
 use super::metrics::Metrics;
-use super::mqtt::{Event, Link, Message};
+use super::mqtt::{Event, Link, Message, Options, Priority, Sender};
 use super::routes::Routes;
-use super::store::{Journal, Loaded, States, Store};
+use super::store::{Journal, States, Store};
 use super::system::{self, Phase};
-use super::workers::Workers;
+use super::vigil::Vigil;
+use super::workers::{Handover, Job, Workers};
 use super::{Settings, http, publish, topics};
 use crate::estimate::Layout;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
-use tracing::{info, warn};
+use tokio::time::{sleep, timeout};
+use tracing::info;
 
-/// How long a stop or a reload waits for the last results to reach the broker.
-const GRACE: Duration = Duration::from_secs(5);
+/// How long a stop waits for the last ticks, and for their results to reach the broker.
+const GRACE: Duration = Duration::from_secs(20);
+/// How long a reload waits for the broker, whose messages the next link takes over. A stop waits as long for a
+/// broker that is away.
+const SHORT_GRACE: Duration = Duration::from_secs(1);
+/// How often the workers are looked after, and how often their progress is judged.
+const DISPATCH_EVERY: Duration = Duration::from_millis(20);
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 pub type Plants = Vec<Arc<Layout>>;
 
@@ -42,112 +50,230 @@ impl Daemon {
         Ok(self.listener.local_addr()?)
     }
 
-    /// Runs the plants until `next` gives others to run instead, or none.
+    /// Runs the plants until `next` gives others to run instead, or none. It fails if a stop leaves results unpublished.
     pub async fn run(self, mut plants: Plants, mut next: impl AsyncFnMut() -> Option<Plants>) -> Result<()> {
         let (address, Self { settings, store, listener }) = (self.address()?, self);
-        let (metrics, client_id) =
-            (Arc::new(Metrics::new(settings.max_tag_series)?), settings.client_id_for(&plants));
-        let status = |state: &str| {
-            let payload =
-                serde_json::json!({ "type": "daemon", "state": state, "version": env!("CARGO_PKG_VERSION") });
-            Message::retained(topics::daemon(&client_id), payload.to_string().into_bytes())
-        };
-        let link = settings.link(client_id.clone())?;
+        let metrics = Arc::new(Metrics::new(settings.max_tag_series)?.with_replicas(settings.replicas));
+        let options = settings.link(settings.client_id_for(&plants))?;
         tokio::spawn(http::serve(listener, metrics.clone()));
-        let (mut kept, mut is_reload): (Option<States>, _) = (None, false);
-        let mut filters = store.as_ref().map(|store| store.filters()).unwrap_or_default();
+        let filters = store.as_ref().map(|store| store.filters()).unwrap_or_default();
+        let mut service = Service {
+            settings,
+            store,
+            metrics,
+            options,
+            filters,
+            sender: Sender::new(),
+            vigil: Vigil::default(),
+        };
+        let mut workers = service.first_workers(&plants)?;
         loop {
-            let (routes, mut options) = (Routes::new(&plants, settings.commands), link.clone());
-            (options.will, options.birth, options.filters) =
-                (Some(status("offline")), Some(status("online")), routes.filters.clone());
-            options.is_persistent = options.is_reliable && !routes.has_sparkplug();
-            options.earlier_filters.clone_from(&filters);
-            filters = filters
-                .into_iter()
-                .chain(routes.filters.clone())
-                .collect::<BTreeSet<_>>()
-                .into_iter()
-                .collect();
-            let save_filters = |filters: &[String]| {
-                if let Some(Err(error)) = store.as_ref().map(|store| store.save_filters(filters)) {
-                    metrics.state_failed(&error);
-                }
-            };
-            save_filters(&filters);
-            let (mut subscribed, (sender, link)) = (Some(routes.filters.clone()), Link::new(options));
-            let Loaded { states, entries, kept: damaged } = match (kept.take(), &store) {
-                (None, Some(store)) => store.load(&plants)?,
-                (states, _) => Loaded { states: states.unwrap_or_default(), ..Loaded::default() },
-            };
-            metrics.state_errors.increment(damaged);
-            // At a start, a plant that is gone from here may have moved to another replica.
-            if std::mem::replace(&mut is_reload, true) || settings.replicas == 1 {
-                sender.send(publish::retractions(&states, &plants)).await;
-            }
-            let mut workers = Workers::start(&plants, &states, &settings, &sender, &metrics)?;
-            workers.preload(entries);
-            let journal = store.clone().map(|store| Journal::new(store, &plants, metrics.clone()));
-            let intake = RefCell::new(Intake::new(routes, workers, journal, sender.clone(), metrics.clone()));
-            info!(plants = plants.len(), broker = %settings.broker, %client_id, "the page, metrics and health are at http://{address}");
-            system::notify(Phase::Ready);
+            let Options { broker, client_id, .. } = &service.options;
+            info!(plants = plants.len(), %broker, %client_id, "the page, metrics and health are at http://{address}");
+            let (halted, successors) = service.serve(&plants, workers, &mut next).await;
+            let Some(successors) = successors else { return service.finish(&halted) };
+            workers = service.next_workers(&plants, halted.hand_over(), &successors);
+            plants = successors;
+        }
+    }
+}
 
-            let mut link = Box::pin(link.run(|event| {
-                if let Some(own) = subscribed.take_if(|_| matches!(event, Event::Subscribed { .. })) {
-                    save_filters(&own);
-                    filters = own;
-                }
-                intake.borrow_mut().handle(event);
-            }));
-            let watchdog = async {
-                loop {
-                    let is_working = intake.borrow().workers.are_working();
-                    metrics.set_healthy(is_working);
-                    is_working.then(|| system::notify(Phase::Alive));
-                    tokio::time::sleep(Duration::from_millis(500)).await;
-                }
+/// What lasts through reloads.
+struct Service {
+    settings: Settings,
+    store: Option<Arc<Store>>,
+    metrics: Arc<Metrics>,
+    options: Options,
+    /// Those that the broker's session may hold.
+    filters: Vec<String>,
+    sender: Sender,
+    vigil: Vigil,
+}
+
+impl Service {
+    fn status(&self, state: &str) -> Message {
+        let payload =
+            serde_json::json!({ "type": "daemon", "state": state, "version": env!("CARGO_PKG_VERSION") });
+        Message::retained(topics::daemon(&self.options.client_id), payload.to_string().into_bytes())
+            .with_priority(Priority::Urgent)
+    }
+
+    fn workers(&self, plants: &Plants, states: &States) -> Workers {
+        Workers::new(plants, states, &self.settings, &self.sender, &self.metrics)
+    }
+
+    fn first_workers(&self, plants: &Plants) -> Result<Workers> {
+        let loaded = self.store.as_ref().map(|store| store.load(plants)).transpose()?.unwrap_or_default();
+        self.metrics.state_errors.increment(loaded.kept);
+        // A plant that is gone from here may have moved to another replica.
+        if self.settings.replicas == 1 {
+            publish::retract(&loaded.states, plants, &self.sender);
+        }
+        let mut workers = self.workers(plants, &loaded.states);
+        for entry in loaded.entries {
+            workers.post(entry);
+        }
+        workers.deliver_all();
+        Ok(workers)
+    }
+
+    /// They go on where the others halted. The journal keeps all of that until their first checkpoint.
+    fn next_workers(&self, earlier: &Plants, handover: Handover, plants: &Plants) -> Workers {
+        publish::retract(&handover.states, plants, &self.sender);
+        let mut workers = self.workers(plants, &handover.states);
+        for (before, entries) in
+            earlier.iter().zip(handover.entries).filter(|(_, entries)| !entries.is_empty())
+        {
+            let Some(place) = plants.iter().position(|plant| plant.model.name == before.model.name) else {
+                continue;
             };
+            let numbers = plants[place].model.sensor_numbers();
+            for mut entry in entries {
+                if let Some(sensor) = entry.sensor() {
+                    let Some(&number) = numbers.get(before.model.sensors[*sensor as usize].tag.as_str())
+                    else {
+                        continue;
+                    };
+                    *sensor = number as u32;
+                }
+                workers.post_to(place, Job::Entry(entry));
+            }
+        }
+        workers.deliver_all();
+        workers
+    }
+
+    fn save_filters(&self, filters: &[String]) {
+        if let Some(Err(error)) = self.store.as_ref().map(|store| store.save_filters(filters)) {
+            self.metrics.state_failed(&error);
+        }
+    }
+
+    fn link(&mut self, routes: &Routes) -> Link {
+        let options = Options {
+            will: Some(self.status("offline")),
+            birth: Some(self.status("online")),
+            filters: routes.filters.clone(),
+            earlier_filters: self.filters.clone(),
+            is_persistent: self.options.is_reliable && !routes.has_sparkplug(),
+            away_since: self.options.away_since.or_else(|| self.store.as_ref()?.last_written()),
+            ..self.options.clone()
+        };
+        Link::new(options, &self.sender)
+    }
+
+    /// Runs the plants until `next` answers, and then halts their workers.
+    async fn serve(
+        &mut self,
+        plants: &Plants,
+        workers: Workers,
+        next: &mut impl AsyncFnMut() -> Option<Plants>,
+    ) -> (Workers, Option<Plants>) {
+        let routes = Routes::new(plants, self.settings.commands).with_most_filters(self.options.most_filters);
+        let (link, filters, mut vigil) =
+            (self.link(&routes), routes.filters.clone(), std::mem::take(&mut self.vigil));
+        let journal = self.store.clone().map(|store| Journal::new(store, plants, self.metrics.clone()));
+        let intake =
+            RefCell::new(Intake::new(routes, workers, journal, self.sender.clone(), self.metrics.clone()));
+        system::notify(Phase::Ready);
+
+        let mut in_session = self.filters.clone();
+        let link = link.run(|event| {
+            let now_in_session = match event {
+                Event::Connected => in_session.iter().chain(&filters).cloned().collect(),
+                Event::Subscribed { .. } => filters.iter().cloned().collect(),
+                _ => BTreeSet::new(),
+            };
+            if !now_in_session.is_empty() && !now_in_session.iter().eq(&in_session) {
+                in_session = now_in_session.into_iter().collect();
+                self.save_filters(&in_session);
+            }
+            intake.borrow_mut().handle(event);
+        });
+        let life = async {
+            let mut link = Box::pin(link);
             let successors = tokio::select! {
                 successors = next() => successors,
                 () = &mut link => None,
-                () = watchdog => None,
             };
             system::notify(if successors.is_some() { Phase::Reloading } else { Phase::Stopping });
             info!("{}", if successors.is_some() { "reloading" } else { "stopping" });
-
             // What arrives from now on stays with the broker.
-            sender.stop_taking();
-            let (was_connected, mut finished) =
-                (metrics.is_connected(), intake.borrow_mut().workers.finish());
-            let farewell = async {
-                finished.recv().await;
-                sender.send(successors.is_none().then(|| status("offline"))).await;
-                sender.close().await;
-            };
-            let grace = if was_connected { GRACE } else { Duration::ZERO };
-            let is_delivered =
-                tokio::time::timeout(grace, async { tokio::join!(farewell, &mut link) }).await.is_ok();
-            drop(link);
-            metrics.set_connected(false);
-            match (&store, is_delivered) {
-                (Some(store), true) => {
-                    let states = kept.insert(intake.borrow().workers.states());
-                    if let Err(error) = store.save(store.next_number(), states) {
-                        metrics.state_failed(&error);
-                    }
-                }
-                // The journal still has it all.
-                (Some(_), false) => {}
-                (None, _) => {
-                    (was_connected && !is_delivered)
-                        .then(|| warn!("the last results had not reached the broker"));
-                    if successors.is_some() {
-                        finished.recv().await;
-                        kept = Some(intake.borrow().workers.states());
-                    }
-                }
+            self.sender.stop_taking();
+            tokio::select! {
+                () = self.wind_down(&intake, successors.is_some()) => {}
+                () = link => {}
             }
-            let Some(successors) = successors else { return Ok(()) };
-            plants = successors;
+            successors
+        };
+        let successors = tokio::select! {
+            successors = life => successors,
+            () = self.watch(&intake, &mut vigil) => None,
+        };
+        self.metrics.set_connected(false);
+        (self.filters, self.vigil, self.options.away_since) = (in_session, vigil, Some(super::now()));
+        (intake.into_inner().workers, successors)
+    }
+
+    /// Never ends.
+    async fn watch(&self, intake: &RefCell<Intake>, vigil: &mut Vigil) {
+        loop {
+            vigil.look(&self.metrics, &intake.borrow().workers.loads(), self.sender.backlog());
+            if self.metrics.is_healthy() {
+                system::notify(Phase::Alive);
+            }
+            let looked = Instant::now();
+            while looked.elapsed() < LOOK_EVERY {
+                sleep(DISPATCH_EVERY).await;
+                intake.borrow().workers.dispatch();
+            }
         }
+    }
+
+    /// A reload waits only for the ticks that are under way. A stop works off the readings too, for a while.
+    /// Then it closes the link, and ends if that takes too long.
+    async fn wind_down(&self, intake: &RefCell<Intake>, is_reload: bool) {
+        let began = Instant::now();
+        let has_halted = || intake.borrow().workers.has_halted();
+        if is_reload {
+            intake.borrow().workers.halt();
+            until(has_halted).await;
+        } else {
+            intake.borrow_mut().end_backlog();
+            let _ = timeout(GRACE, until(|| intake.borrow().workers.waiting() == 0)).await;
+            intake.borrow().workers.halt();
+            let _ = timeout(SHORT_GRACE, until(has_halted)).await;
+            self.sender.send([self.status("offline")]);
+        }
+        self.sender.close();
+        let is_needed = !is_reload && self.sender.backlog().undelivered > 0;
+        let grace = match (self.metrics.is_connected(), is_reload) {
+            (true, false) => GRACE.saturating_sub(began.elapsed()).max(SHORT_GRACE),
+            (false, _) if !is_needed => Duration::ZERO,
+            _ => SHORT_GRACE,
+        };
+        sleep(grace).await;
+    }
+
+    /// Stores the state if nothing is left undone. Otherwise the journal still has it all.
+    fn finish(&self, workers: &Workers) -> Result<()> {
+        let (undelivered, waiting) = (self.sender.backlog().undelivered, workers.waiting());
+        let fate = if self.store.is_some() { "the next start makes up for them" } else { "they are lost" };
+        ensure!(
+            undelivered == 0 && waiting == 0,
+            "{undelivered} results and alarms were not published, and {waiting} readings not estimated; {fate}"
+        );
+        if let Some(store) = &self.store
+            && let Err(error) = store.save(store.next_number(), &workers.hand_over().states)
+        {
+            self.metrics.state_failed(&error);
+        }
+        Ok(())
+    }
+}
+
+async fn until(is_so: impl Fn() -> bool) {
+    while !is_so() {
+        sleep(Duration::from_millis(2)).await;
     }
 }

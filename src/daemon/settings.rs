@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 22] = [
+const KEYS: [&str; 24] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -21,6 +21,8 @@ const KEYS: [&str; 22] = [
     "key_file",
     "alpn",
     "max_in_flight",
+    "max_publish_rate",
+    "max_filters",
     "state_dir",
     "commands",
     "replicas",
@@ -48,6 +50,8 @@ pub struct Settings {
     pub key_file: Option<PathBuf>,
     pub alpn: Option<String>,
     pub max_in_flight: Option<u16>,
+    pub max_publish_rate: Option<f64>,
+    pub max_filters: usize,
     pub state_dir: Option<PathBuf>,
     pub commands: bool,
     pub replicas: u32,
@@ -100,6 +104,12 @@ pub struct Overrides {
     /// The most QoS 1 messages on their way to the broker [default: what it allows, or 100]
     #[arg(long, value_name = "COUNT")]
     max_in_flight: Option<u16>,
+    /// The most messages that are published in a second [default: no limit, until the broker shows one]
+    #[arg(long, value_name = "COUNT")]
+    max_publish_rate: Option<f64>,
+    /// The most topic filters to subscribe to; more are joined by wildcards [default: 50]
+    #[arg(long, value_name = "COUNT")]
+    max_filters: Option<u32>,
     /// Take operators' commands on reconcild/<plant>/command
     #[arg(long, num_args = 0, default_missing_value = "true")]
     commands: Option<bool>,
@@ -166,6 +176,8 @@ impl Default for Settings {
             key_file: None,
             alpn: None,
             max_in_flight: None,
+            max_publish_rate: None,
+            max_filters: 50,
             state_dir: None,
             commands: false,
             replicas: 1,
@@ -237,6 +249,10 @@ impl Settings {
             "`max_in_flight` must be from 1 to 1000"
         );
         ensure!(
+            settings.max_publish_rate.is_none_or(|rate| rate >= 1.0),
+            "`max_publish_rate` must be at least 1"
+        );
+        ensure!(
             settings.replica_number().is_some_and(|own| own < settings.replicas),
             "`replica` must be a number below `replicas`, which is {}",
             settings.replicas
@@ -306,6 +322,9 @@ impl Settings {
                 .map(|name| (name, from_file.or(self.password.clone()).unwrap_or_default())),
             filters: Vec::new(),
             earlier_filters: Vec::new(),
+            most_filters: self.max_filters,
+            most_rate: self.max_publish_rate,
+            away_since: None,
             in_flight: self.max_in_flight,
             is_reliable: self.qos == 1,
             birth: None,

@@ -1,4 +1,7 @@
-//! The threads that estimate. Small plants share them; a large plant has one to itself.
+//! The threads that estimate. Plants take turns on them, and no tick runs anywhere else.
+//!
+//! There is a thread for each core for the plants whose turns have been quick. A plant whose turn takes long stops
+//! counting against those, so that it holds up nobody, whatever its size.
 
 use super::Settings;
 use super::entry::Entry;
@@ -6,24 +9,21 @@ use super::hosted::{Hosted, Out};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
 use super::store::{Checkpoint, States};
-use crate::daemon::now;
 use crate::estimate::Layout;
-use crate::model::{Nanos, SECOND};
-use parking_lot::{Condvar, Mutex};
-use std::convert::Infallible;
+use crate::model::Nanos;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use tokio::sync::mpsc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-/// Entries that may wait for one thread. More are dropped, and counted.
+/// Entries that may wait for all plants together. Beyond that, those of a plant that has more than its share are dropped.
 const INBOX_ENTRIES: usize = 1_000_000;
-/// A plant is large from this many variables and sensors, or the like in dense work.
-const LARGE: usize = 1_000;
-/// Waking a thread takes longer than this many entries for small plants, so the caller does them.
-const DONE_IN_PLACE: usize = 32;
-
-/// No tick within the size limits takes this long.
-const HUNG_AFTER: Nanos = 300 * SECOND;
+/// A turn ends with the first job that takes it beyond this, and is slow if it has taken that long.
+const TURN: Duration = Duration::from_millis(5);
+const SLOW_TURN: Duration = Duration::from_millis(40);
+/// For each core, so many plants that are known to be slow run at once.
+const SLOW_PER_CORE: usize = 8;
 
 #[derive(Clone)]
 pub enum Job {
@@ -32,259 +32,406 @@ pub enum Job {
     Checkpoint(Arc<Checkpoint>),
 }
 
-#[derive(Default)]
-struct Inbox {
-    entries: Vec<Job>,
-    is_busy: bool,
-    is_closed: bool,
+/// A plant, and all that a thread needs to run it.
+struct Seat {
+    desk: Mutex<Desk>,
+    /// It has no tick that falls due earlier.
+    deadline: AtomicI64,
 }
 
-struct Worker {
-    inbox: Mutex<Inbox>,
-    posted: Condvar,
-    plants: Mutex<(Vec<Hosted>, Out)>,
-    /// No plant here has a tick that falls due earlier.
-    deadline: AtomicI64,
-    /// When it began the entry that it is on, or zero while it waits for entries or for the broker.
-    working_since: AtomicI64,
+struct Desk {
+    hosted: Hosted,
+    out: Out,
     sender: Sender,
-    is_large: bool,
+}
+
+/// Jobs that came together.
+struct Delivery {
+    jobs: VecDeque<Job>,
+    came: Instant,
+}
+
+#[derive(Default)]
+struct Inbox {
+    deliveries: VecDeque<Delivery>,
+    jobs: usize,
+    /// Whether the plant waits for a turn, or has one.
+    is_due: bool,
+    was_slow: bool,
+}
+
+struct Turn {
+    plant: usize,
+    began: Instant,
+    is_slow: bool,
+    /// When its jobs came.
+    came: Instant,
+}
+
+#[derive(Default)]
+struct Schedule {
+    inboxes: Vec<Inbox>,
+    jobs: usize,
+    /// The plants that wait for a turn.
+    quick: VecDeque<usize>,
+    slow: VecDeque<usize>,
+    turns: Vec<Turn>,
+    threads: usize,
+    idle_threads: usize,
+}
+
+struct Pool {
+    seats: Vec<Seat>,
+    schedule: Mutex<Schedule>,
+    has_work: Condvar,
+    is_halted: AtomicBool,
 }
 
 pub struct Workers {
-    workers: Vec<(Arc<Worker>, Vec<Job>)>,
-    /// Each plant's worker, and its place there.
-    homes: Vec<(u32, u32)>,
-    /// Closes when the last thread has ended.
-    running: Option<mpsc::Receiver<Infallible>>,
+    pool: Arc<Pool>,
+    /// For each plant, the jobs that wait for `deliver`, and the plants that have any.
+    posted: Vec<VecDeque<Job>>,
+    addressed: Vec<usize>,
+}
+
+/// How a plant keeps up.
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    /// How long its oldest job has waited, and how long its present turn has taken.
+    pub behind: Duration,
+    pub busy: Duration,
+}
+
+/// What halted workers leave to their successors.
+#[derive(Default)]
+pub struct Handover {
+    pub states: States,
+    /// The entries that were not yet taken in, in the numbers of the plants that ran.
+    pub entries: Vec<Vec<Entry>>,
 }
 
 impl Workers {
-    pub fn start(
+    pub fn new(
         plants: &[Arc<Layout>],
         states: &States,
         settings: &Settings,
         sender: &Sender,
         metrics: &Arc<Metrics>,
-    ) -> std::io::Result<Self> {
-        let cores = crate::cores::count();
-        let (large, small): (Vec<usize>, Vec<usize>) =
-            (0..plants.len()).partition(|&plant| is_large(&plants[plant]));
-        let deal = |plants: Vec<usize>, threads: usize| {
-            (0..threads.min(plants.len()))
-                .map(move |first| plants.iter().copied().skip(first).step_by(threads).collect())
-        };
-        let is_mixed = !small.is_empty() && !large.is_empty();
-        let shares: Vec<Vec<usize>> = deal(small, cores).chain(deal(large, 8 * cores)).collect();
-        let views = metrics.show(plants);
-        let (alive, running) = mpsc::channel(1);
-        let mut all = Self { workers: Vec::new(), homes: vec![(0, 0); plants.len()], running: Some(running) };
-        for (number, share) in (0u32..).zip(shares) {
-            for (place, &plant) in (0u32..).zip(&share) {
-                all.homes[plant] = (number, place);
-            }
-            let is_large = is_large(&plants[share[0]]);
-            let hosted = share.into_iter().map(|number| {
-                Hosted::new(
-                    &plants[number],
-                    views[number].clone(),
-                    states.get(&plants[number].model.name),
-                    settings,
-                )
-            });
-            let worker = Arc::new(Worker {
-                inbox: Mutex::default(),
-                posted: Condvar::new(),
-                plants: Mutex::new((hosted.collect(), Out::new(metrics.clone()))),
+    ) -> Self {
+        let throttle = Arc::default();
+        let seat = |(layout, view): (&Arc<Layout>, _)| {
+            let name = &layout.model.name;
+            let hosted = Hosted::new(layout, view, states.get(name), settings);
+            let out = Out::new(metrics.clone(), Arc::clone(&throttle));
+            Seat {
+                desk: Mutex::new(Desk { hosted, out, sender: sender.for_plant(name) }),
                 deadline: AtomicI64::new(0),
-                working_since: AtomicI64::new(0),
-                sender: if is_mixed && is_large { sender.bulk() } else { sender.clone() },
-                is_large,
-            });
-            let (own, alive) = (worker.clone(), alive.clone());
-            std::thread::Builder::new().name(format!("estimate-{number}")).spawn(move || {
-                own.run();
-                drop(alive);
-            })?;
-            all.workers.push((worker, Vec::new()));
-        }
-        Ok(all)
+            }
+        };
+        let inboxes = plants.iter().map(|_| Inbox::default()).collect();
+        let pool = Pool {
+            seats: plants.iter().zip(metrics.show(plants)).map(seat).collect(),
+            schedule: Mutex::new(Schedule { inboxes, ..Schedule::default() }),
+            has_work: Condvar::new(),
+            is_halted: AtomicBool::new(false),
+        };
+        Self { pool: Arc::new(pool), posted: vec![VecDeque::new(); plants.len()], addressed: Vec::new() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.posted.len()
     }
 
     /// Entries wait for `deliver`, so that a burst wakes each thread once.
     pub fn post(&mut self, mut entry: Entry) {
-        let Some(plant) = entry.plant() else { return self.post_to_all(&Job::Entry(entry)) };
-        let worker;
-        (worker, *plant) = self.homes[*plant as usize];
-        self.workers[worker as usize].1.push(Job::Entry(entry));
+        match entry.plant() {
+            Some(&mut plant) => self.post_to(plant as usize, Job::Entry(entry)),
+            None => self.post_to_all(&Job::Entry(entry)),
+        }
+    }
+
+    pub fn post_to(&mut self, plant: usize, job: Job) {
+        if self.posted[plant].is_empty() {
+            self.addressed.push(plant);
+        }
+        self.posted[plant].push_back(job);
     }
 
     pub fn post_to_all(&mut self, job: &Job) {
-        for (_, batch) in &mut self.workers {
-            batch.push(job.clone());
+        for plant in 0..self.count() {
+            self.post_to(plant, job.clone());
         }
-    }
-
-    /// Hands over a journal's entries, however many they are.
-    pub fn preload(&mut self, entries: Vec<Entry>) {
-        for entry in entries {
-            self.post(entry);
-        }
-        for (worker, batch) in &mut self.workers {
-            worker.inbox.lock().entries.extend(std::mem::take(batch));
-            worker.posted.notify_one();
-        }
-    }
-
-    pub fn count(&self) -> usize {
-        self.workers.len()
-    }
-
-    pub fn are_working(&self) -> bool {
-        self.workers
-            .iter()
-            .map(|(worker, _)| worker.working_since.load(Relaxed))
-            .all(|since| since == 0 || now() - since < HUNG_AFTER)
-    }
-
-    /// Only once they have finished.
-    pub fn states(&self) -> States {
-        self.workers
-            .iter()
-            .flat_map(|(worker, _)| worker.plants.lock().0.iter().map(Hosted::state).collect::<Vec<_>>())
-            .collect()
-    }
-
-    pub fn has_overdue(&self, now: Nanos) -> bool {
-        self.workers.iter().any(|(worker, _)| worker.deadline.load(Relaxed) < now)
     }
 
     /// Never waits. Returns how many entries found no room.
     pub fn deliver(&mut self) -> usize {
-        let is_trickle = self.workers.iter().map(|(_, batch)| batch.len()).sum::<usize>() <= DONE_IN_PLACE;
-        let mut dropped = 0;
-        for (worker, batch) in self.workers.iter_mut().filter(|(_, batch)| !batch.is_empty()) {
-            let mut inbox = worker.inbox.lock();
-            let is_idle = !inbox.is_busy && !inbox.is_closed && inbox.entries.is_empty();
-            if let Some(place) = worker.sender.reserve().filter(|_| {
-                is_trickle
-                    && is_idle
-                    && !worker.is_large
-                    && !batch.iter().any(|entry| matches!(entry, Job::Checkpoint(_)))
-            }) {
-                let mut messages = Vec::new();
-                worker.work(batch, |out| messages.append(&mut out.messages));
-                place.send(messages);
-                continue;
+        self.deliver_within(INBOX_ENTRIES)
+    }
+
+    /// Hands over a journal's entries, however many they are.
+    pub fn deliver_all(&mut self) {
+        self.deliver_within(usize::MAX);
+    }
+
+    fn deliver_within(&mut self, limit: usize) -> usize {
+        let (mut schedule, came, mut dropped) = (self.pool.schedule.lock(), Instant::now(), 0);
+        for plant in self.addressed.drain(..) {
+            let (mut jobs, waiting) = (std::mem::take(&mut self.posted[plant]), schedule.inboxes[plant].jobs);
+            let mut room =
+                limit.saturating_sub(schedule.jobs).max((limit / self.posted.len()).saturating_sub(waiting));
+            if jobs.len() > room {
+                let before = jobs.len();
+                jobs.retain(|job| {
+                    let is_reading = matches!(
+                        job,
+                        Job::Entry(Entry::Reading { .. } | Entry::Past { .. } | Entry::Clock(_))
+                    );
+                    let is_kept = !is_reading || room > 0;
+                    room = room.saturating_sub(1);
+                    is_kept
+                });
+                dropped += before - jobs.len();
             }
-            let (mut room, count) =
-                (INBOX_ENTRIES.saturating_sub(inbox.entries.len()), inbox.entries.len() + batch.len());
-            let has_room = |entry: &Job| {
-                !matches!(entry, Job::Entry(_)) || room.checked_sub(1).map(|left| room = left).is_some()
-            };
-            inbox.entries.extend(batch.drain(..).filter(has_room));
-            dropped += count - inbox.entries.len();
-            drop(inbox);
-            worker.posted.notify_one();
+            schedule.add(plant, Delivery { jobs, came });
         }
+        self.pool.dispatch(&mut schedule);
         dropped
     }
 
-    /// The channel closes once each thread has finished the entries that it has.
-    pub fn finish(&mut self) -> mpsc::Receiver<Infallible> {
-        for (worker, _) in &self.workers {
-            worker.inbox.lock().is_closed = true;
-            worker.posted.notify_one();
+    /// To be called many times a second, so that the plants behind a slow turn get a thread.
+    pub fn dispatch(&self) {
+        self.pool.dispatch(&mut self.pool.schedule.lock());
+    }
+
+    pub fn has_overdue(&self, now: Nanos) -> bool {
+        self.pool.seats.iter().any(|seat| seat.deadline.load(Relaxed) < now)
+    }
+
+    pub fn loads(&self) -> Vec<Load> {
+        let schedule = self.pool.schedule.lock();
+        let load = |inbox: &Inbox| {
+            let behind = inbox.deliveries.front().map_or(Duration::ZERO, |oldest| oldest.came.elapsed());
+            Load { behind, busy: Duration::ZERO }
+        };
+        let mut loads: Vec<Load> = schedule.inboxes.iter().map(load).collect();
+        for turn in &schedule.turns {
+            loads[turn.plant] = Load { behind: turn.came.elapsed(), busy: turn.began.elapsed() };
         }
-        self.running.take().unwrap_or_else(|| mpsc::channel(1).1)
+        loads
+    }
+
+    /// The jobs that have not been done.
+    pub fn waiting(&self) -> usize {
+        self.pool.schedule.lock().jobs
+    }
+
+    /// Each thread ends after the job that it is on.
+    pub fn halt(&self) {
+        self.pool.is_halted.store(true, Relaxed);
+        let _schedule = self.pool.schedule.lock();
+        self.pool.has_work.notify_all();
+    }
+
+    pub fn has_halted(&self) -> bool {
+        self.pool.schedule.lock().turns.is_empty()
+    }
+
+    /// Only once they have halted.
+    pub fn hand_over(&self) -> Handover {
+        let (mut schedule, mut handover) = (self.pool.schedule.lock(), Handover::default());
+        for (seat, inbox) in self.pool.seats.iter().zip(&mut schedule.inboxes) {
+            let hosted = &mut seat.desk.lock().hosted;
+            handover.states.extend([hosted.state()]);
+            let mut entries = hosted.give_back();
+            for job in inbox.deliveries.drain(..).flat_map(|delivery| delivery.jobs) {
+                if let Job::Entry(entry) = job {
+                    entries.push(entry);
+                }
+            }
+            handover.entries.push(entries);
+        }
+        handover
     }
 }
 
-impl Worker {
-    fn run(&self) {
-        let mut entries = Vec::new();
-        loop {
-            let mut inbox = self.inbox.lock();
-            inbox.is_busy = false;
-            self.posted.wait_while(&mut inbox, |inbox| inbox.entries.is_empty() && !inbox.is_closed);
-            std::mem::swap(&mut entries, &mut inbox.entries);
-            inbox.is_busy = true;
-            let is_closed = inbox.is_closed;
-            drop(inbox);
-            self.working_since.store(now(), Relaxed);
-            self.work(&mut entries, |out| {
-                self.working_since.store(0, Relaxed);
-                self.sender.send_blocking(out.messages.drain(..));
-                self.working_since.store(now(), Relaxed);
-            });
-            self.working_since.store(0, Relaxed);
-            entries.shrink_to(INBOX_ENTRIES / 64);
-            if is_closed {
-                return;
-            }
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.halt();
+    }
+}
+
+impl Schedule {
+    fn add(&mut self, plant: usize, delivery: Delivery) {
+        if delivery.jobs.is_empty() {
+            return;
+        }
+        let inbox = &mut self.inboxes[plant];
+        self.jobs += delivery.jobs.len();
+        inbox.jobs += delivery.jobs.len();
+        match inbox.deliveries.back_mut() {
+            Some(last) if delivery.came - last.came < SLOW_TURN => last.jobs.extend(delivery.jobs),
+            _ => inbox.deliveries.push_back(delivery),
+        }
+        if !inbox.is_due {
+            self.line_up(plant);
         }
     }
 
-    fn work(&self, jobs: &mut Vec<Job>, mut send: impl FnMut(&mut Out)) {
-        let (plants, out) = &mut *self.plants.lock();
-        let mut deadline = self.deadline.load(Relaxed);
-        for job in jobs.drain(..) {
-            let mut entry = match job {
-                Job::Entry(entry) => entry,
+    fn line_up(&mut self, plant: usize) {
+        let inbox = &mut self.inboxes[plant];
+        inbox.is_due = !inbox.deliveries.is_empty();
+        if inbox.is_due {
+            if inbox.was_slow { &mut self.slow } else { &mut self.quick }.push_back(plant);
+        }
+    }
+
+    /// The line whose first plant may have its turn now.
+    fn open_line(&mut self) -> Option<&mut VecDeque<usize>> {
+        let cores = crate::cores::count();
+        let quick_turns =
+            self.turns.iter().filter(|turn| !turn.is_slow && turn.began.elapsed() < SLOW_TURN).count();
+        if !self.quick.is_empty() && quick_turns < cores {
+            Some(&mut self.quick)
+        } else if !self.slow.is_empty() && self.turns.len() - quick_turns < SLOW_PER_CORE * cores {
+            Some(&mut self.slow)
+        } else {
+            None
+        }
+    }
+}
+
+impl Pool {
+    /// Finds a thread, if a plant may have its turn.
+    fn dispatch(self: &Arc<Self>, schedule: &mut MutexGuard<Schedule>) {
+        if self.is_halted.load(Relaxed) || schedule.open_line().is_none() {
+            return;
+        }
+        if schedule.idle_threads > 0 {
+            self.has_work.notify_one();
+        } else if schedule.threads == schedule.turns.len() {
+            let (pool, name) = (self.clone(), format!("estimate-{}", schedule.threads));
+            // Where no thread can be had, the next call tries again.
+            schedule.threads +=
+                usize::from(std::thread::Builder::new().name(name).spawn(move || pool.run()).is_ok());
+        }
+    }
+
+    fn run(self: Arc<Self>) {
+        let mut schedule = self.schedule.lock();
+        while !self.is_halted.load(Relaxed) {
+            let Some(plant) = schedule.open_line().and_then(VecDeque::pop_front) else {
+                schedule.idle_threads += 1;
+                self.has_work.wait(&mut schedule);
+                schedule.idle_threads -= 1;
+                continue;
+            };
+            let inbox = &mut schedule.inboxes[plant];
+            let Some(mut delivery) = inbox.deliveries.pop_front() else { continue };
+            let (began, before) = (Instant::now(), delivery.jobs.len());
+            let turn = Turn { plant, began, is_slow: inbox.was_slow, came: delivery.came };
+            schedule.turns.push(turn);
+            self.dispatch(&mut schedule);
+
+            let has_ticked =
+                MutexGuard::unlocked(&mut schedule, || self.work(plant, &mut delivery.jobs, began));
+
+            schedule.turns.retain(|turn| turn.plant != plant);
+            schedule.jobs -= before - delivery.jobs.len();
+            let inbox = &mut schedule.inboxes[plant];
+            inbox.jobs -= before - delivery.jobs.len();
+            // A turn with no tick says nothing of the next tick's cost.
+            inbox.was_slow = began.elapsed() > SLOW_TURN || (inbox.was_slow && !has_ticked);
+            if !delivery.jobs.is_empty() {
+                inbox.deliveries.push_front(delivery);
+            }
+            schedule.line_up(plant);
+        }
+    }
+
+    /// One turn. Returns whether it published anything.
+    fn work(&self, plant: usize, jobs: &mut VecDeque<Job>, began: Instant) -> bool {
+        let seat = &self.seats[plant];
+        let Desk { hosted, out, sender } = &mut *seat.desk.lock();
+        let mut has_published = false;
+        while let Some(job) = jobs.pop_front() {
+            let mut is_news = false;
+            let mut send = |out: &mut Out| {
+                sender.send(out.messages.drain(..));
+                is_news = true;
+            };
+            match job {
+                Job::Entry(entry) => hosted.take(&entry, out, &mut send),
                 Job::Restate => {
-                    for hosted in plants.iter() {
-                        hosted.restate(out);
-                        send(out);
-                    }
-                    continue;
+                    hosted.restate(out);
+                    sender.send(out.messages.drain(..));
                 }
                 Job::Checkpoint(checkpoint) => {
-                    checkpoint.states.lock().extend(plants.iter().map(Hosted::state));
-                    self.working_since.store(0, Relaxed);
-                    self.sender.then_blocking(|| checkpoint.delivered());
-                    continue;
+                    checkpoint.states.lock().extend([hosted.state()]);
+                    sender.then(|| checkpoint.delivered());
                 }
-            };
-            let concerned = match entry.plant() {
-                Some(&mut plant) => &mut plants[plant as usize..][..1],
-                None => {
-                    deadline = Nanos::MAX;
-                    &mut plants[..]
-                }
-            };
-            for hosted in concerned {
-                hosted.take(&entry, out, &mut send);
-                deadline = deadline.min(hosted.deadline().unwrap_or(Nanos::MAX));
+            }
+            has_published |= is_news;
+            if is_news && (began.elapsed() > TURN || self.is_halted.load(Relaxed)) {
+                break;
             }
         }
-        self.deadline.store(deadline, Relaxed);
+        seat.deadline.store(hosted.deadline().unwrap_or(Nanos::MAX), Relaxed);
+        has_published
     }
-}
-
-fn is_large(layout: &Layout) -> bool {
-    let size = layout.slots + layout.model.sensors.len() + layout.carried.len().pow(2) / 8;
-    size * (1 + layout.model.window.unwrap_or(0) / 4) >= LARGE
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn workers(count: usize) -> Workers {
+        let plant = |number: usize| {
+            let text = format!(
+                "name = 'p{number}'\nperiod = '1s'\nvariables.x = {{}}\nsensors.X = {{ measures = 'x', sigma = 1 }}"
+            );
+            crate::engine::load_text("p", &text).unwrap()
+        };
+        let (plants, metrics): (Vec<_>, _) =
+            ((0..count).map(plant).collect(), Arc::new(Metrics::new(0).unwrap()));
+        Workers::new(&plants, &States::new(), &Settings::default(), &Sender::new(), &metrics)
+    }
+
+    fn reading(plant: usize) -> Entry {
+        Entry::Reading { plant: plant as u32, sensor: 0, value: 1.0, time: Some(0), arrived: 0 }
+    }
+
     #[test]
-    fn a_full_inbox_drops_and_counts_readings_but_not_other_jobs() {
-        let text = "name = 'p'\nperiod = '1s'\nvariables.x = {}\nsensors.X = { measures = 'x', sigma = 1 }";
-        let (plants, metrics) =
-            ([crate::engine::load_text("p", text).unwrap()], Arc::new(Metrics::new(0).unwrap()));
-        let mut workers =
-            Workers::start(&plants, &States::new(), &Settings::default(), &Sender::unlinked(), &metrics)
-                .unwrap();
-        // Once its thread has ended, nothing empties the inbox.
-        workers.finish().blocking_recv();
+    fn a_full_inbox_drops_and_counts_readings_but_not_other_jobs_or_other_plants() {
+        let mut workers = workers(2);
+        workers.halt();
         for _ in 0..INBOX_ENTRIES + 5 {
-            workers.post(Entry::Reading { plant: 0, sensor: 0, value: 1.0, time: None, arrived: 0 });
+            workers.post(reading(0));
         }
-        workers.post_to_all(&Job::Restate);
+        workers.post(Entry::Command { plant: 0, text: "{}".into() });
+        workers.post(reading(1));
         assert_eq!(workers.deliver(), 5);
-        assert!(matches!(workers.workers[0].0.inbox.lock().entries[INBOX_ENTRIES..], [Job::Restate]));
+        let Handover { entries, .. } = workers.hand_over();
+        assert!(matches!(entries[0][INBOX_ENTRIES..], [Entry::Command { .. }]) && entries[1].len() == 1);
+    }
+
+    #[test]
+    fn plants_that_hang_hold_up_neither_the_caller_nor_another_plant() {
+        let hung = 3 * crate::cores::count();
+        let mut workers = workers(hung + 1);
+        let pool = workers.pool.clone();
+        let _desks: Vec<_> = pool.seats[..hung].iter().map(|seat| seat.desk.lock()).collect();
+        for plant in 0..=hung {
+            workers.post(reading(plant));
+        }
+        workers.deliver();
+        for _ in 0..3000 {
+            if workers.waiting() == hung {
+                let loads = workers.loads();
+                return assert!(loads[0].busy > SLOW_TURN && loads[hung].behind.is_zero());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+            workers.dispatch();
+        }
+        panic!("the last plant never had its turn");
     }
 }

@@ -1,5 +1,10 @@
 //! MQTT topic filters.
 
+use std::collections::BTreeMap;
+
+/// Filters are widened only within so many levels.
+const MOST_LEVELS: usize = 16;
+
 /// A shared subscription's filter without its group.
 pub fn unshared(filter: &str) -> &str {
     let shared = filter.strip_prefix("$share/").and_then(|rest| Some(rest.split_once('/')?.1));
@@ -64,4 +69,54 @@ pub fn merged(filters: &[String]) -> Vec<String> {
     let mut all: Vec<String> = rest.chain(&wide).cloned().collect();
     all.sort_unstable();
     all
+}
+
+/// The `merged` filters. Beyond the `most`, those that differ in one level are joined by a wildcard there, and failing
+/// that, those that begin alike. The first level always stays, so there may still be more.
+pub fn widened(filters: &[String], most: usize) -> Vec<String> {
+    let mut filters = merged(filters);
+    while filters.len() > most {
+        let deepest =
+            filters.iter().map(|filter| filter.split('/').count()).max().unwrap_or(0).min(MOST_LEVELS);
+        let best_with = |wildcard: &str| {
+            let trials = (1..deepest).rev().map(|level| joined(&filters, level, wildcard));
+            trials.filter(|fewer| fewer.len() < filters.len()).min_by_key(|fewer| fewer.len().max(most))
+        };
+        let Some(fewer) = best_with("+").or_else(|| best_with("#")) else { break };
+        filters = merged(&fewer);
+    }
+    filters
+}
+
+/// With a wildcard at this level, wherever that makes one of several.
+fn joined(filters: &[String], level: usize, wildcard: &str) -> Vec<String> {
+    let mut groups = BTreeMap::<String, Vec<&String>>::new();
+    for filter in filters {
+        let mut levels: Vec<&str> = filter.split('/').collect();
+        if !filter.starts_with('$') && levels.get(level).is_some_and(|&name| name != "#") {
+            levels[level] = wildcard;
+            if wildcard == "#" {
+                levels.truncate(level + 1);
+            }
+        }
+        groups.entry(levels.join("/")).or_default().push(filter);
+    }
+    let one =
+        |(wide, members): (String, Vec<&String>)| if let [only] = members[..] { only.clone() } else { wide };
+    groups.into_iter().map(one).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_filters_become_few_that_cover_them_all() {
+        let sixty = |topic: fn(usize) -> String| (0..60).map(topic).collect::<Vec<_>>();
+        let plain = sixty(|k| format!("site/area{}/FT{k}/pv", k % 2));
+        assert_eq!(widened(&plain, 60).len(), 60);
+        assert_eq!(widened(&plain, 50), ["site/area0/+/pv", "site/area1/+/pv"]);
+        assert_eq!(widened(&sixty(|k| format!("site/unit{k}/FT{k}")), 50), ["site/#"]);
+        assert_eq!(widened(&sixty(|k| format!("$share/g/FT{k}")), 50).len(), 60);
+    }
 }

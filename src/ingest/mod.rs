@@ -14,7 +14,7 @@ mod timeline;
 mod totaliser;
 
 pub use combine::Readings;
-pub use filters::{covers, merged, unshared};
+pub use filters::{covers, merged, unshared, widened};
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
 pub use table::{Cells, TableOptions, Tables, Wanted, discover};

@@ -1,25 +1,24 @@
 //! A sensor's message: a bare number, or `{"value": …, "time": …}`.
 
-use super::gateway::{quality, values};
+use super::gateway::{quality, tree::Value, values};
 use super::quoted;
 use crate::model::Nanos;
 use serde::Deserialize;
-use serde_json::Value;
 
 const LONGEST: usize = 64 << 10;
 
 #[derive(Deserialize)]
-struct Message {
+struct Message<'a> {
     // Without this, serde would take a null for a missing value.
-    #[serde(default, deserialize_with = "present")]
-    value: Option<Value>,
+    #[serde(borrow, default, deserialize_with = "present")]
+    value: Option<Value<'a>>,
     #[serde(default, alias = "timestamp", alias = "timestamp_ms", alias = "ts")]
-    time: Value,
+    time: Value<'a>,
     #[serde(default, alias = "Quality", alias = "q")]
-    quality: Value,
+    quality: Value<'a>,
 }
 
-fn present<'a, D: serde::Deserializer<'a>>(field: D) -> Result<Option<Value>, D::Error> {
+fn present<'a, D: serde::Deserializer<'a>>(field: D) -> Result<Option<Value<'a>>, D::Error> {
     Value::deserialize(field).map(Some)
 }
 
@@ -32,8 +31,9 @@ pub fn parse_payload(payload: &[u8]) -> Result<(f64, Option<Nanos>), String> {
     if !text.starts_with(b"{") {
         return Ok((number(text)?, None));
     }
-    let message: Message =
-        values::parse(text).map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
+    let mut mended = Vec::new();
+    let message: Message = values::parse(text, &mut mended)
+        .map_err(|error| format!("{} is not a reading: {error}", quoted(text)))?;
     let value = match &message.value {
         _ if quality::is_bad_value(&message.quality) => f64::NAN,
         Some(value) => values::number(value)?,
@@ -55,6 +55,6 @@ fn number(text: &[u8]) -> Result<f64, String> {
     let bare = String::from_utf8_lossy(
         text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text),
     );
-    values::number(&bare.into())
+    values::number(&Value::String(bare))
         .and_then(|value| if value.is_nan() { Err("NaN is not a number".into()) } else { Ok(value) })
 }

@@ -4,6 +4,7 @@ use super::Reading;
 use super::combine::{Combiner, Readings};
 use crate::model::{Model, Nanos, Timing};
 use crate::state::records;
+use foldhash::HashSet;
 use std::collections::BTreeMap;
 
 /// Open ticks close early rather than hold more readings than this.
@@ -46,7 +47,8 @@ pub struct Ticks {
     done: usize,
     /// The time that the readings have got to.
     watermark: Option<Nanos>,
-
+    /// The sensors and times in the first open tick, once a reading has come out of order in it.
+    stamps: Option<HashSet<(u32, Nanos)>>,
     spare: Vec<Reading>,
 }
 
@@ -66,6 +68,7 @@ impl Ticks {
             paces,
             done: 0,
             watermark: None,
+            stamps: None,
             spare: Vec::new(),
         }
     }
@@ -140,9 +143,12 @@ impl Ticks {
             self.held += 1;
             if tick == first {
                 // A repeat is dropped when the tick closes; here it only must not count.
-                let is_repeat = time == pace.newest
-                    || (time < pace.newest
-                        && readings.iter().rev().any(|r| (r.sensor, r.time) == (sensor, time)));
+                if time < pace.newest && self.stamps.is_none() {
+                    self.stamps =
+                        Some(readings.iter().map(|reading| (reading.sensor, reading.time)).collect());
+                }
+                let is_repeat =
+                    self.stamps.as_mut().map_or(time == pace.newest, |stamps| !stamps.insert((sensor, time)));
                 (pace.count, pace.newest) = (pace.count + u32::from(!is_repeat), time.max(pace.newest));
             }
             pace.latest = time.max(pace.latest);
@@ -280,7 +286,7 @@ impl Ticks {
         for pace in &mut self.paces {
             (pace.count, pace.newest, pace.is_done) = (0, Nanos::MIN, false);
         }
-        self.done = 0;
+        (self.done, self.stamps) = (0, None);
         let Some((&tick, readings)) = self.open.first_key_value() else { return };
         let mut stamps: Vec<(u32, Nanos)> =
             readings.iter().map(|reading| (reading.sensor, reading.time)).collect();

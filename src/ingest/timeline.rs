@@ -141,6 +141,11 @@ impl Timeline {
         }
     }
 
+    /// A reading later than this would skip a tick.
+    pub fn horizon(&self) -> Option<Nanos> {
+        Some(self.ticks.watermark()?.saturating_add(self.timing.period / 2 * 3))
+    }
+
     /// Takes out the readings that were not used.
     pub fn refused(&mut self) -> impl Iterator<Item = (Reading, Refusal)> {
         self.refused.drain(..).chain(self.ticks.duplicates().map(|reading| (reading, Refusal::Duplicate)))

@@ -1,5 +1,6 @@
 //! MQTT 3.1.1 and 5 packets, through rumqttc's two codecs.
 
+use super::wills::Will;
 use super::{Message, Options, Version};
 use anyhow::{Result, bail};
 use bytes::{Buf, Bytes, BytesMut};
@@ -41,10 +42,49 @@ pub enum Packet {
     Accepted(Terms),
     Publish { topic: String, payload: Bytes, id: u16, is_retained: bool },
     Oversized { topic: String, bytes: usize, id: u16 },
-    Acknowledged { id: u16, refusal: Option<String> },
-    Subscribed { id: u16, granted: Vec<bool> },
+    Acknowledged { id: u16, refusal: Option<Refusal> },
+    Subscribed { id: u16, grants: Vec<Grant> },
     Pong,
     Other,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grant {
+    Refused,
+    AtMostOnce,
+    AtLeastOnce,
+}
+
+/// MQTT 5's reason for not taking a message.
+#[derive(Clone, Copy)]
+pub struct Refusal(u8);
+
+impl Refusal {
+    pub fn may_pass(self) -> bool {
+        !matches!(self.0, 0x87 | 0x90 | 0x95 | 0x99 | 0x9a | 0x9b)
+    }
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.0 {
+            0x87 => write!(out, "not authorized; check its access rules"),
+            0x90 => write!(out, "the topic is not allowed"),
+            0x95 => write!(out, "it is too large; raise the broker's size limit, or see `publish`"),
+            0x96 | 0x97 => write!(out, "a quota is exceeded"),
+            code => write!(out, "reason {code:#04x}"),
+        }
+    }
+}
+
+/// The broker has refused a connection for a reason that is not its last will.
+#[derive(Debug)]
+pub struct Unwelcome(pub String);
+
+impl std::fmt::Display for Unwelcome {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
 }
 
 pub struct Codec {
@@ -57,7 +97,7 @@ pub struct Codec {
 
 impl Codec {
     /// Starts with the request to connect. The will is retained and has QoS 1 only as far as it says.
-    pub fn new(options: &Options, (retains, has_qos_1): (bool, bool)) -> Result<Self> {
+    pub fn new(options: &Options, Will { is_retained: retains, has_qos_1 }: Will) -> Result<Self> {
         let Options { version, client_id, login, will, is_persistent, .. } = options;
         let mut output = BytesMut::new();
         if *version == Version::V3 {
@@ -105,6 +145,13 @@ impl Codec {
             bail!("the other end does not speak MQTT");
         } else if self.input.len() < header + length {
             return Ok(None);
+        }
+        // rumqttc fails on a reason that the standard does not list for a PUBACK, such as Mosquitto's 0x95.
+        if let (4, [high, low, rest @ ..]) = (self.input[0] >> 4, &self.input[header..header + length]) {
+            let refusal = rest.first().filter(|&&code| code >= 0x80).map(|&code| Refusal(code));
+            let id = u16::from_be_bytes([*high, *low]);
+            self.input.advance(header + length);
+            return Ok(Some(Packet::Acknowledged { id, refusal }));
         }
         Ok(Some(match self.version {
             Version::V3 => from_v3(v4::Packet::read(&mut self.input, usize::MAX)?)?,
@@ -212,18 +259,20 @@ fn from_v3(packet: v4::Packet) -> Result<Packet> {
         v4::Packet::Publish(m) => {
             Packet::Publish { topic: m.topic, payload: m.payload, id: m.pkid, is_retained: m.retain }
         }
-        v4::Packet::PubAck(ack) => Packet::Acknowledged { id: ack.pkid, refusal: None },
         v4::Packet::ConnAck(answer) => match answer.code {
             Code::Success => {
                 Packet::Accepted(Terms { has_session: answer.session_present, ..Terms::default() })
             }
-            Code::BadUserNamePassword | Code::NotAuthorized => bail!(BAD_LOGIN),
-            code => bail!("the broker refused the connection: {code:?}"),
+            Code::BadUserNamePassword | Code::NotAuthorized => bail!(Unwelcome(BAD_LOGIN.into())),
+            code => bail!(Unwelcome(format!("the broker refused the connection: {code:?}"))),
         },
         v4::Packet::SubAck(answer) => {
-            let granted =
-                answer.return_codes.iter().map(|code| matches!(code, v4::SubscribeReasonCode::Success(_)));
-            Packet::Subscribed { id: answer.pkid, granted: granted.collect() }
+            let grant = |code: &v4::SubscribeReasonCode| match code {
+                v4::SubscribeReasonCode::Success(QoS::AtMostOnce) => Grant::AtMostOnce,
+                v4::SubscribeReasonCode::Success(_) => Grant::AtLeastOnce,
+                _ => Grant::Refused,
+            };
+            Packet::Subscribed { id: answer.pkid, grants: answer.return_codes.iter().map(grant).collect() }
         }
         v4::Packet::PingResp => Packet::Pong,
         _ => Packet::Other,
@@ -236,11 +285,6 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
         v5::Packet::Publish(m) => {
             let topic = String::from_utf8_lossy(&m.topic).into();
             Packet::Publish { topic, payload: m.payload, id: m.pkid, is_retained: m.retain }
-        }
-        v5::Packet::PubAck(ack) => {
-            let is_taken =
-                matches!(ack.reason, v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers);
-            Packet::Acknowledged { id: ack.pkid, refusal: (!is_taken).then(|| format!("{:?}", ack.reason)) }
         }
         v5::Packet::ConnAck(answer) => match (
             answer.code,
@@ -259,13 +303,19 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
                     .filter(|&seconds| seconds > 0)
                     .unwrap_or(KEEP_ALIVE_SECONDS),
             }),
-            (Code::BadUserNamePassword | Code::NotAuthorized, ..) => bail!(BAD_LOGIN),
-            (code, ..) => bail!("the broker refused the connection: {code:?}"),
+            (Code::BadUserNamePassword | Code::NotAuthorized, ..) => bail!(Unwelcome(BAD_LOGIN.into())),
+            (code @ (Code::RetainNotSupported | Code::QoSNotSupported), ..) => {
+                bail!("the broker refused the last will: {code:?}")
+            }
+            (code, ..) => bail!(Unwelcome(format!("the broker refused the connection: {code:?}"))),
         },
         v5::Packet::SubAck(answer) => {
-            let granted =
-                answer.return_codes.iter().map(|code| matches!(code, v5::SubscribeReasonCode::Success(_)));
-            Packet::Subscribed { id: answer.pkid, granted: granted.collect() }
+            let grant = |code: &v5::SubscribeReasonCode| match code {
+                v5::SubscribeReasonCode::Success(QoS5::AtMostOnce) => Grant::AtMostOnce,
+                v5::SubscribeReasonCode::Success(_) => Grant::AtLeastOnce,
+                _ => Grant::Refused,
+            };
+            Packet::Subscribed { id: answer.pkid, grants: answer.return_codes.iter().map(grant).collect() }
         }
         v5::Packet::Disconnect(farewell) => {
             bail!("the broker closed the connection: {:?}", farewell.reason_code)

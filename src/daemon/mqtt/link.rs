@@ -1,45 +1,42 @@
 //! Keeps a connection up.
 //!
-//! rumqttc's own event loop makes a system call for each packet, acknowledges a message before it
-//! has been seen, and drops what is pending when the broker has no session. This loop does not.
+//! rumqttc gives us its codecs, but its client cannot do this job. It hides MQTT 5's refusals from the caller, and
+//! drops the connection at a reason or a packet size that it does not expect. It sends in one queue, with no time limit
+//! on an acknowledgement. And it has no ping on demand, by which we learn that all has come before closing a tick.
 
-use super::codec::{Codec, Packet, Terms};
+use super::codec::{Codec, Grant, Packet, Terms, Unwelcome};
 use super::liveness::Liveness;
-use super::outbox::{Outbox, Ping};
-use super::{Age, Event, Flags, Item, Options, Sender, transport};
+use super::outbox::{BUFFER, Outbox, Ping};
+use super::wills::WillSearch;
+use super::{Age, Event, Options, Sender, Shared, Trouble, transport};
 use crate::daemon::now;
 use crate::daemon::throttle::Throttle;
-use crate::ingest::{covers, merged};
+use crate::ingest::{covers, merged, widened};
 use anyhow::{Context, Result, bail, ensure};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::mpsc::{Receiver, channel};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tracing::{error, info, warn};
 
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(10));
 const PULSES_A_SECOND: u32 = 20;
-const BUFFER: usize = 64 << 10;
+/// While a plainer will is being confirmed, attempts are at least this far apart. AWS IoT allows one a second.
+const CONFIRMING_PAUSE: Duration = Duration::from_millis(1200);
+/// Readiness waits up to so many pulses for the end of a backlog, as readings with no time are not used before it.
+const READY_WITHIN: u32 = PULSES_A_SECOND;
 /// Some brokers take no more in one packet.
 const FILTERS_AT_ONCE: usize = 8;
-/// Bulk batches on their way to the broker. A ping after each tells when it has been dealt with.
-const BULK_IN_FLIGHT: usize = 8;
 /// Reliable messages on their way at once: what AWS IoT allows, and the most whatever is allowed.
 const IN_FLIGHT: (usize, usize) = (100, 1000);
-/// Whether the will is retained, and whether it has QoS 1. A broker that lacks either refuses the connection,
-/// and under MQTT 3.1.1 cannot say why, so these are tried in turn.
-const WILLS: [(bool, bool); 4] = [(true, true), (false, true), (true, false), (false, false)];
 
 pub struct Link {
     options: Options,
-    prompt: Receiver<Vec<Item>>,
-    bulk: Receiver<Vec<Item>>,
+    shared: Arc<Shared>,
     outbox: Outbox,
-    /// The next of `WILLS`. A lesser one counts only if it passes twice, as a broker may just have been starting.
-    will: usize,
-    passed_once: Option<usize>,
-    flags: Arc<Flags>,
+    wills: WillSearch,
+    /// Whether the broker should have a session for us.
+    has_session: bool,
 }
 
 /// What lasts as long as one connection.
@@ -51,29 +48,40 @@ struct Session {
     unanswered: Vec<(u16, Vec<String>)>,
     is_refused: bool,
     is_closing: bool,
+    /// What has been told: that the subscriptions are answered, and whether there is a backlog.
+    is_subscribed: bool,
+    is_behind: Option<bool>,
     /// In pulses.
+    age: u32,
     silent_for: u32,
     pinged_ago: u32,
 }
 
 impl Link {
-    pub fn new(options: Options) -> (Sender, Self) {
-        let ((to_prompt, prompt), (to_bulk, bulk), flags) =
-            (channel(16), channel(2), Arc::<Flags>::default());
-        let sender = Sender { queue: to_prompt, bulk: to_bulk, flags: flags.clone() };
-        (sender, Self { options, prompt, bulk, outbox: Outbox::default(), will: 0, passed_once: None, flags })
+    /// It sends what `sender` has, also from an earlier link.
+    pub fn new(options: Options, sender: &Sender) -> Self {
+        let shared = sender.shared.clone();
+        shared.is_deaf.store(false, SeqCst);
+        shared.is_closing.store(false, SeqCst);
+        Self {
+            outbox: Outbox::new(shared.clone(), options.most_rate),
+            has_session: !options.earlier_filters.is_empty(),
+            wills: WillSearch::default(),
+            options,
+            shared,
+        }
     }
 
     /// Keeps the link up until it is closed. `on` must not wait: the keep-alive runs here too.
     pub async fn run(mut self, mut on: impl FnMut(Event)) {
         let (mut backoff, mut throttle) = (BACKOFF.0, Throttle::default());
         loop {
-            let (start, passed) = (Instant::now(), self.passed_once);
+            let start = Instant::now();
             let Err(error) = self.connection(&mut on).await else { return };
             on(Event::Disconnected);
             self.outbox.disconnected();
-            if self.passed_once.is_some() && passed.is_none() {
-                backoff = BACKOFF.0;
+            if self.wills.is_confirming() {
+                tokio::time::sleep(backoff.max(CONFIRMING_PAUSE)).await;
                 continue;
             } else if throttle.admit(now()).is_some() {
                 warn!(broker = %self.options.broker, "no connection, retrying: {error:#}");
@@ -88,26 +96,43 @@ impl Link {
     async fn connection(&mut self, on: &mut impl FnMut(Event)) -> Result<()> {
         let connecting = tokio::time::timeout(BACKOFF.1, transport::connect(&self.options));
         let (stream, socket) = connecting.await.context("the broker did not answer")??;
-        let (mut reader, mut writer) = tokio::io::split(stream);
-        let (will, codec) = (self.will, Codec::new(&self.options, WILLS[self.will])?);
-        self.will = if self.options.will.is_some() { (will + 1) % WILLS.len() } else { 0 };
         let mut session = Session {
-            codec,
+            codec: Codec::new(&self.options, self.wills.next())?,
             terms: None,
-            liveness: Liveness::new(false, now()),
+            liveness: Liveness::new(false, None, now()),
             unanswered: Vec::new(),
             is_refused: false,
             is_closing: false,
+            is_subscribed: false,
+            is_behind: None,
+            age: 0,
             silent_for: 0,
             pinged_ago: 0,
         };
+        let outcome = self.converse(stream, &socket, &mut session, on).await;
+        match &outcome {
+            _ if session.terms.is_some() => self.options.away_since = Some(session.liveness.last_heard()),
+            Err(error) if self.options.will.is_some() && !error.is::<Unwelcome>() => {
+                self.wills.note_failure()
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    async fn converse(
+        &mut self,
+        stream: impl AsyncRead + AsyncWrite,
+        socket: &socket2::Socket,
+        session: &mut Session,
+        on: &mut impl FnMut(Event),
+    ) -> Result<()> {
+        let (mut reader, mut writer) = tokio::io::split(stream);
         let (mut pulses, mut is_flushed) =
             (tokio::time::interval(Duration::from_secs(1) / PULSES_A_SECOND), true);
         pulses.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            self.encode_waiting(&mut session, on)?;
-            let has_room =
-                session.terms.is_some() && self.outbox.is_empty() && session.codec.output.len() < BUFFER;
+            self.encode_waiting(session, on)?;
             let Codec { input, output, .. } = &mut session.codec;
             input.reserve(BUFFER);
             is_flushed &= output.is_empty();
@@ -125,22 +150,16 @@ impl Link {
                         return Ok(());
                     }
                     ensure!(read.map_err(transport::explain)? > 0, "the broker closed the connection");
-                    let outcome = self.take_input(&mut session, will, on);
+                    let outcome = self.take_input(session, on);
                     on(Event::Drained);
                     outcome?;
                     if session.codec.output.is_empty() {
-                        transport::acknowledge_now(&socket);
+                        transport::acknowledge_now(socket);
                     }
                 }
                 written = write, if !is_flushed => is_flushed = written.map_err(transport::explain)?,
-                Some(items) = self.prompt.recv(), if has_room => {
-                    self.outbox.extend(items);
-                    self.outbox.extend(std::iter::from_fn(|| self.prompt.try_recv().ok()).take(16).flatten());
-                }
-                Some(items) = self.bulk.recv(), if has_room && self.outbox.pings.len() < BULK_IN_FLIGHT => {
-                    self.outbox.extend(items.into_iter().chain([Item::Ping]));
-                }
-                _ = pulses.tick() => self.pulse(&mut session, on)?,
+                () = self.shared.has_news.notified() => {}
+                _ = pulses.tick() => self.pulse(session, on)?,
             }
         }
     }
@@ -152,11 +171,15 @@ impl Link {
         session.liveness.wake(false, now());
         if session.terms.is_none() || session.is_closing {
             return Ok(());
-        } else if !self.flags.is_deaf.load(SeqCst) {
+        }
+        session.age = session.age.saturating_add(1);
+        self.outbox.audit(&mut session.codec, on)?;
+        if !self.shared.is_deaf.load(SeqCst) {
+            session.tell_changes(on);
             on(Event::Pulse);
         }
         let is_idle = session.pinged_ago >= keep_alive / 2;
-        let probes = session.liveness.probes(self.flags.wants_proof.swap(false, SeqCst) || is_idle, now());
+        let probes = session.liveness.probes(self.shared.wants_proof.swap(false, SeqCst) || is_idle, now());
         if probes || is_idle {
             session.pinged_ago = 0;
             self.outbox.ping(&mut session.codec, if probes { Ping::Probe } else { Ping::Plain })?;
@@ -164,14 +187,17 @@ impl Link {
         Ok(())
     }
 
-    fn take_input(&mut self, session: &mut Session, will: usize, on: &mut impl FnMut(Event)) -> Result<()> {
+    fn take_input(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
         session.silent_for = 0;
         session.liveness.wake(true, now());
         while let Some(packet) = session.codec.read()? {
-            let (mut to_acknowledge, is_deaf) = (0, self.flags.is_deaf.load(SeqCst));
+            let (mut to_acknowledge, is_deaf) = (0, self.shared.is_deaf.load(SeqCst));
             match packet {
                 Packet::Publish { .. } | Packet::Oversized { .. } if is_deaf => {}
                 Packet::Publish { topic, payload, id, is_retained } => {
+                    if id > 0 && !is_retained {
+                        session.liveness.count_reliable(&topic, now());
+                    }
                     let waited = if session.liveness.is_behind() { Age::Queued } else { Age::Fresh };
                     on(Event::Message {
                         topic: &topic,
@@ -185,12 +211,13 @@ impl Link {
                     to_acknowledge = id;
                 }
                 Packet::Acknowledged { id, refusal } => self.outbox.acknowledged(id, refusal, on),
-                Packet::Accepted(terms) => self.greet(session, terms, will, on)?,
-                Packet::Subscribed { id, granted } => self.subscribed(session, id, &granted, on)?,
+                Packet::Accepted(terms) => self.greet(session, terms, on)?,
+                Packet::Subscribed { id, grants } => self.subscribed(session, id, &grants, on)?,
                 Packet::Pong => {
                     if self.outbox.pong() == Some(Ping::Probe)
                         && let Some(time) = session.liveness.answered(now()).filter(|_| !is_deaf)
                     {
+                        session.tell_changes(on);
                         on(Event::CaughtUp(time));
                     }
                 }
@@ -198,27 +225,26 @@ impl Link {
                 Packet::Other => {}
             }
             if to_acknowledge > 0 && !session.is_closing {
-                session.liveness.count_reliable();
                 session.codec.acknowledge(to_acknowledge)?;
             }
         }
         Ok(())
     }
 
-    fn greet(
-        &mut self,
-        session: &mut Session,
-        mut terms: Terms,
-        will: usize,
-        on: &mut impl FnMut(Event),
-    ) -> Result<()> {
-        self.will = 0;
-        if self.passed_once.take() != Some(will) && will > 0 {
-            self.passed_once = Some(will);
-            bail!("the broker takes only a plainer last will");
+    fn greet(&mut self, session: &mut Session, mut terms: Terms, on: &mut impl FnMut(Event)) -> Result<()> {
+        let will = self.wills.next();
+        if self.options.is_persistent && self.has_session && !terms.has_session {
+            let cause = "the broker has forgotten our session, and with it any readings that it had queued";
+            on(Event::Trouble(Trouble::SessionLost, cause));
+            self.has_session = false;
         }
+        if !self.wills.note_success() {
+            bail!(Unwelcome("the broker takes only a plainer last will".into()));
+        }
+        self.has_session = true;
         info!(broker = %self.options.broker, "connected");
-        (terms.retains, terms.has_qos_1) = (terms.retains && WILLS[will].0, terms.has_qos_1 && WILLS[will].1);
+        terms.retains &= will.is_retained;
+        terms.has_qos_1 &= will.has_qos_1;
         if !terms.retains {
             warn!("the broker keeps no retained messages, so a new subscriber sees no standing alarms");
         }
@@ -228,12 +254,16 @@ impl Link {
         let in_flight =
             [terms.in_flight, self.options.in_flight.map(usize::from)].into_iter().flatten().min();
         terms.in_flight = Some(in_flight.unwrap_or(IN_FLIGHT.0).clamp(1, IN_FLIGHT.1));
-        (session.terms, session.liveness) = (Some(terms), Liveness::new(terms.has_session, now()));
+        (session.terms, session.liveness) =
+            (Some(terms), Liveness::new(terms.has_session, self.options.away_since, now()));
+        if session.liveness.probes(false, now()) {
+            self.outbox.ping(&mut session.codec, Ping::Probe)?;
+        }
         self.outbox.connected(terms.has_session, self.options.birth.clone());
 
-        let filters = merged(&self.options.filters);
-        self.subscribe(session, &filters)?;
-        let earlier = [&self.options.earlier_filters[..], &merged(&self.options.earlier_filters)].concat();
+        let Options { filters, earlier_filters, most_filters, .. } = &self.options;
+        let (filters, earlier) = (widened(filters, *most_filters), merged(earlier_filters));
+        let earlier = [&earlier_filters[..], &widened(&earlier, *most_filters), &earlier].concat();
         let mut stale: Vec<String> = earlier
             .into_iter()
             .filter(|own| terms.has_session && filters.binary_search(own).is_err())
@@ -243,10 +273,10 @@ impl Link {
         for some in stale.chunks(FILTERS_AT_ONCE) {
             session.codec.unsubscribe(some, self.outbox.next_id())?;
         }
+        // Only now, as a broker may count the old filters against its limit.
+        self.subscribe(session, &filters)?;
         on(Event::Connected);
-        if session.unanswered.is_empty() {
-            on(Event::Subscribed { is_whole: true });
-        }
+        session.tell_changes(on);
         Ok(())
     }
 
@@ -263,14 +293,21 @@ impl Link {
         &mut self,
         session: &mut Session,
         id: u16,
-        granted: &[bool],
+        grants: &[Grant],
         on: &mut impl FnMut(Event),
     ) -> Result<()> {
         let Some(place) = session.unanswered.iter().position(|request| request.0 == id) else {
             return Ok(());
         };
-        for (filter, _) in session.unanswered.remove(place).1.iter().zip(granted).filter(|own| !own.1) {
-            if self.options.filters.contains(filter) {
+        let (_, filters) = session.unanswered.remove(place);
+        let wants_qos_1 = self.options.is_reliable && session.terms.is_some_and(|terms| terms.has_qos_1);
+        for (filter, &grant) in filters.iter().zip(grants) {
+            if grant == Grant::AtMostOnce && wants_qos_1 {
+                let cause = format!("the broker granted {filter} only at QoS 0, so its readings can be lost");
+                on(Event::Trouble(Trouble::Downgrade, &cause));
+            } else if grant != Grant::Refused {
+                continue;
+            } else if self.options.filters.contains(filter) {
                 error!(filter, "the broker refused the subscription; check its access rules");
                 session.is_refused = true;
             } else {
@@ -280,22 +317,33 @@ impl Link {
                 self.subscribe(session, &parts)?;
             }
         }
-        if session.unanswered.is_empty() {
-            on(Event::Subscribed { is_whole: !session.is_refused });
-        }
+        session.tell_changes(on);
         Ok(())
     }
 
     fn encode_waiting(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
         let Some(terms) = session.terms else { return Ok(()) };
-        while !session.is_closing && self.outbox.encode(&mut session.codec, terms, on)? {
-            if let Ok(items) = self.bulk.try_recv() {
-                self.outbox.extend(items.into_iter().chain([Item::Close]));
-            } else {
-                session.is_closing = true;
-                session.codec.disconnect()?;
-            }
+        if session.is_closing {
+            return Ok(());
+        }
+        self.outbox.encode(&mut session.codec, terms, on)?;
+        if self.shared.is_closing.load(SeqCst) && self.outbox.is_done() {
+            session.is_closing = true;
+            session.codec.disconnect()?;
         }
         Ok(())
+    }
+}
+
+impl Session {
+    fn tell_changes(&mut self, on: &mut impl FnMut(Event)) {
+        let is_behind = self.liveness.is_behind();
+        if self.is_behind.replace(is_behind) != Some(is_behind) {
+            on(Event::Backlog { is_over: !is_behind });
+        }
+        if !self.is_subscribed && self.unanswered.is_empty() && (!is_behind || self.age > READY_WITHIN) {
+            self.is_subscribed = true;
+            on(Event::Subscribed { is_whole: !self.is_refused });
+        }
     }
 }

@@ -3,6 +3,9 @@
 //! A ping's answer comes after all that the broker has sent before it. But a broker sends only a window of
 //! unacknowledged messages at a time, so after an outage or a stall each round trip brings one to two full
 //! windows. The backlog is over when round trips bring less than half of what they did.
+//!
+//! Other brokers send what they have stored slowly, beside the live messages (AWS IoT: ten a second). So if a session
+//! resumes with no burst, the backlog lasts until the messages pause, or for as long as the outage can explain.
 
 use crate::model::{Nanos, SECOND};
 
@@ -12,6 +15,13 @@ const STALL: Nanos = 2 * SECOND;
 const LIGHT_TRIPS: u32 = 2;
 /// A steady flood looks like a backlog, and is taken for one no longer than this.
 const LONGEST_BACKLOG: Nanos = 300 * SECOND;
+/// A paced backlog has so many messages a second, and no pause this long.
+const PACED_RATE: f64 = 10.0;
+const PAUSE: Nanos = 6 * SECOND / 10;
+/// The first round trip is a burst if it has so many messages, or two on one topic.
+const BURST: usize = 10;
+/// An outage of unknown length is taken to be this long.
+const USUAL_OUTAGE: Nanos = 30 * SECOND;
 
 pub struct Liveness {
     /// When the ping that is out was sent, and the reliable messages since.
@@ -21,6 +31,27 @@ pub struct Liveness {
     heard: Nanos,
     awake: Nanos,
     backlog: Option<Backlog>,
+    trickle: Option<Trickle>,
+}
+
+/// What may be a paced backlog.
+struct Trickle {
+    since: Nanos,
+    outage: Nanos,
+    /// The reliable messages so far, and when the last came.
+    count: usize,
+    latest: Nanos,
+    /// The topics of the first round trip, while that lasts.
+    first_topics: Option<Vec<String>>,
+}
+
+impl Trickle {
+    fn is_over(&self, now: Nanos) -> bool {
+        let lasted = now - self.since;
+        let rate = self.count as f64 * SECOND as f64 / lasted.max(1) as f64;
+        let longest = (self.outage as f64 * rate / PACED_RATE) as Nanos;
+        now - self.latest > PAUSE || lasted > longest.clamp(PAUSE, LONGEST_BACKLOG)
+    }
 }
 
 struct Backlog {
@@ -30,13 +61,26 @@ struct Backlog {
 }
 
 impl Liveness {
-    pub fn new(has_session: bool, now: Nanos) -> Self {
+    /// `away_since` is when the session's last connection ended.
+    pub fn new(has_session: bool, away_since: Option<Nanos>, now: Nanos) -> Self {
         let backlog = has_session.then(|| Backlog::new(now));
-        Self { probe: None, shortest_trip: None, heard: now, awake: now, backlog }
+        let outage = away_since.map_or(USUAL_OUTAGE, |since| now - since);
+        let trickle = (has_session && outage > PAUSE).then(|| Trickle {
+            since: now,
+            outage,
+            count: 0,
+            latest: now,
+            first_topics: Some(Vec::new()),
+        });
+        Self { probe: None, shortest_trip: None, heard: now, awake: now, backlog, trickle }
+    }
+
+    pub fn last_heard(&self) -> Nanos {
+        self.heard
     }
 
     pub fn is_behind(&self) -> bool {
-        self.backlog.is_some()
+        self.backlog.is_some() || self.trickle.is_some()
     }
 
     /// At each pulse, and before what has been read is passed on.
@@ -56,7 +100,17 @@ impl Liveness {
         is_due
     }
 
-    pub fn count_reliable(&mut self) {
+    pub fn count_reliable(&mut self, topic: &str, now: Nanos) {
+        if let Some(trickle) = &mut self.trickle {
+            (trickle.count, trickle.latest) = (trickle.count + 1, now);
+            if let Some(topics) = &mut trickle.first_topics {
+                let is_burst = trickle.count >= BURST || topics.iter().any(|earlier| earlier == topic);
+                topics.push(topic.to_owned());
+                if is_burst {
+                    self.trickle = None;
+                }
+            }
+        }
         if let Some((_, count)) = &mut self.probe {
             *count += 1;
         }
@@ -72,7 +126,11 @@ impl Liveness {
             backlog.light_trips = if is_light { backlog.light_trips + 1 } else { 0 };
             backlog.light_trips >= LIGHT_TRIPS || now - backlog.since > LONGEST_BACKLOG
         });
-        self.backlog.is_none().then_some(sent)
+        if let Some(trickle) = &mut self.trickle {
+            trickle.first_topics = None;
+        }
+        self.trickle.take_if(|trickle| trickle.is_over(now));
+        (!self.is_behind()).then_some(sent)
     }
 }
 
@@ -91,21 +149,40 @@ mod tests {
         assert!(link.probes(true, second * SECOND));
         link.wake(true, (second + 1) * SECOND);
         for _ in 0..messages {
-            link.count_reliable();
+            link.count_reliable("t", (second + 1) * SECOND);
         }
         link.answered((second + 1) * SECOND)
     }
 
     #[test]
     fn a_backlog_lasts_while_round_trips_are_full_however_slow_they_are() {
-        let mut link = Liveness::new(true, 0);
+        let mut link = Liveness::new(true, None, 0);
         assert!((0..100).all(|second| trip(&mut link, second, 20).is_none()));
         assert_eq!([trip(&mut link, 100, 3), trip(&mut link, 101, 3)], [None, Some(101 * SECOND)]);
     }
 
     #[test]
+    fn a_paced_backlog_lasts_until_it_pauses_or_the_outage_cannot_explain_it() {
+        // In tenths of a second, each of which has a round trip.
+        let end = |outage: Nanos, messages_until: Nanos| {
+            let mut link = Liveness::new(true, Some(-outage * SECOND), 0);
+            (0..).find(|&tenth| {
+                let now = tenth * SECOND / 10;
+                link.probes(true, now);
+                link.wake(true, now);
+                let is_over = link.answered(now).is_some();
+                if tenth < messages_until {
+                    link.count_reliable("t", now);
+                }
+                is_over
+            })
+        };
+        assert_eq!([end(60, 0), end(60, 40), end(8, 1000)], [Some(7), Some(46), Some(81)]);
+    }
+
+    #[test]
     fn a_stall_starts_a_backlog() {
-        let mut link = Liveness::new(false, 0);
+        let mut link = Liveness::new(false, None, 0);
         assert_eq!(trip(&mut link, 0, 50), Some(0));
         link.probes(true, SECOND);
         for second in 2..9 {

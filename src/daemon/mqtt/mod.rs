@@ -5,22 +5,29 @@ mod codec;
 mod link;
 mod liveness;
 mod outbox;
+mod pace;
+mod queue;
+mod sizes;
 mod transport;
+mod wills;
 
 pub use address::Broker;
 pub use codec::LARGEST_MESSAGE;
 pub use link::Link;
+pub use queue::Backlog;
 pub use transport::tls;
 
 use crate::model::Nanos;
 use bytes::Bytes;
-
+use parking_lot::Mutex;
+use queue::Queue;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use tokio::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use tokio::sync::Notify;
 
-/// Messages go to the link in batches of at most this many.
-const BATCH: usize = 128;
+/// A sender that can wait does so while this many bytes are queued.
+const ROOM: usize = 64 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
 pub enum Version {
@@ -39,11 +46,26 @@ pub struct Message {
     /// QoS 1 as opposed to 0.
     pub is_reliable: bool,
     pub is_retained: bool,
+    priority: Priority,
+}
+
+/// What becomes of a message when the broker does not keep up.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Priority {
+    /// It goes first.
+    Urgent,
+    Ordinary,
+    /// A newer one on its topic may replace it.
+    Latest,
 }
 
 impl Message {
     pub fn new(topic: String, payload: Vec<u8>, is_reliable: bool) -> Self {
-        Self { topic, payload: payload.into(), is_reliable, is_retained: false }
+        Self { topic, payload: payload.into(), is_reliable, is_retained: false, priority: Priority::Ordinary }
+    }
+
+    pub fn with_priority(self, priority: Priority) -> Self {
+        Self { priority, ..self }
     }
 
     pub fn retained(topic: String, payload: Vec<u8>) -> Self {
@@ -63,6 +85,12 @@ pub struct Options {
     /// They may overlap. The second are those that an earlier run may have left in the session.
     pub filters: Vec<String>,
     pub earlier_filters: Vec<String>,
+    /// More are widened until there are so many.
+    pub most_filters: usize,
+    /// The most messages that are published in a second.
+    pub most_rate: Option<f64>,
+    /// When an earlier link of this session ended, if that is known.
+    pub away_since: Option<Nanos>,
     /// The most reliable messages on their way at once, unless the broker says.
     pub in_flight: Option<u16>,
     pub is_reliable: bool,
@@ -100,6 +128,12 @@ pub enum Event<'a> {
         topic: &'a str,
         cause: &'a str,
     },
+    /// It is worth a warning, with these words, and a count.
+    Trouble(Trouble, &'a str),
+    /// The broker may be sending what it has stored, or has ended that.
+    Backlog {
+        is_over: bool,
+    },
     /// All that has been read has been passed on. It is acknowledged after this event.
     Drained,
     /// All that the broker had for us at this time has come.
@@ -108,82 +142,91 @@ pub enum Event<'a> {
     Pulse,
 }
 
-enum Item {
-    Message(Message),
-    /// Runs once the broker has acknowledged every reliable message before it.
-    Then(Box<dyn FnOnce() + Send>),
-    Ping,
-    Close,
+#[derive(Clone, Copy)]
+pub enum Trouble {
+    /// The broker left a message unacknowledged, or refused it for now.
+    Stall,
+    Deferred,
+    SessionLost,
+    /// It granted a subscription at a lower QoS.
+    Downgrade,
 }
 
-/// Sending waits while the link is down or busy, so nothing is dropped. It fails only once the link
-/// has closed.
+impl Trouble {
+    pub const COUNT: usize = 4;
+}
+
+/// Sending never waits. What is sent outlasts a connection, and a link too.
 #[derive(Clone)]
 pub struct Sender {
-    queue: mpsc::Sender<Vec<Item>>,
-    bulk: mpsc::Sender<Vec<Item>>,
-    flags: Arc<Flags>,
+    shared: Arc<Shared>,
+    lane: usize,
 }
 
 #[derive(Default)]
-struct Flags {
+struct Shared {
+    queue: Mutex<Queue>,
+    has_news: Notify,
     is_deaf: AtomicBool,
     wants_proof: AtomicBool,
+    is_closing: AtomicBool,
+}
+
+impl Shared {
+    fn due_action(&self) -> Option<Box<dyn FnOnce() + Send>> {
+        self.queue.lock().due_action()
+    }
 }
 
 impl Sender {
-    #[cfg(test)]
-    pub fn unlinked() -> Self {
-        Self { queue: mpsc::channel(1).0, bulk: mpsc::channel(1).0, flags: Arc::default() }
+    pub fn new() -> Self {
+        Self { shared: Arc::default(), lane: 0 }.for_plant("")
     }
 
-    /// A sender whose messages are paced, so that other senders' never queue behind many of them.
-    pub fn bulk(&self) -> Self {
-        Self { queue: self.bulk.clone(), ..self.clone() }
+    /// Plants take turns on the link.
+    pub fn for_plant(&self, name: &str) -> Self {
+        Self { shared: self.shared.clone(), lane: self.shared.queue.lock().lane(name) }
     }
 
-    pub async fn send(&self, messages: impl IntoIterator<Item = Message>) {
-        let _ = self.queue.send(messages.into_iter().map(Item::Message).collect()).await;
+    pub fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        let (mut queue, now) = (self.shared.queue.lock(), Instant::now());
+        for message in messages {
+            queue.push(self.lane, message, now);
+        }
+        drop(queue);
+        self.shared.has_news.notify_one();
     }
 
-    /// A place in the queue, if there is one now.
-    pub fn reserve(&self) -> Option<Place<'_>> {
-        self.queue.try_reserve().ok().map(Place)
-    }
-
-    /// For threads outside the runtime.
-    pub fn send_blocking(&self, mut messages: impl ExactSizeIterator<Item = Message>) {
-        while messages.len() > 0 {
-            let _ = self.queue.blocking_send(messages.by_ref().take(BATCH).map(Item::Message).collect());
+    /// For a sender that would rather wait than have messages dropped.
+    pub async fn wait_for_room(&self) {
+        while self.shared.queue.lock().bytes() > ROOM {
+            tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
-    pub fn then_blocking(&self, action: impl FnOnce() + Send + 'static) {
-        let _ = self.queue.blocking_send(vec![Item::Then(Box::new(action))]);
+    /// Runs `action` on the link's thread, once the broker has acknowledged all that was sent so far.
+    pub fn then(&self, action: impl FnOnce() + Send + 'static) {
+        self.shared.queue.lock().then(Box::new(action));
+        self.shared.has_news.notify_one();
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        self.shared.queue.lock().backlog(Instant::now())
     }
 
     /// Messages that arrive from now on are neither passed on nor acknowledged.
     pub fn stop_taking(&self) {
-        self.flags.is_deaf.store(true, Ordering::SeqCst);
+        self.shared.is_deaf.store(true, SeqCst);
     }
 
     /// [`Event::CaughtUp`] is the answer, if the link is alive.
     pub fn ask_if_caught_up(&self) {
-        self.flags.wants_proof.store(true, Ordering::SeqCst);
+        self.shared.wants_proof.store(true, SeqCst);
     }
 
-    /// Ends the link once the broker has everything sent so far.
-    pub async fn close(&self) {
-        let _ = self.queue.send(vec![Item::Close]).await;
-    }
-}
-
-pub struct Place<'a>(mpsc::Permit<'a, Vec<Item>>);
-
-impl Place<'_> {
-    pub fn send(self, messages: Vec<Message>) {
-        if !messages.is_empty() {
-            self.0.send(messages.into_iter().map(Item::Message).collect());
-        }
+    /// Ends the link once the broker has everything.
+    pub fn close(&self) {
+        self.shared.is_closing.store(true, SeqCst);
+        self.shared.has_news.notify_one();
     }
 }

@@ -1,18 +1,30 @@
-//! Keeps each reliable message until the broker has it, and finds those that it will never take.
-//!
-//! Under MQTT 3.1.1 a broker hangs up on a message that is too large, and does not say so. After a connection
-//! has broken, each message larger than any that has passed is therefore sent alone, between two pings.
+//! Sends the queue's messages, and keeps each reliable one until the broker has it.
 
-use super::codec::{Codec, Terms};
-use super::{Event, Item, Message};
-use anyhow::Result;
+use super::codec::{Codec, Refusal, Terms};
+use super::pace::Pace;
+use super::queue::Outgoing;
+use super::sizes::{Sizes, Trial};
+use super::{Event, Message, Shared, Trouble};
+use anyhow::{Result, bail};
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Every broker takes this many bytes.
-const SMALL: usize = 1024;
-/// After this long, a size that was refused is tried again.
-const REFUSED_FOR: Duration = Duration::from_secs(3600);
+/// So many bytes are made ready for the socket at a time.
+pub const BUFFER: usize = 64 << 10;
+/// A message that a live broker leaves unacknowledged for this long is lost. The wait doubles each time that it is.
+const PATIENCE: Duration = Duration::from_secs(5);
+const MOST_DOUBLINGS: u32 = 4;
+/// A refusal that may pass is tried again after this long, doubling likewise. Meanwhile only urgent messages go.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// A message is given up after so many failures, unless it is urgent.
+const MOST_FAILURES: u32 = 6;
+/// So many of the places for messages in flight are kept for urgent ones.
+const URGENT_PLACES: usize = 2;
+/// Where plants share the link, a ping follows each batch of so many messages, and only so many batches are on
+/// their way. So no plant's messages queue at the broker behind many of another's.
+const BATCH: usize = 128;
+const BATCHES: usize = 8;
 
 /// Why a ping was sent.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,47 +32,68 @@ pub enum Ping {
     Plain,
     Probe,
     Trial,
+    /// To see whether the broker is alive, while the message with this id is unacknowledged.
+    Audit(u16),
 }
 
-/// How far a message of untried size has got.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Trial {
-    #[default]
-    None,
-    Announced,
-    Cleared,
-    Sent(usize),
+struct Sent {
+    outgoing: Outgoing,
+    is_answered: bool,
+    /// How many messages went in the second before it.
+    rate: usize,
 }
 
-#[derive(Default)]
+/// The wait for the oldest message's acknowledgement.
+struct Wait {
+    since: Instant,
+    is_audited: bool,
+    is_broker_alive: bool,
+}
+
 pub struct Outbox {
-    /// Each with the id under which it was sent before, or zero.
-    waiting: VecDeque<(u16, Item)>,
-    /// Sent, in order, each with the id that the broker has yet to acknowledge, or zero.
-    sent: VecDeque<(u16, Item)>,
+    shared: Arc<Shared>,
+    /// In order, from the oldest that the broker has not answered.
+    sent: VecDeque<Sent>,
+    wait: Option<Wait>,
+    /// A message that waits for the trial of its size.
+    on_trial: Option<Outgoing>,
     last_id: u16,
-    pub pings: VecDeque<Ping>,
-    /// The largest size that the broker has taken, and the largest that it has been sent.
-    proven: usize,
-    offered: usize,
-    is_wary: bool,
-    trial: Trial,
-    /// The size of a trial in which the connection broke, and the limit that a second one has set.
-    suspect: Option<usize>,
-    limit: Option<(usize, Instant)>,
+    pings: VecDeque<Ping>,
+    in_batch: usize,
+    sizes: Sizes,
+    pace: Pace,
+    paused_until: Option<Instant>,
 }
 
 fn size(message: &Message) -> usize {
     message.topic.len() + message.payload.len() + 16
 }
 
+fn doubled(wait: Duration, times: u32) -> Duration {
+    wait * (1 << times.min(MOST_DOUBLINGS))
+}
+
 impl Outbox {
-    pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
+    pub fn new(shared: Arc<Shared>, most_rate: Option<f64>) -> Self {
+        // An earlier link's ids could collide with this one's.
+        shared.queue.lock().forget_ids();
+        Self {
+            shared,
+            sent: VecDeque::new(),
+            wait: None,
+            on_trial: None,
+            last_id: 0,
+            pings: VecDeque::new(),
+            in_batch: 0,
+            sizes: Sizes::default(),
+            pace: Pace::new(most_rate, Instant::now()),
+            paused_until: None,
+        }
     }
 
-    pub fn extend(&mut self, items: impl IntoIterator<Item = Item>) {
-        self.waiting.extend(items.into_iter().map(|item| (0, item)));
+    /// Whether the broker has everything.
+    pub fn is_done(&self) -> bool {
+        self.sent.is_empty() && self.on_trial.is_none() && self.shared.queue.lock().is_empty()
     }
 
     pub fn next_id(&mut self) -> u16 {
@@ -75,112 +108,198 @@ impl Outbox {
 
     pub fn pong(&mut self) -> Option<Ping> {
         let why = self.pings.pop_front()?;
-        self.trial = match self.trial {
-            trial if why != Ping::Trial => trial,
-            Trial::Sent(size) => {
-                self.proven = size;
-                Trial::None
+        match (why, &mut self.wait) {
+            (Ping::Trial, _) => self.sizes.note_pong(),
+            (Ping::Audit(id), Some(wait)) => {
+                wait.is_broker_alive |= self.sent.front().is_some_and(|oldest| oldest.outgoing.id == id);
             }
-            _ => Trial::Cleared,
-        };
+            _ => {}
+        }
         Some(why)
     }
 
-    /// A message keeps its id only within a session.
     pub fn connected(&mut self, has_session: bool, birth: Option<Message>) {
-        for (id, _) in self.waiting.iter_mut().filter(|_| !has_session) {
-            *id = 0;
+        let mut queue = self.shared.queue.lock();
+        if !has_session {
+            queue.forget_ids();
         }
         if let Some(birth) = birth {
-            self.waiting.push_front((0, Item::Message(birth)));
+            queue.push_first(birth, Instant::now());
         }
     }
 
+    /// Gives back to the queue all that the broker may not have.
     pub fn disconnected(&mut self) {
-        for (id, item) in
-            self.sent.drain(..).rev().filter(|own| own.0 > 0 || !matches!(own.1, Item::Message(_)))
-        {
-            self.waiting.push_front((id, item));
+        let (mut queue, now) = (self.shared.queue.lock(), Instant::now());
+        while let Some(Sent { outgoing, is_answered, .. }) = self.sent.pop_front() {
+            if !is_answered && !self.sent.iter().any(|later| outgoing.is_replaced_by(&later.outgoing)) {
+                queue.send_again(outgoing, now);
+            }
         }
+        if let Some(outgoing) = self.on_trial.take() {
+            queue.send_again(outgoing, now);
+        }
+        (queue.oldest_in_flight, self.wait) = (None, None);
         self.pings.clear();
-        self.is_wary |= self.offered > self.proven;
-        if let Trial::Sent(size) = std::mem::take(&mut self.trial)
-            && let Some(earlier) = self.suspect.replace(size).filter(|&earlier| earlier > self.proven)
-        {
-            // A plant's next results are of about the same size.
-            let limit = (size.max(earlier) / 10 * 9).max(self.proven).max(SMALL);
-            (self.limit, self.suspect) = (Some((limit, Instant::now())), None);
-        }
+        self.sizes.note_disconnection(now);
     }
 
-    pub fn acknowledged(&mut self, id: u16, refusal: Option<String>, on: &mut dyn FnMut(Event)) {
-        let Some((awaited, Item::Message(message))) = self.sent.iter_mut().find(|sent| sent.0 == id) else {
+    pub fn acknowledged(&mut self, id: u16, refusal: Option<Refusal>, on: &mut dyn FnMut(Event)) {
+        let Some(place) = self.sent.iter().position(|sent| sent.outgoing.id == id && !sent.is_answered)
+        else {
             return;
         };
-        (*awaited, self.proven) = (0, self.proven.max(size(message)));
         if let Some(refusal) = refusal {
-            on(Event::Unsent { topic: &message.topic, cause: &format!("the broker refused it: {refusal}") });
+            self.refused(place, refusal, on);
+        } else {
+            let sent = &mut self.sent[place];
+            sent.is_answered = true;
+            self.sizes.note_taken(size(&sent.outgoing.message));
+            self.shared.queue.lock().settle(&sent.outgoing);
         }
-        while self.sent.front().is_some_and(|sent| sent.0 == 0) {
-            if let Some((_, Item::Then(action))) = self.sent.pop_front() {
-                action();
-            }
+        if place == 0 {
+            self.wait = None;
+        }
+        while self.sent.front().is_some_and(|sent| sent.is_answered) {
+            self.sent.pop_front();
         }
     }
 
-    /// Writes what may go now. Returns whether it has come to a `Close` with nothing left on its way.
-    pub fn encode(&mut self, codec: &mut Codec, terms: Terms, on: &mut dyn FnMut(Event)) -> Result<bool> {
-        while self.sent.len() < terms.in_flight.unwrap_or(1)
-            && matches!(self.trial, Trial::None | Trial::Cleared)
+    fn refused(&mut self, place: usize, refusal: Refusal, on: &mut dyn FnMut(Event)) {
+        let Some(Sent { mut outgoing, .. }) = self.sent.remove(place) else { return };
+        let (topic, now) = (&outgoing.message.topic, Instant::now());
+        if !refusal.may_pass() || (outgoing.failures >= MOST_FAILURES && !outgoing.is_urgent()) {
+            on(Event::Unsent { topic, cause: &format!("the broker refused it: {refusal}") });
+            return self.shared.queue.lock().settle(&outgoing);
+        }
+        on(Event::Trouble(Trouble::Deferred, &format!("the broker refused {topic} for now: {refusal}")));
+        self.paused_until = Some(now + FIRST_RETRY);
+        if !self.sent.iter().any(|later| outgoing.is_replaced_by(&later.outgoing)) {
+            let due = now + doubled(FIRST_RETRY, outgoing.failures);
+            (outgoing.id, outgoing.failures) = (0, outgoing.failures + 1);
+            self.shared.queue.lock().send_again(outgoing, due);
+        }
+    }
+
+    /// Fails if the broker has discarded a message. MQTT allows it to be sent again only on a new connection.
+    pub fn audit(&mut self, codec: &mut Codec, on: &mut dyn FnMut(Event)) -> Result<()> {
+        let now = Instant::now();
+        self.shared.queue.lock().oldest_in_flight = self.sent.front().map(|oldest| oldest.outgoing.queued);
+        let lost = self.unanswered();
+        let Some(oldest) = self.sent.front_mut() else { return Ok(()) };
+        let wait = self.wait.get_or_insert(Wait { since: now, is_audited: false, is_broker_alive: false });
+        let (waited, patience) = (now - wait.since, doubled(PATIENCE, oldest.outgoing.failures));
+        if waited > patience / 2 && !std::mem::replace(&mut wait.is_audited, true) {
+            let id = oldest.outgoing.id;
+            return self.ping(codec, Ping::Audit(id));
+        } else if waited <= patience || !wait.is_broker_alive {
+            return Ok(());
+        }
+
+        if lost > 1 && oldest.rate > 0 {
+            self.pace.note_loss(oldest.rate, now);
+        }
+        let topic = &oldest.outgoing.message.topic;
+        let pacing =
+            self.pace.rate().map_or(String::new(), |rate| format!(", at {rate:.0} messages a second"));
+        let cause = format!(
+            "the broker has not acknowledged {topic} in {} s; it is sent again{pacing}",
+            waited.as_secs()
+        );
+        on(Event::Trouble(Trouble::Stall, &cause));
+        oldest.outgoing.failures += 1;
+        if oldest.outgoing.failures > MOST_FAILURES && !oldest.outgoing.is_urgent() {
+            on(Event::Unsent { topic, cause: "the broker never acknowledges it" });
+            self.shared.queue.lock().settle(&oldest.outgoing);
+            oldest.is_answered = true;
+        }
+        bail!("publishing has stalled")
+    }
+
+    fn unanswered(&self) -> usize {
+        self.sent.iter().filter(|sent| !sent.is_answered).count()
+    }
+
+    /// Writes what may go now.
+    pub fn encode(&mut self, codec: &mut Codec, terms: Terms, on: &mut dyn FnMut(Event)) -> Result<()> {
+        let now = Instant::now();
+        self.paused_until.take_if(|until| *until <= now);
+        let window = terms.in_flight.unwrap_or(1);
+        let ordinary_window = window - (window / 2).min(URGENT_PLACES);
+        while (self.sent.len() < window || self.unanswered() < window)
+            && codec.output.len() < BUFFER
+            && self.pings.len() < BATCHES
+            && !self.sizes.is_on_trial()
+            && self.pace.allows(now)
         {
-            match self.waiting.pop_front() {
-                None => break,
-                Some((id, Item::Message(message))) => self.publish((id, message), codec, terms, on)?,
-                Some((_, Item::Then(action))) if self.sent.is_empty() => action(),
-                Some(then @ (_, Item::Then(_))) => self.sent.push_back(then),
-                Some((_, Item::Ping)) => self.ping(codec, Ping::Plain)?,
-                Some((_, Item::Close)) if self.sent.is_empty() => return Ok(true),
-                Some(close @ (_, Item::Close)) => {
-                    self.waiting.push_front(close);
-                    break;
-                }
+            let mut queue = self.shared.queue.lock();
+            let (is_slow, is_paused) = (
+                self.pace.rate().is_some(),
+                self.paused_until.is_some() || self.sent.len() >= ordinary_window,
+            );
+            let Some(outgoing) = self.on_trial.take().or_else(|| queue.pop(now, is_slow, is_paused)) else {
+                break;
+            };
+            // The daemon's own messages have a lane too.
+            let is_shared = queue.lane_count() > 2;
+            drop(queue);
+            self.publish(outgoing, codec, terms, now, on)?;
+            self.in_batch = (self.in_batch + 1) % BATCH;
+            if is_shared && self.in_batch == 0 {
+                self.ping(codec, Ping::Plain)?;
             }
         }
-        Ok(false)
+        while let Some(action) = self.shared.due_action() {
+            action();
+        }
+        Ok(())
     }
 
     fn publish(
         &mut self,
-        (earlier, message): (u16, Message),
+        mut outgoing: Outgoing,
         codec: &mut Codec,
         terms: Terms,
+        now: Instant,
         on: &mut dyn FnMut(Event),
     ) -> Result<()> {
-        self.limit.take_if(|limit| limit.1.elapsed() > REFUSED_FOR);
-        let (size, limit) =
-            (size(&message), self.limit.map_or(terms.largest_packet, |own| own.0.min(terms.largest_packet)));
-        if size > limit || message.topic.len() > usize::from(u16::MAX) {
+        let (message, size) = (&outgoing.message, size(&outgoing.message));
+        if size > self.sizes.limit(now).min(terms.largest_packet)
+            || message.topic.len() > usize::from(u16::MAX)
+        {
             let cause = format!(
                 "at {size} bytes it is too large for the broker; raise the broker's limit, or see `publish`"
             );
             on(Event::Unsent { topic: &message.topic, cause: &cause });
+            self.shared.queue.lock().settle(&outgoing);
             return Ok(());
         }
-        let is_untried = self.is_wary && size > self.proven.max(SMALL);
-        if is_untried && self.trial == Trial::None {
-            self.waiting.push_front((earlier, Item::Message(message)));
-            self.trial = Trial::Announced;
+        let is_untried = self.sizes.is_untried(size);
+        if is_untried && self.sizes.trial == Trial::None {
+            (self.on_trial, self.sizes.trial) = (Some(outgoing), Trial::Announced);
             return self.ping(codec, Ping::Trial);
         }
-        let id = match earlier {
+        let id = match outgoing.id {
             _ if !message.is_reliable || !terms.has_qos_1 => 0,
             0 => self.next_id(),
             earlier => earlier,
         };
-        codec.publish(&message, id, (id > 0 && earlier > 0, message.is_retained && terms.retains))?;
-        self.sent.extend((id > 0).then_some((id, Item::Message(message))));
-        (self.offered, self.trial) =
-            (self.offered.max(size), if is_untried { Trial::Sent(size) } else { Trial::None });
+        codec.publish(message, id, (id > 0 && outgoing.id > 0, message.is_retained && terms.retains))?;
+        self.sizes.note_sent(size);
+        let rate = self.pace.note_sent(now);
+        if id > 0 {
+            outgoing.id = id;
+            self.sent.push_back(Sent { outgoing, is_answered: false, rate });
+        } else {
+            self.shared.queue.lock().settle(&outgoing);
+        }
         if is_untried { self.ping(codec, Ping::Trial) } else { Ok(()) }
+    }
+}
+
+/// The queue outlasts a link.
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.disconnected();
     }
 }

@@ -34,7 +34,7 @@ pub struct Journal {
     under_way: Weak<Checkpoint>,
 }
 
-/// Gathers every plant's state, and stores them once each worker's messages have reached the broker.
+/// Gathers every plant's state, and stores them once each one's messages have reached the broker.
 pub struct Checkpoint {
     store: Arc<Store>,
     metrics: Arc<Metrics>,
@@ -97,11 +97,11 @@ impl Journal {
         Ok(file.write_all(&bytes)?)
     }
 
-    pub fn checkpoint_if_due(&mut self, workers: usize) -> Option<Arc<Checkpoint>> {
+    pub fn checkpoint_if_due(&mut self, plants: usize) -> Option<Arc<Checkpoint>> {
         let every = EVERY.0.max(Duration::from_secs((self.snapshot_bytes.load(SeqCst) / EVERY.1) as u64));
         let is_due = self.bytes > BYTES.0
             || (self.has_news && self.started.is_none_or(|started| started.elapsed() > every));
-        if !is_due || workers == 0 || self.under_way.strong_count() > 0 {
+        if !is_due || plants == 0 || self.under_way.strong_count() > 0 {
             return None;
         }
         let (first, store, metrics, bytes) =
@@ -111,7 +111,7 @@ impl Journal {
             metrics,
             first,
             states: Mutex::default(),
-            waiting: workers.into(),
+            waiting: plants.into(),
             bytes,
         });
         (self.under_way, self.started, self.has_news) =
@@ -128,7 +128,7 @@ pub(super) fn sync(journal: &File, metrics: &Metrics) {
 }
 
 impl Checkpoint {
-    /// Called on the runtime, once for each worker.
+    /// Called on the runtime, once for each plant.
     pub fn delivered(self: Arc<Self>) {
         if self.waiting.fetch_sub(1, SeqCst) == 1 {
             tokio::task::spawn_blocking(move || match self.store.save(self.first, &self.states.lock()) {

@@ -15,6 +15,7 @@ pub use journal::{Checkpoint, Journal};
 
 use super::entry::Entry;
 use crate::estimate::Layout;
+use crate::model::Nanos;
 use crate::state::PlantState;
 use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
@@ -136,6 +137,15 @@ impl Store {
         fs::write(&fresh, serde_json::to_vec(filters)?)
             .and_then(|()| fs::rename(&fresh, &path))
             .with_context(|| path.display().to_string())
+    }
+
+    /// When a snapshot or a journal was last written to.
+    pub fn last_written(&self) -> Option<Nanos> {
+        let journals = self.journals().ok()?.into_iter().map(|number| self.journal(number));
+        let times = journals
+            .chain([self.folder.join("snapshot")])
+            .filter_map(|path| path.metadata().ok()?.modified().ok());
+        Nanos::try_from(times.max()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_nanos()).ok()
     }
 
     /// A number above that of any journal so far.

@@ -37,7 +37,7 @@ impl Site {
         let hosted = plants.iter().zip(metrics.show(plants)).map(|(plant, view)| {
             Hosted::new(plant, view, loaded.states.get(&plant.model.name), &Settings::default())
         });
-        let mut site = Self { plants: hosted.collect(), out: Out::new(metrics) };
+        let mut site = Self { plants: hosted.collect(), out: Out::new(metrics, Arc::default()) };
         site.take(loaded.entries.clone());
         site
     }

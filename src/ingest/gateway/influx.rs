@@ -1,19 +1,16 @@
 //! Influx line protocol. An id is the measurement, the tags' values by key, and the field, with dots.
 
 use super::quality::{Series, is_plainly_bad};
-use super::{Entry, values};
+use super::tree::Value;
+use super::{Decoded, Entry, values};
 use crate::ingest::{parse_value, quoted};
 use crate::model::Gateway;
 
-pub fn decode(
-    gateway: &Gateway,
-    text: &str,
-    entries: &mut Vec<Entry>,
-    series: &mut Series,
-) -> Result<(), String> {
+pub fn decode(gateway: &Gateway, text: &str, out: &mut Decoded, series: &mut Series) -> Result<(), String> {
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     let outcomes = lines.map(|line| {
-        decode_line(gateway, line, entries, series)
+        out.settle();
+        decode_line(gateway, line, &mut out.entries, series)
             .ok_or_else(|| format!("{} is not line protocol", quoted(line.as_bytes())))
     });
     outcomes.fold(Ok(()), Result::and)
@@ -23,7 +20,9 @@ fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>, series: 
     let head = split(line, ' ', false)[0];
     let (fields, stamp) = match split(line[head.len()..].trim_start(), ' ', true)[..] {
         [fields] => (fields, Ok(None)),
-        [fields, stamp] => (fields, values::time(&stamp.parse::<i64>().ok()?.into(), Some(gateway))),
+        [fields, stamp] => {
+            (fields, values::time(&Value::Number(stamp.parse::<i64>().ok()?.into()), Some(gateway)))
+        }
         _ => return None,
     };
     let pair = |text| {
@@ -41,7 +40,7 @@ fn decode_line(gateway: &Gateway, line: &str, entries: &mut Vec<Entry>, series: 
         let value = match value.to_lowercase().as_str() {
             "t" | "true" => Ok(1.0),
             "f" | "false" => Ok(0.0),
-            word if word.starts_with('"') => values::number(&word.trim_matches('"').into()),
+            word if word.starts_with('"') => values::number(&Value::String(word.trim_matches('"').into())),
             number => parse_value(number.strip_suffix(['i', 'u']).unwrap_or(number).as_bytes()),
         };
         Entry::new(

@@ -1,20 +1,22 @@
 //! Any JSON layout, by paths.
 
 use super::quality::{Series, is_bad_value, is_good_status, is_marked_bad};
-use super::{Entry, values};
+use super::tree::Value;
+use super::{Decoded, Entry, values};
 use crate::model::{Gateway, Mapping, Nanos, Shape};
-use serde_json::Value;
 
-struct Walk<'a> {
+struct Walk<'a, 'taker> {
     gateway: &'a Gateway,
     mapping: &'a Mapping,
     topic: &'a str,
     now: Nanos,
     /// From the message down to the item, but for objects whose members are all data.
-    chain: Vec<&'a Value>,
+    chain: Vec<&'a Value<'a>>,
     /// The keys that wildcards matched on the way, and the places in arrays.
     keys: Vec<Key<'a>>,
-    entries: &'a mut Vec<Entry>,
+    out: &'a mut Decoded<'taker>,
+    /// Whether a quality that is still to come may change the latest entries.
+    is_in_point: bool,
     series: &'a mut Series,
 }
 
@@ -28,22 +30,31 @@ pub fn decode(
     (gateway, mapping): (&Gateway, &Mapping),
     (topic, now): (&str, Nanos),
     message: &Value,
-    (entries, series): (&mut Vec<Entry>, &mut Series),
+    (out, series): (&mut Decoded, &mut Series),
 ) {
-    let mut walk =
-        Walk { gateway, mapping, topic, now, chain: Vec::new(), keys: Vec::new(), entries, series };
+    let mut walk = Walk {
+        gateway,
+        mapping,
+        topic,
+        now,
+        chain: Vec::new(),
+        keys: Vec::new(),
+        out,
+        is_in_point: false,
+        series,
+    };
     let is_listed = mapping.items[0].first().is_some_and(|key| key == "*") && mapping.items[0].len() == 1;
     let batch = message
         .as_array()
         .filter(|all| !is_listed && (mapping.items[0].is_empty() || all.iter().any(Value::is_object)));
-    for message in batch.map_or(std::slice::from_ref(message), Vec::as_slice) {
-        let before = walk.entries.len();
+    for message in batch.unwrap_or(std::slice::from_ref(message)) {
+        let before = walk.out.count();
         match mapping.shape {
             Shape::DataSets => walk.data_sets(message),
             Shape::Historian if message.get("value").is_none() => walk.historian(message),
             _ => {
                 for path in &mapping.items {
-                    if walk.entries.len() == before {
+                    if walk.out.count() == before {
                         walk.descend(message, path);
                     }
                 }
@@ -52,17 +63,19 @@ pub fn decode(
     }
 }
 
-fn at<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
-    path.iter().try_fold(value, |value, key| value.get(key).or_else(|| value.get(key.parse::<usize>().ok()?)))
+fn at<'a>(value: &'a Value<'a>, path: &[String]) -> Option<&'a Value<'a>> {
+    path.iter().try_fold(value, |value, key| {
+        value.get(key).or_else(|| value.as_array()?.get(key.parse::<usize>().ok()?))
+    })
 }
 
 fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), String::from)
 }
 
-impl<'a> Walk<'a> {
+impl<'a> Walk<'a, '_> {
     /// serde_json refuses nesting over 128 deep, which bounds this recursion.
-    fn descend(&mut self, value: &'a Value, path: &[String]) {
+    fn descend(&mut self, value: &'a Value<'a>, path: &[String]) {
         let step = path.first().map(String::as_str);
         let rest = if step == Some("**") { path } else { path.get(1..).unwrap_or_default() };
         if self.mapping.shape == Shape::Series && step == Some("*") && rest.is_empty() {
@@ -100,25 +113,34 @@ impl<'a> Walk<'a> {
         self.chain.pop();
     }
 
-    fn member(&mut self, key: &'a str, member: &'a Value, path: &[String]) {
+    fn member(&mut self, key: &'a str, member: &'a Value<'a>, path: &[String]) {
         self.keys.push(Key::Name(key));
         self.descend(member, path);
         self.keys.pop();
     }
 
     /// An object whose members are all data, even one called `Status` or `Timestamp`.
-    fn fields(&mut self, fields: &'a Value) {
-        let first = self.entries.len();
-        for (key, member) in fields.as_object().into_iter().flatten() {
+    fn fields(&mut self, fields: &'a Value<'a>) {
+        let quality = if self.mapping.shape == Shape::Series { fields.get(Series::FIELD) } else { None };
+        let first = self.out.entries.len();
+        self.is_in_point = quality.is_some();
+        for (key, member) in fields.members() {
             self.member(key, member, &[]);
         }
-        if let Some(quality) = fields.get(Series::FIELD).filter(|_| self.mapping.shape == Shape::Series) {
-            self.series.qualify(is_bad_value(quality), self.time().ok().flatten(), self.entries, first);
+        self.is_in_point = false;
+        if let Some(quality) = quality {
+            self.series.qualify(
+                is_bad_value(quality),
+                self.time().ok().flatten(),
+                &mut self.out.entries,
+                first,
+            );
+            self.out.settle();
         }
     }
 
     /// OPC UA PubSub leaves out any of its headers, and OPC Publisher can send single samples.
-    fn data_sets(&mut self, value: &'a Value) {
+    fn data_sets(&mut self, value: &'a Value<'a>) {
         let has = |key: &str| value.get(key).is_some();
         let payload = value.get("Payload").or(value.get("payload")).filter(|own| own.is_object());
         self.chain.push(value);
@@ -131,8 +153,8 @@ impl<'a> Walk<'a> {
             (_, Some(messages), ..) => self.data_sets(messages),
             (_, _, Some(payload), _) => self.fields(payload),
             (.., Some(sample)) => {
-                let name = value["DisplayName"].as_str().filter(|&name| value["NodeId"] != name);
-                for name in name.into_iter().chain(value["NodeId"].as_str()).chain(["Value"]) {
+                let name = value.text_at("DisplayName").filter(|&name| value.text_at("NodeId") != Some(name));
+                for name in name.into_iter().chain(value.text_at("NodeId")).chain(["Value"]) {
                     self.member(name, sample, &[]);
                 }
             }
@@ -146,17 +168,17 @@ impl<'a> Walk<'a> {
     }
 
     /// Each named value has the id that it would have on a topic of its own.
-    fn historian(&mut self, message: &'a Value) {
+    fn historian(&mut self, message: &'a Value<'a>) {
         self.chain.push(message);
-        for (key, member) in message.as_object().into_iter().flatten().filter(|own| own.0 != "timestamp_ms") {
+        for (key, member) in message.members().iter().filter(|(key, _)| key != "timestamp_ms") {
             self.leaves(format!("{}/{key}", self.topic), self.topic.len() + 1, member);
         }
         self.chain.pop();
     }
 
     /// In the item, or else in what holds it. Within a tree of data, the message's own comes first.
-    fn nearest(&self, paths: &[Vec<String>]) -> Option<&'a Value> {
-        let find = |value: &&'a Value| paths.iter().find_map(|path| at(value, path));
+    fn nearest(&self, paths: &[Vec<String>]) -> Option<&'a Value<'a>> {
+        let find = |value: &&'a Value<'a>| paths.iter().find_map(|path| at(value, path));
         match self.mapping.shape {
             Shape::Tree | Shape::Device => self.chain.iter().find_map(find),
             _ => self.chain.iter().rev().find_map(find),
@@ -183,7 +205,9 @@ impl<'a> Walk<'a> {
                     self.keys.iter().map(key).collect::<Vec<_>>().join(".")
                 }
                 _ => match self.nearest(&path()) {
-                    Some(Value::Object(members)) => members.values().map(text).collect::<Vec<_>>().join("."),
+                    Some(Value::Object(members)) => {
+                        members.iter().map(|(_, member)| text(member)).collect::<Vec<_>>().join(".")
+                    }
                     other => other.map(text).unwrap_or_default(),
                 },
             };
@@ -195,7 +219,7 @@ impl<'a> Walk<'a> {
         let short =
             if is_by_topic { id.rfind('/') } else { id.rmatch_indices('.').nth(places).map(|own| own.0) };
         let short = short.map_or(0, |at| at + 1);
-        if value.is_array() { self.leaves(id, short, value) } else { self.push(id, short, value) }
+        if value.as_array().is_some() { self.leaves(id, short, value) } else { self.push(id, short, value) }
     }
 
     fn leaves(&mut self, id: String, short: usize, value: &Value) {
@@ -216,7 +240,10 @@ impl<'a> Walk<'a> {
 
     fn push(&mut self, id: String, short: usize, value: &Value) {
         let value = if self.is_good() { values::number(value) } else { Ok(f64::NAN) };
-        self.entries.push(Entry::new(id, short, self.time().and_then(|time| Ok((value?, time)))));
+        self.out.entries.push(Entry::new(id, short, self.time().and_then(|time| Ok((value?, time)))));
+        if !self.is_in_point {
+            self.out.settle();
+        }
     }
 
     fn is_good(&self) -> bool {

@@ -7,11 +7,17 @@ mod senml;
 mod sparkplug;
 #[cfg(test)]
 mod tests;
+pub(super) mod tree;
 pub(super) mod values;
 
 use super::quoted;
 use crate::model::{Format, Gateway, Nanos};
-use serde_json::Value;
+use tree::Value;
+
+/// A JSON message may have so many values, which bounds the memory that it takes.
+const MOST_VALUES: usize = 2_000_000;
+/// Entries are passed on once so many have gathered.
+const GATHERED: usize = 1024;
 
 /// One of a message's readings. The value is NaN where it is null or of bad quality. An entry that
 /// cannot be read matters only if a sensor claims its id.
@@ -48,10 +54,49 @@ pub struct Decoder {
 }
 
 #[derive(Default)]
-pub struct Decoded {
+pub struct Decoded<'a> {
+    /// Those that have not been passed on.
     pub entries: Vec<Entry>,
+    taker: Option<&'a mut dyn FnMut(&Entry)>,
+    passed_on: usize,
     /// A topic and a payload to publish.
     pub requests: Vec<(String, Vec<u8>)>,
+}
+
+impl<'a> Decoded<'a> {
+    /// One that passes its entries on as they come, so that a large message's are never all in memory.
+    pub fn passing_to(taker: &'a mut dyn FnMut(&Entry)) -> Self {
+        Self { taker: Some(taker), ..Self::default() }
+    }
+
+    pub fn pass_on(&mut self) {
+        if let Some(taker) = &mut self.taker {
+            self.passed_on += self.entries.len();
+            for entry in self.entries.drain(..) {
+                taker(&entry);
+            }
+        }
+    }
+
+    /// The entries so far will not change.
+    fn settle(&mut self) {
+        if self.entries.len() >= GATHERED {
+            self.pass_on();
+        }
+    }
+
+    fn count(&self) -> usize {
+        self.passed_on + self.entries.len()
+    }
+}
+
+fn parsed<'a>(text: &'a [u8], mended: &'a mut Vec<u8>) -> Result<Value<'a>, String> {
+    if memchr::memchr3_iter(b',', b'[', b'{', text).count() > MOST_VALUES {
+        return Err(format!(
+            "the message has over {MOST_VALUES} values; have the gateway send smaller batches"
+        ));
+    }
+    values::parse(text, mended).map_err(|error| format!("{} is not JSON: {error}", quoted(text)))
 }
 
 impl Decoder {
@@ -94,23 +139,22 @@ impl Decoder {
         out: &mut Decoded,
     ) -> Result<(), String> {
         let (gateway, text) = (&self.gateway, payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload));
-        let parsed =
-            || values::parse::<Value>(text).map_err(|error| format!("{} is not JSON: {error}", quoted(text)));
+        let mut mended = Vec::new();
         match &gateway.format {
             Format::Json(mapping) => {
-                let found = (&mut out.entries, &mut self.series);
-                json::decode((gateway, mapping), (topic, arrival.now), &parsed()?, found);
+                let found = (&mut *out, &mut self.series);
+                json::decode((gateway, mapping), (topic, arrival.now), &parsed(text, &mut mended)?, found);
             }
-            Format::Senml => self.senml.decode(&parsed()?, arrival, &mut out.entries)?,
+            Format::Senml => self.senml.decode(&parsed(text, &mut mended)?, arrival, out)?,
             Format::Influx => {
                 let text = std::str::from_utf8(text).map_err(|_| "the message is not UTF-8")?;
-                influx::decode(gateway, text, &mut out.entries, &mut self.series)?;
+                influx::decode(gateway, text, out, &mut self.series)?;
             }
             Format::Sparkplug { asks_rebirth } => {
                 return self.sparkplug.decode(topic, payload, asks_rebirth.then_some(arrival.now), out);
             }
         }
-        if out.entries.is_empty() {
+        if out.count() == 0 {
             return Err(format!("{} has no reading where the source's `format` expects one", quoted(text)));
         }
         Ok(())

@@ -1,9 +1,9 @@
 //! What gateways call bad.
 
 use super::Entry;
+use super::tree::Value;
 use crate::model::Nanos;
 use foldhash::HashMap;
-use serde_json::Value;
 use std::collections::BTreeSet;
 
 /// The keys under which a quality is looked for where none is named.

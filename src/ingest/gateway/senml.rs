@@ -1,9 +1,9 @@
 //! SenML in JSON (RFC 8428). An id is the base name and the name.
 
-use super::{Arrival, Entry, values};
+use super::tree::Value;
+use super::{Arrival, Decoded, Entry, values};
 use crate::ingest::time::{TimeUnit, from_count};
 use foldhash::HashMap;
-use serde_json::Value;
 
 /// A smaller time counts from now.
 const ABSOLUTE_FROM: f64 = 268_435_456.0;
@@ -22,45 +22,47 @@ struct Record<'a> {
 }
 
 impl Names {
-    pub fn decode(&mut self, pack: &Value, arrival: Arrival, entries: &mut Vec<Entry>) -> Result<(), String> {
-        let records = resolve(pack, arrival)?;
+    pub fn decode(&mut self, pack: &Value, arrival: Arrival, out: &mut Decoded) -> Result<(), String> {
         if self.0.len() > REMEMBERED.0 {
             self.0.clear();
         }
-        for Record { entry, unit, is_sum } in &records {
-            let units = &mut self.0.entry(entry.id.clone()).or_default()[usize::from(*is_sum)];
+        resolve(pack, arrival, |Record { entry, unit, is_sum }| {
+            let units = &mut self.0.entry(entry.id).or_default()[usize::from(is_sum)];
             if !units.iter().any(|known| known == unit) && units.len() < REMEMBERED.1 {
                 units.push(unit.to_string());
             }
-        }
-        for Record { mut entry, unit, is_sum } in records {
+        })?;
+        resolve(pack, arrival, |Record { mut entry, unit, is_sum }| {
             let known = &self.0[&entry.id];
             let units = &known[usize::from(is_sum)];
             entry.units = (units.iter().filter(|own| !own.is_empty()).count() > 1)
                 .then(|| (unit.into(), units.clone()));
             if is_sum {
                 let sum = Entry::new(format!("{}.sum", entry.id), entry.short, entry.reading.clone());
-                entries.push(Entry { units: entry.units.clone(), ..sum });
+                out.entries.push(Entry { units: entry.units.clone(), ..sum });
             }
             // A name that has only sums stands for them.
-            entries.extend((!is_sum || known[0].is_empty()).then_some(entry));
-        }
-        Ok(())
+            out.entries.extend((!is_sum || known[0].is_empty()).then_some(entry));
+            out.settle();
+        })
     }
 }
 
-fn resolve(pack: &Value, Arrival { now, is_old }: Arrival) -> Result<Vec<Record<'_>>, String> {
-    let (mut name, mut base_unit, mut bases, mut records) = ("", "", [0.0; 3], Vec::new());
+fn resolve<'a>(
+    pack: &'a Value,
+    Arrival { now, is_old }: Arrival,
+    mut each: impl FnMut(Record<'a>),
+) -> Result<(), String> {
+    let (mut name, mut base_unit, mut bases) = ("", "", [0.0; 3]);
     for record in pack.as_array().ok_or("a SenML pack is a list of records")? {
-        if let Some(label) =
-            record.as_object().into_iter().flatten().map(|own| own.0).find(|key| key.ends_with('_'))
-        {
+        if let Some(label) = record.members().iter().map(|(key, _)| key).find(|key| key.ends_with('_')) {
             return Err(format!("the label {label:?} must be understood, and is not"));
-        } else if let Some(version) = record["bver"].as_f64().filter(|&version| version > VERSION) {
+        } else if let Some(version) =
+            record.get("bver").and_then(Value::as_f64).filter(|&version| version > VERSION)
+        {
             return Err(format!("the pack is of SenML version {version}, and the latest known is {VERSION}"));
         }
-        (name, base_unit) =
-            (record["bn"].as_str().unwrap_or(name), record["bu"].as_str().unwrap_or(base_unit));
+        (name, base_unit) = (record.text_at("bn").unwrap_or(name), record.text_at("bu").unwrap_or(base_unit));
         for (base, key) in bases.iter_mut().zip(["bt", "bv", "bs"]) {
             *base = record.get(key).map_or(Ok(*base), values::number)?;
         }
@@ -70,17 +72,13 @@ fn resolve(pack: &Value, Arrival { now, is_old }: Arrival) -> Result<Vec<Record<
             seconds if seconds == 0.0 || is_old => Ok(None),
             seconds => from_count(seconds + now as f64 / 1e9, Some(TimeUnit::S)).map(Some),
         });
-        let id = format!("{name}{}", record["n"].as_str().unwrap_or_default());
+        let id = format!("{name}{}", record.text_at("n").unwrap_or_default());
         for (key, base) in [("v", bases[1]), ("vb", 0.0), ("vs", 0.0), ("s", bases[2])] {
             let Some(value) = record.get(key).map(values::number) else { continue };
             let reading = value.and_then(|value| Ok((value + base, time.clone()?)));
             let entry = Entry::new(id.clone(), if id.len() > name.len() { name.len() } else { 0 }, reading);
-            records.push(Record {
-                entry,
-                unit: record["u"].as_str().unwrap_or(base_unit),
-                is_sum: key == "s",
-            });
+            each(Record { entry, unit: record.text_at("u").unwrap_or(base_unit), is_sum: key == "s" });
         }
     }
-    Ok(records)
+    Ok(())
 }

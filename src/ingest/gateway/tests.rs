@@ -268,3 +268,23 @@ fn a_templates_members_are_read_and_die_with_their_node() {
     assert_eq!(send("NDATA", 1, &[pump(None, false, 3.0)]), "n/P1/Flow = 3 at 0");
     assert_eq!(send("NDEATH", 2, &[]), "n/P1/Flow = NaN");
 }
+
+#[test]
+fn a_large_message_is_passed_on_in_parts_and_one_with_too_many_values_is_refused() {
+    let mut decoder = decoder("format = 'kepware'");
+    let records =
+        |count: usize| format!(r#"{{"values": [{}]}}"#, vec![r#"{"id":"a","v":1}"#; count].join(","));
+    let mut taken = 0;
+    let mut take = |entry: &Entry| taken += usize::from(entry.id == "a");
+    let mut out = Decoded::passing_to(&mut take);
+    decoder.decode("t", records(10_000).as_bytes(), FRESH, &mut out).unwrap();
+    assert!(out.entries.capacity() <= 2 * GATHERED);
+    out.pass_on();
+    assert!(
+        decoder
+            .decode("t", records(MOST_VALUES / 2).as_bytes(), FRESH, &mut out)
+            .unwrap_err()
+            .contains("smaller batches")
+    );
+    assert_eq!(taken, 10_000);
+}

@@ -1,10 +1,10 @@
 //! Values and times in JSON, as devices write them.
 
+use super::tree::Value;
 use crate::ingest::time::{TimeUnit, from_count, from_timestamp};
 use crate::ingest::{check_value, parse_time, parse_value, quoted};
 use crate::model::{Gateway, Nanos, SECOND};
-use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde::Deserialize;
 
 /// A clock that was never set counts from 1970 or from 2000. This is the start of 2001.
 const UNSET_UNTIL: Nanos = 978_307_200 * SECOND;
@@ -12,9 +12,12 @@ const UNSET_UNTIL: Nanos = 978_307_200 * SECOND;
 const CLOCK_ERROR: Nanos = 60 * SECOND;
 const HALF_HOUR: Nanos = 1800 * SECOND;
 
-/// JSON, in which a bare `nan` or `inf` is null.
-pub fn parse<T: DeserializeOwned>(text: &[u8]) -> serde_json::Result<T> {
-    serde_json::from_slice(text).or_else(|error| serde_json::from_slice(&with_nulls(text)).map_err(|_| error))
+/// JSON, in which a bare `nan` or `inf` is null. The result may borrow from `mended`.
+pub fn parse<'a, T: Deserialize<'a>>(text: &'a [u8], mended: &'a mut Vec<u8>) -> serde_json::Result<T> {
+    serde_json::from_slice(text).or_else(|error| {
+        *mended = with_nulls(text);
+        serde_json::from_slice(mended).map_err(|_| error)
+    })
 }
 
 pub fn is_no_number(word: &[u8]) -> bool {
