@@ -18,6 +18,7 @@ pub mod fuzz;
 mod ingest;
 mod model;
 mod page;
+mod panics;
 mod state;
 mod study;
 

@@ -77,6 +77,7 @@ impl HealthyTime {
 pub fn main(arguments: Arguments) -> Result<()> {
     let (name, text) = (arguments.plant.display().to_string(), engine::read_text(&arguments.plant)?);
     let (model, source) = (engine::load_text(&name, &text)?.model.clone(), Source::new(&name, &text));
+    super::tell_warnings(&arguments.plant, &model);
     let (healthy, mut record) = (HealthyTime::new(&arguments)?, Record::new(&model)?);
     tables::read(&arguments.data, &tables::sensors(&model), &arguments.tables, true, |time, cells| {
         if healthy.contains(time) {

@@ -3,7 +3,7 @@
 use super::{tables, tell};
 use crate::engine;
 use crate::study::draft::Metered;
-use crate::study::draft::epanet::Network;
+use crate::study::draft::epanet::{Network, without_prose};
 use crate::study::draft::export::Export;
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
@@ -92,7 +92,7 @@ pub fn init(arguments: Init) -> Result<()> {
 }
 
 pub fn import(arguments: Import) -> Result<()> {
-    let network = Network::parse(&engine::read_text(&arguments.network)?)
+    let network = Network::parse(&engine::read_text_with(&arguments.network, without_prose)?)
         .with_context(|| arguments.network.display().to_string())?;
     let mut list = Vec::new();
     for given in &arguments.sensors {

@@ -92,6 +92,12 @@ fn tell(level: &str, message: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{level}: {message}");
 }
 
+fn tell_warnings(file: &std::path::Path, model: &crate::model::Model) {
+    for warning in &model.warnings {
+        tell("warning", format_args!("{}: {warning}", file.display()));
+    }
+}
+
 /// Runs `work` on one thread; the estimators have their own.
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let runtime =

@@ -32,7 +32,13 @@ pub fn reload(paths: &[PathBuf], except: Option<&Path>, running: &Loaded) -> (Lo
         let (name, old) = (file.display().to_string(), running.iter().find(|old| old.0 == file));
         let fresh = engine::read_text(&file).and_then(|text| match (old, crc32fast::hash(text.as_bytes())) {
             (Some(old), sum) if old.2 == sum => Ok(old.clone()),
-            (_, sum) => Ok((file, engine::load_text(&name, &text)?, sum)),
+            (_, sum) => {
+                let plant = engine::load_text(&name, &text)?;
+                for warning in &plant.model.warnings {
+                    tracing::warn!("{name}: {warning}");
+                }
+                Ok((file, plant, sum))
+            }
         });
         let Some(plant) = fresh.map_err(|error| errors.push(format!("{error:#}"))).ok().or(old.cloned())
         else {

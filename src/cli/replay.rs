@@ -47,6 +47,7 @@ enum Format {
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let layout = engine::load(&arguments.plant)?;
+    super::tell_warnings(&arguments.plant, &layout.model);
     let (model, out) = (layout.model.clone(), BufWriter::with_capacity(1 << 16, io::stdout().lock()));
     let only_alarms = arguments.only == Some(Only::Alarms);
     let only_totals = arguments.only == Some(Only::Totals);

@@ -2,7 +2,7 @@
 
 pub use crate::ingest::TableOptions as Options;
 
-use crate::ingest::{Cells, Tables, Wanted};
+use crate::ingest::{Cells, Tables, Wanted, folder_as_text};
 use crate::model::{Model, Nanos, SensorId};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -46,7 +46,8 @@ pub fn read(
 pub fn open_all(paths: &[PathBuf]) -> Result<Vec<(String, File)>> {
     let files = paths.iter().map(|path| {
         let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
-        let file = open(path).with_context(|| format!("{name}: cannot read the table"))?;
+        let file = if path.is_dir() { folder_as_text(path) } else { open(path).map_err(Into::into) };
+        let file = file.with_context(|| format!("{name}: cannot read the table"))?;
         Ok((name, file))
     });
     files.collect()

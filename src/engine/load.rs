@@ -14,12 +14,18 @@ pub fn load(path: &Path) -> Result<Arc<Layout>> {
 
 /// A text file as editors save it: in UTF-8 or UTF-16, or else in the commonest Windows code page.
 pub fn read_text(path: &Path) -> Result<String> {
+    read_text_with(path, |bytes| bytes)
+}
+
+/// The same, for what `prepare` makes of its bytes.
+pub fn read_text_with(path: &Path, prepare: impl FnOnce(Vec<u8>) -> Vec<u8>) -> Result<String> {
     let (name, mut bytes) = (path.display().to_string(), Vec::new());
     let read =
         File::open(path).and_then(|file| file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
     if read.with_context(|| format!("{name}: cannot read the file"))? > limits::FILE_BYTES {
         bail!("{name}: the file may have at most {} MB", limits::FILE_BYTES >> 20);
     }
+    let bytes = prepare(bytes);
     let unmarked = match bytes[..] {
         [0, ..] => encoding_rs::UTF_16BE,
         [_, 0, ..] => encoding_rs::UTF_16LE,

@@ -19,7 +19,7 @@ mod totals;
 pub use command::Command;
 pub use figure::{figure, figure_within, rounded};
 pub use json::Json;
-pub use load::{load, load_text, read_text};
+pub use load::{load, load_text, read_text, read_text_with};
 pub use message::{AlarmMessage, listed};
 pub use part::Part;
 pub use period::Period;

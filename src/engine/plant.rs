@@ -6,7 +6,7 @@ use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health, SensorReadings};
 use crate::estimate::{Foresight, Layout};
-use crate::ingest::{BRIDGED_GAP, Readings};
+use crate::ingest::{BRIDGED_GAP, CountedGap, Readings};
 use crate::model::{By, LineUp, Model, Nanos, Row, SensorId, Sigma};
 use crate::state::PlantState;
 use crate::state::records::{Accepted, Excursion};
@@ -276,7 +276,7 @@ impl Plant {
         }
         report.biases.sort_by_key(|&(sensor, _)| sensor);
         report.note_health(&memory.health, &memory.alarms);
-        self.add_to_totals();
+        self.add_to_totals(readings.gaps);
         if is_reported {
             self.watch_range();
             self.report.totals = std::mem::take(&mut self.ended);
@@ -284,7 +284,7 @@ impl Plant {
         }
     }
 
-    fn add_to_totals(&mut self) {
+    fn add_to_totals(&mut self, gaps: &[CountedGap]) {
         let (model, time, open) = (&*self.layout.model, self.report.time, &mut self.memory.totals);
         self.ended.extend(open.take_if(|period| !(period.from + 1..=period.to).contains(&time)));
         if open.is_none() && model.totals.is_some() {
@@ -294,6 +294,9 @@ impl Plant {
             }
         }
         let Some(period) = open else { return };
+        for &gap in gaps {
+            period.add_gap(model, &self.report, gap);
+        }
         period.add(model, &self.report);
         for part in &mut self.parts {
             part.add_errors(model, &self.report, period);

@@ -3,7 +3,8 @@
 use super::Report;
 use super::period::{Period, sums};
 use super::total_errors::{Fitted, Slopes, TotalErrors};
-use crate::model::{Model, SensorId, Sum, VariableId};
+use crate::ingest::CountedGap;
+use crate::model::{Model, Nanos, SensorId, Sum, VariableId};
 
 /// One part's share of the open period.
 #[derive(Default)]
@@ -28,9 +29,40 @@ impl Period {
             let value = if flow == 0.0 { 0.0 } else { sum.weight * flow * share };
             if !value.is_nan() {
                 (total.value, total.covered) = (total.value + value, total.covered + model.timing.period);
+                total.last_covered = Some(report.time);
             }
             if let Some(product) = sum.factors.iter().map(read).product::<Option<f64>>() {
                 total.measured = Some(total.measured.unwrap_or(0.0) + sum.weight * product);
+            }
+        }
+    }
+}
+
+impl Period {
+    /// Adds what a totaliser has counted in a gap that ends at this tick, before the tick itself is added. It goes into
+    /// a reconciled total for the time in which no other meter told of the flow.
+    pub fn add_gap(&mut self, model: &Model, report: &Report, gap: CountedGap) {
+        let (sensor, period, time) = (&model.sensors[gap.sensor], model.timing.period, report.time);
+        for (sum, total) in sums(model).iter().zip(&mut self.totals) {
+            let [(variable, meter)] = sum.factors[..] else { continue };
+            if meter != Some(gap.sensor) {
+                continue;
+            }
+            let per_reading = sum.weight / period as f64 / sensor.form.terms[0].coefficient;
+            let amount = |length: Nanos| (gap.mean_flow - sensor.form.constant) * per_reading * length as f64;
+            total.measured = Some(total.measured.unwrap_or(0.0) + amount(gap.length));
+
+            let until = if report.values[variable].is_nan() { time } else { time - period };
+            let in_period = until - total.last_covered.unwrap_or(self.from);
+            let has_begun_earlier = total.last_covered.is_none() && in_period > 0;
+            let uncovered = if has_begun_earlier { gap.length } else { gap.length.min(in_period) };
+            if uncovered > 0 {
+                // What it counted before this period began is in no other period's total.
+                let misplaced = amount((uncovered - in_period).max(0));
+                let sigma = sensor.whole_sigma(gap.mean_flow) * per_reading * uncovered as f64;
+                total.value += amount(uncovered);
+                total.doubt = total.doubt.hypot(sigma).hypot(misplaced);
+                (total.covered, total.last_covered) = (total.covered + uncovered.min(in_period), Some(until));
             }
         }
     }

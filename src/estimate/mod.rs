@@ -95,10 +95,16 @@ impl Failure {
                 limits::CARRIED
             ),
             Self::OutOfRange => "the numbers grew beyond what can be represented".into(),
-            Self::Domain(row) => format!(
-                "{} leaves a function's domain, as by a division by zero or the root or logarithm of a negative number",
-                model.title(row)
-            ),
+            Self::Domain(row) => {
+                let curve = model.form_of(row).and_then(|form| form.curve.as_ref());
+                let ranges =
+                    curve.map(|curve| curve.steam_ranges().join("; ")).filter(|ranges| !ranges.is_empty());
+                let how = ranges.map_or(
+                    ", as by a division by zero or the root or logarithm of a negative number".into(),
+                    |ranges| format!(": {ranges}"),
+                );
+                format!("{} leaves a function's domain{how}", model.title(row))
+            }
             Self::Unconverged(row) => {
                 format!("the fit did not converge; {} was furthest from settling", model.title(row))
             }

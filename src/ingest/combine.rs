@@ -1,7 +1,8 @@
 //! From what a sensor sent in one tick to the one reading that the tick uses. Held values live here alone.
 
 use super::Reading;
-use crate::model::{Combine, Conditioning, Model, Nanos};
+use super::totaliser::{self, Flow};
+use crate::model::{Combine, Conditioning, Model, Nanos, SensorId, Timing};
 use crate::state::records::Count;
 
 /// One tick's readings: NaN for a sensor with none.
@@ -12,13 +13,22 @@ pub struct Readings<'a> {
     pub is_held: &'a [bool],
     /// `(sensor, the least sigma that its reading can have)`.
     pub floors: &'a [(usize, f64)],
+    pub gaps: &'a [CountedGap],
     /// Whether nothing came for it, so that it may be given again when something does.
     pub is_provisional: bool,
 }
 
+/// A totaliser has come back after a time with no reading.
+#[derive(Clone, Copy)]
+pub struct CountedGap {
+    pub sensor: SensorId,
+    pub mean_flow: f64,
+    pub length: Nanos,
+}
+
 impl<'a> From<&'a [f64]> for Readings<'a> {
     fn from(values: &'a [f64]) -> Self {
-        Self { values, is_held: &[], floors: &[], is_provisional: false }
+        Self { values, is_held: &[], floors: &[], gaps: &[], is_provisional: false }
     }
 }
 
@@ -32,9 +42,14 @@ pub struct Combiner {
     /// The sensors that are held, each with for how long.
     holds: Vec<(usize, Nanos)>,
     takes_last: Vec<bool>,
+    is_signal: Vec<bool>,
+    /// Whether each held sensor has ever changed between two ticks. Until then its readings are taken for samples, which
+    /// stand for their own tick.
+    pub(super) changes_between_ticks: Vec<bool>,
     values: Vec<f64>,
     is_held: Vec<bool>,
     floors: Vec<(usize, f64)>,
+    gaps: Vec<CountedGap>,
     pub duplicates: Vec<Reading>,
 }
 
@@ -50,6 +65,9 @@ impl Combiner {
             lasts: vec![(Nanos::MIN, f64::NAN); model.sensors.len()],
             counts: Default::default(),
             floors: Vec::new(),
+            gaps: Vec::new(),
+            is_signal: model.sensors.iter().map(|sensor| sensor.is_signal).collect(),
+            changes_between_ticks: vec![false; model.sensors.len()],
             holds: model.sensors.iter().enumerate().filter_map(hold).collect(),
             rules: model.sensors.iter().map(|sensor| sensor.conditioning.clone()).collect(),
             takes_last: model.sensors.iter().map(is_level).collect(),
@@ -60,7 +78,13 @@ impl Combiner {
     }
 
     pub fn readings(&self) -> Readings<'_> {
-        Readings { values: &self.values, is_held: &self.is_held, floors: &self.floors, is_provisional: false }
+        Readings {
+            values: &self.values,
+            is_held: &self.is_held,
+            floors: &self.floors,
+            gaps: &self.gaps,
+            is_provisional: false,
+        }
     }
 
     /// The values that stand in at a tick, by sensor.
@@ -88,7 +112,12 @@ impl Combiner {
     }
 
     /// The result does not depend on the order in which the readings came.
-    pub fn combine(&mut self, tick: Nanos, period: Nanos, readings: &mut Vec<Reading>) {
+    pub fn combine(
+        &mut self,
+        tick: Nanos,
+        Timing { period, jitter, .. }: Timing,
+        readings: &mut Vec<Reading>,
+    ) {
         if !readings.is_sorted_by(|a, b| (a.sensor, a.time) < (b.sensor, b.time)) {
             readings.sort_by_key(|reading| (reading.sensor, reading.time));
             readings.dedup_by(|later, first| {
@@ -99,6 +128,7 @@ impl Combiner {
         }
         self.values.clear();
         self.floors.clear();
+        self.gaps.clear();
         self.values.resize(self.rules.len(), f64::NAN);
         for run in readings.chunk_by_mut(|a, b| a.sensor == b.sensor) {
             let sensor = run[0].sensor as usize;
@@ -114,16 +144,30 @@ impl Combiner {
                             reading.value = f64::NAN;
                         }
                         let count = self.counts.entry(sensor).or_default();
-                        let (rate, sigma) = super::totaliser::flow(totaliser, run, (last, count), period);
-
+                        let Flow { rate, sigma, gap } =
+                            totaliser::flow(totaliser, run, (last, count), period);
+                        if let Some((mean, length)) = gap
+                            && let Ok(mean_flow) = super::check_value(rule.scale * mean + rule.offset)
+                        {
+                            self.gaps.push(CountedGap { sensor: SensorId(sensor), mean_flow, length });
+                        }
                         self.floors.extend((sigma > 0.0).then_some((sensor, (rule.scale * sigma).abs())));
                         super::check_value(rule.scale * rate + rule.offset).unwrap_or(f64::NAN)
                     } else {
                         for reading in &mut *run {
                             reading.value = scaled(rule, reading.value);
                         }
-                        *last = (run[run.len() - 1].time, run[run.len() - 1].value);
-                        combined(rule.combine.unwrap_or(usual), run)
+                        let before =
+                            std::mem::replace(last, (run[run.len() - 1].time, run[run.len() - 1].value));
+                        let has_changed = &mut self.changes_between_ticks[sensor];
+                        *has_changed |= run.iter().any(|reading| reading.time < tick - jitter);
+                        match (rule.combine.unwrap_or(usual), rule.hold) {
+                            (Combine::Mean, Some(hold)) if *has_changed && !self.is_signal[sensor] => {
+                                held_mean(before, run, hold, tick - period..tick)
+                                    .unwrap_or_else(|| combined(Combine::Mean, run))
+                            }
+                            (how, _) => combined(how, run),
+                        }
                     }
                 }
             };
@@ -138,6 +182,26 @@ impl Combiner {
         }
         (self.values, self.is_held) = (values, is_held);
     }
+}
+
+/// Each value counts for as long as it has lasted within `span`, from the one `before` on. None if none has.
+fn held_mean(
+    before: (Nanos, f64),
+    run: &[Reading],
+    hold: Nanos,
+    span: std::ops::Range<Nanos>,
+) -> Option<f64> {
+    let changes = std::iter::once(before).chain(run.iter().map(|reading| (reading.time, reading.value)));
+    let ends = run.iter().map(|reading| reading.time).chain([span.end]);
+    let (mut mean, mut covered) = (0.0, 0);
+    for ((time, value), end) in changes.zip(ends).filter(|((_, value), _)| !value.is_nan()) {
+        let lasted = end.min(span.end).min(time.saturating_add(hold)).saturating_sub(time.max(span.start));
+        if lasted > 0 {
+            covered += lasted;
+            mean += (value - mean) * (lasted as f64 / covered as f64);
+        }
+    }
+    (covered > 0).then_some(mean)
 }
 
 fn combined(how: Combine, run: &[Reading]) -> f64 {

@@ -79,6 +79,7 @@ impl Ticks {
             last: self.combiner.lasts[sensor],
             count: self.combiner.counts.get(&sensor).copied(),
             has_reported: false,
+            changes_between_ticks: self.combiner.changes_between_ticks[sensor],
             latest,
             used,
             usual,
@@ -96,9 +97,10 @@ impl Ticks {
     pub(super) fn from_record(model: &Model, record: &records::Timeline) -> Self {
         let (mut ticks, numbers) = (Self::new(model), model.sensor_numbers());
         for (number, sensor) in model.sensors.iter().enumerate() {
-            if let Some(&records::Feed { last, latest, used, usual, count, .. }) =
+            if let Some(&records::Feed { last, latest, used, usual, count, changes_between_ticks, .. }) =
                 record.feeds.get(&sensor.tag)
             {
+                ticks.combiner.changes_between_ticks[number] = changes_between_ticks;
                 ticks.combiner.counts.extend(count.map(|count| (number, count)));
                 (ticks.paces[number], ticks.combiner.lasts[number]) =
                     (Pace { latest, used, usual, ..SILENT }, last);
@@ -177,7 +179,7 @@ impl Ticks {
         if let Some(tick) =
             self.following().filter(is_near).filter(|&tick| self.combiner.held(tick).next().is_some())
         {
-            self.combiner.combine(tick, self.timing.period, &mut Vec::new());
+            self.combiner.combine(tick, self.timing, &mut Vec::new());
             self.closed = Some(tick);
             if self.timing.expects_disorder && self.following() == Some(first) {
                 self.recount();
@@ -189,7 +191,7 @@ impl Ticks {
         for pace in self.paces.iter_mut().filter(|pace| pace.count > 0) {
             (pace.usual, pace.used) = (pace.count, pace.newest);
         }
-        self.combiner.combine(tick, self.timing.period, &mut readings);
+        self.combiner.combine(tick, self.timing, &mut readings);
         (self.spare, self.closed) = (readings, Some(tick));
         self.recount();
         Some((tick, self.combiner.readings()))

@@ -13,17 +13,30 @@ use crate::state::records::Count;
 /// Sizes that differ by less than this share of the count are the same.
 const ROUNDING: f64 = 1e-12;
 
-/// A tick's mean rise in the rule's unit of time, or NaN, and the sigma that the count's step gives it. `last` is the
-/// count before, with its time.
+/// What a totaliser has counted, as flows in the rule's unit of time.
+pub struct Flow {
+    /// In this tick, or NaN; and the sigma that the count's step gives that.
+    pub rate: f64,
+    pub sigma: f64,
+    /// The mean over a gap that has just ended, and that gap's length.
+    pub gap: Option<(f64, Nanos)>,
+}
+
+/// `last` is the count before, with its time.
 pub fn flow(
     rule: Totaliser,
     run: &[Reading],
     (last, count): (&mut (Nanos, f64), &mut Count),
     period: Nanos,
-) -> (f64, f64) {
-    let (mut counted, mut over) = (0.0, 0);
+) -> Flow {
+    let (mut counted, mut over, mut counted_in_gap, mut gap) = (0.0, 0, 0.0, 0);
     for reading in run.iter().filter(|reading| !reading.value.is_nan()) {
         let (since, before) = std::mem::replace(last, (reading.time, reading.value));
+        // A count that has blinked to zero comes back with what it has counted meanwhile.
+        if let Some(high) = count.fell_from.filter(|&high| reading.value >= high && count.rose.is_none()) {
+            (counted_in_gap, gap) =
+                (counted_in_gap + reading.value - high, gap + (reading.time - since) + period);
+        }
         let Some(rise) = rise(rule, count, before, reading) else { continue };
         let (span, idle) = (reading.time - since, reading.time - count.rose.unwrap_or(since));
         note_step(count, rise, reading.value);
@@ -32,18 +45,29 @@ pub fn flow(
             (count.rose, count.interval) =
                 (Some(reading.time), if is_one_step && idle > period { idle } else { 0 });
         }
+        let is_gap = span > period + period / 2;
         if count.interval > 0 && idle <= 2 * count.interval {
             // It counts less than once a tick, so the time between its counts gives the flow.
             count.has_varied = true;
-            (counted, over) =
-                (counted + count.step * span as f64 / count.interval.max(idle) as f64, over + span);
-        } else if (1..=period + period / 2).contains(&span) {
-            // A count over a longer gap is no measure of this tick.
+            let per_time = count.step / count.interval.max(idle) as f64;
+            (counted, over) = (counted + per_time * span as f64, over + span);
+            if is_gap {
+                (counted_in_gap, gap) =
+                    (counted_in_gap + per_time * (span - period) as f64, gap + span - period);
+            }
+        } else if is_gap {
+            // That is no measure of this tick.
+            (counted_in_gap, gap) = (counted_in_gap + rise, gap + span);
+        } else if span > 0 {
             (counted, over) = (counted + rise, over + span);
         }
     }
     let (per, step) = (rule.per as f64, if count.has_varied { count.step } else { 0.0 });
-    (counted * per / over as f64, step / 6f64.sqrt() * per / period as f64)
+    Flow {
+        rate: counted * per / over as f64,
+        sigma: step / 6f64.sqrt() * per / period as f64,
+        gap: (gap > 0).then(|| (counted_in_gap * per / gap as f64, gap)),
+    }
 }
 
 /// None where the count has fallen, and where it comes back from a fall that was no reset.

@@ -5,6 +5,7 @@ use super::expr::Expr;
 use super::parse::Scope;
 use super::toml_tree::{self, Item};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
+use foldhash::HashSet;
 
 const SECTIONS: [&str; 20] = [
     "name",
@@ -35,6 +36,9 @@ pub struct Builder<'a> {
     pub trial_values: &'a [f64],
     pub scope: Scope,
     pub model: Model,
+    /// The variables that equations make differences, so that their units have no offset, and those that may be.
+    pub differences: HashSet<u32>,
+    pub may_be_differences: HashSet<u32>,
 }
 
 pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
@@ -47,7 +51,14 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
         ..Model::default()
     };
     let scope = Scope { period_seconds: model.timing.period as f64 / SECOND as f64, ..Scope::default() };
-    let mut builder = Builder { text, trial_values, scope, model };
+    let mut builder = Builder {
+        text,
+        trial_values,
+        scope,
+        model,
+        differences: HashSet::default(),
+        may_be_differences: HashSet::default(),
+    };
     builder.constants(root)?;
     builder.tables(root)?;
     builder.streams(root)?;
@@ -57,6 +68,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.variables(root)?;
     builder.declare_signals(root)?;
     builder.balances(root)?;
+    builder.check_components();
     builder.equations(root)?;
     builder.sources(root)?;
     builder.sensors(root)?;
@@ -65,6 +77,12 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
     root.optional("correlations", |list| builder.correlations(list))?;
     root.optional("alarms", |section| builder.alarms(section))?;
+    let mut unconverted = builder.scope.unconverted.take();
+    unconverted.sort_unstable();
+    unconverted.dedup();
+    for [function, wanted, given] in unconverted {
+        builder.warn_of_units(&function, &wanted, &given);
+    }
     builder.model.window = settings::window(root, &builder.model)?;
     Ok(builder.model)
 }

@@ -94,6 +94,21 @@ impl Curve {
         self.0.len() - 1
     }
 
+    /// The range of each steam function in it.
+    pub fn steam_ranges(&self) -> Vec<String> {
+        let range = |step: &Step| {
+            if let Step::Binary(Binary::Steam(property), ..) = step {
+                Some(property.describe_range())
+            } else {
+                None
+            }
+        };
+        let mut ranges: Vec<String> = self.0.iter().filter_map(range).collect();
+        ranges.sort_unstable();
+        ranges.dedup();
+        ranges
+    }
+
     /// Whether a term's slope can change from point to point.
     pub fn bends(&self, term: usize) -> bool {
         self.0.contains(&Step::Term(term))

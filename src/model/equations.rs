@@ -30,28 +30,27 @@ impl Builder<'_> {
             holds: None,
         };
         let mut nodes: Vec<Node> = self.model.nodes.iter().map(node).collect();
+        let mut mixed = Vec::new();
         for (number, (entry, variable)) in root.section("streams")?.zip(&self.model.variables).enumerate() {
             let ends = variable.stream.iter().flat_map(|stream| [(stream.to, 1.0), (stream.from, -1.0)]);
             for (node, sign) in ends.filter_map(|(end, sign)| Some((end?, sign))) {
                 let node = &mut nodes[node];
-                let mut units = node
-                    .streams
-                    .iter()
-                    .map(|own| &self.model.variables[own.1])
-                    .chain([variable])
-                    .filter_map(|own| own.unit.as_deref());
-                let (own, first) = (variable.unit.as_deref(), units.next());
-                let factor = units::factor(own, first).unwrap_or_else(|| {
-                    let [own, first] = [own, first].map(Option::unwrap_or_default);
-                    self.model.warnings.push(format!(
-                        "node `{}` mixes {first} and {own}, which are summed as they stand",
-                        node.name
-                    ));
-                    1.0
-                });
+                let first =
+                    node.streams.iter().find_map(|&(_, stream)| self.model.variables[stream].unit.as_ref());
+                let mut factor = 1.0;
+                if let Some((unit, first)) = variable.unit.as_ref().zip(first) {
+                    match units::conversion(unit, first) {
+                        Some(conversion) => factor = conversion.factor,
+                        None => mixed.push([format!("node `{}`", node.name), first.clone(), unit.clone()]),
+                    }
+                }
                 node.place = if node.streams.is_empty() { entry } else { node.place };
                 node.streams.push((sign * factor, number));
             }
+        }
+        mixed.dedup();
+        for [place, first, other] in mixed {
+            self.warn_of_units(&place, &first, &other);
         }
         let index: HashMap<String, usize> = self.model.nodes.iter().cloned().zip(0..).collect();
         for entry in root.section("nodes")? {
@@ -60,6 +59,7 @@ impl Builder<'_> {
                     (self.model.nodes.iter().map(String::as_str), "name it in a stream's `from` or `to`");
                 return Err(Mistake::unknown(entry.key_span(), "node", entry.key, known, remedy));
             };
+            self.model.listed_nodes.push(number);
             let node = &mut nodes[number];
             node.place = entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas"])?;
             (node.entry, node.holds) = (Some(entry), self.inventory(entry)?);
@@ -112,7 +112,10 @@ impl Builder<'_> {
             } else {
                 (entry, None)
             };
-            let form = self.form(&self.parsed(text, Scope::equation)?, entry)?;
+            let expr = self.parsed(text, Scope::equation)?;
+            let form = self.form(&expr, entry)?;
+            self.note_differences(&expr);
+            self.check_sum(&format!("equation `{}`", entry.key), &form);
             if form.terms.is_empty() {
                 let cause =
                     format!("equation `{}` has no variable left once its sides are subtracted", entry.key);

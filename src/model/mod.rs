@@ -6,12 +6,14 @@ mod builder;
 mod coefficients;
 mod components;
 mod conditioning;
+mod converting;
 mod curve;
 mod duration;
 mod equations;
 mod error;
 mod expr;
 mod ids;
+mod if97;
 mod learnt;
 mod lineup;
 mod lookup;
@@ -90,7 +92,9 @@ pub struct Model {
     pub totals: Option<Totals>,
     /// The numbers that `calibrate` is to fit.
     pub coefficients: Vec<Coefficient>,
-    /// What the file allows, but seldom means.
+    /// The nodes that have an entry under `[nodes]`.
+    pub listed_nodes: Vec<usize>,
+    /// Where units may be taken wrongly.
     pub warnings: Vec<String>,
 }
 

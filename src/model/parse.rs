@@ -2,7 +2,7 @@
 
 use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr, Unary};
-use super::units::Unit;
+use super::units::{self, Conversion};
 use super::when::{Comparison, When};
 use super::{limits, steam};
 use foldhash::HashMap;
@@ -13,6 +13,8 @@ pub struct Scope {
     pub variables: HashMap<String, usize>,
     /// By variable, as far as they are known yet.
     pub units: Vec<Option<String>>,
+    /// Each function that has been given a variable in a unit that cannot be converted, its own unit, and that one.
+    pub unconverted: std::cell::RefCell<Vec<[String; 3]>>,
     pub constants: HashMap<String, f64>,
     pub tables: HashMap<String, std::sync::Arc<super::Table>>,
     pub period_seconds: f64,
@@ -265,24 +267,29 @@ impl<'a> Parser<'a> {
             if arguments.len() != units.len() {
                 return Err(misused(&format!("{name}({}), in these units", units.join(", "))));
             }
-            for (argument, wanted) in arguments.iter().zip(units) {
-                let own = if let Expr::Variable { index, .. } = argument {
-                    self.scope.units.get(*index as usize)
-                } else {
-                    None
-                };
-                if let Some(own) = own
-                    .and_then(Option::as_deref)
-                    .filter(|own| Unit::parse(own).is_some_and(|own| Some(own) != Unit::parse(wanted)))
-                {
-                    let remedy = format!(
-                        "declare the variable in {wanted}, and give its sensor `unit = \"{own}\"`; pressures are absolute"
-                    );
-                    return Err(Mistake::new(
-                        span,
-                        format!("`{name}` takes {wanted}, and is given {own}"),
-                        remedy,
-                    ));
+            for (argument, wanted) in arguments.iter_mut().zip(units) {
+                let Expr::Variable { index, .. } = *argument else { continue };
+                let Some(Some(given)) = self.scope.units.get(index as usize) else { continue };
+                match units::conversion(given, wanted) {
+                    Some(conversion) if conversion.changes_nothing() => {}
+                    _ if units::is_everyday(given) => {
+                        let remedy = format!(
+                            "declare the variable in {wanted}, and give its sensor `unit = \"{given}\"`; pressures are absolute"
+                        );
+                        return Err(Mistake::new(
+                            span,
+                            format!("`{name}` takes {wanted}, and is given {given}"),
+                            remedy,
+                        ));
+                    }
+                    Some(Conversion { factor, offset }) => {
+                        *argument = Expr::sum(vec![(factor, argument.clone()), (1.0, Expr::Number(offset))]);
+                    }
+                    None => self.scope.unconverted.borrow_mut().push([
+                        format!("`{name}`"),
+                        (*wanted).into(),
+                        given.clone(),
+                    ]),
                 }
             }
             let second = arguments.get(1).cloned().unwrap_or(Expr::Number(0.0));

@@ -4,8 +4,7 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
-use super::units::Unit;
-use super::{CorrelatedGroup, Form, Sensor, Sigma, Term, conditioning, limits, matrix};
+use super::{CorrelatedGroup, Sensor, Sigma, conditioning, limits, matrix};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use std::collections::BTreeMap;
@@ -48,14 +47,20 @@ impl Builder<'_> {
                 let cause = format!("`{}` measures no variable", entry.key);
                 return Err(measures.mistake(cause, "name at least one variable or stream"));
             };
+            let form = match entry.get("unit") {
+                Some(unit) => self.converted(entry.key, &form, unit)?,
+                None => {
+                    self.check_sum(&format!("sensor `{}`", entry.key), &form);
+                    form
+                }
+            };
             let mut sensor = Sensor {
                 tag: Item::name(entry.key, entry.key_span())?.to_owned(),
                 sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
                 accuracy: entry.optional("accuracy", sigma)?,
                 unit: entry.optional("unit", Item::text)?.map(str::to_owned),
-                form: entry.optional("unit", |unit| self.converted(&form, unit))?.unwrap_or(form),
+                form,
                 delay,
-
                 ..Sensor::default()
             };
             super::alarms::sensor_keys(entry, &mut sensor)?;
@@ -78,29 +83,6 @@ impl Builder<'_> {
         sensor.topic = entry.optional("topic", super::sources::filter)?;
         sensor.column = entry.optional("column", Item::text)?.map(str::to_owned);
         self.feed(entry, sensor)
-    }
-
-    /// What a sensor reads in its own `unit`, where it measures a sum of variables whose units we know.
-    fn converted(&self, form: &Form, unit: Item) -> Checked<Form> {
-        let name = |term: &Term| self.model.variables[term.variable as usize].unit.as_deref();
-        let is_sum = form.curve.is_none() && form.terms.iter().all(|term| term.coefficient.abs() == 1.0);
-        let all: Option<Vec<Unit>> = form.terms.iter().map(|term| Unit::parse(name(term)?)).collect();
-        let (Some(own), Some(all)) = (Unit::parse(unit.text()?), all.filter(|_| is_sum)) else {
-            return Ok(form.clone());
-        };
-        let (mut converted, mut zero) =
-            (Form { constant: form.constant * all[0].size / own.size, ..form.clone() }, 0.0);
-        for (term, theirs) in converted.terms.iter_mut().zip(all) {
-            let Some((factor, offset)) = theirs.to(own) else {
-                let cause =
-                    format!("{} cannot be converted to {}", unit.text()?, name(term).unwrap_or_default());
-                return Err(unit.mistake(cause, "say how in `measures`, as in \"flow * density\""));
-            };
-            zero += term.coefficient * offset;
-            term.coefficient *= factor;
-        }
-        converted.constant += zero;
-        Ok(converted)
     }
 
     pub fn correlations(&mut self, list: Item) -> Checked<()> {

@@ -1,13 +1,14 @@
 //! Water and steam by IAPWS-IF97, in bar absolute, °C, kJ/kg, kJ/(kg K) and kg/m3. NaN is out of range.
 
-use seuif97::{OCP, OD, OH, OP, OS, OT};
+use super::if97::{self, CRITICAL_BAR, Quantity};
 use std::cell::Cell;
 
-const CRITICAL_BAR: f64 = 220.64;
 /// Slopes are differences over this share of an argument.
 const STEP: f64 = 2e-5;
 /// This far from saturation, in kelvin, the side is certain.
 const BESIDE: f64 = 0.01;
+/// Past the saturation line, a side goes on with no more heat capacity than this. At the critical point there is no end to it.
+const MOST_CAPACITY: f64 = 15.0;
 const REMEMBERED: usize = 1024;
 
 /// A property with the bits of its arguments, and its value there.
@@ -50,11 +51,6 @@ pub const NAMED: [(&str, Property, &[&str]); 12] = [
     ("p_sat", Property::SaturationPressure, &["°C"]),
 ];
 
-/// The crate gives a large negative code for what is out of range.
-fn checked(value: f64) -> f64 {
-    if value > -999.0 { value } else { f64::NAN }
-}
-
 impl Property {
     /// A function of one argument ignores the second.
     pub fn at(self, first: f64, second: f64) -> f64 {
@@ -73,32 +69,33 @@ impl Property {
         if !first.is_finite() || !second.is_finite() {
             return f64::NAN;
         }
-        let pressure = first / 10.0;
-        let saturated = |dryness: f64, what: i32| checked(seuif97::px(pressure, dryness, what));
-        // Past the line, a side goes on with the heat capacity that it has there.
-        let on_side = |dryness: f64, side: f64| {
-            let past = if first < CRITICAL_BAR { second - saturated(dryness, OT) } else { side };
-            if past * side >= BESIDE {
-                return Self::Enthalpy.at(first, second);
-            }
-            saturated(dryness, OH) + past * checked(seuif97::pt(pressure, second - past + side * BESIDE, OCP))
-        };
+        let [water, steam] =
+            [0.0, 1.0].map(|dryness| move || if97::saturated(Quantity::Enthalpy, first, dryness));
         match self {
-            Self::Enthalpy => checked(seuif97::pt(pressure, second, OH)),
-            Self::Entropy => checked(seuif97::pt(pressure, second, OS)),
-            Self::Density => checked(seuif97::pt(pressure, second, OD)),
-            Self::WetEnthalpy => (1.0 - second) * saturated(0.0, OH) + second * saturated(1.0, OH),
-            Self::IsentropicEnthalpy => checked(seuif97::ps(pressure, second, OH)),
-            Self::EntropyOfEnthalpy => checked(seuif97::ph(pressure, second, OS)),
-            Self::Temperature => checked(seuif97::ph(pressure, second, OT)),
-            Self::Dryness => {
-                ((second - saturated(0.0, OH)) / (saturated(1.0, OH) - saturated(0.0, OH))).clamp(0.0, 1.0)
-            }
-            Self::WaterEnthalpy => on_side(0.0, -1.0),
-            Self::SteamEnthalpy => on_side(1.0, 1.0),
-            Self::SaturationTemperature => saturated(0.0, OT),
-            Self::SaturationPressure => 10.0 * checked(seuif97::tx(first, 0.0, OP)),
+            Self::Enthalpy => if97::at_temperature(Quantity::Enthalpy, first, second),
+            Self::Entropy => if97::at_temperature(Quantity::Entropy, first, second),
+            Self::Density => if97::at_temperature(Quantity::Density, first, second),
+            Self::WetEnthalpy => (1.0 - second) * water() + second * steam(),
+            Self::IsentropicEnthalpy => if97::at_value(Quantity::Enthalpy, first, Quantity::Entropy, second),
+            Self::EntropyOfEnthalpy => if97::at_value(Quantity::Entropy, first, Quantity::Enthalpy, second),
+            Self::Temperature => if97::at_value(Quantity::Temperature, first, Quantity::Enthalpy, second),
+            Self::Dryness => ((second - water()) / (steam() - water()).abs()).clamp(0.0, 1.0),
+            Self::WaterEnthalpy => enthalpy_of_side(first, second, 0.0),
+            Self::SteamEnthalpy => enthalpy_of_side(first, second, 1.0),
+            Self::SaturationTemperature => if97::saturated(Quantity::Temperature, first, 0.0),
+            Self::SaturationPressure => if97::saturation_bar(first),
         }
+    }
+
+    /// Its name, and where it has a value.
+    pub fn describe_range(self) -> String {
+        let name = NAMED.iter().find(|named| named.1 == self).map_or("", |named| named.0);
+        let range = match self {
+            Self::WetEnthalpy | Self::Dryness | Self::SaturationTemperature => "0.0061 to 220.64 bar",
+            Self::SaturationPressure => "0 to 373.95 °C",
+            _ => "0 to 800 °C up to 1000 bar, and up to 2000 °C below 500 bar",
+        };
+        format!("`{name}` covers {range}")
     }
 
     /// Central differences; beside a jump or an edge, those on the side that has none.
@@ -116,6 +113,23 @@ impl Property {
             slope(STEP * second.abs().max(1.0), &|step| self.at(first, second + step)),
         ]
     }
+}
+
+/// Of water or of steam, whose `dryness` is 0 or 1. Past the saturation line it goes on straight.
+fn enthalpy_of_side(bar: f64, celsius: f64, dryness: f64) -> f64 {
+    let (boiling, side) = (if97::saturated(Quantity::Temperature, bar, dryness), 2.0 * dryness - 1.0);
+    // How far it is on its own side.
+    let depth = (celsius - boiling) * side;
+    if bar >= CRITICAL_BAR || depth >= BESIDE || (boiling.is_nan() && dryness == 1.0) {
+        return Property::Enthalpy.at(bar, celsius);
+    }
+    let at_line = if97::saturated(Quantity::Enthalpy, bar, dryness);
+    let beside = |kelvin: f64| Property::Enthalpy.at(bar, boiling + side * kelvin);
+    if depth > 0.0 {
+        return at_line + (beside(BESIDE) - at_line) * depth / BESIDE;
+    }
+    let capacity = (beside(2.0 * BESIDE) - beside(BESIDE)) * side / BESIDE;
+    at_line + (celsius - boiling) * capacity.abs().min(MOST_CAPACITY)
 }
 
 #[cfg(test)]
@@ -166,6 +180,64 @@ mod tests {
         ] {
             assert_near(Temperature.at(10.0 * p, h) + 273.15, t, 0.025 / t);
             assert_near(IsentropicEnthalpy.at(10.0 * p, EntropyOfEnthalpy.at(10.0 * p, h)), h, 1e-3);
+        }
+    }
+
+    #[test]
+    fn the_whole_range_and_its_fringe_have_values_that_invert() {
+        let bars = [
+            1e-5,
+            0.004,
+            0.006_112_5,
+            0.0062,
+            0.05,
+            1.0,
+            40.0,
+            165.29,
+            170.0,
+            219.0,
+            220.64,
+            223.0,
+            300.0,
+            500.0,
+            505.0,
+            700.0,
+            1000.0,
+            1010.0,
+        ];
+        let temperatures = [
+            -3.0, -0.06, 0.0, 0.005, 0.5, 30.0, 200.0, 350.0, 350.01, 380.0, 450.0, 590.0, 799.999, 800.0,
+            800.001, 803.0, 1500.0, 2000.0, 2003.0,
+        ];
+        for (bar, celsius) in bars.into_iter().flat_map(|bar| temperatures.map(|celsius| (bar, celsius))) {
+            let (enthalpy, entropy) = (Enthalpy.at(bar, celsius), Entropy.at(bar, celsius));
+            if bar > 510.0 && celsius > 805.0 {
+                assert!(enthalpy.is_nan());
+                continue;
+            }
+            let misses = [
+                Temperature.at(bar, enthalpy) - celsius,
+                (IsentropicEnthalpy.at(bar, entropy) - enthalpy) / 5.0,
+            ];
+            assert!(
+                misses.iter().all(|miss| miss.abs() < 0.06) && Density.at(bar, celsius) > 0.0,
+                "{bar} bar, {celsius} °C: {misses:?}"
+            );
+        }
+        assert_near(Enthalpy.at(0.004, 30.0), 2_557.140_752, 1e-6);
+        assert_near(Temperature.at(300.0, 4_020.250_072_721_225_5), 800.0, 1e-4);
+        assert_near(SaturationTemperature.at(SaturationPressure.at(-1.0, 0.0), 0.0), -1.0, 0.01);
+        assert_near(SaturationPressure.at(SaturationTemperature.at(221.0, 0.0), 0.0), 221.0, 1e-5);
+    }
+
+    #[test]
+    fn each_side_stays_near_saturation_up_to_the_critical_point() {
+        for bar in [0.005, 0.1, 100.0, 165.0, 166.0, 200.0, 215.0, 220.0, 220.5, 220.63] {
+            let boiling = SaturationTemperature.at(bar, 0.0);
+            for (side, dryness, past) in [(WaterEnthalpy, 0.0, 1.0), (SteamEnthalpy, 1.0, -1.0)] {
+                let gap = (side.at(bar, boiling + past) - WetEnthalpy.at(bar, dryness)) * past;
+                assert!((1.0..=15.001).contains(&gap), "{bar} bar, {side:?}: {gap}");
+            }
         }
     }
 

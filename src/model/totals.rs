@@ -8,6 +8,8 @@ use jiff::civil::{DateTime, Time, date};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, ToSpan};
 
+const HOUR: Nanos = 3600 * super::SECOND;
+
 #[derive(Debug, Clone)]
 pub struct Totals {
     every: Every,
@@ -37,7 +39,16 @@ pub struct Sum {
 impl Totals {
     /// The period that takes a tick: the boundary before it, and the first that is not. Both are by the local clock.
     pub fn period_of(&self, tick: Nanos) -> Option<(Nanos, Nanos)> {
-        let local = self.zone.to_datetime(Timestamp::from_nanosecond(tick.into()).ok()?);
+        let time = Timestamp::from_nanosecond(tick.into()).ok()?;
+        // Periods of up to an hour go by the zone's standard time, so that they keep their length when the clocks change.
+        let zone = match self.every {
+            Every::Time(length) if length <= HOUR => {
+                let half_a_year_ago = time.checked_sub(SignedDuration::from_hours(182 * 24)).ok()?;
+                TimeZone::fixed(self.zone.to_offset(time).min(self.zone.to_offset(half_a_year_ago)))
+            }
+            _ => self.zone.clone(),
+        };
+        let local = zone.to_datetime(time);
         let boundary = |count: i64| {
             let time = match self.every {
                 Every::Time(length) => {
@@ -45,7 +56,7 @@ impl Totals {
                 }
                 Every::Months(months) => self.origin.checked_add((count * i64::from(months)).months()),
             };
-            Nanos::try_from(self.zone.to_timestamp(time.ok()?).ok()?.as_nanosecond()).ok()
+            Nanos::try_from(zone.to_timestamp(time.ok()?).ok()?.as_nanosecond()).ok()
         };
         let mut count = match self.every {
             Every::Time(length) => (local.duration_since(self.origin).as_nanos() / i128::from(length)) as i64,

@@ -128,7 +128,18 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
     };
     let feed = |(sensor, &old::Pace { latest, usual, used }): (usize, &old::Pace)| {
         let (last, has_reported) = (*ticks.combiner.lasts.get(sensor)?, *timeline.has_reported.get(sensor)?);
-        Some((tag(shape, sensor)?, records::Feed { last, has_reported, latest, used, usual, count: None }))
+        Some((
+            tag(shape, sensor)?,
+            records::Feed {
+                last,
+                has_reported,
+                latest,
+                used,
+                usual,
+                count: None,
+                changes_between_ticks: false,
+            },
+        ))
     };
     Some(records::Timeline {
         open: ticks.open.iter().map(|(&tick, own)| Some((tick, readings(own)?))).collect::<Option<_>>()?,

@@ -81,6 +81,9 @@ pub struct Total {
     /// From the sensors' errors, and the sigma that faults have added.
     pub variance: f64,
     pub doubt: f64,
+    /// The last tick that had a value.
+    #[serde(default)]
+    pub last_covered: Option<i64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -217,4 +220,6 @@ pub struct Feed {
     pub usual: u32,
     #[serde(default)]
     pub count: Option<Count>,
+    #[serde(default)]
+    pub changes_between_ticks: bool,
 }

@@ -2,7 +2,7 @@
 
 use crate::engine::{Json, Plant, Report};
 use crate::estimate::Layout;
-use crate::ingest::{Cells, Readings, Ticks};
+use crate::ingest::{Cells, CountedGap, Readings, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 use std::io::{self, Write};
@@ -31,6 +31,7 @@ pub struct Tick {
     values: Vec<f64>,
     is_held: Vec<bool>,
     floors: Vec<(usize, f64)>,
+    gaps: Vec<CountedGap>,
     is_provisional: bool,
 }
 
@@ -40,6 +41,7 @@ impl Tick {
         readings.values.clone_into(&mut self.values);
         readings.is_held.clone_into(&mut self.is_held);
         readings.floors.clone_into(&mut self.floors);
+        readings.gaps.clone_into(&mut self.gaps);
     }
 
     fn readings(&self) -> Readings<'_> {
@@ -47,6 +49,7 @@ impl Tick {
             values: &self.values,
             is_held: &self.is_held,
             floors: &self.floors,
+            gaps: &self.gaps,
             is_provisional: self.is_provisional,
         }
     }

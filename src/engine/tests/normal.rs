@@ -74,7 +74,8 @@ fn an_accepted_bias_is_normal_until_the_next_calibration() {
 #[test]
 fn noise_wrong_sigmas_and_a_new_range_can_be_accepted_but_not_a_stuck_meter() {
     let wobble = |tick: i64, row: usize| 8.0 * ((tick * tick) as f64 * (row as f64 + 0.7)).sin();
-    let spoilers: [&dyn Fn(i64, &mut [f64]); 3] = [
+    type Spoiler<'a> = &'a dyn Fn(i64, &mut [f64]);
+    let spoilers: [Spoiler; 3] = [
         &|tick, readings| readings[2] += 2.0 * wobble(tick, 2),
         &|tick, readings| (0..7).for_each(|row| readings[row] += wobble(tick, row)),
         &|_, readings| (0..7).for_each(|row| readings[row] -= FLOWS[row] / 2.0),

@@ -20,14 +20,18 @@ pub fn parse<'a, T: Deserialize<'a>>(text: &'a [u8], mended: &'a mut Vec<u8>) ->
     })
 }
 
+/// Also as Windows writes them: `1.#INF`, `-1.#IND00`, `1,#QNAN` and `-nan(ind)`.
 pub fn is_no_number(word: &[u8]) -> bool {
-    let word = word.strip_prefix(b"-").unwrap_or(word);
-    ["nan", "inf", "infinity"].iter().any(|own| word.eq_ignore_ascii_case(own.as_bytes()))
+    let word = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
+    matches!(
+        word,
+        [b'1', b'.' | b',', b'#', ..] | [b'n' | b'N', b'a' | b'A', b'n' | b'N', b'(', .., b')'] | b"1.$"
+    ) || ["nan", "inf", "infinity", "∞"].iter().any(|known| word.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 fn with_nulls(text: &[u8]) -> Vec<u8> {
     let (mut mended, mut is_quoted, mut is_escaped) = (Vec::with_capacity(text.len()), false, false);
-    let is_letter = |byte: &u8| byte.is_ascii_alphabetic() || *byte == b'-';
+    let is_letter = |byte: &u8| byte.is_ascii_alphanumeric() || b"-+.#$()".contains(byte);
     for token in text.chunk_by(|a, b| is_letter(a) && is_letter(b)) {
         mended.extend(if !is_quoted && is_no_number(token) { b"null" } else { token });
         is_quoted ^= token == b"\"" && !is_escaped;
@@ -41,6 +45,7 @@ pub fn number(value: &Value) -> Result<f64, String> {
         Value::Null => Ok(f64::NAN),
         Value::Bool(flag) => Ok(f64::from(*flag)),
         Value::Number(number) => check_value(number.as_f64().unwrap_or(f64::INFINITY)),
+        Value::String(text) if is_no_number(text.trim().as_bytes()) => Ok(f64::NAN),
         Value::String(text) => parse_value(text.trim().as_bytes())
             .or_else(|cause| crate::ingest::parse_state(text.trim()).ok_or(cause)),
         other => Err(format!("{} is not a number", quoted(other.to_string().as_bytes()))),

@@ -33,6 +33,8 @@ pub struct Account {
     pub name: String,
     pub skipped_sheets: Vec<String>,
     pub units: BTreeSet<String>,
+    /// Each with whether it is a warning.
+    pub unit_remarks: std::collections::BTreeSet<(bool, String)>,
     pub other_tags: BTreeSet<String>,
     /// Each `Loss`'s count, and the first.
     pub losses: [(u64, String); LOSSES.len()],

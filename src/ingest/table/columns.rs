@@ -115,7 +115,7 @@ impl<'a> Qualities<'a> {
             Some(wanted) => return Ok(Self { general: vec![sample.column(wanted)?], ..all }),
             None => {}
         }
-        let mut general = Vec::new();
+        let (mut general, mut ranked) = (Vec::new(), Vec::new());
         for &column in free {
             let title = &sample.titles[column];
             let below = sample
@@ -127,25 +127,29 @@ impl<'a> Qualities<'a> {
                 // In a wide table, `Status` or `Q` may be a signal like any other.
                 Some(rank)
                     if sample.tag.is_none()
-                        && rank >= 12
+                        && quality::may_be_signal(rank)
                         && options.good_quality.is_empty()
                         && !is_plain()
                         && !sample.is_mostly(column, |cell| cell == b"192") => {}
                 Some(rank) => general.push((rank, column)),
                 None => {
                     let bracketed = is_bracketed_quality(title).then(|| key(title));
-                    all.owned.extend(
-                        quality::owners(&folded(title))
-                            .map(String::from)
-                            .chain(bracketed)
-                            .map(|owner| (owner, column)),
-                    );
+                    let folded_title = folded(title);
+                    let owners = quality::owners(&folded_title).map(|(rank, owner)| (rank, owner.to_owned()));
+                    let loose = quality::loose_owner(title).map(|owner| (usize::MAX, folded(owner)));
+                    for (rank, owner) in owners.chain(bracketed.map(|owner| (0, owner))).chain(loose) {
+                        ranked.push((rank, owner, column));
+                    }
                     general.extend(
                         (is_plain() && (sample.tag.is_some() || title.is_empty()))
                             .then_some((usize::MAX, column)),
                     );
                 }
             }
+        }
+        ranked.sort_unstable();
+        for (_, owner, column) in ranked {
+            all.owned.entry(owner).or_insert(column);
         }
         general.sort_unstable();
         Ok(Self { general: general.into_iter().map(|own| own.1).collect(), ..all })
@@ -172,6 +176,11 @@ impl<'a> Qualities<'a> {
             _ => self.general.first().copied(),
         };
         let column = if self.owned.is_empty() { general() } else { own().or_else(general) }?;
-        Some(Quality::new(column, self.sample.cells(column), &self.options.good_quality))
+        Some(Quality::new(
+            column,
+            &folded(self.sample.titles.get(column)?),
+            self.sample.cells(column),
+            &self.options.good_quality,
+        ))
     }
 }

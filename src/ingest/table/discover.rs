@@ -103,7 +103,7 @@ fn titled(text: &Text, sample: &Sample, column: usize) -> Option<Wanted> {
         |name: &str| !name.is_empty() && sample.titles.iter().any(|other| key(other) == name);
     let is_quality = quality::rank(&key(title)).is_some_and(|_| key(title) != "q")
         || quality::rank(&folded(split_unit(title).1)).is_some()
-        || quality::owners(&folded(title)).any(is_other_title);
+        || quality::owners(&folded(title)).any(|(_, owner)| is_other_title(owner));
     let counts: Option<Vec<i64>> = sample.cells(column).map(|cell| decode(cell).parse().ok()).collect();
     // A station's number, or a record's.
     let is_label = counts.is_some_and(|all| {

@@ -5,7 +5,7 @@ use super::clock::Clock;
 use super::columns::{self, Named, Qualities};
 use super::dates::DateOrder;
 use super::header::Sample;
-use super::names::Names;
+use super::names::{Names, split_unit};
 use super::numbers::{Decimal, Style, is_number};
 use super::quality::Quality;
 use super::rows::{Row, Text, decode};
@@ -129,8 +129,12 @@ impl Layout {
         for Named { numbers, title, column, is_exact } in named {
             let before = groups.partition_point(|group| group.clock.column() < column);
             let group = if is_time_last { before.min(groups.len() - 1) } else { before.saturating_sub(1) };
+            let below = sample.units.first().map(|row| decode(row.cell(column))).unwrap_or_default();
+            let in_title = sample.titles.get(title).map_or("", |title| split_unit(title).1);
+            let stated_unit =
+                if in_title.is_empty() { below.trim_matches(['(', ')', '[', ']']) } else { in_title };
             let (style, spelling) = (
-                style(numbers[0], Decimal::shown_by_all(sample.cells(column))),
+                style(numbers[0], Decimal::shown_by_all(sample.cells(column))).with_title_unit(stated_unit),
                 (!is_exact).then(|| sample.titles[title].clone()),
             );
             groups[group].values.push(Value {

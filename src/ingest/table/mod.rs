@@ -30,11 +30,13 @@ mod tests;
 mod titles;
 mod typed;
 mod walk;
+mod workbook;
 mod zones;
 
 pub use discover::discover;
 pub use names::Wanted;
 pub use options::TableOptions;
+pub use parquet::folder_as_text;
 
 use crate::model::Nanos;
 use account::Account;

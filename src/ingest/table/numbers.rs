@@ -1,7 +1,9 @@
 //! Numbers as spreadsheets, dashboards and historians write them.
 
 use super::rows::decode;
+use crate::ingest::gateway::values::is_no_number;
 use crate::ingest::{check_value, quoted};
+use crate::model::units;
 
 const PREFIXES: [(&str, f64); 11] = [
     ("", 1.0),
@@ -39,6 +41,9 @@ pub struct Style {
     /// Whether the mark or the unit was given, so that there is no doubt of it.
     pub is_mark_given: bool,
     pub given_unit: Option<String>,
+    /// The unit in its title, if that is not the given one, and the factor between them.
+    pub title_unit: Option<String>,
+    title_factor: Option<f64>,
     /// The unit of the first cell.
     pub unit: Option<String>,
     /// Whether there have been cells like 998, like 1.012, and any other.
@@ -129,8 +134,16 @@ pub fn unit_of(cell: &[u8]) -> Option<String> {
     split(&narrowed(cell)).map(|own| own.1.to_owned())
 }
 
-/// What a number in one unit is multiplied by to be in another, if they differ by a prefix alone.
-fn factor(from: &str, to: &str) -> Option<f64> {
+/// What a number in one unit is multiplied by to be in another. Only the plant file can tell whether an offset applies.
+pub fn factor(from: &str, to: &str) -> Option<f64> {
+    match units::conversion(from, to) {
+        Some(conversion) => (conversion.offset.abs() < 1e-9).then_some(conversion.factor),
+        None => prefix_factor(from, to),
+    }
+}
+
+/// The same, for labels that differ by a prefix alone.
+fn prefix_factor(from: &str, to: &str) -> Option<f64> {
     let bases = |unit| {
         PREFIXES.iter().filter_map(move |&(prefix, size)| Some((str::strip_prefix(unit, prefix)?, size)))
     };
@@ -149,6 +162,34 @@ impl Style {
         Self { decimal, is_mark_given, given_unit, ..Self::default() }
     }
 
+    /// `stated` is what stands in brackets after its title, or below it.
+    pub fn with_title_unit(mut self, stated: &str) -> Self {
+        let is_unit = stated.contains('/') || units::Unit::parse(stated).is_some();
+        if let Some(given) = &self.given_unit
+            && is_unit
+            && !units::conversion(stated, given).is_some_and(units::Conversion::changes_nothing)
+        {
+            (self.title_factor, self.title_unit) = (factor(stated, given), Some(stated.into()));
+        }
+        self
+    }
+
+    /// What the user should know of its unit, and whether that is a warning.
+    pub fn unit_remark(&self, name: &str) -> Option<(bool, String)> {
+        let of_cells = self.unit.as_ref().filter(|unit| !unit.is_empty());
+        let (stated, given) = (of_cells.or(self.title_unit.as_ref())?, self.given_unit.as_ref()?);
+        match factor(stated, given) {
+            Some(1.0) => None,
+            Some(_) => Some((false, format!("`{name}` is converted from {stated} to {given}"))),
+            None => Some((
+                true,
+                format!(
+                    "`{name}` is in {stated} here and in {given} in the plant file, and is taken as it stands; give the sensor its `unit`"
+                ),
+            )),
+        }
+    }
+
     /// `name` is for the advice in an error.
     #[inline]
     pub fn read(&mut self, cell: &[u8], name: &str) -> Result<Cell, String> {
@@ -158,7 +199,7 @@ impl Style {
             && let Ok(number) = fast_float2::parse::<f64, _>(cell)
             && number.is_finite()
         {
-            return check_value(number).map(Cell::Number);
+            return check_value(number * self.title_factor.unwrap_or(1.0)).map(Cell::Number);
         }
         self.read_slowly(cell, name)
     }
@@ -166,6 +207,9 @@ impl Style {
     fn read_slowly(&mut self, cell: &[u8], name: &str) -> Result<Cell, String> {
         if cell.is_empty() {
             return Ok(Cell::Number(f64::NAN));
+        }
+        if is_no_number(cell) {
+            return Ok(Cell::Words);
         }
         let text = narrowed(cell);
         let is = |words: [&str; 2]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
@@ -232,7 +276,7 @@ impl Style {
         let to_given = |unit: &str| factor(unit, self.given_unit.as_deref()?);
         match to_given(unit).filter(|_| to_given(first).is_some()) {
             Some(factor) => Ok(factor),
-            None if unit == first => Ok(1.0),
+            None if unit == first => Ok(if unit.is_empty() { self.title_factor.unwrap_or(1.0) } else { 1.0 }),
             None => match [(unit, &first[..]), (first, unit)]
                 .into_iter()
                 .find(|own| factor(own.0, own.1).is_some())

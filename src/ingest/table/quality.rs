@@ -3,7 +3,8 @@
 use super::rows::decode;
 use crate::ingest::quoted;
 
-const TITLES: [&str; 16] = [
+/// The best first. In a wide table, those from `status` on may be signals like any other.
+const TITLES: [&str; 27] = [
     "quality",
     "opcquality",
     "qualitycode",
@@ -14,13 +15,28 @@ const TITLES: [&str; 16] = [
     "calidad",
     "validity",
     "valid",
+    "isvalid",
+    "good",
+    "isgood",
+    "qcagg",
+    "qartodaggregate",
+    "qcflag",
+    "qualityflag",
     "qc",
     "statuscode",
+    "bad",
+    "isbad",
+    "questionable",
+    "isquestionable",
     "status",
     "flag",
     "flags",
     "q",
 ];
+/// A title that goes on from a sensor's name with one of these words is that sensor's quality.
+const WORDS: [&str; 9] = ["qc", "qa", "qaqc", "qf", "qartod", "quality", "qualifier", "qualifiers", "flag"];
+/// Under these, true is bad.
+const NEGATIONS: [&str; 3] = ["bad", "questionable", "invalid"];
 const GOOD: [&str; 7] = ["", "ok", "true", "g", "valid", "gut", "bon"];
 const BAD: [&str; 9] =
     ["bad", "uncertain", "false", "invalid", "questionable", "error", "schlecht", "unsicher", "ungültig"];
@@ -32,6 +48,8 @@ pub struct Quality {
     given: Vec<String>,
     /// What 0 is. OPC DA's bad is OPC UA's good, and other codes in the column tell which it is.
     is_zero_good: Option<bool>,
+    /// If its title asks a question, such as `IsGood`: whether yes is good.
+    is_yes_good: Option<bool>,
 }
 
 /// The better the title, the lower.
@@ -42,12 +60,29 @@ pub fn rank(key: &str) -> Option<usize> {
         .position(|title| *title == key.trim_end_matches(numbered) && (title.len() > 1 || key.len() == 1))
 }
 
-/// The rest of a title such as `FT1 Quality`.
-pub fn owners(key: &str) -> impl Iterator<Item = &str> {
-    let rests = TITLES
-        .iter()
-        .flat_map(|title| [key.strip_suffix(title), key.strip_prefix(title).filter(|_| title.len() > 2)]);
-    rests.flatten().map(|rest| rest.trim_matches(['.', ':', '/', ',']))
+pub fn may_be_signal(rank: usize) -> bool {
+    TITLES[..=rank].contains(&"status")
+}
+
+/// The start of a title such as `FT1_qartod_spike_test`.
+pub fn loose_owner(title: &str) -> Option<&str> {
+    let starts = title.match_indices(['_', ' ', '.', ':', '-']).map(|(place, _)| place);
+    let is_word = |&place: &usize| {
+        let word = title[place + 1..].split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
+        WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
+    };
+    starts.into_iter().find(is_word).map(|place| &title[..place])
+}
+
+/// The rest of a title such as `FT1 Quality`, with the rank of that word.
+pub fn owners(key: &str) -> impl Iterator<Item = (usize, &str)> {
+    TITLES.iter().enumerate().flat_map(move |(rank, title)| {
+        let after = if title.len() > 2 { key.strip_prefix(title) } else { None };
+        [key.strip_suffix(title), after]
+            .into_iter()
+            .flatten()
+            .map(move |rest| (rank, rest.trim_matches(['.', ':', '/', ','])))
+    })
 }
 
 /// Whether a cell can hardly be anything but a quality.
@@ -68,11 +103,27 @@ fn is_ua_fault(code: f64) -> bool {
 }
 
 impl Quality {
-    pub fn new<'a>(column: usize, sample: impl Iterator<Item = &'a [u8]>, given: &[String]) -> Self {
+    /// `key` is its title, folded.
+    pub fn new<'a>(
+        column: usize,
+        key: &str,
+        sample: impl Iterator<Item = &'a [u8]>,
+        given: &[String],
+    ) -> Self {
         let codes: Vec<f64> = sample.filter_map(|cell| code(&decode(cell))).collect();
         let is_da = codes.contains(&192.0).then_some(false);
         let is_zero_good = is_da.or(codes.iter().any(|&code| is_ua_fault(code)).then_some(true));
-        Self { column, given: given.iter().map(|text| text.trim().to_lowercase()).collect(), is_zero_good }
+        let asks = |words: &[&str]| {
+            words.iter().any(|word| key.ends_with(word) || key.starts_with(&format!("is{word}")))
+        };
+        let is_yes_good =
+            if asks(&NEGATIONS) { Some(false) } else { asks(&["good", "valid"]).then_some(true) };
+        Self {
+            column,
+            is_yes_good,
+            given: given.iter().map(|text| text.trim().to_lowercase()).collect(),
+            is_zero_good,
+        }
     }
 
     pub fn is_good(&self, cell: &[u8]) -> Result<bool, String> {
@@ -83,6 +134,11 @@ impl Quality {
                 .given
                 .iter()
                 .any(|good| *good == text || (number.is_some() && code(good) == number)));
+        }
+        match (self.is_yes_good, text.as_str()) {
+            (Some(is_yes_good), "true" | "1" | "-1" | "yes" | "y" | "wahr") => return Ok(is_yes_good),
+            (Some(is_yes_good), "false" | "0" | "no" | "n" | "falsch") => return Ok(!is_yes_good),
+            _ => {}
         }
         let verdict = match number {
             Some(0.0) => self.is_zero_good,

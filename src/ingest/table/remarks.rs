@@ -75,6 +75,12 @@ impl Account {
         if let Some(loose) = listed(loose) {
             say(false, format!("took {loose}"));
         }
+        for (is_warning, text) in self.unit_remarks.iter().rev().take(2 * SHOWN) {
+            say(*is_warning, text.clone());
+        }
+        if let Some(more @ 1..) = self.unit_remarks.len().checked_sub(2 * SHOWN) {
+            say(false, format!("{more} more columns are not in the plant file's units"));
+        }
         for ((count, first), (is_warning, what, why)) in
             self.losses.iter().zip(LOSSES).filter(|own| own.0.0 > 0)
         {

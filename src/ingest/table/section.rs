@@ -180,6 +180,11 @@ impl Section {
                 each(timed.time, &cells)?;
             }
         }
+        for value in groups.iter().flatten() {
+            account.unit_remarks.extend(
+                value.numbers.first().and_then(|&number| value.style.unit_remark(names.name(number))),
+            );
+        }
         account.units.extend(
             groups
                 .iter()

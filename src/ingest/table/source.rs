@@ -1,9 +1,8 @@
 //! A file as texts, whatever its format, compression or encoding.
 
 use super::rows::Text;
-use super::typed::{clock_text, number_text};
-use anyhow::{Context, Result, bail, ensure};
-use calamine::{Data, Reader, SheetVisible};
+use crate::panics::contained;
+use anyhow::{Context, Result, bail};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::fs::File;
 use std::io::{BufReader, Read, Seek};
@@ -16,7 +15,9 @@ pub fn texts(mut file: File, sheets: &[String], may_be_packed: bool) -> Result<(
             let unpacked = copied(flate2::read::MultiGzDecoder::new(BufReader::new(file)));
             return texts(unpacked.context("cannot unpack it")?, sheets, false);
         }
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return workbook(file, sheets),
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            return contained(|| super::workbook::texts(file, sheets)).context("the workbook is damaged")?;
+        }
         [b'P', b'A', b'R', b'1', 0..=31, ..] => Text::written(super::parquet::as_text(file)?, None),
         _ => plain(file, &start)?,
     };
@@ -57,57 +58,4 @@ fn plain(mut file: File, start: &[u8]) -> Result<Text> {
         bail!("this is not a table; give CSV, gzipped CSV, a workbook or Parquet");
     }
     Ok(Text::saved(file, &start))
-}
-
-fn workbook(file: File, wanted: &[String]) -> Result<(Vec<Text>, Vec<String>)> {
-    let mut bytes = Vec::new();
-    (&file).read_to_end(&mut bytes)?;
-    let mut workbook = calamine::open_workbook_auto_from_rs(std::io::Cursor::new(&bytes[..]))?;
-    let (all, mut texts, mut left_out) = (workbook.sheets_metadata().to_vec(), Vec::new(), Vec::new());
-    for name in wanted {
-        ensure!(
-            all.iter().any(|sheet| sheet.name == *name),
-            "there is no sheet `{name}`, only {:?}",
-            workbook.sheet_names()
-        );
-    }
-    for sheet in all.into_iter().filter(|sheet| sheet.typ == calamine::SheetType::WorkSheet) {
-        if if wanted.is_empty() {
-            sheet.visible != SheetVisible::Visible
-        } else {
-            !wanted.contains(&sheet.name)
-        } {
-            left_out.push(sheet.name);
-            continue;
-        }
-        let range =
-            workbook.worksheet_range(&sheet.name).with_context(|| format!("sheet `{}`", sheet.name))?;
-        let (mut out, (top, left)) = (
-            csv::WriterBuilder::new().flexible(true).from_writer(tempfile::tempfile()?),
-            range.start().unwrap_or_default(),
-        );
-        for _ in 0..top {
-            out.write_record([""])?;
-        }
-        for row in range.rows() {
-            out.write_record((0..left).map(|_| String::new()).chain(row.iter().map(cell_text)))?;
-        }
-        texts.push(Text::written(out.into_inner()?, Some(sheet.name)));
-    }
-    Ok((texts, left_out))
-}
-
-fn cell_text(cell: &Data) -> String {
-    match cell {
-        Data::DateTime(time) if time.as_f64() <= 1.0 || time.is_duration() => {
-            clock_text((time.as_f64() * 864e5).round() as i64)
-        }
-        Data::DateTime(time) => {
-            let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
-            format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}")
-        }
-        Data::Float(number) => number_text(*number),
-        // A line break in a cell would put the line numbers out.
-        other => other.to_string().replace(['\r', '\n'], " "),
-    }
 }

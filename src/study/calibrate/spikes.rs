@@ -23,9 +23,8 @@ struct Checked {
 
 fn checked<'a>(fitted: &'a Fitted, sensors: usize) -> impl Iterator<Item = Checked> + 'a {
     let rows = fitted.batch.channels.iter().zip(&fitted.estimate.scores).zip(&fitted.gain.score_sigmas);
-    rows.filter_map(move |((&(tick, channel), score), &sigma)| {
-        (channel < sensors && sigma > 0.0).then(|| Checked { tick, channel, size: (score / sigma).abs() })
-    })
+    rows.filter(move |&((&(_, channel), _), &sigma)| channel < sensors && sigma > 0.0)
+        .map(|((&(tick, channel), score), &sigma)| Checked { tick, channel, size: (score / sigma).abs() })
 }
 
 impl Record {

@@ -5,18 +5,38 @@ use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
 
 /// EPANET's flow units as we spell them, and whether lengths are then in feet.
-const UNITS: [(&str, (&str, bool)); 11] = [
+const UNITS: [(&str, (&str, bool)); 12] = [
     ("CFS", ("ft3/s", true)),
     ("GPM", ("gal/min", true)),
     ("MGD", ("Mgal/d", true)),
     ("IMGD", ("Mimpgal/d", true)),
     ("AFD", ("acre-ft/d", true)),
     ("LPS", ("L/s", false)),
+    ("SI", ("L/s", false)),
     ("LPM", ("L/min", false)),
     ("MLD", ("ML/d", false)),
     ("CMH", ("m3/h", false)),
     ("CMD", ("m3/d", false)),
     ("CMS", ("m3/s", false)),
+];
+
+/// The others may hold text in any code page.
+const SECTIONS_READ: [&str; 15] = [
+    "OPTIONS",
+    "TIMES",
+    "JUNCTIONS",
+    "RESERVOIRS",
+    "TANKS",
+    "CURVES",
+    "DEMANDS",
+    "EMITTERS",
+    "LEAKAGE",
+    "CONTROLS",
+    "RULES",
+    "STATUS",
+    "PIPES",
+    "PUMPS",
+    "VALVES",
 ];
 
 pub struct Network {
@@ -31,12 +51,17 @@ pub enum Node {
     /// With its base demand, if anything leaves there.
     Junction(Option<f64>),
     Reservoir,
-    /// The curve, if there is one, has the volume at each level.
-    Tank {
-        level: f64,
-        diameter: f64,
-        curve: Vec<(f64, f64)>,
-    },
+    Tank(Tank),
+}
+
+pub struct Tank {
+    pub level: f64,
+    pub lowest: f64,
+    pub highest: f64,
+    pub diameter: f64,
+    /// The volume at each level, if it is no cylinder.
+    pub curve: Vec<[f64; 2]>,
+    pub can_overflow: bool,
 }
 
 pub struct Link {
@@ -54,15 +79,35 @@ struct Line<'a> {
 }
 
 impl<'a> Line<'a> {
+    /// A quote counts only at the start of a word, so that `12"main` is an id.
     fn new(number: usize, text: &'a str) -> Self {
-        let pieces = text.split(';').take(1).flat_map(|code| code.split('"').enumerate());
-        let words =
-            pieces.flat_map(
-                |(place, piece)| {
-                    if place % 2 == 1 { vec![piece] } else { piece.split_whitespace().collect() }
-                },
-            );
-        Self { number, words: words.collect() }
+        let (mut rest, mut words) = (text.split(';').next().unwrap_or_default().trim(), Vec::new());
+        while !rest.is_empty() {
+            let (word, after) = match rest.strip_prefix('"') {
+                Some(quoted) => quoted.split_once('"').unwrap_or((quoted, "")),
+                None => rest.split_once(char::is_whitespace).unwrap_or((rest, "")),
+            };
+            words.push(word);
+            rest = after.trim_start();
+        }
+        Self { number, words }
+    }
+
+    /// Whether this line of [STATUS] is about a link: the one that it names, or one in its range of numbers or of names.
+    fn covers(&self, id: &str) -> bool {
+        let number = |id: &str| {
+            id.split(|c: char| !c.is_ascii_digit())
+                .next()
+                .and_then(|digits| digits.parse().ok())
+                .unwrap_or(0u64)
+        };
+        match self.words[..] {
+            [first, last, _, ..] if number(first) > 0 && number(last) > 0 => {
+                (number(first)..=number(last)).contains(&number(id))
+            }
+            [first, last, _, ..] => (first..=last).contains(&id),
+            _ => self.words[0] == id,
+        }
     }
 
     fn word(&self, place: usize, what: &str) -> Result<&'a str> {
@@ -91,6 +136,30 @@ impl<'a> Line<'a> {
         Ok(seconds.with_context(|| format!("line {}: {word:?} is not a time", self.number))?.round() as Nanos
             * SECOND)
     }
+}
+
+/// The file with the same lines, but without its comments and the sections that are not read. UTF-16 stays as it is.
+pub fn without_prose(bytes: Vec<u8>) -> Vec<u8> {
+    if bytes.iter().take(4).any(|&byte| byte == 0) {
+        return bytes;
+    }
+    let (mut kept, mut is_read) = (Vec::new(), false);
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    let line_end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+    for line in bytes.split(|&byte| byte == line_end) {
+        let code = line.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii();
+        if let Some(name) = code.strip_prefix(b"[") {
+            let is_named = |section: &str| {
+                name.get(..section.len()).is_some_and(|start| start.eq_ignore_ascii_case(section.as_bytes()))
+            };
+            is_read = SECTIONS_READ.into_iter().chain(["END"]).any(is_named);
+        }
+        if is_read {
+            kept.extend(code);
+        }
+        kept.push(b'\n');
+    }
+    kept
 }
 
 impl Network {
@@ -123,11 +192,9 @@ impl Network {
                 .map(|line| line.time(2))
                 .transpose()
         };
-        let period = [step("REPO")?, step("HYDR")?]
-            .into_iter()
-            .flatten()
-            .find(|&own| own > 0)
-            .unwrap_or(3600 * SECOND);
+        // A report step of zero stands for the pattern step.
+        let report_step = if step("REPO")? == Some(0) { step("PATT")? } else { step("REPO")? };
+        let period = report_step.filter(|&step| step > 0).unwrap_or(3600 * SECOND);
 
         let (mut nodes, mut places) = (Vec::new(), HashMap::default());
         for kind in ["JUNCTIONS", "RESERVOIRS", "TANKS"] {
@@ -183,8 +250,9 @@ impl Network {
         let acts = section("CONTROLS").map(|line| (line, 1)).chain(section("RULES").map(|line| (line, 2)));
         let controlled: foldhash::HashSet<&str> =
             acts.filter_map(|(line, place)| line.words.get(place).copied()).collect();
-        let statuses: HashMap<&str, bool> =
-            section("STATUS").map(|line| (line.words[0], line.is(1, "CLOSED"))).collect();
+        let (ranges, singles): (Vec<&Line>, Vec<&Line>) =
+            section("STATUS").partition(|line| line.words.len() > 2);
+        let singles: HashMap<&str, &Line> = singles.into_iter().map(|line| (line.words[0], line)).collect();
         let (mut links, mut ids) = (Vec::new(), foldhash::HashSet::default());
         for (name, kind) in [("PIPES", "pipe"), ("PUMPS", "pump"), ("VALVES", "valve")] {
             for line in section(name) {
@@ -195,8 +263,21 @@ impl Network {
                     line.number
                 );
                 ensure!(ids.insert(id), "line {}: there is already a link {id:?}", line.number);
-                let is_closed =
-                    statuses.get(id).copied().unwrap_or(line.is(6, "CLOSED") || line.is(7, "CLOSED"));
+                let says = |status: &Line, word: &str| status.is(status.words.len() - 1, word);
+                // A number opens a valve, and does nothing to a pipe. Nor does anything to a check valve.
+                let counts = |status: &&Line| {
+                    status.covers(id)
+                        && (kind != "pipe" || says(status, "OPEN") || says(status, "CLOSED"))
+                        && !says(line, "CV")
+                };
+                let last = ranges
+                    .iter()
+                    .copied()
+                    .chain(singles.get(id).copied())
+                    .filter(counts)
+                    .max_by_key(|status| status.number);
+                let is_closed = last
+                    .map_or(line.is(6, "CLOSED") || line.is(7, "CLOSED"), |status| says(status, "CLOSED"));
                 links.push(Link {
                     kind,
                     id: id.into(),
@@ -217,11 +298,15 @@ fn tank<'a>(line: &Line, curves: impl Iterator<Item = &'a Line<'a>>) -> Result<N
     let id = line.words.get(7).filter(|id| **id != "*");
     let points = curves.filter(|point| Some(&point.words[0]) == id);
     let curve = points
-        .map(|point| Ok((point.value(1, "level")?, point.value(2, "volume")?)))
+        .map(|point| Ok([point.value(1, "level")?, point.value(2, "volume")?]))
         .collect::<Result<Vec<_>>>()?;
-    if let Some(id) = id.filter(|_| curve.len() < 2 || !curve.is_sorted_by(|a, b| a.0 < b.0)) {
+    let is_rising = curve.is_sorted_by(|a, b| a[0] < b[0] && a[1] <= b[1])
+        && curve.first().map(|a| a[1]) < curve.last().map(|b| b[1]);
+    if let Some(id) = id
+        && !is_rising
+    {
         bail!(
-            "line {}: the volume curve {id:?} needs two or more points in [CURVES], with rising levels",
+            "line {}: the volume curve {id:?} needs two or more points in [CURVES], whose levels and volumes rise",
             line.number
         );
     }
@@ -230,6 +315,7 @@ fn tank<'a>(line: &Line, curves: impl Iterator<Item = &'a Line<'a>>) -> Result<N
     Ok(if diameter == 0.0 && curve.is_empty() {
         Node::Reservoir
     } else {
-        Node::Tank { level, diameter, curve }
+        let (lowest, highest) = (line.value(3, "minimum level")?, line.value(4, "maximum level")?);
+        Node::Tank(Tank { level, lowest, highest, diameter, curve, can_overflow: line.is(8, "YES") })
     })
 }

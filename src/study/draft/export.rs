@@ -5,7 +5,7 @@ use super::sums::{self, Column, Sum};
 use super::{entry, plain_name, sections, string};
 use crate::engine::{figure, rounded};
 use crate::ingest::{Cells, Wanted};
-use crate::model::units::{Base, Unit};
+use crate::model::units::{Conversion, Unit};
 use crate::model::{Nanos, format_duration};
 use crate::study::calibrate::median;
 use anyhow::{Context, Result};
@@ -123,7 +123,11 @@ impl<'a> Export<'a> {
             let conversions: Vec<(f64, f64)> = kind
                 .iter()
                 .map(|&own| {
-                    tags[own].unit.zip(unit).and_then(|(own, first)| own.to(first)).unwrap_or((1.0, 0.0))
+                    tags[own]
+                        .unit
+                        .zip(unit)
+                        .and_then(|(own, first)| own.to(first))
+                        .map_or((1.0, 0.0), |Conversion { factor, offset }| (factor, offset))
                 })
                 .collect();
             let column = |(&own, (factor, offset)): (&usize, &(f64, f64))| {
@@ -135,7 +139,7 @@ impl<'a> Export<'a> {
                 }
             };
             let columns: Vec<Column> = kind.iter().zip(&conversions).map(column).collect();
-            for sum in sums::find(&columns, unit.is_none_or(|unit| unit.kind.1 == Base::Time)) {
+            for sum in sums::find(&columns, unit.is_none_or(|unit| unit.kind.is_flow())) {
                 let text = equation(&sum, |column| (&tags[kind[column]].name, conversions[column]));
                 let number = counts[0] + counts[1] + 1;
                 let line = format!(

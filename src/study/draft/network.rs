@@ -1,6 +1,6 @@
 //! An EPANET network as a plant file.
 
-use super::epanet::{Network, Node};
+use super::epanet::{Network, Node, Tank};
 use super::{entry, key, plain_name, sections, string};
 use crate::engine::rounded;
 use crate::model::{format_duration, nearest, units};
@@ -34,15 +34,49 @@ fn name((kind, id): Place) -> String {
 
 /// As it stands in an expression.
 fn spelt(place: Place) -> String {
-    let name = name(place);
-    if name.chars().all(|c| c.is_alphanumeric() || c == '_') { name } else { format!("`{name}`") }
+    quoted(&name(place))
+}
+
+fn quoted(name: &str) -> String {
+    let is_plain = name.chars().all(|c| c.is_alphanumeric() || c == '_')
+        && !name.starts_with(|c: char| c.is_ascii_digit());
+    if is_plain { name.into() } else { format!("`{name}`") }
+}
+
+/// The sections of the plant file.
+#[derive(Default)]
+struct Sections {
+    tables: String,
+    streams: String,
+    variables: String,
+    nodes: String,
+    equations: String,
+    sensors: String,
+}
+
+/// What the entries for the tanks depend on.
+struct Setting<'a> {
+    has_mean_flows: bool,
+    /// A tag of each place that is metered.
+    tags: foldhash::HashMap<Place<'a>, &'a str>,
+    /// The sigma of a small flow.
+    floor: f64,
+}
+
+impl Tank {
+    /// Where it is narrowest.
+    fn area(&self) -> f64 {
+        let slopes = self.curve.windows(2).map(|pair| (pair[1][1] - pair[0][1]) / (pair[1][0] - pair[0][0]));
+        let cylinder = std::f64::consts::FRAC_PI_4 * self.diameter * self.diameter;
+        slopes.filter(|&area| area > 0.0).reduce(f64::min).unwrap_or(cylinder)
+    }
 }
 
 impl Network {
     fn places(&self) -> Vec<Place<'_>> {
         let nodes = self.nodes.iter().filter_map(|(id, node)| match node {
             Node::Junction(Some(_)) => Some(("demand", &id[..])),
-            Node::Tank { .. } => Some(("level", &id[..])),
+            Node::Tank(_) => Some(("level", &id[..])),
             _ => None,
         });
         self.links.iter().map(|link| (link.kind, &link.id[..])).chain(nodes).collect()
@@ -91,108 +125,145 @@ impl Network {
         Ok(sensors)
     }
 
-    /// With `has_mean_flows`, a tick's flow is the mean since the last. Otherwise it lasts until the next, as in EPANET.
-    pub fn plant_file(&self, plant: &str, list: &[Metered], has_mean_flows: bool) -> Result<String> {
-        let (length, volume) = if self.is_in_feet { ("ft", "ft3") } else { ("m", "m3") };
-        let (amount, per) = units::amount(self.flow_unit).context("a flow unit has no time in it")?;
-        let (size, unit) = (
-            units::factor(Some(volume), Some(&amount)).unwrap_or(1.0),
-            format!("unit = {}", string(self.flow_unit)),
-        );
+    fn unit_key(&self) -> String {
+        format!("unit = {}", string(self.flow_unit))
+    }
+
+    fn level_sigma(&self) -> f64 {
+        if self.is_in_feet { 0.05 } else { 0.02 }
+    }
+
+    /// A thousandth of all demands, and at least a hundredth of a litre a second.
+    fn flow_floor(&self) -> f64 {
+        let demand = |(_, node): &(String, Node)| {
+            if let Node::Junction(Some(demand)) = node { demand.abs() } else { 0.0 }
+        };
+        let litre_a_second =
+            units::conversion("L/s", self.flow_unit).map_or(1.0, |conversion| conversion.factor);
+        rounded((1e-3 * self.nodes.iter().map(demand).sum::<f64>()).max(0.01 * litre_a_second), 1)
+    }
+
+    fn add_links(&self, file: &mut Sections) {
         let end = |side: &str, node: usize| {
             let (id, node) = &self.nodes[node];
             (!matches!(node, Node::Reservoir)).then(|| format!("{side} = {}", string(id)))
         };
-        let [mut tables, mut streams, mut variables, mut nodes, mut equations, mut sensors]: [String; 6] =
-            Default::default();
         for link in &self.links {
-            let (place, keys) = (
-                (link.kind, &link.id[..]),
-                [end("from", link.ends[0]), end("to", link.ends[1]), Some(unit.clone())],
-            );
-            streams += &entry(&name(place), &keys.into_iter().flatten().collect::<Vec<_>>(), "");
+            let place = (link.kind, &link.id[..]);
+            let keys = [end("from", link.ends[0]), end("to", link.ends[1]), Some(self.unit_key())];
+            file.streams += &entry(&name(place), &keys.into_iter().flatten().collect::<Vec<_>>(), "");
             if link.is_shut {
-                equations += &format!(
+                file.equations += &format!(
                     "{} = {}\n",
                     key(&name(("closed", &link.id))),
                     string(&format!("{} = 0", spelt(place)))
                 );
             }
         }
-        let demands: f64 = self
-            .nodes
-            .iter()
-            .map(|own| if let Node::Junction(Some(demand)) = own.1 { demand.abs() } else { 0.0 })
-            .sum();
-        let floor = rounded(
-            (1e-3 * demands).max(0.01 * units::factor(Some("L/s"), Some(self.flow_unit)).unwrap_or(1.0)),
-            1,
+    }
+
+    fn add_tank(&self, node: usize, tank: &Tank, setting: &Setting, file: &mut Sections) -> Result<()> {
+        let (length, volume) = if self.is_in_feet { ("ft", "ft3") } else { ("m", "m3") };
+        let (amount, per) = units::amount(self.flow_unit).context("a flow unit has no time in it")?;
+        let size = units::conversion(volume, &amount).context("a flow unit has no volume in it")?.factor;
+        let id = &self.nodes[node].0[..];
+        let (level, from) = (spelt(("level", id)), format!("from = {}", string(id)));
+        file.variables += &entry(
+            &name(("level", id)),
+            &[format!("unit = \"{length}\""), format!("guess = {:?}", tank.level)],
+            "",
         );
-        for (id, node) in &self.nodes {
-            let from = format!("from = {}", string(id));
+        let holds = if tank.curve.is_empty() {
+            format!("{} * {level}", rounded(size * tank.area(), 10))
+        } else {
+            let table = plain_name(&format!("volume {} {id}", file.tables.lines().count() + 1), &[]);
+            let points: Vec<[f64; 2]> =
+                tank.curve.iter().map(|&[level, volume]| [level, rounded(size * volume, 10)]).collect();
+            file.tables += &format!("{} = {points:?} # {length}, {amount}\n", key(&table));
+            format!("{table}({level})")
+        };
+        let gauge = setting.tags.get(&("level", id)).map(|tag| quoted(tag));
+        let margin = 4.0 * self.level_sigma();
+        let (low, high) = (rounded(tank.lowest + margin, 6), rounded(tank.highest - margin, 6));
+        let when = |condition: String| format!("when = {}", string(&condition));
+
+        if setting.has_mean_flows {
+            file.nodes += &entry(
+                id,
+                &[format!("holds = {}", string(&holds)), format!("per = \"{}\"", format_duration(per))],
+                "",
+            );
+            if tank.can_overflow {
+                let keys = [from, self.unit_key()]
+                    .into_iter()
+                    .chain(gauge.map(|gauge| when(format!("{gauge} >= {high}"))));
+                file.streams += &entry(&name(("spill", id)), &keys.collect::<Vec<_>>(), "");
+            }
+            return Ok(());
+        }
+        // The balance is rough, as flows do change between ticks. It says nothing if the tank may have been full or
+        // empty since the last, as its flows then stop or spill.
+        file.streams += &entry(&name(("filling", id)), &[from, self.unit_key()], "");
+        let text =
+            format!("{} * der({holds}) = prev({})", per / crate::model::SECOND, spelt(("filling", id)));
+        let mut keys = vec![
+            format!("text = {}", string(&text)),
+            format!("sigma = {:?}", rounded(10.0 * setting.floor, 1)),
+        ];
+        if let Some(gauge) = gauge
+            && low < high
+        {
+            let links = self.links.iter().filter(|link| link.ends.contains(&node));
+            let meters = links.filter_map(|link| setting.tags.get(&(link.kind, &link.id[..])));
+            let flows: Vec<String> = meters.map(|tag| format!("abs({})", quoted(tag))).collect();
+            let per_flow = rounded(self.period as f64 / per as f64 / size / tank.area(), 3);
+            let reach =
+                if flows.is_empty() { "0".into() } else { format!("{per_flow} * ({})", flows.join(" + ")) };
+            keys.push(when(format!("min({gauge} - {low}, {high} - {gauge}) > {reach}")));
+        }
+        file.equations += &entry(&name(("tank", id)), &keys, "");
+        Ok(())
+    }
+
+    /// With `has_mean_flows`, a tick's flow is the mean since the last. Otherwise it lasts until the next, as in EPANET.
+    pub fn plant_file(&self, plant: &str, list: &[Metered], has_mean_flows: bool) -> Result<String> {
+        let (sensors, mut file) = (self.sensors(list)?, Sections::default());
+        let tags = sensors
+            .iter()
+            .filter(|(tag, _)| !tag.contains('`'))
+            .map(|(tag, place)| (*place, tag.as_str()))
+            .collect();
+        let setting = Setting { has_mean_flows, tags, floor: self.flow_floor() };
+        self.add_links(&mut file);
+        let mut is_end = vec![[false; 2]; self.nodes.len()];
+        for link in &self.links {
+            (is_end[link.ends[0]][0], is_end[link.ends[1]][1]) = (true, true);
+        }
+        for (number, ((id, node), [has_outlet, has_inlet])) in self.nodes.iter().zip(is_end).enumerate() {
+            let has_demand = matches!(node, Node::Junction(Some(_)));
+            let is_one_sided = has_inlet != (has_outlet || has_demand);
             match node {
                 Node::Junction(Some(demand)) => {
-                    streams += &entry(
-                        &name(("demand", id)),
-                        &[from, unit.clone(), format!("guess = {demand:?}")],
-                        "",
-                    );
+                    let keys =
+                        [format!("from = {}", string(id)), self.unit_key(), format!("guess = {demand:?}")];
+                    file.streams += &entry(&name(("demand", id)), &keys, "");
                 }
-                Node::Tank { level, diameter, curve } => {
-                    variables += &entry(
-                        &name(("level", id)),
-                        &[format!("unit = \"{length}\""), format!("guess = {level:?}")],
-                        "",
-                    );
-                    let table = plain_name(&format!("volume {} {id}", tables.lines().count() + 1), &[]);
-                    let holds = if curve.is_empty() {
-                        format!(
-                            "{} * {}",
-                            rounded(size * std::f64::consts::FRAC_PI_4 * diameter * diameter, 10),
-                            spelt(("level", id))
-                        )
-                    } else {
-                        let points: Vec<[f64; 2]> =
-                            curve.iter().map(|point| [point.0, rounded(size * point.1, 10)]).collect();
-                        tables += &format!("{} = {points:?} # {length}, {amount}\n", key(&table));
-                        format!("{table}({})", spelt(("level", id)))
-                    };
-                    if has_mean_flows {
-                        nodes += &entry(
-                            id,
-                            &[
-                                format!("holds = {}", string(&holds)),
-                                format!("per = \"{}\"", format_duration(per)),
-                            ],
-                            "",
-                        );
-                    } else {
-                        // The balance is rough, as flows do change between ticks.
-                        streams += &entry(&name(("filling", id)), &[from, unit.clone()], "");
-                        let text = format!(
-                            "{} * der({holds}) = prev({})",
-                            per / crate::model::SECOND,
-                            spelt(("filling", id))
-                        );
-                        equations += &entry(
-                            &name(("tank", id)),
-                            &[
-                                format!("text = {}", string(&text)),
-                                format!("sigma = {:?}", rounded(10.0 * floor, 1)),
-                            ],
-                            "",
-                        );
-                    }
-                }
-                _ => {}
+                Node::Tank(tank) => self.add_tank(number, tank, &setting, &mut file)?,
+                Node::Junction(None) | Node::Reservoir => {}
+            }
+            // A pipe's direction is arbitrary. Listed, such a node is not taken for a slip.
+            if (matches!(node, Node::Junction(_)) && is_one_sided)
+                || (matches!(node, Node::Tank(_)) && !has_inlet && !has_mean_flows)
+            {
+                file.nodes += &format!("{} = {{}}\n", key(id));
             }
         }
-        for (tag, place) in self.sensors(list)? {
+        for (tag, place) in &sensors {
             let sigma = match place.0 {
-                "level" => format!("sigma = {}", if self.is_in_feet { 0.05 } else { 0.02 }),
-                _ => format!("sigma = {{ percent = 2, floor = {floor:?} }}"),
+                "level" => format!("sigma = {}", self.level_sigma()),
+                _ => format!("sigma = {{ percent = 2, floor = {:?} }}", setting.floor),
             };
-            sensors += &entry(&tag, &[format!("measures = {}", string(&spelt(place))), sigma], "");
+            file.sensors += &entry(tag, &[format!("measures = {}", string(&spelt(*place))), sigma], "");
         }
         let head = format!(
             "# The water balance of an EPANET model. Its reservoirs are the outside. The sigmas are guesses: take them\n\
@@ -202,12 +273,12 @@ impl Network {
         );
         Ok(head
             + &sections(&[
-                ("tables", &tables),
-                ("streams", &streams),
-                ("variables", &variables),
-                ("nodes", &nodes),
-                ("equations", &equations),
-                ("sensors", &sensors),
+                ("tables", &file.tables),
+                ("streams", &file.streams),
+                ("variables", &file.variables),
+                ("nodes", &file.nodes),
+                ("equations", &file.equations),
+                ("sensors", &file.sensors),
             ]))
     }
 }

@@ -15,6 +15,10 @@ pub fn likely(model: &Model) -> Vec<String> {
             flows[node][1] += 1;
         }
     }
+    // Flows may run against their streams' directions, and a node that the file lists is no slip of spelling.
+    for &node in &model.listed_nodes {
+        flows[node] = [1, 1];
+    }
     for (balance, [ins, outs]) in
         model.equations.iter().filter(|equation| equation.origin == Origin::Balance).zip(flows)
     {
