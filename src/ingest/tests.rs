@@ -320,7 +320,7 @@ fn a_slow_totaliser_gives_its_mean_flow_and_a_sigma_for_its_step() {
 fn a_flood_of_readings_in_reverse_order_gives_their_mean_and_its_repeats() {
     let mut feed = Feed::with("[timing]\nlateness = '10s'");
     for step in (1..=200_000).rev().chain([7, 199_000]) {
-        feed.add(0, f64::from(step % 2), f64::from(step) / 20_000.0, 10);
+        feed.add(0, f64::from(step % 2), 1.0 + f64::from(step) / 25_000.0, 10);
     }
     feed.row(1.0, 30.0, 30);
     assert!(feed.1[0].starts_with("10 [0.5, NaN"), "{:?}", feed.1);

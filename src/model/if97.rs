@@ -113,7 +113,7 @@ pub fn at_value(wanted: Quantity, bar: f64, given: Quantity, value: f64) -> f64 
     let ask = |quantity: Quantity| checked(|| backward(bar / 10.0, value, quantity.code()));
     // The crate has backward equations up to 800 °C. Above that its search can fail, and then we search ourselves.
     let celsius = ask(Quantity::Temperature);
-    if (0.0..HOT_CELSIUS).contains(&celsius) {
+    if bar >= LOWEST_BAR && (0.0..HOT_CELSIUS).contains(&celsius) {
         return if wanted == Quantity::Temperature { celsius } else { ask(wanted) };
     }
     let at = |celsius: f64| at_temperature(given, bar, celsius);
