@@ -59,6 +59,52 @@ fn a_run_with_kills_gives_the_results_and_alarms_of_one_without() {
 
 #[test]
 #[ignore = "needs mosquitto"]
+fn late_samples_and_kills_give_the_final_totals_of_a_replay() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let plant = folder.write(
+        "p.toml",
+        "name = 'p'\nperiod = '1s'\ncomponents.Cu = { unit = '%', guess = 2 }\ntotals.every = ['10s', '30s']
+        streams = { a = { to = 'n', unit = 't/h', guess = 90 }, b = { from = 'n', unit = 't/h', guess = 90 } }\n[sensors]
+        A = { measures = 'a', sigma = 1, accuracy = 1 }\nB = { measures = 'b', sigma = 1 }
+        LAB = { measures = 'a_Cu', sigma = 0.1, composite.over = '10s', arrives_within = '40s' }",
+    );
+    let table = run(&["simulate", &plant, "--ticks", "240", "--start", "2020-01-01T00:00:01Z"]);
+    let figures = |totals: &serde_json::Value| {
+        (format!("{} {}", totals["every"], totals["from"]), totals["values"].clone())
+    };
+    let is_wanted = |totals: &&serde_json::Value| {
+        totals["final"] == true && totals["to"].as_str() <= Some("2020-01-01T00:03:00Z")
+    };
+    let replayed = replay(&plant, &folder.write("data.csv", &table));
+    let expected: BTreeMap<_, _> = replayed.iter().filter(is_wanted).map(figures).collect();
+    assert!(expected.len() == 24 && expected.values().all(|values| values["b_Cu"]["covered"] == 1.0));
+
+    let state = folder.path("state").display().to_string();
+    let (flags, client) = ([&plant, "--state-dir", &state], Client::new(broker.port, "reconcild/p/totals"));
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    let rows: Vec<Vec<&str>> = table.lines().skip(1).map(|line| line.split(',').collect()).collect();
+    for (kill, rows) in rows.chunks(30).enumerate() {
+        let lines: String = rows.iter().map(|row| format!("\n{}", row[..3].join(","))).collect();
+        client.publish_table("p", &["A", "B"], &lines);
+        let assayed = rows.iter().rev().filter(|row| !row[3].is_empty());
+        client.publish_table(
+            "p",
+            &["LAB"],
+            &assayed.map(|row| format!("\n{},{}", row[0], row[3])).collect::<String>(),
+        );
+        std::thread::sleep(Duration::from_micros(kill as u64 * 48_271 % 90_000));
+        drop(daemon);
+        daemon = Daemon::start(broker.port, &flags);
+    }
+    let mut seen = BTreeMap::new();
+    while seen.len() < expected.len() {
+        seen.extend(client.collect(&["/totals"], 1).iter().filter(is_wanted).map(figures));
+    }
+    assert_eq!(seen, expected);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
 fn commands_survive_a_kill_and_a_second_daemon_is_refused() {
     let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
     let (plant, state) = (folder.write("p.toml", TRIO), folder.path("state").display().to_string());

@@ -33,8 +33,9 @@ fn observe(plant: &str, (start, period): (i64, i64), truths: Vec<Truth>, standin
             (number(&item["percent"]).unwrap() * level.abs() / 100.0).max(number(&item["floor"]).unwrap())
         })
     };
-    let sensors: Vec<_> =
-        file["sensors"].as_table().unwrap().iter().map(|own| (own, standing * normal())).collect();
+    let (composites, meters): (Vec<_>, Vec<_>) =
+        file["sensors"].as_table().unwrap().iter().partition(|(_, keys)| keys.get("composite").is_some());
+    let sensors: Vec<_> = meters.into_iter().map(|sensor| (sensor, standing * normal())).collect();
     let signals = || file.get("signals").into_iter().flat_map(|all| all.as_table().unwrap().keys());
     let read = |truth: &Truth| {
         let read = sensors.iter().map(|&((tag, keys), error)| {
@@ -46,7 +47,21 @@ fn observe(plant: &str, (start, period): (i64, i64), truths: Vec<Truth>, standin
         });
         read.chain(signals().map(|tag| (tag.clone(), truth[tag]))).collect()
     };
-    let readings: Vec<Truth> = truths.iter().map(read).collect();
+    let mut readings: Vec<Truth> = truths.iter().map(read).collect();
+    let shift = (8 * 3600 / period) as usize;
+    for (tag, keys) in composites {
+        let grade = keys["measures"].as_str().unwrap();
+        let (stream, _) = grade.rsplit_once('_').unwrap();
+        for (rows, truths) in readings.chunks_mut(shift).zip(truths.chunks(shift)) {
+            let metal: f64 = truths.iter().map(|truth| truth[stream] * truth[grade]).sum();
+            let exact = metal / truths.iter().map(|truth| truth[stream]).sum::<f64>();
+            for (tick, row) in (1..).zip(rows) {
+                let assay =
+                    if tick == shift { exact + normal() * size(&keys["sigma"], exact) } else { f64::NAN };
+                row.insert(tag.clone(), assay);
+            }
+        }
+    }
     let mut table = readings[0].keys().fold("time".to_string(), |line, tag| line + "," + tag);
     for (tick, row) in (1..).zip(&readings) {
         table += &row
@@ -68,7 +83,8 @@ fn coverage(runs: impl Iterator<Item = Run>, amount: impl Fn(&Truth, &str) -> f6
     };
     for run in runs {
         assert_eq!(of_type(&run.messages, "alarm"), [] as [&Value; 0]);
-        let (results, days) = (of_type(&run.messages, "result"), of_type(&run.messages, "totals"));
+        let (results, mut days) = (of_type(&run.messages, "result"), of_type(&run.messages, "totals"));
+        days.retain(|period| period["every"] == "1d" && period["final"] == true);
         for (result, truth) in results.iter().zip(&run.truths) {
             let all = result["values"].as_object().unwrap();
             values.extend(all.iter().filter_map(|(name, found)| is_within(found, truth[name])));

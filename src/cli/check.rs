@@ -60,7 +60,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let is_relative = |sensor: &crate::model::Sensor| {
             sensor.sigma.share + sensor.accuracy.unwrap_or_default().share > 0.0
         };
-        let needs_values = layout.is_curved || model.sensors.iter().any(is_relative);
+        let has_kpis = model.totals.as_ref().is_some_and(|totals| !totals.kpis.is_empty());
+        let needs_values = layout.is_curved || has_kpis || model.sensors.iter().any(is_relative);
         let values = match at {
             Some((_, values)) => Ok(values),
             None if needs_values => {

@@ -34,6 +34,9 @@ pub struct Import {
     /// Take a flow as the mean since the last tick, as a historian gives it, and not as lasting until the next, as EPANET does
     #[arg(long)]
     mean_flows: bool,
+    /// Merge the nodes that no metered link parts into districts, each of which may leak
+    #[arg(long, requires = "sensors")]
+    districts: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -102,7 +105,9 @@ pub fn import(arguments: Import) -> Result<()> {
         list.extend(Metered::list(&text));
         ensure!(list.len() > before, "--sensors: `{given}` lists nothing");
     }
-    arguments.output.put(&network.plant_file(
+    let write = if arguments.districts { Network::districts_file } else { Network::plant_file };
+    arguments.output.put(&write(
+        &network,
         &arguments.output.name(&arguments.network),
         &list,
         arguments.mean_flows,

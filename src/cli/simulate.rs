@@ -57,6 +57,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let mut sheet = ReadingSheet::new(&model, arguments.truth, std::io::stdout().lock())?;
         let start =
             arguments.start.map_or_else(|| parse_time(TABLE_START).map_err(anyhow::Error::msg), Ok)?;
+        simulator.start = tick_time(start, model.timing.period, 0)?;
         for tick in 0..arguments.ticks.unwrap_or(TABLE_TICKS) {
             let sample = simulator.step().map_err(|failure| {
                 anyhow!("{name}: cannot simulate tick {tick}: {}", failure.describe(&model))
@@ -105,6 +106,7 @@ pub async fn publish(
 ) -> Result<()> {
     let (model, began) = (simulator.model().clone(), now());
     let (period, start) = (model.timing.period, run.start.unwrap_or(began));
+    simulator.start = tick_time(start, period, 0)?;
     let topics: Vec<String> = (0..model.sensors.len()).map(|sensor| topics::input(&model, sensor)).collect();
     for tick in 0..run.ticks.unwrap_or(u64::MAX) {
         let time = tick_time(start, period, tick)?;

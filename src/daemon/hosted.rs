@@ -148,6 +148,7 @@ impl Hosted {
         for (reading, refusal) in timeline.refused() {
             let (reason, cause) = match refusal {
                 Refusal::Late => (Rejection::Late, "its tick had closed; see `lateness` under [timing]"),
+                Refusal::Overdue => (Rejection::Late, "it came after its sensor's `arrives_within`"),
                 Refusal::Duplicate => (Rejection::Duplicate, "it repeats an earlier one"),
                 Refusal::Ahead => (Rejection::Ahead, "its time is far ahead of the other sensors'"),
             };

@@ -246,8 +246,10 @@ impl Metrics {
             report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
         snapshot.alarms = plant.active_alarms().cloned().collect();
         snapshot.report.get_or_insert_default().copy_from(report);
+        let ended = snapshot.totals[0].take();
+        let revised = report.totals.iter().filter(|period| period.schedule == 0).cloned();
         snapshot.totals =
-            [report.totals.last().cloned().or(snapshot.totals[0].take()), plant.open_totals().cloned()];
+            [ended.into_iter().chain(revised).max_by_key(|period| period.to), plant.open_totals()];
     }
 
     /// Folds the recorded durations into their buckets, which keeps memory flat if nobody scrapes.

@@ -56,6 +56,8 @@ pub struct Verdict {
     /// For the sentence, where there is one cause: a gain error's share or a noise's sigma. Of a `model` alarm, how
     /// many times their sigmas the errors are.
     pub measure: Option<f64>,
+    /// The sum of the size over the ticks since the onset.
+    pub accumulated: Option<f64>,
 }
 
 /// A further meter, and the sigma that it would need.
@@ -151,6 +153,7 @@ impl Alarms {
             alarm.touch(alarm.shelved_until.is_none());
         } else {
             (alarm.verdict.fits, alarm.verdict.biases) = (verdict.fits, verdict.biases);
+            alarm.verdict.accumulated = verdict.accumulated;
         }
     }
 
@@ -182,6 +185,7 @@ impl Alarms {
                 size: verdict.size.map(|bias| (bias.size, bias.sigma)),
                 normalized: verdict.normalized,
                 measure: verdict.measure,
+                accumulated: verdict.accumulated,
                 message: alarm.message.clone(),
                 is_acknowledged: alarm.is_acknowledged,
                 shelved_until: alarm.shelved_until,
@@ -233,6 +237,7 @@ impl Alarms {
                     size: record.size.map(bias),
                     normalized: record.normalized,
                     measure: record.measure,
+                    accumulated: record.accumulated,
                     ..listed
                 },
                 is_acknowledged: record.is_acknowledged,
@@ -324,12 +329,18 @@ impl Verdict {
             size: None,
             normalized: None,
             measure: None,
+            accumulated: None,
         }
     }
 
     /// Whether it says that the plant has left its calibrated range.
     pub fn is_excursion(&self) -> bool {
         self.kind == Kind::Model && self.shape.is_none()
+    }
+
+    /// Whether it comes from samples, and not from the ticks.
+    pub fn is_of_samples(&self, model: &Model) -> bool {
+        self.kind == Kind::Bias && self.sensors.iter().any(|&sensor| model.sensors[sensor].sampling.is_some())
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {

@@ -62,7 +62,18 @@ pub struct Outcome {
     /// What a fault that has just been found may have done to the values that the filter carries on: an error for
     /// each cause.
     pub memory_errors: Vec<Vec<f64>>,
+    pub hindsights: Vec<Hindsight>,
     pub work: Work,
+}
+
+/// A cause of a fault that has just been told, in the ticks before that was found.
+pub struct Hindsight {
+    pub row: RowId,
+    pub bias: f64,
+    pub times: Range<Nanos>,
+    /// Whether it is taken for the one, and the share of what it did that is in doubt.
+    pub is_certain: bool,
+    pub doubt: f64,
 }
 
 /// A row that is taken for wrong.
@@ -153,6 +164,7 @@ impl Diagnosis {
             self.note_memory_errors(rows, &evidence.plain.gain, found_before, outcome);
         }
         self.teller.tell(rows, &mut self.monitor, evidence.time, alarms);
+        self.note_hindsights(rows, evidence.time, outcome);
         debug_assert!(outcome.work.is_within(TUNING.most_work()), "{:?}", outcome.work);
         Ok(fit)
     }
@@ -190,8 +202,9 @@ impl Diagnosis {
             widen(row, variance);
         }
         for finding in self.monitor.standing() {
-            for cause in finding.causes.iter().filter(|cause| !cause.is_gauge || finding.noise.is_some()) {
-                let is_alone = finding.causes.len() == 1;
+            let causes = finding.weighed(rows);
+            for cause in causes.iter().filter(|cause| !cause.is_gauge || finding.noise.is_some()) {
+                let is_alone = causes.len() == 1;
                 widen(
                     cause.row,
                     if is_alone { f64::INFINITY } else { (finding.width * cause.per_lead).powi(2) },
@@ -251,7 +264,7 @@ impl Diagnosis {
             errors.slow[row] = stated.noise * learnt.slow[row];
         }
         for finding in self.monitor.standing().filter(|finding| finding.noise.is_none()) {
-            for cause in &finding.causes {
+            for cause in finding.weighed(rows) {
                 if cause.is_gauge {
                     errors.unweighed[cause.row] += finding.bias_of(cause, self.monitor.now()).size.powi(2);
                 } else {
@@ -315,6 +328,36 @@ impl Diagnosis {
                 finding.calm_since = None;
             } else if now >= *finding.calm_since.get_or_insert(now) + TUNING.calm_ticks {
                 finding.end(now);
+            }
+        }
+    }
+
+    fn note_hindsights(&mut self, rows: &Rows, time: Nanos, outcome: &mut Outcome) {
+        let (now, period) = (self.monitor.now(), rows.layout.model.timing.period);
+        outcome.hindsights.clear();
+        for finding in &mut self.monitor.findings {
+            if finding.alarm.is_none()
+                || std::mem::replace(&mut finding.is_booked, true)
+                || finding.noise.is_some()
+            {
+                continue;
+            }
+            let found = time.saturating_sub(period.saturating_mul((now - finding.found) as i64));
+            // The onset is known to about one of the blocks that showed it.
+            let unsure = (1u64 << finding.length) as f64 / (finding.found - finding.onset).max(1) as f64;
+            let causes = finding.weighed(rows);
+            for cause in causes.iter().filter(|cause| !cause.is_gauge).take(TUNING.picks) {
+                let bias = finding.bias_of(cause, now);
+                let is_certain = causes.len() == 1;
+                let doubt = if is_certain { (bias.sigma / bias.size).hypot(unsure).min(1.0) } else { 1.0 };
+                let times = finding.since..found.saturating_add(period);
+                outcome.hindsights.push(Hindsight {
+                    row: cause.row,
+                    bias: bias.size,
+                    times,
+                    is_certain,
+                    doubt,
+                });
             }
         }
     }

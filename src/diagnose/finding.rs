@@ -21,6 +21,10 @@ pub(super) struct Finding {
     pub bias: Bias,
     /// The sum of that bias over the ticks since the onset.
     pub accumulated: f64,
+    /// The sum from before a restart that lost the evidence.
+    pub accumulated_before: f64,
+    /// Whether the totals have been told of the ticks before it was found.
+    pub is_booked: bool,
     /// The sigma of the lead's noise, while that is the fault.
     pub noise: Option<f64>,
     /// By how much the tick widens the lead. It follows the bias in steps, so that gains can be reused.
@@ -78,6 +82,8 @@ impl Finding {
             causes: vec![Cause::lead(lead)],
             bias,
             accumulated: bias.size * (now - first.ticks.start) as f64,
+            accumulated_before: 0.0,
+            is_booked: false,
             noise: None,
             width: 0.0,
             shape: Shape::Step,
@@ -100,6 +106,19 @@ impl Finding {
 
     pub fn lists(&self, row: RowId) -> bool {
         self.causes.iter().any(|cause| cause.row == row)
+    }
+
+    /// The causes that are losses at nodes which leak. They lead, and the others stay in use.
+    pub fn leaks<'a>(&'a self, rows: &'a Rows) -> impl Iterator<Item = &'a Cause> {
+        // A balance reads zero, so it reads low by what is lost.
+        let is_loss = |cause: &Cause| self.noise.is_none() && self.bias.size * cause.per_lead < 0.0;
+        self.causes.iter().filter(move |cause| rows.leaks(cause.row) && is_loss(cause))
+    }
+
+    /// The causes that a tick's fit allows for.
+    pub fn weighed<'a>(&'a self, rows: &'a Rows) -> Vec<&'a Cause> {
+        let leaks: Vec<&Cause> = self.leaks(rows).collect();
+        if leaks.is_empty() { self.causes.iter().collect() } else { leaks }
     }
 
     /// Whether its lead is free in a block of these ticks. It may have begun in the block before its onset.

@@ -212,6 +212,9 @@ impl Record {
     fn absence(&self, model: &Model, sensor: SensorId) -> f32 {
         let stated =
             model.sensors[sensor].silent_after.map(|time| (time / model.timing.period).max(1) as f32);
+        if stated.is_none() && self.activity.readings < 2 && model.sensors[sensor].sampling.is_some() {
+            return 0.0;
+        }
         self.activity.absent_for as f32 / stated.unwrap_or(self.activity.ticks_to_silence())
     }
 }

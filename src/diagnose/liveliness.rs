@@ -2,6 +2,7 @@
 //!
 //! While the filter keeps up, the steps of its estimates are white. So each drifting variable's running mean step is
 //! watched, and all of the part's drifts are widened until those means are no larger than chance makes them.
+//! A variable with a `trend` follows such a movement by itself, and is left as the file states it.
 
 use super::rows::{Role, Rows};
 use super::tuning::TUNING;
@@ -33,7 +34,13 @@ struct Drift {
 
 impl Liveliness {
     pub fn new(rows: &Rows) -> Self {
-        let drifts = rows.all().filter(|&row| rows.roles[row] == Role::Drift && rows.layout.slack[row] > 0.0);
+        let all = || rows.all().filter(|&row| rows.roles[row] == Role::Drift);
+        let terms = |row: RowId| &rows.layout.form(row).0.terms;
+        // A trend's row has its rate as a third term.
+        let of_trends: Vec<u32> =
+            all().filter(|&row| terms(row).len() > 2).flat_map(terms).map(|term| term.variable).collect();
+        let drifts =
+            all().filter(|&row| rows.layout.slack[row] > 0.0 && !of_trends.contains(&terms(row)[0].variable));
         Self {
             drifts: drifts
                 .map(|row| Drift { row, value: None, mean: 0.0, square: 1.0, chance: 0.0 })

@@ -15,6 +15,7 @@
 //! | `telling`, `alarms`, `advice` | The life of alarms, and the meter that would settle one |
 //! | `excursion`, `accept` | A plant outside its calibrated range; what an operator calls normal |
 //! | `health`, `activity` | Stuck, out-of-range and silent readings, which need no fit |
+//! | `samples` | A biased laboratory result, from the periods' fits |
 //! | `tuning` | Every threshold |
 
 mod accept;
@@ -36,6 +37,7 @@ mod noise;
 mod outliers;
 mod review;
 mod rows;
+mod samples;
 mod scatter;
 mod shape;
 mod spreads;
@@ -47,11 +49,12 @@ mod tuning;
 pub use advice::next_meter;
 pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
 pub use causes::Bias;
-pub use diagnosis::{Diagnosis, Evidence, Outcome};
+pub use diagnosis::{Diagnosis, Evidence, Hindsight, Outcome};
 pub use excursion::CheckedReading;
 pub use health::{Health, Record, SensorReadings};
 pub use limits::{limit, p_value};
 pub use rows::Rows;
+pub use samples::{SampleMonitor, SampleTests, is_outlier};
 pub use spreads::HealthyBlocks;
 pub use tick::Fit;
 #[cfg(test)]

@@ -137,6 +137,7 @@ fn relist(rows: &Rows, finding: &mut Finding, mut candidates: Vec<Candidate>, bl
         let factor = ratio(&first, &lead);
         finding.bias = finding.bias.times(factor);
         finding.accumulated *= factor;
+        finding.accumulated_before *= factor;
         finding.noise = finding.noise.map(|noise| noise * factor.abs());
         (finding.course, finding.shape) = (Course::default(), Shape::Step);
     }

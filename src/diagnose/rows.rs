@@ -12,7 +12,7 @@ use std::sync::Arc;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
     Sensor,
-    /// It is believed as it is.
+    /// It is believed as it is. So is a sample that goes into a tick, as those are tested apart.
     Signal,
     /// A balance or an equation within one tick that holds exactly, and one that has a sigma.
     Law,
@@ -118,6 +118,10 @@ impl Rows {
         self.all().map(of_row).collect()
     }
 
+    pub(super) fn leaks(&self, row: RowId) -> bool {
+        self.layout.equation(row).is_some_and(|equation| equation.leaks)
+    }
+
     /// Whether the monitor may list it.
     pub(super) fn can_be_accused(&self, row: RowId) -> bool {
         !matches!(self.roles[row], Role::Signal | Role::Drift)
@@ -150,7 +154,8 @@ fn variables(layout: &Layout, row: RowId) -> impl Iterator<Item = usize> + Clone
 
 fn role(layout: &Layout, row: RowId) -> Role {
     let Some(equation) = layout.equation(row) else {
-        return if layout.model.sensors[row.0].is_signal { Role::Signal } else { Role::Sensor };
+        let sensor = &layout.model.sensors[row.0];
+        return if sensor.is_signal || sensor.sampling.is_some() { Role::Signal } else { Role::Sensor };
     };
     match (equation.origin, equation.form.reach() > 0) {
         (Origin::Drift, _) => Role::Drift,

@@ -184,6 +184,9 @@ fn needs_an_alarm(rows: &Rows, monitor: &Monitor, place: usize) -> bool {
 /// None if the alarm is another part's.
 fn resumed(rows: &Rows, alarm: &Alarm) -> Option<Finding> {
     let verdict = &alarm.verdict;
+    if verdict.rows().filter_map(|row| rows.in_plant.find(&row)).any(|row| !rows.can_be_accused(row)) {
+        return None;
+    }
     let stored = |(place, row): (usize, Row)| {
         Some((rows.in_plant.find(&row)?, verdict.biases.get(place).copied().unwrap_or_default()))
     };
@@ -211,6 +214,12 @@ fn resumed(rows: &Rows, alarm: &Alarm) -> Option<Finding> {
     finding.causes = causes.iter().map(cause).collect();
     // A gauge's stored bias is its drift so far, and its `per_lead` is then as if that had taken one tick.
     finding.accumulated = bias.size;
+    if let (Some(accumulated), Some(size)) =
+        (verdict.accumulated, verdict.size.filter(|size| size.size != 0.0))
+    {
+        finding.accumulated_before = accumulated * bias.size / size.size;
+    }
+    finding.is_booked = true;
     finding.alarm = Some(alarm.number);
     finding.adjust_width();
     Some(finding)
@@ -243,7 +252,10 @@ fn verdict(rows: &Rows, findings: &[&Finding], now: u64) -> Verdict {
     let sensors = causes.iter().filter(|(cause, _)| rows.is_sensor(cause.row)).count();
     let only =
         if findings.len() == 1 && (sensors == 1 || causes.len() == 1) { Some(causes[0]) } else { None };
+    let leak = finding.leaks(rows).next().map(|cause| (cause, finding.bias_of(cause, now)));
+    let only = leak.or(only);
     let (kind, shape) = match finding.noise {
+        None if leak.is_some() => (Kind::Imbalance, finding.shape),
         Some(_) if sensors > 0 => (Kind::Noisy, Shape::Noise),
         Some(_) => (Kind::Imbalance, Shape::Noise),
         None if only.is_some_and(|(cause, _)| cause.is_gauge) => (Kind::Bias, Shape::Ramp),
@@ -262,7 +274,10 @@ fn verdict(rows: &Rows, findings: &[&Finding], now: u64) -> Verdict {
     }
     verdict.normalized = Some(finding.bias.size / finding.bias.sigma);
     // An equation reads zero, so it reads low by what it misses.
-    verdict.size = only.map(|(_, bias)| bias.times(if sensors == 0 { -1.0 } else { 1.0 }));
+    let sign = if kind == Kind::Imbalance { -1.0 } else { 1.0 };
+    verdict.size = only.map(|(_, bias)| bias.times(sign));
+    verdict.accumulated =
+        only.map(|(cause, _)| sign * cause.per_lead * (finding.accumulated + finding.accumulated_before));
     if shape == Shape::Gain && only.is_some_and(|(cause, _)| cause.row == finding.lead()) {
         verdict.measure = Some(finding.course.gain());
     }

@@ -59,6 +59,8 @@ pub struct Tuning {
     pub linear_share: f64,
     pub nonlinear_share: f64,
     pub list_gap: f64,
+    /// No one of a sampler's results may give more than this share of the evidence against it.
+    pub one_result_share: f64,
     /// To join a standing list it must come within this share of that room.
     pub joining: f64,
     /// The largest bias that is listed, in times the reading: beside smaller ones, and at all.
@@ -211,6 +213,7 @@ pub const TUNING: Tuning = Tuning {
     linear_share: 0.97,
     nonlinear_share: 0.9,
     list_gap: 14.0,
+    one_result_share: 0.7,
     joining: 0.6,
     plausible: 3.0,
     absurd: 1e4,

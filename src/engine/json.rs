@@ -36,7 +36,7 @@ impl Json {
         put(out, r#"{"type":"result","plant":"#, &self.model.name);
         put_time(out, report.time);
         members(out, r#","values":{"#, &self.variable_keys, |out, variable| {
-            value_fields(report, variable, out);
+            self.value_fields(report, variable, out);
             self.put_bound(out, variable, report.values[variable]);
             self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
         });
@@ -79,7 +79,7 @@ impl Json {
 
     pub fn value(&self, report: &Report, variable: VariableId, out: &mut Vec<u8>) {
         out.push(b'{');
-        value_fields(report, variable, out);
+        self.value_fields(report, variable, out);
         self.put_bound(out, variable, report.values[variable]);
         put_time(out, self.earlier(report.time, self.model.variables[variable].lag));
         out.push(b'}');
@@ -94,6 +94,16 @@ impl Json {
 
     pub fn alarm(&self, alarm: &Alarm, out: &mut Vec<u8>) {
         put(out, "", &AlarmMessage::new(&self.model, alarm));
+    }
+
+    fn value_fields(&self, report: &Report, variable: VariableId, out: &mut Vec<u8>) {
+        put(out, r#""value":"#, &report.values[variable]);
+        put(out, r#","sigma":"#, &report.sigmas[variable]);
+        put(out, r#","status":"#, report.statuses[variable].name());
+        if let Some(rate) = self.model.rate_of(variable) {
+            put(out, r#","rate":"#, &report.values[rate]);
+            put(out, r#","rate_sigma":"#, &report.sigmas[rate]);
+        }
     }
 
     fn put_bound(&self, out: &mut Vec<u8>, variable: VariableId, value: f64) {
@@ -111,12 +121,6 @@ impl Json {
             put_time(out, self.earlier(time, ticks));
         }
     }
-}
-
-fn value_fields(report: &Report, variable: VariableId, out: &mut Vec<u8>) {
-    put(out, r#""value":"#, &report.values[variable]);
-    put(out, r#","sigma":"#, &report.sigmas[variable]);
-    put(out, r#","status":"#, report.statuses[variable].name());
 }
 
 fn sensor_fields(report: &Report, sensor: SensorId, out: &mut Vec<u8>) {

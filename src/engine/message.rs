@@ -3,7 +3,7 @@
 use super::{Report, figure};
 use crate::diagnose::{Alarm, Bias, Kind, Shape};
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos, Origin, SensorId, VariableId};
+use crate::model::{Model, Nanos, Origin, SensorId, VariableId, units};
 use serde::Serialize;
 
 const NAMED_AT_MOST: usize = 12;
@@ -24,6 +24,7 @@ pub struct AlarmMessage<'a> {
     equations: Vec<&'a str>,
     pub bias: Option<f64>,
     pub bias_sigma: Option<f64>,
+    accumulated: Option<f64>,
     normalized: Option<f64>,
     acknowledged: bool,
     shelved_until: Option<String>,
@@ -48,6 +49,7 @@ impl<'a> AlarmMessage<'a> {
             equations,
             bias: size.map(|bias| bias.size),
             bias_sigma: size.map(|bias| bias.sigma),
+            accumulated: accumulated(model, alarm),
             normalized: verdict.normalized.filter(|_| stands),
             acknowledged: alarm.is_acknowledged,
             shelved_until: alarm.shelved_until.map(|until| format_time(until).to_string()),
@@ -58,6 +60,51 @@ impl<'a> AlarmMessage<'a> {
     pub fn to_json(&self) -> Vec<u8> {
         serde_json::to_vec(self).unwrap_or_default()
     }
+}
+
+/// The volume or mass that has been lost or misread, if the alarm's bias is that of a flow.
+fn accumulated(model: &Model, alarm: &Alarm) -> Option<f64> {
+    let verdict = &alarm.verdict;
+    let unit = match (verdict.kind, &verdict.sensors[..]) {
+        (Kind::Imbalance, _) => model.balance_unit(imbalanced_node(model, alarm)?),
+        (Kind::Bias, &[sensor]) => {
+            model.variables[model.sensors[sensor].direct()?].stream?;
+            model.sensor_unit(sensor)
+        }
+        _ => return None,
+    };
+    let per = unit
+        .and_then(units::amount)
+        .map(|(_, per)| per)
+        .or(model.totals.as_ref().and_then(|totals| totals.per))?;
+    Some(verdict.accumulated? * model.timing.period as f64 / per as f64)
+}
+
+/// The balance that an imbalance's size belongs to: the one that `leaks`, or else the only one.
+fn imbalanced_node(model: &Model, alarm: &Alarm) -> Option<usize> {
+    let all = || alarm.verdict.equations.iter().copied();
+    let is_alone = all().count() == 1;
+    all().find(|&number| {
+        model.equations[number].leaks || (is_alone && model.equations[number].origin == Origin::Balance)
+    })
+}
+
+/// The sentence for a loss at a node that `leaks`.
+fn word_of_a_leak(model: &Model, alarm: &Alarm, size: f64) -> String {
+    let equations = || alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
+    let leaking: Vec<&str> =
+        equations().filter(|equation| equation.leaks).map(|equation| equation.name.as_str()).collect();
+    let unit = unit(imbalanced_node(model, alarm).and_then(|node| model.balance_unit(node)));
+    let mut sentence = format!(
+        "{}{unit} is being lost at {} since {}. Look for a leak.",
+        figure(size, 3),
+        listed_with(&leaking, "or"),
+        format_time(alarm.since)
+    );
+    if !alarm.verdict.sensors.is_empty() {
+        sentence += &format!(" If there is none, check {}.", listed_with(&tags(model, alarm), "or"));
+    }
+    sentence
 }
 
 fn tags<'a>(model: &'a Model, alarm: &Alarm) -> Vec<&'a str> {
@@ -76,7 +123,8 @@ fn equation_names<'a>(model: &'a Model, alarm: &Alarm) -> (Vec<&'a str>, Vec<&'a
 /// An id for a new alarm, with this time in it.
 pub fn name(model: &Model, alarm: &Alarm, time: Nanos) -> String {
     let (nodes, equations) = equation_names(model, alarm);
-    let sensors = alarm.verdict.sensors.iter().chain(&alarm.verdict.part);
+    let blamed = if alarm.verdict.kind == Kind::Imbalance { &[] } else { &alarm.verdict.sensors[..] };
+    let sensors = blamed.iter().chain(&alarm.verdict.part);
     let tags = sensors.map(|&sensor| model.sensors[sensor].tag.as_str());
     let first = tags.chain(nodes).chain(equations).next().unwrap_or("");
     format!("{}/{}/{first}/{}", model.name, alarm.verdict.kind.name(), format_time(time))
@@ -138,8 +186,14 @@ pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
         .into_iter()
         .flatten();
     let others = places.into_iter().chain(wrong).collect::<Vec<_>>().join(", or ");
-    let or_else =
-        if others.is_empty() { String::new() } else { format!(" If it proves sound, look for {others}.") };
+    let or_else = if alarm.verdict.is_of_samples(model) {
+        " If it proves sound, check the meters that it is compared with.".into()
+    } else if others.is_empty() {
+        String::new()
+    } else {
+        format!(" If it proves sound, look for {others}.")
+    };
+    let leaks = alarm.verdict.equations.iter().any(|&number| model.equations[number].leaks);
     let reading = |sensor: SensorId| {
         format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)))
     };
@@ -151,7 +205,10 @@ pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
             format!("{all} {} no longer silent.", if is_one { "is" } else { "are" })
         }
         (Kind::Imbalance, ..) if !alarm.state.stands() => {
-            format!("The imbalance at {} is over.", listed(&[nodes, equations].concat()))
+            format!(
+                "The imbalance at {} is over.",
+                listed(if nodes.is_empty() { &equations } else { &nodes })
+            )
         }
         (Kind::Bias | Kind::Noisy, ..) if !alarm.state.stands() => {
             format!("{all} {} with the plant again.", if is_one { "agrees" } else { "agree" })
@@ -160,6 +217,9 @@ pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
             "{all} is no longer {}.",
             if alarm.verdict.kind == Kind::Stuck { "stuck" } else { "out of range" }
         ),
+        (Kind::Imbalance, _, Some(Bias { size, .. })) if leaks && size > 0.0 => {
+            word_of_a_leak(model, alarm, size)
+        }
         (Kind::Silent, ..) if is_one => format!("{all} has sent nothing since {since}. Check its link."),
         (Kind::Silent, ..) => {
             format!("{all} have sent nothing since {since}. Check the gateway or network that they share.")

@@ -3,6 +3,7 @@
 mod command;
 mod figure;
 mod json;
+mod ledger;
 mod load;
 mod message;
 mod normal;
@@ -13,8 +14,6 @@ mod report;
 mod stored;
 #[cfg(test)]
 mod tests;
-mod total_errors;
-mod totals;
 
 pub use command::Command;
 pub use figure::{figure, figure_within, rounded};

@@ -43,6 +43,8 @@ impl Plant {
             memory.excursion = Excursion::default();
         } else if let (Kind::Model, Some(sensor)) = (verdict.kind, verdict.part.first()) {
             memory.accepted.entry(Row::Sensor(sensor.0)).or_default().times = verdict.measure.unwrap_or(0.0);
+        } else if verdict.is_of_samples(model) {
+            return Err("an alarm on samples cannot be accepted; shelve it, or give the sensor an `offset` or an `accuracy`".into());
         } else if verdict.kind.is_statistical() {
             for part in &self.parts {
                 part.diagnosis.accept(&part.rows, alarm.number, &mut memory.accepted);

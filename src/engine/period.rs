@@ -1,78 +1,119 @@
-//! How much went where in one period, as it is stored and published.
+//! How much went where in one period, as it is published.
 
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos, Sum};
-use crate::state::records::{self, Total};
-use serde_json::{Value, json};
+use crate::model::{Model, Nanos, NodeSums, Totals};
+use serde_json::{Map, Value, json};
 
-/// A period's totals, in the order of the plant's sums.
 #[derive(Debug, Clone, Default)]
 pub struct Period {
+    /// Its place in the plant's `every`.
+    pub schedule: usize,
     pub from: Nanos,
     pub to: Nanos,
-    pub totals: Vec<Total>,
+    pub revision: u32,
+    pub is_final: bool,
+    /// In the plant's order.
+    pub sums: Vec<Figure>,
+    pub kpis: Vec<Figure>,
+}
+
+/// NaN stands for what cannot be known.
+#[derive(Debug, Clone, Copy)]
+pub struct Figure {
+    pub value: f64,
+    pub sigma: f64,
+    /// What its own meters gave.
+    pub measured: f64,
+    /// The share of the period in which it rested on readings.
+    pub covered: f64,
+}
+
+/// One line of a balance sheet.
+pub struct Line<'a> {
+    pub name: String,
+    pub unit: Option<&'a str>,
+    pub figure: Figure,
+}
+
+impl Figure {
+    pub fn numbers(self) -> [f64; 4] {
+        [self.value, self.sigma, self.measured, self.covered]
+    }
 }
 
 impl Period {
-    pub fn new(model: &Model, tick: Nanos) -> Option<Self> {
-        let totals = model.totals.as_ref()?;
-        let (from, to) = totals.period_of(tick)?;
-        Some(Self { from, to, totals: vec![Total::default(); totals.sums.len()] })
-    }
-
-    pub fn record(&self, model: &Model) -> records::Totals {
-        let totals = sums(model)
-            .iter()
-            .zip(&self.totals)
-            .map(|(sum, total)| (sum.name.clone(), (sum.unit.clone(), *total)));
-        records::Totals { from: self.from, to: self.to, totals: totals.collect() }
-    }
-
-    /// Without what it `knows_errors` from, each sigma so far counts as standing.
-    pub fn from_record(model: &Model, record: &records::Totals, knows_errors: bool) -> Self {
-        let total = |sum: &Sum| {
-            let total = record
-                .totals
-                .get(&sum.name)
-                .filter(|own| own.0 == sum.unit)
-                .map_or(Total::default(), |own| own.1);
-            if knows_errors {
-                total
-            } else {
-                Total { doubt: total.doubt.hypot(total.variance.sqrt()), variance: 0.0, ..total }
+    /// With whatever the period's fit could not close.
+    fn loss(&self, node: &NodeSums) -> Figure {
+        let (loss, rest) = (self.sums[node.loss], node.storage.map(|storage| self.sums[storage.misclosure]));
+        match rest.filter(|rest| !rest.value.is_nan()) {
+            Some(rest) => {
+                Figure { value: loss.value + rest.value, sigma: loss.sigma.hypot(rest.sigma), ..loss }
             }
-        };
-        Self { from: record.from, to: record.to, totals: sums(model).iter().map(total).collect() }
+            None => loss,
+        }
     }
 
-    /// Each sum with its value, its sigma, what its meter gave, and the share of the period that had a value.
-    pub fn rows<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = (&'a Sum, [f64; 4])> {
-        let period = model.timing.period;
-        let length = (self.to.div_euclid(period) - self.from.div_euclid(period)).max(1) * period;
-        sums(model).iter().zip(&self.totals).map(move |(sum, total)| {
-            let known = if total.covered > 0 { 1.0 } else { f64::NAN };
-            let sigma = total.variance.sqrt().hypot(total.doubt);
-            (
-                sum,
-                [
-                    known * total.value,
-                    known * sigma,
-                    total.measured.unwrap_or(f64::NAN),
-                    (total.covered as f64 / length as f64).min(1.0),
-                ],
-            )
-        })
+    fn values<'a>(&self, totals: &'a Totals) -> impl Iterator<Item = Line<'a>> {
+        let published = totals.sums.iter().zip(&self.sums).filter(|(sum, _)| sum.is_published());
+        published.map(|(sum, &figure)| Line { name: sum.name.clone(), unit: sum.unit.as_deref(), figure })
+    }
+
+    /// The totals, the KPIs, and the stock and the loss of each node that `leaks`.
+    pub fn lines<'a>(&self, model: &'a Model) -> Vec<Line<'a>> {
+        let Some(totals) = &model.totals else { return Vec::new() };
+        let mut lines: Vec<Line> = self.values(totals).collect();
+        for (kpi, &figure) in totals.kpis.iter().zip(&self.kpis) {
+            lines.push(Line { name: kpi.name.clone(), unit: None, figure });
+        }
+        for node in totals.nodes.iter().filter(|node| model.equations[node.balance.equation].leaks) {
+            let (name, unit) =
+                (&model.equations[node.balance.equation].name, totals.sums[node.loss].unit.as_deref());
+            if let Some(storage) = node.storage {
+                lines.push(Line { name: format!("stock at {name}"), unit, figure: self.sums[storage.stock] });
+            }
+            lines.push(Line { name: format!("loss at {name}"), unit, figure: self.loss(node) });
+        }
+        lines
+    }
+
+    pub fn checksum(&self) -> u32 {
+        let mut sum = crc32fast::Hasher::new();
+        for number in self.sums.iter().flat_map(|figure| figure.numbers()).filter(|number| !number.is_nan()) {
+            sum.update(&number.to_le_bytes());
+        }
+        sum.finalize()
     }
 
     pub fn message(&self, model: &Model) -> Value {
-        let values = self.rows(model).map(|(sum, [value, sigma, measured, covered])| {
-            (sum.name.clone(), json!({ "value": value, "sigma": sigma, "measured": measured, "unit": sum.unit, "covered": covered }))
+        let Some(totals) = &model.totals else { return Value::Null };
+        let values = self.values(totals).map(|Line { name, unit, figure }| {
+            let Figure { value, sigma, measured, covered } = figure;
+            (name, json!({ "value": value, "sigma": sigma, "measured": measured, "unit": unit, "covered": covered }))
+        });
+        let kpis = totals.kpis.iter().zip(&self.kpis).map(|(kpi, figure)| {
+            (
+                kpi.name.clone(),
+                json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered }),
+            )
+        });
+        let nodes = totals.nodes.iter().map(|node| {
+            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma });
+            let stock = node.storage.map(|storage| short(self.sums[storage.stock]));
+            let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
+            (model.equations[node.balance.equation].name.clone(), entry)
         });
         let [from, to] = [self.from, self.to].map(|time| format_time(time).to_string());
-        json!({ "type": "totals", "plant": model.name, "from": from, "to": to, "values": values.collect::<serde_json::Map<_, _>>() })
+        json!({
+            "type": "totals",
+            "plant": model.name,
+            "every": totals.schedules[self.schedule].text,
+            "from": from,
+            "to": to,
+            "revision": self.revision,
+            "final": self.is_final,
+            "values": values.collect::<Map<_, _>>(),
+            "kpis": kpis.collect::<Map<_, _>>(),
+            "nodes": nodes.collect::<Map<_, _>>(),
+        })
     }
-}
-
-pub(super) fn sums(model: &Model) -> &[Sum] {
-    model.totals.as_ref().map_or(&[], |totals| &totals.sums)
 }

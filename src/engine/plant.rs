@@ -1,12 +1,13 @@
 //! A plant from tick to tick: gaps, delays, the window, and what is remembered.
 
+use super::ledger::{Ledger, Misreading};
 use super::message::{name, word};
 use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health, SensorReadings};
 use crate::estimate::{Foresight, Layout};
-use crate::ingest::{BRIDGED_GAP, CountedGap, Readings};
+use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{By, LineUp, Model, Nanos, Row, SensorId, Sigma};
 use crate::state::PlantState;
 use crate::state::records::{Accepted, Excursion};
@@ -32,8 +33,7 @@ pub struct Plant {
     is_spread_out: bool,
     pub(super) memory: Memory,
     pub(super) report: Report,
-    /// Periods that wait for a tick that is reported.
-    ended: Vec<Period>,
+    pub(super) ledger: Ledger,
     /// The estimators as they were before the provisional ticks, if the latest are such.
     pub(super) settled: Option<Box<PlantState>>,
 }
@@ -46,7 +46,6 @@ pub(super) struct Memory {
     pub delayed: Vec<(SensorId, VecDeque<f64>)>,
 
     pub line_up: LineUp,
-    pub totals: Option<Period>,
     pub health: Health,
     pub alarms: Alarms,
     pub accepted: BTreeMap<Row, Accepted>,
@@ -80,6 +79,11 @@ impl Plant {
             test: Test { chi2: f64::NAN, dof: 0 },
             ..Report::default()
         };
+        let mut parts = Part::all(&layout);
+        let ledger = Ledger::new(model, &parts);
+        for (number, part) in parts.iter_mut().enumerate() {
+            part.is_booked = ledger.follows(number);
+        }
         Self {
             noises: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
             accurate: (0..model.sensors.len())
@@ -87,14 +91,14 @@ impl Plant {
                 .collect(),
             calibrated: super::normal::calibrated_sensors(model),
             sigmas: By::default(),
-            parts: Part::all(&layout),
+            parts,
             threads: 1,
             is_spread_out: false,
             memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
             report,
             layout,
             settled: None,
-            ended: Vec::new(),
+            ledger,
         }
     }
 
@@ -226,6 +230,7 @@ impl Plant {
             waiting.push_back(readings.values[sensor.0]);
             report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
         }
+        self.ledger.receive(&self.layout.model, readings.samples, &memory.health, &mut report.readings);
         let mut sigmas = std::mem::take(&mut self.sigmas);
         self.fill_sigmas(&self.report.readings, readings.floors, &mut sigmas);
         self.sigmas = sigmas;
@@ -254,6 +259,7 @@ impl Plant {
             report.states[sensor] = SensorState::Excluded;
         }
 
+        self.ledger.offer_samples(&layout.model, report, sigmas);
         report.biases.clear();
         (report.test, report.stop, report.failure) = (Test::default(), None, None);
         if let Some(window) = &mut report.window {
@@ -275,38 +281,23 @@ impl Plant {
             report.test = Test { chi2: f64::NAN, dof: 0 };
         }
         report.biases.sort_by_key(|&(sensor, _)| sensor);
+        if !self.ledger.is_idle() {
+            let misreadings: Vec<Misreading> =
+                self.parts.iter_mut().flat_map(|part| part.misreadings.drain(..)).collect();
+            let fits: Vec<_> = self.parts.iter_mut().map(Part::fitted).collect();
+            self.ledger.tick(&layout.model, &readings, &fits, &misreadings, report, &mut memory.alarms);
+        }
         report.note_health(&memory.health, &memory.alarms);
-        self.add_to_totals(readings.gaps);
         if is_reported {
             self.watch_range();
-            self.report.totals = std::mem::take(&mut self.ended);
+            self.report.totals = std::mem::take(&mut self.ledger.unpublished);
             self.tell_alarms();
         }
     }
 
-    fn add_to_totals(&mut self, gaps: &[CountedGap]) {
-        let (model, time, open) = (&*self.layout.model, self.report.time, &mut self.memory.totals);
-        self.ended.extend(open.take_if(|period| !(period.from + 1..=period.to).contains(&time)));
-        if open.is_none() && model.totals.is_some() {
-            *open = Period::new(model, time);
-            for part in &mut self.parts {
-                part.totals.errors.start_period();
-            }
-        }
-        let Some(period) = open else { return };
-        for &gap in gaps {
-            period.add_gap(model, &self.report, gap);
-        }
-        period.add(model, &self.report);
-        for part in &mut self.parts {
-            part.add_errors(model, &self.report, period);
-        }
-        self.ended.extend(open.take_if(|period| period.to - time < model.timing.period));
-    }
-
     /// The totals of the period that has not ended yet.
-    pub fn open_totals(&self) -> Option<&Period> {
-        self.memory.totals.as_ref()
+    pub fn open_totals(&self) -> Option<Period> {
+        self.ledger.open_period(self.model())
     }
 
     pub(super) fn tell_alarms(&mut self) {

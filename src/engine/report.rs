@@ -25,7 +25,7 @@ pub struct Report {
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
     pub alarms: Vec<Alarm>,
-    /// The periods that have ended since the last tick that was reported.
+    /// The periods that have ended or changed since the last tick that was reported.
     pub totals: Vec<super::Period>,
     /// Why there are no values.
     pub failure: Option<Failure>,
@@ -121,6 +121,8 @@ impl Report {
         self.conditions.resize(self.states.len(), Condition::Good);
         for verdict in alarms.standing().map(|alarm| &alarm.verdict) {
             let condition = match verdict.kind {
+                // Its meters are only the other possibility.
+                Kind::Imbalance => continue,
                 Kind::Range => Condition::OutOfSpecification,
                 Kind::Bias | Kind::Noisy if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
                 _ => Condition::Failure,

@@ -1,7 +1,7 @@
 //! A plant as records and caches, and back into a plant whose file may have been edited since.
 
-use super::total_errors::TotalErrors;
-use super::{Period, Plant};
+use super::Plant;
+use super::ledger::LedgerCache;
 use crate::diagnose::{Alarms, Diagnosis, Health};
 use crate::estimate::{Consider, Layout};
 use crate::ingest::Timeline;
@@ -72,7 +72,7 @@ impl Plant {
                 .iter()
                 .filter_map(|&(row, last)| Some((model.place(row), last?)))
                 .collect(),
-            totals: memory.totals.as_ref().map(|period| period.record(model)),
+            ledger: self.ledger.record(model),
             ..Records::default()
         }
     }
@@ -83,6 +83,10 @@ impl Plant {
             self.take_up(&settled);
             self.settled = Some(settled);
         }
+    }
+
+    fn fingerprints(&self) -> Vec<u32> {
+        self.parts.iter().map(|part| fingerprint(&part.rows.layout)).collect()
     }
 
     fn caches(&self) -> BTreeMap<String, Vec<u8>> {
@@ -97,15 +101,16 @@ impl Plant {
                 part.uncorrected.as_ref().map(|_| part.filter.cache()),
             )
         });
-        let errors = self.parts.iter().map(|part| (fingerprint(&part.rows.layout), &part.totals.errors));
+        let mut booked = [None, None];
+        if !self.ledger.is_idle() {
+            let left_out: Vec<_> = self.parts.iter().map(|part| &part.left_out).collect();
+            let ledger = self.ledger.cache(self.model(), &self.fingerprints());
+            booked = [rmp_serde::to_vec_named(&ledger).ok(), rmp_serde::to_vec(&left_out).ok()];
+        }
+        let [ledger, left_out] = booked;
         let all = [
-            (
-                caches::TOTAL_ERRORS,
-                self.model()
-                    .totals
-                    .as_ref()
-                    .and_then(|_| rmp_serde::to_vec(&errors.collect::<Vec<_>>()).ok()),
-            ),
+            (caches::LEDGER, ledger),
+            (caches::LEFT_OUT, left_out),
             (caches::FILTER, rmp_serde::to_vec_named(&published.collect::<Vec<_>>()).ok()),
             (caches::WINDOW, rmp_serde::to_vec_named(&windows.collect::<Vec<_>>()).ok()),
             (caches::EVIDENCE, rmp_serde::to_vec(&evidence.collect::<Vec<_>>()).ok()),
@@ -152,16 +157,15 @@ impl Plant {
         for (row, last) in &mut self.memory.line_up.rows {
             *last = line_up.get(&model.place(*row)).copied();
         }
-        let errors: Vec<(u32, TotalErrors)> = cache(state, caches::TOTAL_ERRORS).unwrap_or_default();
-        let fits = errors.len() == self.parts.len()
-            && errors.iter().zip(&self.parts).all(|(own, part)| own.0 == fingerprint(&part.rows.layout));
-        self.memory.totals = records
-            .totals
-            .as_ref()
-            .filter(|_| model.totals.is_some())
-            .map(|own| Period::from_record(&model, own, fits));
-        for (part, own) in self.parts.iter_mut().zip(errors).filter(|_| fits) {
-            part.totals.errors = own.1;
+        let (ledger, fingerprints): (Option<LedgerCache>, _) =
+            (cache(state, caches::LEDGER), self.fingerprints());
+        if !self.ledger.take_up(&model, records, ledger, &fingerprints) {
+            dropped.push("what spot samples have told of the meters");
+        }
+        for (part, left_out) in
+            self.parts.iter_mut().zip(cache::<Vec<_>>(state, caches::LEFT_OUT).unwrap_or_default())
+        {
+            part.left_out = left_out;
         }
 
         let filters: Vec<caches::Filter> =

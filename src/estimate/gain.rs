@@ -197,6 +197,11 @@ impl Gain {
         self.spread.sigmas.len()
     }
 
+    /// Where the prior has a slot of the tick before, if it knows that by itself.
+    pub fn place_in_prior(&self, slot: u32) -> Option<usize> {
+        self.spread.known.iter().position(|combination| combination == [(slot, 1.0)])
+    }
+
     /// The sigmas that it was made for.
     pub fn channel_sigmas(&self) -> &[f64] {
         &self.sensor_sigmas

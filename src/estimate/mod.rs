@@ -55,7 +55,7 @@ pub use gain::Gain;
 pub use layout::Layout;
 pub use means::{MeansFit, MeansFitter, RowTests, Weights};
 pub use misfits::{FittedTick, Misfits};
-pub use response::{BySource, scrambled};
+pub use response::{BySource, Response, Sources, scrambled};
 pub use situation::Estimate;
 pub use steady::{End, Steady};
 pub use window::Window;

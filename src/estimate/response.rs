@@ -83,9 +83,18 @@ impl BySource {
         Self { height: matrix.nrows(), cells: matrix.data.into(), rows: sources.rows.clone() }
     }
 
-    /// Whether a row is among its sources, or may be in its mixtures.
-    pub fn has(&self, row: RowId) -> bool {
-        (self.rows.is_empty() && !self.cells.is_empty()) || self.rows.binary_search(&row).is_ok()
+    /// Other numbers for the same sources.
+    pub fn set(&mut self, matrix: DMatrix<f64>) {
+        (self.height, self.cells) = (matrix.nrows(), matrix.data.into());
+    }
+
+    /// Adds one of a later time, whose sources it takes.
+    pub fn add(&mut self, later: &Self) {
+        if !later.cells.is_empty() {
+            let added = later.matrix();
+            let sum = self.with_columns(&later.rows, added.ncols(), later.height) + added;
+            *self = Self { cells: sum.data.into(), height: later.height, rows: later.rows.clone() };
+        }
     }
 
     pub fn matrix(&self) -> DMatrix<f64> {
@@ -94,11 +103,18 @@ impl BySource {
 
     /// With a column for each of the present sources. What is new, or of another height, is zeros.
     pub fn of(&self, sources: &Sources, height: usize) -> DMatrix<f64> {
-        let mut matrix = DMatrix::zeros(height, sources.errors.ncols());
-        if self.height == height && self.rows == sources.rows && self.cells.len() == matrix.len() {
+        self.with_columns(&sources.rows, sources.errors.ncols(), height)
+    }
+
+    fn with_columns(&self, rows: &[RowId], width: usize, height: usize) -> DMatrix<f64> {
+        let mut matrix = DMatrix::zeros(height, width);
+        if self.height == height
+            && self.cells.len() == matrix.len()
+            && (self.rows == rows || self.rows.is_empty())
+        {
             matrix.copy_from_slice(&self.cells);
         } else if self.height == height {
-            for (source, row) in sources.rows.iter().enumerate() {
+            for (source, row) in rows.iter().enumerate() {
                 if let Ok(kept) = self.rows.binary_search(row) {
                     matrix.column_mut(source).copy_from_slice(&self.cells[kept * height..][..height]);
                 }

@@ -16,6 +16,10 @@ pub struct Readings<'a> {
     pub gaps: &'a [CountedGap],
     /// Whether nothing came for it, so that it may be given again when something does.
     pub is_provisional: bool,
+    /// The samples that have come since the tick before.
+    pub samples: &'a [Reading],
+    /// Whether a record ends with it, so that nothing need wait for a sample.
+    pub is_last: bool,
 }
 
 /// A totaliser has come back after a time with no reading.
@@ -28,7 +32,15 @@ pub struct CountedGap {
 
 impl<'a> From<&'a [f64]> for Readings<'a> {
     fn from(values: &'a [f64]) -> Self {
-        Self { values, is_held: &[], floors: &[], gaps: &[], is_provisional: false }
+        Self {
+            values,
+            is_held: &[],
+            floors: &[],
+            gaps: &[],
+            is_provisional: false,
+            samples: &[],
+            is_last: false,
+        }
     }
 }
 
@@ -83,7 +95,7 @@ impl Combiner {
             is_held: &self.is_held,
             floors: &self.floors,
             gaps: &self.gaps,
-            is_provisional: false,
+            ..Readings::from(&[][..])
         }
     }
 
@@ -215,7 +227,7 @@ fn combined(how: Combine, run: &[Reading]) -> f64 {
     }
 }
 
-fn scaled(rule: &Conditioning, raw: f64) -> f64 {
+pub(super) fn scaled(rule: &Conditioning, raw: f64) -> f64 {
     if rule.missing.contains(&raw) {
         f64::NAN
     } else {

@@ -5,6 +5,7 @@ mod combine;
 mod filters;
 mod gateway;
 mod payload;
+mod samples;
 mod table;
 #[cfg(test)]
 mod tests;

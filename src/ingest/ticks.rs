@@ -2,6 +2,7 @@
 
 use super::Reading;
 use super::combine::{Combiner, Readings};
+use super::samples::Samples;
 use crate::model::{Model, Nanos, Timing};
 use crate::state::records;
 use foldhash::HashSet;
@@ -21,6 +22,8 @@ pub enum Refusal {
     Duplicate,
     /// Its time was far ahead of the other sensors'.
     Ahead,
+    /// It is a sample, and came after its `arrives_within`.
+    Overdue,
 }
 
 /// What a sensor has sent, to judge whether more is to come for the first open tick.
@@ -40,6 +43,7 @@ struct Pace {
 pub struct Ticks {
     timing: Timing,
     pub(super) combiner: Combiner,
+    pub(super) samples: Samples,
     open: BTreeMap<Nanos, Vec<Reading>>,
     held: usize,
     closed: Option<Nanos>,
@@ -62,6 +66,7 @@ impl Ticks {
         Self {
             timing,
             combiner,
+            samples: Samples::new(model),
             open: BTreeMap::new(),
             held: 0,
             closed: None,
@@ -89,6 +94,7 @@ impl Ticks {
             open: self.open.iter().map(|(&tick, readings)| (tick, tagged(model, readings))).collect(),
             closed: self.closed,
             watermark: self.watermark,
+            samples: tagged(model, &self.samples.waiting()),
             feeds: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(feeds).collect(),
             ..Default::default()
         }
@@ -108,6 +114,7 @@ impl Ticks {
         }
         ticks.open =
             record.open.iter().map(|(tick, readings)| (*tick, numbered(&numbers, readings))).collect();
+        ticks.samples.restore(&numbered(&numbers, &record.samples));
         (ticks.closed, ticks.watermark) = (record.closed, record.watermark);
         ticks.held = ticks.open.values().map(Vec::len).sum();
         ticks.recount();
@@ -121,6 +128,44 @@ impl Ticks {
     /// Notes that time has got this far. Ticks that have waited long enough become complete.
     pub fn advance(&mut self, time: Nanos) {
         self.watermark = self.watermark.max(Some(time));
+    }
+
+    /// Files a table's row, and notes that time has got that far. A row of samples alone opens no tick.
+    pub fn add_row(&mut self, time: Nanos, row: &super::Cells) -> Result<(), Refusal> {
+        let mut rest = Vec::new();
+        if !self.samples.is_empty() {
+            for &(sensor, value) in row {
+                if self.samples.has(sensor) {
+                    self.samples.add_recorded(Reading { sensor, time, value });
+                } else {
+                    rest.push((sensor, value));
+                }
+            }
+            if rest.iter().all(|(_, value)| value.is_nan()) && rest.len() < row.len() {
+                return Ok(());
+            }
+        }
+        let outcome = self.add(time, if self.samples.is_empty() { row } else { &rest });
+        self.advance(time);
+        outcome
+    }
+
+    /// As `next_complete`. A plant with samples keeps its newest tick back, as that may be the record's last.
+    pub fn next_of_record(&mut self) -> Option<(Nanos, Readings<'_>)> {
+        if self.samples.is_empty() || self.open.len() > 1 { self.next_complete() } else { None }
+    }
+
+    /// As `close_first`, when a record has ended. The last tick gets all samples.
+    pub fn close_rest(&mut self) -> Option<(Nanos, Readings<'_>)> {
+        let tick = self.close_readings()?;
+        let is_last = self.open.is_empty();
+        self.samples.hand_on(if is_last { Nanos::MAX } else { tick });
+        Some((tick, Readings { is_last, ..self.readings() }))
+    }
+
+    /// Those of the tick that has just closed.
+    pub(super) fn readings(&self) -> Readings<'_> {
+        Readings { samples: &self.samples.handed_on, ..self.combiner.readings() }
     }
 
     /// Files readings that share a time.
@@ -174,6 +219,12 @@ impl Ticks {
 
     /// The first open tick as it stands, after any empty ones before it in which a value is held.
     pub fn close_first(&mut self) -> Option<(Nanos, Readings<'_>)> {
+        let tick = self.close_readings()?;
+        self.samples.hand_on(tick);
+        Some((tick, self.readings()))
+    }
+
+    fn close_readings(&mut self) -> Option<Nanos> {
         let first = self.first_open()?;
         let is_near = |&tick: &Nanos| tick < first && (first - tick) / self.timing.period <= BRIDGED_GAP;
         if let Some(tick) =
@@ -184,7 +235,7 @@ impl Ticks {
             if self.timing.expects_disorder && self.following() == Some(first) {
                 self.recount();
             }
-            return Some((tick, self.combiner.readings()));
+            return Some(tick);
         }
         let (tick, mut readings) = self.open.pop_first()?;
         self.held -= readings.len();
@@ -194,7 +245,7 @@ impl Ticks {
         self.combiner.combine(tick, self.timing, &mut readings);
         (self.spare, self.closed) = (readings, Some(tick));
         self.recount();
-        Some((tick, self.combiner.readings()))
+        Some(tick)
     }
 
     /// Takes out the readings that repeated another's time.
@@ -299,8 +350,8 @@ impl Ticks {
             (pace.count, pace.newest) = (pace.count + 1, time);
         }
         let may_close = self.may_close_early(tick);
-        for pace in self.paces.iter_mut().filter(|_| may_close) {
-            pace.is_done = pace.is_complete(tick, &self.timing);
+        for (sensor, pace) in (0..).zip(&mut self.paces) {
+            pace.is_done = self.samples.has(sensor) || (may_close && pace.is_complete(tick, &self.timing));
         }
         self.done = self.paces.iter().filter(|pace| pace.is_done).count();
     }

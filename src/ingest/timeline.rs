@@ -101,6 +101,9 @@ impl Timeline {
 
     /// Takes in a reading that arrived at `now`. NaN with no time says that the sensor has none from now on.
     pub fn add(&mut self, sensor: u32, value: f64, stamp: Stamp, now: Nanos) {
+        if self.ticks.samples.has(sensor) {
+            return self.add_sample(sensor, value, stamp, now);
+        }
         let time = match stamp {
             Stamp::None if value.is_nan() => return self.end_hold(sensor),
             Stamp::None => match self.clock.lend(now) {
@@ -141,6 +144,19 @@ impl Timeline {
         }
     }
 
+    /// It never moves the plant's time. One with no time of its own is of the present.
+    fn add_sample(&mut self, sensor: u32, value: f64, stamp: Stamp, now: Nanos) {
+        let reached = self.ticks.watermark().unwrap_or(now);
+        let time = match stamp {
+            Stamp::None => self.clock.lend(now).unwrap_or(now),
+            Stamp::Fresh(time) | Stamp::Retained(time) | Stamp::Historical(time) => time,
+        };
+        let (sample, closed) = (Reading { sensor, value, time }, self.settled.or(self.ticks.closed()));
+        if let Err(refusal) = self.ticks.samples.add_live(sample, closed, reached.max(now)) {
+            self.refused.push((sample, refusal));
+        }
+    }
+
     /// A reading later than this would skip a tick.
     pub fn horizon(&self) -> Option<Nanos> {
         Some(self.ticks.watermark()?.saturating_add(self.timing.period / 2 * 3))
@@ -175,8 +191,13 @@ impl Timeline {
         }
         let is_provisional = !self.ticks.has_readings() && self.clock.has_stamps();
         self.settled = self.settled.or(self.ticks.closed()).filter(|_| is_provisional);
-        let (tick, readings) = self.ticks.close_first()?;
-        Some((tick, Readings { is_provisional, ..readings }))
+        let (tick, _) = self.ticks.close_first()?;
+        if is_provisional {
+            // The plant may yet go back to before it had them.
+            let samples = self.ticks.samples.handed_on.clone();
+            self.ticks.samples.restore(&samples);
+        }
+        Some((tick, Readings { is_provisional, ..self.ticks.readings() }))
     }
 
     fn end_hold(&mut self, sensor: u32) {

@@ -4,6 +4,7 @@ use super::error::{Checked, Mistake};
 use super::expr::Expr;
 use super::parse::Scope;
 use super::toml_tree::{self, Item};
+use super::totals::{Balance, Relations};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 use foldhash::HashSet;
 
@@ -39,6 +40,9 @@ pub struct Builder<'a> {
     /// The variables that equations make differences, so that their units have no offset, and those that may be.
     pub differences: HashSet<u32>,
     pub may_be_differences: HashSet<u32>,
+    /// What the totals need of the nodes.
+    pub balances: Vec<Balance>,
+    pub relations: Relations,
 }
 
 pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
@@ -58,6 +62,8 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
         model,
         differences: HashSet::default(),
         may_be_differences: HashSet::default(),
+        balances: Vec::new(),
+        relations: Relations::default(),
     };
     builder.constants(root)?;
     builder.tables(root)?;
@@ -66,6 +72,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     root.optional("state_space", |block| builder.state_space(block))?;
     root.optional("descriptor", |block| builder.descriptor(block))?;
     builder.variables(root)?;
+    builder.trends(root)?;
     builder.declare_signals(root)?;
     builder.balances(root)?;
     builder.check_components();
@@ -74,6 +81,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.sensors(root)?;
     builder.signals(root)?;
     builder.conditions(root)?;
+    builder.resets(root)?;
     builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
     root.optional("correlations", |list| builder.correlations(list))?;
     root.optional("alarms", |section| builder.alarms(section))?;
@@ -144,6 +152,7 @@ impl Builder<'_> {
             span: item.span(),
             learnt: None,
             when: None,
+            leaks: false,
         });
         &mut self.model.equations[number]
     }

@@ -10,6 +10,7 @@ use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr};
 use super::parse::Scope;
 use super::toml_tree::Item;
+use super::totals::ComponentBalance;
 use super::{Load, Origin};
 
 fn variable(index: usize) -> Expr {
@@ -84,6 +85,11 @@ impl Builder<'_> {
                     let form = Expr::Sum(vec![(1.0, variable(outlet)), (-1.0, variable(first))]).form();
                     let name = format!("{} at {}", self.model.variables[outlet].name, node.name);
                     self.add_equation(&name, Origin::Component, form, Vec::new(), node.place);
+                    self.relations.equal_shares.push([first, outlet]);
+                }
+                if !is_plain && !flows.is_empty() && added.is_none() && node.holds.is_none() {
+                    let loads = flows.iter().map(|&(weight, _, share)| (weight, share)).collect();
+                    self.relations.balances.push(ComponentBalance { loads, sigma: sigma.unwrap_or(0.0) });
                 }
                 if is_plain || flows.is_empty() {
                     continue;

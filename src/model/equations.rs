@@ -5,6 +5,7 @@ use super::error::{Checked, Mistake};
 use super::expr::Expr;
 use super::parse::Scope;
 use super::toml_tree::Item;
+use super::totals::Balance;
 use super::{Origin, SECOND, units};
 use foldhash::HashMap;
 
@@ -61,7 +62,7 @@ impl Builder<'_> {
             };
             self.model.listed_nodes.push(number);
             let node = &mut nodes[number];
-            node.place = entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas"])?;
+            node.place = entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas", "leaks"])?;
             (node.entry, node.holds) = (Some(entry), self.inventory(entry)?);
             let unit = self.model.variables[node.streams[0].1]
                 .unit
@@ -83,7 +84,14 @@ impl Builder<'_> {
             let sigma = node.entry.map_or(Ok(None), |entry| entry.optional("sigma", Item::positive))?;
             let (form, noise) =
                 (self.form(&Expr::Sum(flows.chain(stored).collect()), node.place)?, self.own_noise(sigma));
-            self.add_equation(&node.name, Origin::Balance, form, noise, node.place);
+            let leaks = node.entry.map_or(Ok(None), |entry| entry.optional("leaks", Item::flag))?;
+            self.balances.push(Balance {
+                equation: self.model.equations.len(),
+                streams: node.streams.clone(),
+                holds: node.holds.clone().map(|(holds, rate)| Expr::Sum(vec![(rate, holds)]).form()),
+            });
+            self.add_equation(&node.name, Origin::Balance, form, noise, node.place).leaks =
+                leaks == Some(true);
         }
         self.component_balances(root, &nodes)
     }

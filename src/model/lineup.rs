@@ -59,10 +59,10 @@ impl Model {
         self.shown().1 < self.sensors.len() || self.equations.iter().any(|own| own.when.is_some())
     }
 
-    /// How many variables, and how many sensors, come before the signals.
+    /// How many variables, and how many sensors, come before the signals and the trends' rates.
     pub fn shown(&self) -> (usize, usize) {
         let signals = self.sensors.iter().rev().take_while(|sensor| sensor.is_signal).count();
-        (self.variables.len() - signals, self.sensors.len() - signals)
+        (self.variables.len() - signals - self.trends.len(), self.sensors.len() - signals)
     }
 
     /// The plant as it is lined up at these readings, or else at its variables' guesses, with its signals fixed.
@@ -89,6 +89,7 @@ impl Model {
                 span: 0..0,
                 learnt: None,
                 when: None,
+                leaks: false,
             });
         }
         model
@@ -138,28 +139,47 @@ impl Builder<'_> {
         Ok(())
     }
 
+    /// Its scope, whose variables are the sensors, is made when it is first needed.
+    fn condition(&self, scope: &mut Option<Scope>, item: Item) -> Checked<When> {
+        let scope = scope.get_or_insert_with(|| Scope {
+            variables: self.model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(0..).collect(),
+            constants: self.scope.constants.clone(),
+            tables: self.scope.tables.clone(),
+            ..Scope::default()
+        });
+        let when = self
+            .parsed_in(scope, item, Scope::condition)
+            .map_err(|mistake| mistake.with_note("a condition takes the tags of signals and sensors"))?;
+        if when.reaches_back() {
+            return Err(item.mistake("a condition cannot look at earlier ticks", "remove `prev` or `der`"));
+        }
+        Ok(when)
+    }
+
+    /// After the `conditions`. A drift is left out while its `reset_when` holds.
+    pub fn resets(&mut self, root: Item) -> Checked<()> {
+        let mut scope = None;
+        for entry in root.section("streams")?.chain(root.section("variables")?) {
+            let Some(item) = entry.get("reset_when") else { continue };
+            let unless = When::Unless(Box::new(self.condition(&mut scope, item)?));
+            let mut equations = self.model.equations.iter_mut();
+            if let Some(drift) =
+                equations.find(|equation| equation.origin == Origin::Drift && equation.name == entry.key)
+            {
+                let all = drift.when.take().map(Arc::unwrap_or_clone).into_iter().chain([unless]);
+                drift.when = Some(Arc::new(When::All(all.collect())));
+            }
+        }
+        Ok(())
+    }
+
     /// After all rows are there.
     pub fn conditions(&mut self, root: Item) -> Checked<()> {
-        let tags = || self.model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(0..).collect();
         let (mut scope, mut found) = (None, Vec::new());
         for section in ["streams", "equations", "sensors"] {
             for (place, entry) in root.section(section)?.enumerate() {
                 let Some(item) = entry.get("when") else { continue };
-                let scope = scope.get_or_insert_with(|| Scope {
-                    variables: tags(),
-                    constants: self.scope.constants.clone(),
-                    tables: self.scope.tables.clone(),
-                    ..Scope::default()
-                });
-                let when = self.parsed_in(scope, item, Scope::condition).map_err(|mistake| {
-                    mistake.with_note("a condition takes the tags of signals and sensors")
-                })?;
-                if when.reaches_back() {
-                    return Err(
-                        item.mistake("a condition cannot look at earlier ticks", "remove `prev` or `der`")
-                    );
-                }
-                found.push((section, place, entry, item, when));
+                found.push((section, place, entry, item, self.condition(&mut scope, item)?));
             }
         }
         for (section, place, entry, item, when) in found {

@@ -8,6 +8,7 @@ mod components;
 mod conditioning;
 mod converting;
 mod curve;
+mod drift;
 mod duration;
 mod equations;
 mod error;
@@ -20,6 +21,8 @@ mod lookup;
 mod matrix;
 mod parse;
 mod parts;
+mod sampling;
+mod schedule;
 mod sensors;
 mod settings;
 mod sources;
@@ -44,8 +47,9 @@ pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use parts::Part;
+pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping, Shape};
-pub use totals::{Sum, Totals};
+pub use totals::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
 pub use when::When;
 
 use crate::state::records::Place;
@@ -67,6 +71,10 @@ pub mod limits {
     pub const TICKS_BACK: u32 = 1_000;
     pub const WINDOW: usize = 10_000;
     pub const CORRELATED_GROUP: usize = 1_000;
+    /// Lengths of period; the sums of a plant with composite samples; and the spans that wait for one sample.
+    pub const SCHEDULES: usize = 8;
+    pub const SAMPLED_SUMS: usize = 500;
+    pub const WAITING_SPANS: i64 = 200;
     pub const EXPRESSION_DEPTH: usize = 100;
     pub const EXPRESSION_NODES: usize = 1_000_000;
     /// Products of three such numbers are still finite.
@@ -90,6 +98,8 @@ pub struct Model {
     pub diagnosis: Diagnosis,
     pub loads: Vec<Load>,
     pub totals: Option<Totals>,
+    /// Their rates are the last variables before the signals.
+    pub trends: Vec<drift::Trend>,
     /// The numbers that `calibrate` is to fit.
     pub coefficients: Vec<Coefficient>,
     /// The nodes that have an entry under `[nodes]`.
@@ -188,6 +198,8 @@ pub struct Equation {
     pub learnt: Option<Box<Learnt>>,
     /// It holds only while this does.
     pub when: Option<Arc<When>>,
+    /// Whether it is the balance of a node where a loss is expected.
+    pub leaks: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -222,6 +234,7 @@ pub struct Sensor {
     pub learnt: Option<Box<Learnt>>,
     pub feed: Option<Feed>,
     pub conditioning: Option<Box<Conditioning>>,
+    pub sampling: Option<sampling::Sampling>,
 }
 
 /// The larger of `share` of the reading and `floor`. A fixed sigma has no share.
@@ -280,6 +293,21 @@ impl Model {
             let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             format!("`{}` has no sensor `{tag}`{hint}", self.name)
         })
+    }
+
+    /// For how long a sample may come after its own time. Zero if the plant has none.
+    pub fn longest_wait(&self) -> Nanos {
+        self.sensors
+            .iter()
+            .filter_map(|sensor| sensor.sampling)
+            .map(|sampling| sampling.wait)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// The variable of a trend's rate.
+    pub fn rate_of(&self, variable: VariableId) -> Option<VariableId> {
+        self.trends.iter().find(|trend| trend.variable == variable).map(|trend| trend.rate)
     }
 
     pub fn is_level(&self, term: &Term) -> bool {

@@ -52,8 +52,14 @@ impl Model {
         for group in &self.correlated {
             sets.join(group.sensors.iter().map(|&sensor| first(&self.sensors[sensor].form)));
         }
-        for load in &self.loads {
-            sets.join([load.stream, load.share].into_iter());
+        let sums = self.totals.iter().flat_map(|totals| &totals.sums);
+        let products = sums
+            .filter(|sum| sum.factors.len() > 1)
+            .map(|sum| [sum.factors[0].variable.0, sum.factors[1].variable.0]);
+        let products: Vec<[usize; 2]> =
+            self.loads.iter().map(|load| [load.stream, load.share]).chain(products).collect();
+        for product in &products {
+            sets.join(product.iter().copied());
         }
         let mut rows = vec![0; count];
         for form in self.equations.iter().map(|own| &own.form).chain(self.sensors.iter().map(|own| &own.form))
@@ -64,8 +70,8 @@ impl Model {
             rows[sets.find(variable)] += usize::from(own.initial.is_some());
         }
         // A stream's total of a component needs both in one fit.
-        for load in &self.loads {
-            rows[sets.find(load.stream)] += 2;
+        for &[flow, _] in &products {
+            rows[sets.find(flow)] += 2;
         }
         let lone: Vec<usize> = (0..count).filter(|&variable| rows[sets.find(variable)] < 2).collect();
         sets.join(lone.into_iter());

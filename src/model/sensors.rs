@@ -34,7 +34,7 @@ impl Builder<'_> {
             "accuracy",
             "when",
         ];
-        let keys = [&own[..], &conditioning::KEYS].concat();
+        let keys = [&own[..], &conditioning::KEYS, &super::sampling::KEYS].concat();
         for entry in root.section("sensors")? {
             if self.model.sensors.len() == limits::SENSORS {
                 return Err(Self::too_many(entry, "sensors", limits::SENSORS));
@@ -69,12 +69,18 @@ impl Builder<'_> {
             let holds = sensor.feed.as_ref().is_some_and(|feed| {
                 matches!(self.model.gateways[feed.gateway].format, super::Format::Sparkplug { .. })
             });
-            sensor.conditioning = conditioning::read(entry, holds)?;
+            sensor.sampling = self.sampling(root, entry, &sensor)?;
+            sensor.conditioning = conditioning::read(entry, holds && sensor.sampling.is_none())?;
             self.model.sensors.push(sensor);
         }
         if self.model.sensors.is_empty() {
             let remedy = "add [sensors] with lines like F1 = { measures = \"q1\", sigma = 0.5 }";
             return Err(root.mistake("the plant has no sensors", remedy));
+        } else if self.model.sensors.iter().all(|sensor| sensor.sampling.is_some()) {
+            return Err(root.mistake(
+                "the plant has only samples, which make no ticks",
+                "add a meter that reports as it reads",
+            ));
         }
         Ok(())
     }

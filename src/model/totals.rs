@@ -1,149 +1,317 @@
-//! `[totals]`: what is summed, and over which periods.
+//! `[totals]`: what is summed, over which periods, and what ties the sums together.
 
 use super::builder::Builder;
-use super::error::Checked;
+use super::error::{Checked, Mistake};
+use super::parse::Scope;
+use super::schedule::{HOUR, Schedule};
 use super::toml_tree::Item;
-use super::{Model, Nanos, Sensor, SensorId, VariableId, units};
-use jiff::civil::{DateTime, Time, date};
-use jiff::tz::TimeZone;
-use jiff::{SignedDuration, Timestamp, ToSpan};
+use super::{Form, Model, Nanos, SensorId, VariableId, limits, units};
 
-const HOUR: Nanos = 3600 * super::SECOND;
-
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Totals {
-    every: Every,
-    /// A local time at which a period starts.
-    origin: DateTime,
-    zone: TimeZone,
+    pub schedules: Vec<Schedule>,
+    /// The streams' come first, in the order of their variables.
     pub sums: Vec<Sum>,
+    pub kpis: Vec<Kpi>,
+    pub nodes: Vec<NodeSums>,
+    pub composites: Vec<Composite>,
+    pub relations: Relations,
+    /// The flows' time unit, where their own units do not tell it.
+    pub per: Option<Nanos>,
 }
 
-#[derive(Debug, Clone, Copy)]
-enum Every {
-    Time(Nanos),
-    Months(i32),
-}
-
-/// A stream's flow, or that times the share of a component in it.
+/// Something that each tick adds to.
 #[derive(Debug, Clone)]
 pub struct Sum {
     pub name: String,
     pub unit: Option<String>,
-    /// The flow and perhaps the share, each with its own meter.
-    pub factors: Vec<(VariableId, Option<SensorId>)>,
-    /// From their product to what one tick adds.
+    /// A tick adds their product. A node's sums have its first stream here, and follow rules of their own.
+    pub factors: Vec<Factor>,
+    /// From that product to what one tick adds.
     pub weight: f64,
+    pub purpose: Purpose,
 }
 
-impl Totals {
-    /// The period that takes a tick: the boundary before it, and the first that is not. Both are by the local clock.
-    pub fn period_of(&self, tick: Nanos) -> Option<(Nanos, Nanos)> {
-        let time = Timestamp::from_nanosecond(tick.into()).ok()?;
-        // Periods of up to an hour go by the zone's standard time, so that they keep their length when the clocks change.
-        let zone = match self.every {
-            Every::Time(length) if length <= HOUR => {
-                let half_a_year_ago = time.checked_sub(SignedDuration::from_hours(182 * 24)).ok()?;
-                TimeZone::fixed(self.zone.to_offset(time).min(self.zone.to_offset(half_a_year_ago)))
-            }
-            _ => self.zone.clone(),
-        };
-        let local = zone.to_datetime(time);
-        let boundary = |count: i64| {
-            let time = match self.every {
-                Every::Time(length) => {
-                    self.origin.checked_add(SignedDuration::from_nanos(count.checked_mul(length)?))
-                }
-                Every::Months(months) => self.origin.checked_add((count * i64::from(months)).months()),
-            };
-            Nanos::try_from(zone.to_timestamp(time.ok()?).ok()?.as_nanosecond()).ok()
-        };
-        let mut count = match self.every {
-            Every::Time(length) => (local.duration_since(self.origin).as_nanos() / i128::from(length)) as i64,
-            Every::Months(months) => {
-                (12 * i64::from(local.year() - self.origin.year()) + i64::from(local.month()) - 1)
-                    / i64::from(months)
-            }
-        };
-        while boundary(count)? >= tick {
-            count -= 1;
-        }
-        while boundary(count + 1)? < tick {
-            count += 1;
-        }
-        Some((boundary(count)?, boundary(count + 1)?))
+#[derive(Debug, Clone, Copy)]
+pub struct Factor {
+    pub variable: VariableId,
+    /// The first sensor that reads it alone at each tick.
+    pub meter: Option<SensorId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Total,
+    Mean,
+    /// It is only compared with a composite sample.
+    Composite,
+    Node,
+}
+
+/// An expression whose variables are sums.
+#[derive(Debug, Clone)]
+pub struct Kpi {
+    pub name: String,
+    pub form: Form,
+}
+
+/// A node's balance, and the numbers of its sums: inflow − outflow = stock + loss + misclosure.
+#[derive(Debug, Clone)]
+pub struct NodeSums {
+    pub balance: Balance,
+    pub loss: usize,
+    pub storage: Option<StorageSums>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct StorageSums {
+    pub stock: usize,
+    /// What the ticks' estimates leave of an exact balance. The period's fit takes it away.
+    pub misclosure: usize,
+}
+
+#[derive(Debug, Clone)]
+pub struct Balance {
+    pub equation: usize,
+    /// Each with the factor to the first one's unit, which is negative for an outlet.
+    pub streams: Vec<(f64, usize)>,
+    /// The inventory, scaled so that its change in a tick is a flow.
+    pub holds: Option<Form>,
+}
+
+/// What holds for the components' totals, even where no tick knows their shares. It goes by the shares' variables
+/// while the file is read, and then by their sums.
+#[derive(Debug, Clone, Default)]
+pub struct Relations {
+    pub balances: Vec<ComponentBalance>,
+    pub equal_shares: Vec<[usize; 2]>,
+}
+
+#[derive(Debug, Clone)]
+pub struct ComponentBalance {
+    pub loads: Vec<(f64, usize)>,
+    /// By how much it may miss in a tick.
+    pub sigma: f64,
+}
+
+/// A composite sample reads one sum over another, or over the time.
+#[derive(Debug, Clone)]
+pub struct Composite {
+    pub sensor: SensorId,
+    pub over: Nanos,
+    /// Where its spans are expected to end.
+    pub schedule: Schedule,
+    pub weighted: usize,
+    pub weights: Option<usize>,
+}
+
+impl Sum {
+    pub fn is_published(&self) -> bool {
+        matches!(self.purpose, Purpose::Total | Purpose::Mean)
+    }
+
+    fn is_product_of(&self, variables: &[usize]) -> bool {
+        self.purpose != Purpose::Node && self.factors.iter().map(|factor| &factor.variable.0).eq(variables)
     }
 }
 
 impl Builder<'_> {
-    pub fn totals(&self, section: Item) -> Checked<Totals> {
-        let (item, model) = (
-            section.with_keys(&["every", "starts", "time_zone", "per"])?.require("every", "\"1d\"")?,
-            &self.model,
-        );
-        let every = match item.text()?.strip_suffix("mo").map(|count| count.trim().parse()) {
-            Some(Ok(months @ 1..=120)) => Every::Months(months),
-            None if item.duration()? >= model.timing.period => Every::Time(item.duration()?),
-            _ => {
-                return Err(item.mistake(
-                    "this is no time of a tick or more",
-                    "write it like \"8h\", \"1d\" or \"1mo\"",
-                ));
+    pub fn totals(&mut self, section: Item) -> Checked<Totals> {
+        section.with_keys(&["every", "starts", "time_zone", "per", "integrate", "mean", "kpis"])?;
+        let mut totals = Totals {
+            schedules: schedules(section, &self.model)?,
+            per: section.optional("per", Item::duration)?.filter(|&per| per > 0),
+            ..Totals::default()
+        };
+        let (model, meters) = (&self.model, meters(&self.model));
+        let streams =
+            (0..model.variables.len()).take_while(|&number| model.variables[number].stream.is_some());
+        let loads = model.loads.iter().map(|load| vec![load.stream, load.share]);
+        let first_load = streams.clone().count();
+        for variables in streams.map(|stream| vec![stream]).chain(loads) {
+            let sum = plain_sum(model, &meters, &variables, Purpose::Total);
+            totals.sums.push(totalled(model, sum, totals.per, section)?);
+        }
+        for (key, purpose) in [("integrate", Purpose::Total), ("mean", Purpose::Mean)] {
+            for item in section.optional(key, Item::list)?.into_iter().flatten() {
+                let sum = plain_sum(model, &meters, &[self.variable_named(item)?], purpose);
+                if totals.sums.iter().any(|other| other.name == sum.name) {
+                    let cause = format!("`{}` is already among the totals", sum.name);
+                    return Err(item.mistake(cause, "remove it here; a KPI can give a ratio of totals"));
+                }
+                totals.sums.push(if purpose == Purpose::Mean {
+                    sum
+                } else {
+                    totalled(model, sum, totals.per, item)?
+                });
             }
-        };
-        let clock = |item: Item| {
-            format!("{:0>5}", item.text()?)
-                .parse::<Time>()
-                .map_err(|_| item.mistake("this is no time of day", "write it like \"06:00\""))
-        };
-        // That year began on a Monday, so weeks start on Mondays and quarters in January.
-        let origin =
-            date(1973, 1, 1).to_datetime(section.optional("starts", clock)?.unwrap_or(Time::midnight()));
-        let (zone, per) = (
-            section.optional("time_zone", Item::zone)?.unwrap_or(TimeZone::UTC),
-            section.optional("per", Item::duration)?.filter(|&per| per > 0),
-        );
+        }
+        totals.kpis = self.kpis(section, &totals.sums)?;
+        add_composites(model, &meters, &mut totals);
+        for balance in std::mem::take(&mut self.balances) {
+            add_node(model, balance, &mut totals);
+        }
 
-        let meters = meters(model);
-        let streams = (0..model.variables.len())
-            .filter(|&own| model.variables[own].stream.is_some())
-            .map(|own| vec![own]);
-        let sum = |variables: Vec<usize>| {
-            let (flow, last) =
-                (&model.variables[variables[0]], &model.variables[variables[variables.len() - 1]]);
-            let (amount, time) = flow.unit.as_deref().and_then(units::amount).unzip();
-            let Some(time) = time.or(per) else {
-                return Err(section.mistake(
-                    format!("the `unit` of `{}` does not tell its time unit", flow.name),
-                    "give it one like \"m3/h\", or add per = \"1h\" here",
-                ));
-            };
-            let product = amount
-                .as_deref()
-                .zip(last.unit.as_deref())
-                .map(|(amount, share)| units::product(amount, share));
-            let (unit, factor) = if variables.len() == 1 { (amount, None) } else { product.unzip() };
-            let (factors, weight) = (
-                variables.iter().map(|&own| (VariableId(own), meters[own].map(SensorId))).collect(),
-                factor.unwrap_or(1.0) * model.timing.period as f64 / time as f64,
-            );
-            Ok(Sum { name: last.name.clone(), unit, factors, weight })
+        totals.relations = std::mem::take(&mut self.relations);
+        let sums: foldhash::HashMap<usize, usize> =
+            model.loads.iter().map(|load| load.share).zip(first_load..).collect();
+        let Relations { balances, equal_shares } = &mut totals.relations;
+        let balanced = balances.iter_mut().flat_map(|balance| &mut balance.loads).map(|(_, share)| share);
+        for share in balanced.chain(equal_shares.iter_mut().flatten()) {
+            *share = sums[share];
+        }
+        check_size(model, &totals, section)?;
+        Ok(totals)
+    }
+
+    pub(super) fn variable_named(&self, item: Item) -> Checked<usize> {
+        let (name, known) =
+            (item.text()?, self.model.variables.iter().map(|variable| variable.name.as_str()));
+        let unknown =
+            || Mistake::unknown(item.span(), "variable", name, known, "name a stream or a variable");
+        self.scope.variables.get(name).copied().ok_or_else(unknown)
+    }
+
+    fn kpis(&self, section: Item, sums: &[Sum]) -> Checked<Vec<Kpi>> {
+        let scope = Scope {
+            variables: sums.iter().map(|sum| sum.name.clone()).zip(0..).collect(),
+            constants: self.scope.constants.clone(),
+            tables: self.scope.tables.clone(),
+            ..Scope::default()
         };
-        let sums = streams
-            .chain(model.loads.iter().map(|load| vec![load.stream, load.share]))
-            .map(sum)
-            .collect::<Checked<_>>()?;
-        Ok(Totals { every, origin, zone, sums })
+        let kpi = |entry: Item| {
+            let expression = self.parsed_in(&scope, entry, Scope::expression).map_err(|mistake| {
+                mistake
+                    .with_note("a KPI takes streams, their components, and what `integrate` and `mean` list")
+            })?;
+            let form = self.form(&expression, entry)?;
+            if form.reach() > 0 {
+                return Err(entry.mistake("a KPI cannot look at earlier ticks", "remove `prev` or `der`"));
+            }
+            Ok(Kpi { name: Item::name(entry.key, entry.key_span())?.into(), form })
+        };
+        section.section("kpis")?.map(kpi).collect()
     }
 }
 
-/// Each variable's first sensor that reads it alone.
-fn meters(model: &Model) -> Vec<Option<usize>> {
+fn schedules(section: Item, model: &Model) -> Checked<Vec<Schedule>> {
+    let every = section.require("every", "\"1d\"")?;
+    let lengths: Vec<Item> = every.list().map_or_else(|_| vec![every], Iterator::collect);
+    let mut schedules: Vec<Schedule> = Vec::new();
+    for &length in &lengths {
+        let schedule = Schedule::read(section, length, model.timing.period)?;
+        if schedules.iter().any(|other| other.text == schedule.text) {
+            return Err(length.mistake("this period is listed twice", "remove one of the two"));
+        }
+        schedules.push(schedule);
+    }
+    if !(1..=limits::SCHEDULES).contains(&lengths.len()) {
+        let remedy = format!("list 1 to {} periods, like [\"8h\", \"1d\"]", limits::SCHEDULES);
+        return Err(every.mistake(format!("`every` has {} periods", lengths.len()), remedy));
+    }
+    Ok(schedules)
+}
+
+/// A sum to which each tick adds the product of some variables, as it is.
+fn plain_sum(model: &Model, meters: &[Option<SensorId>], variables: &[usize], purpose: Purpose) -> Sum {
+    let last = &model.variables[variables[variables.len() - 1]];
+    let factor = |&variable: &usize| Factor { variable: VariableId(variable), meter: meters[variable] };
+    let factors = variables.iter().map(factor).collect();
+    Sum { name: last.name.clone(), unit: last.unit.clone(), factors, weight: 1.0, purpose }
+}
+
+/// Gives a sum of a rate, or of a rate times a share, the unit and the weight of an amount.
+fn totalled(model: &Model, mut sum: Sum, per: Option<Nanos>, place: Item) -> Checked<Sum> {
+    let rate = &model.variables[sum.factors[0].variable];
+    let of_power = |unit: &str| {
+        units::conversion(unit, "W")?;
+        Some((if unit.ends_with('W') { format!("{unit}h") } else { format!("{unit}·h") }, HOUR))
+    };
+    let is_stream = rate.stream.is_some();
+    let (amount, time) = match rate.unit.as_deref() {
+        // The file's `per` comes first for a stream, whose totals have gone by that.
+        Some(unit) if is_stream && per.is_some() => units::amount(unit),
+        Some(unit) => units::amount(unit).or_else(|| of_power(unit)),
+        None => None,
+    }
+    .unzip();
+    let Some(time) = time.or(per) else {
+        let cause = format!("the `unit` of `{}` does not tell its time unit", rate.name);
+        return Err(place.mistake(cause, "give it one like \"m3/h\", or add per = \"1h\" to [totals]"));
+    };
+    sum.weight = model.timing.period as f64 / time as f64;
+    if sum.factors.len() == 1 {
+        sum.unit = amount;
+    } else {
+        let (unit, factor) =
+            amount.zip(sum.unit).map(|(amount, share)| units::product(&amount, &share)).unzip();
+        (sum.unit, sum.weight) = (unit, sum.weight * factor.unwrap_or(1.0));
+    }
+    Ok(sum)
+}
+
+fn add_composites(model: &Model, meters: &[Option<SensorId>], totals: &mut Totals) {
+    for (number, sensor) in model.sensors.iter().enumerate() {
+        let Some(sampling) = sensor.sampling else { continue };
+        let (Some(over), Some(variable)) = (sampling.over, sensor.direct()) else { continue };
+        let carrier = model.loads.iter().find(|load| load.share == variable).map(|load| load.stream);
+        let weight = sampling.weighted_by.or(carrier);
+        let mut sum_of = |variables: &[usize], role: &str| {
+            totals.sums.iter().position(|sum| sum.is_product_of(variables)).unwrap_or_else(|| {
+                let name = format!("{role}\t{}", sensor.tag);
+                totals.sums.push(Sum { name, ..plain_sum(model, meters, variables, Purpose::Composite) });
+                totals.sums.len() - 1
+            })
+        };
+        let weighted = sum_of(&weight.into_iter().chain([variable]).collect::<Vec<_>>(), "weighted");
+        let weights = weight.map(|weight| sum_of(&[weight], "weights"));
+        let schedule = totals.schedules[0].with_length(over);
+        totals.composites.push(Composite { sensor: SensorId(number), over, schedule, weighted, weights });
+    }
+}
+
+/// A tab keeps the names of its sums apart from the variables'.
+fn add_node(model: &Model, balance: Balance, totals: &mut Totals) {
+    let mut add = |role: &str| {
+        let name = format!("{role}\t{}", model.equations[balance.equation].name);
+        totals.sums.push(Sum { name, purpose: Purpose::Node, ..totals.sums[balance.streams[0].1].clone() });
+        totals.sums.len() - 1
+    };
+    let loss = add("loss");
+    let storage =
+        balance.holds.is_some().then(|| StorageSums { stock: add("stock"), misclosure: add("misclosure") });
+    totals.nodes.push(NodeSums { balance, loss, storage });
+}
+
+fn check_size(model: &Model, totals: &Totals, section: Item) -> Checked<()> {
+    if !totals.composites.is_empty() && totals.sums.len() > limits::SAMPLED_SUMS {
+        return Err(Builder::too_many(
+            section,
+            "totals and nodes beside composite samples",
+            limits::SAMPLED_SUMS,
+        ));
+    }
+    let spans = totals.composites.iter().map(|composite| &composite.schedule);
+    let shortest = totals.schedules.iter().chain(spans).map(Schedule::usual_length).min().unwrap_or(1);
+    for sensor in &model.sensors {
+        let Some(sampling) = sensor.sampling else { continue };
+        if sampling.wait.saturating_add(sampling.over.unwrap_or(0)) / shortest > limits::WAITING_SPANS {
+            let cause =
+                format!("over {} periods or spans would wait for `{}`", limits::WAITING_SPANS, sensor.tag);
+            return Err(section.mistake(cause, "use longer periods, or a shorter `arrives_within`"));
+        }
+    }
+    Ok(())
+}
+
+fn meters(model: &Model) -> Vec<Option<SensorId>> {
     let mut meters = vec![None; model.variables.len()];
-    let is_linear = |own: &(usize, &Sensor)| own.1.form.curve.is_none();
-    for (number, sensor) in model.sensors.iter().enumerate().filter(is_linear) {
-        if let Some(variable) = sensor.direct() {
-            meters[variable].get_or_insert(number);
+    for (number, sensor) in model.sensors.iter().enumerate() {
+        if let Some(variable) = sensor.direct()
+            && sensor.form.curve.is_none()
+            && sensor.sampling.is_none()
+        {
+            meters[variable].get_or_insert(SensorId(number));
         }
     }
     meters

@@ -3,11 +3,11 @@
 use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::toml_tree::Item;
-use super::{Form, Origin, Prior, Stream, Term, Variable, limits};
+use super::{Prior, Stream, Variable, limits};
 use foldhash::HashMap;
 use std::ops::Range;
 
-const STREAM_KEYS: [&str; 12] = [
+const STREAM_KEYS: [&str; 14] = [
     "from",
     "to",
     "when",
@@ -17,6 +17,8 @@ const STREAM_KEYS: [&str; 12] = [
     "min",
     "max",
     "drift",
+    "trend",
+    "reset_when",
     "initial",
     "initial_sigma",
     "lag",
@@ -99,13 +101,6 @@ impl Builder<'_> {
                 entry.mistake(format!("the `min` of `{}` is above its `max`", entry.key), "swap them")
             );
         }
-        if let Some(item) = entry.get("drift") {
-            // A drift of zero is a constant of unknown value.
-            let sigma = if item.number()? == 0.0 { None } else { Some(item.positive()?) };
-            let noise = self.own_noise(sigma);
-            let form = Form::new(vec![Term::new(index, 0, 1.0), Term::new(index, 1, -1.0)], 0.0);
-            self.add_equation(entry.key, Origin::Drift, form, noise, item);
-        }
-        Ok(())
+        self.drift(index, entry)
     }
 }

@@ -7,6 +7,8 @@ pub enum When {
     /// Over the readings: its terms' variables are sensors.
     Compare(Form, Comparison),
     Not(Box<When>),
+    /// It also holds while the readings do not tell.
+    Unless(Box<When>),
     All(Vec<When>),
     Any(Vec<When>),
 }
@@ -46,6 +48,7 @@ impl When {
                 Some(how.0[(side as i8 + 1) as usize])
             }
             Self::Not(inner) => inner.holds(readings).map(|holds| !holds),
+            Self::Unless(inner) => Some(inner.holds(readings) != Some(true)),
             Self::All(all) => decided_by(all, false),
             Self::Any(all) => decided_by(all, true),
         }
@@ -54,7 +57,7 @@ impl When {
     pub(super) fn reaches_back(&self) -> bool {
         match self {
             Self::Compare(form, _) => form.reach() > 0,
-            Self::Not(inner) => inner.reaches_back(),
+            Self::Not(inner) | Self::Unless(inner) => inner.reaches_back(),
             Self::All(all) | Self::Any(all) => all.iter().any(Self::reaches_back),
         }
     }

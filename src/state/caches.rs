@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
 pub const EVIDENCE: &str = "evidence 3";
-pub const TOTAL_ERRORS: &str = "total errors 2";
+/// The errors of the totals, and what samples are compared with.
+pub const LEDGER: &str = "ledger 1";
+/// For each part, the rows that its latest ticks have left out.
+pub const LEFT_OUT: &str = "left out 1";
 /// The records from before the provisional ticks. The caches from then have this before their names.
 pub const SETTLED: &str = "settled 1/";
 

@@ -69,6 +69,7 @@ fn alarm(alarm: &old::Alarm, shape: &old::Shape, watch: &old::Watch) -> Option<r
         records::Cause { bias: tally.map(|own| (own.score / own.variance, own.variance.powf(-0.5))), place }
     };
     Some(records::Alarm {
+        accumulated: None,
         measure: None,
         id: alarm.id.clone(),
         number: alarm.number,
@@ -142,6 +143,7 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
         ))
     };
     Some(records::Timeline {
+        samples: Vec::new(),
         open: ticks.open.iter().map(|(&tick, own)| Some((tick, readings(own)?))).collect::<Option<_>>()?,
         closed: ticks.closed,
         watermark: ticks.watermark,

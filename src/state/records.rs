@@ -20,8 +20,11 @@ pub struct Records {
     /// What each row's `when` was at the last tick, where that was known.
     #[serde(default)]
     pub line_up: Vec<(Place, bool)>,
+    /// The open period, in a state that has no `ledger`.
     #[serde(default)]
     pub totals: Option<Totals>,
+    #[serde(default)]
+    pub ledger: Ledger,
     /// The latest tick at which an alarm was cleared.
     #[serde(default)]
     pub last_cleared: Option<i64>,
@@ -63,7 +66,41 @@ pub struct Excursion {
     pub extremes: BTreeMap<String, (f64, f64)>,
 }
 
-/// The open period.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub books: Vec<Book>,
+    /// The samples that have come.
+    pub results: Vec<Reading>,
+    /// By node.
+    pub holdings: BTreeMap<String, Holding>,
+}
+
+/// The periods of one length that are not final, and their spans that are open or wait for samples.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Book {
+    pub every: String,
+    pub accounts: Vec<Account>,
+    pub waiting: Vec<Totals>,
+    pub open: Option<Totals>,
+}
+
+/// A period, with the sum of its spans that no longer wait, and what has been published of it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Account {
+    pub settled: Totals,
+    pub revisions: u32,
+    pub checksum: u32,
+}
+
+/// What a node held at a tick, and what a unit more of each variable in that would have added.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Holding {
+    pub time: i64,
+    pub amount: f64,
+    pub slopes: Vec<f64>,
+}
+
+/// The sums over a span.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Totals {
     pub from: i64,
@@ -76,8 +113,12 @@ pub struct Totals {
 pub struct Total {
     pub value: f64,
     pub measured: Option<f64>,
-    /// The time that had a value.
+    /// The time that had a value which rested on readings, that which had a predicted one, and that which is `measured`.
     pub covered: i64,
+    #[serde(default)]
+    pub predicted: i64,
+    #[serde(default)]
+    pub measured_for: i64,
     /// From the sensors' errors, and the sigma that faults have added.
     pub variance: f64,
     pub doubt: f64,
@@ -104,6 +145,8 @@ pub struct Alarm {
     /// A gain error's share, a noise's sigma, or how many times their sigmas a part's errors are.
     #[serde(default)]
     pub measure: Option<f64>,
+    #[serde(default)]
+    pub accumulated: Option<f64>,
     pub message: String,
     pub is_acknowledged: bool,
     pub shelved_until: Option<i64>,
@@ -180,6 +223,9 @@ pub struct Timeline {
     /// When a reading with a time was last used.
     #[serde(default)]
     pub stamp_accepted: Option<i64>,
+    /// The samples that no tick has taken yet.
+    #[serde(default)]
+    pub samples: Vec<Reading>,
 }
 
 /// How the plant's time has kept to the wall clock, in wall times and offsets.

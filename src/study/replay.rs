@@ -2,7 +2,7 @@
 
 use crate::engine::{Json, Plant, Report};
 use crate::estimate::Layout;
-use crate::ingest::{Cells, CountedGap, Readings, Ticks};
+use crate::ingest::{Cells, CountedGap, Reading, Readings, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 use std::io::{self, Write};
@@ -32,7 +32,9 @@ pub struct Tick {
     is_held: Vec<bool>,
     floors: Vec<(usize, f64)>,
     gaps: Vec<CountedGap>,
+    samples: Vec<Reading>,
     is_provisional: bool,
+    is_last: bool,
 }
 
 impl Tick {
@@ -42,6 +44,8 @@ impl Tick {
         readings.is_held.clone_into(&mut self.is_held);
         readings.floors.clone_into(&mut self.floors);
         readings.gaps.clone_into(&mut self.gaps);
+        readings.samples.clone_into(&mut self.samples);
+        self.is_last = readings.is_last;
     }
 
     fn readings(&self) -> Readings<'_> {
@@ -50,6 +54,8 @@ impl Tick {
             is_held: &self.is_held,
             floors: &self.floors,
             gaps: &self.gaps,
+            samples: &self.samples,
+            is_last: self.is_last,
             is_provisional: self.is_provisional,
         }
     }
@@ -68,9 +74,8 @@ impl Assembler {
         mut each: impl FnMut(Nanos, Readings) -> Result<()>,
     ) -> Result<()> {
         self.duplicates +=
-            self.ticks.add(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
-        self.ticks.advance(time);
-        while let Some((time, readings)) = self.ticks.next_complete() {
+            self.ticks.add_row(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
+        while let Some((time, readings)) = self.ticks.next_of_record() {
             each(time, readings)?;
         }
         Ok(())
@@ -78,7 +83,7 @@ impl Assembler {
 
     /// Closes the last ticks. Returns the number of duplicate readings.
     pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<usize> {
-        while let Some((time, readings)) = self.ticks.close_first() {
+        while let Some((time, readings)) = self.ticks.close_rest() {
             each(time, readings)?;
         }
         Ok(self.duplicates + self.ticks.duplicates().count())

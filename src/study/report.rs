@@ -31,7 +31,12 @@ impl<W: Write> HtmlReport<W> {
 impl<W: Write> Output for HtmlReport<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         self.trends.push(report);
-        self.periods.extend(report.totals.iter().cloned());
+        for period in report.totals.iter().filter(|period| period.schedule == 0) {
+            match self.periods.iter_mut().find(|earlier| earlier.from == period.from) {
+                Some(earlier) => earlier.clone_from(period),
+                None => self.periods.push_back(period.clone()),
+            }
+        }
         self.periods.drain(..self.periods.len().saturating_sub(PERIODS));
         let changes = report.alarms.iter().take(LOGGED - self.log.len());
         self.log.extend(changes.map(|alarm| page::alarm(model, alarm)));
@@ -48,7 +53,7 @@ impl<W: Write> Output for HtmlReport<W> {
         data.insert("plants/0/latest".into(), page::latest(plant.report(), &trends.alarmed));
         data.insert(
             "plants/0/totals".into(),
-            page::totals(model, self.periods.iter().chain(plant.open_totals())),
+            page::totals(model, self.periods.iter().chain(&plant.open_totals())),
         );
         data.insert("log".into(), json!(self.log));
         let mut worst: Vec<SensorId> = trends.alarmed.ids().collect();

@@ -141,7 +141,7 @@ impl<W: Write> Output for AlarmSheet<W> {
     }
 }
 
-/// A row for each total of each period.
+/// A row for each figure of each period, once that is final.
 pub struct TotalSheet<W: Write>(csv::Writer<W>);
 
 impl<W: Write> TotalSheet<W> {
@@ -155,13 +155,15 @@ impl<W: Write> TotalSheet<W> {
 
 impl<W: Write> Output for TotalSheet<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
-        for period in &report.totals {
-            for (sum, numbers) in period.rows(model) {
+        for period in report.totals.iter().filter(|period| period.is_final) {
+            for line in period.lines(model) {
                 let times = [period.from, period.to].map(|time| format_time(time).to_string());
-                let texts = [&sum.name[..], sum.unit.as_deref().unwrap_or_default()]
-                    .map(|text| text_cell(text).into_owned());
+                let texts =
+                    [&line.name[..], line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
                 self.0
-                    .write_record(times.into_iter().chain(texts).chain(numbers.map(number_cell)))
+                    .write_record(
+                        times.into_iter().chain(texts).chain(line.figure.numbers().map(number_cell)),
+                    )
                     .map_err(plain)?;
             }
         }

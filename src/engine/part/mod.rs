@@ -1,21 +1,24 @@
 //! One connected part of a plant, and its tick.
 
+mod hindsight;
 mod known_errors;
 mod publish;
 mod window;
 
-use super::totals::PartTotals;
-use super::{Period, Report, Status};
+use super::ledger::{Fitted, Misreading};
+use super::{Report, Status};
 use crate::diagnose::{Alarms, Diagnosis, Evidence, Fit, Outcome, Rows};
 use crate::estimate::{Consider, Estimate, Failure, Filter, Foresight, Gain, Layout, Window};
-use crate::model::{By, Model, Row, RowId, SensorId, VariableId};
+use crate::model::{By, Nanos, Row, RowId, SensorId, VariableId};
 use publish::report_tests;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub struct Part {
+    number: usize,
     pub rows: Rows,
     /// Its variables, equations and sensors in the whole plant's numbers.
-    variables: Vec<VariableId>,
+    pub variables: Vec<VariableId>,
     equations: Vec<usize>,
     sensors: By<RowId, SensorId>,
     direct: Vec<(u32, u32)>,
@@ -26,7 +29,12 @@ pub struct Part {
     pub consider: Consider,
     pub window: Option<Window>,
     pub diagnosis: Diagnosis,
-    pub totals: PartTotals,
+    /// Whether the ledger follows its errors.
+    pub is_booked: bool,
+    /// The rows that single ticks have left out lately, with those ticks' times.
+    pub left_out: VecDeque<(Nanos, RowId)>,
+    /// Those of the faults that this tick has told.
+    pub misreadings: Vec<Misreading>,
     work: Work,
 }
 
@@ -63,23 +71,23 @@ impl Part {
     /// The parts of a plant, which are mostly just one.
     pub fn all(plant: &Arc<Layout>) -> Vec<Self> {
         let model = &plant.model;
-        let part = |part: crate::model::Part| {
+        let part = |(number, part): (usize, crate::model::Part)| {
             let layout = Arc::new(Layout::new(Arc::new(part.model)).ok()?.probing(|_| true));
-            Some(Self::new(model, layout, part.variables, part.sensors, part.equations))
+            Some(Self::new(number, layout, part.variables, part.sensors, part.equations))
         };
-        match model.parts().into_iter().map(part).collect::<Option<Vec<_>>>() {
+        match model.parts().into_iter().enumerate().map(part).collect::<Option<Vec<_>>>() {
             Some(parts) if !parts.is_empty() => parts,
             _ => {
                 let [variables, sensors, equations] =
                     [model.variables.len(), model.sensors.len(), model.equations.len()]
                         .map(|count| (0..count).collect());
-                vec![Self::new(model, plant.clone(), variables, sensors, equations)]
+                vec![Self::new(0, plant.clone(), variables, sensors, equations)]
             }
         }
     }
 
     fn new(
-        plant: &Model,
+        number: usize,
         layout: Arc<Layout>,
         variables: Vec<usize>,
         sensors: Vec<usize>,
@@ -96,7 +104,10 @@ impl Part {
             consider: Consider::default(),
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
-            totals: PartTotals::new(plant, &variables),
+            number,
+            is_booked: false,
+            left_out: VecDeque::new(),
+            misreadings: Vec::new(),
             work: Work::default(),
             rows,
             variables,
@@ -158,11 +169,19 @@ impl Part {
         self.filter.foresee(ticks.iter().map(own).collect())
     }
 
-    /// After a tick, adds its errors to the open period's.
-    pub fn add_errors(&mut self, plant: &Model, report: &Report, period: &mut Period) {
-        if let Some(gain) = self.work.published.take() {
-            self.totals.add(plant, report, (&self.rows.layout, &gain, &self.work.outcome.lasting), period);
-        }
+    /// After a tick, what was published of it, unless it failed.
+    pub fn fitted(&mut self) -> Option<Fitted<'_>> {
+        let (gain, is_corrected) = (self.work.published.take()?, self.eliminates());
+        let Work { readings, sigmas, held, outcome, .. } = &self.work;
+        let (readings, sigmas) =
+            if is_corrected { (&outcome.readings, &outcome.sigmas) } else { (readings, sigmas) };
+        Some(Fitted {
+            gain,
+            lasting: &outcome.lasting,
+            readings,
+            sigmas,
+            has_held_readings: !held.is_empty(),
+        })
     }
 
     /// Returns whether a bound is active.
@@ -178,13 +197,16 @@ impl Part {
         }
         self.set_aside_known_errors(tick, &plain.gain);
         let Work { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
-        let needs_lasting_errors = !self.rows.layout.carried.is_empty() || self.totals.has_sums();
+        let needs_lasting_errors = !self.rows.layout.carried.is_empty() || self.is_booked;
         let evidence = Evidence { time: report.time, readings, sigmas, held, plain, needs_lasting_errors };
         let corrected =
             self.diagnosis.tick(&self.rows, &evidence, &mut self.filter, estimate, alarms, outcome)?;
         let plain = evidence.plain;
         self.advise(&plain.gain, alarms);
         self.report_states(report);
+        if self.is_booked && self.eliminates() {
+            self.look_back(&plain.gain, report.time);
+        }
 
         let is_tested = self.uncorrected.is_none();
         if !self.eliminates() && (self.work.outcome.is_changed || !self.work.outcome.memory_errors.is_empty())

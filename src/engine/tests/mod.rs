@@ -1,6 +1,7 @@
 mod alarms;
 mod covariance;
 mod diagnosis;
+mod ledger;
 mod normal;
 
 use super::*;
@@ -206,14 +207,11 @@ fn totals_are_the_same_across_a_restart() {
         assert_eq!(expected.len(), found.len());
         for (expected, found) in expected.iter().zip(&found) {
             periods += 1;
-            for ((_, expected), (sum, found)) in expected.rows(&layout.model).zip(found.rows(&layout.model)) {
+            for (expected, found) in expected.sums.iter().zip(&found.sums) {
+                let (expected, found) = (expected.numbers(), found.numbers());
                 let is_same =
                     |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * a.abs() || (a.is_nan() && b.is_nan());
-                assert!(
-                    expected.into_iter().zip(found).all(is_same),
-                    "{}: {found:?} for {expected:?}",
-                    sum.name
-                );
+                assert!(expected.into_iter().zip(found).all(is_same), "{found:?} for {expected:?}");
             }
         }
     }

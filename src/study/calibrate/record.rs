@@ -117,8 +117,7 @@ impl Record {
     }
 
     pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
-        let _ = self.assembler.add(time, cells);
-        self.assembler.advance(time);
+        let _ = self.assembler.add_row(time, cells);
         self.take(false);
     }
 

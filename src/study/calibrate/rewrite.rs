@@ -147,7 +147,18 @@ impl Calibration {
             } else {
                 "variables"
             };
-            set(&mut file[section][name]["drift"], learnt.sigma);
+            // A trend's rate has no entry: its drift follows from its variable's.
+            if file.get(section).and_then(|all| all.get(name)).is_none() {
+                continue;
+            }
+            let drift = &mut file[section][name]["drift"];
+            let stated = drift
+                .get("sigma")
+                .and_then(|sigma| sigma.as_float().or(sigma.as_integer().map(|whole| whole as f64)));
+            match stated {
+                Some(stated) => set(&mut drift["sigma"], stated * learnt.sigma / learnt.before),
+                None => set(drift, learnt.sigma),
+            }
         }
         if !self.correlations.is_empty() {
             let pairs = self.correlations.iter().map(|own| {

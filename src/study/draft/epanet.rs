@@ -21,7 +21,8 @@ const UNITS: [(&str, (&str, bool)); 12] = [
 ];
 
 /// The others may hold text in any code page.
-const SECTIONS_READ: [&str; 15] = [
+const SECTIONS_READ: [&str; 16] = [
+    "PATTERNS",
     "OPTIONS",
     "TIMES",
     "JUNCTIONS",
@@ -45,6 +46,8 @@ pub struct Network {
     pub period: Nanos,
     pub nodes: Vec<(String, Node)>,
     pub links: Vec<Link>,
+    /// For each node, its demand at each step of the patterns.
+    pub demands: Vec<Vec<f64>>,
 }
 
 pub enum Node {
@@ -290,7 +293,8 @@ impl Network {
             !links.is_empty(),
             "there are no [PIPES], [PUMPS] or [VALVES]; give an EPANET input file (.inp)"
         );
-        Ok(Self { flow_unit, is_in_feet, period, nodes, links })
+        let demands = demands(&all, &places)?;
+        Ok(Self { flow_unit, is_in_feet, period, nodes, links, demands })
     }
 }
 
@@ -318,4 +322,35 @@ fn tank<'a>(line: &Line, curves: impl Iterator<Item = &'a Line<'a>>) -> Result<N
         let (lowest, highest) = (line.value(3, "minimum level")?, line.value(4, "maximum level")?);
         Node::Tank(Tank { level, lowest, highest, diameter, curve, can_overflow: line.is(8, "YES") })
     })
+}
+
+/// `places` has each node's number.
+fn demands(sections: &HashMap<String, Vec<Line>>, places: &HashMap<&str, usize>) -> Result<Vec<Vec<f64>>> {
+    /// A week of hours, or the longest pattern if that is shorter.
+    const MOST_STEPS: usize = 168;
+    let section = |name: &str| sections.get(name).into_iter().flatten();
+    let mut patterns = HashMap::<&str, Vec<f64>>::default();
+    for line in section("PATTERNS") {
+        for place in 1..line.words.len() {
+            patterns.entry(line.words[0]).or_default().push(line.value(place, "multiplier")?);
+        }
+    }
+    let option = |name: &str| section("OPTIONS").rfind(|line| line.is(0, name) && !line.is(1, "MODEL"));
+    let usual = option("PATTERN").and_then(|line| line.words.get(1).copied()).unwrap_or("1");
+    let multiplier = option("DEMAND").map_or(Ok(1.0), |line| line.value(2, "multiplier"))?;
+    let steps = patterns.values().map(Vec::len).max().unwrap_or(1).min(MOST_STEPS);
+
+    let listed: foldhash::HashSet<&str> = section("DEMANDS").map(|line| line.words[0]).collect();
+    let of_junctions =
+        section("JUNCTIONS").filter(|line| line.words.len() > 2 && !listed.contains(line.words[0]));
+    let mut demands = vec![vec![0.0; steps]; places.len()];
+    for (line, place) in of_junctions.map(|line| (line, 2)).chain(section("DEMANDS").map(|line| (line, 1))) {
+        let Some(&node) = places.get(line.words[0]) else { continue };
+        let base = multiplier * line.value(place, "demand")?;
+        let pattern = patterns.get(line.words.get(place + 1).copied().unwrap_or(usual));
+        for (step, demand) in demands[node].iter_mut().enumerate() {
+            *demand += base * pattern.map_or(1.0, |pattern| pattern[step % pattern.len()]);
+        }
+    }
+    Ok(demands)
 }

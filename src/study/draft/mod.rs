@@ -1,5 +1,6 @@
 //! A first plant file, from what a user already has: an `export` of readings, or an `epanet` model.
 
+mod districts;
 pub mod epanet;
 pub mod export;
 mod network;

@@ -26,9 +26,9 @@ impl Metered {
 }
 
 /// Something that could have a sensor: its kind and its id in the model.
-type Place<'a> = (&'static str, &'a str);
+pub(super) type Place<'a> = (&'static str, &'a str);
 
-fn name((kind, id): Place) -> String {
+pub(super) fn name((kind, id): Place) -> String {
     format!("{kind}_{}", id.replace('`', "'"))
 }
 
@@ -37,7 +37,7 @@ fn spelt(place: Place) -> String {
     quoted(&name(place))
 }
 
-fn quoted(name: &str) -> String {
+pub(super) fn quoted(name: &str) -> String {
     let is_plain = name.chars().all(|c| c.is_alphanumeric() || c == '_')
         && !name.starts_with(|c: char| c.is_ascii_digit());
     if is_plain { name.into() } else { format!("`{name}`") }
@@ -45,13 +45,13 @@ fn quoted(name: &str) -> String {
 
 /// The sections of the plant file.
 #[derive(Default)]
-struct Sections {
-    tables: String,
-    streams: String,
-    variables: String,
-    nodes: String,
-    equations: String,
-    sensors: String,
+pub(super) struct Sections {
+    pub tables: String,
+    pub streams: String,
+    pub variables: String,
+    pub nodes: String,
+    pub equations: String,
+    pub sensors: String,
 }
 
 /// What the entries for the tanks depend on.
@@ -83,7 +83,7 @@ impl Network {
     }
 
     /// Each sensor's tag and place. With no list, everything is metered.
-    fn sensors(&self, list: &[Metered]) -> Result<Vec<(String, Place<'_>)>> {
+    pub(super) fn sensors(&self, list: &[Metered]) -> Result<Vec<(String, Place<'_>)>> {
         let places = self.places();
         let names: Vec<String> = places.iter().copied().map(name).collect();
         let mut sensors: Vec<(String, Place)> =
@@ -125,7 +125,7 @@ impl Network {
         Ok(sensors)
     }
 
-    fn unit_key(&self) -> String {
+    pub(super) fn unit_key(&self) -> String {
         format!("unit = {}", string(self.flow_unit))
     }
 
@@ -134,7 +134,7 @@ impl Network {
     }
 
     /// A thousandth of all demands, and at least a hundredth of a litre a second.
-    fn flow_floor(&self) -> f64 {
+    pub(super) fn flow_floor(&self) -> f64 {
         let demand = |(_, node): &(String, Node)| {
             if let Node::Junction(Some(demand)) = node { demand.abs() } else { 0.0 }
         };
@@ -162,12 +162,18 @@ impl Network {
         }
     }
 
-    fn add_tank(&self, node: usize, tank: &Tank, setting: &Setting, file: &mut Sections) -> Result<()> {
-        let (length, volume) = if self.is_in_feet { ("ft", "ft3") } else { ("m", "m3") };
-        let (amount, per) = units::amount(self.flow_unit).context("a flow unit has no time in it")?;
-        let size = units::conversion(volume, &amount).context("a flow unit has no volume in it")?.factor;
-        let id = &self.nodes[node].0[..];
-        let (level, from) = (spelt(("level", id)), format!("from = {}", string(id)));
+    /// From a tank's volume to what the flows add up to.
+    fn volume_factor(&self) -> Result<f64> {
+        let (amount, _) = units::amount(self.flow_unit).context("a flow unit has no time in it")?;
+        let volume = if self.is_in_feet { "ft3" } else { "m3" };
+        Ok(units::conversion(volume, &amount).context("a flow unit has no volume in it")?.factor)
+    }
+
+    /// Adds a tank's level, and returns what it holds.
+    pub(super) fn add_level(&self, id: &str, tank: &Tank, file: &mut Sections) -> Result<String> {
+        let (length, size) = (if self.is_in_feet { "ft" } else { "m" }, self.volume_factor()?);
+        let (amount, _) = units::amount(self.flow_unit).unwrap_or_default();
+        let level = spelt(("level", id));
         file.variables += &entry(
             &name(("level", id)),
             &[format!("unit = \"{length}\""), format!("guess = {:?}", tank.level)],
@@ -182,6 +188,13 @@ impl Network {
             file.tables += &format!("{} = {points:?} # {length}, {amount}\n", key(&table));
             format!("{table}({level})")
         };
+        Ok(holds)
+    }
+
+    fn add_tank(&self, node: usize, tank: &Tank, setting: &Setting, file: &mut Sections) -> Result<()> {
+        let (_, per) = units::amount(self.flow_unit).context("a flow unit has no time in it")?;
+        let (id, size) = (&self.nodes[node].0[..], self.volume_factor()?);
+        let (holds, from) = (self.add_level(id, tank, file)?, format!("from = {}", string(id)));
         let gauge = setting.tags.get(&("level", id)).map(|tag| quoted(tag));
         let margin = 4.0 * self.level_sigma();
         let (low, high) = (rounded(tank.lowest + margin, 6), rounded(tank.highest - margin, 6));
@@ -258,10 +271,15 @@ impl Network {
                 file.nodes += &format!("{} = {{}}\n", key(id));
             }
         }
-        for (tag, place) in &sensors {
+        Ok(self.file_text(plant, &sensors, file))
+    }
+
+    pub(super) fn file_text(&self, plant: &str, sensors: &[(String, Place)], mut file: Sections) -> String {
+        let floor = self.flow_floor();
+        for (tag, place) in sensors {
             let sigma = match place.0 {
                 "level" => format!("sigma = {}", self.level_sigma()),
-                _ => format!("sigma = {{ percent = 2, floor = {:?} }}", setting.floor),
+                _ => format!("sigma = {{ percent = 2, floor = {floor:?} }}"),
             };
             file.sensors += &entry(tag, &[format!("measures = {}", string(&spelt(*place))), sigma], "");
         }
@@ -271,14 +289,13 @@ impl Network {
             string(&plain_name(plant, &[])),
             format_duration(self.period)
         );
-        Ok(head
-            + &sections(&[
-                ("tables", &file.tables),
-                ("streams", &file.streams),
-                ("variables", &file.variables),
-                ("nodes", &file.nodes),
-                ("equations", &file.equations),
-                ("sensors", &file.sensors),
-            ]))
+        head + &sections(&[
+            ("tables", &file.tables),
+            ("streams", &file.streams),
+            ("variables", &file.variables),
+            ("nodes", &file.nodes),
+            ("equations", &file.equations),
+            ("sensors", &file.sensors),
+        ])
     }
 }

@@ -3,16 +3,18 @@
 mod fault;
 mod pull;
 mod rest;
+mod samplers;
 mod truth;
 
 pub use fault::Fault;
 pub use rest::operating_point;
 
 use crate::estimate::{Failure, Layout};
-use crate::model::{Model, Scratch};
+use crate::model::{Model, Nanos, Scratch};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+use samplers::Samplers;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use truth::Truth;
@@ -45,6 +47,9 @@ pub struct Simulator {
     /// Each sensor's standing error, in its accuracy.
     standing: Vec<f64>,
     faults: Vec<Fault>,
+    samplers: Samplers,
+    /// The first tick's time, by which samples are taken.
+    pub start: Nanos,
     tick: u64,
     /// The slots of this tick and of those to come: a lagged input is decided only later.
     ahead: VecDeque<Vec<f64>>,
@@ -80,7 +85,19 @@ impl Simulator {
         let mut truth = Truth::new(layout.clone(), &mut noise)?;
         let longest_lag = layout.model.variables.iter().map(|variable| variable.lag).max().unwrap_or(0);
         let ahead = (0..longest_lag).map(|_| truth.next(&mut noise)).collect::<Result<_, _>>()?;
-        Ok(Self { standing, layout, truth, noise, faults, tick: 0, ahead, sample: Sample::default() })
+        let samplers = Samplers::new(&layout.model);
+        Ok(Self {
+            standing,
+            samplers,
+            start: 0,
+            layout,
+            truth,
+            noise,
+            faults,
+            tick: 0,
+            ahead,
+            sample: Sample::default(),
+        })
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -99,7 +116,9 @@ impl Simulator {
             let slots = &self.ahead[sensor.delay as usize];
             sensor.form.value(|term| slots[layout.slot_of(term, sensor.delay)], &mut Scratch::default())
         });
-        let exact: Vec<f64> = exact.collect();
+        let mut exact: Vec<f64> = exact.collect();
+        let time = self.start.saturating_add(model.timing.period.saturating_mul(self.tick as i64));
+        self.samplers.take(model, time, &self.sample.truth, &mut exact);
         let noisy = model.sensors.iter().zip(&exact).zip(errors).zip(&self.standing);
         let mut readings: Vec<f64> = noisy
             .map(|(((sensor, &exact), error), standing)| match sensor.direct().filter(|_| sensor.is_signal) {

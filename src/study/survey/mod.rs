@@ -5,6 +5,7 @@ mod algebra;
 mod dynamics;
 mod mistakes;
 mod probe;
+mod shares;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -16,6 +17,7 @@ use crate::model::{Model, Scratch, Sigma};
 use algebra::{Algebra, Relation};
 use probe::Probe;
 use serde::Serialize;
+use shares::{KpiFacts, Shares};
 
 /// A normal variable falls this far short of its mean one time in ten.
 const NINE_IN_TEN: f64 = 1.2816;
@@ -32,6 +34,10 @@ pub struct Survey {
     indistinguishable: Vec<Vec<String>>,
     advice: advice::Advice,
     dynamics: Option<dynamics::Dynamics>,
+    #[serde(serialize_with = "by_name")]
+    kpis: Vec<(String, KpiFacts)>,
+    /// The sensors that take no part in a tick, and so in nothing here but the KPIs.
+    samples: Vec<String>,
     warnings: Vec<String>,
 }
 
@@ -40,6 +46,7 @@ struct VariableFacts {
     status: &'static str,
     sigma: f64,
     deduction: Option<Relation>,
+    shares: Shares,
 }
 
 #[derive(Serialize)]
@@ -73,7 +80,14 @@ impl Survey {
             sensor.accuracy =
                 sensor.accuracy.map(|accuracy| Sigma { share: 0.0, floor: accuracy.at(reading) });
         }
-        let mut survey = Self::of_linear(&model).map_err(|failure| failure.describe(plant))?;
+        let kpis = shares::of_kpis(&model, values).map_err(|failure| failure.describe(plant))?;
+        let mut samples = Vec::new();
+        for sensor in model.sensors.iter_mut().filter(|sensor| sensor.sampling.is_some()) {
+            sensor.sigma.floor = f64::INFINITY;
+            samples.push(sensor.tag.clone());
+        }
+        let mut survey =
+            Self { kpis, samples, ..Self::of_linear(&model).map_err(|failure| failure.describe(plant))? };
         survey.variables.truncate(plant.shown().0);
         survey.warnings = mistakes::likely(plant);
         Ok(survey)
@@ -84,10 +98,14 @@ impl Survey {
         let (gain, algebra) = (&probe.settled.gain, Algebra::new(&probe)?);
         let name = |variable: usize| model.variables[variable].name.clone();
         let (statuses, sigmas) = (Status::of_all(model, gain), probe.true_sigmas()?);
-        let variables = statuses.iter().enumerate().map(|(number, &status)| {
-            let deduction = (status == Status::Deduced).then(|| algebra.deduction(number)).flatten();
-            (name(number), VariableFacts { status: status.name(), sigma: sigmas[number], deduction })
-        });
+        let variables =
+            statuses.iter().zip(probe.shares(&sigmas)).enumerate().map(|(number, (&status, shares))| {
+                let deduction = (status == Status::Deduced).then(|| algebra.deduction(number)).flatten();
+                (
+                    name(number),
+                    VariableFacts { status: status.name(), sigma: sigmas[number], deduction, shares },
+                )
+            });
         let lost_without = if probe.is_dynamic() { probe.lost_over_time()? } else { algebra.lost_without() };
         let tested = gain.score_sigmas.iter().filter(|&&sigma| sigma > 0.0).count();
         let reach = limit(model.diagnosis.alpha, tested) + NINE_IN_TEN;
@@ -115,6 +133,8 @@ impl Survey {
             indistinguishable: probe.twins()?.into_iter().map(tags).collect(),
             advice: advice::Advice::new(&probe, &algebra, &lost_without)?,
             dynamics: probe.is_dynamic().then(|| dynamics::Dynamics::new(&probe)).transpose()?,
+            kpis: Vec::new(),
+            samples: Vec::new(),
             warnings: Vec::new(),
         })
     }

@@ -2,6 +2,7 @@
 
 use super::Survey;
 use super::algebra::Relation;
+use super::shares::Shares;
 use crate::engine::{figure, listed};
 use crate::study::text::{counted, write_table};
 use std::io::{self, Write};
@@ -27,6 +28,8 @@ impl Survey {
             (!names.is_empty()).then(|| format!("{words} ({}): {}", names.len(), listed(&names)))
         });
         section(out, "Variables", classes)?;
+        let samples = (!self.samples.is_empty()).then(|| listed(&self.samples));
+        section(out, "Samples, which count here only for the KPIs", samples.into_iter())?;
         section(
             out,
             &format!("Redundancy equations ({})", self.redundancy.len()),
@@ -68,11 +71,17 @@ impl Survey {
                 writeln!(out, "\nThe filter's sigmas after {ticks} ticks, when they were still changing")?
             }
         }
-        let rows = self
-            .variables
-            .iter()
-            .map(|(name, facts)| vec![name.clone(), figure(facts.sigma, 3), facts.status.into()]);
-        table(out, &["variable", ">sigma", "status"], rows)?;
+        let rows = self.variables.iter().map(|(name, facts)| {
+            vec![name.clone(), figure(facts.sigma, 3), facts.status.into(), percentages(&facts.shares)]
+        });
+        table(out, &["variable", ">sigma", "status", "its variance comes from"], rows)?;
+        if !self.kpis.is_empty() {
+            writeln!(out, "\nKPIs over one period")?;
+            let rows = self.kpis.iter().map(|(name, kpi)| {
+                vec![name.clone(), figure(kpi.value, 4), figure(kpi.sigma, 2), percentages(&kpi.shares)]
+            });
+            table(out, &["KPI", ">value", ">sigma", "its variance comes from"], rows)?;
+        }
         self.write_dynamics(out)?;
         self.write_advice(out)
     }
@@ -109,6 +118,10 @@ impl Survey {
         ];
         section(out, "Where the next meters should go", lines.into_iter().flatten())
     }
+}
+
+fn percentages(shares: &Shares) -> String {
+    shares.0.iter().map(|(tag, share)| format!("{tag} {:.0}%", 100.0 * share)).collect::<Vec<_>>().join(", ")
 }
 
 fn line(relation: &Relation) -> String {

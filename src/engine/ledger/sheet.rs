@@ -1,0 +1,146 @@
+//! The plant's sums over a span of ticks, with their errors.
+
+use super::PartSums;
+use super::errors::SumErrors;
+use super::steps::Step;
+use crate::engine::Report;
+use crate::ingest::CountedGap;
+use crate::model::{Model, Nanos, Purpose, Sum};
+use crate::state::records::{self, Total};
+
+/// It takes the ticks after `from`, up to and including `to`.
+#[derive(Clone)]
+pub struct Sheet {
+    pub from: Nanos,
+    pub to: Nanos,
+    /// In the order of the plant's sums.
+    pub totals: Vec<Total>,
+    /// For each part.
+    pub errors: Vec<SumErrors>,
+}
+
+impl Total {
+    /// The time that had a value.
+    pub(super) fn known(&self) -> Nanos {
+        self.covered + self.predicted
+    }
+
+    /// The sigma of what it lacks beside a total that is known for the `longest` time, and of its doubts.
+    pub(super) fn doubt_beside(&self, longest: Nanos) -> f64 {
+        self.doubt.hypot(self.value * (longest as f64 / self.known() as f64 - 1.0))
+    }
+}
+
+impl Sheet {
+    pub fn new(from: Nanos, to: Nanos, sums: usize, parts: usize) -> Self {
+        Self { from, to, totals: vec![Total::default(); sums], errors: vec![SumErrors::default(); parts] }
+    }
+
+    pub fn takes(&self, tick: Nanos) -> bool {
+        self.from < tick && tick <= self.to
+    }
+
+    pub fn add(&mut self, steps: &[Step], time: Nanos, period: Nanos) {
+        for (total, step) in self.totals.iter_mut().zip(steps) {
+            if !step.amount.is_nan() {
+                total.value += step.amount;
+                total.last_covered = Some(time);
+                if step.is_predicted {
+                    total.predicted += period;
+                } else {
+                    total.covered += period;
+                }
+            }
+            if let Some(measured) = step.measured {
+                total.measured = Some(total.measured.unwrap_or(0.0) + measured);
+                total.measured_for += period;
+            }
+        }
+    }
+
+    /// Adds what a totaliser has counted in a gap that ends at this tick, before the tick itself is added. It goes into
+    /// a reconciled total for the time in which no other meter told of the flow.
+    pub fn add_gap(&mut self, model: &Model, sums: &[Sum], report: &Report, gap: CountedGap) {
+        let (sensor, period, time) = (&model.sensors[gap.sensor], model.timing.period, report.time);
+        for (sum, total) in sums.iter().zip(&mut self.totals) {
+            let [factor] = sum.factors[..] else { continue };
+            if factor.meter != Some(gap.sensor) || sum.purpose == Purpose::Node {
+                continue;
+            }
+            let per_reading = sum.weight / period as f64 / sensor.form.terms[0].coefficient;
+            let amount = |length: Nanos| (gap.mean_flow - sensor.form.constant) * per_reading * length as f64;
+            total.measured = Some(total.measured.unwrap_or(0.0) + amount(gap.length));
+            total.measured_for += gap.length;
+
+            let until = if report.values[factor.variable].is_nan() { time } else { time - period };
+            let in_period = until - total.last_covered.unwrap_or(self.from);
+            let has_begun_earlier = total.last_covered.is_none() && in_period > 0;
+            let uncovered = if has_begun_earlier { gap.length } else { gap.length.min(in_period) };
+            if uncovered > 0 {
+                // What it counted before this period began is in no other period's total.
+                let misplaced = amount((uncovered - in_period).max(0));
+                let sigma = sensor.whole_sigma(gap.mean_flow) * per_reading * uncovered as f64;
+                total.value += amount(uncovered);
+                total.doubt = total.doubt.hypot(sigma).hypot(misplaced);
+                (total.covered, total.last_covered) = (total.covered + uncovered.min(in_period), Some(until));
+            }
+        }
+    }
+
+    /// Adds a later sheet that lies within this one.
+    pub fn absorb(&mut self, later: &Self) {
+        for (total, added) in self.totals.iter_mut().zip(&later.totals) {
+            total.value += added.value;
+            total.measured = total.measured.into_iter().chain(added.measured).reduce(|a, b| a + b);
+            total.measured_for += added.measured_for;
+            total.covered += added.covered;
+            total.predicted += added.predicted;
+            total.doubt += added.doubt;
+        }
+        for (errors, added) in self.errors.iter_mut().zip(&later.errors) {
+            errors.absorb(added);
+        }
+    }
+
+    /// Each sum's variance, but for its doubts.
+    pub fn variances(&self, parts: &[PartSums]) -> Vec<f64> {
+        let mut variances = vec![0.0; self.totals.len()];
+        for (part, errors) in parts.iter().zip(&self.errors) {
+            for (&sum, variance) in part.sums.iter().zip(errors.whole_variances()) {
+                variances[sum] = variance;
+            }
+        }
+        variances
+    }
+
+    pub fn record(&self, sums: &[Sum], parts: &[PartSums]) -> records::Totals {
+        let totals = sums.iter().zip(&self.totals).zip(self.variances(parts));
+        let named = totals.map(|((sum, &total), variance)| {
+            (sum.name.clone(), (sum.unit.clone(), Total { variance, ..total }))
+        });
+        records::Totals { from: self.from, to: self.to, totals: named.collect() }
+    }
+
+    /// Without its `errors`, each sigma so far becomes a doubt.
+    pub fn from_record(
+        record: &records::Totals,
+        sums: &[Sum],
+        parts: usize,
+        errors: Option<Vec<SumErrors>>,
+    ) -> Self {
+        let total = |sum: &Sum| {
+            let stored = record.totals.get(&sum.name).filter(|(unit, _)| *unit == sum.unit);
+            let mut total = stored.map_or(Total::default(), |&(_, total)| total);
+            if errors.is_none() {
+                total.doubt = total.doubt.hypot(total.variance.sqrt());
+            }
+            total
+        };
+        Self {
+            from: record.from,
+            to: record.to,
+            totals: sums.iter().map(total).collect(),
+            errors: errors.unwrap_or_else(|| vec![SumErrors::default(); parts]),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! What one tick adds to each of the plant's sums.
+
+use crate::engine::Report;
+use crate::model::{By, Model, NodeSums, Purpose, Scratch, Sum, Term, Totals, VariableId};
+use crate::state::records::Holding;
+
+/// An exact balance misses by less than this share of its flows.
+const ROUNDING: f64 = 1e-9;
+
+#[derive(Clone, Default)]
+pub struct Step {
+    /// NaN if it cannot be known, and then there are no slopes.
+    pub amount: f64,
+    pub measured: Option<f64>,
+    /// Whether it rests on no reading of this tick.
+    pub is_predicted: bool,
+    /// What a unit more of each variable adds, and of each as it was at the tick before.
+    pub slopes: Vec<(VariableId, f64)>,
+    pub earlier_slopes: Vec<(VariableId, f64)>,
+}
+
+/// What the parts tell of a tick beside its report.
+#[derive(Default)]
+pub struct Standing {
+    pub is_predicted: By<VariableId, bool>,
+    /// By equation: whether the fit has let it miss.
+    pub is_loose: Vec<bool>,
+}
+
+impl Step {
+    fn reset(&mut self, amount: f64) {
+        (self.amount, self.measured, self.is_predicted) = (amount, None, false);
+        self.slopes.clear();
+        self.earlier_slopes.clear();
+    }
+
+    /// Adds a multiple of another step.
+    fn add(&mut self, factor: f64, other: &Self) {
+        let scaled = |&(variable, slope): &(VariableId, f64)| (variable, factor * slope);
+        self.amount += factor * other.amount;
+        self.is_predicted |= other.is_predicted;
+        self.slopes.extend(other.slopes.iter().map(scaled));
+        self.earlier_slopes.extend(other.earlier_slopes.iter().map(scaled));
+        if self.amount.is_nan() {
+            self.reset(f64::NAN);
+        }
+    }
+
+    fn set_to_product(&mut self, model: &Model, sum: &Sum, report: &Report, standing: &Standing) {
+        let value =
+            |place: usize| sum.factors.get(place).map_or(1.0, |factor| report.values[factor.variable]);
+        // Nothing flows in a shut line, whatever stands in it.
+        self.reset(if value(0) == 0.0 { 0.0 } else { sum.weight * value(0) * value(1) });
+        self.measured = Some(sum.weight);
+        for (place, factor) in sum.factors.iter().enumerate() {
+            if !(value(0) * value(1)).is_nan() {
+                self.slopes.push((factor.variable, sum.weight * value(1 - place)));
+                self.is_predicted |= standing.is_predicted[factor.variable];
+            }
+            let read = factor.meter.map(|meter| {
+                let form = &model.sensors[meter].form;
+                (report.readings[meter] - form.constant) / form.terms[0].coefficient
+            });
+            self.measured = self.measured.zip(read).map(|(so_far, read)| so_far * read);
+        }
+        self.measured.take_if(|measured| measured.is_nan());
+    }
+}
+
+/// `holdings` are the nodes' at the tick before, and become this tick's.
+pub fn work_out(
+    model: &Model,
+    totals: &Totals,
+    report: &Report,
+    standing: &Standing,
+    holdings: &mut [Option<Holding>],
+    steps: &mut Vec<Step>,
+) {
+    steps.resize(totals.sums.len(), Step::default());
+    for (sum, step) in
+        totals.sums.iter().zip(steps.iter_mut()).filter(|(sum, _)| sum.purpose != Purpose::Node)
+    {
+        step.set_to_product(model, sum, report, standing);
+    }
+    for (node, holding) in totals.nodes.iter().zip(holdings) {
+        let (weight, mut net, mut size) =
+            (totals.sums[node.loss].weight, std::mem::take(&mut steps[node.loss]), 0.0);
+        net.reset(0.0);
+        for &(factor, stream) in &node.balance.streams {
+            let factor = factor * weight / totals.sums[stream].weight;
+            net.add(factor, &steps[stream]);
+            size += (factor * steps[stream].amount).abs();
+        }
+        let is_loose = standing.is_loose[node.balance.equation];
+        if let Some(storage) = node.storage {
+            // With no level to tell, the stock takes what the flows leave.
+            let stock = change_of_stock(model, node, weight, report, holding).unwrap_or_else(|| net.clone());
+            net.add(-1.0, &stock);
+            steps[storage.stock] = stock;
+            steps[storage.misclosure].reset(0.0);
+            let mut terms = model.equations[node.balance.equation].form.terms.iter();
+            let is_lagged = terms.any(|term| model.variables[term.variable as usize].lag > 0);
+            if !is_loose && !is_lagged {
+                std::mem::swap(&mut steps[storage.misclosure], &mut net);
+            }
+        } else if !is_loose && (net.amount.is_nan() || net.amount.abs() <= ROUNDING * size) {
+            net.reset(0.0);
+        }
+        steps[node.loss] = net;
+    }
+}
+
+fn change_of_stock(
+    model: &Model,
+    node: &NodeSums,
+    weight: f64,
+    report: &Report,
+    holding: &mut Option<Holding>,
+) -> Option<Step> {
+    let (form, mut slopes) = (node.balance.holds.as_ref().filter(|form| form.reach() == 0)?, Vec::new());
+    let variable = |term: &Term| VariableId(term.variable as usize);
+    let amount =
+        weight * form.tangent(|term| report.values[variable(term)], &mut Scratch::default(), &mut slopes);
+    let now = Holding {
+        time: report.time,
+        amount,
+        slopes: slopes.iter().map(|slope| weight * slope.value).collect(),
+    };
+    let before = holding.replace(now.clone())?;
+    let slopes_of = |holding: &Holding, sign: f64| {
+        form.terms.iter().zip(&holding.slopes).map(|(term, slope)| (variable(term), sign * slope)).collect()
+    };
+    let change = Step {
+        amount: now.amount - before.amount,
+        slopes: slopes_of(&now, 1.0),
+        earlier_slopes: slopes_of(&before, -1.0),
+        ..Step::default()
+    };
+    let follows = before.time.checked_add(model.timing.period) == Some(now.time);
+    (follows && !change.amount.is_nan()).then_some(change)
+}
