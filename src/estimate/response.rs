@@ -110,7 +110,7 @@ impl BySource {
         let mut matrix = DMatrix::zeros(height, width);
         if self.height == height
             && self.cells.len() == matrix.len()
-            && (self.rows == rows || self.rows.is_empty())
+            && (self.rows == rows || self.rows.is_empty() || rows.is_empty())
         {
             matrix.copy_from_slice(&self.cells);
         } else if self.height == height {

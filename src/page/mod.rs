@@ -43,12 +43,17 @@ pub fn overview<'a>(
     let count = |is: &dyn Fn(SensorId) -> bool| {
         SensorId::below(model.sensors.len()).filter(|&sensor| is(sensor)).count()
     };
+    // A sampler has no reading in most ticks, and is missed only once it has fallen silent.
+    let is_missing = |report: &Report, sensor: SensorId| {
+        report.states[sensor] == SensorState::Missing
+            && (model.sensors[sensor].sampling.is_none() || report.conditions[sensor] == Condition::Failure)
+    };
     json!({
         "name": model.name,
         "time": report.map(|report| format_time(report.time).to_string()),
         "error": report.and_then(|report| report.failure).map(|failure| failure.describe(model)),
         "sensors": model.sensors.len(),
-        "missing": count(&|sensor| report.is_none_or(|report| report.states[sensor] == SensorState::Missing)),
+        "missing": count(&|sensor| report.is_none_or(|report| is_missing(report, sensor))),
         "alarms": alarms.map(|own| alarm(model, own)).collect::<Vec<_>>(),
     })
 }

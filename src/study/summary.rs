@@ -59,7 +59,9 @@ impl<W: Write> Summary<W> {
         let (ticks, period) = (counted(self.ticks, "tick"), format_duration(model.timing.period));
         writeln!(self.out, "{}: {ticks} of {period}, from {from} to {to}", model.name)?;
         if self.tested == 0 {
-            writeln!(self.out, "No reading could be checked against another.")?;
+            let samples =
+                if model.longest_wait() > 0 { " in its tick; samples are checked apart" } else { "" };
+            writeln!(self.out, "No reading could be checked against another{samples}.")?;
         } else {
             let share = figure(100.0 * self.failed as f64 / self.tested as f64, 2);
             let expected = figure(100.0 * model.diagnosis.alpha, 2);

@@ -187,7 +187,7 @@ impl Spots {
         let (mark, sensor) = (self.marks.get(place)?, &model.sensors[part.spots[spot]]);
         let (expected, source) = (&mark.expected[spot], part.source_of(part.spots[spot]).transpose());
         let mut variance = expected.variance + sensor.sigma.at(reading).powi(2);
-        if mark.time - time >= model.timing.period {
+        if mark.time.saturating_sub(time) >= model.timing.period {
             // Its own tick is not remembered, so the plant may have moved as much as between the two that are.
             let before = self.marks.get(place.checked_sub(1)?)?;
             variance += (before.expected[spot].reading - expected.reading).powi(2);
