@@ -70,6 +70,20 @@ fn assays_alone_give_the_two_product_formula_and_its_sigma() {
 }
 
 #[test]
+fn an_assay_after_a_splitter_serves_for_all_its_streams() {
+    let split = "rich = { from = 'cell', to = 'tee', unit = 't/h' }, \
+        bleed = { from = 'tee', unit = 't/h' }, rest = { from = 'tee', unit = 't/h' }";
+    let plant = CELL
+        .replace("rich = { from = 'cell', unit = 't/h' }", split)
+        .replace("measures = 'rich_Cu'", "measures = 'rest_Cu'");
+    let plant = format!("nodes.tee.splits = true\n{plant}WB = {{ measures = 'bleed', sigma = 0.01 }}");
+    let messages = replayed(&plant, "WF,WB,AF,AR,AL", 16, |hour| format!("100,3,{}", assays(hour, 2.2)));
+    let values = &finals(&messages, "8h")[1]["values"];
+    assert_near(&values["rest"]["value"], 56.0, 1e-6);
+    assert_near(&values["bleed_Cu"]["value"], 24.0 * 0.202, 1e-6);
+}
+
+#[test]
 fn a_biased_assay_raises_one_alarm_and_a_single_slip_none() {
     let plant = format!("{CELL}WR = {{ measures = 'rich', sigma = 0.01 }}");
     let states = |wrong: std::ops::Range<i64>| {

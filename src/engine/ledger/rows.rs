@@ -7,6 +7,7 @@ use super::PartSums;
 use super::results::Assay;
 use crate::model::{Model, Nanos, Totals};
 use crate::state::records::Total;
+use std::collections::BTreeMap;
 
 /// Σ slope · sum + constant + noise = 0
 #[derive(Default)]
@@ -83,13 +84,13 @@ impl RowMaker<'_> {
         }
         if !assays.is_empty() {
             let at = |sum: usize| point[sum] * self.scale(sum);
-            self.add_relations(&at, &mut rows);
+            self.add_relations(assays, &at, &mut rows);
             rows.extend(assays.iter().enumerate().map(|(place, assay)| self.of_assay(place, assay, &at)));
         }
         rows
     }
 
-    fn add_relations(&self, at: &dyn Fn(usize) -> f64, rows: &mut Vec<Row>) {
+    fn add_relations(&self, assays: &[Assay], at: &dyn Fn(usize) -> f64, rows: &mut Vec<Row>) {
         let is_open = |sum: usize| self.part.sums.binary_search(&sum).is_ok() && self.is_unknown(sum);
         for balance in &self.totals.relations.balances {
             if balance.loads.iter().any(|&(_, load)| is_open(load)) {
@@ -97,19 +98,44 @@ impl RowMaker<'_> {
             }
         }
         // A load over its flow is the same in both: L₁ F₂ − L₂ F₁ = 0.
+        let assayed = self.assayed_shares(assays);
         for &[one, other] in
             self.totals.relations.equal_shares.iter().filter(|pair| pair.iter().any(|&sum| is_open(sum)))
         {
+            let flows = [one, other].map(|load| self.totals.sums[load].factors[0].variable.0);
+            let fitted = (at(one) + at(other)) / (at(flows[0]) + at(flows[1]));
+            let share = if fitted.is_finite() { Some(fitted) } else { assayed.get(&one).copied() };
+            // With a share to go by, any size serves for a flow that is not known yet.
             let [one_flow, other_flow] =
-                [one, other].map(|load| self.totals.sums[load].factors[0].variable.0);
-            let share = (at(one) + at(other)) / (at(one_flow) + at(other_flow));
-            let share = if share.is_finite() { share } else { 0.0 };
-            if (at(one_flow) * at(other_flow)).is_finite() {
-                let of_loads = [(at(other_flow), one), (-at(one_flow), other)];
-                let of_flows = [(share * at(one_flow), other_flow), (-share * at(other_flow), one_flow)];
-                rows.push(self.row(of_loads.into_iter().chain(of_flows), 0.0));
+                flows.map(|flow| if at(flow).is_nan() && share.is_some() { self.ticks() } else { at(flow) });
+            if (one_flow * other_flow).is_finite() {
+                let share = share.unwrap_or(0.0);
+                let terms = [
+                    (other_flow, one),
+                    (-one_flow, other),
+                    (share * one_flow, flows[1]),
+                    (-share * other_flow, flows[0]),
+                ];
+                rows.push(self.row(terms, 0.0));
             }
         }
+    }
+
+    /// By load: the share that an assay gives it, or gives a stream of the same composition.
+    fn assayed_shares(&self, assays: &[Assay]) -> BTreeMap<usize, f64> {
+        let (mut shares, mut reached) = (BTreeMap::new(), Vec::new());
+        for assay in assays {
+            let composite = &self.totals.composites[self.part.composites[assay.composite]];
+            let form = &self.model.sensors[composite.sensor].form;
+            reached.push((composite.weighted, (assay.reading - form.constant) / form.terms[0].coefficient));
+        }
+        while let Some((load, share)) = reached.pop() {
+            if shares.insert(load, share).is_none() {
+                let pairs = self.totals.relations.equal_shares.iter().filter(|pair| pair.contains(&load));
+                reached.extend(pairs.flatten().map(|&alike| (alike, share)));
+            }
+        }
+        shares
     }
 
     /// What it reads of the weighted sum, less its reading times the weights.
