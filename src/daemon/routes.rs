@@ -112,7 +112,7 @@ impl Routes {
     /// At a new connection: a Sparkplug node may have died meanwhile, so none is known to live.
     pub fn start_afresh(&mut self, now: Nanos, mut each: impl FnMut(Routed)) {
         for Source { decoder, claims: Claims { by_id, .. }, .. } in
-            self.sources.iter_mut().filter(|own| own.decoder.is_sparkplug())
+            self.sources.iter_mut().filter(|source| source.decoder.is_sparkplug())
         {
             for claim in by_id.values().flatten() {
                 each(Routed::Ended(claim.route));

@@ -35,8 +35,10 @@ impl Monitor {
         };
         let is_full = self.standing().count() >= TUNING.most_findings;
         for _ in 0..faults.clamp(1, TUNING.flood_picks) {
-            let worst = elimination.worst(|row| free.binary_search(&row).is_err());
-            let Some(worst) = worst.filter(|_| !fits(&elimination.tests)) else { break };
+            if fits(&elimination.tests) {
+                break;
+            }
+            let Some(worst) = elimination.worst(|row| free.binary_search(&row).is_err()) else { break };
             self.tester.work.solves += 1;
             elimination.set_free(worst, fit.signature(worst));
         }

@@ -276,7 +276,9 @@ impl Monitor {
                 finding.measure(rows, &self.blocks);
             }
             let length = finding.length.max(rows.shortest);
-            if let Some(block) = self.blocks.lengths[length].back().filter(|_| length < closed) {
+            if length < closed
+                && let Some(block) = self.blocks.lengths[length].back()
+            {
                 finding.note_course(block);
                 finding.shape = finding.course.shape(finding.shape);
             }

@@ -132,8 +132,9 @@ impl Scatter {
             let pooled = if differs(pooled, 1.0, count, TUNING.learning_sigmas) { pooled } else { 1.0 };
             for ((allan, samples), expected) in self.allan[length].iter_mut().zip(samples).zip(expected) {
                 let (expected, count) = (pooled * expected, samples.count + TUNING.row_prior);
-                let own = (samples.sum + TUNING.row_prior * expected) / count;
-                let found = if differs(own, expected, count, row_sigmas) { own } else { expected }.max(LEAST);
+                let seen = (samples.sum + TUNING.row_prior * expected) / count;
+                let found =
+                    if differs(seen, expected, count, row_sigmas) { seen } else { expected }.max(LEAST);
                 has_changed |= std::mem::replace(allan, found) != found;
             }
             if length == 0 {

@@ -200,9 +200,8 @@ impl Plant {
                 (Some(_), None) => dropped.push("the window"),
                 (None, _) => {}
             }
-            let Some((diagnosis, consider, corrected)) =
-                evidence.remove(&fingerprint(&layout)).filter(|_| has_filter)
-            else {
+            let stored = if has_filter { evidence.remove(&fingerprint(&layout)) } else { None };
+            let Some((diagnosis, consider, corrected)) = stored else {
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };

@@ -26,7 +26,10 @@ impl Builder<'_> {
     /// Warns if a plain sum has variables in different units.
     pub fn check_sum(&mut self, place: &str, form: &Form) {
         let mut all = form.terms.iter().filter_map(|term| self.unit_of(term));
-        let Some(first) = all.next().filter(|_| is_plain_sum(form) && form.constant == 0.0) else { return };
+        let Some(first) = all.next() else { return };
+        if !is_plain_sum(form) || form.constant != 0.0 {
+            return;
+        }
         // A difference in K may be added to °C.
         let is_alike = |other: &str| {
             units::conversion(first, other).is_some_and(|conversion| {

@@ -3,6 +3,8 @@
 use crate::engine::{Period, Plant, load_text};
 use crate::ingest::{Refusal, Stamp, Timeline};
 use crate::model::SECOND;
+use crate::state::records::{self, Total};
+use crate::state::{PlantState, Records};
 use crate::study::simulate::Simulator;
 use std::convert::Infallible;
 
@@ -83,4 +85,22 @@ fn a_sample_that_comes_too_late_is_refused() {
     let (periods, refusals) = finals(|_, _| 16, usize::MAX);
     assert!(!refusals.is_empty() && refusals.iter().all(|&refusal| refusal == Refusal::Overdue));
     assert!(!periods.is_empty() && periods.iter().all(|period| period.kpis[0].value.is_nan()));
+}
+
+#[test]
+fn the_one_open_period_of_a_released_state_goes_on() {
+    let text = "name = 'p'\nperiod = '1s'\nstreams = { a = { to = 'n' }, b = { from = 'n' } }
+        sensors.F = { measures = 'a', sigma = 1 }\ntotals = { every = '10s', per = '1s' }";
+    let total =
+        Total { value: 45.0, measured: Some(45.0), covered: 9 * SECOND, variance: 24.0, ..Total::default() };
+    let open = records::Totals { from: 0, to: 10 * SECOND, totals: [("a".into(), (None, total))].into() };
+    let records =
+        Records { period: SECOND, last_tick: Some(9 * SECOND), totals: Some(open), ..Records::default() };
+    let (mut plant, ..) =
+        Plant::restored(load_text("p.toml", text).unwrap(), &PlantState { records, ..PlantState::default() });
+    let Ok(()) = plant.feed(10 * SECOND, &[5.0][..], |_| Ok::<(), Infallible>(()));
+    let period = &plant.report().totals[0];
+    let misses =
+        period.sums[0].numbers().into_iter().zip([50.0, 5.0, 50.0, 1.0]).map(|(found, right)| found - right);
+    assert!(period.is_final && misses.map(f64::abs).all(|miss| miss < 1e-9), "{period:?}");
 }

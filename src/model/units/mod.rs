@@ -117,8 +117,9 @@ fn single(text: &str) -> Option<Unit> {
 
 /// A word with a power, such as `m3` or `h-1`.
 fn factor(text: &str) -> Option<(Unit, i32)> {
-    if let Some(unit) = names::word(text)
-        .or_else(|| names::word(&squeezed(text)).filter(|_| !text.ends_with(char::is_numeric)))
+    let has_power = text.ends_with(char::is_numeric);
+    if let Some(unit) =
+        names::word(text).or_else(|| if has_power { None } else { names::word(&squeezed(text)) })
     {
         return Some((unit, 1));
     }

@@ -144,9 +144,10 @@ impl Nudged {
     fn slopes(&self, record: &Record, fitted: &Fitted, values: &[f64], scratch: &mut Scratch) -> Vec<f64> {
         let variables = record.layout.model.variables.len();
         let slope = |(place, &(tick, channel)): (usize, &(usize, usize))| {
-            let Some(nudged) = self.forms[channel].as_ref().filter(|_| fitted.gain.uses[place]) else {
+            let Some(nudged) = &self.forms[channel] else { return 0.0 };
+            if !fitted.gain.uses[place] {
                 return 0.0;
-            };
+            }
             let (form, delay) = record.layout.form(RowId(channel));
             let at = |term: &Term| match tick.checked_sub((delay + term.back) as usize) {
                 Some(then) => values[then * variables + term.variable as usize],

@@ -172,9 +172,9 @@ impl Calibration {
 
         self.rewrite_coefficients(&mut file);
         self.rewrite_q(&mut file);
-        let sensors = self.sensors.iter().map(|(tag, own)| (tag.clone(), &own.errors));
-        let nodes = self.nodes.iter().map(|(name, own)| (format!("node {name}"), &own.errors));
-        let equations = self.equations.iter().map(|(name, own)| (name.clone(), &own.errors));
+        let sensors = self.sensors.iter().map(|(tag, learnt)| (tag.clone(), &learnt.errors));
+        let nodes = self.nodes.iter().map(|(name, learnt)| (format!("node {name}"), &learnt.errors));
+        let equations = self.equations.iter().map(|(name, learnt)| (name.clone(), &learnt.errors));
         set_learnt(&mut file, "learnt", sensors);
         set_learnt(&mut file, "learnt_equations", nodes.chain(equations));
         let written = file.to_string();
