@@ -48,7 +48,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let mut simulator = Simulator::new(plant.clone(), 1, faults)
         .map_err(|failure| anyhow::Error::msg(failure.describe(&model)))?;
     super::block_on(async {
-        let settings = Settings { broker: start_broker(arguments.port).await?, ..Settings::default() };
+        let settings =
+            Settings { broker: start_broker(arguments.port).await?, commands: true, ..Settings::default() };
         let mut stop = Box::pin(termination()?);
         let bind = |listen: &str| Daemon::bind(Settings { listen: listen.into(), ..settings.clone() });
         let daemon = match bind(arguments.listen.as_ref().unwrap_or(&settings.listen)).await {

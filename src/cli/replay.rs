@@ -56,11 +56,12 @@ pub fn main(arguments: Arguments) -> Result<()> {
         "{}: there is no [totals] section",
         arguments.plant.display()
     );
+    let mut replay = Replay::new(layout);
     let mut output: Box<dyn Output> = match arguments.format {
         Format::Summary | Format::Csv if only_totals => Box::new(TotalSheet::new(out)?),
         Format::Summary => Box::new(Summary::new(&model, only_alarms, out)),
         Format::Jsonl => Box::new(Lines::new(model.clone(), arguments.only, out)),
-        Format::Html => Box::new(crate::study::HtmlReport::new(&model, out)),
+        Format::Html => Box::new(crate::study::HtmlReport::new(&mut replay.plant, out)),
         Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
         Format::Csv => Box::new(ResultSheet::new(&model, out)?),
     };
@@ -69,7 +70,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let length = (BATCH / model.sensors.len().max(model.variables.len())).max(1).next_multiple_of(FORESEEN);
     let ((mut ticks, ticks_taken), (mut reports, reports_taken)) =
         (relay::<Tick>(length), relay::<Report>(length));
-    let (mut replay, arguments, model) = (Replay::new(layout), &arguments, &*model);
+    let (arguments, model) = (&arguments, &*model);
     let read = move || {
         let (mut assembler, mut give) =
             (Assembler::new(model), |time, readings: Readings| ticks.give(|tick| tick.set(time, readings)));

@@ -3,10 +3,11 @@
 use super::Settings;
 use super::entry::Entry;
 use super::gap::Gap;
-use super::metrics::{Metrics, Rejection, View};
+use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
 use super::publish::Publisher;
 use super::throttle::Throttle;
+use super::view::View;
 use crate::daemon::now;
 use crate::engine::{Command, Plant};
 use crate::estimate::Layout;
@@ -43,12 +44,10 @@ impl Hosted {
                 dropped.join("; ")
             );
         }
-        let mut snapshot = view.snapshot.lock();
-        snapshot.alarms = plant.active_alarms().cloned().collect();
+        view.record_alarms(&plant);
         if state.is_some_and(|state| state.records.last_tick.is_some()) {
-            snapshot.last_ticked.get_or_insert_with(Instant::now);
+            view.snapshot.lock().last_ticked.get_or_insert_with(Instant::now);
         }
-        drop(snapshot);
         Self {
             layout: layout.clone(),
             view,
@@ -130,7 +129,7 @@ impl Hosted {
                     .and_then(|command: Command| plant.command(&command));
                 info!(plant = plant.model().name, command = ?text, error = outcome.as_ref().err(), "an operator's command");
                 publisher.reply(plant, text, outcome, &mut out.messages);
-                view.snapshot.lock().alarms = plant.active_alarms().cloned().collect();
+                view.record_alarms(plant);
                 send(out);
             }
         }

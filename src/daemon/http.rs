@@ -1,8 +1,8 @@
 //! The read-only HTTP routes.
 
-use super::metrics::{Metrics, PlantView};
-use crate::model::{SensorId, VariableId};
-use crate::page;
+use super::Settings;
+use super::metrics::Metrics;
+use super::page::LivePage;
 use axum::Router;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -10,7 +10,6 @@ use axum::response::{Html, IntoResponse};
 use axum::routing::get;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use serde_json::Value;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,13 +20,14 @@ const CONNECTIONS: usize = 128;
 /// How long a connection may wait for a request.
 const IDLE: Duration = Duration::from_secs(20);
 
-pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
+pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, settings: Settings) {
+    let page = Arc::new(LivePage::new(metrics.clone(), settings));
     let routes = Router::new()
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
-        .route("/", get(async || Html(page::html(&Value::Null))))
-        .route("/page/{*path}", get(page_data));
+        .route("/", get(async || Html(crate::page::live_html())))
+        .route("/page/{*path}", get(page_data).with_state(page));
     let server = accept(listener, routes.with_state(metrics.clone()));
     let upkeep = async {
         loop {
@@ -88,34 +88,11 @@ fn verdict(outcome: Result<(), String>) -> (StatusCode, String) {
     )
 }
 
-/// What the page shows. These routes are the page's own, and change with it.
 async fn page_data(
-    State(metrics): State<Arc<Metrics>>,
+    State(page): State<Arc<LivePage>>,
     Path(path): Path<String>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let answer = tokio::task::spawn_blocking(move || {
-        let (views, parts) = (metrics.plants.lock().clone(), path.split('/').collect::<Vec<_>>());
-        if parts == ["plants"] {
-            let overviews = views.iter().map(|view| {
-                let snapshot = view.snapshot.lock();
-                page::overview(&view.model, snapshot.report.as_ref(), snapshot.alarms.iter())
-            });
-            return Some(overviews.collect::<Value>().to_string());
-        }
-        let PlantView { model, snapshot, trends } = &**views.get(parts.get(1)?.parse::<usize>().ok()?)?;
-        let answer = match parts[2..] {
-            [] => page::structure(model),
-            ["latest"] => {
-                let (report, alarmed) = (snapshot.lock().report.clone()?, trends.lock().alarmed.clone());
-                page::latest(&report, &alarmed)
-            }
-            ["totals"] => page::totals(model, snapshot.lock().totals.iter().flatten()),
-            ["variables", number] => trends.lock().of_variable(model, VariableId(number.parse().ok()?))?,
-            ["sensors", number] => trends.lock().of_sensor(model, SensorId(number.parse().ok()?))?,
-            _ => return None,
-        };
-        Some(answer.to_string())
-    });
+    let answer = tokio::task::spawn_blocking(move || page.answer(&path));
     Ok((
         [(header::CONTENT_TYPE, "application/json")],
         answer.await.ok().flatten().ok_or(StatusCode::NOT_FOUND)?,

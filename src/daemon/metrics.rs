@@ -1,22 +1,19 @@
 //! What the daemon shows of itself and of its plants to Prometheus.
 
 use super::mqtt::{Backlog, Trouble};
-use crate::diagnose::{Alarm, AlarmState};
-use crate::engine::{Period, Plant, Report, SensorState};
+use super::view::{PlantView, Progress, Snapshot, View};
+use crate::engine::{Plant, Report, SensorState};
 use crate::estimate::Layout;
 use crate::model::{Model, SECOND};
-use crate::page::Trends;
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const ORIGIN: Metadata = Metadata::new("reconcild", Level::INFO, None);
 const TICK_BUCKETS: [f64; 7] = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0];
-/// The page's trends, for all plants together.
-const TREND_BYTES: usize = 32 << 20;
 const SERIES_PER_VARIABLE: usize = 2;
 const SERIES_PER_SENSOR: usize = 3;
 
@@ -46,50 +43,6 @@ impl Rejection {
     pub fn name(self) -> &'static str {
         ["malformed", "unknown_topic", "stale", "late", "duplicate", "ahead", "overflow"][self as usize]
     }
-}
-
-/// What a plant shows of itself.
-pub type View = Arc<PlantView>;
-
-pub struct PlantView {
-    pub model: Arc<Model>,
-    pub snapshot: Mutex<Snapshot>,
-    pub trends: Mutex<Trends>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Progress {
-    #[default]
-    KeepingUp,
-    Behind,
-    Stopped,
-}
-
-impl Progress {
-    /// What is wrong with a plant's ticks.
-    pub fn complaint(self) -> Option<&'static str> {
-        match self {
-            Self::KeepingUp => None,
-            Self::Behind => Some("have fallen behind the readings"),
-            Self::Stopped => Some("have stopped"),
-        }
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Snapshot {
-    ticks: u64,
-    pub failures: u64,
-    raised: u64,
-    /// When its last tick was estimated, or the daemon started if that was in an earlier run.
-    pub last_ticked: Option<Instant>,
-    /// How long its oldest reading has waited.
-    pub behind: Duration,
-    pub progress: Progress,
-    pub alarms: Vec<Alarm>,
-    pub report: Option<Report>,
-    /// The last period that ended, and the open one.
-    pub totals: [Option<Period>; 2],
 }
 
 pub struct Metrics {
@@ -162,22 +115,22 @@ impl Metrics {
         Self { replicas, ..self }
     }
 
-    /// Shows these plants from now on. One that has not changed keeps its view.
+    /// Shows these plants from now on. One that has not changed keeps its view, and an edited one its history.
     pub fn show(&self, plants: &[Arc<Layout>]) -> Vec<View> {
         let mut views = self.plants.lock();
-        let kept = |model: &Arc<Model>| views.iter().find(|view| Arc::ptr_eq(&view.model, model)).cloned();
-        *views = plants
-            .iter()
-            .map(|plant| {
-                kept(&plant.model).unwrap_or_else(|| {
-                    Arc::new(PlantView {
-                        model: plant.model.clone(),
-                        snapshot: Mutex::default(),
-                        trends: Trends::new(&plant.model, TREND_BYTES / plants.len(), false).into(),
-                    })
-                })
-            })
-            .collect();
+        let earlier: foldhash::HashMap<&str, &View> =
+            views.iter().map(|view| (view.model.name.as_str(), view)).collect();
+        let view_of = |plant: &Arc<Layout>| match earlier.get(plant.model.name.as_str()) {
+            Some(&view) if Arc::ptr_eq(&view.model, &plant.model) => view.clone(),
+            edited => {
+                let view = PlantView::new(plant.model.clone(), plants.len());
+                if let Some(edited) = edited {
+                    view.history.lock().take_up(edited.first_chapter());
+                }
+                Arc::new(view)
+            }
+        };
+        *views = plants.iter().map(view_of).collect();
         views.clone()
     }
 
@@ -219,10 +172,14 @@ impl Metrics {
         self.is_connected.load(Relaxed)
     }
 
+    pub fn is_subscribed(&self) -> bool {
+        self.is_subscribed.load(Relaxed)
+    }
+
     /// The error has a line for each thing that is wrong.
     pub fn readiness(&self) -> Result<(), String> {
         let mut reasons = String::new();
-        if !self.is_subscribed.load(Relaxed) {
+        if !self.is_subscribed() {
             reasons += "not taking readings from the broker\n";
         } else if self.is_stalled.load(Relaxed) {
             reasons += "results are not reaching the broker in time\n";
@@ -237,19 +194,7 @@ impl Metrics {
 
     pub fn record(&self, view: &View, plant: &Plant, took: Duration) {
         self.tick_seconds.record(took);
-        view.trends.lock().push(plant.report());
-        let (report, mut snapshot) = (plant.report(), view.snapshot.lock());
-        snapshot.ticks += 1;
-        snapshot.last_ticked = Some(Instant::now());
-        snapshot.failures += u64::from(report.failure.is_some());
-        snapshot.raised +=
-            report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
-        snapshot.alarms = plant.active_alarms().cloned().collect();
-        snapshot.report.get_or_insert_default().copy_from(report);
-        let ended = snapshot.totals[0].take();
-        let revised = report.totals.iter().filter(|period| period.schedule == 0).cloned();
-        snapshot.totals =
-            [ended.into_iter().chain(revised).max_by_key(|period| period.to), plant.open_totals()];
+        view.record(plant);
     }
 
     /// Folds the recorded durations into their buckets, which keeps memory flat if nobody scrapes.

@@ -8,6 +8,7 @@ mod http;
 mod intake;
 mod metrics;
 pub mod mqtt;
+mod page;
 mod publish;
 mod routes;
 mod service;
@@ -16,6 +17,7 @@ mod store;
 mod system;
 mod throttle;
 pub mod topics;
+mod view;
 mod vigil;
 mod workers;
 

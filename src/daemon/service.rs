@@ -55,7 +55,7 @@ impl Daemon {
         let (address, Self { settings, store, listener }) = (self.address()?, self);
         let metrics = Arc::new(Metrics::new(settings.max_tag_series)?.with_replicas(settings.replicas));
         let options = settings.link(settings.client_id_for(&plants))?;
-        tokio::spawn(http::serve(listener, metrics.clone()));
+        tokio::spawn(http::serve(listener, metrics.clone(), settings.clone()));
         let filters = store.as_ref().map(|store| store.filters()).unwrap_or_default();
         let mut service = Service {
             settings,
@@ -105,6 +105,11 @@ impl Service {
     fn first_workers(&self, plants: &Plants) -> Result<Workers> {
         let loaded = self.store.as_ref().map(|store| store.load(plants)).transpose()?.unwrap_or_default();
         self.metrics.state_errors.increment(loaded.kept);
+        if let Some(store) = &self.store
+            && let Err(error) = store.load_history(&self.metrics.show(plants))
+        {
+            self.metrics.state_failed(&error);
+        }
         // A plant that is gone from here may have moved to another replica.
         if self.settings.replicas == 1 {
             publish::retract(&loaded.states, plants, &self.sender);
@@ -258,6 +263,9 @@ impl Service {
     /// Stores the state if nothing is left undone. Otherwise the journal still has it all.
     fn finish(&self, workers: &Workers) -> Result<()> {
         let (undelivered, waiting) = (self.sender.backlog().undelivered, workers.waiting());
+        if let Some(store) = &self.store {
+            store.save_history(&self.metrics);
+        }
         let fate = if self.store.is_some() { "the next start makes up for them" } else { "they are lost" };
         ensure!(
             undelivered == 0 && waiting == 0,

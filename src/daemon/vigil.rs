@@ -1,9 +1,10 @@
 //! Notices a plant whose ticks have stopped or fallen behind, and results that do not reach the broker.
 
-use super::metrics::{Metrics, Progress};
+use super::metrics::Metrics;
 use super::mqtt::Backlog;
+use super::view::Progress;
 use super::workers::Load;
-use crate::model::Timing;
+use crate::model::{Nanos, Timing};
 use std::time::Duration;
 use tracing::{error, info, warn};
 
@@ -21,8 +22,13 @@ pub struct Vigil {
     throttle: super::throttle::Throttle,
 }
 
+/// The longest time from one tick to the next in a plant that keeps up.
+pub fn longest_pause(timing: Timing) -> Nanos {
+    timing.period.saturating_mul(3).saturating_add(timing.lateness)
+}
+
 fn progress(timing: Timing, load: Load, since_tick: Option<Duration>) -> Progress {
-    let due = timing.period.saturating_mul(3).saturating_add(timing.lateness);
+    let due = longest_pause(timing);
     if load.behind > LATE {
         Progress::Behind
     } else if since_tick.is_some_and(|since| since > STOPPED.max(Duration::from_nanos(due as u64))) {

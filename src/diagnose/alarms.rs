@@ -152,7 +152,6 @@ impl Alarms {
             alarm.verdict = verdict;
             alarm.touch(alarm.shelved_until.is_none());
         } else {
-            (alarm.verdict.fits, alarm.verdict.biases) = (verdict.fits, verdict.biases);
             alarm.verdict.accumulated = verdict.accumulated;
         }
     }
@@ -336,6 +335,11 @@ impl Verdict {
     /// Whether it says that the plant has left its calibrated range.
     pub fn is_excursion(&self) -> bool {
         self.kind == Kind::Model && self.shape.is_none()
+    }
+
+    /// Whether an operator may call it normal.
+    pub fn can_be_accepted(&self, model: &Model) -> bool {
+        self.kind == Kind::Model || (self.kind.is_statistical() && !self.is_of_samples(model))
     }
 
     /// Whether it comes from samples, and not from the ticks.

@@ -7,6 +7,7 @@ use super::finding::Finding;
 use super::liveliness::Liveliness;
 use super::monitor::Monitor;
 use super::outliers::NEIGHBOURS;
+use super::record_means::RecordBias;
 use super::rows::{Role, Rows};
 use super::telling::Teller;
 use super::tick::{Doubt, Eliminator, Fit, Fitting};
@@ -15,7 +16,7 @@ use super::{Stop, Work};
 use crate::estimate::{
     Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, LastingVariances, Misfits,
 };
-use crate::model::{By, Nanos, RowId};
+use crate::model::{By, Nanos, Row, RowId};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::ops::Range;
@@ -100,6 +101,18 @@ impl Diagnosis {
     pub fn interrupt(&mut self) {
         self.eliminator.restart();
         self.misfits.interrupt();
+    }
+
+    pub fn keep_record_means(&mut self) {
+        self.monitor.record_means.get_or_insert_default();
+    }
+
+    /// Empty unless the means were kept. Each list of `suspects` has the causes of one alarm of the whole plant.
+    pub fn record_biases(&self, rows: &Rows, suspects: &[Vec<Row>]) -> By<RowId, Option<RecordBias>> {
+        let in_part = |causes: &Vec<Row>| causes.iter().filter_map(|row| rows.in_plant.find(row)).collect();
+        let suspects: Vec<Vec<RowId>> = suspects.iter().map(in_part).collect();
+        let means = self.monitor.record_means.as_ref();
+        means.and_then(|means| means.biases(rows, &self.monitor.errors, &suspects)).unwrap_or_default()
     }
 
     /// Fits a tick without what is wrong in it, and brings the alarms up to date. `estimate` comes as that of the

@@ -7,6 +7,9 @@
 use statrs::function::erf::erfc_inv;
 use statrs::function::gamma::checked_gamma_ur;
 
+/// A normal variable falls this far short of its mean one time in ten.
+pub const NINE_IN_TEN: f64 = 1.2816;
+
 /// The limit that the largest of `tested` healthy normalized corrections passes with a chance of
 /// at most `alpha` (Šidák).
 pub fn limit(alpha: f64, tested: usize) -> f64 {

@@ -16,6 +16,7 @@
 //! | `excursion`, `accept` | A plant outside its calibrated range; what an operator calls normal |
 //! | `health`, `activity` | Stuck, out-of-range and silent readings, which need no fit |
 //! | `samples` | A biased laboratory result, from the periods' fits |
+//! | `record_means` | Each sensor's mean bias over a whole record, for the report |
 //! | `tuning` | Every threshold |
 
 mod accept;
@@ -35,6 +36,7 @@ mod liveliness;
 mod monitor;
 mod noise;
 mod outliers;
+mod record_means;
 mod review;
 mod rows;
 mod samples;
@@ -52,7 +54,8 @@ pub use causes::Bias;
 pub use diagnosis::{Diagnosis, Evidence, Hindsight, Outcome};
 pub use excursion::CheckedReading;
 pub use health::{Health, Record, SensorReadings};
-pub use limits::{limit, p_value};
+pub use limits::{NINE_IN_TEN, limit, p_value};
+pub use record_means::RecordBias;
 pub use rows::Rows;
 pub use samples::{SampleMonitor, SampleTests, is_outlier};
 pub use spreads::HealthyBlocks;

@@ -10,8 +10,8 @@ use super::baseline::Baseline;
 use super::blocks::{Blocks, MONITORED, TOGETHER, TestedBlock, beyond, together};
 use super::causes::Bias;
 use super::finding::Finding;
-
 use super::outliers::{RawTick, TickTest};
+use super::record_means::RecordMeans;
 use super::rows::Rows;
 use super::scatter::Scatter;
 use super::tester::{Tester, Trial, Yardstick};
@@ -39,6 +39,9 @@ pub(super) struct Monitor {
     alert_until: u64,
     #[serde(skip)]
     pub tester: Tester,
+    /// Kept only for a report.
+    #[serde(skip)]
+    pub record_means: Option<RecordMeans>,
 }
 
 /// The rows that are free in a block of these ticks, ascending.
@@ -85,6 +88,11 @@ impl Monitor {
             free: &free,
         };
         let closed = self.blocks.add(rows, tick, test);
+        if closed > 0
+            && let (Some(means), Some(tick)) = (&mut self.record_means, self.blocks.lengths[0].back())
+        {
+            means.add(rows, tick);
+        }
         let now = self.now();
         if is_doubted_again {
             self.alert_until = now + 2 * TOGETHER as u64;

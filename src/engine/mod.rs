@@ -21,6 +21,6 @@ pub use json::Json;
 pub use load::{load, load_text, read_text, read_text_with};
 pub use message::{AlarmMessage, listed};
 pub use part::Part;
-pub use period::Period;
+pub use period::{Line, LineKind, Period};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};

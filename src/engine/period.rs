@@ -1,7 +1,7 @@
 //! How much went where in one period, as it is published.
 
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos, NodeSums, Totals};
+use crate::model::{Model, Nanos, NodeSums, Purpose, Sum, Totals};
 use serde_json::{Map, Value, json};
 
 #[derive(Debug, Clone, Default)]
@@ -30,9 +30,43 @@ pub struct Figure {
 
 /// One line of a balance sheet.
 pub struct Line<'a> {
-    pub name: String,
+    pub kind: LineKind,
+    /// A variable's, a KPI's or a node's.
+    pub name: &'a str,
     pub unit: Option<&'a str>,
     pub figure: Figure,
+    pub is_at_leaking_node: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum LineKind {
+    Stream,
+    /// The total of a component in a stream, or of a further variable.
+    Total,
+    Mean,
+    Kpi,
+    Stock,
+    Loss,
+}
+
+impl LineKind {
+    pub fn of_sum(model: &Model, sum: &Sum) -> Self {
+        match sum.factors[..] {
+            _ if sum.purpose == Purpose::Mean => Self::Mean,
+            [factor] if model.variables[factor.variable].stream.is_some() => Self::Stream,
+            _ => Self::Total,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Stream | Self::Total => "total",
+            Self::Mean => "mean",
+            Self::Kpi => "kpi",
+            Self::Stock => "stock",
+            Self::Loss => "loss",
+        }
+    }
 }
 
 impl Figure {
@@ -53,25 +87,40 @@ impl Period {
         }
     }
 
-    fn values<'a>(&self, totals: &'a Totals) -> impl Iterator<Item = Line<'a>> {
-        let published = totals.sums.iter().zip(&self.sums).filter(|(sum, _)| sum.is_published());
-        published.map(|(sum, &figure)| Line { name: sum.name.clone(), unit: sum.unit.as_deref(), figure })
+    fn published_sums<'a>(&self, totals: &'a Totals) -> impl Iterator<Item = (&'a Sum, Figure)> {
+        totals.sums.iter().zip(self.sums.iter().copied()).filter(|(sum, _)| sum.is_published())
     }
 
-    /// The totals, the KPIs, and the stock and the loss of each node that `leaks`.
+    /// The totals, the KPIs, and each node's stock and loss.
     pub fn lines<'a>(&self, model: &'a Model) -> Vec<Line<'a>> {
         let Some(totals) = &model.totals else { return Vec::new() };
-        let mut lines: Vec<Line> = self.values(totals).collect();
-        for (kpi, &figure) in totals.kpis.iter().zip(&self.kpis) {
-            lines.push(Line { name: kpi.name.clone(), unit: None, figure });
+        let mut lines = Vec::new();
+        for (sum, figure) in self.published_sums(totals) {
+            let (kind, unit) = (LineKind::of_sum(model, sum), sum.unit.as_deref());
+            lines.push(Line { kind, name: &sum.name, unit, figure, is_at_leaking_node: false });
         }
-        for node in totals.nodes.iter().filter(|node| model.equations[node.balance.equation].leaks) {
-            let (name, unit) =
-                (&model.equations[node.balance.equation].name, totals.sums[node.loss].unit.as_deref());
+        for (kpi, &figure) in totals.kpis.iter().zip(&self.kpis) {
+            lines.push(Line {
+                kind: LineKind::Kpi,
+                name: &kpi.name,
+                unit: None,
+                figure,
+                is_at_leaking_node: false,
+            });
+        }
+        for node in &totals.nodes {
+            let balance = &model.equations[node.balance.equation];
+            let loss = Line {
+                kind: LineKind::Loss,
+                name: &balance.name,
+                unit: totals.sums[node.loss].unit.as_deref(),
+                figure: self.loss(node),
+                is_at_leaking_node: balance.leaks,
+            };
             if let Some(storage) = node.storage {
-                lines.push(Line { name: format!("stock at {name}"), unit, figure: self.sums[storage.stock] });
+                lines.push(Line { kind: LineKind::Stock, figure: self.sums[storage.stock], ..loss });
             }
-            lines.push(Line { name: format!("loss at {name}"), unit, figure: self.loss(node) });
+            lines.push(loss);
         }
         lines
     }
@@ -86,9 +135,10 @@ impl Period {
 
     pub fn message(&self, model: &Model) -> Value {
         let Some(totals) = &model.totals else { return Value::Null };
-        let values = self.values(totals).map(|Line { name, unit, figure }| {
-            let Figure { value, sigma, measured, covered } = figure;
-            (name, json!({ "value": value, "sigma": sigma, "measured": measured, "unit": unit, "covered": covered }))
+        let values = self.published_sums(totals).map(|(sum, Figure { value, sigma, measured, covered })| {
+            let entry =
+                json!({ "value": value, "sigma": sigma, "measured": measured, "unit": sum.unit, "covered": covered });
+            (sum.name.clone(), entry)
         });
         let kpis = totals.kpis.iter().zip(&self.kpis).map(|(kpi, figure)| {
             (

@@ -5,7 +5,7 @@ use super::message::{name, word};
 use super::part::{Part, Tick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
-use crate::diagnose::{Alarm, Alarms, Health, SensorReadings};
+use crate::diagnose::{Alarm, Alarms, Health, RecordBias, SensorReadings};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{By, LineUp, Model, Nanos, Row, SensorId, Sigma};
@@ -295,9 +295,30 @@ impl Plant {
         }
     }
 
-    /// The totals of the period that has not ended yet.
-    pub fn open_totals(&self) -> Option<Period> {
-        self.ledger.open_period(self.model())
+    /// The totals so far of the periods that have not ended.
+    pub fn open_periods(&self) -> Vec<Period> {
+        self.ledger.open_periods(self.model())
+    }
+
+    /// From now on, keeps the means that `record_biases` needs.
+    pub fn keep_record_means(&mut self) {
+        for part in &mut self.parts {
+            part.diagnosis.keep_record_means();
+        }
+    }
+
+    /// Each sensor's mean bias over the record, where the others can tell it. Each list of `suspects` has the causes
+    /// of one alarm.
+    pub fn record_biases(&self, suspects: &[Vec<Row>]) -> By<SensorId, Option<RecordBias>> {
+        let mut biases = By::from(vec![None; self.model().sensors.len()]);
+        for part in &self.parts {
+            for (row, bias) in part.diagnosis.record_biases(&part.rows, suspects).pairs() {
+                if let Row::Sensor(sensor) = part.rows.in_plant[row] {
+                    biases[SensorId(sensor)] = *bias;
+                }
+            }
+        }
+        biases
     }
 
     pub(super) fn tell_alarms(&mut self) {

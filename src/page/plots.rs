@@ -40,7 +40,7 @@ impl Plots {
         let left_out = self.charts.len() - charts.len();
         let plots =
             json!({ "title": self.title, "figures": self.figures, "charts": charts, "left_out": left_out });
-        super::html(&json!({ "plots": plots }))
+        super::recorded_html(&[("plots".into(), plots.to_string())].into())
     }
 }
 

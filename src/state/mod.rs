@@ -5,6 +5,7 @@
 
 pub mod caches;
 pub mod format1;
+pub mod history;
 mod migrate;
 pub mod records;
 

@@ -9,6 +9,7 @@ mod sheet;
 pub mod simulate;
 mod summary;
 mod survey;
+mod technician;
 mod text;
 
 pub use calibrate::{Calibration, Record};
@@ -16,5 +17,5 @@ pub use replay::{Assembler, FORESEEN, Lines, Only, Output, Replay, Tick};
 pub use report::HtmlReport;
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet};
 pub use summary::Summary;
-pub use survey::Survey;
+pub use survey::{PlantShares, Survey};
 pub use text::{counted, write_table};

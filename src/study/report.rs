@@ -1,79 +1,91 @@
 //! A replay as one HTML file.
 
-use super::Output;
-use crate::engine::{Period, Plant, Report};
-use crate::model::{Model, SensorId, VariableId};
-use crate::page::{self, Trends};
-use serde_json::{Map, Value, json};
-use std::collections::VecDeque;
+use super::technician::PastAlarms;
+use super::{Output, PlantShares};
+use crate::diagnose::Alarm;
+use crate::engine::{Plant, Report};
+use crate::model::{Model, SensorId};
+use crate::page::{self, History, PlantPage, Reach, Room};
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 
-const TREND_BYTES: usize = 64 << 20;
+const ROOM: Room = Room { trends: 64 << 20, log: 4 << 20, sheets: 8 << 20 };
 /// The file holds the trends of this many sensors, worst first, and of as many variables again.
 const TRENDS: usize = 100;
-const LOGGED: usize = 500;
-/// The latest so many periods' totals.
-const PERIODS: usize = 62;
 
 pub struct HtmlReport<W> {
-    trends: Trends,
-    log: Vec<Value>,
-    periods: VecDeque<Period>,
+    history: History,
+    past_alarms: PastAlarms,
     out: W,
 }
 
 impl<W: Write> HtmlReport<W> {
-    pub fn new(model: &Model, out: W) -> Self {
-        Self { trends: Trends::new(model, TREND_BYTES, true), log: Vec::new(), periods: VecDeque::new(), out }
+    pub fn new(plant: &mut Plant, out: W) -> Self {
+        plant.keep_record_means();
+        let model = plant.model();
+        Self {
+            history: History::new(model.clone(), ROOM, Reach::WholeRecord),
+            past_alarms: PastAlarms::new(model),
+            out,
+        }
+    }
+
+    /// Below the plant's own, all that the page may ask for.
+    fn paths(&self, page: &PlantPage, worst_first: impl Iterator<Item = SensorId>) -> BTreeSet<String> {
+        let mut paths = BTreeSet::from(["latest", "log", "sheets"].map(String::from));
+        paths.extend(self.history.log.lines().map(|line| format!("log/{}", line.number)));
+        paths.extend(page.sheet_keys().iter().map(|key| format!("sheets/{key}")));
+        paths.extend((0..TRENDS).map(|variable| format!("variables/{variable}")));
+
+        let causes = self.history.log.lines().rev().filter_map(|line| line.explanation.causes.first());
+        let witnesses = causes.filter_map(|cause| page.model.sensor_by_tag(cause.witness.as_ref()?).ok());
+        let mut sensors = BTreeSet::new();
+        for sensor in witnesses.chain(worst_first) {
+            if sensors.len() < TRENDS && sensors.insert(sensor) {
+                paths.insert(format!("sensors/{}", sensor.0));
+                paths.extend(
+                    page.model.sensors[sensor].direct().map(|variable| format!("variables/{variable}")),
+                );
+            }
+        }
+        paths
     }
 }
 
 impl<W: Write> Output for HtmlReport<W> {
-    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
-        self.trends.push(report);
-        for period in report.totals.iter().filter(|period| period.schedule == 0) {
-            match self.periods.iter_mut().find(|earlier| earlier.from == period.from) {
-                Some(earlier) => earlier.clone_from(period),
-                None => self.periods.push_back(period.clone()),
-            }
+    fn tick(&mut self, _: &Model, report: &Report) -> io::Result<()> {
+        self.history.record(report);
+        for alarm in &report.alarms {
+            self.past_alarms.note(alarm);
         }
-        self.periods.drain(..self.periods.len().saturating_sub(PERIODS));
-        let changes = report.alarms.iter().take(LOGGED - self.log.len());
-        self.log.extend(changes.map(|alarm| page::alarm(model, alarm)));
         Ok(())
     }
 
     fn finish(&mut self, plant: &Plant) -> io::Result<()> {
-        let (model, trends, mut data) = (plant.model(), &self.trends, Map::new());
-        data.insert(
-            "plants".into(),
-            json!([page::overview(model, Some(plant.report()), plant.active_alarms())]),
-        );
-        data.insert("plants/0".into(), page::structure(model));
-        data.insert("plants/0/latest".into(), page::latest(plant.report(), &trends.alarmed));
-        data.insert(
-            "plants/0/totals".into(),
-            page::totals(model, self.periods.iter().chain(&plant.open_totals())),
-        );
-        data.insert("log".into(), json!(self.log));
-        let mut worst: Vec<SensorId> = trends.alarmed.ids().collect();
-        let witnesses = self.log.iter().filter_map(|alarm| alarm["causes"].as_array()).flatten();
-        let witnesses: foldhash::HashSet<u64> =
-            witnesses.filter_map(|cause| cause["witness"].as_u64()).collect();
-        worst.sort_by_key(|&sensor| {
-            std::cmp::Reverse((trends.alarmed[sensor], witnesses.contains(&(sensor.0 as u64))))
-        });
-        worst.truncate(TRENDS);
-        data.extend(
-            worst
-                .iter()
-                .filter_map(|&k| Some((format!("plants/0/sensors/{}", k.0), trends.of_sensor(model, k)?))),
-        );
-        let variables = worst.iter().filter_map(|&sensor| model.sensors[sensor].direct()).chain(0..TRENDS);
-        data.extend(variables.filter_map(|k| {
-            Some((format!("plants/0/variables/{k}"), trends.of_variable(model, VariableId(k))?))
-        }));
-        self.out.write_all(page::html(&data.into()).as_bytes())?;
+        self.history.trends.thin_evenly();
+        let alarms: Vec<Alarm> = plant.active_alarms().cloned().collect();
+        let page = PlantPage {
+            model: plant.model(),
+            report: Some(plant.report()),
+            alarms: &alarms,
+            open_periods: &plant.open_periods(),
+            history: &self.history,
+        };
+        let meters = self.past_alarms.meters(plant);
+        let shares = PlantShares::at(page.model, plant.report(), &alarms);
+
+        let mut answers = BTreeMap::new();
+        answers.insert("plants".into(), json!([page.overview()]).to_string());
+        answers.insert("meters".into(), serde_json::to_string(&meters)?);
+        answers.insert("plants/0/shares".into(), serde_json::to_string(&shares)?);
+        answers.extend(page.answer(&[]).map(|structure| ("plants/0".into(), structure)));
+        for path in self.paths(&page, meters.iter().map(|meter| meter.sensor)) {
+            if let Some(answer) = page.answer(&path.split('/').collect::<Vec<_>>()) {
+                answers.insert(format!("plants/0/{path}"), answer);
+            }
+        }
+        self.out.write_all(page::recorded_html(&answers).as_bytes())?;
         self.out.flush()
     }
 }

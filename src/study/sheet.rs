@@ -2,7 +2,7 @@
 
 use super::Output;
 use super::simulate::Sample;
-use crate::engine::{AlarmMessage, Plant, Report};
+use crate::engine::{AlarmMessage, LineKind, Plant, Report};
 use crate::ingest::format_time;
 use crate::model::{Id, Model, Nanos, SensorId, VariableId};
 use std::borrow::Cow;
@@ -157,9 +157,13 @@ impl<W: Write> Output for TotalSheet<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         for period in report.totals.iter().filter(|period| period.is_final) {
             for line in period.lines(model) {
+                let name = match line.kind {
+                    LineKind::Stock | LineKind::Loss if !line.is_at_leaking_node => continue,
+                    LineKind::Stock | LineKind::Loss => format!("{} at {}", line.kind.name(), line.name),
+                    _ => line.name.into(),
+                };
                 let times = [period.from, period.to].map(|time| format_time(time).to_string());
-                let texts =
-                    [&line.name[..], line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
+                let texts = [&name, line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
                 self.0
                     .write_record(
                         times.into_iter().chain(texts).chain(line.figure.numbers().map(number_cell)),

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test file uses a part")]
 
 pub mod broker;
+pub mod browser;
 
 use serde_json::Value;
 use std::path::{Path, PathBuf};

@@ -131,9 +131,13 @@ impl Checkpoint {
     /// Called on the runtime, once for each plant.
     pub fn delivered(self: Arc<Self>) {
         if self.waiting.fetch_sub(1, SeqCst) == 1 {
-            tokio::task::spawn_blocking(move || match self.store.save(self.first, &self.states.lock()) {
-                Ok(bytes) => self.bytes.store(bytes, SeqCst),
-                Err(error) => self.metrics.state_failed(&error),
+            tokio::task::spawn_blocking(move || {
+                // The history goes first, as the snapshot removes the journal that could rebuild it.
+                self.store.save_history(&self.metrics);
+                match self.store.save(self.first, &self.states.lock()) {
+                    Ok(bytes) => self.bytes.store(bytes, SeqCst),
+                    Err(error) => self.metrics.state_failed(&error),
+                }
             });
         }
     }

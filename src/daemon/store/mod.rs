@@ -6,6 +6,7 @@
 
 mod entries;
 mod frames;
+mod history;
 mod journal;
 mod snapshot;
 #[cfg(test)]
@@ -45,6 +46,7 @@ pub struct Store {
     _lock: File,
     /// Snapshots are written one at a time, and never an older over a newer.
     written: parking_lot::Mutex<u64>,
+    history: parking_lot::Mutex<Option<history::OpenFile>>,
 }
 
 impl Store {
@@ -52,7 +54,9 @@ impl Store {
         let lock = fs::create_dir_all(folder).and_then(|()| File::create(folder.join("lock")));
         let lock = lock.with_context(|| format!("{}: cannot use the state directory", folder.display()))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder: folder.into(), _lock: lock, written: 0.into() }),
+            Ok(()) => {
+                Ok(Self { folder: folder.into(), _lock: lock, written: 0.into(), history: None.into() })
+            }
             Err(TryLockError::WouldBlock) => {
                 bail!("{}: another reconcild is using this state directory", folder.display())
             }
@@ -107,21 +111,33 @@ impl Store {
     /// Stores the plants as they were before journal number `first`, removes the older journals, and returns the
     /// snapshot's size.
     pub fn save(&self, first: u64, states: &States) -> Result<usize> {
-        let (mut written, fresh) = (self.written.lock(), self.folder.join("snapshot.new"));
+        let mut written = self.written.lock();
         if first < *written {
             return Ok(0);
         }
         let bytes = snapshot::write(first, states)?;
-        let stored =
-            File::create(&fresh).and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_all()));
-        stored.inspect_err(|_| _ = fs::remove_file(&fresh)).with_context(|| fresh.display().to_string())?;
-        fs::rename(&fresh, self.folder.join("snapshot"))?;
-        File::open(&self.folder)?.sync_all()?;
+        self.replace("snapshot", &bytes)?;
         *written = first;
         for number in self.journals()?.into_iter().filter(|&number| number < first) {
             fs::remove_file(self.journal(number))?;
         }
         Ok(bytes.len())
+    }
+
+    /// A kill or a power cut leaves the old file or the new one, whole. Returns the new one, to append to.
+    fn replace(&self, name: &str, bytes: &[u8]) -> Result<File> {
+        let fresh = self.folder.join(format!("{name}.new"));
+        let written = File::create(&fresh).and_then(|mut file| {
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            Ok(file)
+        });
+        let file = written
+            .inspect_err(|_| _ = fs::remove_file(&fresh))
+            .with_context(|| fresh.display().to_string())?;
+        fs::rename(&fresh, self.folder.join(name))?;
+        File::open(&self.folder)?.sync_all()?;
+        Ok(file)
     }
 
     /// The filters that the broker's session may hold.

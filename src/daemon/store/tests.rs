@@ -299,3 +299,34 @@ fn a_failed_sync_is_counted() {
     journal::sync(&File::open("/dev/full").unwrap(), &metrics);
     assert!(metrics.render().contains("reconcild_state_errors_total 1"));
 }
+
+#[test]
+fn the_history_is_appended_to_and_outlasts_damage_to_its_end() {
+    let (folder, plants) = fixture("format-2-killed");
+    let store = Store::open(folder.path()).unwrap();
+    let (metrics, loaded) = (Arc::new(Metrics::new(0).unwrap()), store.load(&plants).unwrap());
+    let views = metrics.show(&plants);
+    let mut tank = Hosted::new(&plants[1], views[1].clone(), loaded.states.get("tank"), &Settings::default());
+    store.save_history(&metrics);
+    let first = fs::read(folder.path().join("history")).unwrap();
+    let mut out = Out::new(metrics.clone(), Arc::default());
+    for mut entry in loaded.entries {
+        if entry.plant().is_none_or(|plant| *plant == 1) {
+            tank.take(&entry, &mut out, &mut |_| {});
+        }
+    }
+    store.save_history(&metrics);
+    let whole = fs::read(folder.path().join("history")).unwrap();
+    assert!(whole.len() > first.len() && whole.starts_with(&first));
+
+    let trend =
+        |views: &[crate::daemon::view::View]| views[1].with_page(|page, _| page.answer(&["variables", "0"]));
+    let restored = Metrics::new(0).unwrap().show(&plants);
+    store.load_history(&restored).unwrap();
+    assert!(trend(&restored) == trend(&views) && trend(&views).unwrap().len() > 200);
+
+    fs::write(folder.path().join("history"), [&whole[..], b"torn"].concat()).unwrap();
+    let restored = Metrics::new(0).unwrap().show(&plants);
+    assert!(store.load_history(&restored).unwrap_err().to_string().contains("history.damaged-"));
+    assert_eq!(trend(&restored), trend(&views));
+}

@@ -315,10 +315,12 @@ impl Ledger {
         }
     }
 
-    /// The period that has not ended yet, of the first length that the plant file lists.
-    pub fn open_period(&self, model: &Model) -> Option<Period> {
-        let book = self.books.first()?;
-        let account = book.accounts.back().filter(|account| account.revisions == 0)?;
-        Some(statement(model, model.totals.as_ref()?, &self.parts, &book.sum_of(account), 0))
+    /// The periods that have not ended yet, one of each length.
+    pub fn open_periods(&self, model: &Model) -> Vec<Period> {
+        let open_period = |(number, book): (usize, &Book)| {
+            let account = book.accounts.back().filter(|account| account.revisions == 0)?;
+            Some(statement(model, model.totals.as_ref()?, &self.parts, &book.sum_of(account), number))
+        };
+        self.books.iter().enumerate().filter_map(open_period).collect()
     }
 }

@@ -3,6 +3,7 @@ mod covariance;
 mod diagnosis;
 mod ledger;
 mod normal;
+mod record_biases;
 
 use super::*;
 use crate::diagnose::{AlarmState, Bias, Stop};

@@ -3,24 +3,25 @@
 mod advice;
 mod algebra;
 mod dynamics;
+mod live;
 mod mistakes;
+mod periods;
 mod probe;
 mod shares;
 #[cfg(test)]
 mod tests;
 mod text;
 
-use crate::diagnose::limit;
+use crate::diagnose::{NINE_IN_TEN, limit};
 use crate::engine::Status;
 use crate::estimate::Failure;
 use crate::model::{Model, Scratch, Sigma};
 use algebra::{Algebra, Relation};
+pub use live::PlantShares;
+use periods::PeriodFacts;
 use probe::Probe;
 use serde::Serialize;
-use shares::{KpiFacts, Shares};
-
-/// A normal variable falls this far short of its mean one time in ten.
-const NINE_IN_TEN: f64 = 1.2816;
+use shares::Shares;
 
 #[derive(Serialize)]
 pub struct Survey {
@@ -35,7 +36,7 @@ pub struct Survey {
     advice: advice::Advice,
     dynamics: Option<dynamics::Dynamics>,
     #[serde(serialize_with = "by_name")]
-    kpis: Vec<(String, KpiFacts)>,
+    kpis: Vec<(String, PeriodFacts)>,
     /// The sensors that take no part in a tick, and so in nothing here but the KPIs.
     samples: Vec<String>,
     warnings: Vec<String>,
@@ -64,28 +65,39 @@ pub fn by_name<S: serde::Serializer>(pairs: &[(String, impl Serialize)], out: S)
     out.collect_map(pairs.iter().map(|(name, facts)| (name, facts)))
 }
 
+/// The tangent of a plant at rest at `values`. Each sensor's sigma is that of its whole error there, and is infinite
+/// if it is `absent`.
+fn linear_plant(plant: &Model, values: &[f64], absent: &[usize]) -> Result<Model, String> {
+    let mut model =
+        plant.linearised(values).map_err(|title| format!("{title} has no derivative at these values"))?;
+    for sensor in &mut model.sensors {
+        let reading = sensor.form.value(|term| values[term.variable as usize], &mut Scratch::default());
+        let floor = if sensor.is_signal { f64::INFINITY } else { sensor.whole_sigma(reading) };
+        sensor.sigma = Sigma { share: 0.0, floor };
+        sensor.accuracy = sensor.accuracy.map(|accuracy| Sigma { share: 0.0, floor: accuracy.at(reading) });
+    }
+    for &sensor in absent {
+        model.sensors[sensor].sigma.floor = f64::INFINITY;
+    }
+    Ok(model)
+}
+
+/// Samples take no part in a tick. Returns their tags.
+fn leave_out_samples(model: &mut Model) -> Vec<String> {
+    let mut tags = Vec::new();
+    for sensor in model.sensors.iter_mut().filter(|sensor| sensor.sampling.is_some()) {
+        sensor.sigma.floor = f64::INFINITY;
+        tags.push(sensor.tag.clone());
+    }
+    tags
+}
+
 impl Survey {
     /// Studies `plant` at rest at `values`, without the sensors that are `absent`.
     pub fn new(plant: &Model, values: &[f64], absent: &[usize]) -> Result<Self, String> {
-        let mut model =
-            plant.linearised(values).map_err(|title| format!("{title} has no derivative at these values"))?;
-        for (number, sensor) in model.sensors.iter_mut().enumerate() {
-            let reading = sensor.form.value(|term| values[term.variable as usize], &mut Scratch::default());
-            let floor = if absent.contains(&number) || sensor.is_signal {
-                f64::INFINITY
-            } else {
-                sensor.whole_sigma(reading)
-            };
-            sensor.sigma = Sigma { share: 0.0, floor };
-            sensor.accuracy =
-                sensor.accuracy.map(|accuracy| Sigma { share: 0.0, floor: accuracy.at(reading) });
-        }
-        let kpis = shares::of_kpis(&model, values).map_err(|failure| failure.describe(plant))?;
-        let mut samples = Vec::new();
-        for sensor in model.sensors.iter_mut().filter(|sensor| sensor.sampling.is_some()) {
-            sensor.sigma.floor = f64::INFINITY;
-            samples.push(sensor.tag.clone());
-        }
+        let mut model = linear_plant(plant, values, absent)?;
+        let kpis = periods::of_kpis(&model, values).map_err(|failure| failure.describe(plant))?;
+        let samples = leave_out_samples(&mut model);
         let mut survey =
             Self { kpis, samples, ..Self::of_linear(&model).map_err(|failure| failure.describe(plant))? };
         survey.variables.truncate(plant.shown().0);

@@ -1,0 +1,114 @@
+//! An alarm for the page: what was published, its causes, and what would settle it.
+
+use super::history::AlarmLog;
+use crate::diagnose::Alarm;
+use crate::engine::AlarmMessage;
+use crate::model::{Model, Origin, Row, SensorId};
+use crate::state::history::{Advice, Cause, Explanation, LogLine};
+use foldhash::HashMap;
+use serde_json::{Value, json};
+
+/// The causes that are explained. The alarm's message lists them all.
+const MOST_CAUSES: usize = 100;
+
+pub fn explain(model: &Model, alarm: &Alarm) -> Explanation {
+    let verdict = &alarm.verdict;
+    let fit_at = |place: usize| verdict.fits.get(place).copied();
+    let mut rows: Vec<(usize, Row)> = verdict.rows().enumerate().collect();
+    rows.sort_by(|&(a, _), &(b, _)| fit_at(b).unwrap_or(0.0).total_cmp(&fit_at(a).unwrap_or(0.0)));
+    let cause = |(place, row): (usize, Row)| Cause {
+        fit: fit_at(place),
+        bias: verdict.biases.get(place).map(|bias| (bias.size, bias.sigma)),
+        ..cause_of(model, row)
+    };
+    let advice = verdict.next_meter.flatten().map(|advice| Advice {
+        variable: model.variables[advice.variable].name.clone(),
+        sigma: advice.sigma,
+    });
+    Explanation { causes: rows.into_iter().take(MOST_CAUSES).map(cause).collect(), advice }
+}
+
+/// With no fit and no bias.
+fn cause_of(model: &Model, row: Row) -> Cause {
+    let terms = model.form_of(row).map_or(&[][..], |form| &form.terms);
+    let (kind, name, unit, witness) = match row {
+        Row::Sensor(number) => {
+            let sensor = &model.sensors[number];
+            ("sensor", &sensor.tag, model.sensor_unit(SensorId(number)), Some(sensor))
+        }
+        Row::Equation(number) => {
+            let equation = &model.equations[number];
+            // An equation's miss shows in any of its sensors.
+            let witness = model.sensors.iter().find(|sensor| {
+                sensor.form.terms.iter().any(|read| terms.iter().any(|term| term.variable == read.variable))
+            });
+            match equation.origin {
+                Origin::Balance => ("node", &equation.name, model.balance_unit(number), witness),
+                Origin::Shut => ("shut", &equation.name, None, witness),
+                _ => ("equation", &equation.name, None, witness),
+            }
+        }
+    };
+    Cause {
+        kind: kind.into(),
+        name: name.clone(),
+        unit: unit.map(String::from),
+        variables: terms.iter().map(|term| model.variables[term.variable as usize].name.clone()).collect(),
+        witness: witness.map(|sensor| sensor.tag.clone()),
+        fit: None,
+        bias: None,
+    }
+}
+
+/// Gives alarms to the page, which goes by the numbers that variables and sensors have in the plant file now.
+pub struct AlarmWriter<'a> {
+    model: &'a Model,
+    variables: HashMap<&'a str, usize>,
+    sensors: HashMap<&'a str, usize>,
+}
+
+impl<'a> AlarmWriter<'a> {
+    pub fn new(model: &'a Model) -> Self {
+        let variables = model.variables.iter().map(|variable| variable.name.as_str()).zip(0..).collect();
+        Self { model, variables, sensors: model.sensor_numbers() }
+    }
+
+    /// Its causes are those of its latest line, so that their sizes agree with its sentence.
+    pub fn standing(&self, alarm: &Alarm, log: &AlarmLog) -> Value {
+        let mut explanation = explain(self.model, alarm);
+        if let Some(line) = log.latest_of(&alarm.id) {
+            explanation.causes.clone_from(&line.explanation.causes);
+            explanation.advice = line.explanation.advice.clone().or(explanation.advice);
+        }
+        let mut answer = self.explained(json!(AlarmMessage::new(self.model, alarm)), &explanation);
+        answer["can_be_accepted"] = alarm.verdict.can_be_accepted(self.model).into();
+        answer
+    }
+
+    pub fn logged(&self, line: &LogLine) -> Option<Value> {
+        let message: serde_json::Map<String, Value> = serde_json::from_str(&line.message).ok()?;
+        Some(json!({ "number": line.number, "alarm": self.explained(message.into(), &line.explanation) }))
+    }
+
+    fn explained(&self, mut message: Value, explanation: &Explanation) -> Value {
+        let variable = |name: &String| self.variables.get(name.as_str());
+        // No odds are known, so `share` is always null.
+        let cause = |cause: &Cause| {
+            json!({
+                "kind": cause.kind,
+                "name": cause.name,
+                "unit": cause.unit,
+                "variables": cause.variables.iter().filter_map(variable).collect::<Vec<_>>(),
+                "witness": cause.witness.as_ref().and_then(|tag| self.sensors.get(tag.as_str())),
+                "share": null,
+                "fit": cause.fit,
+                "bias": cause.bias,
+            })
+        };
+        let advice = explanation.advice.as_ref();
+        message["causes"] = explanation.causes.iter().map(cause).collect();
+        message["next_meter"] =
+            json!(advice.and_then(|advice| Some((variable(&advice.variable)?, advice.sigma))));
+        message
+    }
+}

@@ -1,0 +1,78 @@
+// The balance sheet: on the page, on paper and as CSV.
+"use strict";
+/* global element, section, note, figure, within, limits, table, localTime, choice, containsWord */
+/* exported sharesText, chosenPeriod, balanceSheet, saveSheet */
+
+/** So many lines fit on one printed page, and so many of them in one column. */
+const SHEET_LINES = 120;
+const LINES_IN_A_COLUMN = 40;
+/** @type {Record<string, (name: string) => string>} */
+const LINE_NAMES = { mean: (name) => `mean ${name}`, kpi: (name) => `KPI ${name}`, stock: (name) => `stock change at ${name}`, loss: (name) => `loss at ${name}` };
+
+/** The sheet that is on the page. @type {{plant: string, period: SheetTitle, lines: SheetLine[]} | null} */
+let shownSheet = null;
+
+/** @param {SheetLine} line */
+const lineName = (line) => LINE_NAMES[line.kind]?.(line.name) ?? line.name;
+
+/** @param {Shares | undefined} shares */
+const sharesText = (shares) => Object.entries(shares ?? {}).map(([tag, share]) => `${tag}\u00a0${Math.round(100 * share)}%`).join(", ");
+
+/** @param {SheetTitle} period */
+function standing(period) {
+  if (period.is_open) return "open: so far";
+  const revised = period.revision > 0 ? `, revision ${period.revision}` : "";
+  return (period.is_final ? "final" : "provisional: samples may still change it") + revised;
+}
+
+/** The latest that has ended, unless another is chosen. @param {SheetTitle[]} periods the newest first @param {string | null} key */
+const chosenPeriod = (periods, key) => periods.find((period) => period.key === key) ?? periods.find((period) => !period.is_open) ?? periods.at(0);
+
+/** @param {string} plant @param {SheetTitle[]} periods @param {SheetTitle} period @param {SheetLine[]} lines @param {AllShares | null} shares @param {string} word */
+function balanceSheet(plant, periods, period, lines, shares, word) {
+  shownSheet = { plant, period, lines };
+  const found = lines.filter((line) => containsWord(lineName(line), word));
+  const isRevised = lines.some((line) => line.first_value !== line.value);
+  const row = (/** @type {SheetLine} */ line) => [
+    lineName(line),
+    within(line.measured, line.sigma),
+    within(line.value, line.sigma),
+    limits(line.sigma),
+    line.unit ?? "",
+    line.covered === null ? "–" : `${figure(100 * line.covered, 3)}%`,
+    ...(isRevised ? [within(line.first_value, line.sigma)] : []),
+    sharesText(shares?.periods[period.every]?.[line.kind]?.[line.name]),
+  ];
+  const headings = ["figure", "measured", "reconciled", "95% limits", "unit", "covered", ...(isRevised ? ["first given"] : []), "uncertainty from"];
+  const option = (/** @type {SheetTitle} */ { key, every, from, is_open }) => ({ value: key, text: `${every} from ${localTime(from)}${is_open ? " (open)" : ""}` });
+  const sheet = section("sheet", "Balance sheet",
+    element("div", { class: "controls" },
+      choice("period", "Period", periods.map(option), period.key),
+      element("button", { name: "save" }, "Save as CSV"),
+      element("button", { name: "print" }, "Print")),
+    element("p", {}, `${plant}: ${localTime(period.from)} to ${localTime(period.to)} (${standing(period)})`),
+    found.length ? table(headings, found.slice(0, SHEET_LINES).map(row), found.length) : note(`Nothing here matches “${word}”.`),
+    note("Measured is what a figure's own meter gave, and reconciled is what all the meters and balances give together. " +
+      "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick."));
+  sheet.classList.toggle("long", found.length > LINES_IN_A_COLUMN);
+  return sheet;
+}
+
+/** Text that a spreadsheet will not take for a formula. @param {string} text */
+const textCell = (text) => `"${(/^\s*[=+\-@]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
+
+/** Every line of the sheet that is shown, whatever the search, with all its digits. */
+function saveSheet() {
+  if (!shownSheet) return;
+  const { plant, period, lines } = shownSheet;
+  const row = (/** @type {SheetLine} */ line) => {
+    const texts = [period.from, period.to, lineName(line), line.unit ?? ""].map(textCell);
+    return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final].join(",");
+  };
+  // The mark at the start tells Excel that this is UTF-8.
+  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final\r\n${lines.map(row).join("\r\n")}\r\n`;
+  const link = document.createElement("a");
+  link.href = `data:text/csv;charset=utf-8,${encodeURIComponent(text)}`;
+  link.download = `${plant}-${period.every}-${period.from.replaceAll(":", "")}.csv`;
+  link.click();
+}

@@ -1,0 +1,148 @@
+// The two libraries in vendor/: uPlot 1.6.32 and dagre 3.1.5.
+declare const uPlot: any;
+declare const dagre: any;
+
+// What the daemon answers, and what a report holds.
+
+interface Cause {
+  kind: string;
+  name: string;
+  unit: string | null;
+  variables: number[];
+  /** The sensor whose trend shows it. */
+  witness: number | null;
+  fit: number | null;
+  /** The size and its sigma. */
+  bias: [number, number] | null;
+}
+
+interface Alarm {
+  id: string;
+  kind: string;
+  shape: string | null;
+  time: string;
+  since: string;
+  state: string;
+  message: string;
+  acknowledged: boolean;
+  shelved_until: string | null;
+  can_be_accepted?: boolean;
+  causes: Cause[];
+  /** The variable that would tell the causes apart, and the sigma that its meter would need. */
+  next_meter: [number, number] | null;
+}
+
+interface Overview {
+  name: string;
+  time: string | null;
+  error: string | null;
+  /** Why what is shown is out of date, if it is. */
+  stale?: string | null;
+  commands?: { host: string; port: number; topic: string; are_obeyed: boolean };
+  sensors: number;
+  missing: number;
+  alarms: Alarm[];
+}
+
+interface Structure {
+  nodes: string[];
+  links: { name: string; variables: number[] }[];
+  variables: { name: string; unit: string | null; ends: Numbers | null }[];
+  sensors: { tag: string; variable: number | null; unit: string | null }[];
+}
+
+interface Latest {
+  values: Numbers;
+  sigmas: Numbers;
+  statuses: string[];
+  readings: Numbers;
+  normalized: Numbers;
+  states: string[];
+  faulty: boolean[];
+  alarmed: number[];
+}
+
+interface VariableTrend {
+  times: number[];
+  value: Numbers;
+  sigma: Numbers;
+  window: Numbers;
+  readings: [string, Numbers][];
+}
+
+interface SensorTrend {
+  times: number[];
+  readings: Numbers;
+  implied: Numbers;
+  implied_sigma: Numbers;
+  normalized: Numbers;
+  bias: Numbers;
+  bias_sigma: Numbers;
+  out: Numbers;
+}
+
+/** The newest line first. */
+interface Log {
+  lines: { number: number; alarm: Alarm }[];
+  left_out: number;
+}
+
+interface SheetTitle {
+  key: string;
+  every: string;
+  from: string;
+  to: string;
+  is_open: boolean;
+  is_final: boolean;
+  revision: number;
+}
+
+interface SheetLine {
+  kind: string;
+  name: string;
+  unit: string | null;
+  value: number | null;
+  sigma: number | null;
+  measured: number | null;
+  covered: number | null;
+  first_value: number | null;
+}
+
+/** Each tag's share of a figure's variance, the largest first. */
+type Shares = Record<string, number>;
+
+interface AllShares {
+  variables: Shares[];
+  /** By the period's length, and then by the figure's kind and name. */
+  periods: Record<string, Record<string, Record<string, Shares>>>;
+}
+
+interface Meter {
+  sensor: number;
+  bias: number | null;
+  sigma: number | null;
+  smallest_seen: number | null;
+  needs_a_visit: boolean;
+  verdict: string;
+}
+
+interface Match {
+  plant: string;
+  sensors: { number: number; tag: string }[];
+}
+
+interface Plot {
+  title: string;
+  note: string;
+  times: number[];
+  lines: [string, Numbers][];
+  limits: [Numbers, Numbers] | null;
+  held_aside_from: number | null;
+}
+
+interface Plots {
+  title: string;
+  figures: string;
+  charts: Plot[];
+  left_out: number;
+}
