@@ -9,7 +9,7 @@
 
 use super::baseline::standing_variance;
 use super::blocks::{MONITORED, TOGETHER_LONGER, TestedBlock};
-use super::causes::{Bias, SerialElimination};
+use super::causes::{Bias, SerialElimination, is_plausible};
 use super::limits::NINE_IN_TEN;
 use super::rows::Rows;
 use super::tuning::TUNING;
@@ -113,7 +113,9 @@ impl RecordMeans {
             let reach = (rows.limits[longest] + NINE_IN_TEN) / monitored.score_sigmas[row];
             let smallest_seen =
                 reach.max(rows.tolerated_bias(row, means.level()) + TUNING.agreement_sigmas * sigma);
-            Some(RecordBias { bias: Bias { size: bias.size, sigma }, smallest_seen })
+            // A check that would miss a meter that read several times too much is no check.
+            let is_checked = is_plausible(rows, row, smallest_seen, means.level(), means.level(), true);
+            is_checked.then_some(RecordBias { bias: Bias { size: bias.size, sigma }, smallest_seen })
         };
         Some(biases.pairs().map(of_row).collect())
     }

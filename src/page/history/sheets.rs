@@ -9,6 +9,8 @@ use serde::Serialize;
 /// Of each length of period. The fewest are kept whatever room they take.
 const MOST_SHEETS: usize = 400;
 const LEAST_SHEETS: usize = 2;
+/// A loss below this share of the largest total is that of an exact balance.
+const ROUNDING: f64 = 1e-7;
 /// A line with its texts, roughly.
 const LINE_BYTES: usize = 2 * size_of::<SheetLine>();
 
@@ -116,28 +118,30 @@ impl<'a> SheetTitle<'a> {
 }
 
 pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
-    let mut lines = period.lines(model);
-    // A node that holds nothing and can lose nothing has no line.
-    lines.retain(|line| {
-        let is_known_zero = line.figure.value == 0.0 && line.figure.sigma == 0.0;
-        line.kind != LineKind::Loss
-            || line.is_at_leaking_node
-            || !(is_known_zero || line.figure.value.is_nan())
-    });
+    let lines = period.lines(model);
     let units = units_by_use(&lines);
-    let sheet_line = |line: &Line| {
+    let mut shown: Vec<SheetLine> = Vec::new();
+    let mut largest_total: f64 = 0.0;
+    for line in &lines {
         let (unit, factor) = common_unit(line, &units);
-        SheetLine {
-            kind: line.kind.name().into(),
-            name: line.name.into(),
-            unit: unit.map(String::from),
-            value: factor * line.figure.value,
-            sigma: factor * line.figure.sigma,
-            measured: factor * line.figure.measured,
-            covered: line.figure.covered,
-            first_value: factor * line.figure.value,
+        let (value, sigma) = (factor * line.figure.value, factor * line.figure.sigma);
+        if line.kind == LineKind::Stream {
+            largest_total = largest_total.max(value.abs());
         }
-    };
+        let may_have_lost = value.abs() + sigma > ROUNDING * largest_total;
+        if line.kind != LineKind::Loss || line.is_at_leaking_node || may_have_lost {
+            shown.push(SheetLine {
+                kind: line.kind.name().into(),
+                name: line.name.into(),
+                unit: unit.map(String::from),
+                value,
+                sigma,
+                measured: factor * line.figure.measured,
+                covered: line.figure.covered,
+                first_value: value,
+            });
+        }
+    }
     let every = model.totals.as_ref().map(|totals| totals.schedules[period.schedule].text.clone());
     Sheet {
         every: every.unwrap_or_default(),
@@ -145,7 +149,7 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
         to: period.to,
         revision: period.revision,
         is_final: period.is_final,
-        lines: lines.iter().map(sheet_line).collect(),
+        lines: shown,
     }
 }
 

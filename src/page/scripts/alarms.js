@@ -76,6 +76,9 @@ function alarmHistory(log, plant, word) {
     log.left_out ? note(`${log.left_out} older lines have been dropped, updates first.`) : "");
 }
 
+/** A row of a matrix block has a whole title for its name. @param {Cause} cause */
+const titleOf = ({ kind, name }) => (kind === "equation" && name.includes("`") ? name : CAUSE_WORDS[kind] + name);
+
 /** @param {Cause} cause */
 function sizeOf({ kind, bias, unit }) {
   if (!bias) return "–";
@@ -106,7 +109,7 @@ function remedies(alarm, plant) {
 
 /** @param {Alarm} alarm @param {Structure} plant @param {boolean} needsTitle @param {(place: number) => string} addressOfCause */
 function explanation(alarm, plant, needsTitle, addressOfCause) {
-  const rows = alarm.causes.slice(0, ROWS).map((cause, place) => [element("a", { href: addressOfCause(place) }, CAUSE_WORDS[cause.kind] + cause.name), fitOf(cause), sizeOf(cause)]);
+  const rows = alarm.causes.slice(0, ROWS).map((cause, place) => [element("a", { href: addressOfCause(place) }, titleOf(cause)), fitOf(cause), sizeOf(cause)]);
   const isOver = alarm.state === "cleared";
   const causes = section("causes", `${isOver ? "The causes were" : "Causes"}, since ${localTime(alarm.since)}`, table(["cause", "how well it fits", "its error, if so"], rows));
   return element("div", { id: "explained" },

@@ -1,7 +1,7 @@
 // Charts that outlast the page's redrawing, so that their zoom and their cursor stay.
 "use strict";
 /* global element, note, figure, localTime, SIGMAS_FOR_95 */
-/* exported dots, edges, band, chart, chartsOf, drawCharts */
+/* exported underCursor, dots, edges, band, chart, chartsOf, drawCharts */
 
 /** @typedef {{label: string, values: Numbers, style?: Record<string, any>}} Line */
 /** @typedef {{time: number, label: string}} Mark */
@@ -27,7 +27,7 @@ function dots(place) {
 /** The two edges of a band, which is filled. @param {string} label @param {Numbers} lower @param {Numbers} upper @returns {Line[]} */
 const edges = (label, lower, upper) => [
   { label, values: lower, style: { stroke: "#9bbfe0", isLowerEdge: true } },
-  { label: "to", values: upper, style: { stroke: "#9bbfe0", class: "upper-edge" } },
+  { label: "upper limit", values: upper, style: { stroke: "#9bbfe0", isUpperEdge: true, class: "unlabelled" } },
 ];
 
 /** @param {Numbers} values @param {Numbers} sigmas */
@@ -84,11 +84,16 @@ function zoom(drawn, span) {
   if (times.length > 1) drawn.plot.setScale("x", span ?? { min: from, max: times[times.length - 1] });
 }
 
+/** What the legend says of a line while the cursor is on the chart. @param {(value: number) => string} text */
+const underCursor = (text) => (/** @type {any} */ _, /** @type {number | null | undefined} */ value) => (typeof value === "number" ? text(value) : "");
+
 /** @param {Element} box @param {Drawn} drawn */
 function plotOptions(box, drawn) {
-  const underCursor = (/** @type {any} */ _, /** @type {number | null} */ value) => figure(value ?? null, 5);
-  const lines = drawn.chart.lines.map(({ label, style }, place) => ({ label, stroke: LINE_COLOURS[place % LINE_COLOURS.length], points: { show: false }, value: underCursor, ...style }));
-  const time = { label: "time", value: (/** @type {any} */ _, /** @type {number | null} */ seconds) => (seconds === null ? "–" : localTime(1000 * seconds)) };
+  const lines = drawn.chart.lines.map(({ label, style }, place) => {
+    const value = underCursor((number) => (style?.isUpperEdge ? "to " : "") + figure(number, 5));
+    return { label, stroke: LINE_COLOURS[place % LINE_COLOURS.length], points: { show: false }, value, ...style };
+  });
+  const time = { label: "time", class: "unlabelled", value: underCursor((seconds) => localTime(1000 * seconds)) };
   const lower = 1 + drawn.chart.lines.findIndex((line) => line.style?.isLowerEdge);
   const noteZoom = (/** @type {any} */ plot) => {
     const { left, width } = plot.select;

@@ -50,7 +50,8 @@ function labelOf(plant, now, variable, readers) {
 
 /** @param {Structure} plant @param {Latest} now @param {number[]} focus @param {(variable: number) => string} address @param {number} room */
 function picture(plant, now, focus, address, room) {
-  const [hasStreams, isUpright] = [plant.nodes.length > 0, room < 640];
+  const hasStreams = plant.nodes.length > 0;
+  const isUpright = hasStreams && room < 640;
   const all = plant.variables.flatMap((variable, k) => (variable.ends || !hasStreams ? [k] : []));
   /** @type {number[][]} */
   const groups = hasStreams ? plant.nodes.map(() => []) : plant.links.map((link) => link.variables);

@@ -1,6 +1,6 @@
 // One plant's page.
 "use strict";
-/* global ROWS, element, section, note, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, dots, band, chart */
+/* global ROWS, element, section, note, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, underCursor, dots, band, chart */
 /* global picture, alarmLine, alarmHistory, explanation, evidence, sharesText, chosenPeriod, balanceSheet, recorded, get, getLater, searchBox */
 /* exported isInAlarm, plantPage */
 
@@ -75,7 +75,7 @@ async function trends(path, plant, subject, chosen, shares) {
   if (sensor) boxes.push(sensorTrend(sensor.tag, ofSensor, options));
   if (!boxes.length) return "";
   return element("div", { id: "trends" },
-    element("div", { class: "controls" }, choice("range", "Trends of", RANGES, range.value), note("Point at a chart for its values. Drag to zoom, and double-click to go back.")),
+    element("div", { class: "controls" }, choice("range", "Trends of", RANGES, range.value), note(`Times are those of ${Intl.DateTimeFormat().resolvedOptions().timeZone}. Point at a chart for its values. Drag to zoom, and double-click to go back.`)),
     element("div", { class: "pair" }, ...boxes));
 }
 
@@ -93,14 +93,14 @@ function variableTrend({ name, unit }, trend, shares, options) {
   return section("variable", title, chart(`variable ${name}`, trend.times, lines, options), note(
     "The filter is the reconciled value, from all readings up to its time.",
     hasWindow ? " The window is a second estimate, which fits the latest ticks afresh." : "",
-    shares ? ` Its uncertainty comes from ${shares}.` : ""));
+    shares ? ` Apart from what alarms add, its uncertainty comes from ${shares}.` : ""));
 }
 
 /** @param {string} tag @param {SensorTrend | null} trend @param {{mark: Mark | null, seconds: number}} options */
 function sensorTrend(tag, trend, options) {
   const title = `${tag}'s normalized correction`;
   if (!trend) return section("correction", title, note(NOT_IN_REPORT));
-  const leftOut = { stroke: "#b3261e55", fill: "#b3261e18", scale: "out", value: (/** @type {any} */ _, /** @type {number | null} */ out) => (out ? "yes" : "–") };
+  const leftOut = { stroke: "#b3261e55", fill: "#b3261e18", scale: "out", value: underCursor(() => "yes") };
   const lines = [{ label: "in sigmas", values: trend.normalized }, { label: "left out", values: trend.out, style: leftOut }];
   return section("correction", title, chart(`correction ${tag}`, trend.times, lines, options));
 }
@@ -133,7 +133,7 @@ function sensorTable(plant, now, ranked, word) {
   const row = (/** @type {number} */ k) => [sensorLink(plant, k), withUnit(figure(now.readings[k]), plant.sensors[k].unit), figure(now.normalized[k], 2), state(k)];
   const found = ranked.filter((k) => containsWord(plant.sensors[k].tag, word));
   return searchedTable("sensors", "Sensors, worst first", ["sensor", "reading", "normalized", "state"], found, row, word,
-    "Normalized is how far a reading is above what the others imply, in sigmas. A healthy sensor stays between about −3 and 3.");
+    "Normalized is how far a reading is above what the others imply, in sigmas. A healthy sensor stays between about −3 and 3, unless a faulty one is among those others.");
 }
 
 /** @param {Structure} plant @param {Meter[]} meters the worst first @param {string} word */
@@ -152,7 +152,8 @@ function technicianTable(plant, meters, word) {
   const found = [...meters.keys()].filter((place) => containsWord(plant.sensors[meters[place].sensor].tag, word));
   return searchedTable("technician", "For the instrument technician", ["meter", "mean bias over the record", "95% limits", "smallest bias seen", "needs calibration?"], found, row, word,
     "The bias is by how much a meter read above the others, averaged over the whole record, so a fault that came late counts in part. " +
-    "The smallest bias seen is one that would have raised an alarm nine times in ten, had it lasted through the record.");
+    "Where one of several meters is at fault, each bias holds if that meter is the one. A bias that its stated accuracy allows needs no calibration. " +
+    "The smallest bias seen is one that would have raised an alarm nine times in ten, had it been there from the start.");
 }
 
 /** @param {Overview} overview @param {string} path @param {URLSearchParams} chosen @param {string} word @param {number} room the width for the picture @returns {Promise<Child[]>} */

@@ -53,7 +53,7 @@ function balanceSheet(plant, periods, period, lines, shares, word) {
     element("p", {}, `${plant}: ${localTime(period.from)} to ${localTime(period.to)} (${standing(period)})`),
     found.length ? table(headings, found.slice(0, SHEET_LINES).map(row), found.length) : note(`Nothing here matches “${word}”.`),
     note("Measured is what a figure's own meter gave, and reconciled is what all the meters and balances give together. " +
-      "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick."));
+      "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick, apart from what alarms add."));
   sheet.classList.toggle("long", found.length > LINES_IN_A_COLUMN);
   return sheet;
 }
