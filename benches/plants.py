@@ -90,6 +90,7 @@ class Case:
     unmetered: float = 0.0
     missing: float = 0.0
     tanks: int = 0
+    drift: float = 0.0
 
     def sigmas(self, readings: Floats) -> Floats:
         basis = readings if self.percent else self.network.flows
@@ -105,6 +106,8 @@ class Case:
         lines = ['name = "bench"', 'period = "1s"', "[streams]"]
         for stream, pair in enumerate(self.network.ends):
             keys = [f'{key} = "n{node}"' for key, node in zip(("from", "to"), pair, strict=True) if node != OUTSIDE]
+            if self.drift:
+                keys.append(f"drift = {self.drift}")
             lines.append(f"q{stream} = {{ {', '.join(keys)} }}")
         lines += ["[variables]", *(f"h{tank} = {{}}" for tank in tanks)]
         lines += ["[nodes]", *(f'n{tank} = {{ holds = "50 * h{tank}" }}' for tank in tanks)]

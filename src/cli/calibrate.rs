@@ -79,7 +79,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let (model, source) = (engine::load_text(&name, &text)?.model.clone(), Source::new(&name, &text));
     super::tell_warnings(&arguments.plant, &model);
     let (healthy, mut record) = (HealthyTime::new(&arguments)?, Record::new(&model)?);
-    tables::read(&arguments.data, &tables::sensors(&model), &arguments.tables, true, |time, cells| {
+    tables::read(&arguments.data, &tables::sensors(&model), &arguments.tables, |time, cells| {
         if healthy.contains(time) {
             record.add_row(time, cells);
         }
@@ -98,10 +98,10 @@ pub fn main(arguments: Arguments) -> Result<()> {
         );
     }
     let (choices, has_plots) = (arguments.choices, arguments.plot.is_some());
-    let trial =
-        has_plots.then(|| super::with_spinner(|progress| TrialRun::new(&record, &source, choices, progress)));
+    let trial = has_plots
+        .then(|| super::with_rounds_shown(|progress| TrialRun::new(&record, &source, choices, progress)));
     let mut calibration =
-        super::with_spinner(|progress| Calibration::new(record, &source, choices, progress))?;
+        super::with_rounds_shown(|progress| Calibration::new(record, &source, choices, progress))?;
     if let Some(path) = &arguments.write {
         let written = calibration.rewrite(&text)?;
         engine::load_text(&name, &written).context("what was learnt does not make a valid plant")?;

@@ -1,3 +1,4 @@
+use super::progress::Progress;
 use crate::engine::Plant;
 use crate::estimate::Layout;
 use crate::model::{Model, format_duration};
@@ -30,7 +31,10 @@ pub struct Arguments {
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
-    for (path, layout, _) in super::plants::load(&arguments.plants, None)? {
+    let progress = Progress::start("reading the plant files");
+    let plants = super::plants::load(&arguments.plants, None)?;
+    drop(progress);
+    for (path, layout, _) in plants {
         let (model, name) = (&*layout.model, path.display().to_string());
         if arguments.format == super::Format::Text {
             let (variables, equations) =
@@ -46,6 +50,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         if arguments.quiet {
             continue;
         }
+        out.flush()?;
         let absent: Vec<usize> =
             arguments.without.iter().map(|tag| sensor(model, tag)).collect::<Result<_>>()?;
         let at = arguments.at.as_ref().map(|data| state_at(&layout, data, &arguments.tables)).transpose()?;
@@ -62,6 +67,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         };
         let has_kpis = model.totals.as_ref().is_some_and(|totals| !totals.kpis.is_empty());
         let needs_values = layout.is_curved || has_kpis || model.sensors.iter().any(is_relative);
+        let progress = Progress::start(&format!("{name}: finding a steady state"));
         let values = match at {
             Some((_, values)) => Ok(values),
             None if needs_values => {
@@ -70,7 +76,10 @@ pub fn main(arguments: Arguments) -> Result<()> {
             None => Ok(vec![0.0; model.variables.len()]),
         };
         // The file is valid even if its guesses are too poor to study it at.
-        match (values.and_then(|values| Survey::new(model, &values, &absent)), arguments.format) {
+        let show_step = |step: &str| progress.set(format!("{name}: {step}"), None);
+        let survey = values.and_then(|values| Survey::new(model, &values, &absent, &show_step));
+        drop(progress);
+        match (survey, arguments.format) {
             (Ok(survey), super::Format::Text) => survey.write(&mut out).and_then(|()| writeln!(out))?,
             (Ok(survey), super::Format::Json) => writeln!(out, "{}", serde_json::to_string(&survey)?)?,
             (Err(cause), super::Format::Text) if arguments.at.is_none() => {
@@ -100,7 +109,7 @@ fn state_at(
     options: &super::tables::Options,
 ) -> Result<(Vec<f64>, Vec<f64>)> {
     let (model, mut fullest, mut first) = (&*layout.model, Vec::<(u32, f64)>::new(), None);
-    super::tables::read(&[data.to_owned()], &super::tables::sensors(model), options, false, |time, row| {
+    super::tables::read(&[data.to_owned()], &super::tables::sensors(model), options, |time, row| {
         // A long table has a row for each reading, so those of the first time are gathered.
         if *first.get_or_insert(time) == time {
             fullest.extend(row);

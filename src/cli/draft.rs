@@ -76,7 +76,7 @@ pub fn init(arguments: Init) -> Result<()> {
     }
     columns.retain(|column| seen.insert(column.name.clone()));
     let mut export = Export::new(&columns);
-    tables::read_files(files, &columns, &arguments.tables, true, |time, cells| {
+    tables::read_files(files, &columns, &arguments.tables, |time, cells| {
         export.add_row(time, cells);
         Ok(())
     })?;

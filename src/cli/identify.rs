@@ -50,7 +50,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         names.iter().map(|name| crate::ingest::Wanted { name: name.clone(), ..Default::default() }).collect();
     for path in &arguments.data {
         let mut rows: Vec<(Nanos, Vec<f64>)> = Vec::new();
-        tables::read(std::slice::from_ref(path), &wanted, &options, true, |time, cells| {
+        tables::read(std::slice::from_ref(path), &wanted, &options, |time, cells| {
             if rows.last().is_none_or(|last| last.0 != time) {
                 rows.push((time, vec![f64::NAN; names.len()]));
             }
@@ -86,7 +86,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         records.push(rows);
     }
     let series = Series::new(arguments.inputs, arguments.outputs, &records, arguments.period)?;
-    let found = super::with_spinner(|progress| Identified::new(&series, &arguments.choices, progress))?;
+    let found = super::with_rounds_shown(|progress| Identified::new(&series, &arguments.choices, progress))?;
     if let Some(path) = &arguments.write {
         super::write_file(
             path,

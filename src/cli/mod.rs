@@ -8,6 +8,7 @@ mod identify;
 mod log;
 mod plants;
 mod probe;
+mod progress;
 mod relay;
 mod replay;
 mod run;
@@ -107,13 +108,12 @@ fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()
     outcome
 }
 
-/// Shows on a terminal that `work` is going on, each time that it says so.
-fn with_spinner<T>(work: impl FnOnce(&dyn Fn()) -> T) -> T {
-    let spinner = indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear);
-    spinner.enable_steady_tick(std::time::Duration::from_millis(200));
+/// Shows that `work` is going on, each time that it says so.
+fn with_rounds_shown<T>(work: impl FnOnce(&dyn Fn()) -> T) -> T {
+    let (progress, rounds) = (progress::Progress::start("fitting"), std::cell::Cell::new(0));
     work(&|| {
-        spinner.inc(1);
-        spinner.set_message(format!("fitting, round {}", spinner.position()));
+        rounds.set(rounds.get() + 1);
+        progress.set(format!("fitting, round {}", rounds.get()), None);
     })
 }
 

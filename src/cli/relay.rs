@@ -1,15 +1,19 @@
 //! Hands items from one thread to another in batches, whose memory goes back to be used again.
 
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
+use std::time::{Duration, Instant};
 
 /// So many batches may wait.
 const WAITING: usize = 2;
+/// A batch that is slow to fill goes as it is, so that the user sees its items soon.
+const LONGEST_FILLING: Duration = Duration::from_millis(250);
 
 /// What is left in it is handed over when it is dropped.
 pub struct Giver<T> {
     batch: Vec<T>,
     filled: usize,
     length: usize,
+    begun: Instant,
     full: SyncSender<Vec<T>>,
     used: Receiver<Vec<T>>,
 }
@@ -22,7 +26,7 @@ pub struct Taker<T> {
 pub fn relay<T>(length: usize) -> (Giver<T>, Taker<T>) {
     let ((give, take), (give_back, take_back)) = (sync_channel(WAITING), channel());
     (
-        Giver { batch: Vec::new(), filled: 0, length, full: give, used: take_back },
+        Giver { batch: Vec::new(), filled: 0, length, begun: Instant::now(), full: give, used: take_back },
         Taker { full: take, used: give_back },
     )
 }
@@ -35,10 +39,11 @@ impl<T: Default> Giver<T> {
         }
         fill(&mut self.batch[self.filled]);
         self.filled += 1;
-        if self.filled == self.length {
+        if self.filled == self.length || self.begun.elapsed() > LONGEST_FILLING {
+            self.batch.truncate(self.filled);
             let batch = std::mem::replace(&mut self.batch, self.used.try_recv().unwrap_or_default());
-            self.filled = 0;
             anyhow::ensure!(self.full.send(batch).is_ok(), "the next stage has stopped");
+            (self.filled, self.begun) = (0, Instant::now());
         }
         Ok(())
     }

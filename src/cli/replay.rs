@@ -1,19 +1,25 @@
+use super::progress::Progress;
 use super::relay::relay;
 use super::{tables, tell};
+use crate::diagnose::AlarmState;
 use crate::engine::{self, Report};
-use crate::ingest::Readings;
+use crate::ingest::{Readings, Remark, Tables, format_time};
+use crate::model::Nanos;
 use crate::study::{
-    AlarmSheet, Assembler, FORESEEN, Lines, Only, Output, Replay, ResultSheet, Summary, Tick, TotalSheet,
+    AlarmSheet, Assembler, HtmlReport, Lines, Only, Output, Replay, ResultSheet, Summary, Tick, TotalSheet,
     counted,
 };
 use anyhow::Result;
 use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
+use std::ops::RangeInclusive;
 use std::panic::resume_unwind;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
-/// A batch holds about this many values of each kind.
+/// A batch holds about this many values of each kind, and enough ticks for the cores to share their gains.
 const BATCH: usize = 8_192;
+const LEAST_TICKS: usize = 4;
 /// As the main thread has.
 const STACK: usize = 8 << 20;
 
@@ -47,56 +53,41 @@ enum Format {
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let layout = engine::load(&arguments.plant)?;
-    super::tell_warnings(&arguments.plant, &layout.model);
-    let (model, out) = (layout.model.clone(), BufWriter::with_capacity(1 << 16, io::stdout().lock()));
-    let only_alarms = arguments.only == Some(Only::Alarms);
-    let only_totals = arguments.only == Some(Only::Totals);
-    anyhow::ensure!(
-        !only_totals || model.totals.is_some(),
-        "{}: there is no [totals] section",
-        arguments.plant.display()
-    );
+    let model = layout.model.clone();
+    super::tell_warnings(&arguments.plant, &model);
     let mut replay = Replay::new(layout);
-    let mut output: Box<dyn Output> = match arguments.format {
-        Format::Summary | Format::Csv if only_totals => Box::new(TotalSheet::new(out)?),
-        Format::Summary => Box::new(Summary::new(&model, only_alarms, out)),
-        Format::Jsonl => Box::new(Lines::new(model.clone(), arguments.only, out)),
-        Format::Html => Box::new(crate::study::HtmlReport::new(&mut replay.plant, out)),
-        Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
-        Format::Csv => Box::new(ResultSheet::new(&model, out)?),
+    let mut output = output(&arguments, &mut replay)?;
+
+    let is_streamed = matches!(arguments.format, Format::Jsonl | Format::Csv);
+    let progress = if is_streamed && io::stdout().is_terminal() {
+        Progress::hidden()
+    } else {
+        Progress::start("reading")
     };
-    let shares_terminal = arguments.format != Format::Summary && io::stdout().is_terminal();
-    // One thread reads, one estimates, and this one writes.
-    let length = (BATCH / model.sensors.len().max(model.variables.len())).max(1).next_multiple_of(FORESEEN);
-    let ((mut ticks, ticks_taken), (mut reports, reports_taken)) =
-        (relay::<Tick>(length), relay::<Report>(length));
-    let (arguments, model) = (&arguments, &*model);
-    let read = move || {
-        let (mut assembler, mut give) =
-            (Assembler::new(model), |time, readings: Readings| ticks.give(|tick| tick.set(time, readings)));
-        tables::read(
-            &arguments.data,
-            &tables::sensors(model),
-            &arguments.tables,
-            !shares_terminal,
-            |time, cells| assembler.row(time, cells, &mut give),
-        )?;
-        assembler.finish(give)
+    let record_times = OnceLock::new();
+    let write = |reports: &[Report]| -> Result<()> {
+        for report in reports {
+            output.tick(&model, report)?;
+            for alarm in report.alarms.iter().filter(|alarm| alarm.state != AlarmState::Updated) {
+                progress.alarm(format!(
+                    "{} at {}: {}",
+                    alarm.state.name(),
+                    format_time(alarm.time),
+                    alarm.message
+                ));
+            }
+        }
+        if let (Some(latest), Some(times)) = (reports.last(), record_times.get()) {
+            progress.set(
+                format!("replayed up to {}", format_time(latest.time)),
+                Some(share_of(times, latest.time)),
+            );
+        }
+        Ok(output.flush()?)
     };
-    let duplicates = std::thread::scope(|scope| {
-        let (replay, thread) = (&mut replay, || std::thread::Builder::new().stack_size(STACK));
-        let estimate = move || {
-            let mut run =
-                |ticks: &mut Vec<Tick>| replay.run(ticks, |report| reports.give(|own| own.copy_from(report)));
-            ticks_taken.take_all(&mut run)?;
-            run(&mut Vec::new())
-        };
-        let estimator = thread().spawn_scoped(scope, estimate)?;
-        let reader = thread().spawn_scoped(scope, read)?;
-        reports_taken.take_all(|reports| reports.iter().try_for_each(|report| output.tick(model, report)))?;
-        estimator.join().unwrap_or_else(|panic| resume_unwind(panic))?;
-        reader.join().unwrap_or_else(|panic| resume_unwind(panic))
-    })?;
+    let Reading { remarks, duplicates } = run(&arguments, &mut replay, &record_times, write)?;
+    drop(progress);
+    tables::tell_remarks(remarks);
     output.finish(&replay.plant)?;
     if duplicates > 0 {
         tell(
@@ -105,4 +96,68 @@ pub fn main(arguments: Arguments) -> Result<()> {
         );
     }
     Ok(())
+}
+
+fn output(arguments: &Arguments, replay: &mut Replay) -> Result<Box<dyn Output>> {
+    let (model, out) = (replay.plant.model().clone(), BufWriter::with_capacity(1 << 16, io::stdout().lock()));
+    let only_alarms = arguments.only == Some(Only::Alarms);
+    let only_totals = arguments.only == Some(Only::Totals);
+    anyhow::ensure!(
+        !only_totals || model.totals.is_some(),
+        "{}: there is no [totals] section",
+        arguments.plant.display()
+    );
+    Ok(match arguments.format {
+        Format::Summary | Format::Csv if only_totals => Box::new(TotalSheet::new(out)?),
+        Format::Summary => Box::new(Summary::new(&model, only_alarms, out)),
+        Format::Jsonl => Box::new(Lines::new(model, arguments.only, out)),
+        Format::Html => Box::new(HtmlReport::new(&mut replay.plant, out)),
+        Format::Csv if only_alarms => Box::new(AlarmSheet::new(out)?),
+        Format::Csv => Box::new(ResultSheet::new(&model, out)?),
+    })
+}
+
+/// What the user should know of how the tables were read.
+struct Reading {
+    remarks: Vec<Remark>,
+    duplicates: usize,
+}
+
+fn share_of(times: &RangeInclusive<Nanos>, time: Nanos) -> f64 {
+    time.saturating_sub(*times.start()) as f64 / times.end().saturating_sub(*times.start()).max(1) as f64
+}
+
+/// One thread reads, one estimates, and this one writes. The first sets the `record_times`.
+fn run(
+    arguments: &Arguments,
+    replay: &mut Replay,
+    record_times: &OnceLock<RangeInclusive<Nanos>>,
+    mut write: impl FnMut(&[Report]) -> Result<()>,
+) -> Result<Reading> {
+    let model = replay.plant.model().clone();
+    let length = (BATCH / model.sensors.len().max(model.variables.len())).max(LEAST_TICKS);
+    let (mut ticks, ticks_taken) = relay::<Tick>(length);
+    let (mut reports, reports_taken) = relay::<Report>(length);
+    let read = move || {
+        let columns = tables::sensors(&model);
+        let tables = Tables::open(tables::open_all(&arguments.data)?, &columns, &arguments.tables)?;
+        record_times.get_or_init(|| tables.times());
+        let mut assembler = Assembler::new(&model);
+        let mut give = |time, readings: Readings| ticks.give(|tick| tick.set(time, readings));
+        let remarks = tables.read(|time, cells| assembler.row(time, cells, &mut give))?;
+        Ok(Reading { remarks, duplicates: assembler.finish(give)? })
+    };
+    let estimate = move || {
+        let mut run =
+            |ticks: &mut Vec<Tick>| replay.run(ticks, |report| reports.give(|copy| copy.copy_from(report)));
+        ticks_taken.take_all(&mut run)?;
+        run(&mut Vec::new())
+    };
+    std::thread::scope(|scope| {
+        let estimator = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, estimate)?;
+        let reader = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, read)?;
+        reports_taken.take_all(|reports| write(reports))?;
+        estimator.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+        reader.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })
 }

@@ -2,10 +2,10 @@
 
 pub use crate::ingest::TableOptions as Options;
 
-use crate::ingest::{Cells, Tables, Wanted, folder_as_text};
+use super::progress::Progress;
+use crate::ingest::{Cells, Remark, Tables, Wanted, folder_as_text};
 use crate::model::{Model, Nanos, SensorId};
 use anyhow::{Context, Result};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::fs::File;
 use std::io::{self, Seek};
 use std::path::{Path, PathBuf};
@@ -24,22 +24,14 @@ pub fn sensors(model: &Model) -> Vec<Wanted> {
     model.sensors.iter().enumerate().map(wanted).collect()
 }
 
-/// A bar on stderr, if that is a terminal.
-pub fn progress(what: &'static str, length: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%")
-        .unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::new(length).with_style(style).with_message(what).with_finish(ProgressFinish::AndClear)
-}
-
 /// Passes on the rows of all the files, oldest first, and tells the user how they were understood.
 pub fn read(
     paths: &[PathBuf],
     names: &[Wanted],
     options: &Options,
-    shows_progress: bool,
     each: impl FnMut(Nanos, &Cells) -> Result<()>,
 ) -> Result<()> {
-    read_files(open_all(paths)?, names, options, shows_progress, each)
+    read_files(open_all(paths)?, names, options, each)
 }
 
 /// Each with its name.
@@ -57,20 +49,25 @@ pub fn read_files(
     files: Vec<(String, File)>,
     names: &[Wanted],
     options: &Options,
-    shows_progress: bool,
     mut each: impl FnMut(Nanos, &Cells) -> Result<()>,
 ) -> Result<()> {
+    let progress = Progress::start("reading");
     let tables = Tables::open(files, names, options)?;
-    let bar = if shows_progress { progress("reading", tables.rows()) } else { ProgressBar::hidden() };
+    let (all_rows, mut rows) = (tables.rows() as f64, 0.0);
     let remarks = tables.read(|time, cells| {
-        bar.inc(1);
+        rows += 1.0;
+        progress.set_share(rows / all_rows);
         each(time, cells)
-    });
-    drop(bar);
-    for remark in remarks? {
+    })?;
+    drop(progress);
+    tell_remarks(remarks);
+    Ok(())
+}
+
+pub fn tell_remarks(remarks: Vec<Remark>) {
+    for remark in remarks {
         super::tell(if remark.is_warning { "warning" } else { "note" }, remark.text);
     }
-    Ok(())
 }
 
 /// A table is read more than once, so a pipe is first copied to a file that has no name.

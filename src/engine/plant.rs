@@ -30,7 +30,6 @@ pub struct Plant {
     pub(super) parts: Vec<Part>,
     /// How many of the parts are fitted at a time.
     threads: usize,
-    is_spread_out: bool,
     pub(super) memory: Memory,
     pub(super) report: Report,
     pub(super) ledger: Ledger,
@@ -93,7 +92,6 @@ impl Plant {
             sigmas: By::default(),
             parts,
             threads: 1,
-            is_spread_out: false,
             memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
             report,
             layout,
@@ -108,8 +106,9 @@ impl Plant {
             let layout = &part.rows.layout;
             part.rows.count() * if layout.is_curved { 8 * layout.model.window.unwrap_or(1) } else { 1 }
         };
-        self.is_spread_out = self.parts.iter().map(work).sum::<usize>() >= LARGE;
-        self.threads = if self.is_spread_out { cores::count() } else { 1 };
+        if self.parts.iter().map(work).sum::<usize>() >= LARGE {
+            self.threads = cores::count();
+        }
     }
 
     /// Does `work`, while other threads prepare what can be told now of the ticks that will follow it.
@@ -144,7 +143,7 @@ impl Plant {
     }
 
     pub fn can_foresee(&self) -> bool {
-        self.is_spread_out
+        self.threads > 1
             && !self.sigmas.is_empty()
             && self.parts.iter().any(|part| part.rows.layout.is_static())
     }

@@ -6,15 +6,19 @@
 
 use super::fit::{Accumulator, Elimination, Entry, Errors, Solution, System};
 use super::lists::Lists;
-use super::stage::{Rows, Stage};
+use super::rows::{PriorForm, Rows};
+use super::stage::Stage;
 use super::transition::Transition;
 use super::{Layout, Situation, Spread};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// Dense matrices pay while the states and the sensors are at most this many for each carried slot.
-const DENSE_UP_TO: usize = 4;
+const DENSE_UP_TO: usize = 2;
 const ALWAYS_DENSE: usize = 32;
+/// With more carried slots than this, they pay only if the rows have a term for one in so many pairs of those.
+const MOST_SPARSE: usize = 64;
+const PAIRS_PER_TERM: usize = 8;
 
 impl Layout {
     pub(super) fn transition(&self) -> Option<&Arc<Transition>> {
@@ -35,16 +39,13 @@ impl Transition {
         if carried == 0 || !is_plain || model.variables.len().max(model.sensors.len()) > room {
             return None;
         }
-        let (spread, sensors) = (Arc::new(Spread::unit(layout)), layout.channels());
-        let situation = |sigmas| Situation {
-            hands_on: true,
-            spread: &spread,
-            age: layout.settled,
-            has_priors: false,
-            reports: false,
-            tangent: None,
-            sigmas,
-        };
+        let terms: usize = layout.rows().map(|(form, _)| form.terms.len()).sum();
+        let is_large_and_sparse = carried > MOST_SPARSE && PAIRS_PER_TERM * terms < carried * carried;
+        if is_large_and_sparse || !layout.in_transit.is_empty() {
+            return None;
+        }
+        let (spread, sensors) = (Arc::new(Spread::of_all_carried(layout, 1.0)), layout.channels());
+        let situation = |sigmas| Situation::settled(layout, &spread, sigmas);
         let terms = |sensor: usize| {
             let sensor = &model.sensors[sensor];
             sensor
@@ -55,13 +56,14 @@ impl Transition {
         };
         let mut none = vec![f64::INFINITY; model.sensors.len()];
         none.resize(sensors, 0.0);
-        let mut anchors = anchors(layout, &Rows::new(layout, &situation(&none)).system, terms)?;
+        let mut anchors =
+            anchors(layout, &Rows::new(layout, &situation(&none), PriorForm::Root).system, terms)?;
         anchors.extend(model.sensors.len()..sensors);
         let observers: Vec<usize> = (0..sensors).filter(|sensor| !anchors.contains(sensor)).collect();
 
         let sigmas: Vec<f64> =
             (0..sensors).map(|s| if anchors.contains(&s) { 1.0 } else { f64::INFINITY }).collect();
-        let system = Rows::new(layout, &situation(&sigmas)).system;
+        let system = Rows::new(layout, &situation(&sigmas), PriorForm::Root).system;
         let elimination = Elimination::new(&system).ok().filter(|done| done.check_rows.items().is_empty())?;
         let errors = Errors::new(&system, &elimination).ok()?;
         let (mut slots, mut state_of) = (Vec::new(), vec![usize::MAX; layout.slots]);
@@ -87,11 +89,15 @@ impl Transition {
         let inputs = (sensors..sensors + carried).chain(anchors.iter().copied());
         let mut prediction: Vec<f64> =
             inputs.flat_map(|noise| by_noise.column(noise).as_slice().to_vec()).collect();
-        let (stage, mut sides, mut at_rest) =
-            (Stage::new(layout, &situation(&sigmas), None).ok()?, Vec::new(), Solution::default());
+        let (stage, mut sides, mut at_rest) = (
+            Stage::new(layout, &situation(&sigmas), PriorForm::Root, None).ok()?,
+            Vec::new(),
+            Solution::default(),
+        );
         stage.solve(
             &stage.fit(&sigmas).ok()?,
-            (&vec![0.0; carried], &vec![0.0; sensors]),
+            &vec![0.0; carried],
+            &vec![0.0; sensors],
             1.0,
             &mut sides,
             &mut at_rest,

@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub struct Tick {
     pub readings: Vec<f64>,
     pub sigmas: Vec<f64>,
-    /// The filter's values, from which a nonlinear search starts.
+    /// The filter's values, or the last window's, from which a nonlinear search starts.
     pub values: Vec<f64>,
 }
 
@@ -89,6 +89,26 @@ impl Batch {
         let mut values = Vec::new();
         gain.slot_values(&self.layout, &[], estimate, &mut values);
         values
+    }
+
+    /// Puts such an estimate in the place of the filter's values, so that the next search starts nearer its end.
+    pub fn improve_starts<'a>(
+        &self,
+        plant: &Layout,
+        gain: &Gain,
+        estimate: &Estimate,
+        ticks: impl Iterator<Item = &'a mut Tick>,
+    ) {
+        let Some((stage, _)) = gain.sparse() else { return };
+        let variables = &plant.model.variables;
+        for (now, tick) in ticks.enumerate() {
+            for (number, (variable, value)) in variables.iter().zip(&mut tick.values).enumerate() {
+                let slot = now.checked_sub(variable.lag as usize).map(|tick| tick * variables.len() + number);
+                if let Some(slot) = slot.filter(|&slot| stage.knows(slot)) {
+                    *value = estimate.solution.columns[slot];
+                }
+            }
+        }
     }
 
     fn readings_and_sigmas(&self, ticks: &[&Tick]) -> (Vec<f64>, Vec<f64>) {

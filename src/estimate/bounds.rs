@@ -4,7 +4,7 @@
 //! minimise (x − x̂)ᵀ P⁻¹ (x − x̂)   subject to   min ≤ x ≤ max
 //! ```
 
-use super::fit::{Accumulator, Fit, Solution, subtract};
+use super::fit::{Fit, Solution, subtract};
 use super::stage::Stage;
 use super::{Failure, Layout};
 
@@ -41,12 +41,10 @@ pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> 
     let (free, mut moved) = (slots.to_vec(), Solution::default());
     let (mut bounds, mut covariance, mut pressures) =
         (Vec::<Bound>::new(), Vec::<Vec<f64>>::new(), Vec::new());
-    let mut sum = Accumulator::new(layout.slots + fit.noises());
-    let mut push = |pushes: &mut dyn Iterator<Item = (&Bound, f64)>, moved: &mut Solution| {
-        for (bound, pressure) in pushes {
-            sum.add(bound.sign * pressure, stage.errors.of(bound.slot).1);
-        }
-        fit.covariance_with(sum.take(), moved);
+    let push = |pushes: &mut dyn Iterator<Item = (&Bound, f64)>, moved: &mut Solution| {
+        let weights: Vec<(usize, f64)> =
+            pushes.map(|(bound, pressure)| (bound.slot, bound.sign * pressure)).collect();
+        stage.covariance_with(fit, &weights, moved);
     };
     while !fresh.is_empty() {
         if bounds.len() + fresh.len() > MOST_ACTIVE {

@@ -5,6 +5,7 @@
 //! ```
 
 use super::lists::Lists;
+use super::spread::Storage;
 use super::tangent::Unobservable;
 use super::{Filter, FilterState, Layout, Spread, Tick, Window};
 use crate::state::caches;
@@ -21,9 +22,10 @@ impl From<FilterState> for caches::Memory {
             values: prior,
             sigmas: spread.sigmas.clone(),
             is_whole: spread.is_whole,
-            covariance: spread.covariance.get().map(|matrix| matrix.as_slice().to_vec()),
-            root: spread.root.get().map(rows),
-            is_squared: spread.is_squared,
+            covariance: (spread.made_as == Storage::Dense).then(|| spread.covariance().as_slice().to_vec()),
+            root: (spread.made_as == Storage::Root).then(|| rows(spread.root())),
+            sparse_covariance: (spread.made_as == Storage::Sparse).then(|| rows(spread.sparse_covariance())),
+            is_squared: spread.made_as != Storage::Root,
             warm,
         }
     }
@@ -40,17 +42,23 @@ impl From<caches::Memory> for FilterState {
             lists
         };
         let square = |cells: Vec<f64>| nalgebra::DMatrix::from_vec(sigmas.len(), sigmas.len(), cells).into();
+        let made_as = match memory.sparse_covariance {
+            Some(_) => Storage::Sparse,
+            None if is_squared => Storage::Dense,
+            None => Storage::Root,
+        };
         let spread = Spread {
+            sparse: memory.sparse_covariance.map(|rows| lists(rows).into()).unwrap_or_default(),
             known: Arc::new(lists(memory.known)),
             root: memory.root.map(|rows| lists(rows).into()).unwrap_or_default(),
-            covariance: memory
+            dense: memory
                 .covariance
                 .filter(|cells| cells.len() == sigmas.len().pow(2))
                 .map(square)
                 .unwrap_or_default(),
             sigmas,
             is_whole,
-            is_squared,
+            made_as,
         };
         Self { age, spread: Arc::new(spread), prior: values, has_priors, warm }
     }
@@ -119,6 +127,7 @@ impl Filter {
             sigmas: kept.iter().map(|&place| old.spread.sigmas[place]).collect(),
             covariance: Some(covariance.data.into()),
             root: None,
+            sparse_covariance: None,
             is_squared: true,
             warm: warm.filter(|_| layout.is_curved).collect(),
         };

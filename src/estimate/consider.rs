@@ -12,6 +12,7 @@
 //! A source that the gain does not weigh adds K Kᵀ and L Lᵀ too. The errors themselves are not estimated: on a
 //! nonlinear plant, relinearising would make them look known when they are not.
 
+use super::carried_covariance::{Addition, CarriedCovariance};
 use super::response::{BySource, Sources};
 use super::{Gain, LastingErrors, Layout};
 use crate::model::{By, RowId};
@@ -23,8 +24,8 @@ const NEGLIGIBLE: f64 = 1e-6;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Consider {
-    /// X, by columns. One of another size than the gain needs counts as zero.
-    excess: Vec<f64>,
+    /// X
+    excess: CarriedCovariance,
     /// C, for each kind of source.
     links: [BySource; 3],
 }
@@ -84,10 +85,10 @@ impl Consider {
             *self = Self::default();
             return;
         }
-        let (size, prior) = (gain.prior_size(), gain.response_to_prior());
-        let excess = matrix_or_zeros(&self.excess, size, size);
-        let mut added = row_products(&(&prior.values * &excess), &prior.values);
-        let mut next_excess = &prior.carried * excess * prior.carried.transpose();
+        let prior = gain.response_to_prior();
+        let excess = self.excess.active_columns(prior);
+        let mut added = row_products(&prior.values_from(&excess), &prior.values);
+        let mut additions = Vec::new();
         // A row that is away keeps its source, as its standing error will be back with it.
         let row_sigmas =
             gain.row_sigmas(layout).iter().map(|sigma| sigma.max(f64::MIN_POSITIVE.sqrt())).collect();
@@ -97,23 +98,24 @@ impl Consider {
                 continue;
             }
             let sources = kind.sources(layout, &row_sigmas, number);
-            let (present, earlier) = (gain.response_to_rows(&sources), link.of(&sources, size));
-            let remembered = &prior.carried * &earlier;
-            let both = &remembered * present.carried.transpose();
-            added += 2.0 * row_products(&(&prior.values * earlier), &present.values);
-            next_excess += &both + both.transpose();
+            let (present, earlier) = (gain.response_to_rows(&sources), link.of(&sources, prior.size));
+            let remembered = prior.carried_from(&earlier);
+            added += 2.0 * row_products(&prior.values_from(&earlier), &present.values);
+            *link = BySource::new(kind.correlation * (&remembered + &present.carried), &sources);
             if !kind.is_weighed {
                 added += row_products(&present.values, &present.values);
-                next_excess += &present.carried * present.carried.transpose();
+                additions.push(Addition::of_root(present.carried.clone()));
             }
-            *link = BySource::new(kind.correlation * (remembered + present.carried), &sources);
+            additions.push(Addition { sparse: present.carried, other: remembered });
         }
-        self.excess = next_excess.data.into();
+        self.excess.advance(prior, &excess, additions);
         add_variances(sigmas, &added);
     }
 
     fn is_negligible(&self, gain: &Gain) -> bool {
-        let variances = self.excess.iter().step_by(gain.prior_size() + 1);
-        variances.zip(&gain.spread.sigmas).all(|(excess, sigma)| excess.abs() <= NEGLIGIBLE * sigma * sigma)
+        self.excess
+            .variances()
+            .zip(&gain.spread.sigmas)
+            .all(|(excess, sigma)| excess.abs() <= NEGLIGIBLE * sigma * sigma)
     }
 }

@@ -7,7 +7,8 @@
 use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
-use super::{Estimate, Failure, FilterState, Gain, Layout};
+use super::transit::Transit;
+use super::{Estimate, Failure, FilterState, Gain, Layout, Situation, Spread};
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -17,6 +18,8 @@ const KEPT_BYTES: usize = 8 << 20;
 pub struct Filter {
     pub(super) layout: Arc<Layout>,
     state: FilterState,
+    /// The prior in two parts, if some of it only waits in a long delay.
+    transit: Option<Arc<Transit>>,
     /// The most recently used first.
     gains: Vec<Arc<Gain>>,
     /// Gains that were made ahead of their ticks.
@@ -27,7 +30,14 @@ pub struct Filter {
 impl Filter {
     pub fn new(layout: Arc<Layout>) -> Self {
         let state = FilterState { has_priors: true, ..FilterState::default() };
-        Self { layout, state, gains: Vec::new(), foreseen: Vec::new(), newton: Newton::default() }
+        Self {
+            layout,
+            state,
+            transit: None,
+            gains: Vec::new(),
+            foreseen: Vec::new(),
+            newton: Newton::default(),
+        }
     }
 
     /// A filter that knows nothing, at an age where every equation takes part.
@@ -46,6 +56,12 @@ impl Filter {
 
     pub fn restore(&mut self, state: FilterState) {
         self.state = state;
+        self.transit = Transit::new(&self.layout, &self.state.spread).map(Arc::new);
+    }
+
+    fn set_spread(&mut self, spread: Arc<Spread>) {
+        self.transit = Transit::new(&self.layout, &spread).map(Arc::new);
+        self.state.spread = spread;
     }
 
     /// Estimates this tick without moving on from it. A sensor that is left out has an infinite sigma.
@@ -70,7 +86,8 @@ impl Filter {
     ) -> Result<Arc<Gain>, Failure> {
         let gain = if self.layout.is_curved {
             let mut newton = std::mem::take(&mut self.newton);
-            let solved = newton.solve(self.problem(readings, sigmas), &self.state.warm, near);
+            let solved =
+                self.new_gain(readings, sigmas, |problem| newton.solve(problem, &self.state.warm, near));
             self.newton = newton;
             Arc::new(solved?)
         } else {
@@ -86,8 +103,10 @@ impl Filter {
             return self.gain(sigmas).ok();
         }
         let point = &self.newton.point;
-        let is_usable = !point.is_empty() && !point.iter().any(|value| value.is_nan());
-        is_usable.then(|| self.newton.gain_at(self.problem(&[], sigmas), point).ok().map(Arc::new))?
+        if point.is_empty() || point.iter().any(|value| value.is_nan()) {
+            return None;
+        }
+        self.new_gain(&[], sigmas, |problem| self.newton.gain_at(problem, point)).ok().map(Arc::new)
     }
 
     /// Where a nonlinear search has failed, the last tick's tangent can stand in.
@@ -104,13 +123,18 @@ impl Filter {
         let errors = nalgebra::DMatrix::from_vec(self.state.prior.len(), errors.len(), errors.concat());
         let sum = self.state.spread.covariance() + &errors * errors.transpose();
         if let Some(wider) = self.state.spread.with_covariance(sum.as_view()) {
-            self.state.spread = Arc::new(wider);
+            self.set_spread(Arc::new(wider));
         }
     }
 
     /// A second filter that goes on from where this one is.
     pub fn fork(&self) -> Self {
-        Self { state: self.state.clone(), newton: self.newton.clone(), ..Self::new(self.layout.clone()) }
+        Self {
+            state: self.state.clone(),
+            transit: self.transit.clone(),
+            newton: self.newton.clone(),
+            ..Self::new(self.layout.clone())
+        }
     }
 
     /// Gives a nonlinear search a value, or NaN, for each slot.
@@ -119,9 +143,22 @@ impl Filter {
         self.newton.reset();
     }
 
-    fn problem<'a>(&'a self, readings: &'a [f64], sigmas: &'a [f64]) -> Problem<'a> {
-        let situation = self.state.situation(sigmas);
-        Problem { layout: &self.layout, situation, prior: &self.state.prior, readings }
+    /// Has `solve` make this tick's gain, from the part of the prior that is not in transit.
+    fn new_gain(
+        &self,
+        readings: &[f64],
+        sigmas: &[f64],
+        solve: impl FnOnce(Problem) -> Result<Gain, Failure>,
+    ) -> Result<Gain, Failure> {
+        let (layout, situation) = (&self.layout, self.state.situation(sigmas));
+        let Some(transit) = &self.transit else {
+            return solve(Problem { layout, situation, prior: &self.state.prior, readings });
+        };
+        let situation = Situation { spread: &transit.active, scores_prior: true, ..situation };
+        // A study of the gains alone has no values.
+        let prior =
+            if self.state.prior.is_empty() { Vec::new() } else { transit.active_values(&self.state.prior) };
+        solve(Problem { layout, situation, prior: &prior, readings })?.with_transit(transit)
     }
 
     /// A linear plant's gain for this tick.
@@ -133,7 +170,9 @@ impl Filter {
             None => {
                 let gain = match self.foreseen.iter().position(|gain| gain.suits(&situation)) {
                     Some(place) => self.foreseen.remove(place),
-                    None => Gain::new(&self.layout, situation, self.gains.iter())?,
+                    None => self.new_gain(&[], sigmas, |problem| {
+                        Gain::new(problem.layout, problem.situation, self.gains.iter())
+                    })?,
                 };
                 self.gains.truncate((KEPT_BYTES / gain.bytes()).clamp(2, KEPT_GAINS) - 1);
                 self.gains.insert(0, Arc::new(gain));
@@ -149,12 +188,19 @@ impl Filter {
             |sigmas: &[f64]| self.gains.iter().any(|gain| gain.suits(&self.state.situation(sigmas)));
         ticks.dedup();
         ticks.retain(|sigmas| self.layout.is_static() && !is_kept(sigmas));
-        Foresight::shared_out(&self.layout, &self.state, &self.gains, ticks)
+        let foresight = |sigmas| Foresight {
+            layout: self.layout.clone(),
+            state: self.state.clone(),
+            recent: self.gains.clone(),
+            sigmas,
+            gain: None,
+        };
+        ticks.into_iter().map(foresight).collect()
     }
 
     /// Takes the place of all that was foreseen before.
     pub fn expect(&mut self, foresights: impl IntoIterator<Item = Foresight>) {
-        self.foreseen = foresights.into_iter().flat_map(Foresight::into_gains).collect();
+        self.foreseen = foresights.into_iter().filter_map(|foresight| foresight.gain).collect();
     }
 
     #[cfg(test)]
@@ -172,7 +218,7 @@ impl Filter {
     #[inline]
     pub fn advance(&mut self, gain: &Gain, estimate: &Estimate) {
         if !Arc::ptr_eq(&self.state.spread, &gain.next) {
-            self.state.spread = gain.next.clone();
+            self.set_spread(gain.next.clone());
         }
         self.state.prior.clone_from(&estimate.carried);
         if self.layout.is_curved {

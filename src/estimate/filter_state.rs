@@ -29,6 +29,7 @@ impl FilterState {
             has_priors: self.has_priors,
             reports: true,
             hands_on: true,
+            scores_prior: false,
             tangent: None,
             sigmas,
         }

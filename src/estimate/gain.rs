@@ -4,38 +4,57 @@
 //! (values, corrections, scores, next prior) = G · (prior, readings, 1)
 //! ```
 
-use super::fit::{Accumulator, Fit, LANES, Solution};
-use super::kalman::{Kalman, Step};
+use super::fit::{Fit, Solution, panels};
+use super::kalman::Kalman;
 use super::lists::dot;
-use super::response::Response;
+use super::response::{PriorResponse, Response};
+use super::rows::PriorForm;
 use super::stage::Stage;
+use super::transit::{Sensitivities, Transit};
 use super::{Estimate, Failure, Layout, Situation, Spread, bounds};
 use foldhash::HashMap;
+use nalgebra::DMatrix;
 use parking_lot::Mutex;
 use std::sync::{Arc, OnceLock};
 
 pub struct Gain {
     /// Each variable's sigma; NaN where it cannot be known.
     pub sigmas: Vec<f64>,
-    /// The sigma of each sensor's score; zero where nothing checks the sensor.
+    /// The sigma of each channel's score; zero where nothing checks the channel.
     pub score_sigmas: Vec<f64>,
-    /// Whether each sensor's reading takes part.
+    /// Whether each channel's reading takes part.
     pub uses: Vec<bool>,
     pub dof: usize,
     pub next: Arc<Spread>,
     pub(super) spread: Arc<Spread>,
     age: u32,
     reports: bool,
-    sensor_sigmas: Vec<f64>,
+    channel_sigmas: Vec<f64>,
     map: Map,
+    /// If the map takes only the prior's active part.
+    pub(super) transit: Option<Arc<Transit>>,
     /// Worked out when they are first asked for.
-    pub(super) prior_response: OnceLock<Response>,
+    pub(super) prior_response: OnceLock<PriorResponse>,
     pub(super) row_responses: Mutex<HashMap<usize, Response>>,
 }
 
 enum Map {
     Sparse { layout: Arc<Layout>, stage: Arc<Stage>, fit: Fit },
     Dense(Kalman),
+}
+
+/// What either kind of map finds of a tick's uncertainty. The fields are those of the gain.
+pub(super) struct Uncertainty {
+    pub sigmas: Vec<f64>,
+    pub score_sigmas: Vec<f64>,
+    pub uses: Vec<bool>,
+    pub dof: usize,
+    pub next: Spread,
+}
+
+/// Once the recursion has converged, the next tick starts from the same spread, and so finds the same gain again.
+fn settled_or_new(spread: &Arc<Spread>, next: Spread) -> Arc<Spread> {
+    if spread.is_close(&next) { spread.clone() } else { Arc::new(next) }
 }
 
 impl Gain {
@@ -45,39 +64,37 @@ impl Gain {
         situation: Situation,
         recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
     ) -> Result<Self, Failure> {
-        let is_ordinary = situation.spread.is_whole && situation.age == layout.settled;
-        if let Some(step) = is_ordinary.then(|| Kalman::step(layout.transition()?, &situation)).flatten() {
-            let uses = situation.sigmas.iter().map(|sigma| sigma.is_finite()).collect();
-            let Step { kalman, sigmas, score_sigmas, dof, next } = step;
-            return Ok(Self::of(situation, Map::Dense(kalman), (sigmas, score_sigmas, uses, dof), next));
+        if situation.spread.is_whole
+            && situation.age == layout.settled
+            && let Some(transition) = layout.transition()
+            && let Some((kalman, uncertainty)) = Kalman::step(transition, &situation)
+        {
+            return Ok(Self::of(situation, Map::Dense(kalman), uncertainty));
         }
-        let mut alike = recent.clone().filter_map(|gain| Some((gain, gain.stage_like(&situation)?)));
-        let stage = match alike.clone().find(|(gain, _)| gain.follows(&situation)) {
-            Some((_, stage)) => stage.clone(),
-            None => Arc::new(Stage::new(layout, &situation, alike.next().map(|(_, stage)| &**stage))?),
+        let stage_for = |form: PriorForm| {
+            let mut like = None;
+            for gain in recent.clone() {
+                let Some(stage) = gain.stage_like(&situation, form) else { continue };
+                let has_same_prior = match form {
+                    PriorForm::Root => gain.follows(&situation),
+                    PriorForm::Apart => gain.fitted_spread().known == situation.spread.known,
+                };
+                if has_same_prior {
+                    return Ok(stage.clone());
+                }
+                like.get_or_insert(&**stage);
+            }
+            Stage::new(layout, &situation, form, like).map(Arc::new)
         };
-        let fit = stage.fit(situation.sigmas)?;
+        let (stage, fit) = Stage::fitted(layout, &situation, stage_for)?;
         Self::of_fit(layout, situation, stage, fit)
     }
 
     /// The gain for other sigmas on the same rows, with no new tangent.
     pub(super) fn reweighed(&self, situation: Situation) -> Option<Self> {
         let Map::Sparse { layout, .. } = &self.map else { return None };
-        let stage = self.stage_like(&situation)?;
+        let stage = self.stage_like(&situation, PriorForm::Root)?;
         Self::of_fit(layout, situation, stage.clone(), stage.fit(situation.sigmas).ok()?).ok()
-    }
-
-    /// Whether `side_by_side` can take a situation.
-    pub(super) fn shares_stage(&self, situation: &Situation) -> bool {
-        self.follows(situation) && self.stage_like(situation).is_some()
-    }
-
-    /// The gains that `new` would give, for a situation with each of these sigmas. Each must share the stage.
-    pub(super) fn side_by_side(&self, situation: Situation, sigmas: [&[f64]; LANES]) -> Option<Vec<Self>> {
-        let Map::Sparse { layout, stage, .. } = &self.map else { return None };
-        let gain =
-            |(fit, sigmas)| Self::of_fit(layout, Situation { sigmas, ..situation }, stage.clone(), fit).ok();
-        stage.fits(sigmas)?.into_iter().zip(sigmas).map(gain).collect()
     }
 
     pub(super) fn of_fit(
@@ -86,50 +103,68 @@ impl Gain {
         stage: Arc<Stage>,
         mut fit: Fit,
     ) -> Result<Self, Failure> {
-        let (mut sigmas, mut score_sigmas, mut uses) =
-            (Vec::new(), Vec::new(), vec![false; situation.sigmas.len()]);
+        let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
         if situation.reports {
-            let variances = fit.variances()?;
+            let variances = stage.variances(layout, &mut fit)?;
             let variables = variances.targets.iter().zip(&stage.observable);
             sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
-            score_sigmas.extend(variances.scores[..uses.len()].iter().map(|variance| variance.sqrt()));
+            score_sigmas
+                .extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
         }
-        for &sensor in stage.sensors() {
-            uses[sensor as usize] = true;
+        let mut uses = vec![false; situation.sigmas.len()];
+        for &channel in stage.channels() {
+            uses[channel as usize] = true;
         }
-        let (dof, next) = (
-            fit.dof(),
-            if situation.hands_on { Spread::after(&fit, &stage.known)? } else { Spread::default() },
-        );
-        let map = Map::Sparse { layout: layout.clone(), stage, fit };
-        Ok(Self::of(situation, map, (sigmas, score_sigmas, uses, dof), next))
+        let next = if situation.hands_on { Spread::after(&fit, &stage.known)? } else { Spread::default() };
+        let uncertainty = Uncertainty { sigmas, score_sigmas, uses, dof: fit.dof(), next };
+        Ok(Self::of(situation, Map::Sparse { layout: layout.clone(), stage, fit }, uncertainty))
     }
 
-    fn of(
-        situation: Situation,
-        map: Map,
-        (sigmas, score_sigmas, uses, dof): (Vec<f64>, Vec<f64>, Vec<bool>, usize),
-        next: Spread,
-    ) -> Self {
-        // Once the recursion has converged, the next tick finds this gain again.
-        let next = if situation.spread.is_close(&next) { situation.spread.clone() } else { Arc::new(next) };
-        let Situation { spread, age, reports, sigmas: sensor_sigmas, .. } = situation;
-        let (spread, sensor_sigmas) = (spread.clone(), sensor_sigmas.to_vec());
-        let (prior_response, row_responses) = Default::default();
+    fn of(situation: Situation, map: Map, uncertainty: Uncertainty) -> Self {
+        let Uncertainty { sigmas, score_sigmas, uses, dof, next } = uncertainty;
         Self {
             sigmas,
             score_sigmas,
             uses,
             dof,
-            next,
-            spread,
-            age,
-            reports,
-            sensor_sigmas,
+            next: settled_or_new(situation.spread, next),
+            spread: situation.spread.clone(),
+            age: situation.age,
+            reports: situation.reports,
+            channel_sigmas: situation.sigmas.to_vec(),
             map,
-            prior_response,
-            row_responses,
+            transit: None,
+            prior_response: OnceLock::new(),
+            row_responses: Mutex::default(),
         }
+    }
+
+    /// Makes a gain for the active part of a prior into one for the whole.
+    pub(super) fn with_transit(self, transit: &Arc<Transit>) -> Result<Self, Failure> {
+        let (active, readings) = (self.prior_size(), vec![0.0; self.uses.len()]);
+        let mut sensitivities = Sensitivities {
+            pulls: DMatrix::zeros(active, active),
+            next: DMatrix::zeros(self.next.sigmas.len(), active),
+        };
+        let (mut unit, mut response) = (vec![0.0; active], Estimate::default());
+        for place in 0..active {
+            unit[place] = 1.0;
+            self.response_to(&unit, &readings, &mut response);
+            sensitivities.pulls.column_mut(place).copy_from_slice(self.pulls_on_prior(&response.solution));
+            sensitivities.next.column_mut(place).copy_from_slice(&response.carried);
+            unit[place] = 0.0;
+        }
+        let next = settled_or_new(&transit.whole, transit.next(&self.next, &sensitivities)?);
+        Ok(Self { next, spread: transit.whole.clone(), transit: Some(transit.clone()), ..self })
+    }
+
+    fn pulls_on_prior<'a>(&self, solution: &'a Solution) -> &'a [f64] {
+        self.sparse().map_or(&[], |(stage, _)| &solution.scores[stage.prior_noises()])
+    }
+
+    /// That of the prior that its map takes.
+    fn fitted_spread(&self) -> &Spread {
+        self.transit.as_ref().map_or(&self.spread, |transit| &transit.active)
     }
 
     pub(super) fn sparse(&self) -> Option<(&Stage, &Fit)> {
@@ -137,12 +172,16 @@ impl Gain {
         Some((stage, fit))
     }
 
-    /// Its stage, if that has the same rows but for the numbers in the prior.
-    fn stage_like(&self, situation: &Situation) -> Option<&Arc<Stage>> {
+    /// Its stage, if that has the same rows but for the prior's combinations and their covariance.
+    fn stage_like(&self, situation: &Situation, form: PriorForm) -> Option<&Arc<Stage>> {
         let Map::Sparse { stage, .. } = &self.map else { return None };
-        let is_alike = (self.age, self.reports, self.spread.sigmas.len())
-            == (situation.age, situation.reports, situation.spread.sigmas.len());
-        (is_alike && stage.serves(&self.sensor_sigmas, situation.sigmas)).then_some(stage)
+        let is_alike = stage.form == form
+            && self.age == situation.age
+            && self.reports == situation.reports
+            && self.transit.is_some() == situation.scores_prior
+            && self.fitted_spread().sigmas.len() == situation.spread.sigmas.len()
+            && stage.serves(&self.channel_sigmas, situation.sigmas);
+        is_alike.then_some(stage)
     }
 
     #[inline]
@@ -154,8 +193,9 @@ impl Gain {
 
     #[inline]
     pub fn suits(&self, situation: &Situation) -> bool {
-        let same = |all: bool, (own, other): (&f64, &f64)| all & (own == other);
-        self.follows(situation) && self.sensor_sigmas.iter().zip(situation.sigmas).fold(true, same)
+        // With no early exit, the comparison runs in vector registers.
+        let pairs = self.channel_sigmas.iter().zip(situation.sigmas);
+        self.follows(situation) && pairs.fold(true, |are_equal, (a, b)| are_equal & (a == b))
     }
 
     #[inline]
@@ -176,21 +216,77 @@ impl Gain {
     fn respond(&self, prior: &[f64], readings: &[f64], constant: f64, estimate: &mut Estimate) {
         let (layout, stage, fit) = match &self.map {
             Map::Dense(kalman) => {
-                return kalman.apply(prior, (readings, &self.sensor_sigmas), constant, estimate);
+                return kalman.apply(prior, readings, &self.channel_sigmas, constant, estimate);
             }
             Map::Sparse { layout, stage, fit } => (layout, stage, fit),
         };
         let mut solution = std::mem::take(&mut estimate.solution);
-        stage.solve(fit, (prior, readings), constant, &mut estimate.scratch, &mut solution);
+        let active = self.transit.as_ref().map(|transit| transit.active_values(prior));
+        stage.solve(
+            fit,
+            active.as_deref().unwrap_or(prior),
+            readings,
+            constant,
+            &mut estimate.scratch,
+            &mut solution,
+        );
         if self.reports {
             stage.report(layout, &solution, estimate);
         }
         estimate.chi2 = solution.chi2;
+        let fitted =
+            self.next.known.len() - self.transit.as_ref().map_or(0, |transit| transit.passive_count());
         estimate.carried.clear();
-        estimate
-            .carried
-            .extend(self.next.known.iter().map(|combination| dot(combination, &solution.columns)));
+        estimate.carried.extend(
+            self.next.known.iter().take(fitted).map(|combination| dot(combination, &solution.columns)),
+        );
+        if let Some(transit) = &self.transit {
+            estimate.carried.extend(transit.passive_values(prior, self.pulls_on_prior(&solution)));
+        }
         estimate.solution = solution;
+    }
+
+    /// To each column of changes in the `prior` and the `readings`. Either may have no rows, which stands for zeros.
+    pub(super) fn responses(&self, prior: &DMatrix<f64>, readings: &DMatrix<f64>) -> Response {
+        let count = prior.ncols();
+        let mut values = DMatrix::zeros(self.sigmas.len(), count);
+        let mut carried = DMatrix::zeros(self.next.sigmas.len(), count);
+        if let (Map::Sparse { layout, stage, fit }, None) = (&self.map, &self.transit) {
+            for panel in panels(count) {
+                let slots = stage.respond_many(
+                    fit,
+                    prior.columns_range(panel.clone()),
+                    readings.columns_range(panel.clone()),
+                );
+                for (row, column) in panel.enumerate() {
+                    for (variable, &is_known) in stage.observable.iter().enumerate() {
+                        let slot = layout.reported[variable] as usize;
+                        values[(variable, column)] = if is_known { slots[(row, slot)] } else { f64::NAN };
+                    }
+                    for (place, combination) in self.next.known.iter().enumerate() {
+                        let terms =
+                            combination.iter().map(|&(slot, weight)| weight * slots[(row, slot as usize)]);
+                        carried[(place, column)] = terms.sum();
+                    }
+                }
+            }
+            return Response { values, carried };
+        }
+        let (zeros, mut estimate) = (vec![0.0; self.prior_size().max(self.uses.len())], Estimate::default());
+        for column in 0..count {
+            let [prior, readings] =
+                [(prior, self.prior_size()), (readings, self.uses.len())].map(|(changes, length)| {
+                    if changes.is_empty() {
+                        &zeros[..length]
+                    } else {
+                        &changes.as_slice()[column * length..][..length]
+                    }
+                });
+            self.response_to(prior, readings, &mut estimate);
+            values.column_mut(column).copy_from_slice(&estimate.values[..self.sigmas.len()]);
+            carried.column_mut(column).copy_from_slice(&estimate.carried);
+        }
+        Response { values, carried }
     }
 
     pub fn prior_size(&self) -> usize {
@@ -204,7 +300,7 @@ impl Gain {
 
     /// The sigmas that it was made for.
     pub fn channel_sigmas(&self) -> &[f64] {
-        &self.sensor_sigmas
+        &self.channel_sigmas
     }
 
     /// Every slot's value in an estimate that it has just made from `prior`. Where a slot cannot be known, this is
@@ -256,11 +352,10 @@ impl Gain {
     /// Each variable's covariance with a weighted sum of known ones, if the fit is sparse.
     pub fn covariance_with(&self, weights: impl Iterator<Item = (usize, f64)>) -> Option<Vec<f64>> {
         let Map::Sparse { layout, stage, fit } = &self.map else { return None };
-        let (mut sum, mut solution) = (Accumulator::new(layout.slots + fit.noises()), Solution::default());
-        for (variable, weight) in weights {
-            sum.add(weight, stage.errors.of(layout.reported[variable] as usize).1)
-        }
-        fit.covariance_with(sum.take(), &mut solution);
+        let weights: Vec<_> =
+            weights.map(|(variable, weight)| (layout.reported[variable] as usize, weight)).collect();
+        let mut solution = Solution::default();
+        stage.covariance_with(fit, &weights, &mut solution);
         Some(layout.reported.iter().map(|&slot| solution.columns[slot as usize]).collect())
     }
 
@@ -268,7 +363,9 @@ impl Gain {
     pub fn bytes(&self) -> usize {
         let map = match &self.map {
             Map::Dense(kalman) => kalman.bytes(),
-            Map::Sparse { stage, .. } => 2 * stage.plan.bytes(),
+            Map::Sparse { stage, fit, .. } => {
+                2 * stage.plan.bytes() + fit.large_prior.as_ref().map_or(0, |prior| prior.bytes())
+            }
         };
         1024 + map + 8 * self.next.sigmas.len().pow(2) + 64 * self.uses.len()
     }
@@ -276,6 +373,16 @@ impl Gain {
     #[cfg(test)]
     pub fn is_wide(&self) -> bool {
         matches!(&self.map, Map::Sparse { fit, .. } if fit.is_wide())
+    }
+
+    #[cfg(test)]
+    pub fn has_prior_apart(&self) -> bool {
+        matches!(&self.map, Map::Sparse { fit, .. } if fit.large_prior.is_some())
+    }
+
+    #[cfg(test)]
+    pub fn has_transit(&self) -> bool {
+        self.transit.is_some()
     }
 
     #[cfg(test)]

@@ -7,8 +7,9 @@
 //! It works on the covariance itself, and so can lose digits where the sparse fit would not. It
 //! checks each difference that it takes, and leaves the tick to the sparse fit if one is too small.
 
+use super::dense::{cholesky, transposed, whiten};
 use super::fit::{inner, subtract_all};
-use super::roots::{cholesky, transposed};
+use super::gain::Uncertainty;
 use super::transition::Transition;
 use super::{Estimate, Situation, Spread};
 use multiversion::multiversion;
@@ -25,16 +26,8 @@ pub struct Kalman {
     update: Vec<f64>,
 }
 
-pub struct Step {
-    pub kalman: Kalman,
-    pub sigmas: Vec<f64>,
-    pub score_sigmas: Vec<f64>,
-    pub dof: usize,
-    pub next: Spread,
-}
-
 impl Kalman {
-    pub fn step(transition: &Arc<Transition>, situation: &Situation) -> Option<Step> {
+    pub fn step(transition: &Arc<Transition>, situation: &Situation) -> Option<(Self, Uncertainty)> {
         let Transition { states, carried, anchors, observers, .. } = &**transition;
         let (states, count, sigmas) = (*states, observers.len(), situation.sigmas);
         if anchors.iter().any(|&anchor| sigmas[anchor].is_infinite()) {
@@ -68,11 +61,11 @@ impl Kalman {
                 sizes[row] = sizes[row].max(s[(row, row)]);
             }
         }
-        let (lower, _) = cholesky(&s);
-        if !sizes.iter().enumerate().all(|(row, size)| lower[row * count + row].powi(2) >= TRUSTED * size) {
+        let lower = cholesky(s).lower;
+        if !sizes.iter().enumerate().all(|(row, size)| lower[(row, row)].powi(2) >= TRUSTED * size) {
             return None;
         }
-        whiten(&mut update, height, &lower, count);
+        whiten(&mut update, &lower);
         let learnt = DMatrixView::from_slice(&update, height, count);
         let across = transposed(&update, height, count);
         covariance.gemm(-1.0, &learnt.rows(0, states), &across.columns(0, states), 1.0);
@@ -85,7 +78,7 @@ impl Kalman {
         for (&sensor, v) in observers.iter().chain(anchors).zip(&variances[states..]) {
             score_sigmas[sensor] = v.sqrt();
         }
-        Some(Step {
+        let uncertainty = Uncertainty {
             sigmas: transition
                 .reported
                 .iter()
@@ -94,8 +87,9 @@ impl Kalman {
             score_sigmas,
             dof: observers.iter().filter(|&&sensor| sigmas[sensor].is_finite()).count(),
             next: situation.spread.with_covariance(covariance.view((0, 0), (*carried, *carried)))?,
-            kalman: Self { transition: transition.clone(), update },
-        })
+            uses: sigmas.iter().map(|sigma| sigma.is_finite()).collect(),
+        };
+        Some((Self { transition: transition.clone(), update }, uncertainty))
     }
 
     /// `constant` scales the plant's constants.
@@ -103,11 +97,12 @@ impl Kalman {
     pub fn apply(
         &self,
         prior: &[f64],
-        (readings, sigmas): (&[f64], &[f64]),
+        readings: &[f64],
+        sigmas: &[f64],
         constant: f64,
         estimate: &mut Estimate,
     ) {
-        apply(self, prior, (readings, sigmas), constant, estimate);
+        apply(self, prior, readings, sigmas, constant, estimate);
     }
 
     pub fn bytes(&self) -> usize {
@@ -141,19 +136,6 @@ fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<D
         .then_some(covariance)
 }
 
-/// Multiplies a matrix that is stored by columns by L⁻ᵀ, given L by rows.
-#[multiversion(targets("x86_64+avx2+fma"))]
-fn whiten(matrix: &mut [f64], rows: usize, lower: &[f64], columns: usize) {
-    for (index, weights) in lower.chunks_exact(columns.max(1)).enumerate() {
-        let (earlier, rest) = matrix.split_at_mut(index * rows);
-        subtract_all(&mut rest[..rows], index, |k| (weights[k], &earlier[k * rows..]));
-        let inverse = 1.0 / weights[index];
-        for cell in &mut rest[..rows] {
-            *cell *= inverse;
-        }
-    }
-}
-
 /// For each row of a matrix that is stored by columns, the weighted sum of its squares.
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn weighted_squares(matrix: &[f64], rows: usize, weights: &[f64]) -> Vec<f64> {
@@ -170,7 +152,8 @@ fn weighted_squares(matrix: &[f64], rows: usize, weights: &[f64]) -> Vec<f64> {
 fn apply(
     kalman: &Kalman,
     prior: &[f64],
-    (readings, sigmas): (&[f64], &[f64]),
+    readings: &[f64],
+    sigmas: &[f64],
     constant: f64,
     estimate: &mut Estimate,
 ) {

@@ -9,6 +9,11 @@ use super::{Failure, exact};
 use crate::model::{By, Equation, Form, Model, Row, RowId, Sigma, Variable, limits};
 use std::sync::{Arc, OnceLock};
 
+/// From so many slots in transit, they are kept out of the tick's fit.
+const LONG_DELAY: usize = 16;
+/// From this size, a prior is kept apart from the sparse rows.
+const LARGE_PRIOR: usize = 12;
+
 pub struct Layout {
     pub model: Arc<Model>,
     /// For each variable, its first slot and how many ticks back that slot lies.
@@ -27,6 +32,9 @@ pub struct Layout {
     pub(super) accuracies: By<RowId, Sigma>,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
+    /// For each slot, whether it only waits in a long delay, in no row. Empty if the plant has no such delay.
+    pub(super) in_transit: Vec<bool>,
+    pub(super) large_prior: usize,
     /// The slot that is reported for each variable.
     pub reported: Vec<u32>,
     /// The equations that take part, each with its reach.
@@ -87,6 +95,8 @@ impl Layout {
             newest,
             slots: slots as usize,
             carried,
+            in_transit: Vec::new(),
+            large_prior: LARGE_PRIOR,
             reported: Vec::new(),
             equations: Vec::new(),
             sensor_reach: model.sensors.iter().map(|sensor| sensor.form.reach() + sensor.delay).collect(),
@@ -97,11 +107,28 @@ impl Layout {
         };
         layout.reported =
             (0u32..).zip(&model.variables).map(|(v, variable)| layout.slot(v, variable.lag) as u32).collect();
+        let in_transit = layout.slots_in_transit();
+        if in_transit.iter().filter(|&&is_in_transit| is_in_transit).count() >= LONG_DELAY {
+            layout.in_transit = in_transit;
+        }
         layout.is_curved = layout.rows().filter(|(form, _)| form.curve.is_some()).count() > 0;
         let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
         Ok(layout)
+    }
+
+    pub(super) fn slots_in_transit(&self) -> Vec<bool> {
+        let mut in_transit = vec![true; self.slots];
+        for (form, delay) in self.rows() {
+            for term in &form.terms {
+                in_transit[self.slot_of(term, delay)] = false;
+            }
+        }
+        for &slot in &self.reported {
+            in_transit[slot as usize] = false;
+        }
+        in_transit
     }
 
     pub fn probing(mut self, is_probed: impl Fn(usize) -> bool) -> Self {
@@ -159,8 +186,12 @@ impl Layout {
 
     /// Whether a variable is reported as it is now, and also handed on to the next tick.
     pub fn remembers(&self, variable: u32) -> bool {
-        self.model.variables[variable as usize].lag == 0
-            && self.carried.binary_search(&self.newest[variable as usize].0).is_ok()
+        self.model.variables[variable as usize].lag == 0 && self.is_carried(variable as usize)
+    }
+
+    /// Whether a variable has more than one slot.
+    pub fn is_carried(&self, variable: usize) -> bool {
+        self.carried.binary_search(&self.newest[variable].0).is_ok()
     }
 
     /// How many ticks back a variable's newest slot lies.

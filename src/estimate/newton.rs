@@ -4,9 +4,10 @@
 //! f(x) + f′(x) Δ = noise, fitted for the smallest noise        x ← x + t Δ,  0 < t ≤ 1
 //! ```
 
+use super::dense::DUST;
 use super::fit::{Elimination, Errors, Fit, Solution};
-use super::roots::DUST;
-use super::stage::{Rows, Stage};
+use super::rows::{PriorForm, Rows};
+use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
 use super::{Failure, Gain, Layout, Situation, bounds};
@@ -30,12 +31,15 @@ pub struct Newton {
     pub(super) unobservable: Unobservable,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
+    /// Whether the warm values have been fitted to the same readings, as those of a window have.
+    #[serde(skip)]
+    has_fitted_start: bool,
 }
 
 impl Newton {
-    /// Forgets all that could sway the next search.
+    /// Forgets all that could sway the next search, which is given a start that has been fitted to its readings.
     pub fn reset(&mut self) {
-        *self = Self { like: self.like.take(), ..Self::default() };
+        *self = Self { like: self.like.take(), has_fitted_start: true, ..Self::default() };
     }
 
     /// The gain at the optimum. Where one starting point fails, it tries others. The first is where a `near` gain
@@ -48,7 +52,7 @@ impl Newton {
             .and_then(|(stage, fit)| step_from(problem, stage, fit, &self.point).ok());
         let near =
             near.map(|step| (self.point.iter().zip(step).map(|(from, step)| from + step).collect(), false));
-        for (start, is_cold) in near.into_iter().chain(starts.all()) {
+        for (start, is_cold) in near.into_iter().chain(starts.all(self.has_fitted_start)) {
             match self.solve_from(problem, &starts, &start, is_cold) {
                 Ok(gain) => return Ok(gain),
                 Err(Failure::TooLarge) => return Err(Failure::TooLarge),
@@ -135,8 +139,12 @@ impl Newton {
         };
         if !unobservable.terms.is_empty() {
             let tangent = Tangent::new(layout, point, &unobservable, None);
-            let system =
-                Rows::new(layout, &Situation { tangent: Some(&tangent), ..problem.situation }).system;
+            let system = Rows::new(
+                layout,
+                &Situation { tangent: Some(&tangent), ..problem.situation },
+                PriorForm::Apart,
+            )
+            .system;
             let errors = Errors::new(&system, &Elimination::new(&system)?)?;
             let is_open = |slot: u32| !errors.of(slot as usize).0.is_empty();
             unobservable.terms.retain(|term| is_open(term.1));
@@ -164,7 +172,7 @@ impl Newton {
             let mut step = step_from(problem, &stage, &fit, point)?;
             stop_at_edges(layout, &curved, &tangent, &sigmas, &mut step);
             if count % 8 == 0 {
-                let variances = fit.variances()?.targets.into_iter().zip(&stage.observable);
+                let variances = stage.variances(layout, &mut fit)?.targets.into_iter().zip(&stage.observable);
                 self.note_sigmas(
                     variances.map(|(variance, &known)| if known { variance.sqrt() } else { 0.0 }),
                 );
@@ -254,15 +262,16 @@ fn linearise(
     tangent: &Tangent,
     like: Option<&Stage>,
 ) -> Result<(Arc<Stage>, Fit), Failure> {
-    let stage = Stage::new(problem.layout, &Situation { tangent: Some(tangent), ..problem.situation }, like)?;
-    let fit = stage.fit(problem.situation.sigmas)?;
-    Ok((Arc::new(stage), fit))
+    let situation = Situation { tangent: Some(tangent), ..problem.situation };
+    Stage::fitted(problem.layout, &situation, |form| {
+        Stage::new(problem.layout, &situation, form, like).map(Arc::new)
+    })
 }
 
 /// The way from `point` to the linearised problem's solution.
 fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Result<Vec<f64>, Failure> {
     let mut solution = Solution::default();
-    stage.solve(fit, (problem.prior, problem.readings), 1.0, &mut Vec::new(), &mut solution);
+    stage.solve(fit, problem.prior, problem.readings, 1.0, &mut Vec::new(), &mut solution);
     let mut slots = solution.columns;
     slots.truncate(point.len());
     bounds::project(problem.layout, stage, fit, &mut slots)?;

@@ -4,7 +4,7 @@
 //! error of the values = A · (error of the prior) + K · (errors of the rows)       and likewise for the next prior
 //! ```
 
-use super::{Estimate, Gain, Layout};
+use super::{Gain, Layout};
 use crate::model::{By, RowId};
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,41 @@ const SOURCES: usize = 128;
 pub struct Response {
     pub values: DMatrix<f64>,
     pub carried: DMatrix<f64>,
+}
+
+/// To a unit more of each of the prior's `active` values. Its other values are exact, or are `passive`: those reach
+/// nothing but the last of the carried values, which they become.
+pub struct PriorResponse {
+    /// The number of all its values.
+    pub size: usize,
+    pub active: Vec<usize>,
+    pub passive: Vec<usize>,
+    pub values: DMatrix<f64>,
+    pub carried: DMatrix<f64>,
+}
+
+impl PriorResponse {
+    /// What each column of errors in the whole prior does to the values.
+    pub fn values_from(&self, errors: &DMatrix<f64>) -> DMatrix<f64> {
+        &self.values * errors.select_rows(&self.active)
+    }
+
+    /// And to what is carried on.
+    pub fn carried_from(&self, errors: &DMatrix<f64>) -> DMatrix<f64> {
+        let mut carried = &self.carried * errors.select_rows(&self.active);
+        self.pass_on(errors, &mut carried);
+        carried
+    }
+
+    /// Adds the passive rows of `errors` to the rows that they become.
+    pub fn pass_on(&self, errors: &DMatrix<f64>, carried: &mut DMatrix<f64>) {
+        let first = carried.nrows() - self.passive.len();
+        for column in 0..errors.ncols() {
+            for (row, &place) in (first..).zip(&self.passive) {
+                carried[(row, column)] += errors[(place, column)];
+            }
+        }
+    }
 }
 
 /// A number whose high bits look random, and are the same for the same `key`.
@@ -131,14 +166,19 @@ impl Gain {
         layout.all_rows().map(|row| if self.uses[row.0] { sigma(row) } else { 0.0 }).collect()
     }
 
-    /// To a unit more of each of the prior's values.
-    pub fn response_to_prior(&self) -> &Response {
+    pub fn response_to_prior(&self) -> &PriorResponse {
         self.prior_response.get_or_init(|| {
-            let (size, readings) = (self.prior_size(), vec![0.0; self.uses.len()]);
-            let units = DMatrix::<f64>::identity(size, size);
-            self.responses(size, |column, estimate| {
-                self.response_to(units.column(column).as_slice(), &readings, estimate);
-            })
+            let (mut active, passive): (Vec<usize>, _) = match &self.transit {
+                Some(transit) => (transit.active_places.clone(), transit.passive_places.clone()),
+                None => ((0..self.prior_size()).collect(), Vec::new()),
+            };
+            active.retain(|&place| self.spread.sigmas[place] > 0.0);
+            let mut units = DMatrix::zeros(self.prior_size(), active.len());
+            for (column, &place) in active.iter().enumerate() {
+                units[(place, column)] = 1.0;
+            }
+            let Response { values, carried } = self.responses(&units, &DMatrix::zeros(0, active.len()));
+            PriorResponse { size: self.prior_size(), active, passive, values, carried }
         })
     }
 
@@ -146,34 +186,33 @@ impl Gain {
     pub fn response_to_rows(&self, sources: &Sources) -> Response {
         let errors = &sources.errors;
         if sources.rows.is_empty() {
-            return self.responses(errors.ncols(), |column, estimate| {
-                self.response(errors.column(column).as_slice(), estimate);
-            });
+            return self.responses(&DMatrix::zeros(0, errors.ncols()), errors);
         }
-        let mut units = self.row_responses.lock();
-        let mut response = self.responses(0, |_, _| {});
-        response.values.resize_horizontally_mut(errors.ncols(), 0.0);
-        response.carried.resize_horizontally_mut(errors.ncols(), 0.0);
-        for &row in &sources.rows {
-            let unit = units
-                .entry(row.0)
-                .or_insert_with(|| self.responses(1, |_, estimate| self.influence(&[row.0], estimate)));
-            for (source, &error) in errors.row(row.0).iter().enumerate().filter(|(_, error)| **error != 0.0) {
-                response.values.column_mut(source).axpy(error, &unit.values.column(0), 1.0);
-                response.carried.column_mut(source).axpy(error, &unit.carried.column(0), 1.0);
-            }
+        // A gain often serves many ticks, so it keeps its response to each row.
+        let mut kept = self.row_responses.lock();
+        let missing: Vec<usize> =
+            sources.rows.iter().map(|row| row.0).filter(|row| !kept.contains_key(row)).collect();
+        let units =
+            DMatrix::from_fn(errors.nrows(), missing.len(), |row, column| f64::from(missing[column] == row));
+        let Response { values, carried } = self.responses(&DMatrix::zeros(0, missing.len()), &units);
+        for (column, &row) in missing.iter().enumerate() {
+            kept.insert(
+                row,
+                Response {
+                    values: values.columns(column, 1).into(),
+                    carried: carried.columns(column, 1).into(),
+                },
+            );
         }
-        response
-    }
 
-    fn responses(&self, count: usize, respond: impl Fn(usize, &mut Estimate)) -> Response {
-        let mut values = DMatrix::zeros(self.sigmas.len(), count);
-        let mut carried = DMatrix::zeros(self.next.sigmas.len(), count);
-        let mut estimate = Estimate::default();
-        for column in 0..count {
-            respond(column, &mut estimate);
-            values.column_mut(column).copy_from_slice(&estimate.values[..self.sigmas.len()]);
-            carried.column_mut(column).copy_from_slice(&estimate.carried);
+        let mut values = DMatrix::zeros(values.nrows(), errors.ncols());
+        let mut carried = DMatrix::zeros(carried.nrows(), errors.ncols());
+        for row in &sources.rows {
+            let unit = &kept[&row.0];
+            for (source, &error) in errors.row(row.0).iter().enumerate().filter(|&(_, &error)| error != 0.0) {
+                values.column_mut(source).axpy(error, &unit.values.column(0), 1.0);
+                carried.column_mut(source).axpy(error, &unit.carried.column(0), 1.0);
+            }
         }
         Response { values, carried }
     }

@@ -22,10 +22,28 @@ pub struct Situation<'a> {
     /// Whether results are wanted, and whether what the next tick needs is.
     pub reports: bool,
     pub hands_on: bool,
+    /// Whether the fit is to tell how hard it pulls on each of the prior's values.
+    pub scores_prior: bool,
     /// The rows, if the plant is nonlinear.
     pub tangent: Option<&'a Tangent>,
     /// Each sensor's sigma; infinite where it has no reading.
     pub sigmas: &'a [f64],
+}
+
+impl<'a> Situation<'a> {
+    /// A linear tick that has every row, and of which nothing is wanted yet.
+    pub fn settled(layout: &Layout, spread: &'a Arc<Spread>, sigmas: &'a [f64]) -> Self {
+        Self {
+            spread,
+            age: layout.settled,
+            has_priors: false,
+            reports: false,
+            hands_on: false,
+            scores_prior: false,
+            tangent: None,
+            sigmas,
+        }
+    }
 }
 
 /// What a gain makes of a prior and readings.

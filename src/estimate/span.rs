@@ -9,9 +9,9 @@
 //! Two spans in a row make one of the same form (Särkkä and García-Fernández, 2021), at a cost that does not
 //! depend on the size of the plant or on their lengths.
 
-use super::dense::{factor, solve, whiten};
+use super::dense::{cholesky, covariance_of, mirror, whiten};
 use super::fit::Solution;
-use super::roots::{cholesky, covariance_of, mirror};
+use super::rows::PriorForm;
 use super::stage::Stage;
 use super::{Layout, Situation, Spread};
 use nalgebra::{DMatrix, DVector};
@@ -47,14 +47,15 @@ fn gram(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
 }
 
 /// The lower Cholesky factor, unless a pivot loses too much.
-fn sound_factor(mut matrix: DMatrix<f64>) -> Option<DMatrix<f64>> {
-    let diagonal = matrix.diagonal();
-    factor(&mut matrix)?;
-    diagonal.iter().zip(&matrix.diagonal()).all(|(whole, root)| root * root * LOSS > *whole).then_some(matrix)
+fn sound_factor(matrix: DMatrix<f64>) -> Option<DMatrix<f64>> {
+    let factor = cholesky(matrix);
+    let is_sound =
+        factor.least_share * LOSS > 1.0 && factor.lower.diagonal().iter().all(|&pivot| pivot > 0.0);
+    is_sound.then_some(factor.lower)
 }
 
 impl Span {
-    /// One tick, in a `situation` whose prior is exact. None if the tick would not fix every slot, or fixes
+    /// One tick, in a `situation` whose prior is exact and scored. None if the tick would not fix every slot, or fixes
     /// something about the earlier ones exactly.
     pub fn of_tick(
         layout: &Layout,
@@ -62,10 +63,11 @@ impl Span {
         reference: &[f64],
         readings: &[f64],
     ) -> Option<Self> {
-        let stage = Stage::new(layout, situation, None).ok().filter(|stage| stage.known.is_whole)?;
+        let stage =
+            Stage::new(layout, situation, PriorForm::Root, None).ok().filter(|stage| stage.known.is_whole)?;
         let fit = stage.fit(situation.sigmas).ok().filter(|fit| !fit.has_idle_checks())?;
         let (count, noises, mut solution) = (reference.len(), stage.prior_noises(), Solution::default());
-        stage.solve(&fit, (reference, readings), 1.0, &mut Vec::new(), &mut solution);
+        stage.solve(&fit, reference, readings, 1.0, &mut Vec::new(), &mut solution);
         // A prior that is higher by δ is one whose noise is −δ.
         let dependence = fit.dependence(&stage.known.errors, noises.clone()).ok()?;
         let mut information = DMatrix::from_vec(count, count, fit.information(noises.clone()));
@@ -85,7 +87,7 @@ impl Span {
     /// This span, and then the `next`. The slots between them are left with the covariance (C⁻¹ + J)⁻¹ = G Gᵀ.
     pub fn then(&self, next: &Self) -> Option<Self> {
         let count = self.after.len();
-        let mut root = DMatrix::from_vec(count, count, cholesky(&self.covariance).0).transpose();
+        let mut root = cholesky(self.covariance.clone()).lower;
         let narrowing = gram(&root, &(&next.information * &root)) + DMatrix::identity(count, count);
         if narrowing.amax() > LOSS {
             return None;
@@ -121,8 +123,9 @@ impl Span {
                 rows[(row, count)] += weight * self.reference[column];
             }
         }
-        let rows = solve(&sound_factor(before.spread.covariance().clone())?, &rows);
-        let sums = gram(&rows, &rows);
+        let mut whitened = rows.transpose();
+        whiten(whitened.as_mut_slice(), &sound_factor(before.spread.covariance().clone())?);
+        let sums = &whitened * whitened.transpose();
         let lower = sound_factor(&self.information + sums.view((0, 0), (count, count)))?;
         let (mut pull, mut spread) =
             (&self.slope + sums.view((0, count), (count, 1)), self.transition.clone());
@@ -132,7 +135,7 @@ impl Span {
             (&self.covariance + &spread * spread.transpose(), self.chi2 + sums[(count, count)]);
         let chi2 = (whole - pull.norm_squared()).max(0.0);
         (whole < LOSS * (1.0 + chi2)).then_some(Knowledge {
-            spread: Spread::unit(layout).with_covariance(covariance.as_view())?.into(),
+            spread: Spread::of_all_carried(layout, 1.0).with_covariance(covariance.as_view())?.into(),
             values: (&self.after - spread * pull).data.into(),
             chi2: before.chi2 + chi2,
             dof: (before.dof + self.dof + combinations).checked_sub(count)?,

@@ -1,24 +1,26 @@
 //! What earlier ticks tell about the carried slots, apart from the values themselves.
 //!
 //! ```text
-//! K x = prior + L e,  with e of unit variance
+//! K x = prior + L e,  with e of unit variance          P = L Lᵀ
 //! ```
 
-use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Sums, System, inner};
+use super::dense::{DUST, cholesky, mirror, triangular_root};
+use super::fit::Fit;
+use super::known::Known;
 use super::lists::Lists;
-use super::roots::{DUST, cholesky, cholesky_of_gram, mirror, orthogonalise};
 use super::{Failure, Layout};
 use nalgebra::{DMatrix, DMatrixView};
-
 use std::sync::{Arc, OnceLock};
 
 /// Two spreads this close are the same, and the Riccati recursion has converged.
 const SAME: f64 = 1e-12;
 /// Below this a sigma's square would leave the normal range of numbers.
-const NEGLIGIBLE: f64 = 1e-100;
+pub const NEGLIGIBLE: f64 = 1e-100;
+/// A sparse covariance leaves out the correlations below this.
+pub const UNCORRELATED: f64 = 1e-13;
 
-/// Some combinations of the carried slots are known, with covariance L Lᵀ. Of any other nothing
-/// is known: there is no large number standing in for an infinite variance.
+/// Some combinations of the carried slots are known, with covariance P. Of any other nothing is known: there is no
+/// large number standing in for an infinite variance.
 #[derive(Debug, Clone, Default)]
 pub struct Spread {
     /// The known combinations, over the slots of the tick that they come from.
@@ -26,190 +28,180 @@ pub struct Spread {
     pub sigmas: Vec<f64>,
     /// Whether they are simply all the carried slots, in order.
     pub is_whole: bool,
-    /// Whether the step made the covariance rather than its root.
-    pub(super) is_squared: bool,
-    /// A step makes one of these two; the other is worked out if the next step needs it.
+    /// A step makes one of the three below. Another is worked out if the next step needs it.
+    pub(super) made_as: Storage,
     pub(super) root: OnceLock<Lists<(u32, f64)>>,
-    pub(super) covariance: OnceLock<DMatrix<f64>>,
+    pub(super) dense: OnceLock<DMatrix<f64>>,
+    pub(super) sparse: OnceLock<Lists<(u32, f64)>>,
 }
 
-/// The combinations of carried slots that a tick fixes, and their errors as sums of its noises.
-pub struct Known {
-    combinations: Arc<Lists<(u32, f64)>>,
-    pub is_whole: bool,
-    pub errors: Sums,
-}
-
-impl Known {
-    pub fn new(
-        layout: &Layout,
-        errors: &Errors,
-        unobservable: &[u32],
-        columns: usize,
-    ) -> Result<Self, Failure> {
-        let (mut combinations, mut sums) = (Lists::default(), Sums::default());
-        if layout.carried.is_empty() {
-            return Ok(Self {
-                combinations: Arc::new(combinations),
-                is_whole: unobservable.is_empty(),
-                errors: sums,
-            });
-        }
-        // Tag each slot with a column of its own, and eliminate what is unbounded.
-        let slots = layout.slots;
-        let mut system =
-            System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
-        for (tag, &slot) in layout.carried.iter().enumerate() {
-            let itself = [Entry::new(slot as usize, 1.0)];
-            let unbounded =
-                if unobservable.binary_search(&slot).is_ok() { &itself } else { errors.of(slot as usize).0 };
-            system.rows.push(unbounded.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
-        }
-        let mut sum = Accumulator::new(columns);
-        for row in Elimination::new(&system)?.check_rows.iter() {
-            let largest = row.iter().map(|entry| entry.value.abs()).fold(0.0, f64::max);
-            let terms = row
-                .iter()
-                .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
-            let terms = terms.filter(|term| term.1.abs() > NEGLIGIBLE);
-            for (slot, weight) in terms.clone() {
-                sum.add(weight, errors.of(slot as usize).1);
-            }
-            combinations.push(terms);
-            sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
-        }
-        let is_whole = unobservable.is_empty()
-            && layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
-        Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums })
-    }
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) enum Storage {
+    #[default]
+    Root,
+    Dense,
+    Sparse,
 }
 
 impl Spread {
-    /// Every carried slot known by itself, with a sigma of 1.
-    pub fn unit(layout: &Layout) -> Self {
+    /// Every carried slot known by itself, with this sigma.
+    pub fn of_all_carried(layout: &Layout, sigma: f64) -> Self {
         let (mut known, mut root) = (Lists::default(), Lists::default());
         for (noise, &slot) in (0u32..).zip(&layout.carried) {
             known.push([(slot, 1.0)]);
-            root.push([(noise, 1.0)]);
+            root.push((sigma > 0.0).then_some((noise, sigma)));
         }
-        let sigmas = vec![1.0; known.len()];
-        Self {
-            known: Arc::new(known),
-            sigmas,
-            is_whole: true,
-            is_squared: false,
-            root: root.into(),
-            covariance: OnceLock::new(),
-        }
+        let sigmas = vec![sigma; known.len()];
+        Self { known: Arc::new(known), sigmas, is_whole: true, root: root.into(), ..Self::default() }
     }
 
-    /// Every carried slot known exactly. Each keeps a noise with no sigma, through which its effects can be read.
-    pub fn exact(layout: &Layout) -> Self {
-        Self { sigmas: vec![0.0; layout.carried.len()], ..Self::unit(layout) }
-    }
-
-    /// The Riccati update, in square-root form.
+    /// The Riccati update. It makes a root, unless the prior was large enough to be kept apart.
     pub fn after(fit: &Fit, known: &Known) -> Result<Self, Failure> {
-        let floors = known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum)));
-        let floors: Vec<f64> = floors.collect();
-        let mut lower = Vec::new();
-        if !floors.is_empty() {
-            let tall = fit.root(&known.errors)?;
-            lower = cholesky_of_gram(&tall, &floors).unwrap_or_else(|| orthogonalise(&tall, &floors));
+        let (count, is_whole) = (known.errors.len(), known.is_whole);
+        let unknown = Self { known: known.combinations.clone(), is_whole, ..Self::default() };
+        if let Some(uncertain) =
+            fit.covariance_with_prior(&known.combinations, &known.errors, count - known.exact)?
+        {
+            return unknown
+                .with_covariance(uncertain.resize(count, count, 0.0).as_view())
+                .ok_or(Failure::OutOfRange);
         }
-        let (root, sigmas) = sparse_rows(&lower, floors.len());
+        let floors: Vec<f64> =
+            known.errors.iter().map(|sum| NEGLIGIBLE.max(DUST * fit.sigma_before(sum))).collect();
+        let lower = if count == 0 {
+            DMatrix::zeros(0, 0)
+        } else {
+            triangular_root(&fit.root(&known.errors)?, &floors)
+        };
+        let (root, sigmas) = sparse_rows(&lower);
         if sigmas.iter().any(|sigma| !sigma.is_finite()) {
             return Err(Failure::OutOfRange);
         }
-        let (is_whole, known) = (known.is_whole, known.combinations.clone());
-        Ok(Self {
+        Ok(Self { sigmas, root: root.into(), ..unknown })
+    }
+
+    /// The same combinations with another covariance, of which the lower triangle is given. None if it has overflowed.
+    pub fn with_covariance(&self, lower: DMatrixView<f64>) -> Option<Self> {
+        let sigmas: Vec<f64> = lower.diagonal().iter().map(|&variance| sigma_of(variance)).collect();
+        if sigmas.iter().any(|sigma| !sigma.is_finite()) {
+            return None;
+        }
+        let mut covariance = lower.into_owned();
+        for (column, &column_sigma) in sigmas.iter().enumerate() {
+            for row in column..sigmas.len() {
+                if column_sigma == 0.0 || sigmas[row] == 0.0 {
+                    covariance[(row, column)] = 0.0;
+                }
+            }
+        }
+        mirror(&mut covariance);
+        let (known, is_whole) = (self.known.clone(), self.is_whole);
+        Some(Self {
             known,
             sigmas,
             is_whole,
-            is_squared: false,
-            root: root.into(),
-            covariance: OnceLock::new(),
-        })
-    }
-
-    /// The same combinations with another covariance, of which the lower triangle is given.
-    pub fn with_covariance(&self, lower: DMatrixView<f64>) -> Option<Self> {
-        let sigma = |variance: &f64| if *variance < NEGLIGIBLE * NEGLIGIBLE { 0.0 } else { variance.sqrt() };
-        let sigmas: Vec<f64> = lower.diagonal().iter().map(sigma).collect();
-        let mut covariance = lower.into_owned();
-        mirror(&mut covariance);
-        for (index, _) in sigmas.iter().enumerate().filter(|(_, sigma)| **sigma == 0.0) {
-            covariance.row_mut(index).fill(0.0);
-            covariance.column_mut(index).fill(0.0);
-        }
-        let (known, is_finite) = (self.known.clone(), sigmas.iter().all(|sigma| sigma.is_finite()));
-        is_finite.then(|| Self {
-            known,
-            sigmas,
-            is_whole: self.is_whole,
-            is_squared: true,
-            root: OnceLock::new(),
-            covariance: covariance.into(),
+            made_as: Storage::Dense,
+            dense: covariance.into(),
+            ..Self::default()
         })
     }
 
     /// The rows of L, which is lower triangular.
     pub fn root(&self) -> &Lists<(u32, f64)> {
-        self.root.get_or_init(|| {
-            let lower = self.covariance.get().map_or(Vec::new(), |covariance| cholesky(covariance).0);
-            sparse_rows(&lower, self.sigmas.len()).0
+        self.root.get_or_init(|| match self.made_as {
+            Storage::Root => Lists::default(),
+            Storage::Dense | Storage::Sparse => sparse_rows(&cholesky(self.covariance().clone()).lower).0,
         })
     }
 
     pub fn covariance(&self) -> &DMatrix<f64> {
-        self.covariance.get_or_init(|| {
+        self.dense.get_or_init(|| {
+            let rows = if self.made_as == Storage::Sparse { self.sparse_covariance() } else { self.root() };
             let mut lower = DMatrix::zeros(self.sigmas.len(), self.sigmas.len());
-            for (row, entries) in self.root().iter().enumerate() {
+            for (row, entries) in rows.iter().enumerate() {
                 for &(column, value) in entries {
                     lower[(row, column as usize)] = value;
                 }
+            }
+            if self.made_as == Storage::Sparse {
+                mirror(&mut lower);
+                return lower;
             }
             &lower * lower.transpose()
         })
     }
 
-    pub fn is_close(&self, other: &Self) -> bool {
-        let alike = |a: f64, b: f64| (a - b).abs() <= SAME * a.abs();
-        let same_terms = |(a, b): (&(u32, f64), &(u32, f64))| a.0 == b.0 && alike(a.1, b.1);
-        let same_combination = |(a, b): (&[_], &[_])| a.len() == b.len() && a.iter().zip(b).all(same_terms);
-        self.sigmas.len() == other.sigmas.len()
-            && self.sigmas.iter().zip(&other.sigmas).all(|(&a, &b)| alike(a, b))
-            && self.known.iter().zip(other.known.iter()).all(same_combination)
-            && match (self.root.get(), other.root.get()) {
-                (Some(a), Some(b)) if !self.is_squared && !other.is_squared => self.roots_are_close(a, b),
-                _ => {
-                    let (gap, sigmas) = (self.covariance() - other.covariance(), &self.sigmas);
-                    (0..sigmas.len())
-                        .all(|j| (0..j).all(|i| gap[(i, j)].abs() <= SAME * sigmas[i] * sigmas[j]))
-                }
+    /// The rows of P's lower triangle.
+    pub fn sparse_covariance(&self) -> &Lists<(u32, f64)> {
+        self.sparse.get_or_init(|| {
+            let (covariance, mut rows) = (self.covariance(), Lists::default());
+            for (row, &sigma) in self.sigmas.iter().enumerate() {
+                let entries = (0..=row).map(|column| (column as u32, covariance[(column, row)]));
+                rows.push(entries.filter(|&(column, value)| {
+                    value.abs() > UNCORRELATED * sigma * self.sigmas[column as usize]
+                }));
             }
+            rows
+        })
     }
 
-    fn roots_are_close(&self, a: &Lists<(u32, f64)>, b: &Lists<(u32, f64)>) -> bool {
-        a.iter().zip(b.iter()).zip(&self.sigmas).all(|((a, b), sigma)| {
-            let mut difference = vec![0.0; self.sigmas.len()];
-            for &(column, value) in a {
-                difference[column as usize] = value;
+    pub fn is_close(&self, other: &Self) -> bool {
+        let alike = |a: f64, b: f64| (a - b).abs() <= SAME * a.abs();
+        let is_same_term = |(&(slot, weight), &(other_slot, other_weight)): (&(u32, f64), &(u32, f64))| {
+            slot == other_slot && alike(weight, other_weight)
+        };
+        let is_same_combination =
+            |(a, b): (&[_], &[_])| a.len() == b.len() && a.iter().zip(b).all(is_same_term);
+        let sigmas = &self.sigmas;
+        let has_same_outline = sigmas.len() == other.sigmas.len()
+            && sigmas.iter().zip(&other.sigmas).all(|(&a, &b)| alike(a, b))
+            && self.known.iter().zip(other.known.iter()).all(is_same_combination);
+        if !has_same_outline {
+            return false;
+        }
+        match (self.made_as, other.made_as) {
+            (Storage::Root, Storage::Root) => {
+                are_close(self.root(), other.root(), |row, _| SAME * sigmas[row])
             }
-            for &(column, value) in b {
-                difference[column as usize] -= value;
+            (Storage::Sparse, Storage::Sparse) => {
+                are_close(self.sparse_covariance(), other.sparse_covariance(), |row, column| {
+                    SAME * sigmas[row] * sigmas[column]
+                })
             }
-            difference.iter().all(|gap| gap.abs() <= SAME * sigma)
-        })
+            _ => {
+                let (a, b) = (self.covariance(), other.covariance());
+                (0..sigmas.len())
+                    .all(|j| (0..j).all(|i| (a[(i, j)] - b[(i, j)]).abs() <= SAME * sigmas[i] * sigmas[j]))
+            }
+        }
     }
 }
 
-/// A square matrix's rows without their zeros, and their lengths.
-fn sparse_rows(matrix: &[f64], size: usize) -> (Lists<(u32, f64)>, Vec<f64>) {
-    let (mut rows, mut lengths) = (Lists::default(), Vec::with_capacity(size));
-    for row in matrix.chunks_exact(size.max(1)) {
-        let length = inner(row, row).sqrt();
-        rows.push((0u32..).zip(row.iter().copied()).filter(|entry| entry.1.abs() > 1e-18 * length));
+pub(super) fn sigma_of(variance: f64) -> f64 {
+    if variance < NEGLIGIBLE * NEGLIGIBLE { 0.0 } else { variance.sqrt() }
+}
+
+/// Whether two square matrices, given by their rows, are within a `tolerance` for each row and column.
+fn are_close(a: &Lists<(u32, f64)>, b: &Lists<(u32, f64)>, tolerance: impl Fn(usize, usize) -> f64) -> bool {
+    let mut gaps = vec![0.0; a.len()];
+    a.iter().zip(b.iter()).enumerate().all(|(row, (a, b))| {
+        for &(column, value) in a {
+            gaps[column as usize] += value;
+        }
+        for &(column, value) in b {
+            gaps[column as usize] -= value;
+        }
+        let mut columns = a.iter().chain(b).map(|&(column, _)| column as usize);
+        columns.all(|column| std::mem::take(&mut gaps[column]).abs() <= tolerance(row, column))
+    })
+}
+
+/// A lower triangular matrix's rows without their zeros, and their lengths.
+fn sparse_rows(lower: &DMatrix<f64>) -> (Lists<(u32, f64)>, Vec<f64>) {
+    let (mut rows, mut lengths) = (Lists::default(), Vec::with_capacity(lower.nrows()));
+    for row in lower.transpose().column_iter() {
+        let length = row.norm();
+        rows.push((0u32..).zip(row.iter().copied()).filter(|&(_, value)| value.abs() > 1e-18 * length));
         lengths.push(length);
     }
     (rows, lengths)

@@ -47,10 +47,13 @@ impl<'a> Starts<'a> {
     }
 
     /// The readings, with the last tick for the rest; the last tick alone; the readings with guesses.
-    /// Each comes with whether it has made-up values.
-    pub fn all(&self) -> impl Iterator<Item = (Vec<f64>, bool)> {
+    /// Each comes with whether it has made-up values. Warm values that `are_of_these_readings` go first.
+    pub fn all(&self, are_of_these_readings: bool) -> impl Iterator<Item = (Vec<f64>, bool)> {
         let is_warm = self.warm.iter().any(|value| !value.is_nan());
-        let orders = [[&self.readings, &self.warm], [&self.warm, &self.readings]];
+        let mut orders = [[&self.readings, &self.warm], [&self.warm, &self.readings]];
+        if are_of_these_readings {
+            orders.reverse();
+        }
         let warm = orders.into_iter().filter(move |_| is_warm).map(|sources| self.start(sources, 0));
         warm.chain((0..GUESSED_STARTS).map(|attempt| self.start([&self.readings; 2], attempt)))
     }

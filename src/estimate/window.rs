@@ -6,7 +6,8 @@
 //!
 //! While the same sensors report with the same sigmas, it passes the filter's step over the window from no prior,
 //! and each position keeps its gain. Otherwise the middle ticks are each compressed once, and `slide`. Neither
-//! is exact for a nonlinear plant, or while a bound is active; the ticks are then solved as one batch.
+//! is exact for a nonlinear plant, or while a bound is active; the ticks are then solved as one batch. So are those
+//! of a plant with a long delay, where a pass would cost the square of its length.
 
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
@@ -114,18 +115,20 @@ impl Window {
         self.layout.is_curved || self.can_slide()
     }
 
-    /// The dense step is quick enough as it is.
+    /// The dense step is quick enough as it is. So is a pass, where a large memory is most of the plant.
     fn can_slide(&self) -> bool {
         let (layout, carried) = (&self.layout, self.layout.carried.len());
         carried > 0
             && self.length > layout.settled as usize + FEW
             && 48 * self.length * carried * carried < 2 * KEPT_BYTES
+            && (carried < layout.large_prior || 4 * carried <= layout.slots)
+            && layout.in_transit.is_empty()
             && layout.transition().is_none()
     }
 
     /// The errors that are `lasting` in the newest tick are taken to be so in all.
     pub fn solve(&mut self, lasting: &LastingErrors) -> Result<(), Failure> {
-        if !self.layout.is_curved && self.bounded_for == 0 {
+        if !self.layout.is_curved && self.bounded_for == 0 && self.layout.in_transit.is_empty() {
             if !lasting.is_empty() || self.slide().is_none() {
                 self.pass(lasting)?;
             }
@@ -141,6 +144,9 @@ impl Window {
         };
         let batch = self.batch.insert(batch);
         let gain = batch.solve(&self.layout, self.ticks.iter(), &mut self.estimate)?;
+        if self.layout.is_curved {
+            batch.improve_starts(&self.layout, &gain, &self.estimate, self.ticks.iter_mut());
+        }
         (self.sigmas, self.considered) = (batch.true_sigmas(&self.layout, &gain, lasting), None);
         (self.dof, self.last) = (gain.dof, Some(gain));
         Ok(())
@@ -160,7 +166,7 @@ impl Window {
         let situation = |position: usize| {
             let (age, reports) = (layout.settled.min(position as u32), position + 1 == ticks.len());
             let (spread, sigmas) = (&self.nothing_known, &ticks[position].sigmas);
-            Situation { spread, age, has_priors: false, reports, hands_on: !reports, tangent: None, sigmas }
+            Situation { age, reports, hands_on: !reports, ..Situation::settled(layout, spread, sigmas) }
         };
         let first = self.end - ticks.len() as i64;
         let compress = |number: i64| {
@@ -170,7 +176,8 @@ impl Window {
                 let value = ticks[position - 1].values.get(layout.variables[slot as usize] as usize);
                 value.copied().filter(|value| value.is_finite()).unwrap_or(0.0)
             });
-            let situation = Situation { spread: &Spread::exact(layout).into(), ..situation(position) };
+            let exact = Arc::new(Spread::of_all_carried(layout, 0.0));
+            let situation = Situation { spread: &exact, scores_prior: true, ..situation(position) };
             Span::of_tick(layout, &situation, &reference.collect::<Vec<_>>(), &ticks[position].readings)
         };
         let middle =
@@ -210,6 +217,7 @@ impl Window {
                 has_priors: false,
                 reports,
                 hands_on: !reports,
+                scores_prior: false,
                 tangent: None,
                 sigmas: &tick.sigmas,
             };

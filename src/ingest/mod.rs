@@ -18,7 +18,7 @@ pub use combine::{CountedGap, Readings};
 pub use filters::{covers, merged, unshared, widened};
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 pub use payload::{parse_payload, says_no_value};
-pub use table::{Cells, TableOptions, Tables, Wanted, discover, folder_as_text};
+pub use table::{Cells, Remark, TableOptions, Tables, Wanted, discover, folder_as_text};
 pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
 pub use time::{format_time, parse_time, parse_time_in};
 pub use timeline::{Stamp, Timeline};

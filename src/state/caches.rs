@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 /// Each has an entry for each connected part: a [`Filter`], a [`Window`], and the diagnosis in types of its own.
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
-pub const EVIDENCE: &str = "evidence 3";
+pub const EVIDENCE: &str = "evidence 4";
 /// The errors of the totals, and what samples are compared with.
-pub const LEDGER: &str = "ledger 1";
+pub const LEDGER: &str = "ledger 2";
 /// For each part, the rows that its latest ticks have left out.
 pub const LEFT_OUT: &str = "left out 1";
 /// The records from before the provisional ticks. The caches from then have this before their names.
@@ -39,6 +39,9 @@ pub struct Memory {
     pub covariance: Option<Vec<f64>>,
     pub root: Option<Vec<Vec<(u32, f64)>>>,
     pub is_squared: bool,
+    /// In the place of those, the rows of the covariance's lower triangle.
+    #[serde(default)]
+    pub sparse_covariance: Option<Vec<Vec<(u32, f64)>>>,
     pub warm: Vec<f64>,
 }
 

@@ -179,6 +179,7 @@ fn filter(shape: &old::Shape, filter: old::Filter, newton: old::Newton) -> Optio
         covariance,
         root: root.and_then(rows),
         is_squared,
+        sparse_covariance: None,
         warm: filter.warm,
     };
     let unobservable = (newton.dark.slots, newton.dark.terms);

@@ -13,7 +13,7 @@ mod technician;
 mod text;
 
 pub use calibrate::{Calibration, Record};
-pub use replay::{Assembler, FORESEEN, Lines, Only, Output, Replay, Tick};
+pub use replay::{Assembler, Lines, Only, Output, Replay, Tick};
 pub use report::HtmlReport;
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet};
 pub use summary::Summary;

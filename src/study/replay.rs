@@ -8,13 +8,17 @@ use anyhow::Result;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-/// A batch of ticks is best a multiple of this.
-pub const FORESEEN: usize = crate::estimate::fit::LANES;
-
 /// Where a replay's ticks go.
 pub trait Output {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()>;
-    fn finish(&mut self, plant: &Plant) -> io::Result<()>;
+    /// Passes on what has been written so far.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+        self.flush()
+    }
 }
 
 /// Gathers rows into ticks.
@@ -157,7 +161,7 @@ impl<W: Write> Output for Lines<W> {
         self.out.write_all(&self.line)
     }
 
-    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         self.out.flush()
     }
 }

@@ -136,7 +136,7 @@ impl<W: Write> Output for AlarmSheet<W> {
         Ok(())
     }
 
-    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         self.0.flush()
     }
 }
@@ -174,7 +174,7 @@ impl<W: Write> Output for TotalSheet<W> {
         Ok(())
     }
 
-    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         self.0.flush()
     }
 }

@@ -13,7 +13,10 @@
 
 use super::PartSums;
 use super::steps::Step;
-use crate::estimate::{BySource, Gain, LastingErrors, Response, Sources, matrix_or_zeros, row_products};
+use crate::estimate::{
+    Addition, BySource, CarriedCovariance, Gain, LastingErrors, Response, Sources, matrix_or_zeros,
+    row_products,
+};
 use crate::model::{By, RowId};
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
@@ -21,10 +24,10 @@ use serde::{Deserialize, Serialize};
 /// The sigma of a source that is only keeping its place.
 const IDLE_SOURCE: f64 = 1e-100;
 
-/// P and D. Matrices are by columns, and start again as zeros when their shape changes.
+/// P and D. They start again as zeros when their shape changes.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct CarriedErrors {
-    covariance: Vec<f64>,
+    covariance: CarriedCovariance,
     standing: BySource,
     /// Whether each row has had a standing error. It then keeps its source, whatever comes and goes.
     has_source: By<RowId, bool>,
@@ -37,6 +40,7 @@ pub struct TickErrors<'a> {
     sources: Sources,
     /// The values' whole response to the standing errors.
     pub standing: DMatrix<f64>,
+    /// The columns of P for the prior's active values.
     prior_covariance: DMatrix<f64>,
     prior_standing: DMatrix<f64>,
 }
@@ -80,16 +84,18 @@ impl CarriedErrors {
         let white = layout.error_sources(&sigmas.pairs().map(white).collect(), tick.wrapping_add(1) << 20);
         let (of_white, of_standing) = (gain.response_to_rows(&white), gain.response_to_rows(&sources));
 
-        let (size, of_prior) = (gain.prior_size(), gain.response_to_prior());
-        let prior_covariance = matrix_or_zeros(&self.covariance, size, size);
-        let prior_standing = self.standing.of(&sources, size);
-        let covariance = &of_prior.carried * &prior_covariance * of_prior.carried.transpose()
-            + &of_white.carried * of_white.carried.transpose();
-        self.covariance = covariance.data.into();
-        self.standing = BySource::new(&of_prior.carried * &prior_standing + of_standing.carried, &sources);
+        let of_prior = gain.response_to_prior();
+        let prior_covariance = self.covariance.active_columns(of_prior);
+        let prior_standing = self.standing.of(&sources, of_prior.size);
+        self.covariance.advance(
+            of_prior,
+            &prior_covariance,
+            vec![Addition::of_root(of_white.carried.clone())],
+        );
+        self.standing = BySource::new(of_prior.carried_from(&prior_standing) + of_standing.carried, &sources);
         let mut standing = of_standing.values;
-        if size > 0 {
-            standing += &of_prior.values * &prior_standing;
+        if !of_prior.active.is_empty() {
+            standing += of_prior.values_from(&prior_standing);
         }
         TickErrors { gain, of_white, sources, standing, prior_covariance, prior_standing }
     }
@@ -99,15 +105,18 @@ impl SumErrors {
     /// Adds a tick, given what it adds to each of the plant's sums.
     pub fn add(&mut self, part: &PartSums, tick: &TickErrors, steps: &[Step]) {
         let (count, of_prior) = (part.sums.len(), tick.gain.response_to_prior());
-        let (mut slopes, mut by_earlier) = (Vec::new(), DMatrix::zeros(count, tick.gain.prior_size()));
+        let (mut slopes, mut by_earlier) = (Vec::new(), DMatrix::zeros(count, of_prior.active.len()));
         for (place, &sum) in part.sums.iter().enumerate() {
             for &(variable, slope) in &steps[sum].slopes {
                 slopes.extend(part.place_of(variable).map(|variable| (place, variable, slope)));
             }
             for &(variable, slope) in &steps[sum].earlier_slopes {
                 let slot = part.place_of(variable).map(|variable| part.layout.reported[variable]);
-                if let Some(carried) = slot.and_then(|slot| tick.gain.place_in_prior(slot)) {
-                    by_earlier[(place, carried)] += slope;
+                let in_prior = slot.and_then(|slot| tick.gain.place_in_prior(slot));
+                if let Some(active) =
+                    in_prior.and_then(|in_prior| of_prior.active.binary_search(&in_prior).ok())
+                {
+                    by_earlier[(place, active)] += slope;
                 }
             }
         }
@@ -122,10 +131,12 @@ impl SumErrors {
         };
         let standing = self.standing.of(&tick.sources, count)
             + summed(&tick.standing)
-            + &by_earlier * &tick.prior_standing;
+            + &by_earlier * tick.prior_standing.select_rows(&of_prior.active);
         let (by_prior, by_white) = (summed(&of_prior.values) + by_earlier, summed(&tick.of_white.values));
-        let before = matrix_or_zeros(&self.with_carried, count, by_prior.ncols());
-        let after = &before + &by_prior * &tick.prior_covariance;
+        let whole_before = matrix_or_zeros(&self.with_carried, count, of_prior.size);
+        let whole_after = &whole_before + &by_prior * tick.prior_covariance.transpose();
+        let [before, after] =
+            [&whole_before, &whole_after].map(|whole| whole.select_columns(&of_prior.active));
         let variances = matrix_or_zeros(&self.variances, count, 1)
             + row_products(&(&before + &after), &by_prior)
             + row_products(&by_white, &by_white);
@@ -134,8 +145,8 @@ impl SumErrors {
             + &after * linked(&by_prior)
             + &by_prior * linked(&before)
             + &by_white * linked(&by_white);
-        let with_carried =
-            after * of_prior.carried.transpose() + by_white * tick.of_white.carried.transpose();
+        let with_carried = of_prior.carried_from(&whole_after.transpose()).transpose()
+            + by_white * tick.of_white.carried.transpose();
         *self = Self {
             variances: variances.as_slice().to_vec(),
             covariances: covariances.data.into(),

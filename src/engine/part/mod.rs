@@ -59,6 +59,9 @@ struct Work {
     uncorrected_estimate: Estimate,
     outcome: Outcome,
     published_sigmas: Vec<f64>,
+    /// Whether errors that last have widened any of those notably. If not, they matter even less to the window, whose
+    /// memory is shorter.
+    has_lasting_excess: bool,
     statuses: Vec<Status>,
     /// The gain of what was published.
     published: Option<Arc<Gain>>,

@@ -7,6 +7,8 @@ use crate::estimate::{Estimate, Failure, Gain};
 use crate::model::{By, RowId, SensorId};
 use std::sync::Arc;
 
+const NOTABLY_WIDER: f64 = 1.01;
+
 /// The papers' tests, which are those of the plain fit.
 pub(super) fn report_tests(
     sensors: &By<RowId, SensorId>,
@@ -73,6 +75,7 @@ impl Part {
             uncorrected_estimate,
             outcome,
             published_sigmas: sigmas,
+            has_lasting_excess,
             statuses,
             ..
         } = &mut self.work;
@@ -89,6 +92,8 @@ impl Part {
             outcome.lasting = self.rows.layout.stated_lasting_errors(readings, gain);
         }
         self.consider.step(&self.rows.layout, gain, &outcome.lasting, sigmas);
+        *has_lasting_excess =
+            sigmas.iter().zip(&gain.sigmas).any(|(whole, plain)| *whole > NOTABLY_WIDER * plain);
         // Faults that could not all be traced are still in the values.
         if is_corrected && outcome.stop == Some(Stop::TooMany) {
             let excess = (estimate.chi2 / gain.dof.max(1) as f64).sqrt().max(1.0);

@@ -2,7 +2,7 @@
 
 use super::{Part, Tick, Work};
 use crate::engine::Report;
-use crate::estimate::Failure;
+use crate::estimate::{Failure, LastingErrors};
 
 impl Part {
     /// The window takes the readings as the diagnosis has weighed them, and every held one.
@@ -38,7 +38,9 @@ impl Part {
 
     pub fn solve_window(&mut self) {
         if let (Some(window), Some(outcome)) = (&mut self.window, &mut self.work.window) {
-            *outcome = window.solve(&self.work.outcome.lasting);
+            let none = LastingErrors::default();
+            *outcome =
+                window.solve(if self.work.has_lasting_excess { &self.work.outcome.lasting } else { &none });
         }
     }
 

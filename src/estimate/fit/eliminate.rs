@@ -57,6 +57,10 @@ impl Elimination {
         Ok(done)
     }
 
+    pub fn rows(&self) -> usize {
+        self.pivots.len() + self.checks.len()
+    }
+
     /// Repeats the row operations on a right-hand side.
     pub fn transform(&self, sides: &mut [f64]) {
         for step in &self.steps {

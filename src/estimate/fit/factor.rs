@@ -6,28 +6,28 @@
 
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Number, Real, inner, subtract, subtract_all};
+use super::real::{Real, inner, subtract, subtract_all};
 use multiversion::multiversion;
 
-pub struct Factor<T: Number> {
+pub struct Factor<T: Real> {
     /// Each front's columns of L, whole and one after another.
     pub panels: Vec<T>,
     /// D⁻¹, with a zero for a check that repeats others.
     pub inverse_pivots: Vec<T>,
     /// The diagonal of S, which each pivot is what is left of.
-    pub diagonal: Vec<T::Rough>,
+    pub diagonal: Vec<f64>,
 }
 
 /// Gives up where the precision cannot tell a small pivot from none.
 #[multiversion(targets("x86_64+avx2+fma"))]
-pub fn factorise<T: Number>(plan: &Plan, sigmas: &[T::Rough]) -> Option<Factor<T>> {
+pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
     let mut factor = Factor {
         panels: Vec::with_capacity(fronts.storage),
         inverse_pivots: Vec::with_capacity(count),
         diagonal: Vec::new(),
     };
-    let (mut places, mut diagonal) = (vec![0u32; count], vec![T::Rough::ZERO; count]);
+    let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut remainders, mut pivots, mut whole) = (Vec::<T>::new(), Vec::<T>::new(), Vec::new());
 
@@ -48,9 +48,8 @@ pub fn factorise<T: Number>(plan: &Plan, sigmas: &[T::Rough]) -> Option<Factor<T
                 }
             }
             for (index, &(row, value)) in column.iter().enumerate() {
-                diagonal[row as usize] =
-                    diagonal[row as usize] + variance * T::Rough::of(value) * T::Rough::of(value);
-                let (weight, place) = (T::widened(variance) * T::of(value), places[row as usize] as usize);
+                diagonal[row as usize] += variance * value * value;
+                let (weight, place) = (T::of(variance) * T::of(value), places[row as usize] as usize);
                 let target = &mut front[place * height..][..height];
                 if is_long {
                     subtract(&mut target[place..], T::ZERO - weight, &whole[place..]);

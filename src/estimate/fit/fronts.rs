@@ -7,6 +7,7 @@
 use super::{ENTRY_LIMIT, WORK_LIMIT};
 use crate::estimate::Failure;
 use crate::estimate::lists::Lists;
+use std::sync::Arc;
 
 /// A front takes in the next column if that stores no more zeros than this.
 const SPARE_ZEROS: usize = 8;
@@ -38,21 +39,21 @@ pub struct Fronts {
 }
 
 impl Fronts {
-    /// Every clique of checks will lie within the front of its earliest member. The order is borrowed
-    /// from a system `like` this one, if it would come out the same.
+    /// Every clique of checks will lie within the front of its earliest member. They are shared
+    /// with a system `like` this one, if they would come out the same.
     pub fn new<'a>(
         checks: usize,
         cliques: impl Iterator<Item = &'a [u32]>,
-        like: Option<&Self>,
-    ) -> Result<Self, Failure> {
+        like: Option<&Arc<Self>>,
+    ) -> Result<Arc<Self>, Failure> {
         let neighbours = neighbours(checks, cliques)?;
-        let order = match like.filter(|like| like.neighbours == neighbours) {
-            Some(like) => like.order.clone(),
-            None => postorder(&neighbours, &minimum_degree(&neighbours)?),
-        };
-        let mut all = Self { order, ..Self::default() };
+        if let Some(like) = like.filter(|like| like.neighbours == neighbours) {
+            return Ok(like.clone());
+        }
+        let mut all =
+            Self { order: postorder(&neighbours, &minimum_degree(&neighbours)?), ..Self::default() };
         all.gather(&neighbours)?;
-        Ok(Self { neighbours, ..all })
+        Ok(Arc::new(Self { neighbours, ..all }))
     }
 
     fn gather(&mut self, neighbours: &Lists<u32>) -> Result<(), Failure> {

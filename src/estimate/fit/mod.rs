@@ -10,7 +10,8 @@
 mod eliminate;
 mod factor;
 mod fronts;
-mod lanes;
+mod large_prior;
+mod many;
 mod plan;
 mod quad;
 mod real;
@@ -21,16 +22,17 @@ mod scale;
 mod variances;
 
 pub use eliminate::Elimination;
-pub use lanes::LANES;
+pub use many::panels;
 pub use plan::{Errors, Plan, Sums};
 pub use real::{inner, subtract, subtract_all};
 pub use row::{Accumulator, Entry};
 pub use variances::Variances;
 
 use super::Failure;
+use super::dense::DUST;
 use super::lists::Lists;
-use super::roots::DUST;
 use factor::{Factor, factorise};
+use large_prior::LargePrior;
 use quad::Quad;
 use real::Real;
 use std::sync::Arc;
@@ -44,7 +46,7 @@ const WORK_LIMIT: f64 = 1e11;
 const LONE_SOLVES: usize = 32;
 
 /// Rows, sorted by column, over the unknowns and then the noises.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct System {
     pub unknowns: usize,
     /// A noise with no sigma takes no part in the fit, but still gets a score.
@@ -59,6 +61,17 @@ impl System {
 
     fn sigma(&self, column: u32) -> f64 {
         self.sigmas[column as usize - self.unknowns]
+    }
+
+    /// A row's entries for the unknowns.
+    pub fn unknowns_in<'a>(&self, row: &'a [Entry]) -> &'a [Entry] {
+        &row[..row.partition_point(|entry| (entry.column as usize) < self.unknowns)]
+    }
+
+    /// The same, if none of its noises has a sigma.
+    pub fn exact_part<'a>(&self, row: &'a [Entry]) -> Option<&'a [Entry]> {
+        let unknowns = self.unknowns_in(row);
+        row[unknowns.len()..].iter().all(|entry| self.sigma(entry.column) == 0.0).then_some(unknowns)
     }
 }
 
@@ -82,8 +95,8 @@ pub struct Fit {
     sigmas: Vec<f64>,
     factor: Precision,
     dof: usize,
-    /// The first try at the variances, if it was made with the factor.
-    found: Option<Variances>,
+    /// The variances below leave it out.
+    pub large_prior: Option<LargePrior>,
 }
 
 impl Fit {
@@ -100,7 +113,7 @@ impl Fit {
             Precision::Double(factor) => factor.rank(),
             Precision::Wide(factor) => factor.rank(),
         };
-        Self { plan, sigmas, factor, dof, found: None }
+        Self { plan, sigmas, factor, dof, large_prior: None }
     }
 
     /// The number of independent checks.
@@ -111,17 +124,20 @@ impl Fit {
     /// The variances of the scores and of the plan's targets. The fit widens if they need it.
     pub fn variances(&mut self) -> Result<Variances, Failure> {
         let (plan, sigmas) = (&self.plan, &self.sigmas);
-        let all = self.found.take().or_else(|| match &self.factor {
-            Precision::Double(factor) => factor.variances(plan, sigmas),
-            Precision::Wide(factor) => factor.variances(plan, sigmas),
-        });
+        let all = match &self.factor {
+            Precision::Double(factor) => variances::variances(factor, plan, sigmas),
+            Precision::Wide(factor) => variances::variances(factor, plan, sigmas),
+        };
         let is_wide = self.is_wide();
         match all.map(|all| self.sum_squares(all, is_wide)).transpose()?.flatten() {
             Some(all) => Ok(all),
             None if is_wide => Err(Failure::OutOfRange),
             None => {
                 let factor = Precision::Wide(factorise(plan, sigmas).ok_or(Failure::OutOfRange)?);
-                *self = Self::of(plan.clone(), sigmas.clone(), factor);
+                *self = Self {
+                    large_prior: self.large_prior.take(),
+                    ..Self::of(plan.clone(), sigmas.clone(), factor)
+                };
                 self.variances()
             }
         }
@@ -130,21 +146,11 @@ impl Fit {
     /// Fills in the targets that a difference left open. A sum of squares costs a solve, but takes no difference,
     /// and a solve's error enters it squared. None if more digits are needed, or would be quicker.
     fn sum_squares(&self, mut all: Variances, is_wide: bool) -> Result<Option<Variances>, Failure> {
-        if all.targets.iter().any(|variance| variance.is_nan()) {
-            let is_pinned = self.plan.pinned(&self.sigmas);
-            for (variance, target) in
-                all.targets.iter_mut().zip(self.plan.targets.iter()).filter(|own| own.0.is_nan())
-            {
-                if target.iter().all(|term| is_pinned[term.0 as usize]) {
-                    *variance = (f64::EPSILON * self.sigma_before(target)).powi(2);
-                }
-            }
-        }
         if !is_wide && all.targets.iter().filter(|variance| variance.is_nan()).count() > LONE_SOLVES {
             return Ok(None);
         }
         for (variance, target) in
-            all.targets.iter_mut().zip(self.plan.targets.iter()).filter(|own| own.0.is_nan())
+            all.targets.iter_mut().zip(self.plan.targets.iter()).filter(|(variance, _)| variance.is_nan())
         {
             let mut alone = Sums::default();
             alone.push(target.iter().copied());
@@ -169,7 +175,7 @@ impl Fit {
 
     /// Solves for the right-hand side `sides`, which it uses up.
     pub fn solve(&self, sides: &mut [f64], solution: &mut Solution) {
-        let (plan, Solution { columns, scores, chi2, multipliers }) = (&*self.plan, solution);
+        let (plan, Solution { columns, scores, chi2, multipliers }) = (&*self.plan, &mut *solution);
         plan.elimination.transform(sides);
         *chi2 = match &self.factor {
             Precision::Double(factor) => score(factor, plan, sides, multipliers, scores),
@@ -179,12 +185,15 @@ impl Fit {
         columns.resize(plan.unknowns, 0.0);
         columns.extend(scores.iter().zip(&self.sigmas).map(|(score, sigma)| sigma * score * sigma));
         self.substitute_back(columns, |row| sides[row]);
+        if let Some(prior) = &self.large_prior {
+            prior.correct(plan, &self.sigmas, sides, solution);
+        }
     }
 
     /// Makes the solution's columns their covariances, after the fit, with a sum of noises.
     pub fn covariance_with(&self, sum: impl Iterator<Item = Entry>, solution: &mut Solution) {
         let (plan, Solution { columns, scores, multipliers, .. }) = (&*self.plan, solution);
-        let mut sides = vec![0.0; plan.elimination.pivots.len() + plan.elimination.checks.len()];
+        let mut sides = vec![0.0; plan.elimination.rows()];
         columns.clear();
         columns.resize(plan.unknowns + self.sigmas.len(), 0.0);
         for entry in sum {
@@ -227,8 +236,9 @@ impl Fit {
         }
     }
 
-    pub fn noises(&self) -> usize {
-        self.sigmas.len()
+    /// The number of unknowns and noises.
+    pub fn columns(&self) -> usize {
+        self.plan.unknowns + self.sigmas.len()
     }
 
     pub fn sigma(&self, column: u32) -> f64 {

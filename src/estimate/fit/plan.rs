@@ -10,6 +10,7 @@ use super::row::{Accumulator, Entry};
 use super::{ENTRY_LIMIT, System};
 use crate::estimate::Failure;
 use crate::estimate::lists::Lists;
+use std::sync::Arc;
 
 /// A target that meets more checks than this is solved for alone, as it would fill the factor.
 const LARGEST_CLIQUE: usize = 40;
@@ -63,7 +64,7 @@ pub type Sums = Lists<(u32, f64)>;
 pub struct Plan {
     pub(super) unknowns: usize,
     pub(super) elimination: Elimination,
-    pub(super) fronts: Fronts,
+    pub(super) fronts: Arc<Fronts>,
     /// The system's row at each position of the factorisation.
     pub(super) check_at: Vec<u32>,
     /// The checks' matrix M by noise, as ascending positions with values.
@@ -131,28 +132,6 @@ impl Plan {
         );
         let check_at = fronts.order.iter().map(|&check| elimination.checks[live[check as usize]]).collect();
         Ok(Self { unknowns, elimination, fronts, check_at, columns, columns_in, targets, reach, targets_in })
-    }
-
-    /// The noises that the checks fix one after another, as those of the meters on a dead end.
-    pub(super) fn pinned(&self, sigmas: &[f64]) -> Vec<bool> {
-        // For each check, how many open noises it has, and the sum of their numbers.
-        let (mut is_pinned, mut open) =
-            (sigmas.iter().map(|&sigma| sigma == 0.0).collect::<Vec<_>>(), vec![(0, 0); self.check_at.len()]);
-        for (noise, column) in self.columns.iter().enumerate().filter(|own| !is_pinned[own.0]) {
-            for &(check, _) in column {
-                open[check as usize] = (open[check as usize].0 + 1, open[check as usize].1 + noise)
-            }
-        }
-        let mut waiting: Vec<usize> = (0..open.len()).collect();
-        while let Some(check) = waiting.pop() {
-            let (1, noise) = open[check] else { continue };
-            is_pinned[noise] = true;
-            for &(check, _) in &self.columns[noise] {
-                open[check as usize] = (open[check as usize].0 - 1, open[check as usize].1 - noise);
-                waiting.push(check as usize);
-            }
-        }
-        is_pinned
     }
 
     pub(super) fn is_clique(checks: &[u32]) -> bool {

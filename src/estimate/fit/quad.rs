@@ -6,7 +6,7 @@
 //!
 //! It is ours so that it is inlined into the loops that are compiled with fused multiply-add.
 
-use super::real::{Number, Real};
+use super::real::Real;
 use std::ops::{Add, Mul, Sub};
 
 #[derive(Clone, Copy)]
@@ -53,16 +53,7 @@ impl Mul for Quad {
 impl Real for Quad {
     const TRUSTED: f64 = 1e-24;
     const IS_WIDEST: bool = true;
-}
-
-impl Number for Quad {
-    type Rough = f64;
     const ZERO: Self = Self(0.0, 0.0);
-
-    #[inline(always)]
-    fn widened(rough: f64) -> Self {
-        Self::of(rough)
-    }
 
     #[inline(always)]
     fn of(number: f64) -> Self {

@@ -6,39 +6,28 @@
 
 use std::ops::{Add, Mul, Sub};
 
-/// What a factorisation computes with: one fit's number, or those of several fits side by side.
-pub trait Number: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + 'static {
-    /// The same in double precision.
-    type Rough: Number;
+/// A double, or a pair of them.
+pub trait Real: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + 'static {
     const ZERO: Self;
-
-    fn of(number: f64) -> Self;
-    fn widened(rough: Self::Rough) -> Self;
-    fn rounded(self) -> Self::Rough;
-    /// The inverse of a pivot that is what is left of `whole`. Zero if nothing is, and None if that cannot be told.
-    fn inverse_pivot(self, whole: Self::Rough) -> Option<Self>;
-}
-
-/// One fit's number.
-pub trait Real: Number<Rough = f64> {
     /// The smallest share of its terms that a difference may keep and still be trusted.
     const TRUSTED: f64;
     /// Whether a difference below that share is zero, as opposed to a call for more digits.
     const IS_WIDEST: bool;
+
+    fn of(number: f64) -> Self;
+    fn rounded(self) -> f64;
+    /// The inverse of a pivot that is what is left of `whole`. Zero if nothing is, and None if that cannot be told.
+    fn inverse_pivot(self, whole: f64) -> Option<Self>;
 }
 
-impl Number for f64 {
-    type Rough = Self;
+impl Real for f64 {
     const ZERO: Self = 0.0;
+    const TRUSTED: f64 = 1e-7;
+    const IS_WIDEST: bool = false;
 
     #[inline(always)]
     fn of(number: f64) -> Self {
         number
-    }
-
-    #[inline(always)]
-    fn widened(rough: f64) -> Self {
-        rough
     }
 
     #[inline(always)]
@@ -52,14 +41,9 @@ impl Number for f64 {
     }
 }
 
-impl Real for f64 {
-    const TRUSTED: f64 = 1e-7;
-    const IS_WIDEST: bool = false;
-}
-
 /// `target -= factor · source`
 #[inline(always)]
-pub fn subtract<T: Number>(target: &mut [T], factor: T, source: &[T]) {
+pub fn subtract<T: Real>(target: &mut [T], factor: T, source: &[T]) {
     for (target, &source) in target.iter_mut().zip(source) {
         *target = *target - factor * source;
     }
@@ -67,7 +51,7 @@ pub fn subtract<T: Number>(target: &mut [T], factor: T, source: &[T]) {
 
 /// `target -= Σ factor(k) · source(k)` for k below `count`, four sources to a pass.
 #[inline(always)]
-pub fn subtract_all<'a, T: Number>(target: &mut [T], count: usize, term: impl Fn(usize) -> (T, &'a [T])) {
+pub fn subtract_all<'a, T: Real>(target: &mut [T], count: usize, term: impl Fn(usize) -> (T, &'a [T])) {
     let length = target.len();
     for k in (0..count / 4).map(|group| 4 * group) {
         let [(a, w), (b, x), (c, y), (d, z)] = [term(k), term(k + 1), term(k + 2), term(k + 3)];
@@ -84,7 +68,7 @@ pub fn subtract_all<'a, T: Number>(target: &mut [T], count: usize, term: impl Fn
 
 /// A dot product in eight running sums, which the compiler keeps in vector registers.
 #[inline(always)]
-pub fn inner<T: Number>(a: &[T], b: &[T]) -> T {
+pub fn inner<T: Real>(a: &[T], b: &[T]) -> T {
     let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<8>(), b[..a.len()].as_chunks::<8>());
     let rest = a_rest.iter().zip(b_rest).fold(T::ZERO, |sum, (&a, &b)| sum + a * b);
     if a_blocks.is_empty() {

@@ -9,20 +9,20 @@
 
 use super::factor::Factor;
 use super::plan::Plan;
-use super::real::{Number, Real};
+use super::real::Real;
 
 /// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
 #[derive(Clone, Copy)]
-pub struct Form<T: Number> {
+pub struct Form<T: Real> {
     pub value: T,
-    pub size: T::Rough,
+    pub size: f64,
 }
 
 pub struct Refiner<'a, T: Real> {
     pub factor: &'a Factor<T>,
     pub plan: &'a Plan,
     /// The entries of S⁻¹, laid out as the factor's panels are.
-    pub inverse: &'a dyn Fn(usize) -> T,
+    pub inverse: &'a [T],
     /// By position, what is left of m and the largest number that went into that. It is all zeros between uses.
     pub rest: Vec<(T, f64)>,
 }
@@ -87,6 +87,6 @@ impl<T: Real> Refiner<'_, T> {
         let (front, below) = (&fronts.fronts[number], &fronts.below[number]);
         let place =
             (later as usize - front.first).min(front.width) + below.partition_point(|&other| other < later);
-        (self.inverse)(front.offset + (row as usize - front.first) * (front.width + below.len()) + place)
+        self.inverse[front.offset + (row as usize - front.first) * (front.width + below.len()) + place]
     }
 }

@@ -7,7 +7,7 @@
 use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Number, Real, inner, subtract_all};
+use super::real::{Real, inner, subtract_all};
 use super::refine::{Form, Refiner};
 use multiversion::multiversion;
 
@@ -21,36 +21,17 @@ pub struct Variances {
 }
 
 /// The quadratic forms of S⁻¹ that the fronts give at first sight.
-pub struct Forms<T: Number> {
-    pub of_noises: Vec<Form<T>>,
-    pub of_targets: Vec<Form<T>>,
+struct Forms<T: Real> {
+    of_noises: Vec<Form<T>>,
+    of_targets: Vec<Form<T>>,
     /// The entries of S⁻¹, laid out as the factor's panels are.
-    pub inverse: Vec<T>,
-}
-
-impl<T: Number> Forms<T> {
-    pub fn new(factor: &Factor<T>, plan: &Plan, sigmas: &[T::Rough]) -> Self {
-        forms(factor, plan, sigmas)
-    }
-}
-
-impl<T: Real> Factor<T> {
-    pub fn variances(&self, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
-        let Forms { of_noises, of_targets, inverse } = Forms::new(self, plan, sigmas);
-        let forms = (|noise: usize| of_noises[noise], |target: usize| of_targets[target]);
-        variances(self, plan, sigmas, forms, &|cell| inverse[cell])
-    }
+    inverse: Vec<T>,
 }
 
 /// A target whose variance the precision cannot resolve is NaN. For a score it gives up, unless it is the
 /// widest, and the sensor then counts as unchecked.
-pub fn variances<T: Real>(
-    factor: &Factor<T>,
-    plan: &Plan,
-    sigmas: &[f64],
-    (of_noise, of_target): (impl Fn(usize) -> Form<T>, impl Fn(usize) -> Form<T>),
-    inverse: &dyn Fn(usize) -> T,
-) -> Option<Variances> {
+pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
+    let Forms { of_noises, of_targets, inverse } = forms(factor, plan, sigmas);
     let solved_alone = |target: usize| {
         let mut dense = vec![T::ZERO; plan.check_at.len()];
         for (row, value) in link::<T>(plan, sigmas, target) {
@@ -59,14 +40,14 @@ pub fn variances<T: Real>(
         let value = factor.forward(plan, &mut dense);
         Form { value, size: value.rounded() }
     };
-    let mut refiner = Refiner { factor, plan, inverse, rest: Vec::new() };
+    let mut refiner = Refiner { factor, plan, inverse: &inverse, rest: Vec::new() };
     // Half, as the first value is rough.
     let budget = |value: T| value.rounded() / T::TRUSTED / 2.0;
     let is_trusted = |value: T, size: f64| value.rounded() >= T::TRUSTED * size;
     let (mut scores, mut targets) =
         (Vec::with_capacity(sigmas.len()), Vec::with_capacity(plan.targets.len()));
-    for noise in 0..sigmas.len() {
-        let mut form = of_noise(noise);
+    for (noise, &first_try) in of_noises.iter().enumerate() {
+        let mut form = first_try;
         if !(form.value.rounded() + form.size).is_finite() {
             return None;
         } else if !is_trusted(form.value, form.size) && !T::IS_WIDEST {
@@ -87,13 +68,13 @@ pub fn variances<T: Real>(
         let before = target.iter().fold(T::ZERO, |sum, term| sum + spread(term) * T::of(term.1));
         let mut learnt = match target {
             [term] => {
-                let (form, spread) = (of_noise(term.0 as usize), spread(term));
+                let (form, spread) = (of_noises[term.0 as usize], spread(term));
                 Form {
                     value: spread * form.value * spread,
                     size: spread.rounded() * form.size * spread.rounded(),
                 }
             }
-            _ if Plan::is_clique(&plan.reach[number]) => of_target(number),
+            _ if Plan::is_clique(&plan.reach[number]) => of_targets[number],
             _ => solved_alone(number),
         };
         let is_settled = |learnt: Form<T>| is_trusted(before - learnt.value, before.rounded() + learnt.size);
@@ -116,22 +97,22 @@ pub fn variances<T: Real>(
 
 /// The terms of M V g, the covariance of a target g with the checks, by position.
 #[inline(always)]
-fn link<'a, T: Number>(
+fn link<'a, T: Real>(
     plan: &'a Plan,
-    sigmas: &'a [T::Rough],
+    sigmas: &'a [f64],
     target: usize,
 ) -> impl Iterator<Item = (u32, T)> + 'a {
     plan.targets[target].iter().flat_map(|&(noise, weight)| {
-        let spread = T::widened(sigmas[noise as usize] * sigmas[noise as usize]) * T::of(weight);
+        let spread = T::of(sigmas[noise as usize] * sigmas[noise as usize]) * T::of(weight);
         plan.columns[noise as usize].iter().map(move |&(row, value)| (row, spread * T::of(value)))
     })
 }
 
 /// Walks from the last front to the first, handing each child its corner of the inverse.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn forms<T: Number>(factor: &Factor<T>, plan: &Plan, sigmas: &[T::Rough]) -> Forms<T> {
+fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
-    let nothing = Form { value: T::ZERO, size: T::Rough::ZERO };
+    let nothing = Form { value: T::ZERO, size: 0.0 };
     let (mut of_noises, mut of_targets) =
         (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
     let (mut places, mut sums, mut kept) =
@@ -189,14 +170,14 @@ fn forms<T: Number>(factor: &Factor<T>, plan: &Plan, sigmas: &[T::Rough]) -> For
 
 /// The diagonal terms bound the others, so they alone measure the size.
 #[inline(always)]
-fn quadratic<T: Number>(inverse: &[T], height: usize, vector: &[(usize, T)]) -> Form<T> {
-    let mut form = Form { value: T::ZERO, size: T::Rough::ZERO };
+fn quadratic<T: Real>(inverse: &[T], height: usize, vector: &[(usize, T)]) -> Form<T> {
+    let mut form = Form { value: T::ZERO, size: 0.0 };
     for (index, &(place, weight)) in vector.iter().enumerate() {
         let column = &inverse[place * height..][..height];
         let cross = vector[..index].iter().fold(T::ZERO, |sum, &(other, value)| sum + column[other] * value);
-        let own = column[place] * weight;
-        form.value = form.value + (own + cross + cross) * weight;
-        form.size = form.size + (own * weight).rounded();
+        let diagonal = column[place] * weight;
+        form.value = form.value + (diagonal + cross + cross) * weight;
+        form.size += (diagonal * weight).rounded();
     }
     form
 }

@@ -2,8 +2,7 @@
 
 use super::plants::{self, Dice};
 use super::{Estimate, Filter, assert_close, layout, random_ticks};
-use crate::estimate::Gain;
-use crate::estimate::roots::{cholesky_of_gram, orthogonalise};
+use crate::estimate::dense::{cholesky, orthogonalise, triangular_root, whiten};
 
 #[test]
 fn dense_and_kept_gains_match_fresh_sparse_ones() {
@@ -43,48 +42,53 @@ fn dense_and_kept_gains_match_fresh_sparse_ones() {
 }
 
 #[test]
-fn the_root_from_the_gram_matrix_matches_gram_schmidt() {
+fn the_blocked_routines_match_the_plain_ones() {
     let mut dice = Dice::new(1);
-    let (mut tall, floors): (Vec<f64>, _) = ((0..30 * 11).map(|_| dice.normal()).collect(), [0.0; 11]);
-    assert_close(&cholesky_of_gram(&tall, &floors).unwrap(), &orthogonalise(&tall, &floors), "root");
-    for row in tall.chunks_mut(11) {
-        row[5] = row[4] + 1e-6 * row[5];
+    for size in [1, 11, 50, 130] {
+        let mut tall = nalgebra::DMatrix::from_fn(size, 3 * size, |_, _| dice.normal());
+        let (covariance, floors) = (&tall * tall.transpose(), vec![0.0; size]);
+        let plain = covariance.clone().cholesky().unwrap().unpack();
+        assert_close(cholesky(covariance).lower.as_slice(), plain.as_slice(), "Cholesky");
+        assert_close(orthogonalise(tall.as_slice(), &floors).as_slice(), plain.as_slice(), "Gram–Schmidt");
+        let mut whitened = tall.transpose();
+        whiten(whitened.as_mut_slice(), &plain);
+        assert_close((whitened * plain.transpose()).as_slice(), tall.transpose().as_slice(), "whitening");
+
+        let first = tall.row(0).clone_owned();
+        tall.row_mut(size / 2).copy_from(&first);
+        let covariance = &tall * tall.transpose();
+        for root in [triangular_root(tall.as_slice(), &floors), cholesky(covariance.clone()).lower] {
+            assert_close((&root * root.transpose()).as_slice(), covariance.as_slice(), "a singular root");
+        }
     }
-    assert!(cholesky_of_gram(&tall, &floors).is_none());
 }
 
 #[test]
-fn gains_made_side_by_side_are_to_the_bit_those_made_alone() {
-    let (mut together, mut declined) = (0, 0);
-    for seed in 0..80 {
+fn gains_that_are_made_ahead_are_to_the_bit_those_of_their_ticks() {
+    let mut foreseen = 0;
+    for seed in 0..40 {
         let mut dice = Dice::new(seed);
         let layout = layout(&plants::network(&mut dice, 12, 0.0));
-        if !layout.is_static() {
-            continue;
+        let ticks: Vec<Vec<f64>> =
+            (0..5).map(|_| (0..layout.channels()).map(|_| dice.sigma()).collect()).collect();
+        let [mut ahead, mut plain] = [layout.clone(), layout].map(Filter::new);
+        for filter in [&mut ahead, &mut plain] {
+            filter.gain(&ticks[0]).unwrap();
         }
-        let (mut filter, channels) = (Filter::new(layout.clone()), layout.channels());
-        // Odd seeds spread the sigmas so far that some fits need more digits.
-        let reach = if seed % 2 == 0 { 1.0 } else { 6.0 };
-        let mut sigmas = || (0..channels).map(|_| (reach * dice.normal()).exp()).collect::<Vec<_>>();
-        let (first, ticks) = (filter.gain(&sigmas()).unwrap(), [sigmas(), sigmas(), sigmas(), sigmas()]);
-        let situation = |sigmas| filter.state().situation(sigmas);
-        if !ticks.iter().all(|sigmas| first.shares_stage(&situation(sigmas))) {
-            continue;
+        let mut foresights = ahead.foresee(ticks.clone());
+        for foresight in &mut foresights {
+            foresight.work();
+            foreseen += usize::from(foresight.gain.is_some());
         }
-        let Some(gains) = first.side_by_side(situation(&[]), ticks.each_ref().map(Vec::as_slice)) else {
-            declined += 1;
-            continue;
-        };
-        together += 1;
-        for (gain, sigmas) in gains.iter().zip(&ticks) {
-            let alone = Gain::new(&layout, situation(sigmas), [&first].into_iter()).unwrap();
-            let [ours, expected] = [gain, &alone].map(|gain| {
+        ahead.expect(foresights);
+        for sigmas in &ticks {
+            let [ours, expected] = [&mut ahead, &mut plain].map(|filter| {
                 let mut estimate = Estimate::default();
-                gain.apply(&[], &ticks[0], &mut estimate);
+                let gain = filter.fit(&ticks[0], sigmas, &mut estimate).unwrap();
                 format!("{:?}", (&gain.sigmas, &gain.score_sigmas, gain.dof, estimate))
             });
             assert_eq!(ours, expected, "seed {seed}");
         }
     }
-    assert!(together >= 20 && declined > 0, "{together} side by side, and {declined} not");
+    assert!(foreseen >= 40, "{foreseen}");
 }

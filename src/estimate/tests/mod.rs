@@ -2,6 +2,7 @@
 
 mod dense;
 mod fast_paths;
+mod large_memory;
 mod long_runs;
 mod means;
 mod nonlinear;

@@ -42,10 +42,11 @@ use crate::model::Nanos;
 use account::Account;
 use anyhow::{Context, Result, bail};
 use names::Names;
-use remarks::Remark;
+pub use remarks::Remark;
 use section::Section;
 use sorter::Sorter;
 use std::fs::File;
+use std::ops::RangeInclusive;
 
 /// Readings that share a time, each with the number of its name.
 pub type Cells = [(u32, f64)];
@@ -76,6 +77,12 @@ impl<'a> Tables<'a> {
 
     pub fn rows(&self) -> u64 {
         self.sections.iter().map(|section| section.survey.rows).sum()
+    }
+
+    /// From the earliest row's time to the latest's.
+    pub fn times(&self) -> RangeInclusive<Nanos> {
+        let spans = || self.sections.iter().filter_map(|section| section.survey.span);
+        spans().map(|(first, _)| first).min().unwrap_or(0)..=spans().map(|(_, last)| last).max().unwrap_or(0)
     }
 
     /// Returns what the user should know of the reading. Rows that are out of order are sorted on disk.

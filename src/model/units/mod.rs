@@ -5,6 +5,8 @@
 mod names;
 
 use super::{Nanos, SECOND};
+use foldhash::HashMap;
+use std::cell::RefCell;
 use unicode_normalization::UnicodeNormalization;
 
 const ATMOSPHERE: f64 = 101_325.0;
@@ -132,7 +134,26 @@ fn factor(text: &str) -> Option<(Unit, i32)> {
 impl Unit {
     const ONE: Self = Self { kind: Kind::RATIO, size: 1.0, zero: 0.0 };
 
+    /// A large plant names the same few units thousands of times, so the latest are remembered.
     pub fn parse(text: &str) -> Option<Self> {
+        const REMEMBERED: usize = 256;
+        thread_local! {
+            static PARSED: RefCell<HashMap<String, Option<Unit>>> = RefCell::default();
+        }
+        if let Some(unit) = PARSED.with_borrow(|parsed| parsed.get(text).copied()) {
+            return unit;
+        }
+        let unit = Self::parse_anew(text);
+        PARSED.with_borrow_mut(|parsed| {
+            if parsed.len() == REMEMBERED {
+                parsed.clear();
+            }
+            parsed.insert(text.into(), unit);
+        });
+        unit
+    }
+
+    fn parse_anew(text: &str) -> Option<Self> {
         if let Some(rest) = DIFFERENCES.iter().find_map(|mark| text.trim().strip_prefix(mark)) {
             return Self::parse(rest.trim_start_matches(['Δ', '∆'])).map(|unit| Self { zero: 0.0, ..unit });
         }

@@ -1,12 +1,10 @@
 //! Where the next meters should go.
 
 use super::algebra::Algebra;
-use super::probe::{Probe, unobservable};
-use crate::estimate::{Failure, Layout};
-use crate::model::{Sensor, Sigma};
+use super::probe::Probe;
+use crate::estimate::{Failure, Observability};
 use crate::study::simulate::Noise;
 use serde::Serialize;
-use std::sync::Arc;
 
 /// Above this many candidates, random projections pick out that many to be weighed exactly.
 const WEIGHED: usize = 64;
@@ -65,26 +63,13 @@ impl Advice {
     }
 }
 
-/// Meters every unobservable variable, then takes away each meter that the others can do without.
 fn needed_over_time(probe: &Probe) -> Result<Vec<usize>, Failure> {
-    let (mut model, mut sigmas) = (probe.model().clone(), probe.sigmas.clone());
-    let mut unobserved: Vec<usize> =
-        (0..model.variables.len()).filter(|&v| probe.settled.gain.sigmas[v].is_nan()).collect();
-    unobserved.sort_by_key(|&variable| model.variables[variable].is_level);
-    for &variable in &unobserved {
-        let sensor = Sensor::plain(String::new(), variable, Sigma { share: 0.0, floor: 1.0 });
-        model.sensors.push(Sensor { delay: model.variables[variable].lag, ..sensor });
-        sigmas.push(1.0);
+    let sigmas = &probe.settled.gain.sigmas;
+    let unobservable: Vec<usize> = (0..sigmas.len()).filter(|&variable| sigmas[variable].is_nan()).collect();
+    if unobservable.is_empty() {
+        return Ok(Vec::new());
     }
-    let (layout, mut needed) = (Arc::new(Layout::new(Arc::new(model))?), Vec::new());
-    for (sensor, variable) in (probe.sigmas.len()..).zip(unobserved) {
-        sigmas[sensor] = f64::INFINITY;
-        if !unobservable(&layout, &sigmas)?.is_empty() {
-            sigmas[sensor] = 1.0;
-            needed.push(variable);
-        }
-    }
-    Ok(needed)
+    Observability::new(&probe.layout, &probe.sigmas).meters_needed(&unobservable)
 }
 
 /// Such a meter removes half of each variable's squared correlation with the one that it reads.

@@ -1,9 +1,9 @@
 //! What takes time: inputs that show only later, and how long the window should be.
 
 use super::by_name;
-use super::probe::{Probe, unobservable};
-use crate::estimate::{Failure, Layout};
-use crate::model::Origin;
+use super::probe::Probe;
+use crate::estimate::{Failure, Layout, Observability};
+use crate::model::{Origin, limits};
 use serde::Serialize;
 use std::sync::Arc;
 
@@ -55,19 +55,7 @@ impl Dynamics {
         }
         let inputs: Vec<usize> = (0..is_input.len()).filter(|&variable| is_input[variable]).collect();
 
-        let mut lags = vec![None; inputs.len()];
-        for lag in 0..=probe.layout.settled + probe.layout.carried.len().min(LONGEST_EXTRA_LAG) as u32 {
-            let open: Vec<usize> = (0..inputs.len()).filter(|&k| lags[k].is_none()).collect();
-            let mut trial = model.clone();
-            for &k in &open {
-                trial.variables[inputs[k]].lag = lag;
-            }
-            let Some(layout) = Layout::new(Arc::new(trial)).ok().filter(|_| !open.is_empty()) else { break };
-            let unobserved = unobservable(&Arc::new(layout), &probe.sigmas)?;
-            for k in open.into_iter().filter(|&k| unobserved.binary_search(&inputs[k]).is_err()) {
-                lags[k] = Some(lag);
-            }
-        }
+        let lags = smallest_lags(probe, &inputs)?;
         let inputs = inputs.into_iter().zip(lags).map(|(number, lag)| {
             let variable = &model.variables[number];
             let remedy = match lag {
@@ -91,4 +79,30 @@ impl Dynamics {
             window_length,
         })
     }
+}
+
+/// The smallest lag at which each input is known, if there is one.
+fn smallest_lags(probe: &Probe, inputs: &[usize]) -> Result<Vec<Option<u32>>, Failure> {
+    let (layout, sigmas) = (&*probe.layout, &probe.settled.gain.sigmas);
+    let is_known_at_once = |input: usize| !sigmas[input].is_nan() && layout.model.variables[input].lag == 0;
+    let mut lags: Vec<Option<u32>> =
+        inputs.iter().map(|&input| is_known_at_once(input).then_some(0)).collect();
+    let open: Vec<usize> = (0..inputs.len()).filter(|&place| lags[place].is_none()).collect();
+
+    // An input with the longest lag has a slot for every shorter one. As many are tried at once as can be carried.
+    let room = limits::CARRIED - layout.carried.len();
+    let longest = (layout.settled as usize + layout.carried.len().min(LONGEST_EXTRA_LAG)).min(room);
+    for places in open.chunks((room / longest.max(1)).max(1)) {
+        let mut trial = probe.model().clone();
+        for &place in places {
+            trial.variables[inputs[place]].lag = longest as u32;
+        }
+        let trial = Layout::new(Arc::new(trial))?;
+        let is_known = Observability::new(&trial, &probe.sigmas).known_slots(&[])?;
+        for &place in places {
+            let mut ages = trial.youngest(inputs[place])..=longest as u32;
+            lags[place] = ages.find(|&age| is_known[trial.slot(inputs[place] as u32, age)]);
+        }
+    }
+    Ok(lags)
 }

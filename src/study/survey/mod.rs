@@ -93,20 +93,31 @@ fn leave_out_samples(model: &mut Model) -> Vec<String> {
 }
 
 impl Survey {
-    /// Studies `plant` at rest at `values`, without the sensors that are `absent`.
-    pub fn new(plant: &Model, values: &[f64], absent: &[usize]) -> Result<Self, String> {
+    /// Studies `plant` at rest at `values`, without the sensors that are `absent`. It calls `begin` with each
+    /// step that may take long.
+    pub fn new(
+        plant: &Model,
+        values: &[f64],
+        absent: &[usize],
+        begin: &dyn Fn(&str),
+    ) -> Result<Self, String> {
         let mut model = linear_plant(plant, values, absent)?;
         let kpis = periods::of_kpis(&model, values).map_err(|failure| failure.describe(plant))?;
         let samples = leave_out_samples(&mut model);
-        let mut survey =
-            Self { kpis, samples, ..Self::of_linear(&model).map_err(|failure| failure.describe(plant))? };
+        let mut survey = Self {
+            kpis,
+            samples,
+            ..Self::of_linear(&model, begin).map_err(|failure| failure.describe(plant))?
+        };
         survey.variables.truncate(plant.shown().0);
         survey.warnings = mistakes::likely(plant);
         Ok(survey)
     }
 
-    fn of_linear(model: &Model) -> Result<Self, Failure> {
+    fn of_linear(model: &Model, begin: &dyn Fn(&str)) -> Result<Self, Failure> {
+        begin("running the filter until its sigmas settle");
         let probe = Probe::new(model)?;
+        begin("writing out the balances, and sharing out the variances");
         let (gain, algebra) = (&probe.settled.gain, Algebra::new(&probe)?);
         let name = |variable: usize| model.variables[variable].name.clone();
         let (statuses, sigmas) = (Status::of_all(model, gain), probe.true_sigmas()?);
@@ -118,6 +129,8 @@ impl Survey {
                     VariableFacts { status: status.name(), sigma: sigmas[number], deduction, shares },
                 )
             });
+        let variables = variables.collect();
+        begin("trying the plant without each sensor");
         let lost_without = if probe.is_dynamic() { probe.lost_over_time()? } else { algebra.lost_without() };
         let tested = gain.score_sigmas.iter().filter(|&&sigma| sigma > 0.0).count();
         let reach = limit(model.diagnosis.alpha, tested) + NINE_IN_TEN;
@@ -136,9 +149,10 @@ impl Survey {
         );
         let tags =
             |group: Vec<usize>| group.into_iter().map(|sensor| model.sensors[sensor].tag.clone()).collect();
+        begin("looking for where further meters should go");
         Ok(Self {
             plant: model.name.clone(),
-            variables: variables.collect(),
+            variables,
             sensors: sensors.collect(),
             redundancy: algebra.redundancy(),
             known_combinations: algebra.combinations(),

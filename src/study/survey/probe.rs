@@ -1,6 +1,6 @@
 //! Questions that are answered by running the filter on a linear plant with no data.
 
-use crate::estimate::{Consider, Estimate, Failure, Filter, Gain, Layout};
+use crate::estimate::{Consider, Estimate, Failure, Filter, Gain, Layout, Observability};
 use crate::model::Model;
 use crate::study::simulate::Noise;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ impl Probe {
     pub fn new(model: &Model) -> Result<Self, Failure> {
         let layout = Arc::new(Layout::new(Arc::new(model.clone()))?.sparse_only());
         let sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.floor).collect();
-        let settled = run(&layout, &sigmas, most_ticks(&layout), |_, _| false)?;
+        let settled = run(&layout, &sigmas)?;
         Ok(Self { layout, sigmas, settled })
     }
 
@@ -60,20 +60,10 @@ impl Probe {
 
     /// For each sensor of a dynamic plant, the variables that cannot be known without it.
     pub fn lost_over_time(&self) -> Result<Vec<Vec<usize>>, Failure> {
-        let is_spare = Filter::new(self.layout.clone()).gain(&self.sigmas)?.score_sigmas.clone();
-        let lost_without = (0..self.sigmas.len()).map(|sensor| {
-            if is_spare[sensor] > 0.0 || self.sigmas[sensor].is_infinite() {
-                return Ok(Vec::new());
-            }
-            let mut sigmas = self.sigmas.clone();
-            sigmas[sensor] = f64::INFINITY;
-            let known = &self.settled.gain.sigmas;
-            Ok(unobservable(&self.layout, &sigmas)?
-                .into_iter()
-                .filter(|&variable| !known[variable].is_nan())
-                .collect())
-        });
-        lost_without.collect()
+        let sigmas = &self.settled.gain.sigmas;
+        let observable: Vec<usize> =
+            (0..sigmas.len()).filter(|&variable| !sigmas[variable].is_nan()).collect();
+        Observability::new(&self.layout, &self.sigmas).lost_without(&observable)
     }
 
     /// Groups of sensors whose lasting biases have the same effect on every check. Their scores are
@@ -121,31 +111,19 @@ fn are_steady(before: &[f64], after: &[f64]) -> bool {
     before.iter().zip(after).all(|(a, b)| (a - b).abs() <= 1e-7 * a || (a.is_nan() && b.is_nan()))
 }
 
-/// The variables that these sensors never fix.
-pub fn unobservable(layout: &Arc<Layout>, sigmas: &[f64]) -> Result<Vec<usize>, Failure> {
-    let is_final = |before: &Gain, after: &Gain| before.next.sigmas.len() == after.next.sigmas.len();
-    let gain = run(layout, sigmas, layout.carried.len(), is_final)?.gain;
-    Ok((0..gain.sigmas.len()).filter(|&variable| gain.sigmas[variable].is_nan()).collect())
-}
-
-/// Runs from no prior until the gain converges or is `final`, for `ticks` beyond the start-up.
-fn run(
-    layout: &Arc<Layout>,
-    sigmas: &[f64],
-    ticks: usize,
-    is_final: impl Fn(&Gain, &Gain) -> bool,
-) -> Result<Run, Failure> {
+/// Runs from no prior until the gain converges.
+fn run(layout: &Arc<Layout>, sigmas: &[f64]) -> Result<Run, Failure> {
     let mut filter = Filter::new(layout.clone());
     filter.restart();
     let mut run = Run { gain: filter.gain(sigmas)?, has_converged: false, history: Vec::new() };
-    for tick in 1..layout.settled as usize + ticks + 3 {
+    for tick in 1..layout.settled as usize + most_ticks(layout) + 3 {
         run.history.push(run.gain.sigmas.clone());
         filter.advance(&run.gain, &Estimate::default());
         let before = std::mem::replace(&mut run.gain, filter.gain(sigmas)?);
 
         let same_size = before.next.sigmas.len() == run.gain.next.sigmas.len();
         run.has_converged = same_size && are_steady(&before.sigmas, &run.gain.sigmas);
-        if tick > layout.settled as usize && (run.has_converged || is_final(&before, &run.gain)) {
+        if tick > layout.settled as usize && run.has_converged {
             break;
         }
     }

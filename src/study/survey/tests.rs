@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 fn survey(body: &str, absent: &[usize]) -> Value {
     let model = &load_text("p.toml", &format!("name = 'p'\nperiod = '1s'\n{body}")).unwrap().model;
-    serde_json::to_value(Survey::new(model, &vec![1.0; model.variables.len()], absent).unwrap()).unwrap()
+    serde_json::to_value(Survey::new(model, &vec![1.0; model.variables.len()], absent, &|_| {}).unwrap())
+        .unwrap()
 }
 
 /// Each node's lowest-numbered companion, where `links` join them. Node 0 is the outside.

@@ -7,10 +7,15 @@ use crate::engine::{figure, listed};
 use crate::study::text::{counted, write_table};
 use std::io::{self, Write};
 
-const MOST_LINES: usize = 60;
+/// A list of up to so many lines is shown whole. A longer one is folded to its first few.
+const LONGEST_WHOLE: usize = 60;
+const FOLDED_TO: usize = 12;
+/// Of the terms on one side of an equation.
+const MOST_TERMS: usize = 12;
 
 impl Survey {
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        section(out, "Summary", self.summary().into_iter())?;
         section(out, "Likely mistakes", self.warnings.iter().cloned())?;
         let classes = [
             ("reconciled", "cross-checked"),
@@ -86,6 +91,27 @@ impl Survey {
         self.write_advice(out)
     }
 
+    fn summary(&self) -> Vec<String> {
+        let known = self.variables.iter().filter(|(_, facts)| facts.status != "unobservable").count();
+        let checked = self.sensors.iter().filter(|(_, facts)| facts.checked).count();
+        let critical = self.sensors.iter().filter(|(_, facts)| facts.critical).count();
+        let alike: usize = self.indistinguishable.iter().map(Vec::len).sum();
+        let mut lines = vec![
+            format!("{known} of {} can be known", counted(self.variables.len(), "variable")),
+            format!("{checked} of {} can be checked", counted(self.sensors.len(), "sensor")),
+        ];
+        if alike > 0 {
+            lines.push(format!("{alike} of those cannot be told from some other sensor"));
+        }
+        if critical > 0 {
+            lines.push(format!("{} cannot be spared", counted(critical, "sensor")));
+        }
+        if !self.warnings.is_empty() {
+            lines.push(counted(self.warnings.len(), "likely mistake"));
+        }
+        lines
+    }
+
     fn write_dynamics(&self, out: &mut impl Write) -> io::Result<()> {
         let Some(dynamics) = &self.dynamics else { return Ok(()) };
         let inputs = dynamics.inputs.iter().map(|(name, input)| {
@@ -128,12 +154,33 @@ fn line(relation: &Relation) -> String {
     let around = (!relation.nodes.is_empty()).then(|| format!("around {}", listed(&relation.nodes)));
     let from = (!relation.equations.is_empty()).then(|| format!("from {}", listed(&relation.equations)));
     let source = around.into_iter().chain(from).collect::<Vec<_>>().join(", ");
-    let reduced = relation.reduced.as_ref().map_or(String::new(), |reduced| format!("\n    also {reduced}"));
+    let reduced =
+        relation.reduced.as_ref().map_or(String::new(), |reduced| format!("\n    also {}", folded(reduced)));
     format!(
         "{}{}{reduced}",
-        relation.equation,
+        folded(&relation.equation),
         if source.is_empty() { source } else { format!("    ({source})") }
     )
+}
+
+/// An equation with only the first terms of each side.
+fn folded(equation: &str) -> String {
+    let fold = |side: &str| {
+        let mut signs: Vec<usize> =
+            side.match_indices(" + ").chain(side.match_indices(" - ")).map(|(at, _)| at).collect();
+        signs.sort_unstable();
+        match signs.get(MOST_TERMS) {
+            Some(_) => {
+                format!("{} and {} more terms", &side[..signs[MOST_TERMS - 1]], signs.len() + 1 - MOST_TERMS)
+            }
+            None => side.into(),
+        }
+    };
+    equation.split(" = ").map(fold).collect::<Vec<_>>().join(" = ")
+}
+
+fn shown_of(count: usize) -> usize {
+    if count <= LONGEST_WHOLE { count } else { FOLDED_TO }
 }
 
 fn section(out: &mut impl Write, title: &str, lines: impl Iterator<Item = String>) -> io::Result<()> {
@@ -141,7 +188,9 @@ fn section(out: &mut impl Write, title: &str, lines: impl Iterator<Item = String
     if !lines.is_empty() {
         writeln!(out, "\n{title}")?;
     }
-    lines.iter().take(MOST_LINES).try_for_each(|line| writeln!(out, "  {line}"))?;
+    for line in &lines[..shown_of(lines.len())] {
+        writeln!(out, "  {line}")?;
+    }
     rest(out, lines.len())
 }
 
@@ -151,14 +200,13 @@ fn table(
     rows: impl ExactSizeIterator<Item = Vec<String>>,
 ) -> io::Result<()> {
     let count = rows.len();
-    write_table(out, headings, &rows.take(MOST_LINES).collect::<Vec<_>>())?;
+    write_table(out, headings, &rows.take(shown_of(count)).collect::<Vec<_>>())?;
     rest(out, count)
 }
 
 fn rest(out: &mut impl Write, count: usize) -> io::Result<()> {
-    if count > MOST_LINES {
-        writeln!(out, "  and {} more; `--format json` lists them all", count - MOST_LINES)
-    } else {
-        Ok(())
+    match count - shown_of(count) {
+        0 => Ok(()),
+        more => writeln!(out, "  and {more} more; `--format json` lists them all"),
     }
 }
