@@ -3,7 +3,6 @@
 Usage: python benches/memory.py target/release/reconcild [drifts] [exchanger] [delays] [epanet]
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.linalg import null_space
 from threadpoolctl import threadpool_limits
 
-from peers import Replay, assert_same
+from peers import Replay, assert_same, use_one_core
 from plants import Case, Floats, network, write_table
 
 DRIFT = 0.2
@@ -107,7 +106,7 @@ def epanet(replay: Replay) -> None:
 
 def main() -> None:
     binary, *chosen = sys.argv[1:]
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    use_one_core()
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         for benchmark in (drifts, exchanger, delays, epanet):
             if not chosen or benchmark.__name__ in chosen:

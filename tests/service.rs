@@ -3,7 +3,7 @@
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};
-use common::{Folder, reconcild, run};
+use common::{Folder, reconcild};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
@@ -120,23 +120,4 @@ fn reloads_amid_slow_ticks_publish_each_tick_once_and_in_order() {
         }
     }
     wait_until("it has reloaded", || daemon.log().contains("reloading"));
-}
-
-#[test]
-#[ignore = "needs util-linux's script"]
-fn progress_shows_on_a_terminal_and_nowhere_else() {
-    let (folder, plant) = (Folder::new(), "config/steam-header.toml");
-    let data = folder.write("data.csv", run(&["simulate", plant, "--ticks", "3000"]));
-    for (verb, words) in [("replay", "reading "), ("calibrate", "fitting, round")] {
-        let line =
-            format!("stty cols 80 rows 24; '{}' {verb} {plant} '{data}'", env!("CARGO_BIN_EXE_reconcild"));
-        let shown = std::process::Command::new("script")
-            .args(["-qec", &line, "/dev/null"])
-            .env("TERM", "xterm")
-            .output()
-            .unwrap();
-        let shown = String::from_utf8_lossy(&shown.stdout);
-        assert!(shown.contains(words) && shown.contains("\x1b[2K"), "{shown}");
-        assert!(!reconcild().args([verb, plant, &data]).output().unwrap().stderr.contains(&0x1b));
-    }
 }

@@ -139,3 +139,26 @@ fn a_correlation_near_one_is_warned_of() {
     };
     assert_eq!([0.5, 0.999, -0.999].map(is_warned), [false, true, true]);
 }
+
+#[test]
+fn the_text_opens_with_a_summary_and_folds_long_lists_and_equations() {
+    // A main with a hundred metered branches, a hundred meters that nothing checks, and a variable with none.
+    let mut plant = "name = 'p'\nperiod = '1s'\nvariables.lost = {}\nstreams.main.to = 'n'\n".to_string();
+    plant += "sensors.M = { measures = 'main', sigma = 1 }\n";
+    for k in 0..100 {
+        plant += &format!("streams.q{k}.from = 'n'\nsensors.F{k} = {{ measures = 'q{k}', sigma = 1 }}\n");
+        plant += &format!("variables.t{k} = {{}}\nsensors.T{k} = {{ measures = 't{k}', sigma = 1 }}\n");
+    }
+    let model = &load_text("p.toml", &plant).unwrap().model;
+    let mut text = Vec::new();
+    Survey::new(model, &vec![1.0; model.variables.len()], &[], &|_| {}).unwrap().write(&mut text).unwrap();
+    let text = String::from_utf8(text).unwrap();
+
+    let opening = "\nSummary\n  201 of 202 variables can be known\n  101 of 201 sensors can be checked\n";
+    assert!(text.starts_with(opening), "{text}");
+    assert!(
+        text.contains(" and 88 more terms") && text.contains("more; `--format json` lists them all"),
+        "{text}"
+    );
+    assert!(text.lines().count() < 100, "{text}");
+}
