@@ -77,13 +77,14 @@ def seconds_to_check(replay: Replay) -> float:
 
 
 def delays(replay: Replay) -> None:
-    """A belt with a scale at each end."""
-    ticks = 3_000
-    write_table(replay.folder / "data.csv", ["X", "Y"], 50 + np.random.default_rng(5).standard_normal((ticks, 2)))
+    """A belt with a scale at each end. The default window is twice the delay, and each record three times."""
+    readings = 50 + np.random.default_rng(5).standard_normal((3_000, 2))
     for options in ("", "drift = 0.3"):
         for sigma in ("1", "{ percent = 2, floor = 0.1 }"):
             figures = []
-            for length in (100, 300, 1000):
+            for length in (100, 1000):
+                ticks = 3 * length
+                write_table(replay.folder / "data.csv", ["X", "Y"], readings[:ticks])
                 (replay.folder / "plant.toml").write_text(
                     f'name = "belt"\nperiod = "1s"\nvariables = {{ x = {{ {options} }}, y = {{}} }}\n'
                     f'equations.belt = "y = prev(x, {length})"\n[sensors]\n'

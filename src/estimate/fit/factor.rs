@@ -25,53 +25,53 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
     let mut factor = Factor {
         panels: Vec::with_capacity(fronts.storage),
         inverse_pivots: Vec::with_capacity(count),
-        diagonal: Vec::new(),
+        diagonal: vec![0.0; count],
     };
-    let (mut places, mut diagonal) = (vec![0u32; count], vec![0.0; count]);
+    for (column, sigma) in plan.columns.iter().zip(sigmas) {
+        for &(row, value) in column {
+            factor.diagonal[row as usize] += sigma * sigma * value * value;
+        }
+    }
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
     let (mut remainders, mut pivots, mut whole) = (Vec::<T>::new(), Vec::<T>::new(), Vec::new());
 
     for (number, &Front { first, width, .. }) in fronts.fronts.iter().enumerate() {
-        let height = fronts.locate(number, &mut places);
+        let height = fronts.height(number);
         let front = &mut room[..height * height];
         front.fill(T::ZERO);
-        for &noise in &plan.columns_in[number] {
-            let (column, variance) =
-                (&plan.columns[noise as usize], sigmas[noise as usize] * sigmas[noise as usize]);
+        for (noise, column) in plan.columns_in(number) {
+            let variance = sigmas[noise] * sigmas[noise];
             // A long column, such as one of the prior's, is quicker to add whole.
             let is_long = column.len() >= 16.max(height / 4);
             if is_long {
                 whole.clear();
                 whole.resize(height, T::ZERO);
-                for &(row, value) in column {
-                    whole[places[row as usize] as usize] = T::of(value);
+                for &(place, value) in column {
+                    whole[place as usize] = T::of(value);
                 }
             }
-            for (index, &(row, value)) in column.iter().enumerate() {
-                diagonal[row as usize] += variance * value * value;
-                let (weight, place) = (T::of(variance) * T::of(value), places[row as usize] as usize);
+            for (index, &(place, value)) in column.iter().enumerate() {
+                let (weight, place) = (T::of(variance) * T::of(value), place as usize);
                 let target = &mut front[place * height..][..height];
                 if is_long {
                     subtract(&mut target[place..], T::ZERO - weight, &whole[place..]);
                     continue;
                 }
                 for &(other, value) in &column[index..] {
-                    let cell = &mut target[places[other as usize] as usize];
-                    *cell = *cell + weight * T::of(value);
+                    target[other as usize] = target[other as usize] + weight * T::of(value);
                 }
             }
         }
         for &child in fronts.children[number].iter().rev() {
-            let rows = &fronts.below[child as usize];
-            let start = remainders.len() - rows.len() * (rows.len() + 1) / 2;
+            let places = &fronts.places_in_parent[child as usize];
+            let start = remainders.len() - places.len() * (places.len() + 1) / 2;
             let mut remainder = &remainders[start..];
-            for (index, &row) in rows.iter().enumerate() {
-                let target = &mut front[places[row as usize] as usize * height..][..height];
-                for (&other, &value) in rows[index..].iter().zip(remainder) {
-                    let cell = &mut target[places[other as usize] as usize];
-                    *cell = *cell + value;
+            for (index, &place) in places.iter().enumerate() {
+                let target = &mut front[place as usize * height..][..height];
+                for (&other, &value) in places[index..].iter().zip(remainder) {
+                    target[other as usize] = target[other as usize] + value;
                 }
-                remainder = &remainder[rows.len() - index..];
+                remainder = &remainder[places.len() - index..];
             }
             remainders.truncate(start);
         }
@@ -88,7 +88,7 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
                 remainders.extend_from_slice(column);
                 continue;
             }
-            let (pivot, inverse) = (column[0], column[0].inverse_pivot(diagonal[first + index])?);
+            let (pivot, inverse) = (column[0], column[0].inverse_pivot(factor.diagonal[first + index])?);
             for cell in column {
                 *cell = *cell * inverse;
             }
@@ -97,7 +97,7 @@ pub fn factorise<T: Real>(plan: &Plan, sigmas: &[f64]) -> Option<Factor<T>> {
         }
         factor.panels.extend_from_slice(&front[..width * height]);
     }
-    Some(Factor { diagonal, ..factor })
+    Some(factor)
 }
 
 impl<T: Real> Factor<T> {

@@ -10,7 +10,7 @@ use crate::estimate::lists::Lists;
 use std::sync::Arc;
 
 /// A front takes in the next column if that stores no more zeros than this.
-const SPARE_ZEROS: usize = 8;
+const SPARE_ZEROS: usize = 24;
 const NONE: u32 = u32::MAX;
 
 /// A run of columns that are factorised together.
@@ -29,6 +29,8 @@ pub struct Fronts {
     pub fronts: Vec<Front>,
     /// Each front's rows after its own columns, as ascending positions.
     pub below: Lists<u32>,
+    /// Where each of those rows lies in the front that takes the remainder.
+    pub places_in_parent: Lists<u32>,
     /// The fronts that pass their remainder to each front, ascending.
     pub children: Lists<u32>,
     /// The front that holds each position's column.
@@ -112,18 +114,34 @@ impl Fronts {
             .zip(self.below.iter())
             .filter_map(|(front, rows)| rows.first().map(|&row| (self.owner[row as usize] as usize, front)));
         self.children = Lists::grouped(self.fronts.len(), parents);
+
+        let (mut places, mut places_in_parent) = (vec![0; count], self.below.clone());
+        for parent in 0..self.fronts.len() {
+            self.locate(parent, &mut places);
+            for &child in &self.children[parent] {
+                for row in &mut places_in_parent.items_mut()[self.below.range(child as usize)] {
+                    *row = places[*row as usize];
+                }
+            }
+        }
+        self.places_in_parent = places_in_parent;
         Ok(())
     }
 
-    /// Notes where each row of a front lies within it, and returns the front's height.
     #[inline]
-    pub fn locate(&self, front: usize, places: &mut [u32]) -> usize {
+    pub fn height(&self, front: usize) -> usize {
+        self.fronts[front].width + self.below[front].len()
+    }
+
+    /// Notes where each row of a front lies within it.
+    pub fn locate(&self, front: usize, places: &mut [u32]) {
         let Front { first, width, .. } = self.fronts[front];
-        let rows = (first..first + width).chain(self.below[front].iter().map(|&row| row as usize));
-        for (place, row) in rows.enumerate() {
-            places[row] = place as u32;
+        for place in 0..width {
+            places[first + place] = place as u32;
         }
-        width + self.below[front].len()
+        for (index, &row) in self.below[front].iter().enumerate() {
+            places[row as usize] = (width + index) as u32;
+        }
     }
 }
 

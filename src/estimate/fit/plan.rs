@@ -69,7 +69,10 @@ pub struct Plan {
     pub(super) check_at: Vec<u32>,
     /// The checks' matrix M by noise, as ascending positions with values.
     pub(super) columns: Lists<(u32, f64)>,
-    pub(super) columns_in: Lists<u32>,
+    /// The noises whose columns each front takes in.
+    columns_in: Lists<u32>,
+    /// Those columns in that order, as places within the front, so that a factorisation reads straight through them.
+    placed_columns: Lists<(u32, f64)>,
     /// The sums whose variances are wanted, and the positions that those of several noises meet.
     pub(super) targets: Sums,
     pub(super) reach: Lists<u32>,
@@ -94,7 +97,8 @@ impl Plan {
         let mut reach = Lists::with_capacity(targets.len(), 0);
         let (mut seen_by, mut list) = (vec![NONE; live.len()], Vec::new());
         for (number, target) in (0u32..).zip(targets.iter()) {
-            for &(noise, _) in target.iter().filter(|_| target.len() > 1) {
+            let several_noises = if target.len() > 1 { target } else { &[] };
+            for &(noise, _) in several_noises {
                 let checks = checks_of[noise as usize].iter();
                 list.extend(
                     checks
@@ -125,13 +129,39 @@ impl Plan {
                 .zip(columns.iter())
                 .filter_map(|(noise, column)| Some((owner(column.first()?.0), noise))),
         );
+        let mut placed_columns = Lists::with_capacity(noises, columns.items().len());
+        let mut places = vec![0; live.len()];
+        for (front, noises) in columns_in.iter().enumerate() {
+            fronts.locate(front, &mut places);
+            for &noise in noises {
+                placed_columns
+                    .push(columns[noise as usize].iter().map(|&(row, value)| (places[row as usize], value)));
+            }
+        }
         let small = (0u32..).zip(reach.iter()).filter(|(_, positions)| Self::is_clique(positions));
         let targets_in = Lists::grouped(
             fronts.fronts.len(),
             small.filter_map(|(target, positions)| Some((owner(*positions.iter().min()?), target))),
         );
         let check_at = fronts.order.iter().map(|&check| elimination.checks[live[check as usize]]).collect();
-        Ok(Self { unknowns, elimination, fronts, check_at, columns, columns_in, targets, reach, targets_in })
+        Ok(Self {
+            unknowns,
+            elimination,
+            fronts,
+            check_at,
+            columns,
+            columns_in,
+            placed_columns,
+            targets,
+            reach,
+            targets_in,
+        })
+    }
+
+    /// Each noise that a front takes in, with its column as places within the front.
+    #[inline(always)]
+    pub(super) fn columns_in(&self, front: usize) -> impl Iterator<Item = (usize, &[(u32, f64)])> {
+        self.columns_in.range(front).map(|k| (self.columns_in.items()[k] as usize, &self.placed_columns[k]))
     }
 
     pub(super) fn is_clique(checks: &[u32]) -> bool {
@@ -141,6 +171,6 @@ impl Plan {
     /// Roughly the bytes that the plan and one factor take.
     pub fn bytes(&self) -> usize {
         let entries = self.elimination.pivot_rows.items().len() + self.elimination.steps.len();
-        24 * (entries + self.columns.items().len() + self.targets.items().len()) + 8 * self.fronts.storage
+        24 * (entries + 2 * self.columns.items().len() + self.targets.items().len()) + 8 * self.fronts.storage
     }
 }

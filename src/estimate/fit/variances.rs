@@ -118,10 +118,10 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
     let (mut places, mut sums, mut kept) =
         (vec![0u32; count], vec![T::ZERO; count], vec![T::ZERO; fronts.storage]);
     let mut room = vec![T::ZERO; fronts.tallest * fronts.tallest];
-    let (mut corners, mut vector) = (Vec::<T>::new(), Vec::<(usize, T)>::new());
+    let (mut corners, mut vector) = (Vec::<T>::new(), Vec::<(u32, T)>::new());
 
     for (number, &Front { first, width, offset }) in fronts.fronts.iter().enumerate().rev() {
-        let height = fronts.locate(number, &mut places);
+        let height = fronts.height(number);
         let (inverse, below) = (&mut room[..height * height], height - width);
         let start = corners.len() - below * below;
         for index in 0..below {
@@ -142,11 +142,11 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
         }
 
         kept[offset..][..width * height].copy_from_slice(&inverse[..width * height]);
-        for &noise in &plan.columns_in[number] {
-            let column = plan.columns[noise as usize].iter();
-            vector.clear();
-            vector.extend(column.map(|&(row, value)| (places[row as usize] as usize, T::of(value))));
-            of_noises[noise as usize] = quadratic(inverse, height, &vector);
+        for (noise, column) in plan.columns_in(number) {
+            of_noises[noise] = quadratic(inverse, height, column, T::of);
+        }
+        if !plan.targets_in[number].is_empty() {
+            fronts.locate(number, &mut places);
         }
         for &target in &plan.targets_in[number] {
             for (row, value) in link::<T>(plan, sigmas, target as usize) {
@@ -154,14 +154,18 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
             }
             let rows = plan.reach[target as usize].iter().map(|&row| row as usize);
             vector.clear();
-            vector.extend(rows.map(|row| (places[row] as usize, std::mem::replace(&mut sums[row], T::ZERO))));
-            of_targets[target as usize] = quadratic(inverse, height, &vector);
+            vector.extend(rows.map(|row| (places[row], std::mem::replace(&mut sums[row], T::ZERO))));
+            of_targets[target as usize] = quadratic(inverse, height, &vector, |value| value);
         }
         for &child in &fronts.children[number] {
-            let rows = &fronts.below[child as usize];
-            for &row in rows {
-                let column = &inverse[places[row as usize] as usize * height..][..height];
-                corners.extend(rows.iter().map(|&other| column[places[other as usize] as usize]));
+            let places = &fronts.places_in_parent[child as usize];
+            let start = corners.len();
+            corners.resize(start + places.len() * places.len(), T::ZERO);
+            for (index, &place) in places.iter().enumerate() {
+                let column = &inverse[place as usize * height..][..height];
+                for (cell, &other) in corners[start + index * places.len()..].iter_mut().zip(places) {
+                    *cell = column[other as usize];
+                }
             }
         }
     }
@@ -170,11 +174,20 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
 
 /// The diagonal terms bound the others, so they alone measure the size.
 #[inline(always)]
-fn quadratic<T: Real>(inverse: &[T], height: usize, vector: &[(usize, T)]) -> Form<T> {
+fn quadratic<T: Real, V: Copy>(
+    inverse: &[T],
+    height: usize,
+    vector: &[(u32, V)],
+    as_real: impl Fn(V) -> T,
+) -> Form<T> {
     let mut form = Form { value: T::ZERO, size: 0.0 };
     for (index, &(place, weight)) in vector.iter().enumerate() {
+        let (place, weight) = (place as usize, as_real(weight));
         let column = &inverse[place * height..][..height];
-        let cross = vector[..index].iter().fold(T::ZERO, |sum, &(other, value)| sum + column[other] * value);
+        let mut cross = T::ZERO;
+        for &(other, value) in &vector[..index] {
+            cross = cross + column[other as usize] * as_real(value);
+        }
         let diagonal = column[place] * weight;
         form.value = form.value + (diagonal + cross + cross) * weight;
         form.size += (diagonal * weight).rounded();
