@@ -2,9 +2,9 @@
 
 use crate::engine::{Plant, load_text};
 use crate::estimate::Layout;
+use crate::import::epanet::Network;
 use crate::ingest::{Arrival, Decoded, Decoder, TableOptions, Tables, Wanted, discover, parse_payload};
 use crate::model::SECOND;
-use crate::study::draft::epanet::Network;
 use std::io::{Seek, Write};
 use std::sync::{Arc, LazyLock};
 

@@ -6,6 +6,8 @@
 //! Each module uses only those before it: `cores`, `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`,
 //! `page`, `study`, `daemon`, `cli`.
 
+mod calibrate;
+mod check;
 mod cli;
 mod cores;
 mod daemon;
@@ -15,12 +17,18 @@ mod estimate;
 #[cfg(any(test, feature = "unstable-internals"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod identify;
+mod import;
 mod ingest;
+mod init;
 mod model;
 mod page;
 mod panics;
+mod plant_text;
+mod replay;
+mod simulate;
 mod state;
-mod study;
+mod text;
 
 #[doc(hidden)]
 pub use cli::main;

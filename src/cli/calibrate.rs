@@ -1,9 +1,8 @@
 use super::{Format, tables};
+use crate::calibrate::{self, Calibration, Record, TrialRun};
 use crate::engine;
 use crate::ingest::parse_time_in;
 use crate::model::{Nanos, Source};
-use crate::study::calibrate::{self, TrialRun};
-use crate::study::{Calibration, Record};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::io::Write;
 use std::ops::Range;

@@ -1,9 +1,10 @@
 use super::progress::Progress;
+use crate::check::PlantCheck;
 use crate::engine::Plant;
 use crate::estimate::Layout;
 use crate::model::{Model, format_duration};
-use crate::study::simulate::operating_point;
-use crate::study::{Survey, counted};
+use crate::simulate::operating_point;
+use crate::text::counted;
 use anyhow::{Result, anyhow, bail};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -38,9 +39,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
         let (model, name) = (&*layout.model, path.display().to_string());
         if arguments.format == super::Format::Text {
             let (variables, equations) =
-                (counted(model.shown().0, "variable"), counted(model.equations.len(), "equation"));
+                (counted(model.shown_variables(), "variable"), counted(model.equations.len(), "equation"));
             let (sensors, period) =
-                (counted(model.shown().1, "sensor"), format_duration(model.timing.period));
+                (counted(model.shown_sensors(), "sensor"), format_duration(model.timing.period));
             writeln!(
                 out,
                 "{name}: `{}` is valid: {variables}, {equations}, {sensors}, a tick every {period}",
@@ -66,7 +67,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
             sensor.sigma.share + sensor.accuracy.unwrap_or_default().share > 0.0
         };
         let has_kpis = model.totals.as_ref().is_some_and(|totals| !totals.kpis.is_empty());
-        let needs_values = layout.is_curved || has_kpis || model.sensors.iter().any(is_relative);
+        let needs_values = layout.is_nonlinear || has_kpis || model.sensors.iter().any(is_relative);
         let progress = Progress::start(&format!("{name}: finding a steady state"));
         let values = match at {
             Some((_, values)) => Ok(values),
@@ -77,11 +78,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
         };
         // The file is valid even if its guesses are too poor to study it at.
         let show_step = |step: &str| progress.set(format!("{name}: {step}"), None);
-        let survey = values.and_then(|values| Survey::new(model, &values, &absent, &show_step));
+        let check = values.and_then(|values| PlantCheck::new(model, &values, &absent, &show_step));
         drop(progress);
-        match (survey, arguments.format) {
-            (Ok(survey), super::Format::Text) => survey.write(&mut out).and_then(|()| writeln!(out))?,
-            (Ok(survey), super::Format::Json) => writeln!(out, "{}", serde_json::to_string(&survey)?)?,
+        match (check, arguments.format) {
+            (Ok(check), super::Format::Text) => check.write(&mut out).and_then(|()| writeln!(out))?,
+            (Ok(check), super::Format::Json) => writeln!(out, "{}", serde_json::to_string(&check)?)?,
             (Err(cause), super::Format::Text) if arguments.at.is_none() => {
                 super::tell(
                     "warning",

@@ -4,7 +4,7 @@ use super::simulate::{Run, publish};
 use crate::daemon::mqtt::{Event, Link, Sender};
 use crate::daemon::{Daemon, LogFormat, Settings, start_broker, termination, topics};
 use crate::engine::{figure, figure_within, load_text};
-use crate::study::simulate::{Fault, Simulator};
+use crate::simulate::{Fault, Simulator};
 use anyhow::Result;
 use serde_json::Value;
 use std::io::Write;

@@ -1,6 +1,6 @@
 use super::{Format, tables};
+use crate::identify::{Choices, Identified, Series};
 use crate::model::{Nanos, SECOND, parse_duration};
-use crate::study::identify::{Choices, Identified, Series};
 use anyhow::{Result, ensure};
 use std::io::Write;
 use std::path::PathBuf;
@@ -72,8 +72,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
         if arguments.period.is_none()
             && rows.last().is_some_and(|last| last.0 < 1000.max(rows.len() as Nanos))
         {
-            let needs_time = arguments.write.is_some()
-                || arguments.choices.method == crate::study::identify::Method::Reduced;
+            let needs_time =
+                arguments.write.is_some() || arguments.choices.method == crate::identify::Method::Reduced;
             ensure!(
                 !needs_time,
                 "{}: there is no time column; give --period, or --time-column",

@@ -3,9 +3,11 @@
 mod calibrate;
 mod check;
 mod demo;
-mod draft;
 mod identify;
+mod import;
+mod init;
 mod log;
+mod new_plant_file;
 mod plants;
 mod probe;
 mod progress;
@@ -36,9 +38,9 @@ enum Command {
     /// Reconcile recorded readings
     Replay(replay::Arguments),
     /// Write a first plant file from an export of readings
-    Init(draft::Init),
+    Init(init::Arguments),
     /// Write a plant file from an EPANET model
-    Import(draft::Import),
+    Import(import::Arguments),
     /// Find mistakes in a plant file, and explain what its sensors can and cannot tell
     Check(check::Arguments),
     /// Learn the sensors' sigmas from recorded readings
@@ -65,8 +67,8 @@ pub fn main() -> ExitCode {
         Command::Demo(arguments) => demo::main(arguments),
         Command::Run(arguments) => run::main(arguments),
         Command::Replay(arguments) => replay::main(arguments),
-        Command::Init(arguments) => draft::init(arguments),
-        Command::Import(arguments) => draft::import(arguments),
+        Command::Init(arguments) => init::main(arguments),
+        Command::Import(arguments) => import::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Calibrate(arguments) => calibrate::main(arguments),
         Command::Identify(arguments) => identify::main(arguments),

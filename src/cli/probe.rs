@@ -6,7 +6,7 @@ use crate::daemon::{Routed, Routes, termination, topics};
 use crate::engine::figure;
 use crate::ingest::{Arrival, format_time, quoted};
 use crate::model::{Model, parse_duration};
-use crate::study::write_table;
+use crate::text::write_table;
 use anyhow::{Result, ensure};
 use std::collections::BTreeMap;
 use std::io::Write;

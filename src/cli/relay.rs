@@ -9,7 +9,7 @@ const WAITING: usize = 2;
 const LONGEST_FILLING: Duration = Duration::from_millis(250);
 
 /// What is left in it is handed over when it is dropped.
-pub struct Giver<T> {
+pub struct BatchSender<T> {
     batch: Vec<T>,
     filled: usize,
     length: usize,
@@ -18,20 +18,27 @@ pub struct Giver<T> {
     used: Receiver<Vec<T>>,
 }
 
-pub struct Taker<T> {
+pub struct BatchReceiver<T> {
     full: Receiver<Vec<T>>,
     used: Sender<Vec<T>>,
 }
 
-pub fn relay<T>(length: usize) -> (Giver<T>, Taker<T>) {
+pub fn relay<T>(length: usize) -> (BatchSender<T>, BatchReceiver<T>) {
     let ((give, take), (give_back, take_back)) = (sync_channel(WAITING), channel());
     (
-        Giver { batch: Vec::new(), filled: 0, length, begun: Instant::now(), full: give, used: take_back },
-        Taker { full: take, used: give_back },
+        BatchSender {
+            batch: Vec::new(),
+            filled: 0,
+            length,
+            begun: Instant::now(),
+            full: give,
+            used: take_back,
+        },
+        BatchReceiver { full: take, used: give_back },
     )
 }
 
-impl<T: Default> Giver<T> {
+impl<T: Default> BatchSender<T> {
     /// Fails once the taker has stopped, whose own error then says why.
     pub fn give(&mut self, fill: impl FnOnce(&mut T)) -> anyhow::Result<()> {
         if self.filled == self.batch.len() {
@@ -49,14 +56,14 @@ impl<T: Default> Giver<T> {
     }
 }
 
-impl<T> Drop for Giver<T> {
+impl<T> Drop for BatchSender<T> {
     fn drop(&mut self) {
         self.batch.truncate(self.filled);
         let _ = self.full.send(std::mem::take(&mut self.batch));
     }
 }
 
-impl<T> Taker<T> {
+impl<T> BatchReceiver<T> {
     /// Until the giver is gone.
     pub fn take_all<E>(self, mut each: impl FnMut(&mut Vec<T>) -> Result<(), E>) -> Result<(), E> {
         for mut batch in self.full {

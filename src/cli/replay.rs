@@ -5,10 +5,11 @@ use crate::diagnose::AlarmState;
 use crate::engine::{self, Report};
 use crate::ingest::{Readings, Remark, Tables, format_time};
 use crate::model::Nanos;
-use crate::study::{
-    AlarmSheet, Assembler, HtmlReport, Lines, Only, Output, Replay, ResultSheet, Summary, Tick, TotalSheet,
-    counted,
+use crate::replay::{
+    AlarmSheet, Assembler, HtmlReport, Lines, Only, Output, OwnedTick, Replay, ResultSheet, Summary,
+    TotalSheet,
 };
+use crate::text::counted;
 use anyhow::Result;
 use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
@@ -85,7 +86,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         }
         Ok(output.flush()?)
     };
-    let Reading { remarks, duplicates } = run(&arguments, &mut replay, &record_times, write)?;
+    let TableNotes { remarks, duplicates } = run(&arguments, &mut replay, &record_times, write)?;
     drop(progress);
     tables::tell_remarks(remarks);
     output.finish(&replay.plant)?;
@@ -118,7 +119,7 @@ fn output(arguments: &Arguments, replay: &mut Replay) -> Result<Box<dyn Output>>
 }
 
 /// What the user should know of how the tables were read.
-struct Reading {
+struct TableNotes {
     remarks: Vec<Remark>,
     duplicates: usize,
 }
@@ -133,10 +134,10 @@ fn run(
     replay: &mut Replay,
     record_times: &OnceLock<RangeInclusive<Nanos>>,
     mut write: impl FnMut(&[Report]) -> Result<()>,
-) -> Result<Reading> {
+) -> Result<TableNotes> {
     let model = replay.plant.model().clone();
     let length = (BATCH / model.sensors.len().max(model.variables.len())).max(LEAST_TICKS);
-    let (mut ticks, ticks_taken) = relay::<Tick>(length);
+    let (mut ticks, ticks_taken) = relay::<OwnedTick>(length);
     let (mut reports, reports_taken) = relay::<Report>(length);
     let read = move || {
         let columns = tables::sensors(&model);
@@ -145,11 +146,12 @@ fn run(
         let mut assembler = Assembler::new(&model);
         let mut give = |time, readings: Readings| ticks.give(|tick| tick.set(time, readings));
         let remarks = tables.read(|time, cells| assembler.row(time, cells, &mut give))?;
-        Ok(Reading { remarks, duplicates: assembler.finish(give)? })
+        Ok(TableNotes { remarks, duplicates: assembler.finish(give)? })
     };
     let estimate = move || {
-        let mut run =
-            |ticks: &mut Vec<Tick>| replay.run(ticks, |report| reports.give(|copy| copy.copy_from(report)));
+        let mut run = |ticks: &mut Vec<OwnedTick>| {
+            replay.run(ticks, |report| reports.give(|copy| copy.copy_from(report)))
+        };
         ticks_taken.take_all(&mut run)?;
         run(&mut Vec::new())
     };

@@ -63,7 +63,7 @@ impl Hosted {
     }
 
     /// Calls `send` whenever there are messages.
-    pub fn take(&mut self, entry: &Entry, out: &mut Out, send: &mut impl FnMut(&mut Out)) {
+    pub fn take(&mut self, entry: &Entry, out: &mut Outputs, send: &mut impl FnMut(&mut Outputs)) {
         if let Entry::Backlog { is_over } = *entry {
             self.gap.is_open = !is_over;
         } else if !self.gap.holds(entry, self.timeline.horizon()) {
@@ -95,7 +95,7 @@ impl Hosted {
     }
 
     /// Says again what is retained.
-    pub fn restate(&self, out: &mut Out) {
+    pub fn restate(&self, out: &mut Outputs) {
         self.publisher.restate(&self.plant, &mut out.messages);
         out.metrics.published.increment(out.messages.len() as u64);
     }
@@ -104,9 +104,9 @@ impl Hosted {
         self.timeline.deadline()
     }
 
-    fn take_unguarded(&mut self, entry: &Entry, out: &mut Out, send: &mut impl FnMut(&mut Out)) {
+    fn take_unguarded(&mut self, entry: &Entry, out: &mut Outputs, send: &mut impl FnMut(&mut Outputs)) {
         let Self { view, timeline, plant, publisher, .. } = self;
-        let mut send = |out: &mut Out| {
+        let mut send = |out: &mut Outputs| {
             out.metrics.published.increment(out.messages.len() as u64);
             send(out);
         };
@@ -161,14 +161,14 @@ impl Hosted {
 }
 
 /// Where a plant's messages, counts and complaints go.
-pub struct Out {
+pub struct Outputs {
     pub messages: Vec<Message>,
     metrics: Arc<Metrics>,
     /// All plants share it.
     throttle: Arc<Mutex<Throttle>>,
 }
 
-impl Out {
+impl Outputs {
     pub fn new(metrics: Arc<Metrics>, throttle: Arc<Mutex<Throttle>>) -> Self {
         Self { messages: Vec::new(), metrics, throttle }
     }

@@ -24,11 +24,11 @@ pub struct Intake {
     settled: Option<Nanos>,
     /// Whether the plants may be holding readings back, which their state then lacks.
     is_in_backlog: bool,
-    desk: Desk,
+    desk: Dispatcher,
 }
 
 /// Where what has been routed goes.
-struct Desk {
+struct Dispatcher {
     entries: Vec<Entry>,
     sender: Sender,
     metrics: Arc<Metrics>,
@@ -53,7 +53,7 @@ impl Intake {
             journal,
             settled: None,
             is_in_backlog: true,
-            desk: Desk { entries, sender, metrics, throttles, unsent, troubles },
+            desk: Dispatcher { entries, sender, metrics, throttles, unsent, troubles },
         }
     }
 
@@ -166,7 +166,7 @@ impl Intake {
     }
 }
 
-impl Desk {
+impl Dispatcher {
     fn take(&mut self, routed: Routed, (topic, payload): (&str, &[u8]), (age, arrived): (Age, Nanos)) {
         let entry = match routed {
             Routed::Reading { reading: Err(cause), .. } => {

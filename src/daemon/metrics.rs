@@ -68,7 +68,7 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(max_tag_series: usize) -> anyhow::Result<Self> {
-        let series = Series(PrometheusBuilder::new().set_buckets(&TICK_BUCKETS)?.build_recorder());
+        let series = Registry(PrometheusBuilder::new().set_buckets(&TICK_BUCKETS)?.build_recorder());
         let rejected = |reason: Rejection| {
             series.counter(
                 "rejected_total",
@@ -204,7 +204,7 @@ impl Metrics {
 
     /// The plants' series are made anew for each scrape, so one that cannot be known is absent.
     pub fn render(&self) -> String {
-        let series = Series(PrometheusBuilder::new().build_recorder());
+        let series = Registry(PrometheusBuilder::new().build_recorder());
         series.gauge("build_info", "The running version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
         series.gauge(
             "broker_connected",
@@ -234,8 +234,10 @@ impl Metrics {
                 (room, omitted) = (room - shown * each, omitted + (tags - shown) * each);
                 shown
             };
-            let shown =
-                (take(model.shown().0, SERIES_PER_VARIABLE), take(model.shown().1, SERIES_PER_SENSOR));
+            let shown = (
+                take(model.shown_variables(), SERIES_PER_VARIABLE),
+                take(model.shown_sensors(), SERIES_PER_SENSOR),
+            );
             series.plant(model, &snapshot);
             if let Some(report) = &snapshot.report {
                 series.tags(model, report, shown);
@@ -246,9 +248,9 @@ impl Metrics {
     }
 }
 
-struct Series(PrometheusRecorder);
+struct Registry(PrometheusRecorder);
 
-impl Series {
+impl Registry {
     fn plant(&self, model: &Model, snapshot: &Snapshot) {
         let plant = [("plant", model.name.as_str())];
         let shown = || snapshot.alarms.iter().filter(|alarm| alarm.shelved_until.is_none());
@@ -291,7 +293,7 @@ impl Series {
             report.test.p(),
         );
         for state in SensorState::ALL {
-            let count = report.states.iter().take(model.shown().1).filter(|&&own| own == state).count();
+            let count = report.states.iter().take(model.shown_sensors()).filter(|&&own| own == state).count();
             self.gauge(
                 "sensors",
                 "Sensors in each state.",

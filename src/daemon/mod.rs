@@ -18,7 +18,7 @@ mod system;
 mod throttle;
 pub mod topics;
 mod view;
-mod vigil;
+mod watchdog;
 mod workers;
 
 pub use embedded::start_broker;

@@ -2,11 +2,11 @@
 
 use super::metrics::Metrics;
 use super::view::{KeptShares, Snapshot, View};
-use super::{Settings, topics, vigil};
+use super::{Settings, topics, watchdog};
+use crate::check::PlantShares;
 use crate::ingest::format_time;
 use crate::model::{Nanos, SECOND};
 use crate::page::PlantPage;
-use crate::study::PlantShares;
 use serde_json::{Value, json};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -69,7 +69,7 @@ impl LivePage {
 
     /// Why a plant's figures are not those of now, if they are not.
     fn staleness(&self, page: &PlantPage, snapshot: &Snapshot) -> Option<String> {
-        let allowed_age = vigil::longest_pause(page.model.timing).saturating_add(CLOCK_ALLOWANCE);
+        let allowed_age = watchdog::longest_pause(page.model.timing).saturating_add(CLOCK_ALLOWANCE);
         let cause = if !self.metrics.is_connected() {
             "The daemon has no connection to its broker".into()
         } else if !self.metrics.is_subscribed() {

@@ -65,8 +65,8 @@ impl Publisher {
             families: settings.publish.clone(),
             is_reliable: settings.qos == 1,
             deadband: settings.deadband,
-            values: vec![None; model.shown().0],
-            states: vec![None; model.shown().1].into(),
+            values: vec![None; model.shown_variables()],
+            states: vec![None; model.shown_sensors()].into(),
             result_bytes: 0,
             model,
         }

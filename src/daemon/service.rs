@@ -6,7 +6,7 @@ use super::mqtt::{Event, Link, Message, Options, Priority, Sender};
 use super::routes::Routes;
 use super::store::{Journal, States, Store};
 use super::system::{self, Phase};
-use super::vigil::Vigil;
+use super::watchdog::Watchdog;
 use super::workers::{Handover, Job, Workers};
 use super::{Settings, http, publish, topics};
 use crate::estimate::Layout;
@@ -64,7 +64,7 @@ impl Daemon {
             options,
             filters,
             sender: Sender::new(),
-            vigil: Vigil::default(),
+            watchdog: Watchdog::default(),
         };
         let mut workers = service.first_workers(&plants)?;
         loop {
@@ -87,7 +87,7 @@ struct Service {
     /// Those that the broker's session may hold.
     filters: Vec<String>,
     sender: Sender,
-    vigil: Vigil,
+    watchdog: Watchdog,
 }
 
 impl Service {
@@ -175,8 +175,8 @@ impl Service {
         next: &mut impl AsyncFnMut() -> Option<Plants>,
     ) -> (Workers, Option<Plants>) {
         let routes = Routes::new(plants, self.settings.commands).with_most_filters(self.options.most_filters);
-        let (link, filters, mut vigil) =
-            (self.link(&routes), routes.filters.clone(), std::mem::take(&mut self.vigil));
+        let (link, filters, mut watchdog) =
+            (self.link(&routes), routes.filters.clone(), std::mem::take(&mut self.watchdog));
         let journal = self.store.clone().map(|store| Journal::new(store, plants, self.metrics.clone()));
         let intake =
             RefCell::new(Intake::new(routes, workers, journal, self.sender.clone(), self.metrics.clone()));
@@ -213,17 +213,17 @@ impl Service {
         };
         let successors = tokio::select! {
             successors = life => successors,
-            () = self.watch(&intake, &mut vigil) => None,
+            () = self.watch(&intake, &mut watchdog) => None,
         };
         self.metrics.set_connected(false);
-        (self.filters, self.vigil, self.options.away_since) = (in_session, vigil, Some(super::now()));
+        (self.filters, self.watchdog, self.options.away_since) = (in_session, watchdog, Some(super::now()));
         (intake.into_inner().workers, successors)
     }
 
     /// Never ends.
-    async fn watch(&self, intake: &RefCell<Intake>, vigil: &mut Vigil) {
+    async fn watch(&self, intake: &RefCell<Intake>, watchdog: &mut Watchdog) {
         loop {
-            vigil.look(&self.metrics, &intake.borrow().workers.loads(), self.sender.backlog());
+            watchdog.look(&self.metrics, &intake.borrow().workers.loads(), self.sender.backlog());
             if self.metrics.is_healthy() {
                 system::notify(Phase::Alive);
             }

@@ -5,7 +5,7 @@
 
 use super::Settings;
 use super::entry::Entry;
-use super::hosted::{Hosted, Out};
+use super::hosted::{Hosted, Outputs};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
 use super::store::{Checkpoint, States};
@@ -34,14 +34,14 @@ pub enum Job {
 
 /// A plant, and all that a thread needs to run it.
 struct Seat {
-    desk: Mutex<Desk>,
+    runner: Mutex<Runner>,
     /// It has no tick that falls due earlier.
     deadline: AtomicI64,
 }
 
-struct Desk {
+struct Runner {
     hosted: Hosted,
-    out: Out,
+    out: Outputs,
     sender: Sender,
 }
 
@@ -69,7 +69,7 @@ struct Turn {
 }
 
 #[derive(Default)]
-struct Schedule {
+struct Scheduler {
     inboxes: Vec<Inbox>,
     jobs: usize,
     /// The plants that wait for a turn.
@@ -82,7 +82,7 @@ struct Schedule {
 
 struct Pool {
     seats: Vec<Seat>,
-    schedule: Mutex<Schedule>,
+    schedule: Mutex<Scheduler>,
     has_work: Condvar,
     is_halted: AtomicBool,
 }
@@ -122,16 +122,16 @@ impl Workers {
         let seat = |(layout, view): (&Arc<Layout>, _)| {
             let name = &layout.model.name;
             let hosted = Hosted::new(layout, view, states.get(name), settings);
-            let out = Out::new(metrics.clone(), Arc::clone(&throttle));
+            let out = Outputs::new(metrics.clone(), Arc::clone(&throttle));
             Seat {
-                desk: Mutex::new(Desk { hosted, out, sender: sender.for_plant(name) }),
+                runner: Mutex::new(Runner { hosted, out, sender: sender.for_plant(name) }),
                 deadline: AtomicI64::new(0),
             }
         };
         let inboxes = plants.iter().map(|_| Inbox::default()).collect();
         let pool = Pool {
             seats: plants.iter().zip(metrics.show(plants)).map(seat).collect(),
-            schedule: Mutex::new(Schedule { inboxes, ..Schedule::default() }),
+            schedule: Mutex::new(Scheduler { inboxes, ..Scheduler::default() }),
             has_work: Condvar::new(),
             is_halted: AtomicBool::new(false),
         };
@@ -240,7 +240,7 @@ impl Workers {
     pub fn hand_over(&self) -> Handover {
         let (mut schedule, mut handover) = (self.pool.schedule.lock(), Handover::default());
         for (seat, inbox) in self.pool.seats.iter().zip(&mut schedule.inboxes) {
-            let hosted = &mut seat.desk.lock().hosted;
+            let hosted = &mut seat.runner.lock().hosted;
             handover.states.extend([hosted.state()]);
             let mut entries = hosted.give_back();
             for job in inbox.deliveries.drain(..).flat_map(|delivery| delivery.jobs) {
@@ -260,7 +260,7 @@ impl Drop for Workers {
     }
 }
 
-impl Schedule {
+impl Scheduler {
     fn add(&mut self, plant: usize, delivery: Delivery) {
         if delivery.jobs.is_empty() {
             return;
@@ -302,7 +302,7 @@ impl Schedule {
 
 impl Pool {
     /// Finds a thread, if a plant may have its turn.
-    fn dispatch(self: &Arc<Self>, schedule: &mut MutexGuard<Schedule>) {
+    fn dispatch(self: &Arc<Self>, schedule: &mut MutexGuard<Scheduler>) {
         if self.is_halted.load(Relaxed) || schedule.open_line().is_none() {
             return;
         }
@@ -351,11 +351,11 @@ impl Pool {
     /// One turn. Returns whether it published anything.
     fn work(&self, plant: usize, jobs: &mut VecDeque<Job>, began: Instant) -> bool {
         let seat = &self.seats[plant];
-        let Desk { hosted, out, sender } = &mut *seat.desk.lock();
+        let Runner { hosted, out, sender } = &mut *seat.runner.lock();
         let mut has_published = false;
         while let Some(job) = jobs.pop_front() {
             let mut is_news = false;
-            let mut send = |out: &mut Out| {
+            let mut send = |out: &mut Outputs| {
                 sender.send(out.messages.drain(..));
                 is_news = true;
             };
@@ -419,7 +419,7 @@ mod tests {
         let hung = 3 * crate::cores::count();
         let mut workers = workers(hung + 1);
         let pool = workers.pool.clone();
-        let _desks: Vec<_> = pool.seats[..hung].iter().map(|seat| seat.desk.lock()).collect();
+        let _desks: Vec<_> = pool.seats[..hung].iter().map(|seat| seat.runner.lock()).collect();
         for plant in 0..=hung {
             workers.post(reading(plant));
         }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Baseline {
     /// Empty until the first block has been taken in.
-    rows: By<RowId, Seen>,
+    rows: By<RowId, SeenOffset>,
     /// The ticks in all blocks that were taken in.
     ticks: u64,
     /// Whether the next fit is to update it, so that all of each standing error is in doubt.
@@ -23,7 +23,7 @@ pub(super) struct Baseline {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Seen {
+struct SeenOffset {
     /// In sigmas of the row's standing error, so that it grows with a percent accuracy.
     offset: f64,
     ticks: f64,
@@ -74,7 +74,7 @@ impl Baseline {
         free: &[RowId],
     ) {
         let ticks = 1u64 << self.length();
-        self.rows.resize(rows.count(), Seen::default());
+        self.rows.resize(rows.count(), SeenOffset::default());
         for (row, means) in block.rows.pairs() {
             let standing = standing_variance(rows, errors, row, means).sqrt();
             if standing > 0.0 && tests.score_sigmas[row] > 0.0 && free.binary_search(&row).is_err() {

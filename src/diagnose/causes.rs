@@ -119,7 +119,7 @@ pub(super) fn keep_those_that_fit(
     is_new: impl Fn(RowId) -> bool,
 ) {
     let Some(best) = candidates.iter().map(|candidate| candidate.explains).reduce(f64::max) else { return };
-    let share = if rows.layout.is_curved { TUNING.nonlinear_share } else { TUNING.linear_share };
+    let share = if rows.layout.is_nonlinear { TUNING.nonlinear_share } else { TUNING.linear_share };
     let room = |row: RowId| ((1.0 - share) * best + gap) * if is_new(row) { TUNING.joining } else { 1.0 };
     candidates.retain(|candidate| candidate.explains >= best - room(candidate.row));
     if candidates.iter().any(|candidate| candidate.is_plausible) {

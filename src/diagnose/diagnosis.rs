@@ -10,7 +10,7 @@ use super::outliers::NEIGHBOURS;
 use super::record_means::RecordBias;
 use super::rows::{Role, Rows};
 use super::telling::Teller;
-use super::tick::{Doubt, Eliminator, Fit, Fitting};
+use super::tick::{Doubt, Eliminator, Fitting, TickFit};
 use super::tuning::TUNING;
 use super::{Stop, Work};
 use crate::estimate::{
@@ -44,7 +44,7 @@ pub struct Evidence<'a> {
     pub sigmas: &'a By<RowId, f64>,
     /// The readings that only repeat an earlier one.
     pub held: &'a [RowId],
-    pub plain: Fit,
+    pub plain: TickFit,
     /// Whether the outcome is to say which errors last.
     pub needs_lasting_errors: bool,
 }
@@ -125,7 +125,7 @@ impl Diagnosis {
         estimate: &mut Estimate,
         alarms: &mut Alarms,
         outcome: &mut Outcome,
-    ) -> Result<Fit, Failure> {
+    ) -> Result<TickFit, Failure> {
         self.teller.give_up_lost_alarms(&mut self.monitor, alarms);
         self.follow_jumps(evidence, estimate);
         outcome.work = Work::default();
@@ -136,7 +136,7 @@ impl Diagnosis {
         let is_weighed_anew =
             sigmas.as_slice() != plain_sigmas || !rows.with_offsets.is_empty() || !rows.accepted.is_empty();
         let has_same_rows = || sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
-        let is_near = is_weighed_anew && rows.layout.is_curved && has_same_rows();
+        let is_near = is_weighed_anew && rows.layout.is_nonlinear && has_same_rows();
         let mut fitting = Fitting { filter, readings, sigmas, estimate, fit: evidence.plain.clone(), work };
         if is_weighed_anew {
             fitting.refit(is_near)?;
@@ -243,7 +243,7 @@ impl Diagnosis {
             if let Some(sensor) = rows.sensor(row)
                 && let Some(variable) = sensor.direct()
                 && is_alone
-                && sensor.form.curve.is_none()
+                && sensor.form.nonlinear.is_none()
                 && !gain.sigmas[variable].is_nan()
             {
                 let (slope, reading) = (sensor.form.terms[0].coefficient, outcome.readings[row]);

@@ -67,7 +67,7 @@ impl Cause {
 }
 
 /// What the blocks of one length say of a finding, in sigmas.
-struct View {
+struct LengthEvidence {
     shown: f64,
     /// Their plain mean, which unlike that is as likely above the truth as below it.
     mean: f64,
@@ -165,7 +165,7 @@ impl Finding {
         block.free.as_ref().is_some_and(|free| free.binary_search(&self.lead()).is_ok())
     }
 
-    fn view(&self, blocks: &Blocks, length: usize) -> Option<View> {
+    fn view(&self, blocks: &Blocks, length: usize) -> Option<LengthEvidence> {
         let (lead, latest) = (self.lead(), blocks.latest(length)?);
         if latest[1].ticks.start < self.onset || !latest[1..].iter().all(|block| self.is_free_in(block)) {
             return None;
@@ -180,7 +180,7 @@ impl Finding {
             self.causes.iter().filter(may_be_gain).map(share).fold(1.0, f64::min)
         };
         let normalized = latest.map(|block| block.normalized(lead));
-        Some(View {
+        Some(LengthEvidence {
             shown: together(normalized),
             mean: normalized.iter().sum::<f64>() / TOGETHER as f64,
             expected: together(latest.map(|block| at_any_flow(block) * flow_share(block))),
@@ -245,7 +245,9 @@ impl Finding {
             return Some(true);
         }
         for length in 0..MONITORED {
-            let Some(View { shown, mean, expected, expected_at_any_flow }) = self.view(blocks, length) else {
+            let Some(LengthEvidence { shown, mean, expected, expected_at_any_flow }) =
+                self.view(blocks, length)
+            else {
                 continue;
             };
             let limit = rows.limits[length];

@@ -7,7 +7,7 @@ use super::causes::SerialElimination;
 use super::limits::p_value;
 use super::monitor::{Monitor, free_rows};
 use super::rows::Rows;
-use super::tester::{Trial, Yardstick};
+use super::tester::{TestedAgainst, Trial};
 use super::tuning::TUNING;
 use crate::estimate::{LENGTHS, RowTests};
 
@@ -18,8 +18,8 @@ impl Monitor {
         let Some(latest) = self.blocks.latest(length) else { return false };
         let (block, free) =
             (merged(rows, &latest), free_rows(&self.findings, &(latest[0].reach..self.now())));
-        let yardstick = Yardstick::Means(&self.baseline, Some(&self.scatter));
-        let trial = Trial { rows, errors: &self.errors, length, block: &block, yardstick, free: &free };
+        let against = TestedAgainst::Means(&self.baseline, Some(&self.scatter));
+        let trial = Trial { rows, errors: &self.errors, length, block: &block, against, free: &free };
         let mut tests = RowTests::default();
         let Some(fit) = self.tester.test(&trial, &mut tests) else { return false };
         let (chi2, dof) = (tests.chi2, tests.dof);
@@ -70,9 +70,9 @@ impl Monitor {
         }
         let (free, mut tests) = (free_rows(&self.findings, &tested.span()), RowTests::default());
         let mut test = |baseline: &Baseline, tests: &mut RowTests| {
-            let yardstick = Yardstick::Means(baseline, Some(&self.scatter));
+            let against = TestedAgainst::Means(baseline, Some(&self.scatter));
             self.tester
-                .test(&Trial { rows, errors: &self.errors, length, block, yardstick, free: &free }, tests)
+                .test(&Trial { rows, errors: &self.errors, length, block, against, free: &free }, tests)
         };
         let allowance = self.scatter.allowance;
         let has_room = allowance > 0.0

@@ -58,7 +58,7 @@ impl Health {
         let ago = |ticks: u32| readings.time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
         self.stuck.clear();
         let (mut may_fall_silent, mut changed) = (false, BTreeSet::new());
-        for sensor in SensorId::below(model.shown().1) {
+        for sensor in SensorId::below(model.shown_sensors()) {
             let (record, reading) = (&mut self.records[sensor], readings.values[sensor.0]);
             if readings.idle.binary_search(&sensor).is_ok() {
                 continue;
@@ -225,8 +225,9 @@ fn verdict(kind: Kind, sensors: Vec<SensorId>) -> Verdict {
 
 fn range(model: &Model, number: usize) -> RangeInclusive<f64> {
     let sensor = &model.sensors[number];
-    let is_plain =
-        sensor.form.curve.is_none() && sensor.form.constant == 0.0 && sensor.form.terms[0].coefficient == 1.0;
+    let is_plain = sensor.form.nonlinear.is_none()
+        && sensor.form.constant == 0.0
+        && sensor.form.terms[0].coefficient == 1.0;
     let variable = sensor.direct().filter(|_| is_plain).map(|variable| &model.variables[variable]);
     let beyond = |bound: Option<f64>, side: f64| {
         bound.map_or(side * f64::INFINITY, |bound| {

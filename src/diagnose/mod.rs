@@ -59,7 +59,7 @@ pub use record_means::RecordBias;
 pub use rows::Rows;
 pub use samples::{SampleMonitor, SampleTests, is_outlier};
 pub use spreads::HealthyBlocks;
-pub use tick::Fit;
+pub use tick::TickFit;
 #[cfg(test)]
 pub use tuning::TUNING;
 

@@ -14,7 +14,7 @@ use super::outliers::{RawTick, TickTest};
 use super::record_means::RecordMeans;
 use super::rows::Rows;
 use super::scatter::Scatter;
-use super::tester::{Tester, Trial, Yardstick};
+use super::tester::{TestedAgainst, Tester, Trial};
 use super::tuning::TUNING;
 use crate::estimate::ErrorModel;
 use crate::model::{By, RowId};
@@ -127,9 +127,8 @@ impl Monitor {
             return;
         }
         let free = free_rows(&self.findings, &change.span());
-        let yardstick = Yardstick::Changes(&self.scatter.allan[length]);
-        let trial =
-            Trial { rows, errors: &self.errors, length, block: &change.block, yardstick, free: &free };
+        let against = TestedAgainst::Changes(&self.scatter.allan[length]);
+        let trial = Trial { rows, errors: &self.errors, length, block: &change.block, against, free: &free };
         let Some(fit) = self.tester.test(&trial, &mut change.tests) else { return };
         if change.tests.dof == 0 && free.is_empty() {
             return;
@@ -158,15 +157,9 @@ impl Monitor {
                     return;
                 }
                 fits_left -= 1;
-                let yardstick = Yardstick::Means(&self.baseline, Some(&self.scatter));
-                let trial = Trial {
-                    rows,
-                    errors: &self.errors,
-                    length,
-                    block: &tested.block,
-                    yardstick,
-                    free: &free,
-                };
+                let against = TestedAgainst::Means(&self.baseline, Some(&self.scatter));
+                let trial =
+                    Trial { rows, errors: &self.errors, length, block: &tested.block, against, free: &free };
                 self.tester.test(&trial, &mut tested.tests);
                 (tested.free, tested.revision) = (Some(free), self.scatter.revision);
                 self.is_unscreened[length] = true;

@@ -6,7 +6,7 @@
 
 use super::causes::{Bias, DROWNS, SerialElimination, nearby};
 use super::rows::Rows;
-use super::tester::{Tester, Trial, Yardstick};
+use super::tester::{TestedAgainst, Tester, Trial};
 use super::tuning::TUNING;
 use crate::estimate::{Block, ErrorModel, FittedTick, Gain, Misfits, RowMeans, RowTests};
 use crate::model::{By, Nanos, RowId};
@@ -90,7 +90,7 @@ impl RawTicks {
                     errors,
                     length: 0,
                     block: &tick.block,
-                    yardstick: Yardstick::Changes(allan),
+                    against: TestedAgainst::Changes(allan),
                     free,
                 };
                 let found = tester.test(&trial, tick.tests.get_or_insert_default());
@@ -146,7 +146,7 @@ impl RawTicks {
             };
             let twins = nearby(&held, &elimination.tests).filter(is_twin);
             let twin = twins.min_by(|&a, &b| growth(a).total_cmp(&growth(b))).unwrap_or(worst);
-            if rows.layout.is_curved && growth(twin) > 0.0 {
+            if rows.layout.is_nonlinear && growth(twin) > 0.0 {
                 // That would cancel only under this tick's slopes, and not under a block's.
                 return block.rows.fill(RowMeans::default());
             }

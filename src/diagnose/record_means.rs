@@ -40,7 +40,7 @@ pub struct RecordBias {
 }
 
 /// A row that is set free, and the causes that are listed with it.
-struct Fault<'a> {
+struct FreedRow<'a> {
     lead: RowId,
     causes: &'a [RowId],
 }
@@ -169,7 +169,7 @@ fn share_in_mean(errors: &ErrorModel, row: RowId, readings: f64) -> f64 {
 }
 
 /// Serial elimination among the suspects. A fault that was short leaves nothing in the means, and its row stays in use.
-fn faults_that_show<'a>(fit: &MeansFit, tests: RowTests, suspects: &'a [Vec<RowId>]) -> Vec<Fault<'a>> {
+fn faults_that_show<'a>(fit: &MeansFit, tests: RowTests, suspects: &'a [Vec<RowId>]) -> Vec<FreedRow<'a>> {
     let mut causes_with: By<RowId, Option<&[RowId]>> = vec![None; tests.normalized.len()].into();
     for causes in suspects {
         for &row in causes {
@@ -183,7 +183,7 @@ fn faults_that_show<'a>(fit: &MeansFit, tests: RowTests, suspects: &'a [Vec<RowI
         && elimination.tests.normalized[lead].abs() > TUNING.agreement_sigmas
     {
         elimination.set_free(lead, fit.signature(lead));
-        faults.push(Fault { lead, causes: causes_with[lead].unwrap_or_default() });
+        faults.push(FreedRow { lead, causes: causes_with[lead].unwrap_or_default() });
     }
     faults
 }

@@ -7,7 +7,7 @@ use super::finding::{Cause, Finding};
 use super::monitor::{Monitor, free_rows};
 use super::rows::{Role, Rows};
 use super::shape::Course;
-use super::tester::{Tester, Trial, Yardstick};
+use super::tester::{TestedAgainst, Tester, Trial};
 use super::tuning::TUNING;
 use crate::estimate::{Block, RowTests};
 use crate::model::{By, RowId};
@@ -62,11 +62,11 @@ impl Monitor {
                 bias.size,
                 block.rows[row].level(),
                 largest[row],
-                rows.layout.is_curved,
+                rows.layout.is_nonlinear,
             ),
         };
-        let yardstick = Yardstick::Means(&self.baseline, Some(&self.scatter));
-        let trial = Trial { rows, errors: &self.errors, length, block: &block, yardstick, free: &free };
+        let against = TestedAgainst::Means(&self.baseline, Some(&self.scatter));
+        let trial = Trial { rows, errors: &self.errors, length, block: &block, against, free: &free };
         let alternatives = alternatives(&mut self.tester, &trial, finding.lead());
         let mut candidates: Vec<Candidate> = alternatives.into_iter().map(candidate).collect();
         // A fault that is fading says little about its cause.
@@ -83,9 +83,9 @@ impl Monitor {
         for change in self.changes.iter().rev().filter(|change| !is_calm && change.ticks.end > finding.onset)
         {
             let free = free_rows(&self.findings, &change.span());
-            let yardstick = Yardstick::Changes(&self.scatter.allan[0]);
+            let against = TestedAgainst::Changes(&self.scatter.allan[0]);
             let trial =
-                Trial { rows, errors: &self.errors, length: 0, block: &change.block, yardstick, free: &free };
+                Trial { rows, errors: &self.errors, length: 0, block: &change.block, against, free: &free };
             let alternatives = alternatives(&mut self.tester, &trial, finding.lead());
             // What a row leaves unexplained counts against it, but a spike elsewhere only so much.
             let square = |bias: &Bias| (bias.size / bias.sigma).powi(2);

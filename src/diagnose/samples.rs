@@ -41,7 +41,7 @@ pub struct SampleMonitor {
 
 /// The sum of some tests.
 #[derive(Clone)]
-struct Run {
+struct TestSum {
     scores: DVector<f64>,
     information: DMatrix<f64>,
     covariance: DMatrix<f64>,
@@ -72,7 +72,7 @@ impl SampleTests {
     /// For each of its `sensors`, the sigma of a further error that a fit must allow for: that of a standing alarm, or
     /// of a result that is an outlier. One that alone can be wrong is as good as left out.
     pub fn doubts(&self, sensors: &[SensorId], alarms: &Alarms) -> Vec<f64> {
-        let (mut run, mut doubts) = (Run::of([self].into_iter()), vec![0.0; sensors.len()]);
+        let (mut run, mut doubts) = (TestSum::of([self].into_iter()), vec![0.0; sensors.len()]);
         let mut widen = |suspects: Vec<(usize, Bias)>| {
             let factor = if suspects.len() == 1 { TUNING.outlier_sigmas.powi(2) } else { 1.0 };
             for (place, bias) in suspects {
@@ -91,7 +91,7 @@ impl SampleTests {
     }
 }
 
-impl Run {
+impl TestSum {
     fn of<'a>(all: impl Iterator<Item = &'a SampleTests> + Clone) -> Self {
         let size = all.clone().map(|tests| tests.scores.len()).max().unwrap_or(0);
         let square = || DMatrix::zeros(size, size);
@@ -183,7 +183,7 @@ impl SampleMonitor {
             known.extend(suspects.iter().map(|&(place, _)| place));
         }
         for count in RUNS.into_iter().filter(|&count| count <= self.recent.len()) {
-            let mut run = Run::of(self.recent.range(..count));
+            let mut run = TestSum::of(self.recent.range(..count));
             for &place in &known {
                 run.set_free(place);
             }
@@ -218,7 +218,7 @@ impl SampleMonitor {
             return;
         };
         for count in RUNS.into_iter().filter(|&count| count <= self.recent.len()) {
-            let run = Run::of(self.recent.range(..count));
+            let run = TestSum::of(self.recent.range(..count));
             let now = run.bias(lead);
             if (told.size / now.sigma).abs() > limit
                 || (count == RUNS[RUNS.len() - 1] && now.sigma.is_finite())
@@ -236,7 +236,7 @@ impl SampleMonitor {
 }
 
 /// A meter that reads the same variable as a suspect may be wrong by as much the other way.
-fn verdict(model: &Model, sensors: &[SensorId], run: &Run, lead: usize) -> Verdict {
+fn verdict(model: &Model, sensors: &[SensorId], run: &TestSum, lead: usize) -> Verdict {
     let mut causes = Vec::new();
     for (place, bias) in run.suspects(lead) {
         let suspect = &model.sensors[sensors[place]];

@@ -20,7 +20,7 @@ const LEAST: f64 = 1e-6;
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Scatter {
     /// For each length.
-    samples: Vec<By<RowId, Samples>>,
+    samples: Vec<By<RowId, RunningMean>>,
     /// For each length, each row's Allan variance, as a share of its stated noise.
     pub allan: Vec<By<RowId, f64>>,
     /// The same for one tick, pooled over the rows.
@@ -35,7 +35,7 @@ pub(super) struct Scatter {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Samples {
+struct RunningMean {
     /// Each counts by the row's share in its checks.
     count: f64,
     sum: f64,
@@ -55,7 +55,7 @@ impl Scatter {
         let lengths = if rows.is_calibrated { 1 } else { MONITORED };
         let white = |length: usize| rows.all().map(|row| noise(row) / f64::from(1 << length)).collect();
         Self {
-            samples: vec![vec![Samples::default(); rows.count()].into(); lengths],
+            samples: vec![vec![RunningMean::default(); rows.count()].into(); lengths],
             allan: (0..lengths).map(white).collect(),
             pooled: 1.0,
             typical: 1.0,
@@ -84,9 +84,11 @@ impl Scatter {
             let share = variance * tests.score_sigmas[through].powi(2);
             if share > 0.0 && fit.weights.free.binary_search(&through).is_err() {
                 let square = tests.normalized[through].powi(2).min(TUNING.largest_square);
-                let Samples { count, sum } = samples[row];
-                samples[row] =
-                    Samples { count: keep * count + share, sum: keep * sum + share * square * allan[row] };
+                let RunningMean { count, sum } = samples[row];
+                samples[row] = RunningMean {
+                    count: keep * count + share,
+                    sum: keep * sum + share * square * allan[row],
+                };
             }
         };
         for (row, &variance) in fit.weights.variances.pairs().filter(|(_, variance)| variance.is_finite()) {

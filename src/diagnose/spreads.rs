@@ -11,7 +11,7 @@ use super::baseline::Baseline;
 use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, TestedBlock, together};
 use super::outliers::TickTest;
 use super::rows::Rows;
-use super::tester::{Tester, Trial, Yardstick};
+use super::tester::{TestedAgainst, Tester, Trial};
 use super::tuning::TUNING;
 use crate::estimate::{Block, ErrorModel, FittedTick, Gain, LENGTHS, Misfits, RowTests};
 use crate::model::{By, Learnt, RowId};
@@ -69,12 +69,12 @@ impl Runs {
 
 /// The sums from which one part of a row's variance is corrected.
 #[derive(Clone, Copy, Default)]
-struct Sums {
+struct CorrectionSums {
     weight: f64,
     squares: f64,
 }
 
-impl Sums {
+impl CorrectionSums {
     fn add(&mut self, weight: f64, square: f64) {
         self.weight += weight;
         self.squares += weight * square;
@@ -218,9 +218,9 @@ impl<'a> HealthyBlocks<'a> {
         for run in runs {
             let mut tests = Vec::new();
             for block in run {
-                let yardstick = Yardstick::Means(&baseline, None);
+                let against = TestedAgainst::Means(&baseline, None);
                 let trial =
-                    Trial { rows: self.rows, errors: &self.errors, length, block, yardstick, free: &[] };
+                    Trial { rows: self.rows, errors: &self.errors, length, block, against, free: &[] };
                 let mut found = RowTests::default();
                 self.tester.test(&trial, &mut found);
                 found.normalized.resize(self.rows.count(), 0.0);
@@ -261,7 +261,7 @@ impl<'a> HealthyBlocks<'a> {
 
     fn share_out(&mut self, length: usize, runs: &[Vec<Block>]) {
         let (rows, judged) = (self.rows, length + TOGETHER_LONGER);
-        let mut sums: By<RowId, [Sums; 2]> = vec![Default::default(); rows.count()].into();
+        let mut sums: By<RowId, [CorrectionSums; 2]> = vec![Default::default(); rows.count()].into();
         self.test(length, runs.iter().step_by(runs.len().div_ceil(SHARING_RUNS).max(1)), |trial, tests| {
             // A row's own errors are tested through some row, which weighs them by this `factor`.
             let mut note = |row: RowId, through: RowId, factor: f64| {
@@ -317,9 +317,9 @@ impl<'a> HealthyBlocks<'a> {
             for run in &self.changes.runs {
                 let mut tests = vec![RowTests::default(); run.len()];
                 for (block, tests) in run.iter().zip(&mut tests) {
-                    let yardstick = Yardstick::Changes(&scatters);
+                    let against = TestedAgainst::Changes(&scatters);
                     self.tester.test(
-                        &Trial { rows, errors: &self.errors, length: 0, block, yardstick, free: &[] },
+                        &Trial { rows, errors: &self.errors, length: 0, block, against, free: &[] },
                         tests,
                     );
                 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 /// What a block is tested against.
 #[derive(Clone, Copy)]
-pub(super) enum Yardstick<'a> {
+pub(super) enum TestedAgainst<'a> {
     /// The errors of the mean of `TOGETHER` such blocks, beyond the standing errors that the baseline has seen.
     /// Where the scatter is learnt as the plant runs, it says how the gauges change from block to block.
     Means(&'a Baseline, Option<&'a Scatter>),
@@ -34,25 +34,26 @@ pub(super) struct Trial<'a> {
     pub errors: &'a ErrorModel,
     pub length: usize,
     pub block: &'a Block,
-    pub yardstick: Yardstick<'a>,
+    pub against: TestedAgainst<'a>,
     pub free: &'a [RowId],
 }
 
 impl Tester {
     /// A block that cannot be fitted tests nothing.
     pub fn test(&mut self, trial: &Trial, tests: &mut RowTests) -> Option<Arc<MeansFit>> {
-        let Trial { rows, errors, block, yardstick, .. } = *trial;
+        let Trial { rows, errors, block, against, .. } = *trial;
         self.work.fits += 1;
-        let latest = &mut self.latest[trial.length][usize::from(matches!(yardstick, Yardstick::Changes(_)))];
+        let latest =
+            &mut self.latest[trial.length][usize::from(matches!(against, TestedAgainst::Changes(_)))];
         let weights = trial.weights();
         if !block.slopes.is_empty() || latest.as_ref().is_none_or(|fit| fit.weights != weights) {
             *latest = self.fitter.fit(&rows.layout, &rows.steady, &block.slopes, weights).ok().map(Arc::new);
         }
-        let misfit = |row: RowId| match yardstick {
-            Yardstick::Means(baseline, _) => {
+        let misfit = |row: RowId| match against {
+            TestedAgainst::Means(baseline, _) => {
                 block.rows[row].misfit - baseline.offset(rows, errors, row, &block.rows[row])
             }
-            Yardstick::Changes(_) => block.rows[row].misfit,
+            TestedAgainst::Changes(_) => block.rows[row].misfit,
         };
         if let Some(fit) = latest {
             fit.test(misfit, tests);
@@ -68,9 +69,9 @@ impl Tester {
 impl Trial<'_> {
     /// The length of the mean that is judged.
     fn judged_length(&self) -> usize {
-        match self.yardstick {
-            Yardstick::Means(..) => self.length + TOGETHER_LONGER,
-            Yardstick::Changes(_) => self.length,
+        match self.against {
+            TestedAgainst::Means(..) => self.length + TOGETHER_LONGER,
+            TestedAgainst::Changes(_) => self.length,
         }
     }
 
@@ -78,9 +79,9 @@ impl Trial<'_> {
     #[inline]
     pub fn noise_variance(&self, row: RowId, means: &RowMeans) -> f64 {
         let length = self.judged_length();
-        let of_mean = match self.yardstick {
-            Yardstick::Means(..) => self.errors.of_means[length][row],
-            Yardstick::Changes(allan) => allan[row],
+        let of_mean = match self.against {
+            TestedAgainst::Means(..) => self.errors.of_means[length][row],
+            TestedAgainst::Changes(allan) => allan[row],
         };
         // Fewer readings average out less.
         let of_gaps = if means.presence() < 1.0 {
@@ -105,24 +106,24 @@ impl Trial<'_> {
     pub fn end_factor(&self, end: &End) -> f64 {
         let ticks = f64::from(1 << self.length);
         // There are two ends. In blocks that are taken together, one's end is the next one's start.
-        let ends = if matches!(self.yardstick, Yardstick::Means(..)) { TUNING.shared_ends } else { 2.0 };
+        let ends = if matches!(self.against, TestedAgainst::Means(..)) { TUNING.shared_ends } else { 2.0 };
         ends * (self.rows.steady.end_weight(end, &self.block.slopes, ticks) / ticks).powi(2)
     }
 
     fn weights(&self) -> Weights {
-        let Self { rows, errors, block, yardstick, .. } = *self;
-        let variance = |(row, means): (RowId, &RowMeans)| match yardstick {
+        let Self { rows, errors, block, against, .. } = *self;
+        let variance = |(row, means): (RowId, &RowMeans)| match against {
             _ if !means.is_present() => f64::INFINITY,
-            Yardstick::Means(baseline, _) => {
+            TestedAgainst::Means(baseline, _) => {
                 self.noise_variance(row, means) + baseline.doubt(rows, errors, row, means)
             }
-            Yardstick::Changes(_) => self.noise_variance(row, means),
+            TestedAgainst::Changes(_) => self.noise_variance(row, means),
         };
-        let blocks = if matches!(yardstick, Yardstick::Means(..)) { TOGETHER as f64 } else { 1.0 };
-        let of_gauge = |row: RowId| match yardstick {
-            Yardstick::Means(_, Some(scatter)) if !rows.is_calibrated => {
+        let blocks = if matches!(against, TestedAgainst::Means(..)) { TOGETHER as f64 } else { 1.0 };
+        let of_gauge = |row: RowId| match against {
+            TestedAgainst::Means(_, Some(scatter)) if !rows.is_calibrated => {
                 let of_changes =
-                    Trial { yardstick: Yardstick::Changes(&scatter.allan[self.length]), ..*self };
+                    Trial { against: TestedAgainst::Changes(&scatter.allan[self.length]), ..*self };
                 of_changes.noise_variance(row, &block.rows[row]) / blocks
             }
             _ => self.noise_variance(row, &block.rows[row]),

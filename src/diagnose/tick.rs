@@ -16,12 +16,12 @@ use std::sync::Arc;
 /// A fit's gain. One wild reading can make a nonlinear tick unsolvable. The last tick's tangent then stands in, so
 /// that the reading can be found, and the failure comes along.
 #[derive(Clone)]
-pub struct Fit {
+pub struct TickFit {
     pub gain: Arc<Gain>,
     pub failure: Option<Failure>,
 }
 
-impl Fit {
+impl TickFit {
     /// A nonlinear search is shorter from a `near` gain, whose solution the filter has just found.
     pub fn new(
         filter: &mut Filter,
@@ -47,7 +47,7 @@ pub(super) struct Fitting<'a> {
     pub readings: &'a By<RowId, f64>,
     pub sigmas: &'a mut By<RowId, f64>,
     pub estimate: &'a mut Estimate,
-    pub fit: Fit,
+    pub fit: TickFit,
     pub work: &'a mut Work,
 }
 
@@ -55,7 +55,7 @@ impl Fitting<'_> {
     pub fn refit(&mut self, is_near: bool) -> Result<(), Failure> {
         let near = if is_near && self.fit.failure.is_none() { Some(&*self.fit.gain) } else { None };
         self.work.fits += 1;
-        self.fit = Fit::new(self.filter, near, self.readings, self.sigmas, self.estimate)?;
+        self.fit = TickFit::new(self.filter, near, self.readings, self.sigmas, self.estimate)?;
         Ok(())
     }
 
@@ -216,7 +216,7 @@ impl Eliminator {
     ) -> usize {
         let (mut elimination, mut influence) = (SerialElimination::new(fitting.tests()), Estimate::default());
         // A fault bends a nonlinear fit, so that what is left after it means little.
-        let most = if rows.layout.is_curved { 1 } else { TUNING.picks };
+        let most = if rows.layout.is_nonlinear { 1 } else { TUNING.picks };
         let mut least = self.limit;
         for picked in 0..most {
             let worst = elimination.worst(|row| match rows.roles[row] {

@@ -23,7 +23,7 @@ impl Json {
             [&key[..], b":{"].concat().into_boxed_slice()
         };
         Self {
-            variable_keys: model.variables[..model.shown().0]
+            variable_keys: model.variables[..model.shown_variables()]
                 .iter()
                 .map(|variable| key(&variable.name))
                 .collect(),
@@ -40,7 +40,7 @@ impl Json {
             self.put_bound(out, variable, report.values[variable]);
             self.put_earlier_time(out, report.time, self.model.variables[variable].lag);
         });
-        let (sensors, signals) = self.sensor_keys.split_at(self.model.shown().1);
+        let (sensors, signals) = self.sensor_keys.split_at(self.model.shown_sensors());
         members(out, r#","sensors":{"#, sensors, |out, sensor| {
             sensor_fields(report, sensor, out);
             self.put_earlier_time(out, report.time, self.model.sensors[sensor].delay);

@@ -91,7 +91,7 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
         anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
     };
     let layout = Layout::new(model.clone()).map_err(too_large)?;
-    let layout = Arc::new(layout.probing(|_| true));
+    let layout = Arc::new(layout.testing_equations(|_| true));
     if let Some((last, others)) =
         contradiction(&model).map_err(too_large)?.as_deref().and_then(<[_]>::split_last)
     {
@@ -112,7 +112,7 @@ pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
     }
     let mut sigmas: Vec<f64> = model.sensors.iter().map(|sensor| sensor.sigma.at(1.0)).collect();
     sigmas.resize(layout.channels(), 0.0);
-    if !layout.is_curved {
+    if !layout.is_nonlinear {
         Filter::settled(layout.clone()).gain(&sigmas).map_err(too_large)?;
     }
     Ok(layout)

@@ -90,7 +90,7 @@ fn imbalanced_node(model: &Model, alarm: &Alarm) -> Option<usize> {
 }
 
 /// The sentence for a loss at a node that `leaks`.
-fn word_of_a_leak(model: &Model, alarm: &Alarm, size: f64) -> String {
+fn leak_sentence(model: &Model, alarm: &Alarm, size: f64) -> String {
     let equations = || alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
     let leaking: Vec<&str> =
         equations().filter(|equation| equation.leaks).map(|equation| equation.name.as_str()).collect();
@@ -121,7 +121,7 @@ fn equation_names<'a>(model: &'a Model, alarm: &Alarm) -> (Vec<&'a str>, Vec<&'a
 }
 
 /// An id for a new alarm, with this time in it.
-pub fn name(model: &Model, alarm: &Alarm, time: Nanos) -> String {
+pub fn new_id(model: &Model, alarm: &Alarm, time: Nanos) -> String {
     let (nodes, equations) = equation_names(model, alarm);
     let blamed = if alarm.verdict.kind == Kind::Imbalance { &[] } else { &alarm.verdict.sensors[..] };
     let sensors = blamed.iter().chain(&alarm.verdict.part);
@@ -130,7 +130,7 @@ pub fn name(model: &Model, alarm: &Alarm, time: Nanos) -> String {
     format!("{}/{}/{first}/{}", model.name, alarm.verdict.kind.name(), format_time(time))
 }
 
-fn word_of_the_model(model: &Model, alarm: &Alarm) -> String {
+fn model_sentence(model: &Model, alarm: &Alarm) -> String {
     let verdict = &alarm.verdict;
     let tags: Vec<&str> = verdict.part.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
     if verdict.is_excursion() && alarm.state.stands() {
@@ -163,9 +163,9 @@ fn word_of_the_model(model: &Model, alarm: &Alarm) -> String {
 }
 
 /// The sentence for an alarm that has changed.
-pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
+pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
     if !alarm.verdict.part.is_empty() {
-        return word_of_the_model(model, alarm);
+        return model_sentence(model, alarm);
     }
     let (tags, (nodes, equations)) = (tags(model, alarm), equation_names(model, alarm));
     let (since, all, is_one) = (format_time(alarm.since), listed(&tags), tags.len() == 1);
@@ -218,7 +218,7 @@ pub fn word(model: &Model, report: &Report, alarm: &Alarm) -> String {
             if alarm.verdict.kind == Kind::Stuck { "stuck" } else { "out of range" }
         ),
         (Kind::Imbalance, _, Some(Bias { size, .. })) if leaks && size > 0.0 => {
-            word_of_a_leak(model, alarm, size)
+            leak_sentence(model, alarm, size)
         }
         (Kind::Silent, ..) if is_one => format!("{all} has sent nothing since {since}. Check its link."),
         (Kind::Silent, ..) => {

@@ -1,8 +1,8 @@
 //! A plant from tick to tick: gaps, delays, the window, and what is remembered.
 
 use super::ledger::{Ledger, Misreading};
-use super::message::{name, word};
-use super::part::{Part, Tick};
+use super::message::{new_id, sentence};
+use super::part::{Part, PlantTick};
 use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Health, RecordBias, SensorReadings};
@@ -101,10 +101,10 @@ impl Plant {
     }
 
     /// Lets it use every core, if a tick takes far longer than starting a thread.
-    pub fn spread_out(&mut self) {
+    pub fn use_all_cores(&mut self) {
         let work = |part: &Part| {
             let layout = &part.rows.layout;
-            part.rows.count() * if layout.is_curved { 8 * layout.model.window.unwrap_or(1) } else { 1 }
+            part.rows.count() * if layout.is_nonlinear { 8 * layout.model.window.unwrap_or(1) } else { 1 }
         };
         if self.parts.iter().map(work).sum::<usize>() >= LARGE {
             self.threads = cores::count();
@@ -264,8 +264,12 @@ impl Plant {
         if let Some(window) = &mut report.window {
             (window.test, window.failure) = (Test::default(), None);
         }
-        let tick =
-            Tick { sigmas, is_held: readings.is_held, stuck, equations_out: &memory.line_up.equations_out };
+        let tick = PlantTick {
+            sigmas,
+            is_held: readings.is_held,
+            stuck,
+            equations_out: &memory.line_up.equations_out,
+        };
         cores::each(&mut self.parts, self.threads, |part| part.fit(&tick, &report.readings));
         for part in &mut self.parts {
             part.judge(&tick, &mut memory.alarms, report);
@@ -325,8 +329,8 @@ impl Plant {
         changes.clear();
         self.memory.alarms.tell(
             self.report.time,
-            |alarm, time| name(&self.layout.model, alarm, time),
-            |alarm| word(&self.layout.model, &self.report, alarm),
+            |alarm, time| new_id(&self.layout.model, alarm, time),
+            |alarm| sentence(&self.layout.model, &self.report, alarm),
             &mut changes,
         );
         self.report.alarms = changes;

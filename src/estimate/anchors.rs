@@ -9,7 +9,7 @@ use super::lists::Lists;
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::transition::Transition;
-use super::{Layout, Situation, Spread};
+use super::{Layout, PriorCovariance, TickSetup};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ impl Transition {
     pub fn new(layout: &Layout) -> Option<Self> {
         let (model, carried) = (&*layout.model, layout.carried.len());
         let room = ALWAYS_DENSE.max(DENSE_UP_TO * carried);
-        let is_plain = model.correlated.is_empty() && layout.bounded.is_empty() && !layout.is_curved;
+        let is_plain = model.correlated.is_empty() && layout.bounded.is_empty() && !layout.is_nonlinear;
         if carried == 0 || !is_plain || model.variables.len().max(model.sensors.len()) > room {
             return None;
         }
@@ -44,8 +44,9 @@ impl Transition {
         if is_large_and_sparse || !layout.in_transit.is_empty() {
             return None;
         }
-        let (spread, sensors) = (Arc::new(Spread::of_all_carried(layout, 1.0)), layout.channels());
-        let situation = |sigmas| Situation::settled(layout, &spread, sigmas);
+        let (prior_covariance, sensors) =
+            (Arc::new(PriorCovariance::of_all_carried(layout, 1.0)), layout.channels());
+        let setup = |sigmas| TickSetup::settled(layout, &prior_covariance, sigmas);
         let terms = |sensor: usize| {
             let sensor = &model.sensors[sensor];
             sensor
@@ -56,14 +57,13 @@ impl Transition {
         };
         let mut none = vec![f64::INFINITY; model.sensors.len()];
         none.resize(sensors, 0.0);
-        let mut anchors =
-            anchors(layout, &Rows::new(layout, &situation(&none), PriorForm::Root).system, terms)?;
+        let mut anchors = anchors(layout, &Rows::new(layout, &setup(&none), PriorForm::Root).system, terms)?;
         anchors.extend(model.sensors.len()..sensors);
         let observers: Vec<usize> = (0..sensors).filter(|sensor| !anchors.contains(sensor)).collect();
 
         let sigmas: Vec<f64> =
             (0..sensors).map(|s| if anchors.contains(&s) { 1.0 } else { f64::INFINITY }).collect();
-        let system = Rows::new(layout, &situation(&sigmas), PriorForm::Root).system;
+        let system = Rows::new(layout, &setup(&sigmas), PriorForm::Root).system;
         let elimination = Elimination::new(&system).ok().filter(|done| done.check_rows.items().is_empty())?;
         let errors = Errors::new(&system, &elimination).ok()?;
         let (mut slots, mut state_of) = (Vec::new(), vec![usize::MAX; layout.slots]);
@@ -74,7 +74,7 @@ impl Transition {
                 slots.push(slot);
             }
         }
-        if slots.iter().any(|&slot| !errors.of(slot).0.is_empty()) {
+        if slots.iter().any(|&slot| !errors.of(slot).unbounded.is_empty()) {
             return None;
         }
 
@@ -82,7 +82,7 @@ impl Transition {
         let states = slots.len();
         let mut by_noise = DMatrix::zeros(states, system.sigmas.len());
         for (state, &slot) in slots.iter().enumerate() {
-            for entry in errors.of(slot).1 {
+            for entry in errors.of(slot).noise {
                 by_noise[(state, entry.column as usize - layout.slots)] = -entry.value;
             }
         }
@@ -90,7 +90,7 @@ impl Transition {
         let mut prediction: Vec<f64> =
             inputs.flat_map(|noise| by_noise.column(noise).as_slice().to_vec()).collect();
         let (stage, mut sides, mut at_rest) = (
-            Stage::new(layout, &situation(&sigmas), PriorForm::Root, None).ok()?,
+            Stage::new(layout, &setup(&sigmas), PriorForm::Root, None).ok()?,
             Vec::new(),
             Solution::default(),
         );
@@ -111,7 +111,7 @@ impl Transition {
         for (row, &sensor) in observers.iter().enumerate() {
             for (slot, coefficient) in terms(sensor) {
                 observation[state_of[slot] * observers.len() + row] = coefficient;
-                sum.add(coefficient, errors.of(slot).1);
+                sum.add(coefficient, errors.of(slot).noise);
             }
             observation[states * observers.len() + row] = model.sensors[sensor].form.constant;
             for entry in sum.take() {
@@ -148,7 +148,7 @@ fn anchors<T: Iterator<Item = (usize, f64)>>(
     let mut sum = Accumulator::new(layout.slots);
     for sensor in 0..layout.model.sensors.len() {
         for (slot, coefficient) in terms(sensor) {
-            sum.add(coefficient, errors.of(slot).0);
+            sum.add(coefficient, errors.of(slot).unbounded);
         }
         system.rows.push(sum.take().chain([Entry::new(layout.slots + sensor, 1.0)]));
     }

@@ -32,12 +32,18 @@ impl Batch {
     pub fn new(plant: &Layout, ticks: usize) -> Result<Self, Failure> {
         let (unrolled, count) = (plant.model.unrolled(ticks), plant.model.variables.len());
         let (sensors, sources) = (plant.model.sensors.len(), &unrolled.equations);
-        let probe = |number: usize| {
-            plant.probes.binary_search(&sources[number].0).ok().map(|k| (sources[number].1, sensors + k))
+        let tested = |number: usize| {
+            plant
+                .tested_equations
+                .binary_search(&sources[number].0)
+                .ok()
+                .map(|k| (sources[number].1, sensors + k))
         };
-        let mut layout = Layout::new(Arc::new(unrolled.model))?.probing(|number| probe(number).is_some());
+        let mut layout =
+            Layout::new(Arc::new(unrolled.model))?.testing_equations(|number| tested(number).is_some());
         let channels = (0..ticks * sensors).map(|own| (own / sensors, own % sensors));
-        let channels = channels.chain(layout.probes.iter().filter_map(|&number| probe(number))).collect();
+        let channels =
+            channels.chain(layout.tested_equations.iter().filter_map(|&number| tested(number))).collect();
         let last = |(number, lag): (usize, u32)| {
             (ticks - 1).checked_sub(lag as usize).map_or(ticks * count, |t| t * count + number)
         };
@@ -126,7 +132,7 @@ impl Batch {
     /// Fits the ticks on the tangent of an `earlier` fit of them, if that had the same rows.
     pub fn solve_again(&self, earlier: &Gain, ticks: &[Tick], estimate: &mut Estimate) -> Option<Gain> {
         let (readings, sigmas) = self.readings_and_sigmas(&ticks.iter().collect::<Vec<_>>());
-        let gain = earlier.reweighed(self.filter.state().situation(&sigmas))?;
+        let gain = earlier.reweighed(self.filter.state().setup(&sigmas))?;
         gain.apply(&[], &readings, estimate);
         Some(gain)
     }
@@ -140,7 +146,7 @@ impl Batch {
         let (variables, sensors) = (&plant.model.variables, plant.model.sensors.len());
         let (ticks, mut start): (Vec<&Tick>, _) = (ticks.collect(), vec![f64::NAN; self.layout.slots]);
         let (readings, sigmas) = self.readings_and_sigmas(&ticks);
-        for (now, tick) in ticks.iter().enumerate().filter(|_| plant.is_curved) {
+        for (now, tick) in ticks.iter().enumerate().filter(|_| plant.is_nonlinear) {
             for (number, (variable, &value)) in
                 variables.iter().zip(&tick.values).enumerate().filter(|(_, (_, v))| !v.is_nan())
             {

@@ -5,27 +5,29 @@
 //! ```
 
 use super::lists::Lists;
-use super::spread::Storage;
+use super::prior_covariance::Storage;
 use super::tangent::Unobservable;
-use super::{Filter, FilterState, Layout, Spread, Tick, Window};
+use super::{Filter, FilterState, Layout, PriorCovariance, Tick, Window};
 use crate::state::caches;
 use foldhash::HashMap;
 use std::sync::Arc;
 
 impl From<FilterState> for caches::Memory {
-    fn from(FilterState { age, spread, prior, has_priors, warm }: FilterState) -> Self {
+    fn from(FilterState { age, prior_covariance, prior, has_priors, warm }: FilterState) -> Self {
         let rows = |lists: &Lists<(u32, f64)>| lists.iter().map(<[_]>::to_vec).collect();
         Self {
             age,
             has_priors,
-            known: rows(&spread.known),
+            known: rows(&prior_covariance.known),
             values: prior,
-            sigmas: spread.sigmas.clone(),
-            is_whole: spread.is_whole,
-            covariance: (spread.made_as == Storage::Dense).then(|| spread.covariance().as_slice().to_vec()),
-            root: (spread.made_as == Storage::Root).then(|| rows(spread.root())),
-            sparse_covariance: (spread.made_as == Storage::Sparse).then(|| rows(spread.sparse_covariance())),
-            is_squared: spread.made_as != Storage::Root,
+            sigmas: prior_covariance.sigmas.clone(),
+            is_whole: prior_covariance.is_whole,
+            covariance: (prior_covariance.made_as == Storage::Dense)
+                .then(|| prior_covariance.matrix().as_slice().to_vec()),
+            root: (prior_covariance.made_as == Storage::Root).then(|| rows(prior_covariance.root())),
+            sparse_covariance: (prior_covariance.made_as == Storage::Sparse)
+                .then(|| rows(prior_covariance.sparse_covariance())),
+            is_squared: prior_covariance.made_as != Storage::Root,
             warm,
         }
     }
@@ -47,7 +49,7 @@ impl From<caches::Memory> for FilterState {
             None if is_squared => Storage::Dense,
             None => Storage::Root,
         };
-        let spread = Spread {
+        let prior_covariance = PriorCovariance {
             sparse: memory.sparse_covariance.map(|rows| lists(rows).into()).unwrap_or_default(),
             known: Arc::new(lists(memory.known)),
             root: memory.root.map(|rows| lists(rows).into()).unwrap_or_default(),
@@ -60,7 +62,7 @@ impl From<caches::Memory> for FilterState {
             is_whole,
             made_as,
         };
-        Self { age, spread: Arc::new(spread), prior: values, has_priors, warm }
+        Self { age, prior_covariance: Arc::new(prior_covariance), prior: values, has_priors, warm }
     }
 }
 
@@ -107,15 +109,19 @@ impl Filter {
         let renamed = |terms: &[(u32, f64)]| -> Option<Vec<(u32, f64)>> {
             terms.iter().map(|&(slot, weight)| Some((*news.get(&slot)?, weight))).collect()
         };
-        let known =
-            old.spread.known.iter().enumerate().filter_map(|(place, own)| Some((renamed(own)?, place)));
+        let known = old
+            .prior_covariance
+            .known
+            .iter()
+            .enumerate()
+            .filter_map(|(place, own)| Some((renamed(own)?, place)));
         let mut known: Vec<(Vec<(u32, f64)>, usize)> = known.collect();
         for own in &mut known {
             own.0.sort_by_key(|term| term.0);
         }
         known.sort_by_key(|own| own.0.first().map(|term| term.0));
         let (known, kept): (Vec<_>, Vec<usize>) = known.into_iter().unzip();
-        let covariance = old.spread.covariance().select_rows(&kept).select_columns(&kept);
+        let covariance = old.prior_covariance.matrix().select_rows(&kept).select_columns(&kept);
         let warm =
             olds.iter().map(|slot| slot.and_then(|slot| old.warm.get(slot).copied()).unwrap_or(f64::NAN));
         let memory = caches::Memory {
@@ -124,12 +130,12 @@ impl Filter {
             is_whole: known.len() == news.len() && known.iter().all(|terms| matches!(terms[..], [(_, 1.0)])),
             known,
             values: kept.iter().map(|&place| old.prior[place]).collect(),
-            sigmas: kept.iter().map(|&place| old.spread.sigmas[place]).collect(),
+            sigmas: kept.iter().map(|&place| old.prior_covariance.sigmas[place]).collect(),
             covariance: Some(covariance.data.into()),
             root: None,
             sparse_covariance: None,
             is_squared: true,
-            warm: warm.filter(|_| layout.is_curved).collect(),
+            warm: warm.filter(|_| layout.is_nonlinear).collect(),
         };
         self.restore(memory.into());
         true

@@ -31,23 +31,23 @@ pub struct Consider {
 }
 
 /// Errors that last alike.
-pub(super) struct Kind<'a> {
+pub(super) struct ErrorGroup<'a> {
     pub shares: &'a By<RowId, f64>,
     pub correlation: f64,
     pub is_weighed: bool,
 }
 
 impl LastingErrors {
-    pub(super) fn kinds(&self) -> [Kind<'_>; 3] {
+    pub(super) fn kinds(&self) -> [ErrorGroup<'_>; 3] {
         [
-            Kind { shares: &self.standing, correlation: 1.0, is_weighed: true },
-            Kind { shares: &self.slow, correlation: self.correlation, is_weighed: true },
-            Kind { shares: &self.unweighed, correlation: 1.0, is_weighed: false },
+            ErrorGroup { shares: &self.standing, correlation: 1.0, is_weighed: true },
+            ErrorGroup { shares: &self.slow, correlation: self.correlation, is_weighed: true },
+            ErrorGroup { shares: &self.unweighed, correlation: 1.0, is_weighed: false },
         ]
     }
 }
 
-impl Kind<'_> {
+impl ErrorGroup<'_> {
     /// Given the sigmas of the rows' whole errors. `number` tells the kinds apart.
     pub fn sources(&self, layout: &Layout, sigmas: &By<RowId, f64>, number: usize) -> Sources {
         let lasting = sigmas.iter().zip(self.shares).map(|(sigma, share)| sigma * share);
@@ -115,7 +115,7 @@ impl Consider {
     fn is_negligible(&self, gain: &Gain) -> bool {
         self.excess
             .variances()
-            .zip(&gain.spread.sigmas)
+            .zip(&gain.prior_covariance.sigmas)
             .all(|(excess, sigma)| excess.abs() <= NEGLIGIBLE * sigma * sigma)
     }
 }

@@ -25,7 +25,7 @@ pub fn repeats(
         .equations
         .iter()
         .enumerate()
-        .filter(|(_, e)| e.noise.is_empty() && e.form.curve.is_none() && e.when.is_none())
+        .filter(|(_, e)| e.noise.is_empty() && e.form.nonlinear.is_none() && e.when.is_none())
     {
         by_reach.entry(equation.form.reach()).or_default().push(number);
     }
@@ -73,7 +73,7 @@ pub fn contradiction(model: &Model) -> Result<Option<Vec<&Equation>>, Failure> {
             let mut row: Vec<Entry> = entries.collect();
             row.sort_unstable_by_key(|entry| entry.column);
             // Nonlinear and conditional equations are left to the ticks, which name one that cannot hold.
-            rows.push(if equation.form.curve.is_none() && equation.when.is_none() {
+            rows.push(if equation.form.nonlinear.is_none() && equation.when.is_none() {
                 (row, equation.form.constant)
             } else {
                 (Vec::new(), 0.0)

@@ -8,7 +8,7 @@ use super::foresight::Foresight;
 use super::newton::Newton;
 use super::start::Problem;
 use super::transit::Transit;
-use super::{Estimate, Failure, FilterState, Gain, Layout, Situation, Spread};
+use super::{Estimate, Failure, FilterState, Gain, Layout, PriorCovariance, TickSetup};
 use std::sync::Arc;
 
 /// Gains are kept for reuse, up to this many and, past the first two, this much memory.
@@ -56,12 +56,12 @@ impl Filter {
 
     pub fn restore(&mut self, state: FilterState) {
         self.state = state;
-        self.transit = Transit::new(&self.layout, &self.state.spread).map(Arc::new);
+        self.transit = Transit::new(&self.layout, &self.state.prior_covariance).map(Arc::new);
     }
 
-    fn set_spread(&mut self, spread: Arc<Spread>) {
-        self.transit = Transit::new(&self.layout, &spread).map(Arc::new);
-        self.state.spread = spread;
+    fn set_prior_covariance(&mut self, prior_covariance: Arc<PriorCovariance>) {
+        self.transit = Transit::new(&self.layout, &prior_covariance).map(Arc::new);
+        self.state.prior_covariance = prior_covariance;
     }
 
     /// Estimates this tick without moving on from it. A sensor that is left out has an infinite sigma.
@@ -84,7 +84,7 @@ impl Filter {
         sigmas: &[f64],
         estimate: &mut Estimate,
     ) -> Result<Arc<Gain>, Failure> {
-        let gain = if self.layout.is_curved {
+        let gain = if self.layout.is_nonlinear {
             let mut newton = std::mem::take(&mut self.newton);
             let solved =
                 self.new_gain(readings, sigmas, |problem| newton.solve(problem, &self.state.warm, near));
@@ -99,7 +99,7 @@ impl Filter {
 
     /// This tick's gain with no search: a nonlinear plant stays linearised where the latest fit ended.
     pub fn gain_at_latest(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
-        if !self.layout.is_curved {
+        if !self.layout.is_nonlinear {
             return self.gain(sigmas).ok();
         }
         let point = &self.newton.point;
@@ -121,9 +121,9 @@ impl Filter {
             return;
         }
         let errors = nalgebra::DMatrix::from_vec(self.state.prior.len(), errors.len(), errors.concat());
-        let sum = self.state.spread.covariance() + &errors * errors.transpose();
-        if let Some(wider) = self.state.spread.with_covariance(sum.as_view()) {
-            self.set_spread(Arc::new(wider));
+        let sum = self.state.prior_covariance.matrix() + &errors * errors.transpose();
+        if let Some(wider) = self.state.prior_covariance.with_covariance(sum.as_view()) {
+            self.set_prior_covariance(Arc::new(wider));
         }
     }
 
@@ -150,28 +150,28 @@ impl Filter {
         sigmas: &[f64],
         solve: impl FnOnce(Problem) -> Result<Gain, Failure>,
     ) -> Result<Gain, Failure> {
-        let (layout, situation) = (&self.layout, self.state.situation(sigmas));
+        let (layout, setup) = (&self.layout, self.state.setup(sigmas));
         let Some(transit) = &self.transit else {
-            return solve(Problem { layout, situation, prior: &self.state.prior, readings });
+            return solve(Problem { layout, setup, prior: &self.state.prior, readings });
         };
-        let situation = Situation { spread: &transit.active, scores_prior: true, ..situation };
+        let setup = TickSetup { prior_covariance: &transit.active, scores_prior: true, ..setup };
         // A study of the gains alone has no values.
         let prior =
             if self.state.prior.is_empty() { Vec::new() } else { transit.active_values(&self.state.prior) };
-        solve(Problem { layout, situation, prior: &prior, readings })?.with_transit(transit)
+        solve(Problem { layout, setup, prior: &prior, readings })?.with_transit(transit)
     }
 
     /// A linear plant's gain for this tick.
     pub fn gain(&mut self, sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
-        let situation = self.state.situation(sigmas);
-        match self.gains.iter().position(|gain| gain.suits(&situation)) {
+        let setup = self.state.setup(sigmas);
+        match self.gains.iter().position(|gain| gain.suits(&setup)) {
             Some(0) => {}
             Some(place) => self.gains[..=place].rotate_right(1),
             None => {
-                let gain = match self.foreseen.iter().position(|gain| gain.suits(&situation)) {
+                let gain = match self.foreseen.iter().position(|gain| gain.suits(&setup)) {
                     Some(place) => self.foreseen.remove(place),
                     None => self.new_gain(&[], sigmas, |problem| {
-                        Gain::new(problem.layout, problem.situation, self.gains.iter())
+                        Gain::new(problem.layout, problem.setup, self.gains.iter())
                     })?,
                 };
                 self.gains.truncate((KEPT_BYTES / gain.bytes()).clamp(2, KEPT_GAINS) - 1);
@@ -184,8 +184,7 @@ impl Filter {
     /// The work of making the gains that later ticks with these sigmas will lack, where that can be told now: the
     /// plant is linear and has no memory.
     pub fn foresee(&self, mut ticks: Vec<Vec<f64>>) -> Vec<Foresight> {
-        let is_kept =
-            |sigmas: &[f64]| self.gains.iter().any(|gain| gain.suits(&self.state.situation(sigmas)));
+        let is_kept = |sigmas: &[f64]| self.gains.iter().any(|gain| gain.suits(&self.state.setup(sigmas)));
         ticks.dedup();
         ticks.retain(|sigmas| self.layout.is_static() && !is_kept(sigmas));
         let foresight = |sigmas| Foresight {
@@ -217,11 +216,11 @@ impl Filter {
     /// Moves on to the next tick, from an estimate that `gain` made.
     #[inline]
     pub fn advance(&mut self, gain: &Gain, estimate: &Estimate) {
-        if !Arc::ptr_eq(&self.state.spread, &gain.next) {
-            self.set_spread(gain.next.clone());
+        if !Arc::ptr_eq(&self.state.prior_covariance, &gain.next) {
+            self.set_prior_covariance(gain.next.clone());
         }
         self.state.prior.clone_from(&estimate.carried);
-        if self.layout.is_curved {
+        if self.layout.is_nonlinear {
             let (warm, point) = (&mut self.state.warm, &self.newton.point);
             warm.clone_from(point);
             for &slot in &self.layout.carried {

@@ -4,7 +4,7 @@
 //! K x(k−1) = prior + L e,  with K and L in the spread
 //! ```
 
-use super::{Situation, Spread};
+use super::{PriorCovariance, TickSetup};
 use crate::state::caches::Memory;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 #[serde(into = "Memory", from = "Memory")]
 pub struct FilterState {
     pub(super) age: u32,
-    pub(super) spread: Arc<Spread>,
+    pub(super) prior_covariance: Arc<PriorCovariance>,
     pub(super) prior: Vec<f64>,
     pub(super) has_priors: bool,
     /// Where a nonlinear search starts: a value or NaN for each slot, or nothing.
@@ -22,9 +22,9 @@ pub struct FilterState {
 }
 
 impl FilterState {
-    pub(super) fn situation<'a>(&'a self, sigmas: &'a [f64]) -> Situation<'a> {
-        Situation {
-            spread: &self.spread,
+    pub(super) fn setup<'a>(&'a self, sigmas: &'a [f64]) -> TickSetup<'a> {
+        TickSetup {
+            prior_covariance: &self.prior_covariance,
             age: self.age,
             has_priors: self.has_priors,
             reports: true,

@@ -18,6 +18,6 @@ pub struct Foresight {
 impl Foresight {
     /// A gain that cannot be made is left for its tick to fail on.
     pub fn work(&mut self) {
-        self.gain = Gain::new(&self.layout, self.state.situation(&self.sigmas), self.recent.iter()).ok();
+        self.gain = Gain::new(&self.layout, self.state.setup(&self.sigmas), self.recent.iter()).ok();
     }
 }

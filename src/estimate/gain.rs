@@ -11,7 +11,7 @@ use super::response::{PriorResponse, Response};
 use super::rows::PriorForm;
 use super::stage::Stage;
 use super::transit::{Sensitivities, Transit};
-use super::{Estimate, Failure, Layout, Situation, Spread, bounds};
+use super::{Estimate, Failure, Layout, PriorCovariance, TickSetup, bounds};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use parking_lot::Mutex;
@@ -25,8 +25,8 @@ pub struct Gain {
     /// Whether each channel's reading takes part.
     pub uses: Vec<bool>,
     pub dof: usize,
-    pub next: Arc<Spread>,
-    pub(super) spread: Arc<Spread>,
+    pub next: Arc<PriorCovariance>,
+    pub(super) prior_covariance: Arc<PriorCovariance>,
     age: u32,
     reports: bool,
     channel_sigmas: Vec<f64>,
@@ -49,89 +49,93 @@ pub(super) struct Uncertainty {
     pub score_sigmas: Vec<f64>,
     pub uses: Vec<bool>,
     pub dof: usize,
-    pub next: Spread,
+    pub next: PriorCovariance,
 }
 
 /// Once the recursion has converged, the next tick starts from the same spread, and so finds the same gain again.
-fn settled_or_new(spread: &Arc<Spread>, next: Spread) -> Arc<Spread> {
-    if spread.is_close(&next) { spread.clone() } else { Arc::new(next) }
+fn settled_or_new(prior_covariance: &Arc<PriorCovariance>, next: PriorCovariance) -> Arc<PriorCovariance> {
+    if prior_covariance.is_close(&next) { prior_covariance.clone() } else { Arc::new(next) }
 }
 
 impl Gain {
     /// Borrows what it can from the `recent` gains of the same estimator.
     pub fn new<'a>(
         layout: &Arc<Layout>,
-        situation: Situation,
+        setup: TickSetup,
         recent: impl Iterator<Item = &'a Arc<Gain>> + Clone,
     ) -> Result<Self, Failure> {
-        if situation.spread.is_whole
-            && situation.age == layout.settled
+        if setup.prior_covariance.is_whole
+            && setup.age == layout.settled
             && let Some(transition) = layout.transition()
-            && let Some((kalman, uncertainty)) = Kalman::step(transition, &situation)
+            && let Some((kalman, uncertainty)) = Kalman::step(transition, &setup)
         {
-            return Ok(Self::of(situation, Map::Dense(kalman), uncertainty));
+            return Ok(Self::of(setup, Map::Dense(kalman), uncertainty));
         }
         let stage_for = |form: PriorForm| {
             let mut like = None;
             for gain in recent.clone() {
-                let Some(stage) = gain.stage_like(&situation, form) else { continue };
+                let Some(stage) = gain.stage_like(&setup, form) else { continue };
                 let has_same_prior = match form {
-                    PriorForm::Root => gain.follows(&situation),
-                    PriorForm::Apart => gain.fitted_spread().known == situation.spread.known,
+                    PriorForm::Root => gain.follows(&setup),
+                    PriorForm::Apart => gain.fitted_covariance().known == setup.prior_covariance.known,
                 };
                 if has_same_prior {
                     return Ok(stage.clone());
                 }
                 like.get_or_insert(&**stage);
             }
-            Stage::new(layout, &situation, form, like).map(Arc::new)
+            Stage::new(layout, &setup, form, like).map(Arc::new)
         };
-        let (stage, fit) = Stage::fitted(layout, &situation, stage_for)?;
-        Self::of_fit(layout, situation, stage, fit)
+        let (stage, fit) = Stage::fitted(layout, &setup, stage_for)?;
+        Self::of_fit(layout, setup, stage, fit)
     }
 
     /// The gain for other sigmas on the same rows, with no new tangent.
-    pub(super) fn reweighed(&self, situation: Situation) -> Option<Self> {
+    pub(super) fn reweighed(&self, setup: TickSetup) -> Option<Self> {
         let Map::Sparse { layout, .. } = &self.map else { return None };
-        let stage = self.stage_like(&situation, PriorForm::Root)?;
-        Self::of_fit(layout, situation, stage.clone(), stage.fit(situation.sigmas).ok()?).ok()
+        let stage = self.stage_like(&setup, PriorForm::Root)?;
+        Self::of_fit(layout, setup, stage.clone(), stage.fit(setup.sigmas).ok()?).ok()
     }
 
     pub(super) fn of_fit(
         layout: &Arc<Layout>,
-        situation: Situation,
+        setup: TickSetup,
         stage: Arc<Stage>,
         mut fit: Fit,
     ) -> Result<Self, Failure> {
         let (mut sigmas, mut score_sigmas) = (Vec::new(), Vec::new());
-        if situation.reports {
+        if setup.reports {
             let variances = stage.variances(layout, &mut fit)?;
             let variables = variances.targets.iter().zip(&stage.observable);
             sigmas.extend(variables.map(|(variance, &known)| if known { variance.sqrt() } else { f64::NAN }));
             score_sigmas
-                .extend(variances.scores[..situation.sigmas.len()].iter().map(|variance| variance.sqrt()));
+                .extend(variances.scores[..setup.sigmas.len()].iter().map(|variance| variance.sqrt()));
         }
-        let mut uses = vec![false; situation.sigmas.len()];
+        let mut uses = vec![false; setup.sigmas.len()];
         for &channel in stage.channels() {
             uses[channel as usize] = true;
         }
-        let next = if situation.hands_on { Spread::after(&fit, &stage.known)? } else { Spread::default() };
+        let next = if setup.hands_on {
+            PriorCovariance::after(&fit, &stage.known)?
+        } else {
+            PriorCovariance::default()
+        };
         let uncertainty = Uncertainty { sigmas, score_sigmas, uses, dof: fit.dof(), next };
-        Ok(Self::of(situation, Map::Sparse { layout: layout.clone(), stage, fit }, uncertainty))
+        Ok(Self::of(setup, Map::Sparse { layout: layout.clone(), stage, fit }, uncertainty))
     }
 
-    fn of(situation: Situation, map: Map, uncertainty: Uncertainty) -> Self {
+    fn of(setup: TickSetup, map: Map, uncertainty: Uncertainty) -> Self {
         let Uncertainty { sigmas, score_sigmas, uses, dof, next } = uncertainty;
         Self {
             sigmas,
             score_sigmas,
             uses,
             dof,
-            next: settled_or_new(situation.spread, next),
-            spread: situation.spread.clone(),
-            age: situation.age,
-            reports: situation.reports,
-            channel_sigmas: situation.sigmas.to_vec(),
+            next: settled_or_new(setup.prior_covariance, next),
+            prior_covariance: setup.prior_covariance.clone(),
+            age: setup.age,
+            reports: setup.reports,
+            channel_sigmas: setup.sigmas.to_vec(),
             map,
             transit: None,
             prior_response: OnceLock::new(),
@@ -155,7 +159,7 @@ impl Gain {
             unit[place] = 0.0;
         }
         let next = settled_or_new(&transit.whole, transit.next(&self.next, &sensitivities)?);
-        Ok(Self { next, spread: transit.whole.clone(), transit: Some(transit.clone()), ..self })
+        Ok(Self { next, prior_covariance: transit.whole.clone(), transit: Some(transit.clone()), ..self })
     }
 
     fn pulls_on_prior<'a>(&self, solution: &'a Solution) -> &'a [f64] {
@@ -163,8 +167,8 @@ impl Gain {
     }
 
     /// That of the prior that its map takes.
-    fn fitted_spread(&self) -> &Spread {
-        self.transit.as_ref().map_or(&self.spread, |transit| &transit.active)
+    fn fitted_covariance(&self) -> &PriorCovariance {
+        self.transit.as_ref().map_or(&self.prior_covariance, |transit| &transit.active)
     }
 
     pub(super) fn sparse(&self) -> Option<(&Stage, &Fit)> {
@@ -173,29 +177,29 @@ impl Gain {
     }
 
     /// Its stage, if that has the same rows but for the prior's combinations and their covariance.
-    fn stage_like(&self, situation: &Situation, form: PriorForm) -> Option<&Arc<Stage>> {
+    fn stage_like(&self, setup: &TickSetup, form: PriorForm) -> Option<&Arc<Stage>> {
         let Map::Sparse { stage, .. } = &self.map else { return None };
         let is_alike = stage.form == form
-            && self.age == situation.age
-            && self.reports == situation.reports
-            && self.transit.is_some() == situation.scores_prior
-            && self.fitted_spread().sigmas.len() == situation.spread.sigmas.len()
-            && stage.serves(&self.channel_sigmas, situation.sigmas);
+            && self.age == setup.age
+            && self.reports == setup.reports
+            && self.transit.is_some() == setup.scores_prior
+            && self.fitted_covariance().sigmas.len() == setup.prior_covariance.sigmas.len()
+            && stage.serves(&self.channel_sigmas, setup.sigmas);
         is_alike.then_some(stage)
     }
 
     #[inline]
-    fn follows(&self, situation: &Situation) -> bool {
-        Arc::ptr_eq(&self.spread, situation.spread)
-            && self.age == situation.age
-            && self.reports == situation.reports
+    fn follows(&self, setup: &TickSetup) -> bool {
+        Arc::ptr_eq(&self.prior_covariance, setup.prior_covariance)
+            && self.age == setup.age
+            && self.reports == setup.reports
     }
 
     #[inline]
-    pub fn suits(&self, situation: &Situation) -> bool {
+    pub fn suits(&self, setup: &TickSetup) -> bool {
         // With no early exit, the comparison runs in vector registers.
-        let pairs = self.channel_sigmas.iter().zip(situation.sigmas);
-        self.follows(situation) && pairs.fold(true, |are_equal, (a, b)| are_equal & (a == b))
+        let pairs = self.channel_sigmas.iter().zip(setup.sigmas);
+        self.follows(setup) && pairs.fold(true, |are_equal, (a, b)| are_equal & (a == b))
     }
 
     #[inline]
@@ -290,12 +294,12 @@ impl Gain {
     }
 
     pub fn prior_size(&self) -> usize {
-        self.spread.sigmas.len()
+        self.prior_covariance.sigmas.len()
     }
 
     /// Where the prior has a slot of the tick before, if it knows that by itself.
     pub fn place_in_prior(&self, slot: u32) -> Option<usize> {
-        self.spread.known.iter().position(|combination| combination == [(slot, 1.0)])
+        self.prior_covariance.known.iter().position(|combination| combination == [(slot, 1.0)])
     }
 
     /// The sigmas that it was made for.
@@ -323,12 +327,12 @@ impl Gain {
     /// What a unit more of each channel's reading adds to a variable, if the fit is sparse.
     pub(super) fn weights_of(&self, variable: usize) -> Option<Vec<f64>> {
         let Map::Sparse { layout, stage, fit } = &self.map else { return None };
-        Some(fit.weights_of(stage.errors.of(layout.reported[variable] as usize).1))
+        Some(fit.weights_of(stage.errors.of(layout.reported[variable] as usize).noise))
     }
 
     /// The change in the estimate when the readings change by `changes`.
     pub fn response(&self, changes: &[f64], estimate: &mut Estimate) {
-        self.respond(&vec![0.0; self.spread.sigmas.len()], changes, 0.0, estimate);
+        self.respond(&vec![0.0; self.prior_covariance.sigmas.len()], changes, 0.0, estimate);
     }
 
     /// The same, when the prior changes too.

@@ -11,7 +11,7 @@ use super::dense::{cholesky, transposed, whiten};
 use super::fit::{inner, subtract_all};
 use super::gain::Uncertainty;
 use super::transition::Transition;
-use super::{Estimate, Situation, Spread};
+use super::{Estimate, PriorCovariance, TickSetup};
 use multiversion::multiversion;
 use nalgebra::{DMatrix, DMatrixView, DMatrixViewMut};
 use std::sync::Arc;
@@ -27,13 +27,13 @@ pub struct Kalman {
 }
 
 impl Kalman {
-    pub fn step(transition: &Arc<Transition>, situation: &Situation) -> Option<(Self, Uncertainty)> {
+    pub fn step(transition: &Arc<Transition>, setup: &TickSetup) -> Option<(Self, Uncertainty)> {
         let Transition { states, carried, anchors, observers, .. } = &**transition;
-        let (states, count, sigmas) = (*states, observers.len(), situation.sigmas);
+        let (states, count, sigmas) = (*states, observers.len(), setup.sigmas);
         if anchors.iter().any(|&anchor| sigmas[anchor].is_infinite()) {
             return None;
         }
-        let mut covariance = predict(transition, situation.spread, sigmas)?;
+        let mut covariance = predict(transition, setup.prior_covariance, sigmas)?;
         let before: Vec<f64> = (0..states).map(|state| covariance[(state, state)]).collect();
 
         let height = states + count + anchors.len();
@@ -86,7 +86,7 @@ impl Kalman {
                 .collect(),
             score_sigmas,
             dof: observers.iter().filter(|&&sensor| sigmas[sensor].is_finite()).count(),
-            next: situation.spread.with_covariance(covariance.view((0, 0), (*carried, *carried)))?,
+            next: setup.prior_covariance.with_covariance(covariance.view((0, 0), (*carried, *carried)))?,
             uses: sigmas.iter().map(|sigma| sigma.is_finite()).collect(),
         };
         Some((Self { transition: transition.clone(), update }, uncertainty))
@@ -110,10 +110,14 @@ impl Kalman {
     }
 }
 
-fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<DMatrix<f64>> {
+fn predict(
+    transition: &Transition,
+    prior_covariance: &PriorCovariance,
+    sigmas: &[f64],
+) -> Option<DMatrix<f64>> {
     let ((from_prior, from_anchors), states) = (transition.parts(), transition.states);
     let (carried, mut covariance) = (transition.carried, transition.noise.clone());
-    let moved = DMatrixView::from_slice(from_prior, states, carried) * spread.covariance();
+    let moved = DMatrixView::from_slice(from_prior, states, carried) * prior_covariance.matrix();
     covariance.gemm(1.0, &moved, &transposed(from_prior, states, carried), 1.0);
     let noisy = from_anchors.chunks_exact(states).zip(&transition.anchors).filter(|own| sigmas[*own.1] > 0.0);
     let scaled: Vec<f64> =
@@ -127,7 +131,7 @@ fn predict(transition: &Transition, spread: &Spread, sigmas: &[f64]) -> Option<D
             1.0,
         );
     }
-    let diagonal = spread.sigmas.iter().map(|sigma| sigma * sigma);
+    let diagonal = prior_covariance.sigmas.iter().map(|sigma| sigma * sigma);
     let sizes = weighted_squares(&transition.prediction, states, &diagonal.collect::<Vec<_>>());
     sizes
         .iter()

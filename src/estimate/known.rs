@@ -6,8 +6,8 @@
 
 use super::fit::{Accumulator, Elimination, Entry, Errors, Sums, System};
 use super::lists::Lists;
+use super::prior_covariance::NEGLIGIBLE;
 use super::relations::relations_among;
-use super::spread::NEGLIGIBLE;
 use super::{Failure, Layout};
 use std::sync::Arc;
 
@@ -38,8 +38,11 @@ impl Known {
             System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
         for (tag, &slot) in layout.carried.iter().enumerate() {
             let itself = [Entry::new(slot as usize, 1.0)];
-            let unbounded =
-                if unobservable.binary_search(&slot).is_ok() { &itself } else { errors.of(slot as usize).0 };
+            let unbounded = if unobservable.binary_search(&slot).is_ok() {
+                &itself
+            } else {
+                errors.of(slot as usize).unbounded
+            };
             system.rows.push(unbounded.iter().copied().chain([Entry::new(slots + tag, 1.0)]));
         }
         let (mut combinations, mut sums) = (Lists::default(), Sums::default());
@@ -51,13 +54,13 @@ impl Known {
                 .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
             let terms = terms.filter(|&(_, weight)| weight.abs() > NEGLIGIBLE);
             for (slot, weight) in terms.clone() {
-                sum.add(weight, errors.of(slot as usize).1);
+                sum.add(weight, errors.of(slot as usize).noise);
             }
             combinations.push(terms);
             sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
         let is_whole = unobservable.is_empty()
-            && layout.carried.iter().all(|&slot| errors.of(slot as usize).0.is_empty());
+            && layout.carried.iter().all(|&slot| errors.of(slot as usize).unbounded.is_empty());
         Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums, exact: 0 })
     }
 

@@ -23,10 +23,10 @@ pub struct Layout {
     pub variables: Vec<u32>,
     /// The slots of variables with a `min` or a `max`.
     pub bounded: Vec<u32>,
-    pub is_curved: bool,
+    pub is_nonlinear: bool,
     /// The equations that are scored like sensors, ascending. Sensors and these are the *channels*:
     /// readings, sigmas and scores have an entry for each, and an infinite sigma leaves one out.
-    pub probes: Vec<usize>,
+    pub tested_equations: Vec<usize>,
     /// For each channel, an equation's own sigma, and a sensor's `accuracy`. Each is zero where there is none.
     pub slack: By<RowId, f64>,
     pub(super) accuracies: By<RowId, Sigma>,
@@ -88,8 +88,8 @@ impl Layout {
                 .filter(|&slot| has_bound(&model.variables[variables[slot as usize] as usize]))
                 .collect(),
             variables,
-            is_curved: false,
-            probes: Vec::new(),
+            is_nonlinear: false,
+            tested_equations: Vec::new(),
             slack: vec![0.0; model.sensors.len()].into(),
             accuracies: model.sensors.iter().map(|sensor| sensor.accuracy.unwrap_or_default()).collect(),
             newest,
@@ -111,7 +111,7 @@ impl Layout {
         if in_transit.iter().filter(|&&is_in_transit| is_in_transit).count() >= LONG_DELAY {
             layout.in_transit = in_transit;
         }
-        layout.is_curved = layout.rows().filter(|(form, _)| form.curve.is_some()).count() > 0;
+        layout.is_nonlinear = layout.rows().filter(|(form, _)| form.nonlinear.is_some()).count() > 0;
         let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
@@ -131,20 +131,20 @@ impl Layout {
         in_transit
     }
 
-    pub fn probing(mut self, is_probed: impl Fn(usize) -> bool) -> Self {
-        self.probes =
-            self.equations.iter().map(|equation| equation.0).filter(|&number| is_probed(number)).collect();
+    pub fn testing_equations(mut self, is_tested: impl Fn(usize) -> bool) -> Self {
+        self.tested_equations =
+            self.equations.iter().map(|equation| equation.0).filter(|&number| is_tested(number)).collect();
         let (model, channels) = (&self.model, self.channels());
         self.slack.truncate(model.sensors.len());
-        self.slack.extend(self.probes.iter().map(|&number| model.equations[number].sigma()));
+        self.slack.extend(self.tested_equations.iter().map(|&number| model.equations[number].sigma()));
         self.accuracies.resize(channels, Sigma::default());
         self
     }
 
     /// A channel's equation, unless it is a sensor.
     pub fn equation(&self, row: RowId) -> Option<&Equation> {
-        let probe = row.0.checked_sub(self.model.sensors.len())?;
-        Some(&self.model.equations[self.probes[probe]])
+        let tested = row.0.checked_sub(self.model.sensors.len())?;
+        Some(&self.model.equations[self.tested_equations[tested]])
     }
 
     /// A channel's form, and the ticks by which that is delayed.
@@ -157,16 +157,16 @@ impl Layout {
 
     /// Whether a tick's gain follows from its sigmas alone.
     pub fn is_static(&self) -> bool {
-        !self.is_curved && self.settled == 0
+        !self.is_nonlinear && self.settled == 0
     }
 
     pub fn channels(&self) -> usize {
-        self.model.sensors.len() + self.probes.len()
+        self.model.sensors.len() + self.tested_equations.len()
     }
 
     pub fn row_of(&self, channel: usize) -> Row {
-        let probe = channel.checked_sub(self.model.sensors.len());
-        probe.map_or(Row::Sensor(channel), |probe| Row::Equation(self.probes[probe]))
+        let tested = channel.checked_sub(self.model.sensors.len());
+        tested.map_or(Row::Sensor(channel), |tested| Row::Equation(self.tested_equations[tested]))
     }
 
     /// Keeps every tick to the sparse fit, which can tell any covariance.

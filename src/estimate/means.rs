@@ -6,6 +6,7 @@
 //!
 //! δ is the mean error of the estimates. Only the rows that are set *free* have a bias.
 
+use super::fit::UnknownsError;
 use super::fit::{Accumulator, Elimination, Entry, Errors, Fit, Plan, Solution, Sums, System};
 use super::steady::Steady;
 use super::{Failure, Layout};
@@ -169,7 +170,7 @@ impl MeansPlan {
         if !free.is_empty() {
             let errors = Errors::new(system, &elimination)?;
             for unknown in first_bias..first_noise {
-                let (unbounded, noise) = errors.of(unknown);
+                let UnknownsError { unbounded, noise } = errors.of(unknown);
                 let known = if unbounded.is_empty() { noise } else { &[] };
                 targets.push(known.iter().map(|entry| (entry.column - first_noise as u32, entry.value)));
                 bias_errors.push(unbounded.is_empty().then(|| noise.to_vec()));

@@ -68,7 +68,7 @@ impl Misfits {
         );
         block.rows.clear();
         block.slopes.clear();
-        block.slopes.resize(if layout.is_curved { steady.terms.items().len() } else { 0 }, 0.0);
+        block.slopes.resize(if layout.is_nonlinear { steady.terms.items().len() } else { 0 }, 0.0);
         let (mut scratch, mut slopes) = (Scratch::default(), Vec::new());
         for row in layout.all_rows() {
             let (reading, sigma) = (tick.readings[row], tick.sigmas[row]);
@@ -82,7 +82,7 @@ impl Misfits {
                 block.rows.push(RowMeans::default());
                 continue;
             }
-            if layout.is_curved {
+            if layout.is_nonlinear {
                 for (place, slope) in steady.places(row).zip(&slopes) {
                     let is_dust = slope.value.abs() <= 1e-12 * slope.size;
                     block.slopes[place] = if is_dust { 0.0 } else { slope.value };
@@ -104,7 +104,7 @@ impl Misfits {
         scratch: &mut Scratch,
         slopes: &mut Vec<Slope>,
     ) -> f64 {
-        if layout.is_curved {
+        if layout.is_nonlinear {
             let (form, delay) = layout.form(row);
             return form.tangent(|term: &Term| self.reference[layout.slot_of(term, delay)], scratch, slopes);
         }

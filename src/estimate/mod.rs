@@ -30,19 +30,19 @@ mod means;
 mod misfits;
 mod newton;
 mod observability;
+mod prior_covariance;
 mod relations;
 mod response;
 mod rows;
-mod situation;
 mod slide;
 mod span;
-mod spread;
 mod stage;
 mod start;
 mod steady;
 mod tangent;
 #[cfg(test)]
 pub mod tests;
+mod tick_setup;
 mod transit;
 mod transition;
 mod weak;
@@ -63,13 +63,13 @@ pub use means::{MeansFit, MeansFitter, RowTests, Weights};
 pub use misfits::{FittedTick, Misfits};
 pub use observability::Observability;
 pub use response::{BySource, Response, Sources, scrambled};
-pub use situation::Estimate;
 pub use steady::{End, Steady};
+pub use tick_setup::Estimate;
 pub use window::Window;
 
 use crate::model::{Model, Row, limits};
-use situation::Situation;
-use spread::Spread;
+use prior_covariance::PriorCovariance;
+use tick_setup::TickSetup;
 
 /// Why a tick, or a whole plant, cannot be estimated.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -103,9 +103,10 @@ impl Failure {
             ),
             Self::OutOfRange => "the numbers grew beyond what can be represented".into(),
             Self::Domain(row) => {
-                let curve = model.form_of(row).and_then(|form| form.curve.as_ref());
-                let ranges =
-                    curve.map(|curve| curve.steam_ranges().join("; ")).filter(|ranges| !ranges.is_empty());
+                let nonlinear = model.form_of(row).and_then(|form| form.nonlinear.as_ref());
+                let ranges = nonlinear
+                    .map(|nonlinear| nonlinear.steam_ranges().join("; "))
+                    .filter(|ranges| !ranges.is_empty());
                 let how = ranges.map_or(
                     ", as by a division by zero or the root or logarithm of a negative number".into(),
                     |ranges| format!(": {ranges}"),

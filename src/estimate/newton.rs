@@ -10,7 +10,7 @@ use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
-use super::{Failure, Gain, Layout, Situation, bounds};
+use super::{Failure, Gain, Layout, TickSetup, bounds};
 use crate::model::{Form, Scratch, Term};
 use std::sync::Arc;
 
@@ -68,7 +68,7 @@ impl Newton {
         let aside = aside(point, &self.slot_sigmas(problem.layout, None));
         let tangent = Tangent::new(problem.layout, point, &self.unobservable, Some(&aside));
         let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
-        Gain::of_fit(problem.layout, problem.situation, stage, fit)
+        Gain::of_fit(problem.layout, problem.setup, stage, fit)
     }
 
     fn solve_from(
@@ -85,7 +85,7 @@ impl Newton {
         loop {
             let descent = self.descend(problem, starts, &mut point);
             let gain =
-                descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.situation, stage, fit));
+                descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.setup, stage, fit));
             if let Ok(gain) = &gain {
                 self.note_sigmas(gain.sigmas.iter().copied());
             }
@@ -135,18 +135,15 @@ impl Newton {
         let sigmas = self.slot_sigmas(layout, Some(starts));
         let mut unobservable = Unobservable {
             slots: Vec::new(),
-            terms: Unobservable::weak_terms(layout, &problem.situation, point, &sigmas, &is_read),
+            terms: Unobservable::weak_terms(layout, &problem.setup, point, &sigmas, &is_read),
         };
         if !unobservable.terms.is_empty() {
             let tangent = Tangent::new(layout, point, &unobservable, None);
-            let system = Rows::new(
-                layout,
-                &Situation { tangent: Some(&tangent), ..problem.situation },
-                PriorForm::Apart,
-            )
-            .system;
+            let system =
+                Rows::new(layout, &TickSetup { tangent: Some(&tangent), ..problem.setup }, PriorForm::Apart)
+                    .system;
             let errors = Errors::new(&system, &Elimination::new(&system)?)?;
-            let is_open = |slot: u32| !errors.of(slot as usize).0.is_empty();
+            let is_open = |slot: u32| !errors.of(slot as usize).unbounded.is_empty();
             unobservable.terms.retain(|term| is_open(term.1));
             unobservable.slots = (0..layout.slots as u32)
                 .filter(|&slot| !unobservable.terms.is_empty() && is_open(slot))
@@ -161,7 +158,7 @@ impl Newton {
         starts: &Starts,
         point: &mut [f64],
     ) -> Result<(Arc<Stage>, Fit), Failure> {
-        let (layout, curved) = (&**problem.layout, problem.layout.curved_rows(&problem.situation));
+        let (layout, nonlinear_rows) = (&**problem.layout, problem.layout.nonlinear_rows(&problem.setup));
         let mut sigmas = self.slot_sigmas(layout, Some(starts));
         let floors: Vec<f64> = point.iter().map(|value| 1e-4 * value.abs() + f64::MIN_POSITIVE).collect();
         let (mut before, mut share, mut turns, mut culprit) = (Vec::new(), 1.0f64, 0, 0);
@@ -170,7 +167,7 @@ impl Newton {
             let (stage, mut fit) = linearise(problem, &tangent, self.like.as_deref())?;
             self.like = Some(stage.clone());
             let mut step = step_from(problem, &stage, &fit, point)?;
-            stop_at_edges(layout, &curved, &tangent, &sigmas, &mut step);
+            stop_at_edges(layout, &nonlinear_rows, &tangent, &sigmas, &mut step);
             if count % 8 == 0 {
                 let variances = stage.variances(layout, &mut fit)?.targets.into_iter().zip(&stage.observable);
                 self.note_sigmas(
@@ -191,12 +188,12 @@ impl Newton {
                 || (turns >= TURNS_AT_A_CORNER && share < 0.05 && within(1e-2, 1.0));
             // A row that cannot be evaluated sits out until the others have brought it into its
             // domain. If it holds two unknowns it would have fixed nothing anyway.
-            let mut outside = curved.iter().filter(|row| tangent.values[row.0].is_nan());
+            let mut outside = nonlinear_rows.iter().filter(|row| tangent.values[row.0].is_nan());
             let unknowns = |form: &Form, delay| {
                 form.terms.iter().filter(|t| !stage.knows(layout.slot_of(t, delay))).count()
             };
             if is_done {
-                if let Some(row) = curved.iter().find(|row| is_stranded(layout, &tangent, row.0)) {
+                if let Some(row) = nonlinear_rows.iter().find(|row| is_stranded(layout, &tangent, row.0)) {
                     return Err(Failure::Unconverged(layout.row(row.0)));
                 }
                 return match outside.find(|&&(_, form, delay)| unknowns(form, delay) < 2) {
@@ -216,7 +213,7 @@ impl Newton {
                 share = (share * if count < 15 { 4.0 } else { 1.25 }).min(1.0);
             }
             before = scaled;
-            while let Some((row, is_outside)) = overshoot(layout, &curved, &tangent, &step, share) {
+            while let Some((row, is_outside)) = overshoot(layout, &nonlinear_rows, &tangent, &step, share) {
                 (share, culprit) = (share / 2.0, row);
                 if share < 1e-9 {
                     return Err(if is_outside {
@@ -231,11 +228,14 @@ impl Newton {
             }
             let miss = |row: usize| {
                 tangent.slopes[row].iter().map(|e| (e.value * step[e.column as usize]).abs()).sum::<f64>()
-                    / spread(&tangent, row)
+                    / size_of_terms(&tangent, row)
             };
-            if count == MOST_STEPS && share == 1.0 || !curved.iter().any(|row| row.0 == culprit) {
-                culprit =
-                    curved.iter().map(|row| row.0).max_by(|&a, &b| miss(a).total_cmp(&miss(b))).unwrap_or(0);
+            if count == MOST_STEPS && share == 1.0 || !nonlinear_rows.iter().any(|row| row.0 == culprit) {
+                culprit = nonlinear_rows
+                    .iter()
+                    .map(|row| row.0)
+                    .max_by(|&a, &b| miss(a).total_cmp(&miss(b)))
+                    .unwrap_or(0);
             }
         }
         Err(Failure::Unconverged(layout.row(culprit)))
@@ -262,10 +262,8 @@ fn linearise(
     tangent: &Tangent,
     like: Option<&Stage>,
 ) -> Result<(Arc<Stage>, Fit), Failure> {
-    let situation = Situation { tangent: Some(tangent), ..problem.situation };
-    Stage::fitted(problem.layout, &situation, |form| {
-        Stage::new(problem.layout, &situation, form, like).map(Arc::new)
-    })
+    let setup = TickSetup { tangent: Some(tangent), ..problem.setup };
+    Stage::fitted(problem.layout, &setup, |form| Stage::new(problem.layout, &setup, form, like).map(Arc::new))
 }
 
 /// The way from `point` to the linearised problem's solution.
@@ -287,7 +285,7 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
 /// Gives unmetered flows their values before anything is multiplied by them.
 fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
     let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
-    for row in &problem.layout.curved_rows(&problem.situation) {
+    for row in &problem.layout.nonlinear_rows(&problem.setup) {
         tangent.values[row.0] = f64::NAN;
     }
     let (stage, fit) = linearise(problem, &tangent, None)?;
@@ -299,7 +297,7 @@ fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failur
 }
 
 /// The size of a row's terms.
-fn spread(tangent: &Tangent, row: usize) -> f64 {
+fn size_of_terms(tangent: &Tangent, row: usize) -> f64 {
     let terms =
         tangent.slopes[row].iter().map(|entry| (entry.value * tangent.point[entry.column as usize]).abs());
     terms.sum::<f64>() + tangent.values[row].abs() + f64::MIN_POSITIVE
@@ -309,13 +307,13 @@ fn spread(tangent: &Tangent, row: usize) -> f64 {
 /// rest. A slot that is all but there, and would step across, stays where it is.
 fn stop_at_edges(
     layout: &Layout,
-    curved: &[(usize, &Form, u32)],
+    nonlinear_rows: &[(usize, &Form, u32)],
     tangent: &Tangent,
     sigmas: &[f64],
     step: &mut [f64],
 ) {
     let mut scratch = Scratch::default();
-    for &(row, form, delay) in curved.iter().filter(|row| !tangent.values[row.0].is_nan()) {
+    for &(row, form, delay) in nonlinear_rows.iter().filter(|row| !tangent.values[row.0].is_nan()) {
         let mut value = |shift: &dyn Fn(usize) -> f64| {
             form.value(
                 |term| tangent.point[layout.slot_of(term, delay)] + shift(layout.slot_of(term, delay)),
@@ -347,20 +345,20 @@ fn stop_at_edges(
 /// A row that `share` of the step takes out of its domain, or far from its tangent.
 fn overshoot(
     layout: &Layout,
-    curved: &[(usize, &Form, u32)],
+    nonlinear_rows: &[(usize, &Form, u32)],
     tangent: &Tangent,
     step: &[f64],
     share: f64,
 ) -> Option<(usize, bool)> {
     let (mut scratch, mut slopes) = (Scratch::default(), Vec::new());
-    curved.iter().filter(|row| !tangent.values[row.0].is_nan()).find_map(|&(row, form, delay)| {
+    nonlinear_rows.iter().filter(|row| !tangent.values[row.0].is_nan()).find_map(|&(row, form, delay)| {
         let at = |term: &Term| {
             tangent.point[layout.slot_of(term, delay)] + share * step[layout.slot_of(term, delay)]
         };
         let value = form.tangent(at, &mut scratch, &mut slopes);
         let moves =
             || tangent.slopes[row].iter().map(|entry| entry.value * share * step[entry.column as usize]);
-        let allowed = moves().map(f64::abs).sum::<f64>() + spread(tangent, row);
+        let allowed = moves().map(f64::abs).sum::<f64>() + size_of_terms(tangent, row);
         let is_far = (value - tangent.values[row] - moves().sum::<f64>()).abs() > allowed
             && allowed > f64::MIN_POSITIVE;
         (value.is_nan() || is_far).then_some((row, value.is_nan()))

@@ -7,11 +7,12 @@
 //! That set grows until a tick adds nothing. It depends only on the few *ties* that a tick's rows make between the
 //! slots that it takes in and those that it hands on, so it is found without the rest of the plant.
 
+use super::fit::UnknownsError;
 use super::fit::{Elimination, Entry, Errors, System};
 use super::lists::Lists;
 use super::relations::relations_among;
 use super::rows::{PriorForm, Rows};
-use super::{Failure, Layout, Situation};
+use super::{Failure, Layout, TickSetup};
 use foldhash::HashMap;
 use std::sync::Arc;
 
@@ -47,14 +48,14 @@ impl<'a> Observability<'a> {
         let nothing = Arc::default();
         Self {
             layout,
-            tick: Rows::new(layout, &Situation::settled(layout, &nothing, sigmas), PriorForm::Apart).system,
+            tick: Rows::new(layout, &TickSetup::settled(layout, &nothing, sigmas), PriorForm::Apart).system,
         }
     }
 
     /// Whether each slot is known in the long run, with further meters on some variables.
     pub fn known_slots(&self, meters: &[usize]) -> Result<Vec<bool>, Failure> {
         let errors = self.in_the_long_run(meters)?.errors;
-        Ok((0..self.layout.slots).map(|slot| errors.of(slot).0.is_empty()).collect())
+        Ok((0..self.layout.slots).map(|slot| errors.of(slot).unbounded.is_empty()).collect())
     }
 
     /// Further meters with which every variable is known, and of which none can be spared.
@@ -67,7 +68,7 @@ impl<'a> Observability<'a> {
         let errors = self.in_the_long_run(&on_trial)?.errors;
         let mut open = System { unknowns: layout.slots, ..System::default() };
         for &variable in unobservable {
-            open.rows.push(errors.of(layout.reported[variable] as usize).0.iter().copied());
+            open.rows.push(errors.of(layout.reported[variable] as usize).unbounded.iter().copied());
         }
         let mut needed: Vec<usize> =
             Elimination::new(&open)?.pivots.iter().map(|pivot| unobservable[pivot.row as usize]).collect();
@@ -107,7 +108,8 @@ impl<'a> Observability<'a> {
         for (prior, sensors) in groups.into_values() {
             let Solved { errors, is_checked } = self.solve(&[], &prior)?;
             for &variable in observable {
-                let (unbounded, noises) = errors.of(layout.reported[variable] as usize);
+                let UnknownsError { unbounded, noise: noises } =
+                    errors.of(layout.reported[variable] as usize);
                 for &sensor in &sensors {
                     let has_its_noise = || {
                         noises

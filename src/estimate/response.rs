@@ -172,7 +172,7 @@ impl Gain {
                 Some(transit) => (transit.active_places.clone(), transit.passive_places.clone()),
                 None => ((0..self.prior_size()).collect(), Vec::new()),
             };
-            active.retain(|&place| self.spread.sigmas[place] > 0.0);
+            active.retain(|&place| self.prior_covariance.sigmas[place] > 0.0);
             let mut units = DMatrix::zeros(self.prior_size(), active.len());
             for (column, &place) in active.iter().enumerate() {
                 units[(place, column)] = 1.0;

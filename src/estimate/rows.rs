@@ -5,7 +5,7 @@
 use super::fit::{Entry, System};
 use super::lists::Lists;
 use super::tangent::LOOSENESS;
-use super::{Layout, Situation};
+use super::{Layout, TickSetup};
 use crate::model::Form;
 use std::ops::Range;
 
@@ -37,15 +37,16 @@ pub struct Rows {
 
 struct Writer<'a> {
     layout: &'a Layout,
-    situation: &'a Situation<'a>,
+    setup: &'a TickSetup<'a>,
     rows: Rows,
     /// The row that is being written.
     row: Vec<Entry>,
 }
 
 impl Rows {
-    pub fn new(layout: &Layout, situation: &Situation, form: PriorForm) -> Self {
-        let most = situation.spread.sigmas.len() + layout.model.equations.len() + layout.model.sensors.len();
+    pub fn new(layout: &Layout, setup: &TickSetup, form: PriorForm) -> Self {
+        let most =
+            setup.prior_covariance.sigmas.len() + layout.model.equations.len() + layout.model.sensors.len();
         let rows = Self {
             system: System {
                 unknowns: layout.slots,
@@ -58,15 +59,15 @@ impl Rows {
             noises: layout.channels(),
             ..Self::default()
         };
-        let mut writer = Writer { layout, situation, rows, row: Vec::new() };
+        let mut writer = Writer { layout, setup, rows, row: Vec::new() };
         writer.write_prior(form);
-        if situation.has_priors {
+        if setup.has_priors {
             writer.write_initial_values();
         }
         writer.write_equations();
         writer.write_readings();
         let mut rows = writer.rows;
-        rows.system.sigmas = rows.noise_sigmas(situation.sigmas);
+        rows.system.sigmas = rows.noise_sigmas(setup.sigmas);
         rows
     }
 
@@ -95,13 +96,13 @@ impl Writer<'_> {
 
     /// A nonlinear plant is solved for the step from the tangent's point.
     fn origin(&self, slot: usize) -> f64 {
-        self.situation.tangent.map_or(0.0, |tangent| tangent.point[slot])
+        self.setup.tangent.map_or(0.0, |tangent| tangent.point[slot])
     }
 
     /// Starts a row with its terms, and returns its right-hand side. That is NaN if it sits out.
     fn start_row(&mut self, number: usize, form: &Form, delay: u32) -> f64 {
         self.row.clear();
-        if let Some(tangent) = self.situation.tangent {
+        if let Some(tangent) = self.setup.tangent {
             self.row.extend(&tangent.slopes[number]);
             return -tangent.values[number];
         }
@@ -122,20 +123,20 @@ impl Writer<'_> {
 
     /// Each slot of the tick before is now the slot after it.
     fn write_prior(&mut self, form: PriorForm) {
-        let (spread, scores_prior) = (self.situation.spread, self.situation.scores_prior);
-        let count = spread.sigmas.len();
+        let (prior_covariance, scores_prior) = (self.setup.prior_covariance, self.setup.scores_prior);
+        let count = prior_covariance.sigmas.len();
         let first_noise = self.add_noises(if form == PriorForm::Root { count } else { 0 });
         let first_scored = self.add_noises(if scores_prior { count } else { 0 });
         self.rows.prior_noises = first_scored - self.layout.slots..self.rows.noises;
-        for (place, combination) in spread.known.iter().enumerate() {
+        for (place, combination) in prior_covariance.known.iter().enumerate() {
             self.row.extend(combination.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight)));
             let at_origin: f64 =
                 self.row.iter().map(|entry| entry.value * self.origin(entry.column as usize)).sum();
             if form == PriorForm::Root {
-                self.row.extend(spread.root()[place].iter().map(|&(noise, value)| Entry {
+                self.row.extend(prior_covariance.root()[place].iter().map(|&(noise, value)| Entry {
                     column: first_noise as u32 + noise,
                     value,
-                    size: spread.sigmas[place].max(value.abs()),
+                    size: prior_covariance.sigmas[place].max(value.abs()),
                 }));
             }
             if scores_prior {
@@ -146,7 +147,7 @@ impl Writer<'_> {
     }
 
     fn write_initial_values(&mut self) {
-        let (layout, age) = (self.layout, self.situation.age);
+        let (layout, age) = (self.layout, self.setup.age);
         for (number, variable) in layout.model.variables.iter().enumerate() {
             if let Some(initial) = variable.initial
                 && age == layout.youngest(number)
@@ -159,13 +160,12 @@ impl Writer<'_> {
     }
 
     fn write_equations(&mut self) {
-        let (layout, situation) = (self.layout, self.situation);
+        let (layout, setup) = (self.layout, self.setup);
         let first_noise = self.add_noises(layout.model.noises);
-        let mut scored = layout.probes.iter().copied().zip(layout.model.sensors.len()..).peekable();
+        let mut scored = layout.tested_equations.iter().copied().zip(layout.model.sensors.len()..).peekable();
         for &(number, reach) in &layout.equations {
             let channel = scored.next_if(|&(equation, _)| equation == number).map(|(_, channel)| channel);
-            if reach > situation.age || channel.is_some_and(|channel| situation.sigmas[channel].is_infinite())
-            {
+            if reach > setup.age || channel.is_some_and(|channel| setup.sigmas[channel].is_infinite()) {
                 continue;
             }
             let equation = &layout.model.equations[number];
@@ -182,13 +182,13 @@ impl Writer<'_> {
     }
 
     fn write_readings(&mut self) {
-        let (layout, situation, model) = (self.layout, self.situation, &*self.layout.model);
+        let (layout, setup, model) = (self.layout, self.setup, &*self.layout.model);
         let first_noises: Vec<usize> =
             model.correlated.iter().map(|group| self.add_noises(group.factor.ncols())).collect();
-        let size = if situation.tangent.is_some() { LOOSENESS } else { 1.0 };
+        let size = if setup.tangent.is_some() { LOOSENESS } else { 1.0 };
         for (number, sensor) in model.sensors.iter().enumerate() {
-            let sigma = situation.sigmas[number];
-            if sigma.is_infinite() || layout.sensor_reach[number] > situation.age {
+            let sigma = setup.sigmas[number];
+            if sigma.is_infinite() || layout.sensor_reach[number] > setup.age {
                 continue;
             }
             let side = self.start_row(model.equations.len() + number, &sensor.form, sensor.delay);

@@ -13,7 +13,7 @@ use super::dense::{cholesky, covariance_of, mirror, whiten};
 use super::fit::Solution;
 use super::rows::PriorForm;
 use super::stage::Stage;
-use super::{Layout, Situation, Spread};
+use super::{Layout, PriorCovariance, TickSetup};
 use nalgebra::{DMatrix, DVector};
 
 /// A step that would lose more digits than this is left to the filter.
@@ -35,7 +35,7 @@ pub struct Span {
 
 /// What is known of the carried slots after some ticks, and those ticks' test.
 pub struct Knowledge {
-    pub spread: std::sync::Arc<Spread>,
+    pub prior_covariance: std::sync::Arc<PriorCovariance>,
     pub values: Vec<f64>,
     pub chi2: f64,
     pub dof: usize,
@@ -55,17 +55,12 @@ fn sound_factor(matrix: DMatrix<f64>) -> Option<DMatrix<f64>> {
 }
 
 impl Span {
-    /// One tick, in a `situation` whose prior is exact and scored. None if the tick would not fix every slot, or fixes
+    /// One tick, in a `setup` whose prior is exact and scored. None if the tick would not fix every slot, or fixes
     /// something about the earlier ones exactly.
-    pub fn of_tick(
-        layout: &Layout,
-        situation: &Situation,
-        reference: &[f64],
-        readings: &[f64],
-    ) -> Option<Self> {
+    pub fn of_tick(layout: &Layout, setup: &TickSetup, reference: &[f64], readings: &[f64]) -> Option<Self> {
         let stage =
-            Stage::new(layout, situation, PriorForm::Root, None).ok().filter(|stage| stage.known.is_whole)?;
-        let fit = stage.fit(situation.sigmas).ok().filter(|fit| !fit.has_idle_checks())?;
+            Stage::new(layout, setup, PriorForm::Root, None).ok().filter(|stage| stage.known.is_whole)?;
+        let fit = stage.fit(setup.sigmas).ok().filter(|fit| !fit.has_idle_checks())?;
         let (count, noises, mut solution) = (reference.len(), stage.prior_noises(), Solution::default());
         stage.solve(&fit, reference, readings, 1.0, &mut Vec::new(), &mut solution);
         // A prior that is higher by δ is one whose noise is −δ.
@@ -96,7 +91,7 @@ impl Span {
         let gap = &self.after - &next.reference;
         let slope = &next.slope + &next.information * &gap;
         let (pull, seen) = (root.tr_mul(&slope), &next.information * &self.transition);
-        let (kept, spread) = (&self.transition - &root * gram(&root, &seen), &next.transition * &root);
+        let (kept, moved_root) = (&self.transition - &root * gram(&root, &seen), &next.transition * &root);
         let mut information = &self.information + gram(&kept, &seen);
         mirror(&mut information);
         Some(Self {
@@ -107,7 +102,7 @@ impl Span {
             dof: self.dof + next.dof,
             after: &next.after + &next.transition * (gap - &root * pull),
             transition: &next.transition * kept,
-            covariance: &next.covariance + &spread * spread.transpose(),
+            covariance: &next.covariance + &moved_root * moved_root.transpose(),
         })
     }
 
@@ -115,7 +110,7 @@ impl Span {
     pub fn follow(&self, layout: &Layout, before: &Knowledge) -> Option<Knowledge> {
         let (count, combinations) = (self.after.len(), before.values.len());
         let mut rows = DMatrix::zeros(combinations, count + 1);
-        for (row, (terms, value)) in before.spread.known.iter().zip(&before.values).enumerate() {
+        for (row, (terms, value)) in before.prior_covariance.known.iter().zip(&before.values).enumerate() {
             rows[(row, count)] = -value;
             for (slot, weight) in terms {
                 let column = layout.carried.binary_search(slot).ok()?;
@@ -124,19 +119,21 @@ impl Span {
             }
         }
         let mut whitened = rows.transpose();
-        whiten(whitened.as_mut_slice(), &sound_factor(before.spread.covariance().clone())?);
+        whiten(whitened.as_mut_slice(), &sound_factor(before.prior_covariance.matrix().clone())?);
         let sums = &whitened * whitened.transpose();
         let lower = sound_factor(&self.information + sums.view((0, 0), (count, count)))?;
-        let (mut pull, mut spread) =
+        let (mut pull, mut moved_root) =
             (&self.slope + sums.view((0, count), (count, 1)), self.transition.clone());
         whiten(pull.as_mut_slice(), &lower);
-        whiten(spread.as_mut_slice(), &lower);
+        whiten(moved_root.as_mut_slice(), &lower);
         let (covariance, whole) =
-            (&self.covariance + &spread * spread.transpose(), self.chi2 + sums[(count, count)]);
+            (&self.covariance + &moved_root * moved_root.transpose(), self.chi2 + sums[(count, count)]);
         let chi2 = (whole - pull.norm_squared()).max(0.0);
         (whole < LOSS * (1.0 + chi2)).then_some(Knowledge {
-            spread: Spread::of_all_carried(layout, 1.0).with_covariance(covariance.as_view())?.into(),
-            values: (&self.after - spread * pull).data.into(),
+            prior_covariance: PriorCovariance::of_all_carried(layout, 1.0)
+                .with_covariance(covariance.as_view())?
+                .into(),
+            values: (&self.after - moved_root * pull).data.into(),
             chi2: before.chi2 + chi2,
             dof: (before.dof + self.dof + combinations).checked_sub(count)?,
         })

@@ -18,11 +18,12 @@
 //! `Spread::after` is that P(k), as a root. We take no inverse, so Q, R and P may be singular, and K leaves out
 //! what is not known at all. `tests/recursion.rs` compares the two.
 
+use super::fit::UnknownsError;
 use super::fit::{Accumulator, Elimination, Errors, Fit, Plan, Solution, Sums, Variances};
 use super::known::Known;
 use super::lists::dot;
 use super::rows::{PriorForm, Rows};
-use super::{Estimate, Failure, Layout, Situation};
+use super::{Estimate, Failure, Layout, TickSetup};
 use nalgebra::{DMatrix, DMatrixView};
 use std::ops::Range;
 use std::sync::Arc;
@@ -44,17 +45,18 @@ impl Stage {
     /// A stage and its fit. A large prior is kept apart, unless that fails. `stage_for` makes or finds a stage.
     pub fn fitted(
         layout: &Layout,
-        situation: &Situation,
+        setup: &TickSetup,
         stage_for: impl Fn(PriorForm) -> Result<Arc<Self>, Failure>,
     ) -> Result<(Arc<Self>, Fit), Failure> {
-        let spread = situation.spread;
-        if spread.sigmas.len() >= layout.large_prior
+        let prior_covariance = setup.prior_covariance;
+        if prior_covariance.sigmas.len() >= layout.large_prior
             && let Ok(stage) = stage_for(PriorForm::Apart)
-            && let Ok(fit) = stage.fit(situation.sigmas)
+            && let Ok(fit) = stage.fit(setup.sigmas)
         {
-            let uncertain: Vec<usize> =
-                (0..spread.sigmas.len()).filter(|&row| spread.sigmas[row] > 0.0).collect();
-            let whole = spread.covariance();
+            let uncertain: Vec<usize> = (0..prior_covariance.sigmas.len())
+                .filter(|&row| prior_covariance.sigmas[row] > 0.0)
+                .collect();
+            let whole = prior_covariance.matrix();
             let covariance = DMatrix::from_fn(uncertain.len(), uncertain.len(), |i, j| {
                 whole[(uncertain[i], uncertain[j])]
             });
@@ -63,41 +65,41 @@ impl Stage {
             }
         }
         let stage = stage_for(PriorForm::Root)?;
-        let fit = stage.fit(situation.sigmas)?;
+        let fit = stage.fit(setup.sigmas)?;
         Ok((stage, fit))
     }
 
     /// It borrows the order of its factorisation from a stage that is `like` it, if it can.
     pub fn new(
         layout: &Layout,
-        situation: &Situation,
+        setup: &TickSetup,
         form: PriorForm,
         like: Option<&Self>,
     ) -> Result<Self, Failure> {
-        let mut rows = Rows::new(layout, situation, form);
+        let mut rows = Rows::new(layout, setup, form);
         let (system, slots) = (std::mem::take(&mut rows.system), layout.slots);
         let elimination = Elimination::new(&system)?;
         let errors = Errors::new(&system, &elimination)?;
-        let (origin, unobservable) = situation
+        let (origin, unobservable) = setup
             .tangent
             .map(|tangent| (tangent.point.clone(), tangent.unobservable.clone()))
             .unwrap_or_default();
-        let reported = if situation.reports { &layout.reported[..] } else { &[] };
+        let reported = if setup.reports { &layout.reported[..] } else { &[] };
         let mut observable = Vec::with_capacity(reported.len());
         let mut targets = Sums::with_capacity(reported.len(), reported.len());
         for &slot in reported {
-            let (unbounded, noise) = errors.of(slot as usize);
+            let UnknownsError { unbounded, noise } = errors.of(slot as usize);
             let is_known = unbounded.is_empty() && unobservable.binary_search(&slot).is_err();
             let noise = if is_known { noise } else { &[] };
             observable.push(is_known);
             targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
         }
         let mut known = Known::default();
-        if situation.hands_on {
+        if setup.hands_on {
             known = Known::new(layout, &errors, &unobservable, system.columns())?;
         }
         if known.errors.len() >= layout.large_prior && layout.transition().is_none() {
-            let of_this_tick = system.rows.iter().skip(situation.spread.sigmas.len());
+            let of_this_tick = system.rows.iter().skip(setup.prior_covariance.sigmas.len());
             known = known.with_ties(slots, of_this_tick.filter_map(|row| system.exact_part(row)))?;
         }
         let plan = Arc::new(Plan::new(&system, elimination, targets, like.map(|stage| &*stage.plan))?);
@@ -105,7 +107,7 @@ impl Stage {
     }
 
     pub fn knows(&self, slot: usize) -> bool {
-        self.errors.of(slot).0.is_empty() && self.unobservable.binary_search(&(slot as u32)).is_err()
+        self.errors.of(slot).unbounded.is_empty() && self.unobservable.binary_search(&(slot as u32)).is_err()
     }
 
     /// Those that are in use.
@@ -115,7 +117,7 @@ impl Stage {
 
     /// A slot's sigma before any check has narrowed it.
     pub fn sigma_before(&self, fit: &Fit, slot: usize) -> f64 {
-        let noises = self.errors.of(slot).1.iter();
+        let noises = self.errors.of(slot).noise.iter();
         let of_noises: f64 = noises.map(|entry| (entry.value * fit.sigma(entry.column)).powi(2)).sum();
         (of_noises + fit.large_prior.as_ref().map_or(0.0, |prior| prior.variance_of(slot))).sqrt()
     }
@@ -138,7 +140,7 @@ impl Stage {
     pub fn covariance_with(&self, fit: &Fit, weights: &[(usize, f64)], solution: &mut Solution) {
         let mut sum = Accumulator::new(fit.columns());
         for &(slot, weight) in weights {
-            sum.add(weight, self.errors.of(slot).1);
+            sum.add(weight, self.errors.of(slot).noise);
         }
         fit.covariance_with(sum.take(), solution);
         if let Some(prior) = &fit.large_prior {

@@ -4,7 +4,7 @@
 //! x₀ = what a sensor reads of a slot, its last value, its guess, or a made-up number
 //! ```
 
-use super::{Layout, Situation};
+use super::{Layout, TickSetup};
 use std::sync::Arc;
 
 /// Starts with made-up values for the slots that nothing else gives one.
@@ -14,7 +14,7 @@ const GUESSED_STARTS: usize = 5;
 #[derive(Clone, Copy)]
 pub struct Problem<'a> {
     pub layout: &'a Arc<Layout>,
-    pub situation: Situation<'a>,
+    pub setup: TickSetup<'a>,
     pub prior: &'a [f64],
     pub readings: &'a [f64],
 }
@@ -32,9 +32,9 @@ impl<'a> Starts<'a> {
         let layout = &**problem.layout;
         let (mut readings, mut sigmas) = (vec![f64::NAN; layout.slots], vec![0.0; layout.slots]);
         for ((sensor, &reading), &sigma) in
-            layout.model.sensors.iter().zip(problem.readings).zip(problem.situation.sigmas)
+            layout.model.sensors.iter().zip(problem.readings).zip(problem.setup.sigmas)
         {
-            if let ([term], None) = (&sensor.form.terms[..], &sensor.form.curve) {
+            if let ([term], None) = (&sensor.form.terms[..], &sensor.form.nonlinear) {
                 let (slot, sigma) = (layout.slot_of(term, sensor.delay), sigma / term.coefficient.abs());
                 if sigma.is_finite() && (sigmas[slot] == 0.0 || sigma < sigmas[slot]) {
                     (readings[slot], sigmas[slot]) =
@@ -76,7 +76,7 @@ impl<'a> Starts<'a> {
         // is likely to lie between known ones.
         let dice =
             |slot: usize, turn: usize| ((1 + slot + 7 * attempt + 3 * turn) as f64 * 0.754_877_666).fract();
-        for (form, delay) in layout.rows().filter(|(form, _)| attempt > 0 && form.curve.is_some()) {
+        for (form, delay) in layout.rows().filter(|(form, _)| attempt > 0 && form.nonlinear.is_some()) {
             let slots = || form.terms.iter().map(|term| layout.slot_of(term, delay));
             let known: Vec<f64> = slots().map(|slot| point[slot]).filter(|value| !value.is_nan()).collect();
             for slot in slots() {

@@ -145,7 +145,7 @@ impl Steady {
 fn kind(layout: &Layout, row: RowId) -> RowKind {
     if layout.equation(row).is_some_and(|equation| equation.origin == Origin::Drift) {
         RowKind::Drift
-    } else if layout.form(row).0.curve.is_some() {
+    } else if layout.form(row).0.nonlinear.is_some() {
         RowKind::Nonlinear
     } else {
         RowKind::Linear

@@ -10,26 +10,26 @@
 //! Values that are far apart in a delay are seldom correlated, so P is kept sparse.
 
 use super::lists::{Lists, dot};
-use super::spread::{Storage, UNCORRELATED, sigma_of};
-use super::{Failure, Layout, Spread};
+use super::prior_covariance::{Storage, UNCORRELATED, sigma_of};
+use super::{Failure, Layout, PriorCovariance};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// A prior in its two parts.
 pub struct Transit {
-    pub whole: Arc<Spread>,
-    pub active: Arc<Spread>,
+    pub whole: Arc<PriorCovariance>,
+    pub active: Arc<PriorCovariance>,
     /// Each part's places in the whole, ascending.
     pub active_places: Vec<usize>,
     pub passive_places: Vec<usize>,
     /// Each of the whole's place in its part.
-    places: Vec<Place>,
+    places: Vec<PlaceInPart>,
     /// The rows of Ppa.
     coupling: Lists<(u32, f64)>,
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+enum PlaceInPart {
     Active(usize),
     Passive(usize),
 }
@@ -42,17 +42,17 @@ pub struct Sensitivities {
 
 impl Transit {
     /// None if nothing that is known is in transit.
-    pub fn new(layout: &Layout, whole: &Arc<Spread>) -> Option<Self> {
+    pub fn new(layout: &Layout, whole: &Arc<PriorCovariance>) -> Option<Self> {
         if layout.in_transit.is_empty() {
             return None;
         }
         let (mut active_places, mut passive_places, mut places) = (Vec::new(), Vec::new(), Vec::new());
         for (place, is_passive) in passive_combinations(layout, &whole.known).into_iter().enumerate() {
             if is_passive {
-                places.push(Place::Passive(passive_places.len()));
+                places.push(PlaceInPart::Passive(passive_places.len()));
                 passive_places.push(place);
             } else {
-                places.push(Place::Active(active_places.len()));
+                places.push(PlaceInPart::Active(active_places.len()));
                 active_places.push(place);
             }
         }
@@ -65,10 +65,12 @@ impl Transit {
         for (row, entries) in whole.sparse_covariance().iter().enumerate() {
             for &(column, value) in entries {
                 match (places[row], places[column as usize]) {
-                    (Place::Passive(_), Place::Passive(_)) => {}
-                    (Place::Active(row), Place::Active(column)) => covariance[(row, column)] = value,
-                    (Place::Active(active), Place::Passive(passive))
-                    | (Place::Passive(passive), Place::Active(active)) => {
+                    (PlaceInPart::Passive(_), PlaceInPart::Passive(_)) => {}
+                    (PlaceInPart::Active(row), PlaceInPart::Active(column)) => {
+                        covariance[(row, column)] = value
+                    }
+                    (PlaceInPart::Active(active), PlaceInPart::Passive(passive))
+                    | (PlaceInPart::Passive(passive), PlaceInPart::Active(active)) => {
                         coupling.push((passive, (active as u32, value)));
                     }
                 }
@@ -78,8 +80,8 @@ impl Transit {
         for &place in &active_places {
             known.push(whole.known[place].iter().copied());
         }
-        let active =
-            Spread { known: Arc::new(known), ..Spread::default() }.with_covariance(covariance.as_view())?;
+        let active = PriorCovariance { known: Arc::new(known), ..PriorCovariance::default() }
+            .with_covariance(covariance.as_view())?;
         let coupling = Lists::grouped(passive_places.len(), coupling.iter().copied());
         Some(Self {
             whole: whole.clone(),
@@ -108,7 +110,11 @@ impl Transit {
     }
 
     /// The next prior: what the tick's fit hands on, and then the passive values, a tick older.
-    pub fn next(&self, fitted: &Spread, sensitivities: &Sensitivities) -> Result<Spread, Failure> {
+    pub fn next(
+        &self,
+        fitted: &PriorCovariance,
+        sensitivities: &Sensitivities,
+    ) -> Result<PriorCovariance, Failure> {
         let first = fitted.sigmas.len();
         let (mut known, mut sigmas) = (Lists::clone(&fitted.known), fitted.sigmas.clone());
         let mut pulls = DMatrix::zeros(self.active_places.len(), self.passive_count());
@@ -142,8 +148,8 @@ impl Transit {
             let row = first + passive;
             let kept =
                 earlier[place].iter().filter_map(|&(column, value)| match self.places[column as usize] {
-                    Place::Passive(other) => Some((first + other, value)),
-                    Place::Active(_) => None,
+                    PlaceInPart::Passive(other) => Some((first + other, value)),
+                    PlaceInPart::Active(_) => None,
                 });
             let counts = |&(column, value): &(usize, f64)| {
                 let scale = sigmas[row] * sigmas[column];
@@ -169,12 +175,12 @@ impl Transit {
             }
             rows.push(cells[..=row].iter().copied().enumerate().filter(counts).map(narrowed));
         }
-        Ok(Spread {
+        Ok(PriorCovariance {
             known: Arc::new(known),
             sigmas,
             made_as: Storage::Sparse,
             sparse: rows.into(),
-            ..Spread::default()
+            ..PriorCovariance::default()
         })
     }
 }

@@ -5,7 +5,7 @@
 //! ```
 
 use super::tangent::Unobservable;
-use super::{Layout, Situation};
+use super::{Layout, TickSetup};
 use crate::model::{Scratch, Term};
 
 impl Unobservable {
@@ -15,16 +15,16 @@ impl Unobservable {
     /// The weak coefficients of the slots that are not exempt, given rough `sigmas` of all slots.
     pub fn weak_terms(
         layout: &Layout,
-        situation: &Situation,
+        setup: &TickSetup,
         point: &[f64],
         sigmas: &[f64],
         is_exempt: &[bool],
     ) -> Vec<(u32, u32)> {
         let (mut scratch, mut slopes, mut moved, mut weak) =
             (Scratch::default(), Vec::new(), Vec::new(), Vec::new());
-        for (number, form, delay) in layout.curved_rows(situation) {
+        for (number, form, delay) in layout.nonlinear_rows(setup) {
             let slot = |term: &Term| layout.slot_of(term, delay);
-            let bends = |term: usize| form.curve.as_ref().is_some_and(|curve| curve.bends(term));
+            let bends = |term: usize| form.nonlinear.as_ref().is_some_and(|nonlinear| nonlinear.bends(term));
             if form.terms.iter().enumerate().all(|(k, term)| is_exempt[slot(term)] || !bends(k))
                 || form.tangent(|term| point[slot(term)], &mut scratch, &mut slopes).is_nan()
             {

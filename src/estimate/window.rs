@@ -12,7 +12,7 @@
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
 use super::span::{Knowledge, Span};
-use super::{Consider, Estimate, Failure, Gain, LastingErrors, Layout, Situation, Spread};
+use super::{Consider, Estimate, Failure, Gain, LastingErrors, Layout, PriorCovariance, TickSetup};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ pub struct Window {
     /// The number of the tick after the newest.
     end: i64,
     spans: Spans,
-    nothing_known: Arc<Spread>,
+    nothing_known: Arc<PriorCovariance>,
     /// The gain that each position but the last used most recently, and the last one's.
     gains: Vec<Arc<Gain>>,
     last: Option<Arc<Gain>>,
@@ -112,7 +112,7 @@ impl Window {
 
     /// A search starts from the filter's values, and a span is taken about them.
     pub(super) fn keeps_values(&self) -> bool {
-        self.layout.is_curved || self.can_slide()
+        self.layout.is_nonlinear || self.can_slide()
     }
 
     /// The dense step is quick enough as it is. So is a pass, where a large memory is most of the plant.
@@ -128,7 +128,7 @@ impl Window {
 
     /// The errors that are `lasting` in the newest tick are taken to be so in all.
     pub fn solve(&mut self, lasting: &LastingErrors) -> Result<(), Failure> {
-        if !self.layout.is_curved && self.bounded_for == 0 && self.layout.in_transit.is_empty() {
+        if !self.layout.is_nonlinear && self.bounded_for == 0 && self.layout.in_transit.is_empty() {
             if !lasting.is_empty() || self.slide().is_none() {
                 self.pass(lasting)?;
             }
@@ -144,7 +144,7 @@ impl Window {
         };
         let batch = self.batch.insert(batch);
         let gain = batch.solve(&self.layout, self.ticks.iter(), &mut self.estimate)?;
-        if self.layout.is_curved {
+        if self.layout.is_nonlinear {
             batch.improve_starts(&self.layout, &gain, &self.estimate, self.ticks.iter_mut());
         }
         (self.sigmas, self.considered) = (batch.true_sigmas(&self.layout, &gain, lasting), None);
@@ -163,10 +163,15 @@ impl Window {
             return None;
         }
         let Self { layout, ticks, spans, estimate, .. } = self;
-        let situation = |position: usize| {
+        let setup = |position: usize| {
             let (age, reports) = (layout.settled.min(position as u32), position + 1 == ticks.len());
-            let (spread, sigmas) = (&self.nothing_known, &ticks[position].sigmas);
-            Situation { age, reports, hands_on: !reports, ..Situation::settled(layout, spread, sigmas) }
+            let (prior_covariance, sigmas) = (&self.nothing_known, &ticks[position].sigmas);
+            TickSetup {
+                age,
+                reports,
+                hands_on: !reports,
+                ..TickSetup::settled(layout, prior_covariance, sigmas)
+            }
         };
         let first = self.end - ticks.len() as i64;
         let compress = |number: i64| {
@@ -176,23 +181,29 @@ impl Window {
                 let value = ticks[position - 1].values.get(layout.variables[slot as usize] as usize);
                 value.copied().filter(|value| value.is_finite()).unwrap_or(0.0)
             });
-            let exact = Arc::new(Spread::of_all_carried(layout, 0.0));
-            let situation = Situation { spread: &exact, scores_prior: true, ..situation(position) };
-            Span::of_tick(layout, &situation, &reference.collect::<Vec<_>>(), &ticks[position].readings)
+            let exact = Arc::new(PriorCovariance::of_all_carried(layout, 0.0));
+            let setup = TickSetup { prior_covariance: &exact, scores_prior: true, ..setup(position) };
+            Span::of_tick(layout, &setup, &reference.collect::<Vec<_>>(), &ticks[position].readings)
         };
         let middle =
             spans.over(first + head as i64..self.end - 1, (self.length - 1 - head) as i64, compress)?;
         let mut step = |known: Knowledge, position: usize| {
-            let situation = Situation { spread: &known.spread, ..situation(position) };
-            let gain = Gain::new(layout, situation, std::iter::empty()).ok()?;
+            let setup = TickSetup { prior_covariance: &known.prior_covariance, ..setup(position) };
+            let gain = Gain::new(layout, setup, std::iter::empty()).ok()?;
             gain.apply(&known.values, &ticks[position].readings, estimate);
-            let (spread, values) = (gain.next.clone(), estimate.carried.clone());
+            let (prior_covariance, values) = (gain.next.clone(), estimate.carried.clone());
             Some((
-                Knowledge { spread, values, chi2: known.chi2 + estimate.chi2, dof: known.dof + gain.dof },
+                Knowledge {
+                    prior_covariance,
+                    values,
+                    chi2: known.chi2 + estimate.chi2,
+                    dof: known.dof + gain.dof,
+                },
                 gain,
             ))
         };
-        let nothing = Knowledge { spread: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
+        let nothing =
+            Knowledge { prior_covariance: self.nothing_known.clone(), values: Vec::new(), chi2: 0.0, dof: 0 };
         let known = (0..head).try_fold(nothing, |known, position| Some(step(known, position)?.0))?;
         let (known, last) = step(middle.follow(layout, &known)?, ticks.len() - 1)?;
         (self.sigmas, self.considered) = (last.sigmas.clone(), None);
@@ -211,8 +222,8 @@ impl Window {
             let reports = position + 1 == self.ticks.len();
             let before = unkept.as_ref().or_else(|| self.gains.get(position.checked_sub(1)?));
             let kept = if reports { kept_last.as_ref() } else { self.gains.get(position) };
-            let situation = Situation {
-                spread: before.map_or(&self.nothing_known, |gain| &gain.next),
+            let setup = TickSetup {
+                prior_covariance: before.map_or(&self.nothing_known, |gain| &gain.next),
                 age: self.layout.settled.min(position as u32),
                 has_priors: false,
                 reports,
@@ -221,13 +232,13 @@ impl Window {
                 tangent: None,
                 sigmas: &tick.sigmas,
             };
-            let is_kept = kept.is_some_and(|gain| gain.suits(&situation));
+            let is_kept = kept.is_some_and(|gain| gain.suits(&setup));
             let fresh = match before {
                 _ if is_kept => None,
-                Some(gain) if gain.suits(&situation) => Some(gain.clone()),
+                Some(gain) if gain.suits(&setup) => Some(gain.clone()),
                 _ => Some(Arc::new(Gain::new(
                     &self.layout,
-                    situation,
+                    setup,
                     kept.into_iter().chain(before).chain(self.gains.get(position + 1)),
                 )?)),
             };

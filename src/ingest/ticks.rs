@@ -28,7 +28,7 @@ pub enum Refusal {
 
 /// What a sensor has sent, to judge whether more is to come for the first open tick.
 #[derive(Clone, Copy)]
-struct Pace {
+struct SensorPace {
     latest: Nanos,
     /// The distinct readings in the first open tick, and the newest of them.
     count: u32,
@@ -47,7 +47,7 @@ pub struct Ticks {
     open: BTreeMap<Nanos, Vec<Reading>>,
     held: usize,
     closed: Option<Nanos>,
-    paces: Vec<Pace>,
+    paces: Vec<SensorPace>,
     done: usize,
     /// The time that the readings have got to.
     watermark: Option<Nanos>,
@@ -56,8 +56,14 @@ pub struct Ticks {
     spare: Vec<Reading>,
 }
 
-const SILENT: Pace =
-    Pace { latest: Nanos::MIN, count: 0, newest: Nanos::MIN, usual: 0, used: Nanos::MIN, is_done: false };
+const SILENT: SensorPace = SensorPace {
+    latest: Nanos::MIN,
+    count: 0,
+    newest: Nanos::MIN,
+    usual: 0,
+    used: Nanos::MIN,
+    is_done: false,
+};
 
 impl Ticks {
     pub fn new(model: &Model) -> Self {
@@ -80,7 +86,7 @@ impl Ticks {
 
     /// All but what a live source adds.
     pub(super) fn record(&self, model: &Model) -> records::Timeline {
-        let feed = |(sensor, &Pace { latest, used, usual, .. }): (usize, &Pace)| records::Feed {
+        let feed = |(sensor, &SensorPace { latest, used, usual, .. }): (usize, &SensorPace)| records::Feed {
             last: self.combiner.lasts[sensor],
             count: self.combiner.counts.get(&sensor).copied(),
             has_reported: false,
@@ -109,7 +115,7 @@ impl Ticks {
                 ticks.combiner.changes_between_ticks[number] = changes_between_ticks;
                 ticks.combiner.counts.extend(count.map(|count| (number, count)));
                 (ticks.paces[number], ticks.combiner.lasts[number]) =
-                    (Pace { latest, used, usual, ..SILENT }, last);
+                    (SensorPace { latest, used, usual, ..SILENT }, last);
             }
         }
         ticks.open =
@@ -372,7 +378,7 @@ pub(super) fn numbered(
     readings.iter().filter_map(reading).collect()
 }
 
-impl Pace {
+impl SensorPace {
     #[inline]
     fn is_complete(&self, tick: Nanos, timing: &Timing) -> bool {
         let has_passed = self.latest > tick.saturating_add(timing.jitter);

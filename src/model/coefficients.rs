@@ -31,12 +31,12 @@ impl Coefficient {
 }
 
 /// An entry in either of its forms: `k = 0.8`, or `k = { value = 0.8, fit = true }`.
-struct Entry<'a> {
+struct CoefficientEntry<'a> {
     content: Item<'a>,
     is_fitted: bool,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> CoefficientEntry<'a> {
     fn read(item: Item<'a>, key: &str, example: &str) -> Checked<Self> {
         if !item.is_table() {
             return Ok(Self { content: item, is_fitted: false });
@@ -49,7 +49,7 @@ impl<'a> Entry<'a> {
 impl Builder<'_> {
     pub fn constants(&mut self, root: Item) -> Checked<()> {
         for item in root.section("constants")? {
-            let entry = Entry::read(item, "value", "0.8, a first guess")?;
+            let entry = CoefficientEntry::read(item, "value", "0.8, a first guess")?;
             let mut value = entry.content.number()?;
             if entry.is_fitted {
                 value = self.coefficient(item.key, None, value);
@@ -66,7 +66,7 @@ impl Builder<'_> {
                 let cause = format!("`{}` is a function", item.key);
                 return Err(Mistake::new(item.key_span(), cause, "rename the table"));
             }
-            let entry = Entry::read(item, "points", "[[0, 0], [1.5, 12], [4, 60]]")?;
+            let entry = CoefficientEntry::read(item, "points", "[[0, 0], [1.5, 12], [4, 60]]")?;
             let mut points = points(entry.content)?;
             if entry.is_fitted {
                 for (place, [x, y]) in points.iter_mut().enumerate() {

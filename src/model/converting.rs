@@ -121,7 +121,7 @@ impl Builder<'_> {
 }
 
 fn is_plain_sum(form: &Form) -> bool {
-    form.curve.is_none() && form.terms.iter().all(|term| term.coefficient.abs() == 1.0)
+    form.nonlinear.is_none() && form.terms.iter().all(|term| term.coefficient.abs() == 1.0)
 }
 
 #[cfg(test)]

@@ -56,13 +56,21 @@ impl Model {
     }
 
     pub fn has_line_ups(&self) -> bool {
-        self.shown().1 < self.sensors.len() || self.equations.iter().any(|own| own.when.is_some())
+        self.signal_count() > 0 || self.equations.iter().any(|own| own.when.is_some())
     }
 
-    /// How many variables, and how many sensors, come before the signals and the trends' rates.
-    pub fn shown(&self) -> (usize, usize) {
-        let signals = self.sensors.iter().rev().take_while(|sensor| sensor.is_signal).count();
-        (self.variables.len() - signals - self.trends.len(), self.sensors.len() - signals)
+    /// How many variables the user has declared. Those of signals and trends follow them.
+    pub fn shown_variables(&self) -> usize {
+        self.variables.len() - self.signal_count() - self.trends.len()
+    }
+
+    /// How many sensors are not signals. The signals follow them.
+    pub fn shown_sensors(&self) -> usize {
+        self.sensors.len() - self.signal_count()
+    }
+
+    fn signal_count(&self) -> usize {
+        self.sensors.iter().rev().take_while(|sensor| sensor.is_signal).count()
     }
 
     /// The plant as it is lined up at these readings, or else at its variables' guesses, with its signals fixed.

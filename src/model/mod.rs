@@ -7,7 +7,6 @@ mod coefficients;
 mod components;
 mod conditioning;
 mod converting;
-mod curve;
 mod drift;
 mod duration;
 mod equations;
@@ -19,6 +18,7 @@ mod learnt;
 mod lineup;
 mod lookup;
 mod matrix;
+mod nonlinear;
 mod parse;
 mod parts;
 mod sampling;
@@ -41,11 +41,11 @@ pub use error::{PlantError, Source, nearest};
 
 pub use coefficients::Coefficient;
 pub use conditioning::{Combine, Conditioning, Totaliser};
-pub use curve::{Scratch, Slope};
 pub use ids::{By, Id, RowId, SensorId, VariableId};
 pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
+pub use nonlinear::{Scratch, Slope};
 pub use parts::Part;
 pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping, Shape};
@@ -53,8 +53,8 @@ pub use totals::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
 pub use when::When;
 
 use crate::state::records::Place;
-use curve::Curve;
 use lookup::Table;
+use nonlinear::NonlinearPart;
 use std::sync::Arc;
 
 /// Nanoseconds: a duration, or a time since the Unix epoch.
@@ -177,7 +177,7 @@ pub struct Term {
 pub struct Form {
     pub terms: Vec<Term>,
     pub constant: f64,
-    pub curve: Option<Arc<Curve>>,
+    pub nonlinear: Option<Arc<NonlinearPart>>,
 }
 
 /// An equation or a sensor, by its number.
@@ -330,7 +330,7 @@ impl Model {
     pub fn sensor_unit(&self, sensor: SensorId) -> Option<&str> {
         match self.sensors[sensor].form.terms[..] {
             _ if self.sensors[sensor].unit.is_some() => self.sensors[sensor].unit.as_deref(),
-            [term] if term.coefficient == 1.0 && self.sensors[sensor].form.curve.is_none() => {
+            [term] if term.coefficient == 1.0 && self.sensors[sensor].form.nonlinear.is_none() => {
                 self.variables[term.variable as usize].unit.as_deref()
             }
             _ => None,
@@ -349,7 +349,7 @@ impl Form {
             let cancels = coefficient.abs() <= 1e-14 * size && size.is_finite();
             (!cancels).then_some(Term { coefficient, ..run[0] })
         });
-        Self { terms: terms.collect(), constant, curve: None }
+        Self { terms: terms.collect(), constant, nonlinear: None }
     }
 
     /// The value where each term's variable is `at`, and each term's slope. NaN where either fails.
@@ -359,16 +359,20 @@ impl Form {
         slopes.extend(
             self.terms.iter().map(|term| Slope { value: term.coefficient, size: term.coefficient.abs() }),
         );
-        if let Some(curve) = self.curve.as_ref().filter(|_| !value.is_nan()) {
-            curve.add_slopes(scratch, slopes);
+        if let Some(nonlinear) = self.nonlinear.as_ref().filter(|_| !value.is_nan()) {
+            nonlinear.add_slopes(scratch, slopes);
         }
         if slopes.iter().all(|slope| slope.size <= limits::MAGNITUDE) { value } else { f64::NAN }
     }
 
     pub fn value(&self, at: impl Fn(&Term) -> f64, scratch: &mut Scratch) -> f64 {
-        let curved =
-            self.curve.as_ref().map_or(0.0, |curve| curve.value(|term| at(&self.terms[term]), scratch));
-        self.constant + curved + self.terms.iter().map(|term| term.coefficient * at(term)).sum::<f64>()
+        let nonlinear_value = self
+            .nonlinear
+            .as_ref()
+            .map_or(0.0, |nonlinear| nonlinear.value(|term| at(&self.terms[term]), scratch));
+        self.constant
+            + nonlinear_value
+            + self.terms.iter().map(|term| term.coefficient * at(term)).sum::<f64>()
     }
 
     /// How many ticks back the oldest term lies.

@@ -64,7 +64,7 @@ impl Model {
         let mut rows = vec![0; count];
         for form in self.equations.iter().map(|own| &own.form).chain(self.sensors.iter().map(|own| &own.form))
         {
-            rows[sets.find(first(form))] += if form.curve.is_some() || form.reach() > 0 { 2 } else { 1 };
+            rows[sets.find(first(form))] += if form.nonlinear.is_some() || form.reach() > 0 { 2 } else { 1 };
         }
         for (variable, own) in self.variables.iter().enumerate() {
             rows[sets.find(variable)] += usize::from(own.initial.is_some());

@@ -36,7 +36,7 @@ impl Builder<'_> {
         let over = composite.with_keys(&["over", "weighted_by"])?.require("over", "\"8h\"")?;
         if over.duration()? < period {
             return Err(over.mistake("this span is shorter than a tick", "remove `composite`"));
-        } else if sensor.direct().is_none() || sensor.form.curve.is_some() {
+        } else if sensor.direct().is_none() || sensor.form.nonlinear.is_some() {
             return Err(
                 composite.mistake("a composite must measure one variable", "name it alone in `measures`")
             );

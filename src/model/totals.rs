@@ -308,7 +308,7 @@ fn meters(model: &Model) -> Vec<Option<SensorId>> {
     let mut meters = vec![None; model.variables.len()];
     for (number, sensor) in model.sensors.iter().enumerate() {
         if let Some(variable) = sensor.direct()
-            && sensor.form.curve.is_none()
+            && sensor.form.nonlinear.is_none()
             && sensor.sampling.is_none()
         {
             meters[variable].get_or_insert(SensorId(number));

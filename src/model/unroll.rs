@@ -16,7 +16,11 @@ impl Form {
         let terms = self.terms.iter().map(|term| (rename(term), term.coefficient));
         let terms =
             terms.map(|((variable, back), coefficient)| Term::new(variable, back, coefficient)).collect();
-        if self.curve.is_none() { Self::new(terms, self.constant) } else { Self { terms, ..self.clone() } }
+        if self.nonlinear.is_none() {
+            Self::new(terms, self.constant)
+        } else {
+            Self { terms, ..self.clone() }
+        }
     }
 }
 
@@ -79,10 +83,10 @@ impl Model {
             *form = Form::new(terms, constant);
             !value.is_nan()
         };
-        for equation in model.equations.iter_mut().filter(|equation| equation.form.curve.is_some()) {
+        for equation in model.equations.iter_mut().filter(|equation| equation.form.nonlinear.is_some()) {
             straighten(&mut equation.form).then_some(()).ok_or_else(|| equation.title())?;
         }
-        for sensor in model.sensors.iter_mut().filter(|sensor| sensor.form.curve.is_some()) {
+        for sensor in model.sensors.iter_mut().filter(|sensor| sensor.form.nonlinear.is_some()) {
             straighten(&mut sensor.form).then_some(()).ok_or_else(|| sensor.title())?;
         }
         for variable in &mut model.variables {

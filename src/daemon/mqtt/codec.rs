@@ -15,7 +15,7 @@ const SESSION_SECONDS: u32 = 7 * 24 * 3600;
 
 /// What the broker allows.
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct BrokerLimits {
     pub has_session: bool,
     pub in_flight: Option<usize>,
     pub retains: bool,
@@ -24,7 +24,7 @@ pub struct Terms {
     pub keep_alive_seconds: u16,
 }
 
-impl Default for Terms {
+impl Default for BrokerLimits {
     fn default() -> Self {
         Self {
             has_session: false,
@@ -39,7 +39,7 @@ impl Default for Terms {
 
 /// An `id` of zero needs no acknowledgement.
 pub enum Packet {
-    Accepted(Terms),
+    Accepted(BrokerLimits),
     Publish { topic: String, payload: Bytes, id: u16, is_retained: bool },
     Oversized { topic: String, bytes: usize, id: u16 },
     Acknowledged { id: u16, refusal: Option<Refusal> },
@@ -79,9 +79,9 @@ impl std::fmt::Display for Refusal {
 
 /// The broker has refused a connection for a reason that is not its last will.
 #[derive(Debug)]
-pub struct Unwelcome(pub String);
+pub struct ConnectionRefused(pub String);
 
-impl std::fmt::Display for Unwelcome {
+impl std::fmt::Display for ConnectionRefused {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         out.write_str(&self.0)
     }
@@ -260,11 +260,12 @@ fn from_v3(packet: v4::Packet) -> Result<Packet> {
             Packet::Publish { topic: m.topic, payload: m.payload, id: m.pkid, is_retained: m.retain }
         }
         v4::Packet::ConnAck(answer) => match answer.code {
-            Code::Success => {
-                Packet::Accepted(Terms { has_session: answer.session_present, ..Terms::default() })
-            }
-            Code::BadUserNamePassword | Code::NotAuthorized => bail!(Unwelcome(BAD_LOGIN.into())),
-            code => bail!(Unwelcome(format!("the broker refused the connection: {code:?}"))),
+            Code::Success => Packet::Accepted(BrokerLimits {
+                has_session: answer.session_present,
+                ..BrokerLimits::default()
+            }),
+            Code::BadUserNamePassword | Code::NotAuthorized => bail!(ConnectionRefused(BAD_LOGIN.into())),
+            code => bail!(ConnectionRefused(format!("the broker refused the connection: {code:?}"))),
         },
         v4::Packet::SubAck(answer) => {
             let grant = |code: &v4::SubscribeReasonCode| match code {
@@ -289,10 +290,10 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
         v5::Packet::ConnAck(answer) => match (
             answer.code,
             answer.properties,
-            Terms { has_session: answer.session_present, ..Terms::default() },
+            BrokerLimits { has_session: answer.session_present, ..BrokerLimits::default() },
         ) {
             (Code::Success, None, usual) => Packet::Accepted(usual),
-            (Code::Success, Some(stated), usual) => Packet::Accepted(Terms {
+            (Code::Success, Some(stated), usual) => Packet::Accepted(BrokerLimits {
                 has_session: usual.has_session,
                 in_flight: stated.receive_max.map(usize::from),
                 retains: stated.retain_available != Some(0),
@@ -303,11 +304,13 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
                     .filter(|&seconds| seconds > 0)
                     .unwrap_or(KEEP_ALIVE_SECONDS),
             }),
-            (Code::BadUserNamePassword | Code::NotAuthorized, ..) => bail!(Unwelcome(BAD_LOGIN.into())),
+            (Code::BadUserNamePassword | Code::NotAuthorized, ..) => {
+                bail!(ConnectionRefused(BAD_LOGIN.into()))
+            }
             (code @ (Code::RetainNotSupported | Code::QoSNotSupported), ..) => {
                 bail!("the broker refused the last will: {code:?}")
             }
-            (code, ..) => bail!(Unwelcome(format!("the broker refused the connection: {code:?}"))),
+            (code, ..) => bail!(ConnectionRefused(format!("the broker refused the connection: {code:?}"))),
         },
         v5::Packet::SubAck(answer) => {
             let grant = |code: &v5::SubscribeReasonCode| match code {

@@ -4,7 +4,7 @@
 //! drops the connection at a reason or a packet size that it does not expect. It sends in one queue, with no time limit
 //! on an acknowledgement. And it has no ping on demand, by which we learn that all has come before closing a tick.
 
-use super::codec::{Codec, Grant, Packet, Terms, Unwelcome};
+use super::codec::{BrokerLimits, Codec, ConnectionRefused, Grant, Packet};
 use super::liveness::Liveness;
 use super::outbox::{BUFFER, Outbox, Ping};
 use super::wills::WillSearch;
@@ -42,7 +42,7 @@ pub struct Link {
 /// What lasts as long as one connection.
 struct Session {
     codec: Codec,
-    terms: Option<Terms>,
+    terms: Option<BrokerLimits>,
     liveness: Liveness,
     /// The subscriptions that are unanswered.
     unanswered: Vec<(u16, Vec<String>)>,
@@ -112,7 +112,7 @@ impl Link {
         let outcome = self.converse(stream, &socket, &mut session, on).await;
         match &outcome {
             _ if session.terms.is_some() => self.options.away_since = Some(session.liveness.last_heard()),
-            Err(error) if self.options.will.is_some() && !error.is::<Unwelcome>() => {
+            Err(error) if self.options.will.is_some() && !error.is::<ConnectionRefused>() => {
                 self.wills.note_failure()
             }
             _ => {}
@@ -179,10 +179,11 @@ impl Link {
             on(Event::Pulse);
         }
         let is_idle = session.pinged_ago >= keep_alive / 2;
-        let probes = session.liveness.probes(self.shared.wants_proof.swap(false, SeqCst) || is_idle, now());
-        if probes || is_idle {
+        let should_probe =
+            session.liveness.should_probe(self.shared.wants_proof.swap(false, SeqCst) || is_idle, now());
+        if should_probe || is_idle {
             session.pinged_ago = 0;
-            self.outbox.ping(&mut session.codec, if probes { Ping::Probe } else { Ping::Plain })?;
+            self.outbox.ping(&mut session.codec, if should_probe { Ping::Probe } else { Ping::Plain })?;
         }
         Ok(())
     }
@@ -231,7 +232,12 @@ impl Link {
         Ok(())
     }
 
-    fn greet(&mut self, session: &mut Session, mut terms: Terms, on: &mut impl FnMut(Event)) -> Result<()> {
+    fn greet(
+        &mut self,
+        session: &mut Session,
+        mut terms: BrokerLimits,
+        on: &mut impl FnMut(Event),
+    ) -> Result<()> {
         let will = self.wills.next();
         if self.options.is_persistent && self.has_session && !terms.has_session {
             let cause = "the broker has forgotten our session, and with it any readings that it had queued";
@@ -239,7 +245,7 @@ impl Link {
             self.has_session = false;
         }
         if !self.wills.note_success() {
-            bail!(Unwelcome("the broker takes only a plainer last will".into()));
+            bail!(ConnectionRefused("the broker takes only a plainer last will".into()));
         }
         self.has_session = true;
         info!(broker = %self.options.broker, "connected");
@@ -256,7 +262,7 @@ impl Link {
         terms.in_flight = Some(in_flight.unwrap_or(IN_FLIGHT.0).clamp(1, IN_FLIGHT.1));
         (session.terms, session.liveness) =
             (Some(terms), Liveness::new(terms.has_session, self.options.away_since, now()));
-        if session.liveness.probes(false, now()) {
+        if session.liveness.should_probe(false, now()) {
             self.outbox.ping(&mut session.codec, Ping::Probe)?;
         }
         self.outbox.connected(terms.has_session, self.options.birth.clone());

@@ -30,7 +30,7 @@ pub struct Liveness {
     /// When something last came, and when the link last ran at all.
     heard: Nanos,
     awake: Nanos,
-    backlog: Option<Backlog>,
+    backlog: Option<StoredMessages>,
     trickle: Option<Trickle>,
 }
 
@@ -54,7 +54,7 @@ impl Trickle {
     }
 }
 
-struct Backlog {
+struct StoredMessages {
     since: Nanos,
     heaviest: usize,
     light_trips: u32,
@@ -63,7 +63,7 @@ struct Backlog {
 impl Liveness {
     /// `away_since` is when the session's last connection ended.
     pub fn new(has_session: bool, away_since: Option<Nanos>, now: Nanos) -> Self {
-        let backlog = has_session.then(|| Backlog::new(now));
+        let backlog = has_session.then(|| StoredMessages::new(now));
         let outage = away_since.map_or(USUAL_OUTAGE, |since| now - since);
         let trickle = (has_session && outage > PAUSE).then(|| Trickle {
             since: now,
@@ -88,13 +88,13 @@ impl Liveness {
         let is_unanswered =
             |(sent, _): (Nanos, usize)| now - sent.max(self.heard) > STALL + self.shortest_trip.unwrap_or(0);
         if now - self.awake > STALL || self.probe.is_some_and(is_unanswered) {
-            self.backlog = Some(Backlog::new(now));
+            self.backlog = Some(StoredMessages::new(now));
         }
         (self.awake, self.heard) = (now, if has_heard { now } else { self.heard });
     }
 
     /// Whether a ping should go now.
-    pub fn probes(&mut self, is_wanted: bool, now: Nanos) -> bool {
+    pub fn should_probe(&mut self, is_wanted: bool, now: Nanos) -> bool {
         let is_due = self.probe.is_none() && (is_wanted || self.is_behind());
         self.probe = self.probe.or(is_due.then_some((now, 0)));
         is_due
@@ -134,7 +134,7 @@ impl Liveness {
     }
 }
 
-impl Backlog {
+impl StoredMessages {
     fn new(since: Nanos) -> Self {
         Self { since, heaviest: 0, light_trips: 0 }
     }
@@ -146,7 +146,7 @@ mod tests {
 
     /// A round trip of a second, which brings so many messages.
     fn trip(link: &mut Liveness, second: Nanos, messages: usize) -> Option<Nanos> {
-        assert!(link.probes(true, second * SECOND));
+        assert!(link.should_probe(true, second * SECOND));
         link.wake(true, (second + 1) * SECOND);
         for _ in 0..messages {
             link.count_reliable("t", (second + 1) * SECOND);
@@ -168,7 +168,7 @@ mod tests {
             let mut link = Liveness::new(true, Some(-outage * SECOND), 0);
             (0..).find(|&tenth| {
                 let now = tenth * SECOND / 10;
-                link.probes(true, now);
+                link.should_probe(true, now);
                 link.wake(true, now);
                 let is_over = link.answered(now).is_some();
                 if tenth < messages_until {
@@ -184,7 +184,7 @@ mod tests {
     fn a_stall_starts_a_backlog() {
         let mut link = Liveness::new(false, None, 0);
         assert_eq!(trip(&mut link, 0, 50), Some(0));
-        link.probes(true, SECOND);
+        link.should_probe(true, SECOND);
         for second in 2..9 {
             link.wake(false, second * SECOND);
         }

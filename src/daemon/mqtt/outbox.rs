@@ -1,9 +1,9 @@
 //! Sends the queue's messages, and keeps each reliable one until the broker has it.
 
-use super::codec::{Codec, Refusal, Terms};
+use super::codec::{BrokerLimits, Codec, Refusal};
 use super::pace::Pace;
 use super::queue::Outgoing;
-use super::sizes::{Sizes, Trial};
+use super::sizes::{SizeTrial, Sizes};
 use super::{Event, Message, Shared, Trouble};
 use anyhow::{Result, bail};
 use std::collections::VecDeque;
@@ -31,7 +31,7 @@ const BATCHES: usize = 8;
 pub enum Ping {
     Plain,
     Probe,
-    Trial,
+    SizeTrial,
     /// To see whether the broker is alive, while the message with this id is unacknowledged.
     Audit(u16),
 }
@@ -109,7 +109,7 @@ impl Outbox {
     pub fn pong(&mut self) -> Option<Ping> {
         let why = self.pings.pop_front()?;
         match (why, &mut self.wait) {
-            (Ping::Trial, _) => self.sizes.note_pong(),
+            (Ping::SizeTrial, _) => self.sizes.note_pong(),
             (Ping::Audit(id), Some(wait)) => {
                 wait.is_broker_alive |= self.sent.front().is_some_and(|oldest| oldest.outgoing.id == id);
             }
@@ -221,7 +221,12 @@ impl Outbox {
     }
 
     /// Writes what may go now.
-    pub fn encode(&mut self, codec: &mut Codec, terms: Terms, on: &mut dyn FnMut(Event)) -> Result<()> {
+    pub fn encode(
+        &mut self,
+        codec: &mut Codec,
+        terms: BrokerLimits,
+        on: &mut dyn FnMut(Event),
+    ) -> Result<()> {
         let now = Instant::now();
         self.paused_until.take_if(|until| *until <= now);
         let window = terms.in_flight.unwrap_or(1);
@@ -259,7 +264,7 @@ impl Outbox {
         &mut self,
         mut outgoing: Outgoing,
         codec: &mut Codec,
-        terms: Terms,
+        terms: BrokerLimits,
         now: Instant,
         on: &mut dyn FnMut(Event),
     ) -> Result<()> {
@@ -275,9 +280,9 @@ impl Outbox {
             return Ok(());
         }
         let is_untried = self.sizes.is_untried(size);
-        if is_untried && self.sizes.trial == Trial::None {
-            (self.on_trial, self.sizes.trial) = (Some(outgoing), Trial::Announced);
-            return self.ping(codec, Ping::Trial);
+        if is_untried && self.sizes.trial == SizeTrial::None {
+            (self.on_trial, self.sizes.trial) = (Some(outgoing), SizeTrial::Announced);
+            return self.ping(codec, Ping::SizeTrial);
         }
         let id = match outgoing.id {
             _ if !message.is_reliable || !terms.has_qos_1 => 0,
@@ -293,7 +298,7 @@ impl Outbox {
         } else {
             self.shared.queue.lock().settle(&outgoing);
         }
-        if is_untried { self.ping(codec, Ping::Trial) } else { Ok(()) }
+        if is_untried { self.ping(codec, Ping::SizeTrial) } else { Ok(()) }
     }
 }
 

@@ -46,7 +46,7 @@ struct Lane {
 
 /// The messages between two actions that wait for delivery.
 #[derive(Default)]
-struct Batch {
+struct Consignment {
     undelivered: usize,
     then: Option<Box<dyn FnOnce() + Send>>,
 }
@@ -59,7 +59,7 @@ pub struct Queue {
     turns: VecDeque<usize>,
     /// Those that have been sent in vain, each with the time from which it may go again.
     again: VecDeque<(Instant, Outgoing)>,
-    batches: VecDeque<Batch>,
+    batches: VecDeque<Consignment>,
     first_batch: u64,
     count: u64,
     waiting: usize,
@@ -174,7 +174,7 @@ impl Queue {
 
     fn admit(&mut self, lane: usize, message: Message, now: Instant) -> Outgoing {
         if self.batches.back().is_none_or(|batch| batch.then.is_some()) {
-            self.batches.push_back(Batch::default());
+            self.batches.push_back(Consignment::default());
         }
         let place = self.batches.len() - 1;
         let batch = self.first_batch + place as u64;
@@ -306,8 +306,8 @@ impl Queue {
     /// The action falls due once every message so far is settled.
     pub fn then(&mut self, action: Box<dyn FnOnce() + Send>) {
         match self.batches.back_mut() {
-            Some(Batch { then: then @ None, .. }) => *then = Some(action),
-            _ => self.batches.push_back(Batch { undelivered: 0, then: Some(action) }),
+            Some(Consignment { then: then @ None, .. }) => *then = Some(action),
+            _ => self.batches.push_back(Consignment { undelivered: 0, then: Some(action) }),
         }
     }
 

@@ -12,7 +12,7 @@ const REFUSED_FOR: Duration = Duration::from_secs(3600);
 
 /// How far a message of untried size has got.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Trial {
+pub enum SizeTrial {
     #[default]
     None,
     Announced,
@@ -26,7 +26,7 @@ pub struct Sizes {
     proven: usize,
     offered: usize,
     is_wary: bool,
-    pub trial: Trial,
+    pub trial: SizeTrial,
     /// The size of a trial in which the connection broke, and the limit that a second one has set.
     suspect: Option<usize>,
     limit: Option<(usize, Instant)>,
@@ -43,11 +43,11 @@ impl Sizes {
     }
 
     pub fn is_on_trial(&self) -> bool {
-        matches!(self.trial, Trial::Announced | Trial::Sent(_))
+        matches!(self.trial, SizeTrial::Announced | SizeTrial::Sent(_))
     }
 
     pub fn note_sent(&mut self, size: usize) {
-        self.trial = if self.is_untried(size) { Trial::Sent(size) } else { Trial::None };
+        self.trial = if self.is_untried(size) { SizeTrial::Sent(size) } else { SizeTrial::None };
         self.offered = self.offered.max(size);
     }
 
@@ -58,17 +58,17 @@ impl Sizes {
     /// A trial's ping has been answered.
     pub fn note_pong(&mut self) {
         self.trial = match self.trial {
-            Trial::Sent(size) => {
+            SizeTrial::Sent(size) => {
                 self.note_taken(size);
-                Trial::None
+                SizeTrial::None
             }
-            _ => Trial::Cleared,
+            _ => SizeTrial::Cleared,
         };
     }
 
     pub fn note_disconnection(&mut self, now: Instant) {
         self.is_wary |= self.offered > self.proven;
-        if let Trial::Sent(size) = std::mem::take(&mut self.trial)
+        if let SizeTrial::Sent(size) = std::mem::take(&mut self.trial)
             && let Some(earlier) = self.suspect.replace(size).filter(|&earlier| earlier > self.proven)
         {
             // A plant's next results are of about the same size.

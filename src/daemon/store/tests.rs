@@ -1,6 +1,6 @@
 use super::*;
 use crate::daemon::Settings;
-use crate::daemon::hosted::{Hosted, Out};
+use crate::daemon::hosted::{Hosted, Outputs};
 use crate::daemon::metrics::Metrics;
 use crate::engine::load;
 use crate::model::SECOND;
@@ -28,7 +28,7 @@ const FIXTURES: [&str; 4] = ["format-1-stopped", "format-1-killed", "format-2-st
 /// The plants as a daemon runs them, with no broker.
 struct Site {
     plants: Vec<Hosted>,
-    out: Out,
+    out: Outputs,
 }
 
 impl Site {
@@ -37,7 +37,7 @@ impl Site {
         let hosted = plants.iter().zip(metrics.show(plants)).map(|(plant, view)| {
             Hosted::new(plant, view, loaded.states.get(&plant.model.name), &Settings::default())
         });
-        let mut site = Self { plants: hosted.collect(), out: Out::new(metrics, Arc::default()) };
+        let mut site = Self { plants: hosted.collect(), out: Outputs::new(metrics, Arc::default()) };
         site.take(loaded.entries.clone());
         site
     }
@@ -309,7 +309,7 @@ fn the_history_is_appended_to_and_outlasts_damage_to_its_end() {
     let mut tank = Hosted::new(&plants[1], views[1].clone(), loaded.states.get("tank"), &Settings::default());
     store.save_history(&metrics);
     let first = fs::read(folder.path().join("history")).unwrap();
-    let mut out = Out::new(metrics.clone(), Arc::default());
+    let mut out = Outputs::new(metrics.clone(), Arc::default());
     for mut entry in loaded.entries {
         if entry.plant().is_none_or(|plant| *plant == 1) {
             tank.take(&entry, &mut out, &mut |_| {});

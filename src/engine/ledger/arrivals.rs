@@ -72,7 +72,7 @@ fn carried_forward(
     age: Nanos,
     report: &Report,
 ) -> Option<Forecast> {
-    if sensor.form.curve.is_some() {
+    if sensor.form.nonlinear.is_some() {
         return None;
     }
     let variable = VariableId(sensor.direct()?);

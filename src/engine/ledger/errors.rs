@@ -12,7 +12,7 @@
 //! Of the white covariance, only the diagonal and the columns of the *linked* sums are kept.
 
 use super::PartSums;
-use super::steps::Step;
+use super::steps::Increment;
 use crate::estimate::{
     Addition, BySource, CarriedCovariance, Gain, LastingErrors, Response, Sources, matrix_or_zeros,
     row_products,
@@ -103,7 +103,7 @@ impl CarriedErrors {
 
 impl SumErrors {
     /// Adds a tick, given what it adds to each of the plant's sums.
-    pub fn add(&mut self, part: &PartSums, tick: &TickErrors, steps: &[Step]) {
+    pub fn add(&mut self, part: &PartSums, tick: &TickErrors, steps: &[Increment]) {
         let (count, of_prior) = (part.sums.len(), tick.gain.response_to_prior());
         let (mut slopes, mut by_earlier) = (Vec::new(), DMatrix::zeros(count, of_prior.active.len()));
         for (place, &sum) in part.sums.iter().enumerate() {

@@ -42,7 +42,7 @@ use serde::{Deserialize, Serialize};
 use sheet::Sheet;
 use spots::Spots;
 use statement::statement;
-use steps::{Standing, Step};
+use steps::{Increment, Standing};
 
 pub struct Ledger {
     parts: Vec<PartSums>,
@@ -56,7 +56,7 @@ pub struct Ledger {
     last_tick: Option<Nanos>,
     /// Whether the sheets that wait, and the periods that have them, may have changed in this tick.
     is_revised: bool,
-    steps: Vec<Step>,
+    steps: Vec<Increment>,
     standing: Standing,
     /// What is to be published with the next tick that is reported.
     pub unpublished: Vec<Period>,

@@ -2,7 +2,7 @@
 
 use super::PartSums;
 use super::errors::SumErrors;
-use super::steps::Step;
+use super::steps::Increment;
 use crate::engine::Report;
 use crate::ingest::CountedGap;
 use crate::model::{Model, Nanos, Purpose, Sum};
@@ -40,7 +40,7 @@ impl Sheet {
         self.from < tick && tick <= self.to
     }
 
-    pub fn add(&mut self, steps: &[Step], time: Nanos, period: Nanos) {
+    pub fn add(&mut self, steps: &[Increment], time: Nanos, period: Nanos) {
         for (total, step) in self.totals.iter_mut().zip(steps) {
             if !step.amount.is_nan() {
                 total.value += step.amount;

@@ -8,7 +8,7 @@ use crate::state::records::Holding;
 const ROUNDING: f64 = 1e-9;
 
 #[derive(Clone, Default)]
-pub struct Step {
+pub struct Increment {
     /// NaN if it cannot be known, and then there are no slopes.
     pub amount: f64,
     pub measured: Option<f64>,
@@ -27,7 +27,7 @@ pub struct Standing {
     pub is_loose: Vec<bool>,
 }
 
-impl Step {
+impl Increment {
     fn reset(&mut self, amount: f64) {
         (self.amount, self.measured, self.is_predicted) = (amount, None, false);
         self.slopes.clear();
@@ -74,9 +74,9 @@ pub fn work_out(
     report: &Report,
     standing: &Standing,
     holdings: &mut [Option<Holding>],
-    steps: &mut Vec<Step>,
+    steps: &mut Vec<Increment>,
 ) {
-    steps.resize(totals.sums.len(), Step::default());
+    steps.resize(totals.sums.len(), Increment::default());
     for (sum, step) in
         totals.sums.iter().zip(steps.iter_mut()).filter(|(sum, _)| sum.purpose != Purpose::Node)
     {
@@ -116,7 +116,7 @@ fn change_of_stock(
     weight: f64,
     report: &Report,
     holding: &mut Option<Holding>,
-) -> Option<Step> {
+) -> Option<Increment> {
     let (form, mut slopes) = (node.balance.holds.as_ref().filter(|form| form.reach() == 0)?, Vec::new());
     let variable = |term: &Term| VariableId(term.variable as usize);
     let amount =
@@ -130,11 +130,11 @@ fn change_of_stock(
     let slopes_of = |holding: &Holding, sign: f64| {
         form.terms.iter().zip(&holding.slopes).map(|(term, slope)| (variable(term), sign * slope)).collect()
     };
-    let change = Step {
+    let change = Increment {
         amount: now.amount - before.amount,
         slopes: slopes_of(&now, 1.0),
         earlier_slopes: slopes_of(&before, -1.0),
-        ..Step::default()
+        ..Increment::default()
     };
     let follows = before.time.checked_add(model.timing.period) == Some(now.time);
     (follows && !change.amount.is_nan()).then_some(change)

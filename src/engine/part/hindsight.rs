@@ -1,6 +1,6 @@
 //! What a fault that has just been told did to the ticks before it was found.
 
-use super::{Part, Work};
+use super::{Part, Workspace};
 use crate::diagnose::Hindsight;
 use crate::engine::ledger::Misreading;
 use crate::estimate::{Estimate, Gain};
@@ -14,7 +14,7 @@ const SETTLING_TICKS: Nanos = 64;
 impl Part {
     /// After the diagnosis of a tick.
     pub(super) fn look_back(&mut self, plain: &Gain, time: Nanos) {
-        let Work { outcome, .. } = &self.work;
+        let Workspace { outcome, .. } = &self.work;
         let of_this_tick = outcome.blames.iter().filter(|blame| blame.ticks.len() == 1);
         self.left_out.extend(of_this_tick.map(|blame| (time, blame.row)));
         self.left_out.drain(..self.left_out.len().saturating_sub(REMEMBERED));

@@ -7,7 +7,7 @@ mod window;
 
 use super::ledger::{Fitted, Misreading};
 use super::{Report, Status};
-use crate::diagnose::{Alarms, Diagnosis, Evidence, Fit, Outcome, Rows};
+use crate::diagnose::{Alarms, Diagnosis, Evidence, Outcome, Rows, TickFit};
 use crate::estimate::{Consider, Estimate, Failure, Filter, Foresight, Gain, Layout, Window};
 use crate::model::{By, Nanos, Row, RowId, SensorId, VariableId};
 use publish::report_tests;
@@ -35,11 +35,11 @@ pub struct Part {
     pub left_out: VecDeque<(Nanos, RowId)>,
     /// Those of the faults that this tick has told.
     pub misreadings: Vec<Misreading>,
-    work: Work,
+    work: Workspace,
 }
 
 /// The whole plant's tick, by sensor.
-pub struct Tick<'a> {
+pub struct PlantTick<'a> {
     /// Infinite where a reading is missing or known to be bad.
     pub sigmas: &'a By<SensorId, f64>,
     pub is_held: &'a [bool],
@@ -51,7 +51,7 @@ pub struct Tick<'a> {
 
 /// A reading and a sigma for each row. An equation reads zero, exactly.
 #[derive(Default)]
-struct Work {
+struct Workspace {
     readings: By<RowId, f64>,
     sigmas: By<RowId, f64>,
     held: Vec<RowId>,
@@ -65,7 +65,7 @@ struct Work {
     statuses: Vec<Status>,
     /// The gain of what was published.
     published: Option<Arc<Gain>>,
-    plain: Option<Result<Fit, Failure>>,
+    plain: Option<Result<TickFit, Failure>>,
     /// None if the tick itself failed.
     window: Option<Result<(), Failure>>,
 }
@@ -75,7 +75,7 @@ impl Part {
     pub fn all(plant: &Arc<Layout>) -> Vec<Self> {
         let model = &plant.model;
         let part = |(number, part): (usize, crate::model::Part)| {
-            let layout = Arc::new(Layout::new(Arc::new(part.model)).ok()?.probing(|_| true));
+            let layout = Arc::new(Layout::new(Arc::new(part.model)).ok()?.testing_equations(|_| true));
             Some(Self::new(number, layout, part.variables, part.sensors, part.equations))
         };
         match model.parts().into_iter().enumerate().map(part).collect::<Option<Vec<_>>>() {
@@ -96,9 +96,11 @@ impl Part {
         sensors: Vec<usize>,
         equations: Vec<usize>,
     ) -> Self {
-        let probes = layout.probes.iter().map(|&number| Row::Equation(equations[number]));
-        let rows =
-            Rows::new(layout.clone(), sensors.iter().copied().map(Row::Sensor).chain(probes).collect());
+        let tested_equations = layout.tested_equations.iter().map(|&number| Row::Equation(equations[number]));
+        let rows = Rows::new(
+            layout.clone(),
+            sensors.iter().copied().map(Row::Sensor).chain(tested_equations).collect(),
+        );
         let variables: Vec<VariableId> = variables.into_iter().map(VariableId).collect();
         Self {
             direct: Status::direct_sensors(&layout.model),
@@ -111,7 +113,7 @@ impl Part {
             is_booked: false,
             left_out: VecDeque::new(),
             misreadings: Vec::new(),
-            work: Work::default(),
+            work: Workspace::default(),
             rows,
             variables,
             sensors: sensors.into_iter().map(SensorId).collect(),
@@ -140,14 +142,14 @@ impl Part {
 
     /// A tick is `fit`, `judge`, `solve_window` and `show_window`. The first and the third touch nothing that
     /// the parts share.
-    pub fn fit(&mut self, tick: &Tick, readings: &By<SensorId, f64>) {
+    pub fn fit(&mut self, tick: &PlantTick, readings: &By<SensorId, f64>) {
         self.gather(tick, readings);
-        let Work { readings, sigmas, estimate, plain, .. } = &mut self.work;
-        *plain = Some(Fit::new(&mut self.filter, None, readings, sigmas, estimate));
+        let Workspace { readings, sigmas, estimate, plain, .. } = &mut self.work;
+        *plain = Some(TickFit::new(&mut self.filter, None, readings, sigmas, estimate));
     }
 
     /// Fills in this part's share of the report.
-    pub fn judge(&mut self, tick: &Tick, alarms: &mut Alarms, report: &mut Report) {
+    pub fn judge(&mut self, tick: &PlantTick, alarms: &mut Alarms, report: &mut Report) {
         let Some(plain) = self.work.plain.take() else { return };
         let outcome = plain.and_then(|plain| self.reconcile(plain, tick, alarms, report));
         if let Err(failure) = outcome {
@@ -175,7 +177,7 @@ impl Part {
     /// After a tick, what was published of it, unless it failed.
     pub fn fitted(&mut self) -> Option<Fitted<'_>> {
         let (gain, is_corrected) = (self.work.published.take()?, self.eliminates());
-        let Work { readings, sigmas, held, outcome, .. } = &self.work;
+        let Workspace { readings, sigmas, held, outcome, .. } = &self.work;
         let (readings, sigmas) =
             if is_corrected { (&outcome.readings, &outcome.sigmas) } else { (readings, sigmas) };
         Some(Fitted {
@@ -190,8 +192,8 @@ impl Part {
     /// Returns whether a bound is active.
     fn reconcile(
         &mut self,
-        plain: Fit,
-        tick: &Tick,
+        plain: TickFit,
+        tick: &PlantTick,
         alarms: &mut Alarms,
         report: &mut Report,
     ) -> Result<bool, Failure> {
@@ -199,7 +201,7 @@ impl Part {
             report_tests(&self.sensors, &plain.gain, &self.work.estimate, report);
         }
         self.set_aside_known_errors(tick, &plain.gain);
-        let Work { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
+        let Workspace { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
         let needs_lasting_errors = !self.rows.layout.carried.is_empty() || self.is_booked;
         let evidence = Evidence { time: report.time, readings, sigmas, held, plain, needs_lasting_errors };
         let corrected =
@@ -217,7 +219,7 @@ impl Part {
             self.uncorrected.get_or_insert_with(|| self.filter.fork());
         }
         let fit = match self.fit_uncorrected(tick, report) {
-            Some(gain) => Fit { gain: gain?, failure: None },
+            Some(gain) => TickFit { gain: gain?, failure: None },
             None => corrected.clone(),
         };
         if !is_tested {
@@ -232,8 +234,8 @@ impl Part {
         Ok(is_at_bound)
     }
 
-    fn gather(&mut self, tick: &Tick, all_readings: &By<SensorId, f64>) {
-        let Work { readings, sigmas, held, .. } = &mut self.work;
+    fn gather(&mut self, tick: &PlantTick, all_readings: &By<SensorId, f64>) {
+        let Workspace { readings, sigmas, held, .. } = &mut self.work;
         for (own, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
             own.clear();
             own.extend(self.sensors.iter().map(|&sensor| all[sensor]));

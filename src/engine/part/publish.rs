@@ -1,7 +1,7 @@
 //! A part's share of the report.
 
-use super::{Part, Tick, Work};
-use crate::diagnose::{Alarms, Fit, Stop, next_meter};
+use super::{Part, PlantTick, Workspace};
+use crate::diagnose::{Alarms, Stop, TickFit, next_meter};
 use crate::engine::{Report, SensorState, Status};
 use crate::estimate::{Estimate, Failure, Gain};
 use crate::model::{By, RowId, SensorId};
@@ -54,11 +54,11 @@ impl Part {
     /// the place of the diagnosis's.
     pub(super) fn fit_uncorrected(
         &mut self,
-        tick: &Tick,
+        tick: &PlantTick,
         report: &Report,
     ) -> Option<Result<Arc<Gain>, Failure>> {
         let filter = self.uncorrected.as_mut()?;
-        let Work { readings, sigmas, uncorrected_estimate: estimate, .. } = &mut self.work;
+        let Workspace { readings, sigmas, uncorrected_estimate: estimate, .. } = &mut self.work;
         let mut sigmas = sigmas.clone();
         for (row, &sensor) in self.sensors.pairs() {
             (readings[row], sigmas[row]) = (report.readings[sensor], tick.sigmas[sensor]);
@@ -67,9 +67,9 @@ impl Part {
     }
 
     /// Returns whether a bound is active.
-    pub(super) fn publish(&mut self, fit: &Fit, report: &mut Report) -> Result<bool, Failure> {
+    pub(super) fn publish(&mut self, fit: &TickFit, report: &mut Report) -> Result<bool, Failure> {
         let is_corrected = self.eliminates();
-        let Work {
+        let Workspace {
             readings,
             estimate,
             uncorrected_estimate,
@@ -119,7 +119,7 @@ impl Part {
         for &sensor in &self.sensors {
             (report.corrections[sensor], report.normalized[sensor]) = (f64::NAN, f64::NAN);
         }
-        let Work { readings, sigmas, estimate, outcome, .. } = &mut self.work;
+        let Workspace { readings, sigmas, estimate, outcome, .. } = &mut self.work;
         sigmas.as_mut_slice()[..self.sensors.len()].fill(f64::INFINITY);
         if self.rows.layout.carried.is_empty() {
             return;

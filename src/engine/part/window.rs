@@ -1,15 +1,20 @@
 //! What a part's window is given, and what it gives.
 
-use super::{Part, Tick, Work};
+use super::{Part, PlantTick, Workspace};
 use crate::engine::Report;
 use crate::estimate::{Failure, LastingErrors};
 
 impl Part {
     /// The window takes the readings as the diagnosis has weighed them, and every held one.
-    pub(super) fn push_to_window(&mut self, tick: &Tick, fitted: Result<bool, Failure>, report: &Report) {
+    pub(super) fn push_to_window(
+        &mut self,
+        tick: &PlantTick,
+        fitted: Result<bool, Failure>,
+        report: &Report,
+    ) {
         let is_corrected = self.eliminates() && fitted.is_ok();
         let Some(window) = &mut self.window else { return };
-        let Work { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
+        let Workspace { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
         if is_corrected {
             for &row in held.iter().filter(|&&row| sigmas[row].is_infinite()) {
                 if !tick.stuck.contains(&self.sensors[row]) {

@@ -2,7 +2,7 @@ use super::{pipe, step};
 use crate::diagnose::{Alarm, AlarmState, Kind};
 use crate::engine::{Condition, Plant, SensorState, load_text};
 use crate::model::{SensorId, VariableId};
-use crate::study::simulate::Noise;
+use crate::simulate::Noise;
 
 /// Four nodes in a row, with a bypass from the first to the third and from the second to the last.
 pub fn ladder(extra: &str) -> Plant {

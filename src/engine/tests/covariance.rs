@@ -1,8 +1,8 @@
 //! The published sigmas against the errors of many simulated plants, each with standing errors of its own.
 
 use super::simulate;
+use crate::check::PlantCheck;
 use crate::engine::load_text;
-use crate::study::Survey;
 
 /// A tank whose level is read well enough to make the flows' standing errors matter.
 const TANK: &str = "name = 'p'\nperiod = '1s'\nwindow.length = 12
@@ -75,7 +75,7 @@ fn a_large_part_allows_for_accuracy() {
 #[test]
 fn check_gives_the_sigmas_that_the_filter_settles_at() {
     let model = &load_text("p.toml", TANK).unwrap().model;
-    let facts = serde_json::to_value(Survey::new(model, &[1.0; 3], &[], &|_| {}).unwrap()).unwrap();
+    let facts = serde_json::to_value(PlantCheck::new(model, &[1.0; 3], &[], &|_| {}).unwrap()).unwrap();
     for (variable, sigma) in model.variables.iter().zip(monte_carlo(TANK, 1, 400).sigmas) {
         let checked = facts["variables"][&variable.name]["sigma"].as_f64().unwrap();
         assert!((checked / sigma - 1.0).abs() < 0.05, "{}: {checked} and {sigma}", variable.name);

@@ -5,7 +5,7 @@ use super::{pipe, step};
 use crate::diagnose::{Alarm, AlarmState, Kind, Shape, TUNING};
 use crate::engine::{Plant, load_text};
 use crate::model::SensorId;
-use crate::study::simulate::Noise;
+use crate::simulate::Noise;
 use std::collections::BTreeSet;
 
 /// A main with an offtake at each node, and two meters of sigma 1 on every offtake. It comes with the true readings.

@@ -3,9 +3,9 @@
 use crate::engine::{Period, Plant, load_text};
 use crate::ingest::{Refusal, Stamp, Timeline};
 use crate::model::SECOND;
+use crate::simulate::Simulator;
 use crate::state::records::{self, Total};
 use crate::state::{PlantState, Records};
-use crate::study::simulate::Simulator;
 use std::convert::Infallible;
 
 const MILL: &str = "name = 'p'\nperiod = '1s'\ncomponents.Cu = { unit = '%' }

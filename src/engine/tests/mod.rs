@@ -8,7 +8,7 @@ mod record_biases;
 use super::*;
 use crate::diagnose::{AlarmState, Bias, Stop};
 use crate::model::{SensorId, VariableId};
-use crate::study::simulate::{Fault, Simulator};
+use crate::simulate::{Fault, Simulator};
 use std::convert::Infallible;
 
 const WATERWORKS: &str = include_str!("../../../config/waterworks.toml");

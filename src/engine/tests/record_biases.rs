@@ -2,7 +2,7 @@ use super::alarms::{FLOWS, ladder, run};
 use super::{WATERWORKS, step};
 use crate::engine::{Plant, load_text};
 use crate::model::{Row, SensorId};
-use crate::study::simulate::{Fault, Simulator};
+use crate::simulate::{Fault, Simulator};
 
 fn suspects(plant: &Plant) -> Vec<Vec<Row>> {
     plant.active_alarms().map(|alarm| alarm.verdict.rows().collect()).collect()

@@ -17,7 +17,7 @@ const NONE: u32 = u32::MAX;
 
 /// Row `target` had `factor` times row `source` added to it.
 #[derive(Debug, Clone, Copy)]
-pub struct Step {
+pub struct RowOperation {
     pub target: u32,
     pub source: u32,
     pub factor: f64,
@@ -32,7 +32,7 @@ pub struct Pivot {
 
 #[derive(Debug, Default)]
 pub struct Elimination {
-    pub steps: Vec<Step>,
+    pub steps: Vec<RowOperation>,
     pub pivots: Vec<Pivot>,
     /// Each pivot's row, less the pivot. It holds only noises and unknowns that go later or never.
     pub pivot_rows: Lists<Entry>,
@@ -112,7 +112,7 @@ impl Elimination {
                         let pivot_row = &system.rows[source as usize];
                         let factor = -entry.value / pivot_row[0].value;
                         sum.add(factor, &pivot_row[1..]);
-                        self.steps.push(Step { target: number, source, factor });
+                        self.steps.push(RowOperation { target: number, source, factor });
                     }
                 }
             }
@@ -198,7 +198,7 @@ impl Elimination {
                 }
                 entries = entries + merged.len() - rows[target].len();
                 rows[target].clone_from(&merged);
-                self.steps.push(Step { target: names[target], source: names[source], factor });
+                self.steps.push(RowOperation { target: names[target], source: names[source], factor });
             }
             if entries + self.steps.len() > ENTRY_LIMIT {
                 return Err(Failure::TooLarge);

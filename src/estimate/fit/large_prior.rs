@@ -253,10 +253,10 @@ fn covariance_of_sums<T: Real>(
         for (place, sum) in panel.clone().enumerate() {
             for &(noise, weight) in &sums[sum] {
                 left[noise as usize * width + place] = T::of(weight);
-                let spread = T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
+                let covariance = T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
                 for &(check, value) in &plan.columns[noise as usize] {
                     let link = &mut links[check as usize * width + place];
-                    *link = *link + spread * T::of(value);
+                    *link = *link + covariance * T::of(value);
                 }
             }
         }
@@ -270,8 +270,8 @@ fn covariance_of_sums<T: Real>(
         for sum in panel.start..count {
             cells.fill(T::ZERO);
             for &(noise, weight) in &sums[sum] {
-                let spread = T::of(-weight * sigmas[noise as usize].powi(2));
-                subtract(&mut cells, spread, &left[noise as usize * width..]);
+                let covariance = T::of(-weight * sigmas[noise as usize].powi(2));
+                subtract(&mut cells, covariance, &left[noise as usize * width..]);
             }
             for (column, cell) in panel.clone().zip(&cells) {
                 covariance[(sum, column)] = cell.rounded();

@@ -23,7 +23,7 @@ mod variances;
 
 pub use eliminate::Elimination;
 pub use many::panels;
-pub use plan::{Errors, Plan, Sums};
+pub use plan::{Errors, Plan, Sums, UnknownsError};
 pub use real::{inner, subtract, subtract_all};
 pub use row::{Accumulator, Entry};
 pub use variances::Variances;

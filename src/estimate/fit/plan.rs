@@ -51,11 +51,19 @@ impl Errors {
         Ok(errors)
     }
 
-    /// The part of an unknown's error that nothing bounds, and the part that is noise.
-    pub fn of(&self, unknown: usize) -> (&[Entry], &[Entry]) {
+    pub fn of(&self, unknown: usize) -> UnknownsError<'_> {
         let sum = &self.sums[self.places[unknown] as usize];
-        sum.split_at(sum.partition_point(|entry| (entry.column as usize) < self.unknowns))
+        let (unbounded, noise) =
+            sum.split_at(sum.partition_point(|entry| (entry.column as usize) < self.unknowns));
+        UnknownsError { unbounded, noise }
     }
+}
+
+/// The error of one unknown, in two parts.
+pub struct UnknownsError<'a> {
+    /// Its terms in the unknowns that nothing fixes. An observable unknown has none.
+    pub unbounded: &'a [Entry],
+    pub noise: &'a [Entry],
 }
 
 /// Sparse vectors over the noises.

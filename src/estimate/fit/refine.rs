@@ -13,7 +13,7 @@ use super::real::Real;
 
 /// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
 #[derive(Clone, Copy)]
-pub struct Form<T: Real> {
+pub struct QuadraticForm<T: Real> {
     pub value: T,
     pub size: f64,
 }
@@ -29,14 +29,14 @@ pub struct Refiner<'a, T: Real> {
 
 impl<T: Real> Refiner<'_, T> {
     /// The positions of `vector` lie within one front. It stops once the form's size is within `budget`.
-    pub fn form(&mut self, vector: impl Iterator<Item = (u32, T)>, budget: f64) -> Form<T> {
+    pub fn form(&mut self, vector: impl Iterator<Item = (u32, T)>, budget: f64) -> QuadraticForm<T> {
         let (fronts, factor, mut next) = (&self.plan.fronts, self.factor, u32::MAX);
         self.rest.resize(self.plan.check_at.len(), (T::ZERO, 0.0));
         for (row, value) in vector {
             let cell = &mut self.rest[row as usize];
             (*cell, next) = ((cell.0 + value, cell.1.max(value.rounded().abs())), next.min(row));
         }
-        let mut form = Form { value: T::ZERO, size: 0.0 };
+        let mut form = QuadraticForm { value: T::ZERO, size: 0.0 };
         while let Some(&number) = fronts.owner.get(next as usize) {
             let (front, below) = (&fronts.fronts[number as usize], &fronts.below[number as usize]);
             for at in next as usize..front.first + front.width {
@@ -44,7 +44,7 @@ impl<T: Real> Refiner<'_, T> {
                 let (size, weight) = (value.rounded().abs(), factor.inverse_pivots[at].rounded());
                 // A pivot, and so its column, has lost digits too.
                 let peak = peak.max(size * factor.diagonal[at] * weight);
-                form = Form {
+                form = QuadraticForm {
                     value: form.value + value * factor.inverse_pivots[at] * value,
                     size: form.size + size * peak * weight,
                 };
@@ -62,7 +62,7 @@ impl<T: Real> Refiner<'_, T> {
             };
             let size = form.size + below.iter().map(size).sum::<f64>();
             if size <= budget {
-                return Form { value: form.value + self.take_rest(below), size };
+                return QuadraticForm { value: form.value + self.take_rest(below), size };
             }
             next = below.first().copied().unwrap_or(u32::MAX);
         }

@@ -60,10 +60,10 @@ fn dependence<T: Real>(
     let mut links = vec![T::ZERO; plan.check_at.len() * count];
     for ((column, terms), sigma) in plan.columns.iter().zip(by_noise.iter()).zip(sigmas) {
         for &(row, value) in column {
-            let (link, spread) =
+            let (link, covariance) =
                 (&mut links[row as usize * count..][..count], T::of(sigma * sigma) * T::of(value));
             for &(k, weight) in terms {
-                link[k as usize] = link[k as usize] + spread * T::of(weight);
+                link[k as usize] = link[k as usize] + covariance * T::of(weight);
             }
         }
     }

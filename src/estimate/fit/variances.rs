@@ -8,7 +8,7 @@ use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
 use super::real::{Real, inner, subtract_all};
-use super::refine::{Form, Refiner};
+use super::refine::{QuadraticForm, Refiner};
 use multiversion::multiversion;
 
 /// Two losses together leave seven digits.
@@ -21,9 +21,9 @@ pub struct Variances {
 }
 
 /// The quadratic forms of S⁻¹ that the fronts give at first sight.
-struct Forms<T: Real> {
-    of_noises: Vec<Form<T>>,
-    of_targets: Vec<Form<T>>,
+struct QuadraticForms<T: Real> {
+    of_noises: Vec<QuadraticForm<T>>,
+    of_targets: Vec<QuadraticForm<T>>,
     /// The entries of S⁻¹, laid out as the factor's panels are.
     inverse: Vec<T>,
 }
@@ -31,14 +31,14 @@ struct Forms<T: Real> {
 /// A target whose variance the precision cannot resolve is NaN. For a score it gives up, unless it is the
 /// widest, and the sensor then counts as unchecked.
 pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Option<Variances> {
-    let Forms { of_noises, of_targets, inverse } = forms(factor, plan, sigmas);
+    let QuadraticForms { of_noises, of_targets, inverse } = forms(factor, plan, sigmas);
     let solved_alone = |target: usize| {
         let mut dense = vec![T::ZERO; plan.check_at.len()];
         for (row, value) in link::<T>(plan, sigmas, target) {
             dense[row as usize] = dense[row as usize] + value;
         }
         let value = factor.forward(plan, &mut dense);
-        Form { value, size: value.rounded() }
+        QuadraticForm { value, size: value.rounded() }
     };
     let mut refiner = Refiner { factor, plan, inverse: &inverse, rest: Vec::new() };
     // Half, as the first value is rough.
@@ -64,20 +64,22 @@ pub fn variances<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Op
     }
     let mut worst = 0.0f64;
     for (number, target) in plan.targets.iter().enumerate() {
-        let spread = |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
-        let before = target.iter().fold(T::ZERO, |sum, term| sum + spread(term) * T::of(term.1));
+        let covariance =
+            |&(noise, weight): &(u32, f64)| T::of(sigmas[noise as usize].powi(2)) * T::of(weight);
+        let before = target.iter().fold(T::ZERO, |sum, term| sum + covariance(term) * T::of(term.1));
         let mut learnt = match target {
             [term] => {
-                let (form, spread) = (of_noises[term.0 as usize], spread(term));
-                Form {
-                    value: spread * form.value * spread,
-                    size: spread.rounded() * form.size * spread.rounded(),
+                let (form, covariance) = (of_noises[term.0 as usize], covariance(term));
+                QuadraticForm {
+                    value: covariance * form.value * covariance,
+                    size: covariance.rounded() * form.size * covariance.rounded(),
                 }
             }
             _ if Plan::is_clique(&plan.reach[number]) => of_targets[number],
             _ => solved_alone(number),
         };
-        let is_settled = |learnt: Form<T>| is_trusted(before - learnt.value, before.rounded() + learnt.size);
+        let is_settled =
+            |learnt: QuadraticForm<T>| is_trusted(before - learnt.value, before.rounded() + learnt.size);
         if !((before - learnt.value).rounded() + learnt.size).is_finite() {
             return None;
         } else if !is_settled(learnt) && Plan::is_clique(&plan.reach[number]) {
@@ -103,16 +105,16 @@ fn link<'a, T: Real>(
     target: usize,
 ) -> impl Iterator<Item = (u32, T)> + 'a {
     plan.targets[target].iter().flat_map(|&(noise, weight)| {
-        let spread = T::of(sigmas[noise as usize] * sigmas[noise as usize]) * T::of(weight);
-        plan.columns[noise as usize].iter().map(move |&(row, value)| (row, spread * T::of(value)))
+        let covariance = T::of(sigmas[noise as usize] * sigmas[noise as usize]) * T::of(weight);
+        plan.columns[noise as usize].iter().map(move |&(row, value)| (row, covariance * T::of(value)))
     })
 }
 
 /// Walks from the last front to the first, handing each child its corner of the inverse.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
+fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> QuadraticForms<T> {
     let (fronts, count) = (&plan.fronts, plan.check_at.len());
-    let nothing = Form { value: T::ZERO, size: 0.0 };
+    let nothing = QuadraticForm { value: T::ZERO, size: 0.0 };
     let (mut of_noises, mut of_targets) =
         (vec![nothing; plan.columns.len()], vec![nothing; plan.targets.len()]);
     let (mut places, mut sums, mut kept) =
@@ -169,7 +171,7 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> Forms<T> {
             }
         }
     }
-    Forms { of_noises, of_targets, inverse: kept }
+    QuadraticForms { of_noises, of_targets, inverse: kept }
 }
 
 /// The diagonal terms bound the others, so they alone measure the size.
@@ -179,8 +181,8 @@ fn quadratic<T: Real, V: Copy>(
     height: usize,
     vector: &[(u32, V)],
     as_real: impl Fn(V) -> T,
-) -> Form<T> {
-    let mut form = Form { value: T::ZERO, size: 0.0 };
+) -> QuadraticForm<T> {
+    let mut form = QuadraticForm { value: T::ZERO, size: 0.0 };
     for (index, &(place, weight)) in vector.iter().enumerate() {
         let (place, weight) = (place as usize, as_real(weight));
         let column = &inverse[place * height..][..height];

@@ -94,7 +94,7 @@ fn large_plants_take_those_ways_and_agree_with_the_plain_one() {
         let text = if seed % 2 == 0 { drifting_network(&mut dice, 40) } else { delayed(&mut dice, 30) };
         let mut plain = sparse(&text);
         (plain.in_transit, plain.large_prior) = (Vec::new(), usize::MAX);
-        let layouts = [sparse(&text), plain].map(|layout| Arc::new(layout.probing(|_| true)));
+        let layouts = [sparse(&text), plain].map(|layout| Arc::new(layout.testing_equations(|_| true)));
         let mut filters = layouts.clone().map(Filter::new);
         for mut tick in random_ticks(&layouts[0].model, &mut dice, if seed % 2 == 0 { 12 } else { 80 }) {
             tick.readings.resize(layouts[0].channels(), 0.0);

@@ -14,7 +14,7 @@ fn a_free_row_counts_as_missing_until_it_is_restrained() {
         let mut dice = Dice::new(seed);
         let text = network(&mut dice, 6, 0.0);
         let model = Arc::new(Model::parse(&Source::new("plant.toml", &text)).unwrap());
-        let layout = Layout::new(model.clone()).unwrap().probing(|_| true);
+        let layout = Layout::new(model.clone()).unwrap().testing_equations(|_| true);
         let tick = random_ticks(&model, &mut dice, 1).remove(0);
         let free = RowId(dice.below(model.sensors.len()));
         let whole = least_squares(

@@ -49,7 +49,7 @@ pub struct Arrival {
 pub struct Decoder {
     pub gateway: Gateway,
     sparkplug: sparkplug::Nodes,
-    senml: senml::Names,
+    senml: senml::UnitsByName,
     series: quality::Series,
 }
 

@@ -13,26 +13,26 @@ const REMEMBERED: (usize, usize) = (1_000_000, 16);
 
 /// By name, the units in which it has had values, and sums.
 #[derive(Default)]
-pub struct Names(HashMap<String, [Vec<String>; 2]>);
+pub struct UnitsByName(HashMap<String, [Vec<String>; 2]>);
 
-struct Record<'a> {
+struct SenmlRecord<'a> {
     entry: Entry,
     unit: &'a str,
     is_sum: bool,
 }
 
-impl Names {
+impl UnitsByName {
     pub fn decode(&mut self, pack: &Value, arrival: Arrival, out: &mut Decoded) -> Result<(), String> {
         if self.0.len() > REMEMBERED.0 {
             self.0.clear();
         }
-        resolve(pack, arrival, |Record { entry, unit, is_sum }| {
+        resolve(pack, arrival, |SenmlRecord { entry, unit, is_sum }| {
             let units = &mut self.0.entry(entry.id).or_default()[usize::from(is_sum)];
             if !units.iter().any(|known| known == unit) && units.len() < REMEMBERED.1 {
                 units.push(unit.to_string());
             }
         })?;
-        resolve(pack, arrival, |Record { mut entry, unit, is_sum }| {
+        resolve(pack, arrival, |SenmlRecord { mut entry, unit, is_sum }| {
             let known = &self.0[&entry.id];
             let units = &known[usize::from(is_sum)];
             entry.units = (units.iter().filter(|own| !own.is_empty()).count() > 1)
@@ -51,7 +51,7 @@ impl Names {
 fn resolve<'a>(
     pack: &'a Value,
     Arrival { now, is_old }: Arrival,
-    mut each: impl FnMut(Record<'a>),
+    mut each: impl FnMut(SenmlRecord<'a>),
 ) -> Result<(), String> {
     let (mut name, mut base_unit, mut bases) = ("", "", [0.0; 3]);
     for record in pack.as_array().ok_or("a SenML pack is a list of records")? {
@@ -77,7 +77,7 @@ fn resolve<'a>(
             let Some(value) = record.get(key).map(values::number) else { continue };
             let reading = value.and_then(|value| Ok((value + base, time.clone()?)));
             let entry = Entry::new(id.clone(), if id.len() > name.len() { name.len() } else { 0 }, reading);
-            each(Record { entry, unit: record.text_at("u").unwrap_or(base_unit), is_sum: key == "s" });
+            each(SenmlRecord { entry, unit: record.text_at("u").unwrap_or(base_unit), is_sum: key == "s" });
         }
     }
     Ok(())

@@ -13,16 +13,16 @@ use anyhow::{Result, bail};
 use jiff::ToSpan;
 use jiff::civil::{Date, DateTime, Time};
 
-const PARTS: [(Part, &str); 9] = [
-    (Part::Year, "year yr yyyy yy jahr année año"),
-    (Part::Month, "month mo mon monat mois mes"),
-    (Part::DayOfYear, "doy dayofyear julianday jday yday"),
-    (Part::Day, "day dy dd tag jour día dia"),
-    (Part::Add(3600.0), "hour hr hh stunde heure hora"),
-    (Part::Add(60.0), "minute min mn mi minuto"),
-    (Part::Add(1.0), "second sec ss sekunde seconde"),
-    (Part::Add(1e-3), "millisecond milliseconds millis msec ms millitm"),
-    (Part::Month, "mm"),
+const PARTS: [(TimePart, &str); 9] = [
+    (TimePart::Year, "year yr yyyy yy jahr année año"),
+    (TimePart::Month, "month mo mon monat mois mes"),
+    (TimePart::DayOfYear, "doy dayofyear julianday jday yday"),
+    (TimePart::Day, "day dy dd tag jour día dia"),
+    (TimePart::Add(3600.0), "hour hr hh stunde heure hora"),
+    (TimePart::Add(60.0), "minute min mn mi minuto"),
+    (TimePart::Add(1.0), "second sec ss sekunde seconde"),
+    (TimePart::Add(1e-3), "millisecond milliseconds millis msec ms millitm"),
+    (TimePart::Month, "mm"),
 ];
 const RECORD: &str =
     "index idx id no nr n k num number record rec row line sample scan count counter seq tick step unnamed:0";
@@ -32,7 +32,7 @@ const SERIAL: std::ops::Range<f64> = 30_000.0..60_000.0;
 
 /// What a column adds to the time.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Part {
+pub enum TimePart {
     /// A date, a time or both, or a count in the clock's unit.
     Whole,
     /// YYYYMMDD.
@@ -54,7 +54,7 @@ pub enum Part {
 #[derive(Clone, Default)]
 pub struct Clock {
     /// The date's come first. There are none if the rows carry no time.
-    pub parts: Vec<(Part, usize)>,
+    pub parts: Vec<(TimePart, usize)>,
     pub unit: Option<TimeUnit>,
     /// What the header says.
     pub zone: Option<Zone>,
@@ -107,7 +107,7 @@ fn content(sample: &Sample, column: usize) -> Content {
 }
 
 /// The columns that could hold a time, with what is known of each.
-struct Free<'a> {
+struct TimeCandidates<'a> {
     sample: &'a Sample,
     columns: Vec<(usize, Content, String)>,
     options: &'a TableOptions,
@@ -119,7 +119,7 @@ impl Clock {
         let column = |&column: &usize| {
             (column, content(sample, column), key(sample.titles.get(column).map_or("", |own| own)))
         };
-        let free = Free { sample, columns: columns.iter().map(column).collect(), options };
+        let free = TimeCandidates { sample, columns: columns.iter().map(column).collect(), options };
         let mut all: Vec<Self> = free
             .spread()
             .into_iter()
@@ -144,7 +144,7 @@ impl Clock {
             let moves = sample.rows.iter().any(|row| text(row) != text(&sample.rows[0]));
             clock.score +=
                 4 * u32::from(moves) + u32::from(clock.zone.is_some() && clock.score.is_multiple_of(2));
-            clock.parts.extend(zone.filter(|_| clock.zone.is_none()).map(|zone| (Part::Zone, zone.0)));
+            clock.parts.extend(zone.filter(|_| clock.zone.is_none()).map(|zone| (TimePart::Zone, zone.0)));
         }
         all.sort_by_key(Self::column);
         all
@@ -156,7 +156,7 @@ impl Clock {
 
     /// A bare number among a spreadsheet's dates may be one, or seconds.
     pub fn settle_unit(&mut self, sample: &Sample) -> Result<()> {
-        let ([(Part::Whole, column), ..], None) = (&self.parts[..], self.unit) else { return Ok(()) };
+        let ([(TimePart::Whole, column), ..], None) = (&self.parts[..], self.unit) else { return Ok(()) };
         let counts = counts(sample, *column);
         let is_whole = |count: f64, least: f64| (count - count.round()).abs() < least;
         // As days they fall on whole seconds, and as seconds on no whole millisecond.
@@ -194,7 +194,7 @@ impl Clock {
             }
             stamp => Some(stamp),
         };
-        if let [(Part::Whole, column)] = self.parts[..] {
+        if let [(TimePart::Whole, column)] = self.parts[..] {
             return parse(column);
         }
         let (mut date, mut ymd, mut seconds, mut zone) = (None, [0, 1, 1], 0.0, None);
@@ -205,12 +205,12 @@ impl Clock {
                 number().filter(|own| own.fract() == 0.0 && (0.0..1e4).contains(own)).map(|own| own as i16)
             };
             match part {
-                Part::Whole | Part::Digits
-                    if text.is_empty() && self.parts.iter().any(|own| own.0 == Part::Clock) =>
+                TimePart::Whole | TimePart::Digits
+                    if text.is_empty() && self.parts.iter().any(|own| own.0 == TimePart::Clock) =>
                 {
                     date = Some((*day)?)
                 }
-                Part::Whole => match parse(column)? {
+                TimePart::Whole => match parse(column)? {
                     Stamp::Local(time, own) => {
                         (date, seconds, zone) =
                             (Some(time.date()), time.duration_since(time.date().into()).as_secs_f64(), own)
@@ -218,26 +218,26 @@ impl Clock {
                     Stamp::Exact(time) => return Some(Stamp::Exact(time + self.fraction(row))),
                     other => return Some(other),
                 },
-                Part::Digits => date = Some(Date::strptime("%Y%m%d", &*text).ok()?),
-                Part::Year => ymd[0] = whole()?,
-                Part::Month => ymd[1] = whole().or_else(|| dates::month(&text.to_lowercase()))?,
-                Part::Day => date = Some(dates::date(ymd[0], ymd[1], whole()?)?),
-                Part::DayOfYear => {
+                TimePart::Digits => date = Some(Date::strptime("%Y%m%d", &*text).ok()?),
+                TimePart::Year => ymd[0] = whole()?,
+                TimePart::Month => ymd[1] = whole().or_else(|| dates::month(&text.to_lowercase()))?,
+                TimePart::Day => date = Some(dates::date(ymd[0], ymd[1], whole()?)?),
+                TimePart::DayOfYear => {
                     date = Some(
                         dates::date(ymd[0], 1, 1)?
                             .checked_add((whole().filter(|day| (1..=366).contains(day))? - 1).days())
                             .ok()?,
                     )
                 }
-                Part::Clock => match Stamp::parse(&text, order)? {
+                TimePart::Clock => match Stamp::parse(&text, order)? {
                     Stamp::Clock(own, suffix) => (seconds, zone) = (own, suffix),
                     Stamp::Local(time, _) => seconds = time.duration_since(time.date().into()).as_secs_f64(),
                     _ => return None,
                 },
-                Part::ClockDigits { has_seconds } => seconds = clock_digits(number()?, has_seconds)?,
-                Part::Add(size) => seconds += size * number()?,
-                Part::Zone if text.is_empty() || zone.is_some() => {}
-                Part::Zone => zone = Some(Zone::read(&text).or_else(|| Zone::read(&format!("+{text}")))?),
+                TimePart::ClockDigits { has_seconds } => seconds = clock_digits(number()?, has_seconds)?,
+                TimePart::Add(size) => seconds += size * number()?,
+                TimePart::Zone if text.is_empty() || zone.is_some() => {}
+                TimePart::Zone => zone = Some(Zone::read(&text).or_else(|| Zone::read(&format!("+{text}")))?),
             }
         }
         *day = date;
@@ -248,7 +248,7 @@ impl Clock {
         let millis = self
             .parts
             .iter()
-            .find(|part| part.0 == Part::Add(1e-3))
+            .find(|part| part.0 == TimePart::Add(1e-3))
             .and_then(|part| decode(row.cell(part.1)).parse::<u16>().ok());
         i64::from(millis.unwrap_or(0)) * 1_000_000
     }
@@ -283,7 +283,7 @@ fn stated_unit(title: &str) -> Option<TimeUnit> {
     units.into_iter().find(|own| is_among(own.1, &unit.trim().to_lowercase())).map(|own| own.0)
 }
 
-impl Free<'_> {
+impl TimeCandidates<'_> {
     fn is_zone(&self, (column, content, key): &(usize, Content, String)) -> bool {
         let is_titled = ["zone", "tz", "offset", "ofst"].iter().any(|word| key.contains(word));
         let is_offset = |cell: &[u8]| {
@@ -300,9 +300,9 @@ impl Free<'_> {
             || (is_titled && names_time && self.sample.is_mostly(*column, is_offset))
     }
 
-    fn titled(&self, part: Part) -> Option<(Part, usize)> {
+    fn titled(&self, part: TimePart) -> Option<(TimePart, usize)> {
         let is_titled = |key: &str| PARTS.iter().any(|own| own.0 == part && is_among(own.1, key));
-        let most = if let Part::Add(size) = part {
+        let most = if let TimePart::Add(size) = part {
             if size < 1.0 {
                 999.0
             } else if size < 3600.0 {
@@ -314,14 +314,14 @@ impl Free<'_> {
             f64::MAX
         };
         let fits = |own: &&(usize, Content, String)| {
-            (own.1 == Content::Number || part == Part::Month)
+            (own.1 == Content::Number || part == TimePart::Month)
                 && counts(self.sample, own.0).iter().all(|count| (0.0..=most).contains(count))
         };
         self.columns.iter().filter(fits).find(|own| is_titled(&own.2)).map(|own| (part, own.0))
     }
 
     /// The time of day that goes with a date in a column.
-    fn time_of_day(&self, date: usize) -> Vec<(Part, usize)> {
+    fn time_of_day(&self, date: usize) -> Vec<(TimePart, usize)> {
         let near = |own: &&(usize, Content, String)| (own.0 < date, own.0.abs_diff(date));
         let is_old = |cell: &[u8]| matches!(stamp(cell), Some(Stamp::Local(time, _)) if time.year() <= 1900);
         let is_clock = |own: &&(usize, Content, String)| {
@@ -329,7 +329,7 @@ impl Free<'_> {
                 && !self.is_zone(own)
                 && (own.1 == Content::Clock || self.sample.is_mostly(own.0, is_old))
         };
-        let clock = self.columns.iter().filter(is_clock).min_by_key(near).map(|own| (Part::Clock, own.0));
+        let clock = self.columns.iter().filter(is_clock).min_by_key(near).map(|own| (TimePart::Clock, own.0));
         let numbers =
             self.columns.iter().filter(|own| own.1 == Content::Number && own.0 != date && own.2 != "t");
         let number = numbers
@@ -345,16 +345,16 @@ impl Free<'_> {
                     counts.iter().all(|count| count.fract() == 0.0),
                 );
                 let part = match stated_unit(&self.sample.titles[own.0]) {
-                    Some(TimeUnit::S) => Part::Add(1.0),
-                    Some(TimeUnit::Min) => Part::Add(60.0),
-                    _ if !is_whole && most <= 1.0 => Part::Add(86_400.0),
-                    _ if most <= 24.0 && (width <= 2 || !is_whole) => Part::Add(3600.0),
-                    _ => Some(Part::ClockDigits { has_seconds: width > 4 })
+                    Some(TimeUnit::S) => TimePart::Add(1.0),
+                    Some(TimeUnit::Min) => TimePart::Add(60.0),
+                    _ if !is_whole && most <= 1.0 => TimePart::Add(86_400.0),
+                    _ if most <= 24.0 && (width <= 2 || !is_whole) => TimePart::Add(3600.0),
+                    _ => Some(TimePart::ClockDigits { has_seconds: width > 4 })
                         .filter(|_| counts.iter().all(|&count| clock_digits(count, width > 4).is_some()))?,
                 };
                 Some((part, own.0))
             });
-        let hours = [3600.0, 60.0, 1.0].into_iter().map_while(|size| self.titled(Part::Add(size)));
+        let hours = [3600.0, 60.0, 1.0].into_iter().map_while(|size| self.titled(TimePart::Add(size)));
         let mut parts: Vec<_> = clock.into_iter().collect();
         if parts.is_empty() {
             parts.extend(hours);
@@ -362,21 +362,21 @@ impl Free<'_> {
         if parts.is_empty() {
             parts.extend(number);
         }
-        parts.extend(self.titled(Part::Add(1e-3)).filter(|_| !parts.is_empty()));
+        parts.extend(self.titled(TimePart::Add(1e-3)).filter(|_| !parts.is_empty()));
         parts
     }
 
     /// A column each for the year, the month and so on.
     fn spread(&self) -> Option<Clock> {
-        let mut parts = vec![self.titled(Part::Year)?];
-        match (self.titled(Part::Month), self.titled(Part::Day)) {
+        let mut parts = vec![self.titled(TimePart::Year)?];
+        match (self.titled(TimePart::Month), self.titled(TimePart::Day)) {
             (Some(month), Some(day)) => parts.extend([month, day]),
-            (_, day) => parts.push((Part::DayOfYear, self.titled(Part::DayOfYear).or(day)?.1)),
+            (_, day) => parts.push((TimePart::DayOfYear, self.titled(TimePart::DayOfYear).or(day)?.1)),
         }
         parts.extend(self.time_of_day(parts[parts.len() - 1].1));
         // A column that holds it all is as good, and says more.
         Some(Clock {
-            score: if parts.len() > 3 || parts[parts.len() - 1].0 != Part::Day { 14 } else { 10 },
+            score: if parts.len() > 3 || parts[parts.len() - 1].0 != TimePart::Day { 14 } else { 10 },
             parts,
             is_dated: true,
             ..Clock::default()
@@ -399,7 +399,7 @@ impl Free<'_> {
             && counts.windows(2).all(|pair| pair[1] - pair[0] == 1.0))
             || key.is_empty()
             || is_among(RECORD, key);
-        let mut parts = vec![(Part::Whole, column)];
+        let mut parts = vec![(TimePart::Whole, column)];
         let (rank, is_date) = match content {
             Content::Exact => (17, false),
             Content::Local => (16, false),
@@ -410,7 +410,7 @@ impl Free<'_> {
                     && self.sample.is_mostly(column, is_day)
                     && (is_titled || is_sorted) =>
             {
-                parts[0].0 = Part::Digits;
+                parts[0].0 = TimePart::Digits;
                 (12, true)
             }
             Content::Number
@@ -440,7 +440,7 @@ impl Free<'_> {
         if is_date {
             parts.extend(self.time_of_day(column));
         } else if rank >= 16 && content != Content::Number {
-            parts.extend(self.titled(Part::Add(1e-3)));
+            parts.extend(self.titled(TimePart::Add(1e-3)));
         }
         let rank = if is_date && parts.len() > 1 { 16 } else { rank };
         let is_named = is_among(TIME, key) || is_among(DATE, key);

@@ -1,10 +1,10 @@
-//! The first pass over a section, which makes its `Survey`.
+//! The first pass over a section, which makes its `SectionFacts`.
 
 use super::dates::DateOrder;
-use super::layout::Layout;
+use super::facts::SectionFacts;
+use super::layout::TableLayout;
 use super::names::Names;
 use super::rows::{Row, Text, decode};
-use super::survey::Survey;
 use super::walk::{Timed, Walk};
 use crate::model::{Nanos, SECOND};
 use anyhow::{Result, bail};
@@ -21,9 +21,9 @@ struct Track {
     tags: Vec<(Vec<u8>, bool)>,
 }
 
-impl Survey {
-    pub fn take(text: &Text, layout: &Layout, order: DateOrder, names: &Names) -> Result<Self> {
-        let (mut walk, mut survey) =
+impl SectionFacts {
+    pub fn take(text: &Text, layout: &TableLayout, order: DateOrder, names: &Names) -> Result<Self> {
+        let (mut walk, mut facts) =
             (Walk::new(text, layout, names, order, None)?, Self { is_sorted: true, ..Self::default() });
         let (mut tracks, mut last) = (foldhash::HashMap::<(usize, bool), Track>::default(), Nanos::MIN);
         let (mut rises, mut falls, mut repeated_hour) = (0, 0, None);
@@ -65,21 +65,21 @@ impl Survey {
                 if is_night && is_off_by(-1) {
                     repeated_hour.get_or_insert(line);
                 } else if is_night && is_off_by(1) {
-                    survey.skipped_hour.get_or_insert(line);
+                    facts.skipped_hour.get_or_insert(line);
                 }
                 (track.step, rises, falls) = (
                     if step == 0 { track.step } else { step },
                     rises + u64::from(step > 0),
                     falls + u64::from(step < 0),
                 );
-                (survey.rows, survey.is_local) = (survey.rows + 1, survey.is_local || is_local);
-                survey.is_sorted &= std::mem::replace(&mut last, time) <= time;
-                survey.span =
-                    Some(survey.span.map_or((time, time), |(first, end)| (first.min(time), end.max(time))));
+                (facts.rows, facts.is_local) = (facts.rows + 1, facts.is_local || is_local);
+                facts.is_sorted &= std::mem::replace(&mut last, time) <= time;
+                facts.span =
+                    Some(facts.span.map_or((time, time), |(first, end)| (first.min(time), end.max(time))));
             }
         }
         if let Some(line) =
-            repeated_hour.filter(|_| rises.min(falls) <= tracks.len() as u64 + survey.rows / 1000)
+            repeated_hour.filter(|_| rises.min(falls) <= tracks.len() as u64 + facts.rows / 1000)
         {
             bail!(
                 "line {line}: the hour repeats, as local time does in autumn; give --time-zone, such as Europe/Berlin"
@@ -98,10 +98,10 @@ impl Survey {
                     names.name(number as u32)
                 );
             }
-            survey.tags.push(tags.first().map(|own| own.0.clone()));
+            facts.tags.push(tags.first().map(|own| own.0.clone()));
         }
-        (survey.is_falling, survey.end) = (falls > rises, walk.next_header);
-        survey.is_sorted &= !survey.is_falling;
-        Ok(survey)
+        (facts.is_falling, facts.end) = (falls > rises, walk.next_header);
+        facts.is_sorted &= !facts.is_falling;
+        Ok(facts)
     }
 }

@@ -7,7 +7,7 @@ use super::TableOptions;
 use super::dates::{DateOrder, Stamp};
 use super::names::{Names, folded, key};
 use super::numbers::is_number;
-use super::rows::{Kept, Place, Row, Text, decode};
+use super::rows::{KeptRow, Position, Row, Text, decode};
 use super::titles::is_known_title;
 use anyhow::{Context, Result};
 
@@ -19,14 +19,14 @@ const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', b' '];
 
 pub struct Sample {
     pub delimiter: u8,
-    pub header: Kept,
+    pub header: KeptRow,
     pub titles: Vec<String>,
     /// Where the rows start.
-    pub body: Place,
+    pub body: Position,
     /// The lines above the header, and the rows with no number just below it.
-    pub preamble: Vec<Kept>,
-    pub units: Vec<Kept>,
-    pub rows: Vec<Kept>,
+    pub preamble: Vec<KeptRow>,
+    pub units: Vec<KeptRow>,
+    pub rows: Vec<KeptRow>,
     /// In a long table, the column of tags.
     pub tag: Option<usize>,
 }
@@ -44,7 +44,7 @@ fn is_datum(cell: &[u8]) -> bool {
 }
 
 /// How many of a row's cells are names, how many others are times or numbers, and how many are words.
-fn census(row: &Kept, names: &Names) -> (usize, usize, usize) {
+fn census(row: &KeptRow, names: &Names) -> (usize, usize, usize) {
     let mut counts = (0, 0, 0);
     for cell in row.cells.iter().filter(|cell| !cell.is_empty()) {
         *(if names.find(cell).is_some() {
@@ -59,7 +59,7 @@ fn census(row: &Kept, names: &Names) -> (usize, usize, usize) {
 }
 
 /// Whether a row that has no time is a new header.
-pub fn is_header(row: &Kept, names: &Names, titles: &[String]) -> bool {
+pub fn is_header(row: &KeptRow, names: &Names, titles: &[String]) -> bool {
     if row.cells.iter().any(|cell| is_datum(cell) && names.find(cell).is_none()) {
         return false;
     }
@@ -74,9 +74,9 @@ pub fn is_header(row: &Kept, names: &Names, titles: &[String]) -> bool {
 
 impl Sample {
     /// From a place on; None if nothing there names a sensor.
-    pub fn take(text: &Text, from: Place, names: &Names, options: &TableOptions) -> Result<Option<Self>> {
+    pub fn take(text: &Text, from: Position, names: &Names, options: &TableOptions) -> Result<Option<Self>> {
         let given = if text.is_typed { Some(b',') } else { options.delimiter };
-        let mut best = None::<((usize, usize), u8, Vec<Kept>, Option<usize>)>;
+        let mut best = None::<((usize, usize), u8, Vec<KeptRow>, Option<usize>)>;
         for delimiter in DELIMITERS.into_iter().map(|own| given.unwrap_or(own)).take(if given.is_some() {
             1
         } else {
@@ -146,9 +146,9 @@ impl Sample {
         Ok(best.map(|best| best.1))
     }
 
-    fn empty(delimiter: u8, body: Place) -> Self {
+    fn empty(delimiter: u8, body: Position) -> Self {
         let (titles, preamble, units, rows) = Default::default();
-        Self { delimiter, header: Kept::default(), titles, body, preamble, units, rows, tag: None }
+        Self { delimiter, header: KeptRow::default(), titles, body, preamble, units, rows, tag: None }
     }
 
     /// The titles of the likeliest header, for a complaint.
@@ -161,7 +161,7 @@ impl Sample {
         Ok(fullest.iter().flat_map(|row| &row.cells).map(|cell| decode(cell).into_owned()).collect())
     }
 
-    fn set_header(&mut self, top: &[Kept], place: Option<usize>, from: Place) {
+    fn set_header(&mut self, top: &[KeptRow], place: Option<usize>, from: Position) {
         self.header = place.map(|place| top[place].clone()).unwrap_or_default();
         self.titles = self.header.cells.iter().map(|cell| decode(cell).into_owned()).collect();
         (self.preamble, self.body) =
@@ -278,8 +278,8 @@ impl Sample {
 }
 
 /// Whether a row is as wide as the body's rows are.
-fn is_alike(row: &Kept, last: &Kept, top: &[Kept]) -> bool {
-    let filled = |row: &Kept| row.cells.iter().filter(|cell| !cell.is_empty()).count();
+fn is_alike(row: &KeptRow, last: &KeptRow, top: &[KeptRow]) -> bool {
+    let filled = |row: &KeptRow| row.cells.iter().filter(|cell| !cell.is_empty()).count();
     let usual = filled(&top[top.len() / 2]).max(filled(last)).min(top.iter().map(filled).max().unwrap_or(0));
     filled(row) >= usual.min(3)
 }
@@ -287,10 +287,10 @@ fn is_alike(row: &Kept, last: &Kept, top: &[Kept]) -> bool {
 /// The first rows, and which of them is a wide table's header.
 fn top_rows(
     text: &Text,
-    (delimiter, from): (u8, Place),
+    (delimiter, from): (u8, Position),
     names: &Names,
     options: &TableOptions,
-) -> Result<(Vec<Kept>, Option<usize>)> {
+) -> Result<(Vec<KeptRow>, Option<usize>)> {
     let (mut rows, mut top, mut best, mut below) = (text.rows(delimiter, from)?, Vec::new(), None, 0);
     let given = options.header_line.filter(|_| from == text.top);
     while (top.len() < TITLE_ROWS || Some(rows.line()) < given)
@@ -320,17 +320,17 @@ fn top_rows(
 }
 
 /// The fullest row of words above the body; the first of equals, as units stand below the titles.
-fn plain_header(top: &[Kept], names: &Names, options: &TableOptions) -> Option<usize> {
+fn plain_header(top: &[KeptRow], names: &Names, options: &TableOptions) -> Option<usize> {
     if let Some(line) = options.header_line {
         return top.iter().position(|row| row.start.lines + 1 == line);
     }
-    let is_body = |rows: &[Kept]| {
+    let is_body = |rows: &[KeptRow]| {
         rows.iter().all(|row| {
             row.cells.len() > 1 && row.cells.len() == rows[0].cells.len() && census(row, names).1 > 0
         })
     };
     let above = top.windows(top.len().saturating_sub(1).clamp(1, 3)).position(is_body).unwrap_or(top.len());
-    let score = |row: &Kept| {
+    let score = |row: &KeptRow| {
         let (_, data, words) = census(row, names);
         let is_known = row.cells.iter().any(|cell| is_known_title(&key(&decode(cell))));
         (data == 0 && words > 1).then_some((!row.cell(0).starts_with(b"# "), is_known, words))
@@ -338,8 +338,8 @@ fn plain_header(top: &[Kept], names: &Names, options: &TableOptions) -> Option<u
     (0..above).rev().filter(|&place| score(&top[place]).is_some()).max_by_key(|&place| score(&top[place]))
 }
 
-fn long_header(top: &[Kept], names: &Names, options: &TableOptions, from: Place) -> Option<usize> {
-    let is_body = |row: &Kept| {
+fn long_header(top: &[KeptRow], names: &Names, options: &TableOptions, from: Position) -> Option<usize> {
+    let is_body = |row: &KeptRow| {
         census(row, names).1 > 0
             && row.cells.len() > 1
             && top.last().is_some_and(|last| is_alike(row, last, top))
@@ -350,7 +350,7 @@ fn long_header(top: &[Kept], names: &Names, options: &TableOptions, from: Place)
     {
         return Some(place);
     }
-    let score = |row: &Kept| {
+    let score = |row: &KeptRow| {
         let (named, data, words) = census(row, names);
         let known = row.cells.iter().filter(|cell| is_known_title(&key(&decode(cell)))).count();
         (data == 0 && named + words > 1).then_some((

@@ -13,7 +13,7 @@ use super::zones::Zone;
 use anyhow::{Result, bail};
 use jiff::tz::TimeZone;
 
-pub struct Layout {
+pub struct TableLayout {
     /// It has given up its rows, and keeps the delimiter and the titles.
     pub sample: Sample,
     /// Several only if each tag has its own times.
@@ -31,12 +31,12 @@ pub struct Layout {
 /// Values that share their times.
 pub struct Group {
     pub clock: Clock,
-    pub values: Vec<Value>,
+    pub values: Vec<ValueColumns>,
 }
 
 /// The cells of one name, or of several that are spelt alike.
 #[derive(Clone)]
-pub struct Value {
+pub struct ValueColumns {
     pub numbers: Vec<u32>,
     /// The first that is filled counts.
     pub columns: Vec<usize>,
@@ -46,7 +46,7 @@ pub struct Value {
     pub spelling: Option<String>,
 }
 
-impl Layout {
+impl TableLayout {
     pub fn new(mut sample: Sample, text: &Text, names: &Names, options: &TableOptions) -> Result<Self> {
         let filter = |(column, text): &(String, String)| Ok((sample.column(column)?, text.clone()));
         let filters: Vec<(usize, String)> = options.filters.iter().map(filter).collect::<Result<_>>()?;
@@ -137,7 +137,7 @@ impl Layout {
                 style(numbers[0], Decimal::shown_by_all(sample.cells(column))).with_title_unit(stated_unit),
                 (!is_exact).then(|| sample.titles[title].clone()),
             );
-            groups[group].values.push(Value {
+            groups[group].values.push(ValueColumns {
                 numbers,
                 columns: vec![column],
                 quality: qualities.of(title, column),
@@ -147,7 +147,7 @@ impl Layout {
         }
         if sample.tag.is_some() {
             let quality = qualities.of(listed[0], listed[0]);
-            let value = |number: u32| Value {
+            let value = |number: u32| ValueColumns {
                 numbers: vec![number],
                 columns: listed.clone(),
                 quality: quality.clone(),

@@ -3,18 +3,19 @@
 //! A file becomes one or more texts (`source`), and a text one or more sections, each under a header. A
 //! sample of each section gives one explicit `layout`, by weighing the candidates for the `header`, the time
 //! (`clock`) and the `columns`. A `first_pass` settles what only the whole can tell, so that the second
-//! (`section`) streams the readings and never takes anything back. The user gets an `account` of it all.
+//! (`section`) streams the readings and never takes anything back. The user gets an `omissions` of it all.
 
-mod account;
 mod clock;
 mod columns;
 mod dates;
 mod discover;
+mod facts;
 mod first_pass;
 mod header;
 mod layout;
 mod names;
 mod numbers;
+mod omissions;
 mod options;
 mod parquet;
 mod quality;
@@ -24,7 +25,6 @@ mod section;
 mod settle;
 mod sorter;
 mod source;
-mod survey;
 #[cfg(test)]
 mod tests;
 mod titles;
@@ -39,9 +39,9 @@ pub use options::TableOptions;
 pub use parquet::folder_as_text;
 
 use crate::model::Nanos;
-use account::Account;
 use anyhow::{Context, Result, bail};
 use names::Names;
+use omissions::Omissions;
 pub use remarks::Remark;
 use section::Section;
 use sorter::Sorter;
@@ -55,20 +55,20 @@ pub type Cells = [(u32, f64)];
 pub struct Tables<'a> {
     names: Names<'a>,
     sections: Vec<Section>,
-    accounts: Vec<Account>,
+    accounts: Vec<Omissions>,
 }
 
 impl<'a> Tables<'a> {
     pub fn open(files: Vec<(String, File)>, wanted: &'a [Wanted], options: &TableOptions) -> Result<Self> {
         let (names, mut sections, mut accounts) = (Names::new(wanted), Vec::new(), Vec::new());
         for (name, file) in files {
-            let mut account = Account::new(&name);
-            let own = Section::all(file, (accounts.len(), &mut account), &names, options).context(name)?;
+            let mut omissions = Omissions::new(&name);
+            let own = Section::all(file, (accounts.len(), &mut omissions), &names, options).context(name)?;
             sections.extend(own);
-            accounts.push(account);
+            accounts.push(omissions);
         }
         settle::settle(&mut sections, &accounts, &names)?;
-        sections.sort_by_key(|section| section.survey.span);
+        sections.sort_by_key(|section| section.facts.span);
         if sections.is_empty() {
             bail!("no table is given");
         }
@@ -76,27 +76,27 @@ impl<'a> Tables<'a> {
     }
 
     pub fn rows(&self) -> u64 {
-        self.sections.iter().map(|section| section.survey.rows).sum()
+        self.sections.iter().map(|section| section.facts.rows).sum()
     }
 
     /// From the earliest row's time to the latest's.
     pub fn times(&self) -> RangeInclusive<Nanos> {
-        let spans = || self.sections.iter().filter_map(|section| section.survey.span);
+        let spans = || self.sections.iter().filter_map(|section| section.facts.span);
         spans().map(|(first, _)| first).min().unwrap_or(0)..=spans().map(|(_, last)| last).max().unwrap_or(0)
     }
 
     /// Returns what the user should know of the reading. Rows that are out of order are sorted on disk.
     pub fn read(mut self, mut each: impl FnMut(Nanos, &Cells) -> Result<()>) -> Result<Vec<Remark>> {
-        let spans: Vec<_> = self.sections.iter().filter_map(|section| section.survey.span).collect();
+        let spans: Vec<_> = self.sections.iter().filter_map(|section| section.facts.span).collect();
         let is_sorted = spans.windows(2).all(|pair| pair[0].1 <= pair[1].0)
-            && self.sections.iter().all(|section| section.survey.is_sorted);
+            && self.sections.iter().all(|section| section.facts.is_sorted);
         let mut sorter = Sorter::default();
         for section in &self.sections {
-            let account = &mut self.accounts[section.file];
+            let omissions = &mut self.accounts[section.file];
             if is_sorted {
-                section.read(&self.names, account, &mut each)?;
+                section.read(&self.names, omissions, &mut each)?;
             } else {
-                section.read(&self.names, account, &mut |time, cells| sorter.push(time, cells))?;
+                section.read(&self.names, omissions, &mut |time, cells| sorter.push(time, cells))?;
             }
         }
         sorter.drain(&mut each)?;

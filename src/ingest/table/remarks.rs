@@ -1,8 +1,8 @@
 //! What the user is told of how each file was understood.
 
-use super::account::{Account, LOSSES};
-use super::clock::Part;
+use super::clock::TimePart;
 use super::names::Names;
+use super::omissions::{LOSSES, Omissions};
 use super::rows::decode;
 use super::section::Section;
 use super::zones::Zone;
@@ -16,12 +16,12 @@ pub struct Remark {
     pub text: String,
 }
 
-impl Account {
+impl Omissions {
     fn tell(&self, sections: &[&Section], names: &Names, say: &mut dyn FnMut(bool, String)) {
-        let spans = || sections.iter().filter_map(|section| section.survey.span);
+        let spans = || sections.iter().filter_map(|section| section.facts.span);
         let (first, last) =
             (spans().map(|span| span.0).min().unwrap_or(0), spans().map(|span| span.1).max().unwrap_or(0));
-        let rows = counted(sections.iter().map(|section| section.survey.rows).sum(), "row");
+        let rows = counted(sections.iter().map(|section| section.facts.rows).sum(), "row");
         let sheets = listed(sections.iter().filter_map(|own| Some(ticked(own.text.sheet.as_ref()?))));
         let sheets = sheets.map_or(String::new(), |sheets| format!(" in {sheets}"));
         let clocks = listed(sections.iter().map(|section| describe_clock(section))).unwrap_or_default();
@@ -65,7 +65,7 @@ impl Account {
 
         let loose = each_value().filter_map(|(_, section, value)| {
             let (name, tag) =
-                (names.name(value.numbers[0]), section.survey.tags.get(value.numbers[0] as usize));
+                (names.name(value.numbers[0]), section.facts.tags.get(value.numbers[0] as usize));
             let spelling =
                 tag.and_then(|tag| Some(decode(tag.as_ref()?).into_owned())).or(value.spelling.clone());
             spelling
@@ -86,7 +86,7 @@ impl Account {
         {
             say(is_warning, format!("did not use {} {why}; the first is {first}", counted(*count, what)));
         }
-        if let Some(line) = sections.iter().find_map(|section| section.survey.skipped_hour) {
+        if let Some(line) = sections.iter().find_map(|section| section.facts.skipped_hour) {
             say(
                 true,
                 format!(
@@ -103,10 +103,10 @@ fn describe_clock(section: &Section) -> String {
     let zone = match (&clock.zone, &layout.given_zone) {
         _ if columns.is_empty() => return "they have no times".into(),
         _ if !clock.is_dated => "as time since 1970 or since the start".into(),
-        _ if clock.parts.iter().any(|part| part.0 == Part::Zone) => "with its zone".into(),
+        _ if clock.parts.iter().any(|part| part.0 == TimePart::Zone) => "with its zone".into(),
         (Some(zone), _) => format!("in {}", zone.describe()),
         (_, Some(zone)) => format!("in {} where it states no zone", Zone::Known(zone.clone()).describe()),
-        _ if section.survey.is_local => "taken as UTC (see --time-zone)".into(),
+        _ if section.facts.is_local => "taken as UTC (see --time-zone)".into(),
         _ => "with its zone".into(),
     };
     format!(
@@ -116,21 +116,21 @@ fn describe_clock(section: &Section) -> String {
     )
 }
 
-pub fn remarks(accounts: &[Account], sections: &[Section], names: &Names) -> Vec<Remark> {
+pub fn remarks(accounts: &[Omissions], sections: &[Section], names: &Names) -> Vec<Remark> {
     let mut remarks = Vec::new();
-    for (file, account) in accounts.iter().enumerate() {
+    for (file, omissions) in accounts.iter().enumerate() {
         let own: Vec<&Section> = sections.iter().filter(|section| section.file == file).collect();
-        account.tell(&own, names, &mut |is_warning, text| {
-            remarks.push(Remark { is_warning, text: format!("{}: {text}", account.name) })
+        omissions.tell(&own, names, &mut |is_warning, text| {
+            remarks.push(Remark { is_warning, text: format!("{}: {text}", omissions.name) })
         });
     }
     let fed: foldhash::HashSet<&str> =
         sections.iter().flat_map(Section::fed).map(|number| names.name(number)).collect();
     let absent: Vec<&str> =
         names.all.iter().map(|own| &own.name[..]).filter(|name| !fed.contains(name)).collect();
-    let (sample, account) = (&sections[0].layout.sample, &accounts[sections[0].file]);
+    let (sample, omissions) = (&sections[0].layout.sample, &accounts[sections[0].file]);
     let (what, others): (_, Vec<String>) = match sample.tag {
-        Some(_) => ("tag", account.other_tags.iter().cloned().collect()),
+        Some(_) => ("tag", omissions.other_tags.iter().cloned().collect()),
         None => (
             "column",
             sections[0].layout.unused.iter().map(|&column| sample.titles[column].clone()).collect(),
@@ -142,7 +142,7 @@ pub fn remarks(accounts: &[Account], sections: &[Section], names: &Names) -> Vec
         .map(|name| format!("{}, so it counts as missing", Names::absence(name, what, &others)));
     let more = (absent.len() > 10).then(|| format!("{} more sensors have no readings", absent.len() - 10));
     remarks.extend(
-        told.chain(more).map(|text| Remark { is_warning: true, text: format!("{}: {text}", account.name) }),
+        told.chain(more).map(|text| Remark { is_warning: true, text: format!("{}: {text}", omissions.name) }),
     );
     remarks
 }

@@ -12,20 +12,20 @@ pub struct Text {
     pub sheet: Option<String>,
     /// Whether we wrote it ourselves, with commas, from cells that had types.
     pub is_typed: bool,
-    pub top: Place,
+    pub top: Position,
     line_end: u8,
 }
 
 /// Where a row starts: after so many bytes and lines.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub struct Place {
+pub struct Position {
     bytes: u64,
     pub lines: u64,
 }
 
 impl Text {
     pub fn saved(file: File, start: &[u8]) -> Self {
-        let top = Place { bytes: if start.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 }, lines: 0 };
+        let top = Position { bytes: if start.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 }, lines: 0 };
         let count = |end: u8| memchr::memchr_iter(end, start).count();
         Self {
             file,
@@ -37,11 +37,11 @@ impl Text {
     }
 
     pub fn written(file: File, sheet: Option<String>) -> Self {
-        Self { file, sheet, is_typed: true, top: Place::default(), line_end: b'\n' }
+        Self { file, sheet, is_typed: true, top: Position::default(), line_end: b'\n' }
     }
 
     /// Only the latest of these may be read.
-    pub fn rows(&self, delimiter: u8, from: Place) -> Result<Rows<'_>> {
+    pub fn rows(&self, delimiter: u8, from: Position) -> Result<Rows<'_>> {
         (&self.file).seek(SeekFrom::Start(from.bytes))?;
         let input = BufReader::with_capacity(1 << 16, &self.file);
         Ok(Rows {
@@ -65,13 +65,13 @@ pub trait Row {
 
 /// A row that has been kept.
 #[derive(Clone, Default)]
-pub struct Kept {
-    pub start: Place,
-    pub next: Place,
+pub struct KeptRow {
+    pub start: Position,
+    pub next: Position,
     pub cells: Vec<Vec<u8>>,
 }
 
-impl Row for Kept {
+impl Row for KeptRow {
     fn cell(&self, column: usize) -> &[u8] {
         self.cells.get(column).map_or(&[], Vec::as_slice)
     }
@@ -98,8 +98,8 @@ pub struct Rows<'a> {
     cells: Vec<Range<usize>>,
     /// Whether some of its cells may not have been looked for.
     is_cut: bool,
-    pub start: Place,
-    pub next: Place,
+    pub start: Position,
+    pub next: Position,
 }
 
 impl Rows<'_> {
@@ -149,7 +149,7 @@ impl Rows<'_> {
             "the row is over {} MB long; is a quote left open?",
             LONGEST_ROW >> 20
         );
-        self.next = Place { bytes: self.next.bytes + read as u64, lines: self.next.lines + 1 };
+        self.next = Position { bytes: self.next.bytes + read as u64, lines: self.next.lines + 1 };
         Ok(read > 0)
     }
 
@@ -189,8 +189,8 @@ impl Rows<'_> {
         self.start.lines + 1
     }
 
-    pub fn keep(&self) -> Kept {
-        Kept { start: self.start, next: self.next, cells: self.cells().map(<[u8]>::to_vec).collect() }
+    pub fn keep(&self) -> KeptRow {
+        KeptRow { start: self.start, next: self.next, cells: self.cells().map(<[u8]>::to_vec).collect() }
     }
 
     pub fn cells(&self) -> impl Iterator<Item = &[u8]> + Clone {

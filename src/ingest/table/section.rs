@@ -1,16 +1,16 @@
 //! The rows under one header, and the pass that reads them.
 
-use super::account::{Account, Loss};
 use super::clock::Clock;
 use super::dates::DateOrder;
+use super::facts::SectionFacts;
 use super::header::Sample;
-use super::layout::{Layout, Value};
+use super::layout::{TableLayout, ValueColumns};
 use super::names::Names;
 use super::numbers::{Cell, is_number};
+use super::omissions::{Loss, Omissions};
 use super::rows::{Row, Rows, Text, decode};
-use super::survey::Survey;
 use super::titles::is_value_title;
-use super::walk::{NO_TIME, Passed, Walk};
+use super::walk::{NO_TIME, NoTime, Walk};
 use super::{Cells, TableOptions, source};
 use crate::ingest::parse_state;
 use crate::model::Nanos;
@@ -21,24 +21,24 @@ use std::rc::Rc;
 pub struct Section {
     pub file: usize,
     pub text: Rc<Text>,
-    pub layout: Layout,
+    pub layout: TableLayout,
     pub order: DateOrder,
-    pub survey: Survey,
+    pub facts: SectionFacts,
     /// Whether another order of the dates has failed; or else one that fits as well, and gives other times.
     pub is_order_proven: bool,
-    pub rival: Option<(DateOrder, Survey)>,
+    pub rival: Option<(DateOrder, SectionFacts)>,
 }
 
 impl Section {
     pub fn all(
         file: File,
-        (number, account): (usize, &mut Account),
+        (number, omissions): (usize, &mut Omissions),
         names: &Names,
         options: &TableOptions,
     ) -> Result<Vec<Self>> {
         let (texts, mut sections, mut titles, mut has_header) =
             (source::texts(file, &options.sheet, true)?, Vec::new(), Vec::new(), false);
-        account.skipped_sheets = texts.1;
+        omissions.skipped_sheets = texts.1;
         for text in texts.0.into_iter().map(Rc::new) {
             let (before, mut from) = (sections.len(), Some(text.top));
             let in_sheet = |error: anyhow::Error| match &text.sheet {
@@ -56,12 +56,12 @@ impl Section {
                 let is_empty = sample.rows.is_empty() || (text.sheet.is_some() && is_cover(&sample, options));
                 if !is_empty {
                     let section = Self::new(number, &text, sample, names, options).map_err(in_sheet)?;
-                    from = section.survey.end;
-                    sections.extend(section.survey.span.map(|_| section));
+                    from = section.facts.end;
+                    sections.extend(section.facts.span.map(|_| section));
                 }
             }
             if sections.len() == before {
-                account.skipped_sheets.extend(text.sheet.clone());
+                omissions.skipped_sheets.extend(text.sheet.clone());
                 titles.extend(Sample::any_titles(&text, names, options)?);
             }
         }
@@ -85,11 +85,11 @@ impl Section {
         names: &Names,
         options: &TableOptions,
     ) -> Result<Self> {
-        let layout = Layout::new(sample, text, names, options)?;
+        let layout = TableLayout::new(sample, text, names, options)?;
         let passes = layout
             .date_orders(options.date_order)
             .into_iter()
-            .map(|order| Ok((order, Survey::take(text, &layout, order, names)?)));
+            .map(|order| Ok((order, SectionFacts::take(text, &layout, order, names)?)));
         let (fitting, failed): (Vec<Result<_>>, Vec<_>) = passes.partition(Result::is_ok);
         // Only a date that cannot be rules an order out. Any other fault may lie in the right one.
         let (ruled_out, faulty): (Vec<_>, Vec<_>) = failed
@@ -98,22 +98,23 @@ impl Section {
         let (is_order_proven, is_open) = (!ruled_out.is_empty(), !faulty.is_empty() && !fitting.is_empty());
         ensure!(!is_open, "the dates could have the day or the month first; give --date-order dmy or mdy");
         let mut all = fitting.into_iter().chain(faulty).chain(ruled_out);
-        let (order, survey) = all.next().context("no date order fits")??;
-        let rival = all.next().and_then(Result::ok).filter(|rival| rival.1 != survey);
-        Ok(Self { file, text: text.clone(), layout, order, survey, is_order_proven, rival })
+        let (order, facts) = all.next().context("no date order fits")??;
+        let rival = all.next().and_then(Result::ok).filter(|rival| rival.1 != facts);
+        Ok(Self { file, text: text.clone(), layout, order, facts, is_order_proven, rival })
     }
 
     /// Its file, and its sheet.
-    pub fn place(&self, account: &Account) -> String {
+    pub fn place(&self, omissions: &Omissions) -> String {
         self.text
             .sheet
             .as_ref()
-            .map_or(account.name.clone(), |sheet| format!("{}: sheet `{sheet}`", account.name))
+            .map_or(omissions.name.clone(), |sheet| format!("{}: sheet `{sheet}`", omissions.name))
     }
 
-    pub fn values(&self) -> impl Iterator<Item = &Value> {
-        let is_fed =
-            |value: &&Value| self.survey.tags.get(value.numbers[0] as usize).is_none_or(Option::is_some);
+    pub fn values(&self) -> impl Iterator<Item = &ValueColumns> {
+        let is_fed = |value: &&ValueColumns| {
+            self.facts.tags.get(value.numbers[0] as usize).is_none_or(Option::is_some)
+        };
         self.layout.groups.iter().flat_map(|group| &group.values).filter(is_fed)
     }
 
@@ -125,12 +126,13 @@ impl Section {
     pub fn read(
         &self,
         names: &Names,
-        account: &mut Account,
+        omissions: &mut Omissions,
         each: &mut dyn FnMut(Nanos, &Cells) -> Result<()>,
     ) -> Result<()> {
-        let (layout, place, mut cells) = (&self.layout, self.place(account), Vec::new());
-        let mut walk = Walk::new(&self.text, layout, names, self.order, Some(&self.survey))?;
-        let mut groups: Vec<Vec<Value>> = layout.groups.iter().map(|group| group.values.clone()).collect();
+        let (layout, place, mut cells) = (&self.layout, self.place(omissions), Vec::new());
+        let mut walk = Walk::new(&self.text, layout, names, self.order, Some(&self.facts))?;
+        let mut groups: Vec<Vec<ValueColumns>> =
+            layout.groups.iter().map(|group| group.values.clone()).collect();
         for value in groups[0].iter_mut().filter(|_| layout.sample.tag.is_some()) {
             value.numbers = names
                 .find(names.name(value.numbers[0]).trim().as_bytes())
@@ -143,11 +145,11 @@ impl Section {
             let mistake = |cause: String| anyhow!("{place}: line {}: {cause}", rows.line());
             let tag = layout.sample.tag.map(|column| rows.cell(column));
             match walk.passed {
-                Some(Passed::OtherTag) if rows.cells().any(is_number) => {
-                    account.note_tag(decode(tag.unwrap_or_default()), rows.line())
+                Some(NoTime::OtherTag) if rows.cells().any(is_number) => {
+                    omissions.note_tag(decode(tag.unwrap_or_default()), rows.line())
                 }
-                Some(Passed::Filtered) => account.lose(Loss::Filtered, rows.line(), rows.cell(0)),
-                Some(_) if rows.cells().any(is_number) => account.lose(
+                Some(NoTime::Filtered) => omissions.lose(Loss::Filtered, rows.line(), rows.cell(0)),
+                Some(_) if rows.cells().any(is_number) => omissions.lose(
                     Loss::Untimed,
                     rows.line(),
                     rows.cells().find(|cell| !cell.is_empty()).unwrap_or_default(),
@@ -169,7 +171,7 @@ impl Section {
                 let all = &mut groups[timed.group];
                 cells.clear();
                 for value in if tag.is_some() { &mut all[timed.series..][..1] } else { &mut all[..] } {
-                    let number = read_value(value, rows, names, account).map_err(|(column, cause)| {
+                    let number = read_value(value, rows, names, omissions).map_err(|(column, cause)| {
                         mistake(format!("column {}: {cause}", layout.sample.title(column)))
                     })?;
                     // A bad reading ends a hold, where an empty cell says nothing.
@@ -181,11 +183,11 @@ impl Section {
             }
         }
         for value in groups.iter().flatten() {
-            account.unit_remarks.extend(
+            omissions.unit_remarks.extend(
                 value.numbers.first().and_then(|&number| value.style.unit_remark(names.name(number))),
             );
         }
-        account.units.extend(
+        omissions.units.extend(
             groups
                 .iter()
                 .flatten()
@@ -212,10 +214,10 @@ fn is_cover(sample: &Sample, options: &TableOptions) -> bool {
 /// None for an empty cell, and NaN for one that is not to be used.
 #[inline]
 fn read_value(
-    value: &mut Value,
+    value: &mut ValueColumns,
     rows: &Rows,
     names: &Names,
-    account: &mut Account,
+    omissions: &mut Omissions,
 ) -> Result<Option<f64>, (usize, String)> {
     let column = match value.columns[..] {
         [column] => column,
@@ -244,6 +246,6 @@ fn read_value(
             Cell::Limit => (Loss::Limit, cell),
         },
     };
-    account.lose(loss, rows.line(), cell);
+    omissions.lose(loss, rows.line(), cell);
     Ok(Some(f64::NAN))
 }

@@ -1,14 +1,14 @@
 //! What only all sections together can settle.
 
-use super::account::Account;
 use super::dates::DateOrder;
 use super::names::Names;
+use super::omissions::Omissions;
 use super::rows::{Row, decode};
 use super::section::Section;
 use anyhow::{Result, anyhow, bail};
 
 /// Gives each section its date order, and refuses sheets that compete.
-pub fn settle(sections: &mut [Section], accounts: &[Account], names: &Names) -> Result<()> {
+pub fn settle(sections: &mut [Section], accounts: &[Omissions], names: &Names) -> Result<()> {
     // One section's 13th tells the order of all that leave it open.
     let proven: Vec<DateOrder> =
         sections.iter().filter(|own| own.is_order_proven).map(|own| own.order).collect();
@@ -16,7 +16,7 @@ pub fn settle(sections: &mut [Section], accounts: &[Account], names: &Names) -> 
         let Some(rival) = section.rival.take() else { continue };
         match (proven.contains(&section.order), proven.contains(&rival.0)) {
             (true, false) => {}
-            (false, true) => (section.order, section.survey) = rival,
+            (false, true) => (section.order, section.facts) = rival,
             _ => {
                 let row = &section.layout.sample.rows[0];
                 let date = decode(row.cell(section.layout.groups[0].clock.column()));
@@ -32,7 +32,7 @@ pub fn settle(sections: &mut [Section], accounts: &[Account], names: &Names) -> 
         let overlaps = |other: &&Section| {
             other.file == own.file
                 && other.text.sheet != own.text.sheet
-                && own.survey.span.zip(other.survey.span).is_some_and(|(a, b)| a.0 < b.1 && b.0 < a.1)
+                && own.facts.span.zip(other.facts.span).is_some_and(|(a, b)| a.0 < b.1 && b.0 < a.1)
         };
         for other in sections[..place].iter().filter(overlaps) {
             let fed: foldhash::HashSet<u32> = other.fed().collect();

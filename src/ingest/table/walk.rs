@@ -1,13 +1,13 @@
 //! Goes through a section's rows, and gives each its times.
 
 use super::dates::{DateOrder, Stamp};
+use super::facts::SectionFacts;
 use super::header::is_header;
-use super::layout::{Group, Layout};
+use super::layout::{Group, TableLayout};
 use super::names::Names;
 use super::numbers::is_number;
-use super::rows::{Place, Row, Rows, Text, decode};
-use super::survey::Survey;
-use super::zones::{Autumn, Zone};
+use super::rows::{Position, Row, Rows, Text, decode};
+use super::zones::{LocalSeries, Zone};
 use crate::ingest::quoted;
 use crate::ingest::time::{TimeUnit, from_count};
 use crate::model::Nanos;
@@ -50,7 +50,7 @@ pub struct Timed {
 
 /// Why a row gives no time.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Passed {
+pub enum NoTime {
     Untimed,
     Filtered,
     OtherTag,
@@ -59,7 +59,7 @@ pub enum Passed {
 /// What a series carries from row to row.
 #[derive(Clone, Default)]
 struct Series {
-    autumn: Autumn,
+    autumn: LocalSeries,
     last: Option<Nanos>,
     /// For times of day with no date: the last, and the days that have passed.
     clock: (f64, f64),
@@ -67,18 +67,18 @@ struct Series {
 
 pub struct Walk<'a> {
     pub rows: Rows<'a>,
-    layout: &'a Layout,
+    layout: &'a TableLayout,
     names: &'a Names<'a>,
     order: DateOrder,
-    survey: Option<&'a Survey>,
+    facts: Option<&'a SectionFacts>,
     series: Vec<Series>,
     days: Vec<Option<Date>>,
     tags: foldhash::HashMap<Vec<u8>, Option<(usize, bool)>>,
     /// The columns in which a summary's label would stand out.
     label_columns: Vec<usize>,
     pub times: Vec<Timed>,
-    pub passed: Option<Passed>,
-    pub next_header: Option<Place>,
+    pub passed: Option<NoTime>,
+    pub next_header: Option<Position>,
 }
 
 fn is_summary(cell: &[u8]) -> bool {
@@ -89,13 +89,13 @@ fn is_summary(cell: &[u8]) -> bool {
 }
 
 impl<'a> Walk<'a> {
-    /// The first pass has no `survey` yet.
+    /// The first pass has no `facts` yet.
     pub fn new(
         text: &'a Text,
-        layout: &'a Layout,
+        layout: &'a TableLayout,
         names: &'a Names<'a>,
         order: DateOrder,
-        survey: Option<&'a Survey>,
+        facts: Option<&'a SectionFacts>,
     ) -> Result<Self> {
         let sample = &layout.sample;
         let label_columns = layout
@@ -118,7 +118,7 @@ impl<'a> Walk<'a> {
             layout,
             names,
             order,
-            survey,
+            facts,
         })
     }
 
@@ -132,8 +132,8 @@ impl<'a> Walk<'a> {
         self.passed = self.time_row().map_err(|cause| anyhow!("line {}: {cause}", self.rows.line()))?;
         if self.passed.is_none() {
             return Ok(true);
-        } else if let Some(survey) = self.survey {
-            return Ok(Some(self.rows.start) != survey.end);
+        } else if let Some(facts) = self.facts {
+            return Ok(Some(self.rows.start) != facts.end);
         }
         let sample = &self.layout.sample;
         let is_dated = self.layout.groups[0].clock.stamp(&self.rows, self.order, &mut None).is_some();
@@ -147,20 +147,20 @@ impl<'a> Walk<'a> {
         Ok(self.next_header.is_none())
     }
 
-    fn time_row(&mut self) -> Result<Option<Passed>, String> {
+    fn time_row(&mut self) -> Result<Option<NoTime>, String> {
         let (layout, first) = (self.layout, self.rows.cell(0));
         if (first.starts_with(b"#") && !first.starts_with(b"#N/A"))
             || self.label_columns.iter().any(|&column| is_summary(self.rows.cell(column)))
         {
-            return Ok(Some(Passed::Untimed));
+            return Ok(Some(NoTime::Untimed));
         } else if !layout.admits(&self.rows) {
-            return Ok(Some(Passed::Filtered));
+            return Ok(Some(NoTime::Filtered));
         }
         let mut tag = None;
         if let Some(column) = layout.sample.tag {
             tag = self.tag(column);
             if tag.is_none() {
-                return Ok(Some(Passed::OtherTag));
+                return Ok(Some(NoTime::OtherTag));
             }
         }
         for (number, group) in layout.groups.iter().enumerate() {
@@ -178,7 +178,7 @@ impl<'a> Walk<'a> {
                 });
             }
         }
-        Ok(self.times.is_empty().then_some(Passed::Untimed))
+        Ok(self.times.is_empty().then_some(NoTime::Untimed))
     }
 
     /// The first of the names that the row's tag feeds, and whether it is spelt exactly so.
@@ -188,8 +188,8 @@ impl<'a> Walk<'a> {
             return known;
         }
         let found = self.names.find(cell).map(|found| (found.numbers[0] as usize, found.is_exact));
-        let found = found
-            .filter(|found| self.survey.is_none_or(|survey| survey.tags[found.0].as_deref() == Some(cell)));
+        let found =
+            found.filter(|found| self.facts.is_none_or(|facts| facts.tags[found.0].as_deref() == Some(cell)));
         if found.is_some() || self.tags.len() < KNOWN_TAGS {
             self.tags.insert(cell.to_vec(), found);
         }
@@ -213,7 +213,7 @@ impl<'a> Walk<'a> {
             };
             return Ok(series.last.filter(|_| has_number).map(|time| (time, None)));
         }
-        let is_falling = self.survey.is_some_and(|survey| survey.is_falling);
+        let is_falling = self.facts.is_some_and(|facts| facts.is_falling);
         Ok(Some(match clock.stamp(&self.rows, self.order, &mut self.days[number]) {
             Some(Stamp::Exact(time)) => (time, None),
             Some(Stamp::Count(count)) if !clock.is_dated || clock.unit.is_some() || count >= 1e8 => {

@@ -138,12 +138,12 @@ impl Zone {
 
 /// Where one series of local times has got to, which tells the two passes of autumn's repeated hour apart.
 #[derive(Clone, Copy, Default)]
-pub struct Autumn {
+pub struct LocalSeries {
     last: Option<DateTime>,
     has_gone_back: bool,
 }
 
-impl Autumn {
+impl LocalSeries {
     pub fn resolve(&mut self, time: DateTime, zone: &TimeZone, is_falling: bool) -> Result<Nanos, String> {
         use jiff::tz::AmbiguousOffset::*;
         let offset = match zone.to_ambiguous_timestamp(time).offset() {

@@ -170,7 +170,9 @@ impl Trends {
         };
         let mut readings = Vec::new();
         for (place, sensor) in model.sensors.iter().enumerate() {
-            if sensor.direct() == Some(number) && sensor.form.curve.is_none() && readings.len() < MOST_READERS
+            if sensor.direct() == Some(number)
+                && sensor.form.nonlinear.is_none()
+                && readings.len() < MOST_READERS
             {
                 let (zero, slope) = (sensor.form.constant as f32, sensor.form.terms[0].coefficient as f32);
                 let values =

@@ -18,12 +18,12 @@ const REMEMBERED: usize = 1_000_000;
 #[derive(Default)]
 pub struct Nodes {
     /// By group and name.
-    nodes: HashMap<(String, String), Node>,
+    nodes: HashMap<(String, String), EdgeNode>,
     remembered: usize,
 }
 
 #[derive(Default)]
-struct Node {
+struct EdgeNode {
     /// The `bdSeq` of its birth, if that was seen.
     birth: Option<Option<u64>>,
     seq: Option<u64>,
@@ -40,7 +40,7 @@ struct Device {
 
 /// Whose metrics they are.
 #[derive(Clone, Copy)]
-struct Origin<'a> {
+struct Publisher<'a> {
     group: &'a str,
     node: &'a str,
     device: &'a str,
@@ -106,20 +106,20 @@ impl Nodes {
     ) -> Result<(), String> {
         let (kind, origin) = match topic.split('/').collect::<Vec<_>>()[..] {
             [_, "STATE", ..] | [_, _, "NCMD" | "DCMD", ..] => return Ok(()),
-            [_, group, kind, node] => (kind, Origin { group, node, device: "" }),
-            [_, group, kind, node, device] => (kind, Origin { group, node, device }),
+            [_, group, kind, node] => (kind, Publisher { group, node, device: "" }),
+            [_, group, kind, node, device] => (kind, Publisher { group, node, device }),
             _ => return Err("this is not a Sparkplug B topic".into()),
         };
         let payload =
             Payload::decode(bytes).map_err(|error| format!("this is not a Sparkplug B payload: {error}"))?;
         if self.remembered > REMEMBERED {
             for ((group, node), mut known) in std::mem::take(self).nodes {
-                known.bury(Origin { group: &group, node: &node, device: "" }, out);
+                known.bury(Publisher { group: &group, node: &node, device: "" }, out);
             }
         }
         let node = self.nodes.entry((origin.group.into(), origin.node.into())).or_insert_with(|| {
             self.remembered += 1;
-            Node::default()
+            EdgeNode::default()
         });
         let life = payload.metrics.iter().find(|metric| metric.name.as_deref() == Some("bdSeq"));
         let life = life.and_then(|metric| metric.long.or(metric.int.map(u64::from)));
@@ -166,13 +166,13 @@ impl Nodes {
     }
 }
 
-impl Node {
+impl EdgeNode {
     /// Ends the values of a device, or of the node and all its devices.
-    fn bury(&mut self, origin: Origin, out: &mut Decoded) {
+    fn bury(&mut self, origin: Publisher, out: &mut Decoded) {
         for (device, dead) in
             self.devices.extract_if(|own, _| origin.device.is_empty() || own == origin.device)
         {
-            let origin = Origin { device: &device, ..origin };
+            let origin = Publisher { device: &device, ..origin };
             out.entries.extend(dead.types.keys().map(|metric| origin.entry(metric, Ok((f64::NAN, None)))));
         }
     }
@@ -184,7 +184,7 @@ impl Device {
     }
 
     /// Returns whether each metric's name was known. prost bounds the depth of templates.
-    fn read(&mut self, origin: Origin, metrics: &[Metric], context: Context, out: &mut Decoded) -> bool {
+    fn read(&mut self, origin: Publisher, metrics: &[Metric], context: Context, out: &mut Decoded) -> bool {
         let mut is_whole = true;
         for metric in metrics {
             let named = metric
@@ -233,7 +233,7 @@ impl Device {
     }
 }
 
-impl Origin<'_> {
+impl Publisher<'_> {
     fn entry(self, metric: &str, reading: Result<(f64, Option<Nanos>), String>) -> Entry {
         let Self { group, node, device } = self;
         let (kind, owner) =

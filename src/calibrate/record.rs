@@ -1,0 +1,386 @@
+//! A plant's history, in blocks that can each be fitted alone.
+
+use super::spikes::Spike;
+use super::thinning::Thinning;
+use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
+use crate::ingest::{Cells, Ticks};
+use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable};
+use anyhow::{Result, anyhow, ensure};
+use foldhash::HashMap;
+use std::cell::RefCell;
+use std::sync::Arc;
+
+/// A dynamic plant is fitted this many ticks at a time, or fewer if it is large.
+const BLOCK: usize = 100;
+const LEAST_SAMPLED_BLOCKS: usize = 8;
+
+/// A record keeps runs of so many ticks, and so many readings in all.
+const KEPT_RUN: i64 = 2_048;
+const KEPT_READINGS: usize = 4_000_000;
+/// The sigmas take many passes, so they come from a sample of it.
+const SAMPLE_RUN: i64 = 200;
+const SAMPLE_TICKS: usize = 20_000;
+/// That of a nonlinear plant has so many rows in all, as their tangents are kept.
+const TANGENT_ROWS: usize = 60_000;
+
+pub struct Record {
+    /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
+    /// noises that make up a matrix block's `q` is a variable, with an equation of its own that it is zero.
+    pub(super) layout: Arc<Layout>,
+    slack: Vec<f64>,
+    /// The plant as it was, and for each of those further equations, its noise there.
+    pub(super) plant: Model,
+    pub(super) shared_noises: Vec<u32>,
+    assembler: Ticks,
+    line_up: LineUp,
+    thinning: Thinning,
+    /// How many ticks it was given.
+    pub given: usize,
+    /// Each tick's number, and a reading for each channel, as it is used after any delay.
+    pub(super) ticks: Vec<(i64, Vec<f64>)>,
+    pub(super) spikes: Vec<Spike>,
+    /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
+    tangents: RefCell<HashMap<usize, Arc<Gain>>>,
+}
+
+/// A block, and its fit.
+pub struct Fitted<'a> {
+    pub ticks: &'a [Tick],
+    pub gain: &'a Gain,
+    pub estimate: &'a Estimate,
+    pub batch: &'a Batch,
+}
+
+impl Fitted<'_> {
+    /// Each variable at each tick, in an estimate that this block's gain has made.
+    pub fn values_of(&self, estimate: &Estimate) -> Vec<f64> {
+        self.batch.values(self.gain, estimate)
+    }
+}
+
+/// A block that stands for so many.
+pub struct SampledBlock {
+    pub ticks: std::ops::Range<usize>,
+    pub weight: f64,
+}
+
+impl Record {
+    pub fn new(plant: &Model) -> Result<Self> {
+        let (mut model, mut shared_noises) = (plant.clone(), Vec::new());
+        for number in
+            (0..plant.equations.len()).filter(|&number| plant.equations[number].origin == Origin::Matrix)
+        {
+            for (noise, weight) in std::mem::take(&mut model.equations[number].noise) {
+                if !shared_noises.contains(&noise) {
+                    shared_noises.push(noise);
+                    let form = Form::new(vec![Term::new(model.variables.len(), 0, 1.0)], 0.0);
+                    model.equations.push(Equation {
+                        form,
+                        noise: vec![(noise, 1.0)],
+                        ..plant.equations[number].clone()
+                    });
+                    model.variables.push(Variable { name: format!("noise {noise}"), ..Variable::default() });
+                }
+                let variable =
+                    plant.variables.len() + shared_noises.iter().take_while(|&&own| own != noise).count();
+                model.equations[number].form.terms.push(Term::new(variable, 0, weight));
+            }
+        }
+        let sigmas: Vec<f64> =
+            model.equations.iter().map(|own| own.noise.first().map_or(0.0, |noise| noise.1)).collect();
+        let is_tested =
+            |number: usize| plant.equations.get(number).is_none_or(|own| own.origin != Origin::Matrix);
+        let tested = model.equations.iter_mut().enumerate().filter(|(number, _)| is_tested(*number));
+        for noise in tested.flat_map(|(_, equation)| &mut equation.noise) {
+            noise.1 = 0.0;
+        }
+        for variable in &mut model.variables {
+            (variable.min, variable.max) = (None, None);
+        }
+        let layout = Layout::new(Arc::new(model))
+            .map_err(|failure| anyhow!(failure.describe(plant)))?
+            .testing_equations(is_tested);
+        let slack = layout.tested_equations.iter().map(|&number| sigmas[number]).collect();
+        Ok(Self {
+            thinning: Thinning::new(KEPT_RUN, KEPT_READINGS / layout.channels()),
+            given: 0,
+            layout: Arc::new(layout),
+            slack,
+            plant: plant.clone(),
+            shared_noises,
+            assembler: Ticks::new(plant),
+            line_up: LineUp::new(plant),
+            ticks: Vec::new(),
+            spikes: Vec::new(),
+            tangents: RefCell::default(),
+        })
+    }
+
+    pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
+        let _ = self.assembler.add_row(time, cells);
+        self.take(false);
+    }
+
+    pub fn finish(&mut self) {
+        self.take(true);
+        for (sensor, delay) in self
+            .layout
+            .model
+            .sensors
+            .iter()
+            .map(|sensor| sensor.delay as usize)
+            .enumerate()
+            .filter(|own| own.1 > 0)
+        {
+            for at in (0..self.ticks.len()).rev() {
+                let earlier = self.ticks[at.saturating_sub(delay)..at]
+                    .iter()
+                    .find(|tick| tick.0 + delay as i64 == self.ticks[at].0);
+                self.ticks[at].1[sensor] = earlier.map_or(f64::NAN, |tick| tick.1[sensor]);
+            }
+        }
+    }
+
+    fn take(&mut self, all: bool) {
+        while let Some((time, readings)) =
+            if all { self.assembler.close_first() } else { self.assembler.next_complete() }
+        {
+            self.line_up.advance(&self.plant, readings.values);
+            let equation = |number| {
+                if self.line_up.equations_out.binary_search(number).is_ok() { f64::NAN } else { 0.0 }
+            };
+            let ranges =
+                self.layout.model.sensors.iter().map(|sensor| sensor.range.unwrap_or((f64::MIN, f64::MAX)));
+            let fresh =
+                readings.values.iter().zip(ranges).enumerate().map(|(sensor, (&value, (low, high)))| {
+                    let is_repeat =
+                        readings.is_held.get(sensor) == Some(&true) && !self.plant.sensors[sensor].is_signal;
+                    if is_repeat
+                        || self.line_up.sensors_out.binary_search(&SensorId(sensor)).is_ok()
+                        || value < low
+                        || value > high
+                    {
+                        f64::NAN
+                    } else {
+                        value
+                    }
+                });
+            self.given += 1;
+            self.thinning.push(
+                &mut self.ticks,
+                (
+                    time / self.layout.model.timing.period,
+                    fresh.chain(self.layout.tested_equations.iter().map(equation)).collect(),
+                ),
+            );
+        }
+    }
+
+    fn sample_size(&self) -> usize {
+        if self.layout.is_nonlinear {
+            (TANGENT_ROWS / self.layout.channels()).max(8 * SAMPLE_RUN as usize)
+        } else {
+            SAMPLE_TICKS
+        }
+    }
+
+    /// A record of the same plant with other ticks.
+    pub(super) fn with_ticks(&self, ticks: Vec<(i64, Vec<f64>)>) -> Result<Self> {
+        Ok(Self { ticks, ..Self::new(&self.plant)? })
+    }
+
+    /// A copy, which is shorter if this one is long.
+    pub(super) fn sample(&self) -> Result<Self> {
+        let (mut thinning, mut ticks) = (Thinning::new(SAMPLE_RUN, self.sample_size()), Vec::new());
+        for tick in &self.ticks {
+            thinning.push(&mut ticks, tick.clone());
+        }
+        self.with_ticks(ticks)
+    }
+
+    /// Takes the same plant with other coefficients.
+    pub(super) fn set_plant(&mut self, plant: &Model) -> Result<()> {
+        let other = Self::new(plant)?;
+        ensure!(
+            other.layout.tested_equations == self.layout.tested_equations,
+            "the fitted coefficients make one equation a repeat of the others; fit fewer of them"
+        );
+        (self.layout, self.plant, self.tangents) = (other.layout, other.plant, other.tangents);
+        Ok(())
+    }
+
+    /// The sensors' readings at a tick, before any delay.
+    pub(super) fn readings_as_sent(&self, place: usize) -> Vec<f64> {
+        let reading = |(channel, sensor): (usize, &Sensor)| {
+            let used_at = self.ticks[place].0 + i64::from(sensor.delay);
+            let mut later = self.ticks[place..].iter().take(sensor.delay as usize + 1);
+            later.find(|tick| tick.0 == used_at).map_or(f64::NAN, |tick| tick.1[channel])
+        };
+        self.plant.sensors.iter().enumerate().map(reading).collect()
+    }
+
+    /// Of each sensor that has readings.
+    pub(super) fn ranges(&self) -> Vec<Option<Range>> {
+        let range = |channel: usize| {
+            Some(Range {
+                low: self.readings(channel).reduce(f64::min)?,
+                high: self.readings(channel).reduce(f64::max)?,
+            })
+        };
+        (0..self.plant.sensors.len()).map(range).collect()
+    }
+
+    fn readings(&self, channel: usize) -> impl Iterator<Item = f64> {
+        self.ticks.iter().map(move |tick| tick.1[channel]).filter(|reading| !reading.is_nan())
+    }
+
+    pub fn kept(&self) -> usize {
+        self.ticks.len()
+    }
+
+    pub(super) fn is_noisy(&self, channel: usize) -> bool {
+        self.sigma(channel, 0.0) > 0.0
+    }
+
+    /// By the plant file.
+    pub(super) fn sigma(&self, channel: usize, reading: f64) -> f64 {
+        let sensors = &self.layout.model.sensors;
+        match sensors.get(channel) {
+            _ if reading.is_nan() => f64::INFINITY,
+            Some(sensor) => sensor.sigma.at(reading),
+            None => self.slack[channel - sensors.len()],
+        }
+    }
+
+    /// The median of its size.
+    pub(super) fn typical_reading(&self, channel: usize) -> f64 {
+        median(self.readings(channel).map(f64::abs).collect()).unwrap_or(0.0)
+    }
+
+    pub(super) fn typical_sigma(&self, channel: usize) -> f64 {
+        self.sigma(channel, self.typical_reading(channel))
+    }
+
+    pub(super) fn mean_sigma(&self, channel: usize) -> f64 {
+        let sigmas = self.readings(channel).map(|reading| self.sigma(channel, reading));
+        super::residuals::mean(sigmas).unwrap_or_else(|| self.sigma(channel, 0.0))
+    }
+
+    pub(super) fn tick(&self, readings: &[f64], factors: &[f64]) -> Tick {
+        let sigmas = readings
+            .iter()
+            .zip(factors)
+            .enumerate()
+            .map(|(channel, (&reading, factor))| factor * self.sigma(channel, reading));
+        Tick { readings: readings.to_vec(), sigmas: sigmas.collect(), values: Vec::new() }
+    }
+
+    pub(super) fn block_length(&self) -> usize {
+        let shortest = 4 * (self.layout.settled as usize + 1);
+        if self.layout.carried.is_empty() { 1 } else { (50_000 / self.layout.slots).min(BLOCK).max(shortest) }
+    }
+
+    /// Runs of ticks as ranges; each lies within one block's length.
+    pub(super) fn blocks(&self) -> Vec<std::ops::Range<usize>> {
+        let (length, mut blocks) = (self.block_length() as i64, Vec::<std::ops::Range<usize>>::new());
+        for (at, tick) in self.ticks.iter().enumerate() {
+            match blocks.last_mut().filter(|block| tick.0 - self.ticks[block.start].0 < length) {
+                Some(block) => block.end = at + 1,
+                None => blocks.push(at..at + 1),
+            }
+        }
+        blocks
+    }
+
+    /// Blocks from all over the record, with about so many ticks of each channel. So a block that has a rare reading
+    /// is more likely to be among them.
+    pub(super) fn sampled_blocks(&self, ticks: usize) -> Vec<SampledBlock> {
+        let (blocks, wanted) =
+            (self.blocks(), (ticks / self.block_length()).max(LEAST_SAMPLED_BLOCKS) as f64);
+        let channels = 0..self.layout.channels();
+        let has = |block: &std::ops::Range<usize>, channel: usize| {
+            self.ticks[block.clone()].iter().any(|tick| !tick.1[channel].is_nan())
+        };
+        let counts: Vec<usize> = channels
+            .clone()
+            .map(|channel| blocks.iter().filter(|block| has(block, channel)).count())
+            .collect();
+        let sampled = |ticks: std::ops::Range<usize>| {
+            let rarest = channels
+                .clone()
+                .filter(|&channel| has(&ticks, channel))
+                .map(|channel| counts[channel])
+                .min()?;
+            let chance = (wanted / rarest as f64).min(1.0);
+            // By a hash, so that the choice does not beat with the days.
+            let draw = crate::estimate::scrambled(ticks.start as u64) as f64 / u64::MAX as f64;
+            (draw <= chance).then(|| SampledBlock { ticks, weight: chance.recip() })
+        };
+        blocks.into_iter().filter_map(sampled).collect()
+    }
+
+    /// Fits the blocks of these ticks, with each channel's sigma times its factor.
+    pub(super) fn fit_blocks(
+        &self,
+        blocks: impl Iterator<Item = std::ops::Range<usize>>,
+        factors: &[f64],
+        each: impl FnMut(usize, Fitted),
+    ) {
+        self.fit(blocks.map(|block| self.block(block, factors)), each);
+    }
+
+    /// A block's ticks, with its gaps and its end filled out by empty ones.
+    pub(super) fn block(&self, range: std::ops::Range<usize>, factors: &[f64]) -> (usize, Vec<Tick>) {
+        let place = range.start;
+        let nothing: Vec<f64> = (0..factors.len())
+            .map(|channel| if channel < self.layout.model.sensors.len() { f64::NAN } else { 0.0 })
+            .collect();
+        let (first, mut present) = (self.ticks[range.start].0, self.ticks[range].iter().peekable());
+        let ticks = (first..first + self.block_length() as i64)
+            .map(|number| present.next_if(|tick| tick.0 == number).map_or(&nothing, |tick| &tick.1));
+        (place, ticks.map(|readings| self.tick(readings, factors)).collect())
+    }
+
+    /// Fits each block, given the place of its first tick. Those that cannot be solved say nothing.
+    pub(super) fn fit(
+        &self,
+        blocks: impl Iterator<Item = (usize, Vec<Tick>)>,
+        mut each: impl FnMut(usize, Fitted),
+    ) {
+        let Ok(mut batch) = Batch::new(&self.layout, self.block_length()) else { return };
+        let (mut estimate, mut tangents) = (Estimate::default(), self.tangents.borrow_mut());
+        let keeps_tangents = self.layout.is_nonlinear && self.ticks.len() <= self.sample_size();
+        for (number, (first, ticks)) in blocks.enumerate() {
+            let earlier = tangents.get(&first);
+            if let Some(gain) = earlier.and_then(|earlier| batch.solve_again(earlier, &ticks, &mut estimate))
+            {
+                each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
+            } else if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &mut estimate) {
+                each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
+                if keeps_tangents {
+                    tangents.insert(first, gain);
+                }
+            }
+        }
+    }
+
+    /// Takes an offset off each channel's readings, given in the plant file's sigmas.
+    pub(super) fn take_off(&mut self, offsets: &[f64]) {
+        let (mut ticks, mut spikes) = (std::mem::take(&mut self.ticks), std::mem::take(&mut self.spikes));
+        let of_ticks = ticks.iter_mut().flat_map(|(_, readings)| readings.iter_mut().enumerate());
+        for (channel, reading) in
+            of_ticks.chain(spikes.iter_mut().map(|spike| (spike.channel, &mut spike.reading)))
+        {
+            if offsets[channel] != 0.0 {
+                *reading -= offsets[channel] * self.sigma(channel, *reading);
+            }
+        }
+        (self.ticks, self.spikes) = (ticks, spikes);
+        self.tangents.take();
+    }
+}
+
+pub fn median(mut numbers: Vec<f64>) -> Option<f64> {
+    let middle = numbers.len() / 2;
+    (!numbers.is_empty()).then(|| *numbers.select_nth_unstable_by(middle, f64::total_cmp).1)
+}

@@ -1,0 +1,131 @@
+//! Which sensors make the variance of a period's totals and KPIs, in a linear plant at rest.
+//!
+//! ```text
+//! a sensor's part = (Σ slope · response)² · (its noise² / its readings in the period + its accuracy²)
+//! ```
+
+use super::dry_run::DryRun;
+use super::shares::{LEAST_SHARE, Shares};
+use crate::estimate::Failure;
+use crate::model::{Kpi, Model, Nanos, Purpose, Scratch, Sensor, Sigma, Sum, Totals};
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct PeriodFacts {
+    pub value: f64,
+    pub sigma: f64,
+    pub shares: Shares,
+}
+
+/// A figure of a period, and what a unit more of each variable in every tick adds to it.
+pub struct Tangent {
+    value: f64,
+    slopes: Vec<(usize, f64)>,
+}
+
+impl Tangent {
+    pub fn of_sum(sum: &Sum, values: &[f64], ticks: f64) -> Self {
+        let weight = if sum.purpose == Purpose::Mean { 1.0 } else { sum.weight * ticks };
+        let product_without = |left_out: Option<usize>| {
+            let factors = sum.factors.iter().enumerate().filter(|&(place, _)| Some(place) != left_out);
+            weight * factors.map(|(_, factor)| values[factor.variable.0]).product::<f64>()
+        };
+        let slopes = sum
+            .factors
+            .iter()
+            .enumerate()
+            .map(|(place, factor)| (factor.variable.0, product_without(Some(place))));
+        Self { value: product_without(None), slopes: slopes.collect() }
+    }
+
+    pub fn of_kpi(totals: &Totals, kpi: &Kpi, values: &[f64], ticks: f64) -> Self {
+        let of_sum = |sum: u32| Self::of_sum(&totals.sums[sum as usize], values, ticks);
+        let mut to_sums = Vec::new();
+        let value =
+            kpi.form.tangent(|term| of_sum(term.variable).value, &mut Scratch::default(), &mut to_sums);
+        let mut slopes = Vec::new();
+        for (term, to_sum) in kpi.form.terms.iter().zip(to_sums) {
+            slopes.extend(
+                of_sum(term.variable)
+                    .slopes
+                    .into_iter()
+                    .map(|(variable, slope)| (variable, to_sum.value * slope)),
+            );
+        }
+        Self { value, slopes }
+    }
+
+    /// Inflow less outflow, from each stream's factor in a node's balance.
+    pub fn of_net_inflow(streams: &[(f64, usize)], values: &[f64]) -> Self {
+        Self {
+            value: streams.iter().map(|&(factor, stream)| factor * values[stream]).sum(),
+            slopes: streams.iter().map(|&(factor, stream)| (stream, factor)).collect(),
+        }
+    }
+}
+
+/// Over the first period that `every` lists.
+pub fn of_kpis(plant: &Model, values: &[f64]) -> Result<Vec<(String, PeriodFacts)>, Failure> {
+    let Some(totals) = plant.totals.as_ref().filter(|totals| !totals.kpis.is_empty()) else {
+        return Ok(Vec::new());
+    };
+    let length = totals.schedules[0].usual_length();
+    let ticks = length as f64 / plant.timing.period as f64;
+    let tangents: Vec<Tangent> =
+        totals.kpis.iter().map(|kpi| Tangent::of_kpi(totals, kpi, values, ticks)).collect();
+    let names = totals.kpis.iter().map(|kpi| kpi.name.clone());
+    Ok(names.zip(of_figures(plant, length, &tangents)?).collect())
+}
+
+/// Over a period of this `length`. The plant's sensors have their whole sigmas.
+pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<Vec<PeriodFacts>, Failure> {
+    let period_sigmas: Vec<f64> =
+        plant.sensors.iter().map(|sensor| sigma_of_mean(plant, sensor, length)).collect();
+    // Totals add up the ticks' estimates, which weigh each reading by its error in one tick. Composite samples are
+    // weighed against the whole period.
+    let has_composites = plant.totals.as_ref().is_some_and(|totals| !totals.composites.is_empty());
+    let mut model = plant.clone();
+    for (sensor, &sigma) in model.sensors.iter_mut().zip(&period_sigmas) {
+        if has_composites || sensor.sampling.is_some() {
+            sensor.sigma = Sigma { share: 0.0, floor: sigma };
+        }
+    }
+    let dry_run = DryRun::new(&model)?;
+
+    let mut variances = vec![0.0; figures.len()];
+    let mut parts = vec![Vec::new(); figures.len()];
+    let mut has_responses = false;
+    for (sensor, responses) in dry_run.responses() {
+        has_responses = true;
+        for (place, figure) in figures.iter().enumerate() {
+            let response: f64 =
+                figure.slopes.iter().map(|&(variable, slope)| slope * responses.sums[variable]).sum();
+            let part = (response * period_sigmas[sensor]).powi(2);
+            variances[place] += part;
+            if part > LEAST_SHARE * variances[place] {
+                parts[place].push((sensor, part));
+            }
+        }
+    }
+    let facts = figures.iter().zip(variances).zip(parts).map(|((figure, variance), parts)| {
+        let is_observable =
+            figure.slopes.iter().all(|&(variable, _)| !dry_run.settled.gain.sigmas[variable].is_nan());
+        let variance = if has_responses && is_observable { variance } else { f64::NAN };
+        PeriodFacts {
+            value: figure.value,
+            sigma: variance.sqrt(),
+            shares: Shares::new(plant, parts, variance),
+        }
+    });
+    Ok(facts.collect())
+}
+
+/// Of a sensor's mean error over a period. A spot sample has no such mean.
+fn sigma_of_mean(plant: &Model, sensor: &Sensor, length: Nanos) -> f64 {
+    let standing = sensor.accuracy.map_or(0.0, |accuracy| accuracy.floor.powi(2));
+    let Some(interval) = sensor.sampling.map_or(Some(plant.timing.period), |sampling| sampling.over) else {
+        return f64::INFINITY;
+    };
+    let noise = sensor.sigma.floor.powi(2) - standing;
+    (noise * interval as f64 / length as f64 + standing).sqrt()
+}

@@ -1,0 +1,197 @@
+//! The nonlinear part of a form, as a list of instructions that gives its value and its exact derivatives.
+
+use super::expr::{Binary, Expr, Unary};
+use super::{Form, Table, Term};
+use std::sync::Arc;
+
+/// Operands are earlier instructions.
+#[derive(Debug, Clone, PartialEq)]
+enum Instruction {
+    Number(f64),
+    Term(usize),
+    /// `a + weight · b`
+    Add(usize, f64, usize),
+    Binary(Binary, usize, usize),
+    Unary(Unary, usize),
+    Lookup(Arc<Table>, usize),
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct NonlinearPart(Vec<Instruction>);
+
+/// A derivative, with the sum of the sizes of its parts, which tells a true zero from rounding.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Slope {
+    pub value: f64,
+    pub size: f64,
+}
+
+/// Room for evaluating nonlinear parts.
+#[derive(Default)]
+pub struct Scratch {
+    values: Vec<f64>,
+    slopes: Vec<Slope>,
+}
+
+impl Expr {
+    pub fn form(&self) -> Form {
+        let (mut terms, mut constant, mut nonlinear_parts) = (Vec::new(), 0.0, Vec::new());
+        let mut pending = vec![(1.0, self)];
+        while let Some((weight, part)) = pending.pop() {
+            match part {
+                Self::Number(number) => constant += weight * number,
+                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
+                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
+                _ => nonlinear_parts.push((weight, part.clone())),
+            }
+        }
+        let mut form = Form::new(terms, constant);
+        if !nonlinear_parts.is_empty() {
+            let nonlinear_parts = Self::Sum(nonlinear_parts);
+            nonlinear_parts.walk(&mut |part| {
+                if let Self::Variable { index, back } = part {
+                    form.terms.push(Term::new(*index as usize, *back, 0.0));
+                }
+            });
+            // The sort is stable, so a variable's linear term is the one that stays.
+            form.terms.sort_by_key(|term| (term.variable, term.back));
+            form.terms.dedup_by_key(|term| (term.variable, term.back));
+            form.nonlinear = Some(Arc::new(NonlinearPart::new(&nonlinear_parts, &form.terms)));
+        }
+        form
+    }
+}
+
+impl NonlinearPart {
+    /// `terms` is sorted, and has every variable that `expr` has.
+    fn new(expr: &Expr, terms: &[Term]) -> Self {
+        let mut nonlinear = Self::default();
+        nonlinear.compile(expr, terms);
+        nonlinear
+    }
+
+    fn compile(&mut self, expr: &Expr, terms: &[Term]) -> usize {
+        let step = match expr {
+            Expr::Number(number) => Instruction::Number(*number),
+            Expr::Variable { index, back } => {
+                Instruction::Term(terms.partition_point(|t| (t.variable, t.back) < (*index, *back)))
+            }
+            Expr::Sum(parts) => {
+                let zero = self.compile(&Expr::Number(0.0), terms);
+                return parts.iter().fold(zero, |sum, (weight, part)| {
+                    let part = self.compile(part, terms);
+                    self.0.push(Instruction::Add(sum, *weight, part));
+                    self.0.len() - 1
+                });
+            }
+            Expr::Binary(op, both) => {
+                Instruction::Binary(*op, self.compile(&both[0], terms), self.compile(&both[1], terms))
+            }
+            Expr::Unary(op, x) => Instruction::Unary(*op, self.compile(x, terms)),
+            Expr::Lookup(table, x) => Instruction::Lookup(table.clone(), self.compile(x, terms)),
+        };
+        self.0.push(step);
+        self.0.len() - 1
+    }
+
+    /// The range of each steam function in it.
+    pub fn steam_ranges(&self) -> Vec<String> {
+        let range = |step: &Instruction| {
+            if let Instruction::Binary(Binary::Steam(property), ..) = step {
+                Some(property.describe_range())
+            } else {
+                None
+            }
+        };
+        let mut ranges: Vec<String> = self.0.iter().filter_map(range).collect();
+        ranges.sort_unstable();
+        ranges.dedup();
+        ranges
+    }
+
+    /// Whether a term's slope can change from point to point.
+    pub fn bends(&self, term: usize) -> bool {
+        self.0.contains(&Instruction::Term(term))
+    }
+
+    /// NaN if any step leaves its function's domain. `at` gives each term's variable.
+    pub fn value(&self, at: impl Fn(usize) -> f64, scratch: &mut Scratch) -> f64 {
+        let values = &mut scratch.values;
+        values.clear();
+        for step in &self.0 {
+            let value = match *step {
+                Instruction::Number(number) => number,
+                Instruction::Term(term) => at(term),
+                Instruction::Add(a, weight, b) => values[a] + weight * values[b],
+                Instruction::Binary(op, a, b) => op.apply(values[a], values[b]),
+                Instruction::Unary(op, x) => op.apply(values[x]),
+                Instruction::Lookup(ref table, x) => table.at(values[x]).0,
+            };
+            if !value.is_finite() {
+                return f64::NAN;
+            }
+            values.push(value);
+        }
+        values.last().copied().unwrap_or(0.0)
+    }
+
+    /// After a `value` that was not NaN, adds the derivatives there to each term's slope.
+    pub fn add_slopes(&self, scratch: &mut Scratch, terms: &mut [Slope]) {
+        let Scratch { values, slopes } = scratch;
+        slopes.clear();
+        slopes.resize(self.0.len() - 1, Slope::default());
+        slopes.push(Slope { value: 1.0, size: 1.0 });
+        for (index, step) in self.0.iter().enumerate().rev() {
+            let own = slopes[index];
+            let pass = |to: &mut Slope, factor: f64| {
+                to.value += own.value * factor;
+                to.size += own.size * factor.abs();
+            };
+            match *step {
+                _ if own.size == 0.0 => {}
+                Instruction::Number(_) => {}
+                Instruction::Term(term) => pass(&mut terms[term], 1.0),
+                Instruction::Add(a, weight, b) => {
+                    pass(&mut slopes[a], 1.0);
+                    pass(&mut slopes[b], weight);
+                }
+                Instruction::Binary(op, a, b) => {
+                    let [by_a, by_b] = binary_slopes(op, values[a], values[b], values[index]);
+                    pass(&mut slopes[a], by_a);
+                    pass(&mut slopes[b], by_b);
+                }
+                Instruction::Unary(op, x) => pass(&mut slopes[x], unary_slope(op, values[x], values[index])),
+                Instruction::Lookup(ref table, x) => pass(&mut slopes[x], table.at(values[x]).1),
+            }
+        }
+    }
+}
+
+fn binary_slopes(op: Binary, a: f64, b: f64, result: f64) -> [f64; 2] {
+    match op {
+        Binary::Multiply => [b, a],
+        Binary::Steam(property) => property.slopes(a, b, result),
+        Binary::Divide => [1.0 / b, -result / b],
+        Binary::Power => [b * a.powf(b - 1.0), if result == 0.0 { 0.0 } else { result * a.ln() }],
+        Binary::Min | Binary::Max => [f64::from(result == a), f64::from(result != a)],
+    }
+}
+
+fn unary_slope(op: Unary, x: f64, result: f64) -> f64 {
+    match op {
+        Unary::Sqrt => 0.5 / result,
+        Unary::Exp => result,
+        Unary::Ln => 1.0 / x,
+        Unary::Log10 => std::f64::consts::LOG10_E / x,
+        Unary::Abs => 1f64.copysign(x),
+        Unary::Sin => x.cos(),
+        Unary::Cos => -x.sin(),
+        Unary::Tan => 1.0 + result * result,
+        Unary::Asin => 1.0 / (1.0 - x * x).sqrt(),
+        Unary::Acos => -1.0 / (1.0 - x * x).sqrt(),
+        Unary::Atan => 1.0 / (1.0 + x * x),
+        Unary::Sinh => x.cosh(),
+        Unary::Cosh => x.sinh(),
+        Unary::Tanh => 1.0 - result * result,
+    }
+}

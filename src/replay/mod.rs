@@ -1,0 +1,180 @@
+//! `replay`: runs tables through the same ticks and the same engine as the daemon.
+
+mod html;
+mod sheet;
+mod summary;
+mod technician;
+
+pub use html::HtmlReport;
+pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet, text_cell};
+pub use summary::Summary;
+
+use crate::engine::{Json, Plant, Report};
+use crate::estimate::Layout;
+use crate::ingest::{Cells, CountedGap, Reading, Readings, Ticks};
+use crate::model::{Model, Nanos};
+use anyhow::Result;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+/// Where a replay's ticks go.
+pub trait Output {
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()>;
+    /// Passes on what has been written so far.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn finish(&mut self, _: &Plant) -> io::Result<()> {
+        self.flush()
+    }
+}
+
+/// Gathers rows into ticks.
+pub struct Assembler {
+    ticks: Ticks,
+    /// Readings that were left out because an earlier row had the same time.
+    duplicates: usize,
+}
+
+/// A tick that can go from thread to thread.
+#[derive(Default)]
+pub struct OwnedTick {
+    time: Nanos,
+    values: Vec<f64>,
+    is_held: Vec<bool>,
+    floors: Vec<(usize, f64)>,
+    gaps: Vec<CountedGap>,
+    samples: Vec<Reading>,
+    is_provisional: bool,
+    is_last: bool,
+}
+
+impl OwnedTick {
+    pub fn set(&mut self, time: Nanos, readings: Readings) {
+        (self.time, self.is_provisional) = (time, readings.is_provisional);
+        readings.values.clone_into(&mut self.values);
+        readings.is_held.clone_into(&mut self.is_held);
+        readings.floors.clone_into(&mut self.floors);
+        readings.gaps.clone_into(&mut self.gaps);
+        readings.samples.clone_into(&mut self.samples);
+        self.is_last = readings.is_last;
+    }
+
+    fn readings(&self) -> Readings<'_> {
+        Readings {
+            values: &self.values,
+            is_held: &self.is_held,
+            floors: &self.floors,
+            gaps: &self.gaps,
+            samples: &self.samples,
+            is_last: self.is_last,
+            is_provisional: self.is_provisional,
+        }
+    }
+}
+
+impl Assembler {
+    pub fn new(model: &Model) -> Self {
+        Self { ticks: Ticks::new(model), duplicates: 0 }
+    }
+
+    /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
+    pub fn row(
+        &mut self,
+        time: Nanos,
+        cells: &Cells,
+        mut each: impl FnMut(Nanos, Readings) -> Result<()>,
+    ) -> Result<()> {
+        self.duplicates +=
+            self.ticks.add_row(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
+        while let Some((time, readings)) = self.ticks.next_of_record() {
+            each(time, readings)?;
+        }
+        Ok(())
+    }
+
+    /// Closes the last ticks. Returns the number of duplicate readings.
+    pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<usize> {
+        while let Some((time, readings)) = self.ticks.close_rest() {
+            each(time, readings)?;
+        }
+        Ok(self.duplicates + self.ticks.duplicates().count())
+    }
+}
+
+pub struct Replay {
+    pub plant: Plant,
+    /// Ticks that are held back by a batch, while their gains are made.
+    waiting: Vec<OwnedTick>,
+}
+
+impl Replay {
+    pub fn new(layout: Arc<Layout>) -> Self {
+        let mut plant = Plant::new(layout);
+        plant.use_all_cores();
+        Self { plant, waiting: Vec::new() }
+    }
+
+    /// Leaves used ticks in the place of `ticks`. An empty batch ends the replay.
+    pub fn run(
+        &mut self,
+        ticks: &mut Vec<OwnedTick>,
+        mut each: impl FnMut(&Report) -> Result<()>,
+    ) -> Result<()> {
+        let mut feed = |plant: &mut Plant, ticks: &[OwnedTick]| {
+            ticks
+                .iter()
+                .try_for_each(|tick| plant.feed(tick.time, tick.readings(), |plant| each(plant.report())))
+        };
+        if !self.plant.can_foresee() {
+            return feed(&mut self.plant, ticks);
+        }
+        std::mem::swap(ticks, &mut self.waiting);
+        self.plant.while_foreseeing(self.waiting.iter().map(OwnedTick::readings), |plant| feed(plant, ticks))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Only {
+    Alarms,
+    Results,
+    Totals,
+}
+
+/// The messages that the daemon would publish, one to a line.
+pub struct Lines<W> {
+    json: Json,
+    only: Option<Only>,
+    line: Vec<u8>,
+    out: W,
+}
+
+impl<W: Write> Lines<W> {
+    pub fn new(model: Arc<Model>, only: Option<Only>, out: W) -> Self {
+        Self { json: Json::new(model), only, line: Vec::new(), out }
+    }
+}
+
+impl<W: Write> Output for Lines<W> {
+    fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
+        self.line.clear();
+        let has = |kind: Only| self.only.is_none_or(|only| only == kind);
+        if has(Only::Results) {
+            self.json.result(report, &mut self.line);
+            self.line.push(b'\n');
+        }
+        for alarm in report.alarms.iter().filter(|_| has(Only::Alarms)) {
+            self.json.alarm(alarm, &mut self.line);
+            self.line.push(b'\n');
+        }
+        for period in report.totals.iter().filter(|_| has(Only::Totals)) {
+            writeln!(self.line, "{}", period.message(model))?;
+        }
+        self.out.write_all(&self.line)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}

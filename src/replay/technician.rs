@@ -1,0 +1,162 @@
+//! The report's table for the instrument technician: each meter's bias, and whether it needs calibration.
+//!
+//! The verdict follows the alarms as they ended, so a meter that was only a candidate for a while is not sent for.
+
+use crate::diagnose::{Alarm, Kind, RecordBias};
+use crate::engine::{Plant, listed};
+use crate::ingest::format_time;
+use crate::model::{By, Id, Model, Nanos, Row, SensorId};
+use serde::Serialize;
+use std::collections::BTreeSet;
+
+/// The alarms that have been cleared.
+pub struct PastAlarms {
+    of_sensors: By<SensorId, Option<Episodes>>,
+    /// The causes that each one listed in the end.
+    causes: BTreeSet<Vec<Row>>,
+}
+
+/// Those that named one sensor.
+#[derive(Clone, Copy)]
+struct Episodes {
+    count: usize,
+    last_end: Nanos,
+    was_named_alone: bool,
+}
+
+#[derive(Serialize)]
+pub struct Meter {
+    pub sensor: SensorId,
+    bias: Option<f64>,
+    sigma: Option<f64>,
+    smallest_seen: Option<f64>,
+    needs_a_visit: bool,
+    verdict: String,
+    #[serde(skip)]
+    urgency: Urgency,
+}
+
+/// The most urgent first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Urgency {
+    Faulty,
+    Suspect,
+    Recovered,
+    Sound,
+    Unknown,
+}
+
+impl PastAlarms {
+    pub fn new(model: &Model) -> Self {
+        Self { of_sensors: vec![None; model.sensors.len()].into(), causes: BTreeSet::new() }
+    }
+
+    /// Takes in a change of an alarm.
+    pub fn note(&mut self, alarm: &Alarm) {
+        let verdict = &alarm.verdict;
+        if alarm.state.stands() || verdict.kind == Kind::Silent {
+            return;
+        }
+        if verdict.kind.is_statistical() {
+            self.causes.insert(verdict.rows().collect());
+        }
+        if verdict.kind == Kind::Imbalance {
+            return;
+        }
+        for &sensor in &verdict.sensors {
+            let none = Episodes { count: 0, last_end: alarm.time, was_named_alone: false };
+            let episodes = self.of_sensors[sensor].get_or_insert(none);
+            episodes.count += 1;
+            episodes.last_end = alarm.time;
+            episodes.was_named_alone |= verdict.sensors.len() == 1;
+        }
+    }
+
+    /// At the end of the record, the worst first.
+    pub fn meters(&self, plant: &Plant) -> Vec<Meter> {
+        let model = plant.model();
+        let mut suspects: Vec<Vec<Row>> = self.causes.iter().cloned().collect();
+        let mut standing: By<SensorId, Option<&Alarm>> = vec![None; model.sensors.len()].into();
+        for alarm in plant.active_alarms() {
+            if alarm.verdict.kind.is_statistical() {
+                suspects.push(alarm.verdict.rows().collect());
+            }
+            for &sensor in &alarm.verdict.sensors {
+                standing[sensor].get_or_insert(alarm);
+            }
+        }
+        let biases = plant.record_biases(&suspects);
+        let meter = |sensor: SensorId| {
+            let found = biases[sensor];
+            let (urgency, verdict) = match standing[sensor] {
+                Some(alarm) => verdict_in_alarm(model, alarm),
+                None => verdict_with_no_alarm(model, sensor, found, self.of_sensors[sensor]),
+            };
+            Meter {
+                sensor,
+                bias: found.map(|found| found.bias.size),
+                sigma: found.map(|found| found.bias.sigma),
+                smallest_seen: found.map(|found| found.smallest_seen),
+                needs_a_visit: urgency <= Urgency::Suspect,
+                verdict,
+                urgency,
+            }
+        };
+        let mut meters: Vec<Meter> = SensorId::below(model.shown_sensors()).map(meter).collect();
+        meters.sort_by_key(|meter| meter.urgency);
+        meters
+    }
+}
+
+fn verdict_in_alarm(model: &Model, alarm: &Alarm) -> (Urgency, String) {
+    let (verdict, since) = (&alarm.verdict, format_time(alarm.since));
+    let trouble = if verdict.kind == Kind::Noisy { "noisy" } else { "off" };
+    match verdict.kind {
+        Kind::Stuck => (Urgency::Faulty, format!("It needs repair: stuck since {since}")),
+        Kind::Range => (Urgency::Faulty, format!("It needs repair: out of its range since {since}")),
+        Kind::Silent => (Urgency::Faulty, format!("Its link needs repair: silent since {since}")),
+        Kind::Imbalance => {
+            (Urgency::Suspect, format!("Only if no leak is found: an imbalance since {since}"))
+        }
+        _ if verdict.sensors.len() > 1 => {
+            let tags: Vec<&str> =
+                verdict.sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
+            (Urgency::Suspect, format!("Perhaps: one of {} is {trouble} since {since}", listed(&tags)))
+        }
+        _ if !verdict.equations.is_empty() => {
+            let titles: Vec<String> =
+                verdict.equations.iter().map(|&number| model.equations[number].title()).collect();
+            (
+                Urgency::Faulty,
+                format!("Yes: {trouble} since {since}, unless the fault is in {}", listed(&titles)),
+            )
+        }
+        _ => (Urgency::Faulty, format!("Yes: {trouble} since {since}")),
+    }
+}
+
+fn verdict_with_no_alarm(
+    model: &Model,
+    sensor: SensorId,
+    found: Option<RecordBias>,
+    episodes: Option<Episodes>,
+) -> (Urgency, String) {
+    if let Some(Episodes { count, last_end, was_named_alone }) = episodes {
+        let role = if was_named_alone { "named in" } else { "one of several in" };
+        let alarms = crate::text::counted(count, "alarm");
+        return (
+            Urgency::Recovered,
+            format!("Not now: it was {role} {alarms}, until {}", format_time(last_end)),
+        );
+    }
+    match found {
+        Some(found) if found.bias.size.abs() > found.smallest_seen => {
+            (Urgency::Recovered, "Unclear: its mean is off, but no alarm has named it".into())
+        }
+        Some(_) => (Urgency::Sound, "No".into()),
+        None if model.sensors[sensor].sampling.is_some() => {
+            (Urgency::Sound, "No alarm; samples are checked apart".into())
+        }
+        None => (Urgency::Unknown, "Unknown: the other meters could not show a steady bias".into()),
+    }
+}
