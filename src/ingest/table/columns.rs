@@ -25,18 +25,18 @@ pub fn named(sample: &Sample, names: &Names) -> Result<Vec<Named>> {
         let Some(found) = names.find(cell) else { continue };
         // A tag may stand over its own times, with the values to the right.
         let is_over_times = sample.is_mostly(title, is_time);
-        let column = title + usize::from(is_over_times);
+        let column = if is_over_times { title + 1 } else { title };
         if !is_over_times || names.find(sample.header.cell(column)).is_none() {
             all.push(Named { numbers: found.numbers.to_vec(), title, column, is_exact: found.is_exact });
         }
     }
-    all.sort_by_key(|own| (own.numbers[0], !own.is_exact));
-    all.retain(|own| own.is_exact || !is_bracketed_quality(&sample.titles[own.title]));
+    all.sort_by_key(|named| (named.numbers[0], !named.is_exact));
+    all.retain(|named| named.is_exact || !is_bracketed_quality(&sample.titles[named.title]));
     for run in all.chunk_by(|a, b| a.numbers == b.numbers) {
         if let [first, second, ..] = run
             && first.is_exact == second.is_exact
         {
-            let [one, other] = [first, second].map(|own| sample.title(own.title));
+            let [one, other] = [first, second].map(|named| sample.title(named.title));
             bail!(
                 "line {}: {one} and {other} could both be `{}`; rename one, or give the sensor its `column`",
                 sample.line(),
@@ -152,12 +152,12 @@ impl<'a> Qualities<'a> {
             all.owned.entry(owner).or_insert(column);
         }
         general.sort_unstable();
-        Ok(Self { general: general.into_iter().map(|own| own.1).collect(), ..all })
+        Ok(Self { general: general.into_iter().map(|(_, column)| column).collect(), ..all })
     }
 
     /// A column that names none goes with all, unless there is one after each.
     pub fn of(&self, title: usize, column: usize) -> Option<Quality> {
-        let own = || {
+        let of_its_title = || {
             let title = self.sample.titles.get(title)?;
             let bare = key(title);
             [
@@ -171,11 +171,11 @@ impl<'a> Qualities<'a> {
         };
         let general = || match self.general[..] {
             [_, _, ..] if self.sample.tag.is_none() => {
-                self.general.iter().copied().filter(|&own| own > column && own <= column + 2).min()
+                self.general.iter().copied().filter(|&other| other > column && other <= column + 2).min()
             }
             _ => self.general.first().copied(),
         };
-        let column = if self.owned.is_empty() { general() } else { own().or_else(general) }?;
+        let column = if self.owned.is_empty() { general() } else { of_its_title().or_else(general) }?;
         Some(Quality::new(
             column,
             &folded(self.sample.titles.get(column)?),

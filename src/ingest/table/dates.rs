@@ -96,7 +96,11 @@ pub fn after_midnight(date: Date, seconds: f64) -> Option<DateTime> {
 }
 
 pub fn date(year: i16, month: i16, day: i16) -> Option<Date> {
-    let year = year + [0, 1900, 2000][usize::from(year < 100) + usize::from(year < 69)];
+    let year = match year {
+        ..69 => year + 2000,
+        69..100 => year + 1900,
+        _ => year,
+    };
     Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok()
 }
 
@@ -104,7 +108,7 @@ pub fn month(word: &str) -> Option<i16> {
     (1..)
         .zip(MONTHS)
         .find(|(_, starts)| starts.split(' ').any(|start| word.starts_with(start)))
-        .map(|own| own.0)
+        .map(|(number, _)| number)
 }
 
 fn words(text: &str) -> impl DoubleEndedIterator<Item = &str> {

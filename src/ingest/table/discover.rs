@@ -1,6 +1,6 @@
 //! The tags that a table has readings for, where no plant file says what to look for.
 
-use super::clock::Clock;
+use super::clock_candidates::clock_candidates;
 use super::header::{Sample, is_time};
 use super::names::{Wanted, folded, key, split_unit};
 use super::numbers::{is_number, unit_of};
@@ -18,10 +18,10 @@ pub fn discover(file: File, options: &TableOptions) -> Result<Vec<Wanted>> {
     for text in source::texts(file, &options.sheet, true)?.0 {
         let Some(sample) = Sample::without_names(&text, options)? else { continue };
         let columns: Vec<usize> = (0..sample.titles.len()).collect();
-        let clocks = Clock::candidates(&sample, &columns, options);
+        let clocks = clock_candidates(&sample, &columns, options);
         let best = clocks.iter().map(|clock| clock.score).max();
         let clocks = clocks.iter().filter(|clock| clock.is_dated || Some(clock.score) == best);
-        let mut times: Vec<usize> = clocks.flat_map(|clock| &clock.parts).map(|part| part.1).collect();
+        let mut times: Vec<usize> = clocks.flat_map(|clock| clock.columns()).collect();
         times.extend(options.time_column.iter().filter_map(|wanted| sample.column(wanted).ok()));
         if times.is_empty() && text.sheet.is_some() {
             continue;
@@ -33,7 +33,7 @@ pub fn discover(file: File, options: &TableOptions) -> Result<Vec<Wanted>> {
         }
     }
     let mut seen = foldhash::HashSet::default();
-    all.retain(|own| seen.insert(own.name.clone()));
+    all.retain(|wanted| seen.insert(wanted.name.clone()));
     ensure!(
         !all.is_empty(),
         "there is no header with columns of readings under it; see --header-line and --delimiter"
@@ -53,14 +53,16 @@ fn tag_column(sample: &Sample, free: &[usize], options: &TableOptions) -> Result
     let title = |column: usize| key(&sample.titles[column]);
     let plain = || free.iter().copied().filter(|&column| quality::rank(&title(column)).is_none());
     let numeric: Vec<usize> = plain().filter(|&column| sample.is_mostly(column, is_number)).collect();
-    let is_long = numeric.len() == 1 || numeric.iter().any(|&column| is_value_title(&sample.titles[column]));
+    if numeric.len() != 1 && !numeric.iter().any(|&column| is_value_title(&sample.titles[column])) {
+        return Ok(None);
+    }
     let is_word =
         |cell: &[u8]| !is_number(cell) && !is_time(cell) && !is_state(cell) && !quality::is_plain(cell);
     let kinds = |column: usize| sample.cells(column).collect::<foldhash::HashSet<_>>().len();
     let worded = plain().filter(|&column| {
         sample.cells(column).count() == sample.rows.len() && sample.is_mostly(column, is_word)
     });
-    Ok(worded.filter(|_| is_long).rev().max_by_key(|&column| (is_tag_title(&title(column)), kinds(column))))
+    Ok(worded.rev().max_by_key(|&column| (is_tag_title(&title(column)), kinds(column))))
 }
 
 fn tags(text: &Text, sample: &Sample, tag: usize) -> Result<Vec<Wanted>> {
@@ -91,13 +93,15 @@ fn tags(text: &Text, sample: &Sample, tag: usize) -> Result<Vec<Wanted>> {
 
 /// A wide table's column, unless it holds no readings.
 fn titled(text: &Text, sample: &Sample, column: usize) -> Option<Wanted> {
-    let own = &sample.titles[column];
+    let above = &sample.titles[column];
     // A tag may stand over its own times, or name its sheet.
-    let left = column.checked_sub(1).filter(|&left| own.is_empty() && sample.is_mostly(left, is_time));
-    let title = left
-        .map(|left| &sample.titles[left])
-        .or(text.sheet.as_ref().filter(|_| is_value_title(own)))
-        .unwrap_or(own);
+    let title = match &text.sheet {
+        _ if above.is_empty() && column > 0 && sample.is_mostly(column - 1, is_time) => {
+            &sample.titles[column - 1]
+        }
+        Some(sheet) if is_value_title(above) => sheet,
+        _ => above,
+    };
     let is_signal = sample.is_mostly(column, is_state);
     let is_other_title =
         |name: &str| !name.is_empty() && sample.titles.iter().any(|other| key(other) == name);

@@ -13,8 +13,10 @@ use anyhow::{Context, Result};
 
 /// The header is looked for this far down.
 const TITLE_ROWS: usize = 200;
-/// A sample has at most this many rows, and no more than hold the second figure of cells, but at least the third.
-const SAMPLE: (usize, usize, usize) = (300, 50_000, 12);
+/// A sample's rows hold about so many cells, but are no fewer and no more than these.
+const SAMPLE_CELLS: usize = 50_000;
+const LEAST_SAMPLE_ROWS: usize = 12;
+const MOST_SAMPLE_ROWS: usize = 300;
 const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', b' '];
 
 pub struct Sample {
@@ -43,19 +45,36 @@ fn is_datum(cell: &[u8]) -> bool {
     cell.iter().any(u8::is_ascii_digit) && ((is_bare(cell) && is_number(cell)) || is_time(cell))
 }
 
-/// How many of a row's cells are names, how many others are times or numbers, and how many are words.
-fn census(row: &KeptRow, names: &Names) -> (usize, usize, usize) {
-    let mut counts = (0, 0, 0);
+/// How many of a row's cells are of each kind.
+#[derive(Default)]
+struct Census {
+    /// The names of wanted sensors.
+    named: usize,
+    /// Times and numbers.
+    data: usize,
+    words: usize,
+}
+
+fn census(row: &KeptRow, names: &Names) -> Census {
+    let mut census = Census::default();
     for cell in row.cells.iter().filter(|cell| !cell.is_empty()) {
-        *(if names.find(cell).is_some() {
-            &mut counts.0
+        if names.find(cell).is_some() {
+            census.named += 1;
         } else if is_datum(cell) {
-            &mut counts.1
+            census.data += 1;
         } else {
-            &mut counts.2
-        }) += 1;
+            census.words += 1;
+        }
     }
-    counts
+    census
+}
+
+fn delimiters_to_try(text: &Text, options: &TableOptions) -> Vec<u8> {
+    match options.delimiter {
+        _ if text.is_typed => vec![b','],
+        Some(given) => vec![given],
+        None => DELIMITERS.to_vec(),
+    }
 }
 
 /// Whether a row that has no time is a new header.
@@ -63,8 +82,8 @@ pub fn is_header(row: &KeptRow, names: &Names, titles: &[String]) -> bool {
     if row.cells.iter().any(|cell| is_datum(cell) && names.find(cell).is_none()) {
         return false;
     }
-    let ((named, _, words), old) =
-        (census(row, names), titles.iter().map(String::as_str).collect::<foldhash::HashSet<_>>());
+    let Census { named, words, .. } = census(row, names);
+    let old: foldhash::HashSet<&str> = titles.iter().map(String::as_str).collect();
     let known = row.cells.iter().filter(|cell| !cell.is_empty() && old.contains(&*decode(cell))).count();
     named + words > 1
         && !row.cell(0).starts_with(b"# ")
@@ -75,42 +94,24 @@ pub fn is_header(row: &KeptRow, names: &Names, titles: &[String]) -> bool {
 impl Sample {
     /// From a place on; None if nothing there names a sensor.
     pub fn take(text: &Text, from: Position, names: &Names, options: &TableOptions) -> Result<Option<Self>> {
-        let given = if text.is_typed { Some(b',') } else { options.delimiter };
-        let mut best = None::<((usize, usize), u8, Vec<KeptRow>, Option<usize>)>;
-        for delimiter in DELIMITERS.into_iter().map(|own| given.unwrap_or(own)).take(if given.is_some() {
-            1
-        } else {
-            usize::MAX
-        }) {
-            let (top, wide) = top_rows(text, (delimiter, from), names, options)?;
-            // A wrong delimiter leaves a row whole, or cuts it anywhere.
-            let data = top
-                .iter()
-                .rev()
-                .take(3)
-                .map(|row| row.cells.iter().take(50).filter(|cell| is_datum(cell)).count())
-                .max();
-            let (named, width) =
-                wide.map_or((0, 0), |place| (census(&top[place], names).0, top[place].cells.len()));
-            let even = top
-                .windows(2)
-                .filter(|pair| pair[0].cells.len() > 1 && pair[0].cells.len() == pair[1].cells.len())
-                .count();
-            let score = (named + usize::from(width > 1), even + data.unwrap_or(0));
-            let is_rival = delimiter != b' '
-                || given.is_some()
-                || best
-                    .as_ref()
-                    .is_none_or(|best| best.2.iter().rev().take(3).all(|row| row.cells.len() < 2));
-            if is_rival && best.as_ref().is_none_or(|best| score > best.0) {
-                best = Some((score, delimiter, top, wide));
+        let mut best = None::<(DelimiterScore, TopRows)>;
+        for delimiter in delimiters_to_try(text, options) {
+            let top = TopRows::read(text, delimiter, from, names, options)?;
+            let (score, named) = (top.score(names), top.sensors_named(names));
+            let is_better = best.as_ref().is_none_or(|(best_score, best)| {
+                // Spaces part the cells only where nothing else does.
+                (delimiter != b' ' || best.last_rows().all(|row| row.cells.len() < 2)) && score > *best_score
+            });
+            if is_better {
+                best = Some((score, top));
             }
             if named >= names.all.len().max(2) {
                 break;
             }
         }
-        let Some((_, delimiter, top, wide)) = best else { return Ok(None) };
-        let (long, mut sample) = (long_header(&top, names, options, from), Self::empty(delimiter, from));
+        let Some((_, TopRows { delimiter, rows: top, wide_header: wide })) = best else { return Ok(None) };
+        let long = header_above_body(&top, names, given_header_line(text, from, options));
+        let mut sample = Self::empty(delimiter, from);
         if wide.is_none() || long > wide || options.tag_column.is_some() {
             sample.set_header(&top, long, from);
             if sample.fill_long(text, names, options)? {
@@ -126,24 +127,24 @@ impl Sample {
 
     /// With the delimiter that gives the most times and numbers, and the header of words above those.
     pub fn without_names(text: &Text, options: &TableOptions) -> Result<Option<Self>> {
-        let (names, given) = (Names::new(&[]), if text.is_typed { Some(b',') } else { options.delimiter });
-        let mut best = None::<((usize, usize), Self)>;
-        for delimiter in given.map_or(DELIMITERS.to_vec(), |own| vec![own]) {
-            let (top, mut sample) =
-                (top_rows(text, (delimiter, text.top), &names, options)?.0, Self::empty(delimiter, text.top));
-            let Some(header) = plain_header(&top, &names, options) else { continue };
+        let names = Names::new(&[]);
+        let mut best = None::<((bool, usize), Self)>;
+        for delimiter in delimiters_to_try(text, options) {
+            let top = TopRows::read(text, delimiter, text.top, &names, options)?.rows;
+            let mut sample = Self::empty(delimiter, text.top);
+            let Some(header) = header_above_body(&top, &names, options.header_line) else { continue };
             sample.set_header(&top, Some(header), text.top);
             sample.fill_wide(text, &names)?;
             let fitting =
                 sample.rows.iter().take(20).filter(|row| row.cells.len().abs_diff(sample.titles.len()) <= 1);
             let data =
                 fitting.flat_map(|row| row.cells.iter().take(50)).filter(|cell| is_datum(cell)).count();
-            let score = (usize::from(data > 0 && delimiter != b' '), data);
-            if !sample.rows.is_empty() && best.as_ref().is_none_or(|best| score > best.0) {
+            let score = (data > 0 && delimiter != b' ', data);
+            if !sample.rows.is_empty() && best.as_ref().is_none_or(|(best_score, _)| score > *best_score) {
                 best = Some((score, sample));
             }
         }
-        Ok(best.map(|best| best.1))
+        Ok(best.map(|(_, sample)| sample))
     }
 
     fn empty(delimiter: u8, body: Position) -> Self {
@@ -155,9 +156,9 @@ impl Sample {
     pub fn any_titles(text: &Text, names: &Names, options: &TableOptions) -> Result<Vec<String>> {
         let mut rows = Vec::new();
         for delimiter in &DELIMITERS[..4] {
-            rows.extend(top_rows(text, (*delimiter, text.top), names, options)?.0.into_iter().take(20));
+            rows.extend(TopRows::read(text, *delimiter, text.top, names, options)?.rows.into_iter().take(20));
         }
-        let fullest = rows.iter().rev().max_by_key(|row| census(row, names).2);
+        let fullest = rows.iter().rev().max_by_key(|row| census(row, names).words);
         Ok(fullest.iter().flat_map(|row| &row.cells).map(|cell| decode(cell).into_owned()).collect())
     }
 
@@ -169,7 +170,7 @@ impl Sample {
     }
 
     fn has_room(&self) -> bool {
-        self.rows.len() < (SAMPLE.1 / self.titles.len().max(1)).clamp(SAMPLE.2, SAMPLE.0)
+        self.rows.len() < (SAMPLE_CELLS / self.titles.len().max(1)).clamp(LEAST_SAMPLE_ROWS, MOST_SAMPLE_ROWS)
     }
 
     fn fill_wide(&mut self, text: &Text, names: &Names) -> Result<()> {
@@ -225,7 +226,7 @@ impl Sample {
         }
         // A value may look like a tag that is a number, but seldom.
         let score =
-            |&column: &usize| (hits.iter().filter(|&&own| own == column).count(), std::cmp::Reverse(column));
+            |&column: &usize| (hits.iter().filter(|&&hit| hit == column).count(), std::cmp::Reverse(column));
         self.tag = hits.iter().copied().max_by_key(score);
         let tag = self.tag;
         self.rows.retain(|row| tag.is_some_and(|tag| names.find(row.cell(tag)).is_some()));
@@ -277,88 +278,115 @@ impl Sample {
     }
 }
 
-/// Whether a row is as wide as the body's rows are.
-fn is_alike(row: &KeptRow, last: &KeptRow, top: &[KeptRow]) -> bool {
-    let filled = |row: &KeptRow| row.cells.iter().filter(|cell| !cell.is_empty()).count();
-    let usual = filled(&top[top.len() / 2]).max(filled(last)).min(top.iter().map(filled).max().unwrap_or(0));
-    filled(row) >= usual.min(3)
+/// The first rows of a section, as one delimiter cuts them.
+struct TopRows {
+    delimiter: u8,
+    rows: Vec<KeptRow>,
+    /// Which of them is a wide table's header.
+    wide_header: Option<usize>,
 }
 
-/// The first rows, and which of them is a wide table's header.
-fn top_rows(
-    text: &Text,
-    (delimiter, from): (u8, Position),
-    names: &Names,
-    options: &TableOptions,
-) -> Result<(Vec<KeptRow>, Option<usize>)> {
-    let (mut rows, mut top, mut best, mut below) = (text.rows(delimiter, from)?, Vec::new(), None, 0);
-    let given = options.header_line.filter(|_| from == text.top);
-    while (top.len() < TITLE_ROWS || Some(rows.line()) < given)
-        && below < 3
-        && rows.advance(usize::MAX).unwrap_or(false)
-    {
-        let row = rows.keep();
-        let (named, data, words) = census(&row, names);
-        // A long table's row names a sensor too, but beside a time or a number.
-        let is_title = data == 0 || (named > data && !row.cells.iter().any(|cell| is_time(cell)));
-        let score = (named, !row.cell(0).starts_with(b"#"), words);
-        if named > 0
-            && given.map_or(is_title, |line| line == rows.line())
-            && best.is_none_or(|best: (_, usize)| score > best.0)
+/// A wrong delimiter leaves a row whole, or cuts it anywhere. The first field counts most.
+#[derive(PartialEq, PartialOrd)]
+struct DelimiterScore {
+    header: usize,
+    body: usize,
+}
+
+/// The first field counts most.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct HeaderScore {
+    named: usize,
+    is_no_comment: bool,
+    words: usize,
+}
+
+impl TopRows {
+    fn read(
+        text: &Text,
+        delimiter: u8,
+        from: Position,
+        names: &Names,
+        options: &TableOptions,
+    ) -> Result<Self> {
+        let mut top = Self { delimiter, rows: Vec::new(), wide_header: None };
+        let mut rows = text.rows(delimiter, from)?;
+        let given_line = given_header_line(text, from, options);
+        let mut best_score = None;
+        // Three rows of readings under a header end the search.
+        let mut rows_of_readings = 0;
+        while (top.rows.len() < TITLE_ROWS || Some(rows.line()) < given_line)
+            && rows_of_readings < 3
+            && rows.advance(usize::MAX).unwrap_or(false)
         {
-            (best, below) = (Some((score, top.len())), 0);
+            let row = rows.keep();
+            let Census { named, data, words } = census(&row, names);
+            let has_time = || row.cells.iter().any(|cell| is_time(cell));
+            let may_be_header = match given_line {
+                Some(line) => line == rows.line(),
+                // A long table's row names a sensor too, but beside a time or a number.
+                None => data == 0 || (named > data && !has_time()),
+            };
+            let score = HeaderScore { named, is_no_comment: !row.cell(0).starts_with(b"#"), words };
+            if named > 0 && may_be_header && Some(score) > best_score {
+                best_score = Some(score);
+                top.wide_header = Some(top.rows.len());
+                rows_of_readings = 0;
+            }
+            if data + named > 1 && data > 0 && best_score.is_some_and(|best| best.named > 1 || has_time()) {
+                rows_of_readings += 1;
+            }
+            top.rows.push(row);
         }
-        // Rows of readings under a header end the search.
-        below += usize::from(
-            data + named > 1
-                && data > 0
-                && best.is_some_and(|best| best.0.0 > 1 || row.cells.iter().any(|cell| is_time(cell))),
-        );
-        top.push(row);
+        Ok(top)
     }
-    Ok((top, best.map(|best| best.1)))
+
+    fn last_rows(&self) -> impl Iterator<Item = &KeptRow> {
+        self.rows.iter().rev().take(3)
+    }
+
+    fn sensors_named(&self, names: &Names) -> usize {
+        self.wide_header.map_or(0, |place| census(&self.rows[place], names).named)
+    }
+
+    fn score(&self, names: &Names) -> DelimiterScore {
+        let data_in = |row: &KeptRow| row.cells.iter().take(50).filter(|cell| is_datum(cell)).count();
+        let are_even =
+            |pair: &&[KeptRow]| pair[0].cells.len() > 1 && pair[0].cells.len() == pair[1].cells.len();
+        let is_header_cut = self.wide_header.is_some_and(|place| self.rows[place].cells.len() > 1);
+        DelimiterScore {
+            header: self.sensors_named(names) + usize::from(is_header_cut),
+            body: self.rows.windows(2).filter(are_even).count()
+                + self.last_rows().map(data_in).max().unwrap_or(0),
+        }
+    }
 }
 
-/// The fullest row of words above the body; the first of equals, as units stand below the titles.
-fn plain_header(top: &[KeptRow], names: &Names, options: &TableOptions) -> Option<usize> {
-    if let Some(line) = options.header_line {
+/// The header, where no sensor's name shows it: the fullest row of words above the body. Of equals it is the first,
+/// as units stand below the titles.
+fn header_above_body(top: &[KeptRow], names: &Names, given_line: Option<u64>) -> Option<usize> {
+    if let Some(line) = given_line {
         return top.iter().position(|row| row.start.lines + 1 == line);
     }
-    let is_body = |rows: &[KeptRow]| {
-        rows.iter().all(|row| {
-            row.cells.len() > 1 && row.cells.len() == rows[0].cells.len() && census(row, names).1 > 0
-        })
+    let filled = |row: &KeptRow| row.cells.iter().filter(|cell| !cell.is_empty()).count();
+    let usual_width = filled(&top[top.len().checked_sub(1)?]).max(filled(&top[top.len() / 2]));
+    let is_of_body = |row: &KeptRow| {
+        row.cells.len() > 1 && filled(row) >= usual_width.min(3) && census(row, names).data > 0
     };
-    let above = top.windows(top.len().saturating_sub(1).clamp(1, 3)).position(is_body).unwrap_or(top.len());
+    let run = (top.len() - 1).clamp(1, 3);
+    let body = top.windows(run).position(|rows| rows.iter().all(is_of_body)).unwrap_or(top.len());
+
     let score = |row: &KeptRow| {
-        let (_, data, words) = census(row, names);
-        let is_known = row.cells.iter().any(|cell| is_known_title(&key(&decode(cell))));
-        (data == 0 && words > 1).then_some((!row.cell(0).starts_with(b"# "), is_known, words))
+        let Census { named, data, words } = census(row, names);
+        let known = row.cells.iter().filter(|cell| is_known_title(&key(&decode(cell)))).count();
+        let is_comment = row.cell(0).starts_with(b"#");
+        (data == 0 && named + words > 1).then_some((known > 0, !is_comment, named + words, known))
     };
-    (0..above).rev().filter(|&place| score(&top[place]).is_some()).max_by_key(|&place| score(&top[place]))
+    let scored = (0..body).rev().filter_map(|place| Some((place, score(&top[place])?)));
+    scored.max_by_key(|&(_, score)| score).map(|(place, _)| place)
 }
 
-fn long_header(top: &[KeptRow], names: &Names, options: &TableOptions, from: Position) -> Option<usize> {
-    let is_body = |row: &KeptRow| {
-        census(row, names).1 > 0
-            && row.cells.len() > 1
-            && top.last().is_some_and(|last| is_alike(row, last, top))
-    };
-    let above = &top[..top.iter().position(is_body).unwrap_or(top.len())];
-    if let Some(place) =
-        above.iter().position(|row| Some(row.start.lines + 1) == options.header_line && from.lines == 0)
-    {
-        return Some(place);
-    }
-    let score = |row: &KeptRow| {
-        let (named, data, words) = census(row, names);
-        let known = row.cells.iter().filter(|cell| is_known_title(&key(&decode(cell)))).count();
-        (data == 0 && named + words > 1).then_some((
-            known > 0,
-            !row.cell(0).starts_with(b"#"),
-            known,
-            named + words,
-        ))
-    };
-    above.iter().enumerate().filter_map(|(place, row)| Some((score(row)?, place))).max().map(|own| own.1)
+/// `--header-line` speaks of a text's first section alone.
+fn given_header_line(text: &Text, from: Position, options: &TableOptions) -> Option<u64> {
+    if from == text.top { options.header_line } else { None }
 }

@@ -2,6 +2,7 @@
 
 use super::TableOptions;
 use super::clock::Clock;
+use super::clock_candidates::clock_candidates;
 use super::columns::{self, Named, Qualities};
 use super::dates::DateOrder;
 use super::header::Sample;
@@ -54,7 +55,7 @@ impl TableLayout {
         let mut is_free = vec![true; sample.titles.len() + 1];
         for column in named
             .iter()
-            .map(|own| own.column)
+            .map(|found| found.column)
             .chain(sample.tag)
             .filter(|&column| column < sample.titles.len())
         {
@@ -66,14 +67,15 @@ impl TableLayout {
         let given: Vec<usize> =
             options.time_column.iter().map(|wanted| sample.column(wanted)).collect::<Result<_>>()?;
         let candidates =
-            Clock::candidates(&sample, &if given.is_empty() { free(&is_free) } else { given }, options);
+            clock_candidates(&sample, &if given.is_empty() { free(&is_free) } else { given }, options);
         let mut clocks = weigh(&sample, candidates, &named, options)?;
         for clock in &mut clocks {
             clock.settle_unit(&sample)?;
-            clock.zone =
-                clock.zone.take().or_else(|| preamble_zone(&sample).filter(|_| options.time_zone.is_none()));
-            for part in &clock.parts {
-                is_free[part.1] = false;
+            if clock.zone.is_none() && options.time_zone.is_none() {
+                clock.zone = preamble_zone(&sample);
+            }
+            for column in clock.columns() {
+                is_free[column] = false;
             }
         }
 
@@ -84,11 +86,9 @@ impl TableLayout {
                 is_free[column] = false;
             }
         }
-        if let Some(found) = text
-            .sheet
-            .as_ref()
-            .and_then(|sheet| names.find(sheet.as_bytes()))
-            .filter(|_| sample.tag.is_none() && named.is_empty())
+        if sample.tag.is_none()
+            && named.is_empty()
+            && let Some(found) = text.sheet.as_ref().and_then(|sheet| names.find(sheet.as_bytes()))
         {
             named.push(Named {
                 numbers: found.numbers.to_vec(),
@@ -100,22 +100,17 @@ impl TableLayout {
         let qualities = Qualities::new(&sample, &free(&is_free), options)?;
         let all_cells = named
             .iter()
-            .map(|own| own.column)
+            .map(|found| found.column)
             .chain(listed.iter().copied())
             .flat_map(|column| sample.cells(column));
         let decimal = options.decimal.or(Decimal::shown_by_all(all_cells));
-        let style = |number: u32, own: Option<Decimal>| {
+        let given_decimal = if text.is_typed { None } else { options.decimal };
+        let style = |number: u32, shown_by_column: Option<Decimal>| {
             let wanted = &names.all[number as usize];
-            let (decimal, is_swapped) = (
-                options.decimal.filter(|_| !text.is_typed).or(own).or(decimal),
-                options.thousands.contains(&wanted.name),
-            );
-            let unit = options
-                .unit
-                .iter()
-                .find(|own| own.0 == wanted.name)
-                .map(|own| own.1.clone())
-                .or(wanted.unit.clone());
+            let decimal = given_decimal.or(shown_by_column).or(decimal);
+            let is_swapped = options.thousands.contains(&wanted.name);
+            let given_unit = options.unit.iter().find(|(name, _)| *name == wanted.name);
+            let unit = given_unit.map(|(_, unit)| unit.clone()).or(wanted.unit.clone());
             Style::new(
                 if is_swapped { Some(decimal.unwrap_or(Decimal::Point).other()) } else { decimal },
                 is_swapped || options.decimal.is_some(),
@@ -125,7 +120,8 @@ impl TableLayout {
 
         let mut groups: Vec<Group> =
             clocks.into_iter().map(|clock| Group { clock, values: Vec::new() }).collect();
-        let is_time_last = groups.len() > 1 && named.iter().any(|own| own.column < groups[0].clock.column());
+        let is_time_last =
+            groups.len() > 1 && named.iter().any(|found| found.column < groups[0].clock.column());
         for Named { numbers, title, column, is_exact } in named {
             let before = groups.partition_point(|group| group.clock.column() < column);
             let group = if is_time_last { before.min(groups.len() - 1) } else { before.saturating_sub(1) };
@@ -170,7 +166,8 @@ impl TableLayout {
             sample.cells(column).count() == sample.rows.len()
                 && !sample.cells(column).any(|cell| is_number(cell) || super::header::is_time(cell))
         };
-        let labels = unused.iter().copied().filter(|_| sample.tag.is_some()).filter(is_label).collect();
+        let labels =
+            if sample.tag.is_some() { unused.iter().copied().filter(is_label).collect() } else { Vec::new() };
         sample.rows.truncate(1);
         Ok(Self {
             sample,
@@ -208,7 +205,7 @@ fn weigh(
     options: &TableOptions,
 ) -> Result<Vec<Clock>> {
     let dated: Vec<Clock> = all.iter().filter(|clock| clock.is_dated).cloned().collect();
-    let is_part = |column: usize| dated.iter().any(|clock| clock.parts.iter().any(|part| part.1 == column));
+    let is_part = |column: usize| dated.iter().any(|clock| clock.columns().any(|part| part == column));
     let has_values = |columns: std::ops::Range<usize>| {
         columns.into_iter().any(|column| !is_part(column) && sample.is_mostly(column, is_number))
     };
@@ -217,7 +214,7 @@ fn weigh(
         && !named.is_empty()
         && starts.windows(2).all(|pair| has_values(pair[0]..pair[1]))
         && (has_values(starts[starts.len() - 1]..sample.titles.len())
-            || named.iter().any(|own| own.column < first)
+            || named.iter().any(|found| found.column < first)
             || starts.len() > 2)
     {
         return Ok(dated);

@@ -6,6 +6,7 @@
 //! (`section`) streams the readings and never takes anything back. The user gets an `omissions` of it all.
 
 mod clock;
+mod clock_candidates;
 mod columns;
 mod dates;
 mod discover;
@@ -55,24 +56,25 @@ pub type Cells = [(u32, f64)];
 pub struct Tables<'a> {
     names: Names<'a>,
     sections: Vec<Section>,
-    accounts: Vec<Omissions>,
+    omissions_by_file: Vec<Omissions>,
 }
 
 impl<'a> Tables<'a> {
     pub fn open(files: Vec<(String, File)>, wanted: &'a [Wanted], options: &TableOptions) -> Result<Self> {
-        let (names, mut sections, mut accounts) = (Names::new(wanted), Vec::new(), Vec::new());
+        let (names, mut sections, mut omissions_by_file) = (Names::new(wanted), Vec::new(), Vec::new());
         for (name, file) in files {
             let mut omissions = Omissions::new(&name);
-            let own = Section::all(file, (accounts.len(), &mut omissions), &names, options).context(name)?;
-            sections.extend(own);
-            accounts.push(omissions);
+            sections.extend(
+                Section::all(file, omissions_by_file.len(), &mut omissions, &names, options).context(name)?,
+            );
+            omissions_by_file.push(omissions);
         }
-        settle::settle(&mut sections, &accounts, &names)?;
+        settle::settle(&mut sections, &omissions_by_file, &names)?;
         sections.sort_by_key(|section| section.facts.span);
         if sections.is_empty() {
             bail!("no table is given");
         }
-        Ok(Self { names, sections, accounts })
+        Ok(Self { names, sections, omissions_by_file })
     }
 
     pub fn rows(&self) -> u64 {
@@ -92,7 +94,7 @@ impl<'a> Tables<'a> {
             && self.sections.iter().all(|section| section.facts.is_sorted);
         let mut sorter = Sorter::default();
         for section in &self.sections {
-            let omissions = &mut self.accounts[section.file];
+            let omissions = &mut self.omissions_by_file[section.file];
             if is_sorted {
                 section.read(&self.names, omissions, &mut each)?;
             } else {
@@ -100,6 +102,6 @@ impl<'a> Tables<'a> {
             }
         }
         sorter.drain(&mut each)?;
-        Ok(remarks::remarks(&self.accounts, &self.sections, &self.names))
+        Ok(remarks::remarks(&self.omissions_by_file, &self.sections, &self.names))
     }
 }

@@ -92,7 +92,10 @@ impl<'a> Names<'a> {
         }
         let without_unit = || {
             let (name, unit) = split_unit(text);
-            let name = Some(folded(name)).filter(|_| !OTHER_SIGNALS.contains(&&*folded(unit)))?;
+            if OTHER_SIGNALS.contains(&&*folded(unit)) {
+                return None;
+            }
+            let name = folded(name);
             let bare = || {
                 VALUE_WORDS
                     .iter()

@@ -63,11 +63,11 @@ impl Decimal {
         let text = narrowed(cell);
         let (cell, is_mark) = (split(&text)?.0.as_bytes(), |byte: &u8| matches!(byte, b'.' | b','));
         let at = cell.iter().rposition(is_mark)?;
-        let own = if cell[at] == b'.' { Self::Point } else { Self::Comma };
+        let last_mark = if cell[at] == b'.' { Self::Point } else { Self::Comma };
         match cell[..at].iter().rfind(|byte| is_mark(byte)) {
-            Some(&earlier) if earlier == cell[at] => (cell.len() == at + 4).then_some(own.other()),
+            Some(&earlier) if earlier == cell[at] => (cell.len() == at + 4).then_some(last_mark.other()),
             None if could_be_thousands(cell) => None,
-            _ => Some(own),
+            _ => Some(last_mark),
         }
     }
 
@@ -114,7 +114,7 @@ fn split(text: &str) -> Option<(&str, &str)> {
         c.is_ascii_digit() || c.is_whitespace() || ".,'’+-−–()".contains(*c) || is_exponent(*at)
     };
     let (number, unit) =
-        text.split_at(text.char_indices().find(|own| !is_part(own)).map_or(text.len(), |own| own.0));
+        text.split_at(text.char_indices().find(|next| !is_part(next)).map_or(text.len(), |(at, _)| at));
     let is_apart = number.ends_with(char::is_whitespace);
     let is_unit = unit.is_empty()
         || (!unit.starts_with([':', '/'])
@@ -131,7 +131,7 @@ pub fn is_number(cell: &[u8]) -> bool {
 
 /// The unit that follows a cell's number.
 pub fn unit_of(cell: &[u8]) -> Option<String> {
-    split(&narrowed(cell)).map(|own| own.1.to_owned())
+    split(&narrowed(cell)).map(|(_, unit)| unit.to_owned())
 }
 
 /// What a number in one unit is multiplied by to be in another. Only the plant file can tell whether an offset applies.
@@ -149,12 +149,17 @@ fn prefix_factor(from: &str, to: &str) -> Option<f64> {
     };
     // A kilometre squared is no thousand square metres, a metre is no milli-nothing, and a kelvin is no thousand.
     let is_plain = |base: &str| {
-        !["m2", "m3", "m²", "m³"].iter().any(|own| base.starts_with(own))
+        !["m2", "m3", "m²", "m³"].iter().any(|power| base.starts_with(power))
             && !(base.is_empty() && (from == "m" || !to.is_empty()))
     };
-    let mut both = bases(from).flat_map(|own| bases(to).map(move |other| (own, other)));
-    both.find(|(own, other)| own.0 == other.0 && (from == to || is_plain(own.0)))
-        .map(|(own, other)| own.1 / other.1)
+    for (base, size) in bases(from) {
+        for (other_base, other_size) in bases(to) {
+            if base == other_base && (from == to || is_plain(base)) {
+                return Some(size / other_size);
+            }
+        }
+    }
+    None
 }
 
 impl Style {
@@ -252,8 +257,8 @@ impl Style {
         let number = ungrouped(digits, mark, group)
             .ok_or_else(|| mistake(&format!(" with the decimal mark `{mark}`")))?;
         self.note_form(digits, number, mark).map_err(|()| {
-            let own = if mark == '.' { "point" } else { "comma" };
-            format!("numbers like 1{mark}012 stand among ones like 998, as {} shows; give --thousands {name:?} if they are thousands, or else --decimal {own}", quoted(cell))
+            let mark_name = if mark == '.' { "point" } else { "comma" };
+            format!("numbers like 1{mark}012 stand among ones like 998, as {} shows; give --thousands {name:?} if they are thousands, or else --decimal {mark_name}", quoted(cell))
         })?;
         Ok(Cell::Number(check_value(number * self.conversion(unit, number, name)?)?))
     }
@@ -274,12 +279,12 @@ impl Style {
         }
         let first = self.unit.get_or_insert_with(|| unit.into());
         let to_given = |unit: &str| factor(unit, self.given_unit.as_deref()?);
-        match to_given(unit).filter(|_| to_given(first).is_some()) {
-            Some(factor) => Ok(factor),
+        match to_given(unit).zip(to_given(first)) {
+            Some((factor, _)) => Ok(factor),
             None if unit == first => Ok(if unit.is_empty() { self.title_factor.unwrap_or(1.0) } else { 1.0 }),
             None => match [(unit, &first[..]), (first, unit)]
                 .into_iter()
-                .find(|own| factor(own.0, own.1).is_some())
+                .find(|(from, to)| factor(from, to).is_some())
             {
                 Some((_, wanted)) => Err(format!(
                     "the unit changes from `{first}` to `{unit}`; say which is wanted, as in --unit {:?}",
@@ -305,6 +310,9 @@ fn ungrouped(digits: &str, mark: char, group: char) -> Option<f64> {
         && groups[1..].iter().all(|group| group.len() == 3);
     let plain =
         if whole.len() == text.len() { groups.concat() } else { format!("{}.{fraction}", groups.concat()) };
-    let number: f64 = plain.parse().ok().filter(|_| groups.len() == 1 || is_grouped)?;
+    if groups.len() > 1 && !is_grouped {
+        return None;
+    }
+    let number: f64 = plain.parse().ok()?;
     Some(if negated.is_some() { -number } else { number })
 }

@@ -2,13 +2,13 @@
 
 use crate::ingest::quoted;
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// So many of a long table's other tags are kept, to find a near miss among.
 const OTHER_TAGS: usize = 1000;
 
 /// Why cells or rows were not used.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Loss {
     Words,
     Limit,
@@ -18,15 +18,37 @@ pub enum Loss {
     OtherTag,
 }
 
-/// For each `Loss`: whether it is a warning, what is counted, and why.
-pub const LOSSES: [(bool, &str, &str); 6] = [
-    (true, "cell", "with words"),
-    (true, "cell", "with a limit in place of a number"),
-    (true, "cell", "of bad quality"),
-    (true, "row", "with numbers but no time"),
-    (false, "row", "that --where leaves out"),
-    (false, "row", "of other tags"),
-];
+impl Loss {
+    /// The others are what the user has asked for, or expects.
+    pub fn is_warning(self) -> bool {
+        !matches!(self, Self::Filtered | Self::OtherTag)
+    }
+
+    /// What is counted.
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Words | Self::Limit | Self::BadQuality => "cell",
+            Self::Untimed | Self::Filtered | Self::OtherTag => "row",
+        }
+    }
+
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Words => "with words",
+            Self::Limit => "with a limit in place of a number",
+            Self::BadQuality => "of bad quality",
+            Self::Untimed => "with numbers but no time",
+            Self::Filtered => "that --where leaves out",
+            Self::OtherTag => "of other tags",
+        }
+    }
+}
+
+pub struct LossCount {
+    pub count: u64,
+    /// The first such cell, and its line.
+    pub first: String,
+}
 
 #[derive(Default)]
 pub struct Omissions {
@@ -34,10 +56,9 @@ pub struct Omissions {
     pub skipped_sheets: Vec<String>,
     pub units: BTreeSet<String>,
     /// Each with whether it is a warning.
-    pub unit_remarks: std::collections::BTreeSet<(bool, String)>,
+    pub unit_remarks: BTreeSet<(bool, String)>,
     pub other_tags: BTreeSet<String>,
-    /// Each `Loss`'s count, and the first.
-    pub losses: [(u64, String); LOSSES.len()],
+    pub losses: BTreeMap<Loss, LossCount>,
 }
 
 impl Omissions {
@@ -46,11 +67,8 @@ impl Omissions {
     }
 
     pub fn lose(&mut self, loss: Loss, line: u64, cell: &[u8]) {
-        let (count, first) = &mut self.losses[loss as usize];
-        if *count == 0 {
-            *first = format!("{} on line {line}", quoted(cell));
-        }
-        *count += 1;
+        let none_yet = || LossCount { count: 0, first: format!("{} on line {line}", quoted(cell)) };
+        self.losses.entry(loss).or_insert_with(none_yet).count += 1;
     }
 
     pub fn note_tag(&mut self, tag: Cow<str>, line: u64) {

@@ -2,7 +2,7 @@
 
 use super::clock::TimePart;
 use super::names::Names;
-use super::omissions::{LOSSES, Omissions};
+use super::omissions::{LossCount, Omissions};
 use super::rows::decode;
 use super::section::Section;
 use super::zones::Zone;
@@ -19,10 +19,12 @@ pub struct Remark {
 impl Omissions {
     fn tell(&self, sections: &[&Section], names: &Names, say: &mut dyn FnMut(bool, String)) {
         let spans = || sections.iter().filter_map(|section| section.facts.span);
-        let (first, last) =
-            (spans().map(|span| span.0).min().unwrap_or(0), spans().map(|span| span.1).max().unwrap_or(0));
+        let (first, last) = (
+            spans().map(|(start, _)| start).min().unwrap_or(0),
+            spans().map(|(_, end)| end).max().unwrap_or(0),
+        );
         let rows = counted(sections.iter().map(|section| section.facts.rows).sum(), "row");
-        let sheets = listed(sections.iter().filter_map(|own| Some(ticked(own.text.sheet.as_ref()?))));
+        let sheets = listed(sections.iter().filter_map(|section| Some(ticked(section.text.sheet.as_ref()?))));
         let sheets = sheets.map_or(String::new(), |sheets| format!(" in {sheets}"));
         let clocks = listed(sections.iter().map(|section| describe_clock(section))).unwrap_or_default();
         say(false, format!("{rows}{sheets} from {} to {}; {clocks}", format_time(first), format_time(last)));
@@ -40,12 +42,14 @@ impl Omissions {
         };
         add(
             "tags in",
-            &mut sections.iter().filter_map(|own| Some(own.layout.sample.title(own.layout.sample.tag?))),
+            &mut sections
+                .iter()
+                .filter_map(|section| Some(section.layout.sample.title(section.layout.sample.tag?))),
         );
         add(
             "values in",
             &mut each_value()
-                .filter(|own| own.0.tag.is_some())
+                .filter(|(sample, ..)| sample.tag.is_some())
                 .flat_map(|(sample, _, value)| value.columns.iter().map(|&column| sample.title(column))),
         );
         add(
@@ -56,9 +60,9 @@ impl Omissions {
         add("numbers in", &mut self.units.iter().map(|unit| ticked(unit)));
         add(
             "not used:",
-            &mut sections
-                .iter()
-                .flat_map(|own| own.layout.unused.iter().map(|&column| own.layout.sample.title(column))),
+            &mut sections.iter().flat_map(|section| {
+                section.layout.unused.iter().map(|&column| section.layout.sample.title(column))
+            }),
         );
         add("sheets skipped:", &mut self.skipped_sheets.iter().map(|sheet| ticked(sheet)));
         say(false, parts.join("; "));
@@ -69,8 +73,8 @@ impl Omissions {
             let spelling =
                 tag.and_then(|tag| Some(decode(tag.as_ref()?).into_owned())).or(value.spelling.clone());
             spelling
-                .filter(|own| own != name.trim())
-                .map(|own| format!("{} for {}", ticked(&own), ticked(name)))
+                .filter(|spelling| spelling != name.trim())
+                .map(|spelling| format!("{} for {}", ticked(&spelling), ticked(name)))
         });
         if let Some(loose) = listed(loose) {
             say(false, format!("took {loose}"));
@@ -81,10 +85,9 @@ impl Omissions {
         if let Some(more @ 1..) = self.unit_remarks.len().checked_sub(2 * SHOWN) {
             say(false, format!("{more} more columns are not in the plant file's units"));
         }
-        for ((count, first), (is_warning, what, why)) in
-            self.losses.iter().zip(LOSSES).filter(|own| own.0.0 > 0)
-        {
-            say(is_warning, format!("did not use {} {why}; the first is {first}", counted(*count, what)));
+        for (loss, LossCount { count, first }) in &self.losses {
+            let what = counted(*count, loss.noun());
+            say(loss.is_warning(), format!("did not use {what} {}; the first is {first}", loss.reason()));
         }
         if let Some(line) = sections.iter().find_map(|section| section.facts.skipped_hour) {
             say(
@@ -99,11 +102,11 @@ impl Omissions {
 
 fn describe_clock(section: &Section) -> String {
     let (layout, clock) = (&section.layout, &section.layout.groups[0].clock);
-    let columns: Vec<String> = clock.parts.iter().map(|part| layout.sample.title(part.1)).collect();
+    let columns: Vec<String> = clock.columns().map(|column| layout.sample.title(column)).collect();
     let zone = match (&clock.zone, &layout.given_zone) {
         _ if columns.is_empty() => return "they have no times".into(),
         _ if !clock.is_dated => "as time since 1970 or since the start".into(),
-        _ if clock.parts.iter().any(|part| part.0 == TimePart::Zone) => "with its zone".into(),
+        _ if clock.column_of(TimePart::Zone).is_some() => "with its zone".into(),
         (Some(zone), _) => format!("in {}", zone.describe()),
         (_, Some(zone)) => format!("in {} where it states no zone", Zone::Known(zone.clone()).describe()),
         _ if section.facts.is_local => "taken as UTC (see --time-zone)".into(),
@@ -116,19 +119,19 @@ fn describe_clock(section: &Section) -> String {
     )
 }
 
-pub fn remarks(accounts: &[Omissions], sections: &[Section], names: &Names) -> Vec<Remark> {
+pub fn remarks(by_file: &[Omissions], sections: &[Section], names: &Names) -> Vec<Remark> {
     let mut remarks = Vec::new();
-    for (file, omissions) in accounts.iter().enumerate() {
-        let own: Vec<&Section> = sections.iter().filter(|section| section.file == file).collect();
-        omissions.tell(&own, names, &mut |is_warning, text| {
+    for (file, omissions) in by_file.iter().enumerate() {
+        let of_file: Vec<&Section> = sections.iter().filter(|section| section.file == file).collect();
+        omissions.tell(&of_file, names, &mut |is_warning, text| {
             remarks.push(Remark { is_warning, text: format!("{}: {text}", omissions.name) })
         });
     }
     let fed: foldhash::HashSet<&str> =
         sections.iter().flat_map(Section::fed).map(|number| names.name(number)).collect();
     let absent: Vec<&str> =
-        names.all.iter().map(|own| &own.name[..]).filter(|name| !fed.contains(name)).collect();
-    let (sample, omissions) = (&sections[0].layout.sample, &accounts[sections[0].file]);
+        names.all.iter().map(|wanted| &wanted.name[..]).filter(|name| !fed.contains(name)).collect();
+    let (sample, omissions) = (&sections[0].layout.sample, &by_file[sections[0].file]);
     let (what, others): (_, Vec<String>) = match sample.tag {
         Some(_) => ("tag", omissions.other_tags.iter().cloned().collect()),
         None => (

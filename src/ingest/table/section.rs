@@ -1,6 +1,5 @@
 //! The rows under one header, and the pass that reads them.
 
-use super::clock::Clock;
 use super::dates::DateOrder;
 use super::facts::SectionFacts;
 use super::header::Sample;
@@ -32,7 +31,8 @@ pub struct Section {
 impl Section {
     pub fn all(
         file: File,
-        (number, omissions): (usize, &mut Omissions),
+        number: usize,
+        omissions: &mut Omissions,
         names: &Names,
         options: &TableOptions,
     ) -> Result<Vec<Self>> {
@@ -133,13 +133,17 @@ impl Section {
         let mut walk = Walk::new(&self.text, layout, names, self.order, Some(&self.facts))?;
         let mut groups: Vec<Vec<ValueColumns>> =
             layout.groups.iter().map(|group| group.values.clone()).collect();
-        for value in groups[0].iter_mut().filter(|_| layout.sample.tag.is_some()) {
-            value.numbers = names
-                .find(names.name(value.numbers[0]).trim().as_bytes())
-                .map_or(Vec::new(), |found| found.numbers.to_vec());
+        if layout.sample.tag.is_some() {
+            for value in &mut groups[0] {
+                value.numbers = names
+                    .find(names.name(value.numbers[0]).trim().as_bytes())
+                    .map_or(Vec::new(), |found| found.numbers.to_vec());
+            }
         }
-        let last_used =
-            self.values().map(|value| value.columns[0]).max().filter(|_| groups.len() == 1).unwrap_or(0);
+        let last_used = match groups.len() {
+            1 => self.values().map(|value| value.columns[0]).max().unwrap_or(0),
+            _ => 0,
+        };
         while walk.advance(usize::MAX).with_context(|| place.clone())? {
             let (rows, width) = (&walk.rows, layout.sample.titles.len());
             let mistake = |cause: String| anyhow!("{place}: line {}: {cause}", rows.line());
@@ -208,7 +212,8 @@ fn is_cover(sample: &Sample, options: &TableOptions) -> bool {
     };
     options.row_step.is_none()
         && options.time_column.is_empty()
-        && (sample.tag.is_some_and(is_listed) || Clock::candidates(sample, &columns, options).is_empty())
+        && (sample.tag.is_some_and(is_listed)
+            || super::clock_candidates::clock_candidates(sample, &columns, options).is_empty())
 }
 
 /// None for an empty cell, and NaN for one that is not to be used.
@@ -237,12 +242,10 @@ fn read_value(
         Some(quality) if !is_good(quality)? => (Loss::BadQuality, rows.cell(quality.column)),
         _ => match value.style.read(cell, names.name(value.numbers[0])).map_err(|cause| (column, cause))? {
             Cell::Number(number) => return Ok(Some(number).filter(|number| !number.is_nan())),
-            Cell::Words => {
-                match parse_state(&decode(cell)).filter(|_| names.all[value.numbers[0] as usize].is_signal) {
-                    None => (Loss::Words, cell),
-                    state => return Ok(state),
-                }
-            }
+            Cell::Words => match parse_state(&decode(cell)) {
+                Some(state) if names.all[value.numbers[0] as usize].is_signal => return Ok(Some(state)),
+                _ => (Loss::Words, cell),
+            },
             Cell::Limit => (Loss::Limit, cell),
         },
     };

@@ -60,7 +60,9 @@ impl Sorter {
         let batch = (BUFFERED / runs.len()).max(64);
         let mut next = |run: usize| -> Result<_> {
             let (left, buffer) = &mut runs[run];
-            if let Some(file) = self.file.as_ref().filter(|_| buffer.len() == 0) {
+            if buffer.len() == 0
+                && let Some(file) = &self.file
+            {
                 let mut bytes = vec![0; SIZE * batch.min(left.len())];
                 file.read_exact_at(&mut bytes, (SIZE * left.start) as u64)?;
                 left.start += bytes.len() / SIZE;

@@ -24,7 +24,7 @@ fn read_with(flags: &str, bytes: impl AsRef<[u8]>) -> Result<(String, String), S
         })
     });
     let remarks =
-        remarks.map_err(|error| format!("{error:#}"))?.into_iter().map(|own| own.text + "\n").collect();
+        remarks.map_err(|error| format!("{error:#}"))?.into_iter().map(|remark| remark.text + "\n").collect();
     lines.sort_by_key(|line| (line.0, line.1));
     Ok((
         lines.iter().map(|(time, name, value)| format!("{} {name} {value}\n", format_time(*time))).collect(),
@@ -102,7 +102,7 @@ fn each_kind_of_layout_reads_like_the_clean_one() {
     let misread: Vec<_> = layouts
         .map(|text| (text, read(dated(text))))
         .into_iter()
-        .filter(|own| own.1 != read(CLEAN))
+        .filter(|(_, outcome)| *outcome != read(CLEAN))
         .collect();
     assert!(misread.is_empty(), "{misread:#?}");
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), Default::default());
@@ -141,7 +141,10 @@ fn what_is_ambiguous_names_the_flag_that_settles_it() {
     for (text, flags, expected) in cases {
         let (error, settled) = (read(dated(text)).expect_err(text), read_with(flags, dated(text)));
         assert!(error.contains(flags.split(' ').next().unwrap()), "{text}: {error}");
-        assert!(settled.as_ref().is_ok_and(|own| own.0.contains(expected)), "{text}: {settled:?}");
+        assert!(
+            settled.as_ref().is_ok_and(|(readings, _)| readings.contains(expected)),
+            "{text}: {settled:?}"
+        );
     }
     for text in ["time,f1,F1 (l/s)\n@0,1,2\n", "time,tag,value\n@0,f1,1\n@1,F 1,2\n"] {
         assert!(read(dated(text)).unwrap_err().contains("could both be `F1`"));

@@ -59,10 +59,11 @@ pub enum NoTime {
 /// What a series carries from row to row.
 #[derive(Clone, Default)]
 struct Series {
-    autumn: LocalSeries,
+    local: LocalSeries,
     last: Option<Nanos>,
     /// For times of day with no date: the last, and the days that have passed.
-    clock: (f64, f64),
+    time_of_day: f64,
+    days: f64,
 }
 
 pub struct Walk<'a> {
@@ -85,7 +86,7 @@ fn is_summary(cell: &[u8]) -> bool {
     cell.len() < 30
         && cell
             .split(|byte| !byte.is_ascii_alphabetic())
-            .any(|word| SUMMARIES.iter().any(|own| word.eq_ignore_ascii_case(own.as_bytes())))
+            .any(|word| SUMMARIES.iter().any(|summary| word.eq_ignore_ascii_case(summary.as_bytes())))
 }
 
 impl<'a> Walk<'a> {
@@ -141,7 +142,7 @@ impl<'a> Walk<'a> {
             self.rows.split_all();
             let row = self.rows.keep();
             let is_new =
-                row.cells != sample.header.cells && sample.units.iter().all(|own| own.cells != row.cells);
+                row.cells != sample.header.cells && sample.units.iter().all(|units| units.cells != row.cells);
             self.next_header = (is_new && is_header(&row, self.names, &sample.titles)).then_some(row.start);
         }
         Ok(self.next_header.is_none())
@@ -206,12 +207,12 @@ impl<'a> Walk<'a> {
             (&group.clock, &mut self.series[series], self.layout.given_zone.as_ref());
         if let ([], Some(step)) = (&clock.parts[..], self.layout.row_step) {
             let has_number = group.values.iter().any(|value| is_number(self.rows.cell(value.columns[0])));
-            series.last = if has_number {
-                Some(series.last.map_or(0, |last| last.saturating_add(step)))
-            } else {
-                series.last
-            };
-            return Ok(series.last.filter(|_| has_number).map(|time| (time, None)));
+            if !has_number {
+                return Ok(None);
+            }
+            let time = series.last.map_or(0, |last| last.saturating_add(step));
+            series.last = Some(time);
+            return Ok(Some((time, None)));
         }
         let is_falling = self.facts.is_some_and(|facts| facts.is_falling);
         Ok(Some(match clock.stamp(&self.rows, self.order, &mut self.days[number]) {
@@ -221,8 +222,11 @@ impl<'a> Walk<'a> {
             }
             Some(Stamp::Clock(seconds, _)) if !clock.is_dated => {
                 // With no date, a fall of over half a day is midnight.
-                series.clock = (seconds, series.clock.1 + f64::from(seconds < series.clock.0 - 43_200.0));
-                (from_count(seconds + 86_400.0 * series.clock.1, Some(TimeUnit::S))?, None)
+                if seconds < series.time_of_day - 43_200.0 {
+                    series.days += 1.0;
+                }
+                series.time_of_day = seconds;
+                (from_count(seconds + 86_400.0 * series.days, Some(TimeUnit::S))?, None)
             }
             Some(Stamp::Local(time, suffix)) => {
                 // `Time (CET)` may stand over summer's times too.
@@ -240,16 +244,16 @@ impl<'a> Walk<'a> {
                 let is_unsure =
                     given.is_none() && suffix.is_none() && !matches!(clock.zone, Some(Zone::Known(_)));
                 (
-                    series.autumn.resolve(time, stated.as_ref().or(given).unwrap_or(&UTC), is_falling)?,
+                    series.local.resolve(time, stated.as_ref().or(given).unwrap_or(&UTC), is_falling)?,
                     is_unsure.then(is_night),
                 )
             }
             _ => {
-                let cells = clock.parts.iter().map(|part| decode(self.rows.cell(part.1)).into_owned());
+                let cells = clock.parts.iter().map(|part| decode(self.rows.cell(part.column)).into_owned());
                 let text = cells.collect::<Vec<_>>().join(" ");
                 if self.rows.start >= self.layout.sample.rows[0].start
                     && Stamp::is_attempt(&text)
-                    && clock.parts.iter().filter(|part| !self.rows.cell(part.1).is_empty()).count()
+                    && clock.parts.iter().filter(|part| !self.rows.cell(part.column).is_empty()).count()
                         >= clock.parts.len().min(2)
                 {
                     return Err(format!(

@@ -70,14 +70,19 @@ fn offset(text: &str) -> Option<Offset> {
     let (sign, digits) = rest.unwrap_or(&text).split_at_checked(1)?;
     let number = i32::from(digits.replace(':', "").parse::<u16>().ok()?);
     let (hours, minutes) = if digits.len() <= 2 { (number, 0) } else { (number / 100, number % 100) };
-    let sign = [("+", 1), ("-", -1)].into_iter().find(|own| own.0 == sign && hours <= 14 && minutes < 60)?.1;
+    let sign = match sign {
+        _ if hours > 14 || minutes >= 60 => return None,
+        "+" => 1,
+        "-" => -1,
+        _ => return None,
+    };
     Offset::from_seconds(sign * 60 * (60 * hours + minutes)).ok()
 }
 
 impl Zone {
     pub fn read(text: &str) -> Option<Self> {
         let lower = text.trim().trim_matches(['(', ')', '[', ']']).to_lowercase();
-        if ABBREVIATIONS.iter().map(|own| own.0).chain(AMBIGUOUS).any(|own| own == lower) {
+        if ABBREVIATIONS.iter().map(|&(name, _)| name).chain(AMBIGUOUS).any(|name| name == lower) {
             return Some(Self::Abbreviated(lower));
         }
         let named = || lower.contains('/').then(|| TimeZone::get(&lower).ok())?;
@@ -91,8 +96,8 @@ impl Zone {
             let rest = &lower[at + 3..];
             let length =
                 rest.find(|c: char| !c.is_ascii_digit() && !"+-−: ".contains(c)).unwrap_or(rest.len());
-            offset(&lower[at..at + 3 + length])
-                .or(Some(Offset::UTC).filter(|_| length == 0 && !rest.starts_with(char::is_alphabetic)))
+            let is_bare = length == 0 && !rest.starts_with(char::is_alphabetic);
+            offset(&lower[at..at + 3 + length]).or(is_bare.then_some(Offset::UTC))
         });
         let words = || title.split(|c: char| c.is_whitespace() || ",;()[]=\"".contains(c));
         let named = words().filter(|word| word.contains('/')).find_map(Self::read);
@@ -103,7 +108,7 @@ impl Zone {
                 .filter(|word| word.len() > 2 && !word.contains(char::is_lowercase))
                 .find_map(Self::read)
         };
-        named.or(stated.map(|own| Self::Known(TimeZone::fixed(own)))).or_else(short)
+        named.or(stated.map(|offset| Self::Known(TimeZone::fixed(offset)))).or_else(short)
     }
 
     /// An abbreviation means what it does in the `given` zone, if that has it.
@@ -115,11 +120,14 @@ impl Zone {
         let seasons = [0, 6]
             .into_iter()
             .filter_map(|months| TimeZone::UTC.to_timestamp(time.checked_add(months.months()).ok()?).ok());
-        let own = seasons
+        let in_given_zone = seasons
             .filter_map(|season| Some(given?.to_offset_info(season)))
             .find(|info| info.abbreviation().eq_ignore_ascii_case(short));
-        let usual = || Offset::from_seconds(60 * ABBREVIATIONS.iter().find(|own| own.0 == short)?.1).ok();
-        let offset = own.map(|info| info.offset()).or_else(usual);
+        let usual = || {
+            let (_, minutes) = ABBREVIATIONS.iter().find(|(name, _)| *name == short)?;
+            Offset::from_seconds(60 * minutes).ok()
+        };
+        let offset = in_given_zone.map(|info| info.offset()).or_else(usual);
         offset.map(TimeZone::fixed).ok_or_else(|| {
             format!("{} is the name of several zones; give a --time-zone that has it", short.to_uppercase())
         })
