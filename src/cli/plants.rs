@@ -7,12 +7,36 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// Each file, its plant, and a checksum of its text.
-pub type Loaded = Vec<(PathBuf, Arc<Layout>, u32)>;
+#[derive(Clone)]
+pub struct PlantFile {
+    pub path: PathBuf,
+    pub layout: Arc<Layout>,
+    /// Of its text.
+    pub checksum: u32,
+}
+
+impl PlantFile {
+    /// `before` is what the same path last held, and is kept if the text is the same.
+    fn read(path: PathBuf, before: Option<&Self>) -> Result<Self> {
+        let text = engine::read_text(&path)?;
+        let checksum = crc32fast::hash(text.as_bytes());
+        if let Some(before) = before
+            && before.checksum == checksum
+        {
+            return Ok(before.clone());
+        }
+        let name = path.display().to_string();
+        let layout = engine::load_text(&name, &text)?;
+        for warning in &layout.model.warnings {
+            tracing::warn!("{name}: {warning}");
+        }
+        Ok(Self { path, layout, checksum })
+    }
+}
 
 /// Loads files, and the `.toml` files in folders. The error tells of every file that has one.
-pub fn load(paths: &[PathBuf], except: Option<&Path>) -> Result<Loaded> {
-    let (plants, errors) = reload(paths, except, &Vec::new());
+pub fn load(paths: &[PathBuf], except: Option<&Path>) -> Result<Vec<PlantFile>> {
+    let (plants, errors) = reload(paths, except, &[]);
     if !errors.is_empty() {
         bail!("{}", errors.join("\nerror: "));
     }
@@ -21,35 +45,34 @@ pub fn load(paths: &[PathBuf], except: Option<&Path>) -> Result<Loaded> {
 }
 
 /// A file that has not changed, or has a mistake now, keeps the plant that is `running`.
-pub fn reload(paths: &[PathBuf], except: Option<&Path>, running: &Loaded) -> (Loaded, Vec<String>) {
+pub fn reload(
+    paths: &[PathBuf],
+    except: Option<&Path>,
+    running: &[PlantFile],
+) -> (Vec<PlantFile>, Vec<String>) {
     let except = except.and_then(|path| path.canonicalize().ok());
     let (mut plants, mut errors, mut names) = (Vec::new(), Vec::new(), HashMap::new());
     let listed = match paths.iter().map(|path| files(path)).collect::<Result<Vec<_>>>() {
         Ok(listed) => listed.concat(),
-        Err(error) => return (running.clone(), vec![format!("{error:#}")]),
+        Err(error) => return (running.to_vec(), vec![format!("{error:#}")]),
     };
     for file in listed.into_iter().filter(|file| except.is_none() || file.canonicalize().ok() != except) {
-        let (name, old) = (file.display().to_string(), running.iter().find(|old| old.0 == file));
-        let fresh = engine::read_text(&file).and_then(|text| match (old, crc32fast::hash(text.as_bytes())) {
-            (Some(old), sum) if old.2 == sum => Ok(old.clone()),
-            (_, sum) => {
-                let plant = engine::load_text(&name, &text)?;
-                for warning in &plant.model.warnings {
-                    tracing::warn!("{name}: {warning}");
-                }
-                Ok((file, plant, sum))
+        let name = file.display().to_string();
+        let before = running.iter().find(|before| before.path == file);
+        let plant = match PlantFile::read(file, before) {
+            Ok(plant) => plant,
+            Err(error) => {
+                errors.push(format!("{error:#}"));
+                let Some(before) = before else { continue };
+                before.clone()
             }
-        });
-        let Some(plant) = fresh.map_err(|error| errors.push(format!("{error:#}"))).ok().or(old.cloned())
-        else {
-            continue;
         };
-        if let Some(other) = names.insert(plant.1.model.name.clone(), name.clone()) {
+        if let Some(other) = names.insert(plant.layout.model.name.clone(), name.clone()) {
             errors.push(format!(
                 "{name}: the name `{}` is taken by {other}; each plant needs its own, for its topics",
-                plant.1.model.name
+                plant.layout.model.name
             ));
-            return (running.clone(), errors);
+            return (running.to_vec(), errors);
         }
         plants.push(plant);
     }

@@ -34,7 +34,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let duration = Duration::from_nanos(duration.map_err(anyhow::Error::msg)? as u64);
     let plants: Vec<_> = super::plants::load(&arguments.run.plants, config.as_deref())?
         .into_iter()
-        .map(|file| file.1)
+        .map(|file| file.layout)
         .collect();
     let (mut routes, mut options) =
         (Routes::new(&plants, false), settings.link(format!("reconcild-probe-{}", std::process::id()))?);

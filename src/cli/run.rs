@@ -29,10 +29,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
     super::block_on(async {
         let (mut stop, mut hangups) = (Box::pin(termination()?), hangups()?);
         let mut files = super::plants::load(&arguments.plants, config.as_deref())?;
-        let own = |files: &super::plants::Loaded| {
-            files.iter().map(|file| file.1.clone()).filter(|plant| settings.runs(&plant.model.name)).collect()
+        let plants_to_run = |files: &[super::plants::PlantFile]| {
+            let layouts = files.iter().map(|file| file.layout.clone());
+            layouts.filter(|plant| settings.runs(&plant.model.name)).collect()
         };
-        let (daemon, plants) = (Daemon::bind(settings.clone()).await?, own(&files));
+        let (daemon, plants) = (Daemon::bind(settings.clone()).await?, plants_to_run(&files));
         let next = async || loop {
             tokio::select! {
                 () = &mut stop => return None,
@@ -47,9 +48,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
             for cause in &errors {
                 error!("not reloaded, so what was running goes on: {cause}");
             }
-            if fresh.iter().map(|file| file.2).ne(files.iter().map(|file| file.2)) {
+            if fresh.iter().map(|file| file.checksum).ne(files.iter().map(|file| file.checksum)) {
                 files = fresh;
-                return Some(own(&files));
+                return Some(plants_to_run(&files));
             }
             info!("there is nothing to reload");
         };

@@ -31,7 +31,11 @@ pub fn read(
     options: &Options,
     each: impl FnMut(Nanos, &Cells) -> Result<()>,
 ) -> Result<()> {
-    read_files(open_all(paths)?, names, options, each)
+    // A pipe is read to its end as it is opened, which may take long.
+    let progress = Progress::start("reading");
+    let files = open_all(paths)?;
+    drop(progress);
+    read_files(files, names, options, each)
 }
 
 /// Each with its name.
