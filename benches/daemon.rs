@@ -225,7 +225,8 @@ fn main() {
     let file = folder.write("p.toml", plant("p"));
     let chosen: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let is_chosen = |name: &str| chosen.is_empty() || chosen.iter().any(|word| word == name);
-    for qos in [0, 1].into_iter().filter(|_| is_chosen("intake")) {
+    let levels = if is_chosen("intake") { &[0, 1][..] } else { &[] };
+    for &qos in levels {
         intake(&file, qos, 100, &[]);
         intake(&file, qos, 1, &["--publish", "result,alarms"]);
         intake(&file, qos, 1, &[]);

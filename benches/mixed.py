@@ -148,21 +148,29 @@ def complaints(plant: Plant, messages: list[Any]) -> list[str]:
     for message in messages:
         if message["type"] == "alarm":
             alarms.setdefault(message["id"], []).append(message)
-    ever = [{cause for own in changes for cause in own["sensors"] + own["nodes"]} for changes in alarms.values()]
+    ever = [
+        {cause for change in changes for cause in change["sensors"] + change["nodes"]} for changes in alarms.values()
+    ]
     if len(alarms) > len(plant.faults) or any(not causes & set(plant.faults) for causes in ever):
         found.append(f"alarms {list(alarms)}")
-    standing = [own[-1]["sensors"] + own[-1]["nodes"] for own in alarms.values() if own[-1]["state"] != "cleared"]
+    standing = [
+        changes[-1]["sensors"] + changes[-1]["nodes"]
+        for changes in alarms.values()
+        if changes[-1]["state"] != "cleared"
+    ]
     for cause, repair in plant.faults.items():
         if not any(cause in causes for causes in (ever if repair else standing)):
             found.append(f"{cause} is not in {standing}")
     if len(standing) > sum(repair is None for repair in plant.faults.values()):
         found.append(f"{standing} still stand")
     for tag in set(plant.readings) - set(plant.faults):
-        if (share := np.mean([own["sensors"][tag]["state"] == "excluded" for own in results])) > 0.02:
+        if (share := np.mean([result["sensors"][tag]["state"] == "excluded" for result in results])) > 0.02:
             found.append(f"{tag} is left out on {share:.0%}")
     for name, truth in plant.truth.items():
-        pairs = zip((own["values"][name] for own in results), truth, strict=True)
-        within = [abs(own["value"] - true) <= 2.5 * own["sigma"] for own, true in pairs if own["value"] is not None]
+        pairs = zip((result["values"][name] for result in results), truth, strict=True)
+        within = [
+            abs(found["value"] - true) <= 2.5 * found["sigma"] for found, true in pairs if found["value"] is not None
+        ]
         if np.mean(within) < 0.9:
             found.append(f"{name} is within 2.5 sigma on {np.mean(within):.0%}")
     return found

@@ -75,7 +75,9 @@ def folsom(binary: str, folder: Path) -> None:
     rows = [f"{row},{dice.gauss(10, 1)},{dice.gauss(10, 1)}" for row in rows]
     (folder / "joined.csv").write_text("\n".join([f"{header},P1,P2", *rows]))
     joined = [
-        own for own in alarms(binary, folder / "joined.toml", folder / "joined.csv") if "P1" not in own["sensors"]
+        change
+        for change in alarms(binary, folder / "joined.toml", folder / "joined.csv")
+        if "P1" not in change["sensors"]
     ]
     raised = [change["kind"] for change in alone if change["state"] == "raised"]
     print(f"Folsom: {raised} (target 5); beside unrelated meters, the same: {joined == alone}")
@@ -93,7 +95,7 @@ def logan(binary: str, folder: Path) -> None:
     changes = [change for change in alarms(binary, plant, data / "raw.csv") if change["kind"] != "silent"]
     spans = []
     for place, change in enumerate(changes):
-        later = (seconds(own["time"]) for own in changes[place + 1 :] if own["id"] == change["id"])
+        later = (seconds(other["time"]) for other in changes[place + 1 :] if other["id"] == change["id"])
         if change["state"] != "cleared":
             spans.append((seconds(change["time"]), next(later, np.inf), change["sensors"]))
     delays = []
@@ -103,9 +105,9 @@ def logan(binary: str, folder: Path) -> None:
         delays += [max(0, min(caught) - start) / 3600] if caught else []
     bad = [(seconds(row["time"]), row["sensor"]) for row in csv.DictReader((data / "bad.csv").read_text().splitlines())]
     false = sum(
-        not any(tag in own["sensors"] and -86400 <= at - seconds(own["time"]) <= 7200 for at, tag in bad)
-        for own in changes
-        if own["state"] == "raised" and int(own["time"][8:10]) > 7
+        not any(tag in change["sensors"] and -86400 <= at - seconds(change["time"]) <= 7200 for at, tag in bad)
+        for change in changes
+        if change["state"] == "raised" and int(change["time"][8:10]) > 7
     )
     print(f"Logan: {len(delays)} of 23 events (target 16), {false} false alarms (4), {np.median(delays):.1f} h (2)")
 

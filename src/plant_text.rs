@@ -6,7 +6,7 @@ pub fn plain_name(column: &str, taken: &[String]) -> String {
     let name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_");
     let name = if name.starts_with(char::is_alphabetic) { name } else { format!("v{name}") };
     let numbered = (taken.len()..).map(|number| format!("{name}_{number}"));
-    std::iter::once(name.clone()).chain(numbered).find(|own| !taken.contains(own)).unwrap_or(name)
+    std::iter::once(name.clone()).chain(numbered).find(|candidate| !taken.contains(candidate)).unwrap_or(name)
 }
 
 /// As a TOML string on one line.
@@ -28,5 +28,8 @@ pub fn entry(name: &str, keys: &[String], remark: &str) -> String {
 
 /// The sections that have anything in them.
 pub fn sections(all: &[(&str, &str)]) -> String {
-    all.iter().filter(|own| !own.1.is_empty()).map(|(name, lines)| format!("\n[{name}]\n{lines}")).collect()
+    all.iter()
+        .filter(|(_, lines)| !lines.is_empty())
+        .map(|(name, lines)| format!("\n[{name}]\n{lines}"))
+        .collect()
 }

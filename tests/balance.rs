@@ -1,5 +1,7 @@
 //! The keys of docs/balance.md, each on a plant whose answer is known by hand.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, refused, replay, run};
@@ -136,10 +138,10 @@ fn power_becomes_energy_and_a_meters_error_cancels_in_a_kpi() {
 
     let folder = Folder::new();
     let plant = format!("name = 'p'\nperiod = '1h'\n{}", plant.replace("rise = {}", "rise.guess = 2"));
-    let survey: Value =
+    let checked: Value =
         serde_json::from_str(&run(&["check", &folder.write("p.toml", plant), "--format", "json"])).unwrap();
-    assert_near(&survey["kpis"]["per_tonne"]["shares"]["T"], 1.0, 1e-6);
-    assert_near(&survey["variables"]["b"]["shares"]["F"], 1.0, 1e-6);
+    assert_near(&checked["kpis"]["per_tonne"]["shares"]["T"], 1.0, 1e-6);
+    assert_near(&checked["variables"]["b"]["shares"]["F"], 1.0, 1e-6);
 }
 
 const MAIN: &str = "streams.pumped = { to = 'tower', unit = 'm3/h' }\nstreams.main = { from = 'tower', to = 'far', unit = 'm3/h' }
@@ -229,9 +231,9 @@ fn meters_part_a_network_into_districts() {
     ] {
         assert!(text.contains(expected), "{expected} is not in {text}");
     }
-    let survey: Value =
+    let checked: Value =
         serde_json::from_str(&run(&["check", &folder.write("p.toml", &text), "--format", "json"])).unwrap();
-    assert_eq!(json!([survey["warnings"], survey["sensors"]["pipe_BC"]["checked"]]), json!([[], true]));
+    assert_eq!(json!([checked["warnings"], checked["sensors"]["pipe_BC"]["checked"]]), json!([[], true]));
     assert_eq!(text.matches("leaks = true").count(), 2);
 }
 

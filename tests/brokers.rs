@@ -1,5 +1,7 @@
 //! Brokers that push back, imitated by a proxy before Mosquitto: `cargo test --test brokers -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::Folder;

@@ -1,5 +1,7 @@
 //! The commands that need no broker of ours, as a user runs them.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, refused, replay, run};
@@ -79,37 +81,6 @@ fn the_demo_names_the_meter_replaces_it_and_recovers() {
     assert!(parts.map(|part| story.find(part).unwrap_or_else(|| panic!("no {part} in {story}"))).is_sorted());
 }
 
-/// The text of each fenced block of one language.
-fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(page).unwrap();
-    text.split(&format!("```{language}\n"))
-        .skip(1)
-        .map(|rest| rest.split("```").next().unwrap().to_string())
-        .collect()
-}
-
-#[test]
-fn the_manuals_examples_run() {
-    let folder = Folder::new();
-    std::os::unix::fs::symlink(std::fs::canonicalize("config").unwrap(), folder.path("config")).unwrap();
-    std::os::unix::fs::symlink(std::fs::canonicalize("docs").unwrap(), folder.path("docs")).unwrap();
-    folder.write("north.toml", &blocks("README.md", "toml")[0]);
-    run(&["check", &folder.write("well.toml", &blocks("docs/gateways.md", "toml")[0])]);
-    let script = [blocks("README.md", "sh"), blocks("docs/tutorial.md", "sh")].concat().concat();
-    let offline = script.lines().filter(|line| !line.starts_with("cargo") && !line.contains("--broker"));
-    let script = offline
-        .collect::<Vec<_>>()
-        .join("\n")
-        .replace("reconcild ", concat!("'", env!("CARGO_BIN_EXE_reconcild"), "' "));
-    let output = std::process::Command::new("sh")
-        .args(["-ec", &script])
-        .current_dir(folder.path(""))
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && text.contains("F1 reads") && text.contains("FT_2 reads"), "{text}");
-}
-
 #[test]
 fn a_pasted_plant_file_keeps_its_names() {
     let folder = Folder::new();
@@ -124,9 +95,9 @@ fn check_studies_a_plant_at_a_row_of_data() {
     let folder = Folder::new();
     let plant = folder.write("p.toml", "name = 'p'\nperiod = '1s'\nvariables = { x.guess = 1, y = {} }\nequations.e = 'y = x * x'\nsensors.X = { measures = 'x', sigma = 0.1 }");
     let sigma = |flags: &[&str]| {
-        let survey: serde_json::Value =
+        let checked: serde_json::Value =
             serde_json::from_str(&run(&[&["check", &plant, "--format", "json"], flags].concat())).unwrap();
-        survey["variables"]["y"]["sigma"].as_f64().unwrap()
+        checked["variables"]["y"]["sigma"].as_f64().unwrap()
     };
     assert!(
         (sigma(&[]) - 0.2).abs() < 1e-6
@@ -168,7 +139,7 @@ fn identify_obeys_its_flags() {
     assert_eq!(found("--method eiv --dead-time 5")["delay"], 5);
     let reduced = ["", " --taps 12", " --taps 12 --moments 1", " --taps 12 --frequency 0.01"]
         .map(|flags| found(&format!("--order 1 --delay 2{flags}")));
-    assert!(reduced.iter().all(|own| is_two(&own["transfer"][0]["gain"])), "{reduced:?}");
+    assert!(reduced.iter().all(|found| is_two(&found["transfer"][0]["gain"])), "{reduced:?}");
     assert!(
         (1..4).all(|k| reduced[..k].iter().all(|other| other["transfer"] != reduced[k]["transfer"])),
         "{reduced:?}"

@@ -1,5 +1,7 @@
 //! `init` and `import`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, refused, replay, run};
@@ -61,9 +63,12 @@ fn init_finds_units_sigmas_sums_and_copies_in_wide_and_long_tables() {
         assert!(file["signals"].get("Pump").is_some(), "{text}");
         assert!((file["sensors"]["Feed"]["sigma"].as_float().unwrap() - 0.8).abs() < 0.15, "{text}");
         let equations: Vec<&str> =
-            file["equations"].as_table().unwrap().values().filter_map(|own| own.as_str()).collect();
+            file["equations"].as_table().unwrap().values().filter_map(|equation| equation.as_str()).collect();
         assert!(equations.contains(&"T_1 = 0.5555556 * T_2 - 17.77778") && equations.len() == 2, "{text}");
-        assert!(equations.iter().any(|own| own.starts_with("Feed = ") && own.contains("3.6 * B")), "{text}");
+        assert!(
+            equations.iter().any(|equation| equation.starts_with("Feed = ") && equation.contains("3.6 * B")),
+            "{text}"
+        );
         assert!(text.contains("\"A_and_C = A + C\" # unsure: it holds exactly"), "{text}");
         assert!(of_type(&replay(&folder.write("north.toml", &text), &data), "alarm").is_empty());
     }
@@ -90,7 +95,8 @@ fn an_imported_network_closes_its_balances() {
         let plant = folder.write("town.toml", run(&[&list[..], flags].concat()));
         // Each L/s raises the tower's 36 m2 by a sixtieth of a metre in a tick.
         let pumped = |tick: usize| 6.0 + (tick % 5) as f64;
-        let level = |tick: usize| 2.0 + (1..=tick).map(|own| (pumped(own - delay) - 6.0) / 60.0).sum::<f64>();
+        let level =
+            |tick: usize| 2.0 + (1..=tick).map(|earlier| (pumped(earlier - delay) - 6.0) / 60.0).sum::<f64>();
         let rows = (0..20).map(|tick| format!("\n{},{},4,2,{}", 600 * tick, pumped(tick), level(tick)));
         let messages = replay(
             &plant,

@@ -1,6 +1,8 @@
 //! Kills, restarts, reloads and damaged state, against a real broker. They run on request:
 //! `cargo test --test durability -- --ignored`. `KILLS=200` makes the first one long.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};

@@ -1,6 +1,8 @@
 //! Gateways, logins and TLS, against a real broker. They need mosquitto, openssl and a Python with
 //! pysparkplug, named in `PYTHON`: `cargo test --test gateways -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, Process, free_port, wait_until};
@@ -103,10 +105,10 @@ fn tls_and_logins_work_and_say_what_is_wrong() {
     for (version, (authority, identity, password, logged)) in
         ["3.1.1", "5"].into_iter().flat_map(|version| trials.map(|trial| (version, trial)))
     {
-        let (own, authority, password) = (path(identity), path(authority), path(password));
+        let (identity, authority, password) = (path(identity), path(authority), path(password));
         let flags = format!(
             "config/waterworks.toml --broker mqtts://127.0.0.1:{} --mqtt-version {version} --username plant --password-file {password} \
-             --ca-file {authority}.crt --cert-file {own}.crt --key-file {own}.key --log debug",
+             --ca-file {authority}.crt --cert-file {identity}.crt --key-file {identity}.key --log debug",
             broker.port
         );
         let daemon = Daemon::start(broker.port, &flags.split(' ').collect::<Vec<_>>());

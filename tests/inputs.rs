@@ -1,5 +1,7 @@
 //! Ordinary exports and networks whose right numbers are known by hand.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, refused, replay, run};
@@ -130,8 +132,8 @@ fn a_network_is_read_as_epanet_reads_it() {
         assert!(plant.contains(expected), "{expected} is not in {plant}");
     }
     assert!(!plant.contains("pipe_4 = 0"), "{plant}");
-    let survey = run(&["check", &folder.write("town.toml", plant)]);
-    assert!(!survey.contains("direction") && !survey.contains("only outlets"), "{survey}");
+    let checked = run(&["check", &folder.write("town.toml", plant)]);
+    assert!(!checked.contains("direction") && !checked.contains("only outlets"), "{checked}");
     let falling = folder.write("town.inp", NETWORK.replace("shape 0 0", "shape 0 300"));
     assert!(refused(&["import", &falling]).contains("the volume curve \"shape\""));
 }

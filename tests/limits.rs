@@ -1,5 +1,7 @@
 //! Each of the plant file's size limits is refused, under caps on memory and processor time.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::Folder;

@@ -1,5 +1,7 @@
 //! The keys of docs/modelling.md, each on a plant so small that its answer is known by hand.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, refused, replay, run};

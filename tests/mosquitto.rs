@@ -1,6 +1,8 @@
 //! The daemon against a real broker. These need mosquitto and promtool, so they run on request:
 //! `cargo test --test mosquitto -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};

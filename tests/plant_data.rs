@@ -1,6 +1,8 @@
 //! Real plants' records, from the reference data in `../shared`. They run on request:
 //! `cargo test --test plant_data -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, free_port};

@@ -1,5 +1,7 @@
 //! The plants in `config`, against truths that are worked out here.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::{Folder, of_type, replay, run};
@@ -27,7 +29,7 @@ fn observe(plant: &str, (start, period): (i64, i64), truths: Vec<Truth>, standin
     let file: toml::Table = std::fs::read_to_string(plant).unwrap().parse().unwrap();
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut normal = || random.sample::<f64, _>(StandardNormal);
-    let number = |item: &toml::Value| item.as_float().or(item.as_integer().map(|own| own as f64));
+    let number = |item: &toml::Value| item.as_float().or(item.as_integer().map(|whole| whole as f64));
     let size = |item: &toml::Value, level: f64| {
         number(item).unwrap_or_else(|| {
             (number(&item["percent"]).unwrap() * level.abs() / 100.0).max(number(&item["floor"]).unwrap())
@@ -208,8 +210,8 @@ fn concentrator(tick: usize) -> Truth {
 
 /// The flow of a stream, or of a component in it, times `share` for the component's unit.
 fn load(truth: &Truth, name: &str, share: f64) -> f64 {
-    let stream = name.rsplit_once('_').filter(|own| ["Cu", "Pb", "Zn", "h"].contains(&own.1));
-    truth[name] * stream.map_or(1.0, |own| share * truth[own.0])
+    let stream = name.rsplit_once('_').filter(|(_, suffix)| ["Cu", "Pb", "Zn", "h"].contains(suffix));
+    truth[name] * stream.map_or(1.0, |(stream, _)| share * truth[stream])
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What a long command shows meanwhile. Each is made long by holding back its table until it has shown something.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Process, wait_until};

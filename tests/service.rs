@@ -1,5 +1,7 @@
 //! What the daemon promises its host and its other plants: `cargo test --test service -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};

@@ -1,6 +1,8 @@
 //! Links that stall, brokers with limits, and clients that idle. They need mosquitto:
 //! `cargo test --test wire -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::Folder;
@@ -98,8 +100,11 @@ fn a_gateway_that_returns_late_has_its_backlog_estimated() {
         send(&client, time);
     }
     let results = results(&client, stored[stored.len() - 1]);
-    assert!(results.values().take(stored.len() + 1).all(|own| own[own.len() - 1].is_some()), "{results:?}");
-    assert!(results.values().any(|own| own[0].is_none()) && !daemon.log().contains("not used"));
+    assert!(
+        results.values().take(stored.len() + 1).all(|readings| readings[readings.len() - 1].is_some()),
+        "{results:?}"
+    );
+    assert!(results.values().any(|readings| readings[0].is_none()) && !daemon.log().contains("not used"));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 //! moment as the covariance, and repeat. Being maximum likelihood, it is low on short plateaus.
 
 use super::plateaus::{self, Plateau};
-use super::record::Record;
+use super::record::{Record, RecordedTick};
 use super::{Choices, Covariance, Factors, Points};
 use crate::estimate::{Estimate, Filter, Layout};
 use crate::model::{CorrelatedGroup, limits};
@@ -55,13 +55,13 @@ pub fn estimate(record: &Record, choices: Choices, progress: &dyn Fn()) -> Resul
         for plateau in &plateaus {
             let mean = plateau.tick(record, &factors);
             let Ok(_) = filter.fit(&mean.readings, &mean.sigmas, &mut estimate) else { continue };
-            for (_, readings) in &record.ticks[plateau.ticks.clone()] {
+            for RecordedTick { readings, .. } in &record.ticks[plateau.ticks.clone()] {
                 let residual = |k: usize| {
                     (readings[k] - mean.readings[k] + estimate.corrections[k])
                         / record.sigma(k, mean.readings[k])
                 };
                 let present: Vec<(usize, f64)> =
-                    (0..count).map(|k| (k, residual(k))).filter(|own| !own.1.is_nan()).collect();
+                    (0..count).map(|k| (k, residual(k))).filter(|(_, residual)| !residual.is_nan()).collect();
                 for (place, &(j, a)) in present.iter().enumerate() {
                     for &(k, b) in if is_full { &present[..] } else { &present[place..=place] } {
                         (moments[(j, k)], pairs[(j, k)]) = (moments[(j, k)] + a * b, pairs[(j, k)] + 1.0);
@@ -82,14 +82,18 @@ pub fn estimate(record: &Record, choices: Choices, progress: &dyn Fn()) -> Resul
     }
     let errors = (0..factors.len())
         .map(|k| (k < count && pairs[(k, k)] > 1.0).then(|| (2.0 * pairs[(k, k)]).powf(-0.5)));
-    let linked = (0..count).flat_map(|k| (0..k).map(move |j| (j, k))).filter(|_| is_full);
-    let correlations = linked.map(|(j, k)| (j, k, correlations[(j, k)])).collect();
+    let mut pairwise = Vec::new();
+    if is_full {
+        for k in 0..count {
+            pairwise.extend((0..k).map(|j| (j, k, correlations[(j, k)])));
+        }
+    }
     Ok(Factors {
         pull: None,
         errors: errors.collect(),
         factors,
         groups: Vec::new(),
-        correlations,
+        correlations: pairwise,
         plateaus: plateaus.len(),
     })
 }

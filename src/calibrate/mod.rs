@@ -9,6 +9,7 @@
 //! | Learn how far a healthy plant's means may be off | `spreads` |
 
 mod coefficients;
+mod filtering;
 mod learnt;
 mod maquin;
 mod patterns;
@@ -128,7 +129,7 @@ pub struct Calibration {
     inseparable: Vec<Vec<String>>,
     correlations: Vec<Correlation>,
     #[serde(serialize_with = "by_name")]
-    imbalances: Vec<(String, residuals::Imbalance)>,
+    imbalances: Vec<(String, standing::Imbalance)>,
     patterns: Vec<patterns::Pattern>,
     /// The sensors whose percent sigma was held down.
     implausible: Vec<String>,
@@ -181,7 +182,7 @@ impl Calibration {
 
         let as_read = Residuals::new(&record, &stated, f64::INFINITY);
         let mut standing = StandingErrors::new(&record, &as_read);
-        let imbalances = as_read.imbalances();
+        let imbalances = std::mem::take(&mut standing.imbalances);
         let mean_corrections: Vec<_> = layout.all_rows().map(|row| as_read.mean_correction(row.0)).collect();
         let mean_differences: Vec<_> = layout.all_rows().map(|row| as_read.mean_difference(row.0)).collect();
         drop(as_read);

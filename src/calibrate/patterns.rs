@@ -87,7 +87,7 @@ fn strongest(record: &Record, samples: &[Sample], sensors: &[usize], factors: &[
     let (ticks, period) = (&record.ticks, record.plant.timing.period);
     let mut relations = Vec::new();
     for &sensor in sensors.iter().take(MOST_SENSORS) {
-        let load = |place: usize| ticks[place].1[sensor];
+        let load = |place: usize| ticks[place].readings[sensor];
         let loads: Vec<f64> =
             samples.iter().map(|sample| load(sample.place)).filter(|load| !load.is_nan()).collect();
         let Some(centre) = mean(loads.iter().copied()) else { continue };
@@ -98,17 +98,18 @@ fn strongest(record: &Record, samples: &[Sample], sensors: &[usize], factors: &[
         }
         // From the ticks on both sides, which do not have this one's noise.
         let rate = |place: usize| match (place.checked_sub(1), ticks.get(place + 1)) {
-            (Some(before), Some(after)) if after.0 - ticks[before].0 == 2 => {
-                (after.1[sensor] - load(before)) / 2.0
+            (Some(before), Some(after)) if after.number - ticks[before].number == 2 => {
+                (after.readings[sensor] - load(before)) / 2.0
             }
             _ => f64::NAN,
         };
         relations.extend(Trend::new(Follows::Load, Some(sensor), &samples, load));
         relations.extend(Trend::new(Follows::Rate, Some(sensor), &samples, rate));
     }
-    let span = (ticks[samples.last()?.place].0 - ticks[samples[0].place].0).saturating_mul(period);
+    let span = (ticks[samples.last()?.place].number - ticks[samples[0].place].number).saturating_mul(period);
     if span >= 3 * DAY && period <= DAY / BINS as i64 {
-        let hour = |place: usize| (ticks[place].0 * period).rem_euclid(DAY) as f64 / (3600 * SECOND) as f64;
+        let hour =
+            |place: usize| (ticks[place].number * period).rem_euclid(DAY) as f64 / (3600 * SECOND) as f64;
         relations.extend(Trend::new(Follows::Hour, None, &samples, hour));
     }
     let merit = |relation: &Trend| {

@@ -37,7 +37,10 @@ pub(super) fn differences(
                 "The mean is {}{unit}. The limits are {LIMIT} sigmas of the noise.",
                 figure(standing, 3)
             ),
-            times: samples.iter().map(|sample| record.ticks[sample.place].0 * model.timing.period).collect(),
+            times: samples
+                .iter()
+                .map(|sample| record.ticks[sample.place].number * model.timing.period)
+                .collect(),
             lines: vec![Line::new(
                 "difference",
                 samples.iter().map(|sample| sample.difference() + taken_off).collect(),
@@ -79,7 +82,7 @@ impl TrialRun {
         let (mut charts, mut alarms): (Vec<Chart>, _) =
             (model.sensors.iter().map(chart).collect(), Vec::new());
         for place in first..record.ticks.len() {
-            let time = record.ticks[place].0 * model.timing.period;
+            let time = record.ticks[place].number * model.timing.period;
             let Ok(()) = plant.feed(time, &record.readings_as_sent(place)[..], |plant| {
                 let report = plant.report();
                 let raised = report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised);

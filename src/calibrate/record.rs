@@ -3,7 +3,7 @@
 use super::spikes::Spike;
 use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
-use crate::ingest::{Cells, Ticks};
+use crate::ingest::Readings;
 use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable};
 use anyhow::{Result, anyhow, ensure};
 use foldhash::HashMap;
@@ -31,16 +31,22 @@ pub struct Record {
     /// The plant as it was, and for each of those further equations, its noise there.
     pub(super) plant: Model,
     pub(super) shared_noises: Vec<u32>,
-    assembler: Ticks,
     line_up: LineUp,
     thinning: Thinning,
     /// How many ticks it was given.
     pub given: usize,
-    /// Each tick's number, and a reading for each channel, as it is used after any delay.
-    pub(super) ticks: Vec<(i64, Vec<f64>)>,
+    pub(super) ticks: Vec<RecordedTick>,
     pub(super) spikes: Vec<Spike>,
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
     tangents: RefCell<HashMap<usize, Arc<Gain>>>,
+}
+
+#[derive(Clone)]
+pub struct RecordedTick {
+    /// Periods since 1970.
+    pub number: i64,
+    /// By channel, as they are used after any delay.
+    pub readings: Vec<f64>,
 }
 
 /// A block, and its fit.
@@ -81,15 +87,19 @@ impl Record {
                     });
                     model.variables.push(Variable { name: format!("noise {noise}"), ..Variable::default() });
                 }
-                let variable =
-                    plant.variables.len() + shared_noises.iter().take_while(|&&own| own != noise).count();
+                let variable = plant.variables.len()
+                    + shared_noises.iter().take_while(|&&shared| shared != noise).count();
                 model.equations[number].form.terms.push(Term::new(variable, 0, weight));
             }
         }
-        let sigmas: Vec<f64> =
-            model.equations.iter().map(|own| own.noise.first().map_or(0.0, |noise| noise.1)).collect();
-        let is_tested =
-            |number: usize| plant.equations.get(number).is_none_or(|own| own.origin != Origin::Matrix);
+        let sigmas: Vec<f64> = model
+            .equations
+            .iter()
+            .map(|equation| equation.noise.first().map_or(0.0, |&(_, weight)| weight))
+            .collect();
+        let is_tested = |number: usize| {
+            plant.equations.get(number).is_none_or(|equation| equation.origin != Origin::Matrix)
+        };
         let tested = model.equations.iter_mut().enumerate().filter(|(number, _)| is_tested(*number));
         for noise in tested.flat_map(|(_, equation)| &mut equation.noise) {
             noise.1 = 0.0;
@@ -108,7 +118,6 @@ impl Record {
             slack,
             plant: plant.clone(),
             shared_noises,
-            assembler: Ticks::new(plant),
             line_up: LineUp::new(plant),
             ticks: Vec::new(),
             spikes: Vec::new(),
@@ -116,63 +125,36 @@ impl Record {
         })
     }
 
-    pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
-        let _ = self.assembler.add_row(time, cells);
-        self.take(false);
-    }
-
-    pub fn finish(&mut self) {
-        self.take(true);
-        for (sensor, delay) in self
-            .layout
-            .model
-            .sensors
-            .iter()
-            .map(|sensor| sensor.delay as usize)
-            .enumerate()
-            .filter(|own| own.1 > 0)
-        {
-            for at in (0..self.ticks.len()).rev() {
-                let earlier = self.ticks[at.saturating_sub(delay)..at]
-                    .iter()
-                    .find(|tick| tick.0 + delay as i64 == self.ticks[at].0);
-                self.ticks[at].1[sensor] = earlier.map_or(f64::NAN, |tick| tick.1[sensor]);
-            }
+    pub fn add_tick(&mut self, time: Nanos, given: Readings) {
+        self.line_up.advance(&self.plant, given.values);
+        let mut readings = Vec::with_capacity(self.layout.channels());
+        for (number, (sensor, &value)) in self.plant.sensors.iter().zip(given.values).enumerate() {
+            let is_repeat = given.is_held.get(number) == Some(&true) && !sensor.is_signal;
+            let is_lined_out = self.line_up.sensors_out.binary_search(&SensorId(number)).is_ok();
+            let is_out_of_range = sensor.range.is_some_and(|(low, high)| value < low || value > high);
+            readings.push(if is_repeat || is_lined_out || is_out_of_range { f64::NAN } else { value });
         }
+        for equation in &self.layout.tested_equations {
+            let is_lined_out = self.line_up.equations_out.binary_search(equation).is_ok();
+            readings.push(if is_lined_out { f64::NAN } else { 0.0 });
+        }
+        self.given += 1;
+        let number = time / self.plant.timing.period;
+        self.thinning.push(&mut self.ticks, RecordedTick { number, readings });
     }
 
-    fn take(&mut self, all: bool) {
-        while let Some((time, readings)) =
-            if all { self.assembler.close_first() } else { self.assembler.next_complete() }
-        {
-            self.line_up.advance(&self.plant, readings.values);
-            let equation = |number| {
-                if self.line_up.equations_out.binary_search(number).is_ok() { f64::NAN } else { 0.0 }
-            };
-            let ranges =
-                self.layout.model.sensors.iter().map(|sensor| sensor.range.unwrap_or((f64::MIN, f64::MAX)));
-            let fresh =
-                readings.values.iter().zip(ranges).enumerate().map(|(sensor, (&value, (low, high)))| {
-                    let is_repeat =
-                        readings.is_held.get(sensor) == Some(&true) && !self.plant.sensors[sensor].is_signal;
-                    if is_repeat
-                        || self.line_up.sensors_out.binary_search(&SensorId(sensor)).is_ok()
-                        || value < low
-                        || value > high
-                    {
-                        f64::NAN
-                    } else {
-                        value
-                    }
-                });
-            self.given += 1;
-            self.thinning.push(
-                &mut self.ticks,
-                (
-                    time / self.layout.model.timing.period,
-                    fresh.chain(self.layout.tested_equations.iter().map(equation)).collect(),
-                ),
-            );
+    /// After the last tick, moves each delayed sensor's readings to the ticks that use them.
+    pub fn apply_delays(&mut self) {
+        for (channel, sensor) in self.plant.sensors.iter().enumerate() {
+            if sensor.delay == 0 {
+                continue;
+            }
+            for at in (0..self.ticks.len()).rev() {
+                let sent_at = self.ticks[at].number - i64::from(sensor.delay);
+                let before = &self.ticks[at.saturating_sub(sensor.delay as usize)..at];
+                let sent = before.iter().find(|tick| tick.number == sent_at);
+                self.ticks[at].readings[channel] = sent.map_or(f64::NAN, |tick| tick.readings[channel]);
+            }
         }
     }
 
@@ -185,7 +167,7 @@ impl Record {
     }
 
     /// A record of the same plant with other ticks.
-    pub(super) fn with_ticks(&self, ticks: Vec<(i64, Vec<f64>)>) -> Result<Self> {
+    pub(super) fn with_ticks(&self, ticks: Vec<RecordedTick>) -> Result<Self> {
         Ok(Self { ticks, ..Self::new(&self.plant)? })
     }
 
@@ -212,9 +194,9 @@ impl Record {
     /// The sensors' readings at a tick, before any delay.
     pub(super) fn readings_as_sent(&self, place: usize) -> Vec<f64> {
         let reading = |(channel, sensor): (usize, &Sensor)| {
-            let used_at = self.ticks[place].0 + i64::from(sensor.delay);
+            let used_at = self.ticks[place].number + i64::from(sensor.delay);
             let mut later = self.ticks[place..].iter().take(sensor.delay as usize + 1);
-            later.find(|tick| tick.0 == used_at).map_or(f64::NAN, |tick| tick.1[channel])
+            later.find(|tick| tick.number == used_at).map_or(f64::NAN, |tick| tick.readings[channel])
         };
         self.plant.sensors.iter().enumerate().map(reading).collect()
     }
@@ -231,7 +213,7 @@ impl Record {
     }
 
     fn readings(&self, channel: usize) -> impl Iterator<Item = f64> {
-        self.ticks.iter().map(move |tick| tick.1[channel]).filter(|reading| !reading.is_nan())
+        self.ticks.iter().map(move |tick| tick.readings[channel]).filter(|reading| !reading.is_nan())
     }
 
     pub fn kept(&self) -> usize {
@@ -284,7 +266,7 @@ impl Record {
     pub(super) fn blocks(&self) -> Vec<std::ops::Range<usize>> {
         let (length, mut blocks) = (self.block_length() as i64, Vec::<std::ops::Range<usize>>::new());
         for (at, tick) in self.ticks.iter().enumerate() {
-            match blocks.last_mut().filter(|block| tick.0 - self.ticks[block.start].0 < length) {
+            match blocks.last_mut().filter(|block| tick.number - self.ticks[block.start].number < length) {
                 Some(block) => block.end = at + 1,
                 None => blocks.push(at..at + 1),
             }
@@ -299,7 +281,7 @@ impl Record {
             (self.blocks(), (ticks / self.block_length()).max(LEAST_SAMPLED_BLOCKS) as f64);
         let channels = 0..self.layout.channels();
         let has = |block: &std::ops::Range<usize>, channel: usize| {
-            self.ticks[block.clone()].iter().any(|tick| !tick.1[channel].is_nan())
+            self.ticks[block.clone()].iter().any(|tick| !tick.readings[channel].is_nan())
         };
         let counts: Vec<usize> = channels
             .clone()
@@ -335,9 +317,10 @@ impl Record {
         let nothing: Vec<f64> = (0..factors.len())
             .map(|channel| if channel < self.layout.model.sensors.len() { f64::NAN } else { 0.0 })
             .collect();
-        let (first, mut present) = (self.ticks[range.start].0, self.ticks[range].iter().peekable());
-        let ticks = (first..first + self.block_length() as i64)
-            .map(|number| present.next_if(|tick| tick.0 == number).map_or(&nothing, |tick| &tick.1));
+        let (first, mut present) = (self.ticks[range.start].number, self.ticks[range].iter().peekable());
+        let ticks = (first..first + self.block_length() as i64).map(|number| {
+            present.next_if(|tick| tick.number == number).map_or(&nothing, |tick| &tick.readings)
+        });
         (place, ticks.map(|readings| self.tick(readings, factors)).collect())
     }
 
@@ -367,7 +350,7 @@ impl Record {
     /// Takes an offset off each channel's readings, given in the plant file's sigmas.
     pub(super) fn take_off(&mut self, offsets: &[f64]) {
         let (mut ticks, mut spikes) = (std::mem::take(&mut self.ticks), std::mem::take(&mut self.spikes));
-        let of_ticks = ticks.iter_mut().flat_map(|(_, readings)| readings.iter_mut().enumerate());
+        let of_ticks = ticks.iter_mut().flat_map(|tick| tick.readings.iter_mut().enumerate());
         for (channel, reading) in
             of_ticks.chain(spikes.iter_mut().map(|spike| (spike.channel, &mut spike.reading)))
         {

@@ -135,16 +135,16 @@ fn maximise(
                 .map(|cell| information[cell])
                 .sum::<f64>()
         };
-        let (own, mean) =
+        let (by_group, mean) =
             (DMatrix::from_fn(count, count, sum), (0..count).map(level).sum::<f64>() / count as f64);
-        let pulled = &own
+        let pulled = &by_group
             + DMatrix::from_fn(count, count, |j, k| pull * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
         let rise = DVector::from_fn(count, |k, _| {
             groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - pull * (level(k) - mean)
         });
         let Some(factor) = pulled.cholesky() else { break };
         let step = factor.solve(&rise);
-        let told = (factor.inverse().component_mul(&own).sum() - 1.0).max(0.0);
+        let told = (factor.inverse().component_mul(&by_group).sum() - 1.0).max(0.0);
         let apart: f64 = (0..count).map(|k| (level(k) - mean).powi(2)).sum();
         let was = std::mem::replace(
             &mut pull,
@@ -159,7 +159,7 @@ fn maximise(
                 factors[channel] *= (share * step[k] / 2.0).exp();
             }
         }
-        curvature = own;
+        curvature = by_group;
         if step.dot(&rise) < NEGLIGIBLE_RISE * count as f64
             && round >= loose_rounds
             && (pull / was - 1.0).abs() < 0.2
@@ -207,23 +207,26 @@ fn slope(
         for rows in &mut members {
             rows.clear();
         }
-        for (own, &(tick, channel)) in
-            channels.iter().enumerate().filter(|(own, _)| gain.uses[*own] && gain.score_sigmas[*own] > 0.0)
+        for (row, &(tick, channel)) in
+            channels.iter().enumerate().filter(|(row, _)| gain.uses[*row] && gain.score_sigmas[*row] > 0.0)
         {
-            let mut expected = (ticks[tick].sigmas[channel] * gain.score_sigmas[own]).powi(2);
+            let mut expected = (ticks[tick].sigmas[channel] * gain.score_sigmas[row]).powi(2);
             if is_correlated(channel) {
-                gain.influence(&[own], &mut response);
-                expected = response.corrections[own];
+                gain.influence(&[row], &mut response);
+                expected = response.corrections[row];
             }
-            gradient[channel] += weight * (estimate.corrections[own] * estimate.scores[own] - expected) / 2.0;
-            members[channel].extend((expected != 0.0).then_some(own));
+            gradient[channel] += weight * (estimate.corrections[row] * estimate.scores[row] - expected) / 2.0;
+            if expected != 0.0 {
+                members[channel].push(row);
+            }
         }
-        for (channel, own) in
-            members.iter().enumerate().filter(|(_, own)| information_weight > 0.0 && !own.is_empty())
-        {
+        for (channel, rows) in members.iter().enumerate() {
+            if information_weight == 0.0 || rows.is_empty() {
+                continue;
+            }
             let mut changes = vec![0.0; channels.len()];
-            for &own in own {
-                changes[own] = estimate.corrections[own];
+            for &row in rows {
+                changes[row] = estimate.corrections[row];
             }
             gain.response(&changes, &mut response);
             for (other, theirs) in members.iter().enumerate() {
@@ -239,7 +242,7 @@ fn slope(
             each,
         ),
     }
-    for (channel, &(readings, mean, squares)) in
+    for (channel, &plateaus::Moments { count: readings, mean, squares }) in
         plateaus.iter().flat_map(|plateau| plateau.moments.iter().enumerate())
     {
         if readings > 1.0 && squares > 0.0 {

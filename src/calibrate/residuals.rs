@@ -1,16 +1,9 @@
-//! What the plant's filter leaves of a record: standing imbalances, and errors that follow themselves.
+//! What the plant's filter leaves of a record: standing errors, and errors that follow themselves.
 
-use super::record::Record;
-use crate::estimate::{Block, Estimate, Filter, FittedTick, Layout, Misfits, RowMeans, Steady};
-use crate::model::{By, Origin, RowId};
-use serde::Serialize;
-use std::sync::Arc;
-
-#[derive(Serialize)]
-pub struct Imbalance {
-    pub size: f64,
-    pub standard_error: f64,
-}
+use super::filtering::RecordFilter;
+use super::record::{Record, RecordedTick};
+use crate::estimate::{Block, Misfits, RowMeans, Steady};
+use crate::model::{By, RowId};
 
 /// A channel at a tick that checked it.
 #[derive(Clone, Copy)]
@@ -38,7 +31,6 @@ impl Sample {
 }
 
 pub struct Residuals {
-    layout: Arc<Layout>,
     /// By channel.
     pub samples: Vec<Vec<Sample>>,
     /// The misfits of the whole record, as one block.
@@ -49,45 +41,42 @@ impl Residuals {
     /// A tick counts as if no normalized correction in it were beyond `clip`.
     pub fn new(record: &Record, factors: &[f64], clip: f64) -> Self {
         let layout = &record.layout;
-        let (mut filter, mut estimate, mut last) = (Filter::new(layout.clone()), Estimate::default(), None);
+        let (mut filter, mut last) = (RecordFilter::new(layout.clone(), false), None);
         let (steady, mut misfits, mut block) = (Steady::new(layout), Misfits::default(), Block::default());
         let (mut samples, mut sums) = (vec![Vec::new(); factors.len()], MisfitSums::default());
-        for (place, (number, readings)) in record.ticks.iter().enumerate() {
+        for (place, RecordedTick { number, readings }) in record.ticks.iter().enumerate() {
             if last.replace(*number).is_some_and(|last| last + 1 != *number) && !layout.carried.is_empty() {
                 filter.restart();
                 misfits.interrupt();
             }
             let tick = record.tick(readings, factors);
             let (readings, sigmas) = (By::from(tick.readings), By::from(tick.sigmas));
-            let Ok(gain) = filter.fit(&readings, &sigmas, &mut estimate) else { continue };
-            let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
-            let sizes = checked.clone().map(|(channel, sigma)| (estimate.scores[channel] / sigma).abs());
-            let scale = (clip / sizes.fold(0.0, f64::max)).min(1.0);
-            for (channel, &score_sigma) in checked {
-                let (score, correction) =
-                    (scale * estimate.scores[channel], scale * estimate.corrections[channel]);
-                samples[channel].push(Sample { place, score, score_sigma, correction });
-            }
-            let prior = filter.state().prior();
-            let fitted = FittedTick {
-                gain: &gain,
-                estimate: &estimate,
-                prior,
-                readings: &readings,
-                as_read: &readings,
-                sigmas: &sigmas,
-                has_pace: false,
-            };
-            misfits.take(layout, &steady, &fitted, &mut block);
-            sums.add(&steady, &block, &gain.score_sigmas);
-            filter.advance(&gain, &estimate);
+            // A tick that cannot be solved says nothing.
+            let _ = filter.step(&readings, &sigmas, |fitted, gain| {
+                let estimate = fitted.estimate;
+                let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
+                let sizes = checked.clone().map(|(channel, sigma)| (estimate.scores[channel] / sigma).abs());
+                let scale = (clip / sizes.fold(0.0, f64::max)).min(1.0);
+                for (channel, &score_sigma) in checked {
+                    let (score, correction) =
+                        (scale * estimate.scores[channel], scale * estimate.corrections[channel]);
+                    samples[channel].push(Sample { place, score, score_sigma, correction });
+                }
+                misfits.take(layout, &steady, fitted, &mut block);
+                sums.add(&steady, &block, &gain.score_sigmas);
+            });
         }
-        Self { layout: layout.clone(), samples, means: sums.means(&steady) }
+        Self { samples, means: sums.means(&steady) }
     }
 
     /// Whether some row is off for good, by more than chance and colour explain.
     pub fn has_standing_error(&self) -> bool {
-        self.samples.iter().any(|samples| standing(samples).is_some())
+        self.samples.iter().any(|samples| significant_mean(samples).is_some())
+    }
+
+    /// By how many standard errors a row is off for good, if that is more than chance explains.
+    pub fn standing_significance(&self, row: RowId) -> Option<f64> {
+        significant_mean(&self.samples[row.0])
     }
 
     pub fn is_coloured(&self, channel: usize) -> bool {
@@ -110,16 +99,6 @@ impl Residuals {
 
     pub fn mean_difference(&self, channel: usize) -> Option<f64> {
         mean(self.samples[channel].iter().map(|sample| sample.difference()))
-    }
-
-    pub fn imbalances(&self) -> Vec<(String, Imbalance)> {
-        let of_row = |row: RowId| {
-            let equation = self.layout.equation(row)?;
-            let imbalance = standing(&self.samples[row.0])?;
-            matches!(equation.origin, Origin::Balance | Origin::Text)
-                .then(|| (equation.name.clone(), imbalance))
-        };
-        self.layout.all_rows().filter_map(of_row).collect()
     }
 }
 
@@ -191,13 +170,12 @@ pub fn autocorrelation(numbers: &[f64]) -> Option<f64> {
     (numbers.len() > 2).then(|| product(1) / product(0)).filter(|r| r.is_finite())
 }
 
-/// What an equation misses by to give this mean score, if chance does not.
-fn standing(samples: &[Sample]) -> Option<Imbalance> {
+/// The mean score in its standard errors, if chance does not explain it.
+fn significant_mean(samples: &[Sample]) -> Option<f64> {
     let deviations = deviations(samples);
     let r = autocorrelation(&deviations)?.clamp(0.0, 0.99);
     let score: f64 = samples.iter().map(|sample| sample.score).sum();
     let variance: f64 = samples.iter().map(|sample| sample.score_sigma.powi(2)).sum();
-    let standard_error = root_mean_square(&deviations)? * ((1.0 + r) / (1.0 - r) / variance).sqrt();
-    let size = -score / variance;
-    (size.abs() > 4.0 * standard_error).then_some(Imbalance { size, standard_error })
+    let standard_error = root_mean_square(&deviations)? * ((1.0 + r) / (1.0 - r) * variance).sqrt();
+    (score.abs() > 4.0 * standard_error).then(|| score / standard_error)
 }

@@ -69,11 +69,11 @@ fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = 
 impl Calibration {
     /// Unless it is diagonal it keeps all its digits, as rounding could make a singular one negative.
     fn rewrite_q(&self, file: &mut DocumentMut) {
-        if self.process_noises.iter().all(|own| own.1.standard_error.is_none()) {
+        if self.process_noises.iter().all(|(_, learnt)| learnt.standard_error.is_none()) {
             return;
         }
         for block in ["state_space", "descriptor"] {
-            let Some(size) = file.get(block).and_then(|own| Some(own.get("q")?.as_array()?.len())) else {
+            let Some(size) = file.get(block).and_then(|block| Some(block.get("q")?.as_array()?.len())) else {
                 continue;
             };
             let shares = |place: usize| {
@@ -114,7 +114,7 @@ impl Calibration {
 
     pub fn rewrite(&self, text: &str) -> Result<String> {
         let mut file: DocumentMut = text.parse()?;
-        let is_learnt = |own: &&(String, super::Learnt)| own.1.standard_error.is_some();
+        let is_learnt = |(_, learnt): &&(String, super::Learnt)| learnt.standard_error.is_some();
         for (tag, learnt) in self.sensors.iter().filter(is_learnt) {
             let sigma = &mut file["sensors"][tag]["sigma"];
             match learnt.percent.zip(learnt.floor) {
@@ -161,10 +161,10 @@ impl Calibration {
             }
         }
         if !self.correlations.is_empty() {
-            let pairs = self.correlations.iter().map(|own| {
+            let pairs = self.correlations.iter().map(|pair| {
                 Table::from_iter([
-                    ("sensors", value(Array::from_iter(&own.sensors))),
-                    ("r", value(rounded(own.r, 6))),
+                    ("sensors", value(Array::from_iter(&pair.sensors))),
+                    ("r", value(rounded(pair.r, 6))),
                 ])
             });
             file["correlations"] = Item::ArrayOfTables(ArrayOfTables::from_iter(pairs));

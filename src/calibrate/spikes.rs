@@ -30,7 +30,7 @@ fn checked<'a>(fitted: &'a Fitted, sensors: usize) -> impl Iterator<Item = Readi
 impl Record {
     pub(super) fn restore_spikes(&mut self) {
         for Spike { place, channel, reading } in self.spikes.drain(..) {
-            self.ticks[place].1[channel] = reading;
+            self.ticks[place].readings[channel] = reading;
         }
     }
 
@@ -54,14 +54,14 @@ impl Record {
                 let Some(worst) = beyond().map(|reading| reading.size).reduce(f64::max) else { return };
                 let block = blocks[number].clone();
                 for reading in beyond().filter(|reading| reading.size >= worst * (1.0 - 1e-6)) {
-                    let wanted = self.ticks[block.start].0 + reading.tick as i64;
-                    let place = block.clone().find(|&place| self.ticks[place].0 == wanted);
+                    let wanted = self.ticks[block.start].number + reading.tick as i64;
+                    let place = block.clone().find(|&place| self.ticks[place].number == wanted);
                     spikes.extend(place.map(|place| (place, reading.channel)));
                 }
                 spoilt.push(block);
             });
             for (place, channel) in spikes {
-                let reading = std::mem::replace(&mut self.ticks[place].1[channel], f64::NAN);
+                let reading = std::mem::replace(&mut self.ticks[place].readings[channel], f64::NAN);
                 self.spikes.push(Spike { place, channel, reading });
             }
             dropped += spoilt.len();

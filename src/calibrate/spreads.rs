@@ -1,9 +1,10 @@
 //! Runs a record through the plant with its new sigmas, for the spreads that the monitor needs.
 
-use super::record::Record;
-use crate::diagnose::{HealthyBlocks, TickFit};
+use super::filtering::RecordFilter;
+use super::record::{Record, RecordedTick};
+use crate::diagnose::HealthyBlocks;
 use crate::engine::Part;
-use crate::estimate::{Estimate, Filter, FittedTick, Layout};
+use crate::estimate::Layout;
 use crate::model::{By, Learnt, Model, Origin, Row, RowId, Sigma};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
@@ -69,10 +70,10 @@ fn rescaled(record: &Record, factors: &[f64]) -> Model {
 }
 
 fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<usize>>) -> HealthyBlocks<'a> {
-    let (rows, mut estimate) = (&part.rows, Estimate::default());
-    let (mut blocks, mut filter) = (HealthyBlocks::new(rows), Filter::new(rows.layout.clone()));
+    let rows = &part.rows;
+    let (mut blocks, mut filter) = (HealthyBlocks::new(rows), RecordFilter::new(rows.layout.clone(), true));
     let mut last = None;
-    for (number, cells) in &record.ticks {
+    for RecordedTick { number, readings: cells } in &record.ticks {
         let mut gap = last.replace(*number).map_or(0, |last| number - last - 1);
         if gap > BRIDGED {
             filter.restart();
@@ -92,26 +93,9 @@ fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<us
                 None => 0.0,
             };
             let sigmas: By<RowId, f64> = readings.pairs().map(sigma).collect();
-            let Ok(TickFit { gain, failure: None }) =
-                TickFit::new(&mut filter, None, &readings, &sigmas, &mut estimate)
-            else {
+            if filter.step(&readings, &sigmas, |fitted, gain| blocks.add(fitted, gain)).is_err() {
                 blocks.interrupt();
-                continue;
-            };
-            let prior = filter.state().prior();
-            blocks.add(
-                &FittedTick {
-                    gain: &gain,
-                    estimate: &estimate,
-                    prior,
-                    readings: &readings,
-                    as_read: &readings,
-                    sigmas: &sigmas,
-                    has_pace: true,
-                },
-                &gain,
-            );
-            filter.advance(&gain, &estimate);
+            }
         }
     }
     blocks

@@ -30,7 +30,17 @@ pub struct Suspect {
     pub bias: f64,
 }
 
+/// What an equation misses by, if no other row is wrong.
+#[derive(serde::Serialize)]
+pub struct Imbalance {
+    pub size: f64,
+    pub standard_error: f64,
+}
+
+#[derive(Default)]
 pub struct StandingErrors {
+    /// By the equation's name.
+    pub imbalances: Vec<(String, Imbalance)>,
     pub offsets: By<RowId, Offset>,
     /// Each has its possible causes.
     pub likely_faults: Vec<Vec<Suspect>>,
@@ -41,7 +51,7 @@ impl StandingErrors {
     pub fn new(record: &Record, residuals: &Residuals) -> Self {
         let layout = &record.layout;
         let mut found =
-            Self { offsets: vec![Offset::default(); layout.channels()].into(), likely_faults: Vec::new() };
+            Self { offsets: vec![Offset::default(); layout.channels()].into(), ..Self::default() };
         if !residuals.has_standing_error() {
             return found;
         }
@@ -65,6 +75,8 @@ impl StandingErrors {
             tests.chi2.is_finite().then_some(tests)
         };
         let Some(mut tests) = test(&weights) else { return found };
+        found.imbalances =
+            layout.all_rows().filter_map(|row| imbalance(record, residuals, &tests, row)).collect();
 
         // Where all readings scatter more than their sigmas say, it is the sigmas that are wrong.
         let scatters: By<RowId, Option<f64>> =
@@ -121,6 +133,22 @@ impl StandingErrors {
             }
         }
     }
+}
+
+/// The size comes from the `tests` of the record's means. The filter's residuals say only how sure it is: a plant with
+/// memory piles up an imbalance from tick to tick, so they are many times its size.
+fn imbalance(
+    record: &Record,
+    residuals: &Residuals,
+    tests: &RowTests,
+    row: RowId,
+) -> Option<(String, Imbalance)> {
+    let equation = record.layout.equation(row)?;
+    let bias = tests.normalized[row] / tests.score_sigmas[row];
+    let standard_error = bias / residuals.standing_significance(row)?;
+    let both_agree = standard_error.is_finite() && standard_error >= 0.0;
+    (both_agree && can_stand(record, row))
+        .then(|| (equation.name.clone(), Imbalance { size: -bias, standard_error }))
 }
 
 /// The noise of a drift or of a matrix block has no mean that could be written down.

@@ -1,5 +1,7 @@
 //! Keeps a long record to a bounded size, by whole runs of ticks from all over it.
 
+use super::record::RecordedTick;
+
 /// A channel with fewer readings than this keeps them all.
 const RARE: usize = 1_000;
 
@@ -23,20 +25,23 @@ impl Thinning {
         crate::estimate::scrambled(tick.div_euclid(self.run) as u64).leading_zeros() >= self.level
     }
 
-    /// Adds a tick, which is a number and its readings, or passes over it.
-    pub fn push(&mut self, kept: &mut Vec<(i64, Vec<f64>)>, tick: (i64, Vec<f64>)) {
-        self.counts.resize(tick.1.len(), 0);
-        for (count, reading) in self.counts.iter_mut().zip(&tick.1) {
+    fn keeps(&self, tick: &RecordedTick) -> bool {
+        let is_rare = |(&count, reading): (&usize, &f64)| count < RARE && !reading.is_nan();
+        self.is_chosen(tick.number) || self.counts.iter().zip(&tick.readings).any(is_rare)
+    }
+
+    /// Adds a tick, or passes over it.
+    pub fn push(&mut self, kept: &mut Vec<RecordedTick>, tick: RecordedTick) {
+        self.counts.resize(tick.readings.len(), 0);
+        for (count, reading) in self.counts.iter_mut().zip(&tick.readings) {
             *count += usize::from(!reading.is_nan());
         }
-        let is_kept = |own: &Self, tick: &(i64, Vec<f64>)| {
-            own.is_chosen(tick.0)
-                || own.counts.iter().zip(&tick.1).any(|(&count, reading)| count < RARE && !reading.is_nan())
-        };
-        kept.extend(Some(tick).filter(|tick| is_kept(self, tick)));
+        if self.keeps(&tick) {
+            kept.push(tick);
+        }
         if kept.len() > self.limit {
             self.level += 1;
-            kept.retain(|tick| is_kept(self, tick));
+            kept.retain(|tick| self.keeps(tick));
             self.limit = self.limit.max(kept.len() * 5 / 4);
         }
     }
@@ -50,10 +55,18 @@ mod tests {
     fn a_long_record_keeps_runs_from_all_over_and_every_rare_reading() {
         let (mut thinning, mut kept) = (Thinning::new(50, 4_000), Vec::new());
         for tick in 0..100_000 {
-            thinning.push(&mut kept, (tick, vec![1.0, if tick % 997 == 0 { 1.0 } else { f64::NAN }]));
+            thinning.push(
+                &mut kept,
+                RecordedTick {
+                    number: tick,
+                    readings: vec![1.0, if tick % 997 == 0 { 1.0 } else { f64::NAN }],
+                },
+            );
         }
         assert!((1_500..=4_000).contains(&kept.len()), "{}", kept.len());
-        assert_eq!(kept.iter().filter(|tick| !tick.1[1].is_nan()).count(), 101);
-        assert!((0..4).all(|quarter| kept.iter().filter(|tick| tick.0 / 25_000 == quarter).count() > 200));
+        assert_eq!(kept.iter().filter(|tick| !tick.readings[1].is_nan()).count(), 101);
+        assert!(
+            (0..4).all(|quarter| kept.iter().filter(|tick| tick.number / 25_000 == quarter).count() > 200)
+        );
     }
 }

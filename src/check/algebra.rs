@@ -63,11 +63,11 @@ impl<'a> Algebra<'a> {
         let mut system = System { unknowns: first_reading, ..System::default() };
         system.sigmas.extend(sensors.iter().map(|sensor| sensor.sigma.floor).chain([0.0]));
         let mut sum = Accumulator::new(constant + 1 + unrolled.equations.len());
-        let mut push = |form: &crate::model::Form, own: Entry| {
+        let mut push = |form: &crate::model::Form, reading_or_noise: Entry| {
             for term in &form.terms {
                 sum.add(1.0, &[Entry::new(term.variable as usize, term.coefficient)]);
             }
-            sum.add(1.0, &[own, Entry::new(constant, form.constant)]);
+            sum.add(1.0, &[reading_or_noise, Entry::new(constant, form.constant)]);
             system.rows.push(sum.take());
         };
         for (number, sensor) in
@@ -288,8 +288,10 @@ impl<'a> Algebra<'a> {
         };
         for entry in row.iter().filter(is_shown) {
             text += match (text.is_empty(), sign * entry.value < 0.0) {
-                (true, is_negative) => ["", "-"][usize::from(is_negative)],
-                (false, is_negative) => [" + ", " - "][usize::from(is_negative)],
+                (true, false) => "",
+                (true, true) => "-",
+                (false, false) => " + ",
+                (false, true) => " - ",
             };
             let size = figure(entry.value.abs(), 5);
             let size = if size.contains('.') && !size.contains('e') {

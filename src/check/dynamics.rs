@@ -71,7 +71,7 @@ impl Dynamics {
             sigmas.iter().zip(&run.gain.sigmas).all(|(now, limit)| limit.is_nan() || *now <= LEVEL * limit)
         };
         let window_length =
-            run.history.iter().position(is_level).map(|tick| tick + 1).filter(|_| run.has_converged);
+            if run.has_converged { run.history.iter().position(is_level).map(|tick| tick + 1) } else { None };
         Ok(Self {
             inputs: inputs.collect(),
             steady: run.has_converged,

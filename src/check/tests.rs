@@ -44,8 +44,12 @@ fn the_graph_and_the_algebra_classify_random_networks_alike() {
         };
         let on_cycle = |k: usize, with: usize| joined(k, with)[ends[k].0] == joined(k, with)[ends[k].1];
         for k in 0..ends.len() {
-            let expected = [["deduced", "unobservable"], ["reconciled", "measured"]][usize::from(metered[k])]
-                [usize::from(on_cycle(k, k))];
+            let expected = match (metered[k], on_cycle(k, k)) {
+                (false, false) => "deduced",
+                (false, true) => "unobservable",
+                (true, false) => "reconciled",
+                (true, true) => "measured",
+            };
             assert_eq!(facts["variables"][format!("q{k}")]["status"], expected, "q{k} of\n{text}");
             if metered[k] {
                 let is_lost = |&other: &usize| {

@@ -2,6 +2,7 @@ use super::{Format, tables};
 use crate::calibrate::{self, Calibration, Record, TrialRun};
 use crate::engine;
 use crate::ingest::parse_time_in;
+use crate::ingest::{Assembler, Readings};
 use crate::model::{Nanos, Source};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::io::Write;
@@ -78,13 +79,19 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let (model, source) = (engine::load_text(&name, &text)?.model.clone(), Source::new(&name, &text));
     super::tell_warnings(&arguments.plant, &model);
     let (healthy, mut record) = (HealthyTime::new(&arguments)?, Record::new(&model)?);
+    let mut assembler = Assembler::new(&model);
+    let mut add_tick = |time, readings: Readings| {
+        record.add_tick(time, readings);
+        Ok(())
+    };
     tables::read(&arguments.data, &tables::sensors(&model), &arguments.tables, |time, cells| {
         if healthy.contains(time) {
-            record.add_row(time, cells);
+            assembler.row(time, cells, &mut add_tick)?;
         }
         Ok(())
     })?;
-    record.finish();
+    tables::tell_duplicates(assembler.finish(add_tick)?);
+    record.apply_delays();
     ensure!(record.given > 0, "no reading is left to learn from; see --from, --to and --except");
     if record.kept() < record.given {
         super::tell(

@@ -46,7 +46,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
             continue;
         }
         out.flush()?;
-        match (study(&name, file.layout, &arguments)?, arguments.format) {
+        match (examine(&name, file.layout, &arguments)?, arguments.format) {
             (Ok(check), Format::Text) => {
                 check.write(&mut out)?;
                 writeln!(out)?;
@@ -80,7 +80,7 @@ fn verdict(model: &Model) -> String {
 }
 
 /// The outer error is a mistake in the arguments. The inner one says why the plant cannot be studied.
-fn study(name: &str, mut layout: Arc<Layout>, arguments: &Arguments) -> Result<Result<PlantCheck, String>> {
+fn examine(name: &str, mut layout: Arc<Layout>, arguments: &Arguments) -> Result<Result<PlantCheck, String>> {
     let mut absent = Vec::new();
     for tag in &arguments.without {
         let sensor = layout.model.sensor_by_tag(tag).map_err(|cause| anyhow!("--without: {cause}"))?;
@@ -133,7 +133,7 @@ fn state_at(layout: &Arc<Layout>, data: &Path, options: &tables::Options) -> Res
     if let Some(failure) = plant.report().failure {
         bail!("{}: {}", data.display(), failure.describe(model));
     }
-    let mut values = plant.report().values.clone();
+    let mut values = plant.report().values.to_vec();
     for (value, variable) in values.iter_mut().zip(&model.variables) {
         if value.is_nan() {
             *value = variable.guess.unwrap_or(1.0);

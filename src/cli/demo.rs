@@ -12,10 +12,13 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 const PLANT: &str = include_str!("../../config/waterworks.toml");
-const METER: (&str, &str) = ("FT-201", "transfer");
+const METER: &str = "FT-201";
+const METERED: &str = "transfer";
 const UNMETERED: &str = "east_demand";
 /// The meter reads high over these ticks of every round.
-const FAULT: (&str, u64, u64) = ("20%", 10, 28);
+const FAULT_SIZE: &str = "20%";
+const FAULT_FROM: u64 = 10;
+const FAULT_TO: u64 = 28;
 const ROUND: u64 = 60;
 const ROUNDS: u64 = 10_000;
 
@@ -39,9 +42,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     super::log::start("error", LogFormat::Text)?;
     let plant = load_text("waterworks.toml", PLANT)?;
     let model = plant.model.clone();
-    let (size, from, to) = FAULT;
-    let faults = (0..ROUNDS)
-        .map(|round| format!("{}={size}@{}..{}", METER.0, round * ROUND + from, round * ROUND + to));
+    let faults = (0..ROUNDS).map(|round| {
+        format!("{METER}={FAULT_SIZE}@{}..{}", round * ROUND + FAULT_FROM, round * ROUND + FAULT_TO)
+    });
     let faults = faults
         .map(|fault| Fault::parse(&fault, &model).map_err(anyhow::Error::msg))
         .collect::<Result<_>>()?;
@@ -98,16 +101,14 @@ fn introduce(settings: &Settings, http: &str) {
          \x20 subscribe:  mosquitto_sub -h {host} -p {port} -v -t 'reconcild/waterworks/#'\n\
          \x20 the page:   {http}/  (metrics at /metrics)\n\n\
          time (UTC)  {0} reads           {1:<24}{UNMETERED}",
-        METER.0, METER.1
+        METER, METERED
     ));
 }
 
 fn stage_directions(tick: u64) {
     match tick % ROUND {
-        tick if tick == FAULT.1 => {
-            say(format!("   (the simulation makes {} read {} too high)", METER.0, FAULT.0))
-        }
-        tick if tick == FAULT.2 => say(format!("   (a technician repairs {})", METER.0)),
+        FAULT_FROM => say(format!("   (the simulation makes {METER} read {FAULT_SIZE} too high)")),
+        FAULT_TO => say(format!("   (a technician repairs {METER})")),
         _ => {}
     }
 }
@@ -123,12 +124,12 @@ fn narrate(message: &Value) {
         let (value, sigma) = (number(&variable["value"]), number(&variable["sigma"]));
         format!("{} ± {} {}", figure_within(value, sigma), figure(sigma, 2), text(&variable["status"]))
     };
-    let (meter, time) = (&message["sensors"][METER.0], text(&message["time"]));
+    let (meter, time) = (&message["sensors"][METER], text(&message["time"]));
     let reading = format!("{} m3/h {}", figure(number(&meter["reading"]), 4), text(&meter["state"]));
     say(format!(
         "{:<12}{reading:<23}{:<24}{}",
         time.get(11..19).unwrap_or(&time),
-        variable(METER.1),
+        variable(METERED),
         variable(UNMETERED)
     ));
 }

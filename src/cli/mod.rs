@@ -62,6 +62,7 @@ enum Format {
     Json,
 }
 
+/// The `reconcild` program.
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Demo(arguments) => demo::main(arguments),

@@ -1,15 +1,13 @@
 use super::progress::Progress;
 use super::relay::relay;
-use super::{tables, tell};
+use super::tables;
 use crate::diagnose::AlarmState;
 use crate::engine::{self, Report};
-use crate::ingest::{Readings, Remark, Tables, format_time};
+use crate::ingest::{Assembler, Readings, Remark, Tables, format_time};
 use crate::model::Nanos;
 use crate::replay::{
-    AlarmSheet, Assembler, HtmlReport, Lines, Only, Output, OwnedTick, Replay, ResultSheet, Summary,
-    TotalSheet,
+    AlarmSheet, HtmlReport, Lines, Only, Output, OwnedTick, Replay, ResultSheet, Summary, TotalSheet,
 };
-use crate::text::counted;
 use anyhow::Result;
 use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
@@ -90,12 +88,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     drop(progress);
     tables::tell_remarks(remarks);
     output.finish(&replay.plant)?;
-    if duplicates > 0 {
-        tell(
-            "warning",
-            format!("left out {} in rows that repeat an earlier row's time", counted(duplicates, "reading")),
-        );
-    }
+    tables::tell_duplicates(duplicates);
     Ok(())
 }
 

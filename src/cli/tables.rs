@@ -17,7 +17,7 @@ pub fn sensors(model: &Model) -> Vec<Wanted> {
             sensor.conditioning.as_ref().is_some_and(|rule| rule.scale != 1.0 || rule.totaliser.is_some());
         Wanted {
             name: sensor.column.as_ref().unwrap_or(&sensor.tag).clone(),
-            unit: model.sensor_unit(SensorId(number)).filter(|_| !is_raw).map(String::from),
+            unit: if is_raw { None } else { model.sensor_unit(SensorId(number)).map(String::from) },
             is_signal: sensor.is_signal,
         }
     };
@@ -71,6 +71,13 @@ pub fn read_files(
 pub fn tell_remarks(remarks: Vec<Remark>) {
     for remark in remarks {
         super::tell(if remark.is_warning { "warning" } else { "note" }, remark.text);
+    }
+}
+
+pub fn tell_duplicates(duplicates: usize) {
+    if duplicates > 0 {
+        let readings = crate::text::counted(duplicates, "reading");
+        super::tell("warning", format!("left out {readings} in rows that repeat an earlier row's time"));
     }
 }
 

@@ -35,3 +35,22 @@ impl Entry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn the_journal_keeps_its_released_order_of_fields() {
+        let stored =
+            json!([{"r": [1, 2, 3.5, 4, 5]}, {"command": [1, "ack"]}, {"past": [1, 2, 3.5, 4, 5, true]}]);
+        let entries: Vec<Entry> = rmp_serde::from_slice(&rmp_serde::to_vec(&stored).unwrap()).unwrap();
+        let expected = [
+            Entry::Reading { plant: 1, sensor: 2, value: 3.5, time: Some(4), arrived: 5 },
+            Entry::Command { plant: 1, text: "ack".into() },
+            Entry::Past { plant: 1, sensor: 2, value: 3.5, time: 4, arrived: 5, is_historical: true },
+        ];
+        assert_eq!(entries, expected);
+    }
+}

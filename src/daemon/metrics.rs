@@ -41,7 +41,15 @@ impl Rejection {
     ];
 
     pub fn name(self) -> &'static str {
-        ["malformed", "unknown_topic", "stale", "late", "duplicate", "ahead", "overflow"][self as usize]
+        match self {
+            Self::Malformed => "malformed",
+            Self::UnknownTopic => "unknown_topic",
+            Self::Stale => "stale",
+            Self::Late => "late",
+            Self::Duplicate => "duplicate",
+            Self::Ahead => "ahead",
+            Self::Overflow => "overflow",
+        }
     }
 }
 
@@ -293,7 +301,8 @@ impl Registry {
             report.test.p(),
         );
         for state in SensorState::ALL {
-            let count = report.states.iter().take(model.shown_sensors()).filter(|&&own| own == state).count();
+            let count =
+                report.states.iter().take(model.shown_sensors()).filter(|&&other| other == state).count();
             self.gauge(
                 "sensors",
                 "Sensors in each state.",

@@ -35,7 +35,7 @@ pub struct Publisher {
 /// Takes back what is retained of plants and sensors that no longer run.
 pub fn retract(states: &States, plants: &[Arc<Layout>], sender: &Sender) {
     let running: foldhash::HashMap<&String, &Model> =
-        plants.iter().map(|own| (&own.model.name, &*own.model)).collect();
+        plants.iter().map(|plant| (&plant.model.name, &*plant.model)).collect();
     for (name, state) in states {
         // In the plant's own lane, and with their priorities, they follow what it has published.
         let sender = sender.for_plant(name);
@@ -156,7 +156,9 @@ impl Publisher {
         for (variable, told) in report.values.ids().zip(&mut self.values) {
             let (value, sigma, status) =
                 (report.values[variable], report.sigmas[variable], report.statuses[variable]);
-            if let Some(told) = told.as_mut().filter(|_| self.deadband > 0.0) {
+            if self.deadband > 0.0
+                && let Some(told) = told.as_mut()
+            {
                 told.ticks_ago += 1;
                 let band = self.deadband * sigma.min(told.sigma);
                 let has_moved = (value - told.value).abs() > band || (sigma - told.sigma).abs() > band;

@@ -85,7 +85,7 @@ impl Routes {
                 let route = Route { plant, sensor: number as u32 };
                 if let Some(feed) = &sensor.feed {
                     let source = &mut routes.sources[first + feed.gateway];
-                    let filter = sensor.topic.as_ref().map(|own| source.decoder.narrowing(own));
+                    let filter = sensor.topic.as_ref().map(|topic| source.decoder.narrowing(topic));
                     let claim =
                         Claim { route, filter, unit: model.sensor_unit(SensorId(number)).map(String::from) };
                     source.claims.by_id.entry(feed.id.clone()).or_default().push(claim);
@@ -192,13 +192,13 @@ impl Claims {
         let is_heard = entry.topic.is_none() || covers(&self.filter, topic);
         let claims = ids.filter_map(|id| self.by_id.get(id)).flatten();
         let mut is_claimed = false;
-        for claim in
-            claims.filter(|own| is_heard && own.filter.as_ref().is_none_or(|filter| covers(filter, topic)))
+        for claim in claims
+            .filter(|claim| is_heard && claim.filter.as_ref().is_none_or(|filter| covers(filter, topic)))
         {
             let (route, is_historical) = (claim.route, entry.is_historical);
             is_claimed = true;
             match &entry.units {
-                Some((own, all)) if claim.unit.as_ref() != Some(own) => {
+                Some((unit, all)) if claim.unit.as_ref() != Some(unit) => {
                     if !claim.unit.as_ref().is_some_and(|unit| all.contains(unit)) {
                         let cause = format!(
                             "{:?} comes in the units {all:?}; give its variable one as its `unit`",

@@ -253,7 +253,7 @@ impl Settings {
             "`max_publish_rate` must be at least 1"
         );
         ensure!(
-            settings.replica_number().is_some_and(|own| own < settings.replicas),
+            settings.replica_number().is_some_and(|number| number < settings.replicas),
             "`replica` must be a number below `replicas`, which is {}",
             settings.replicas
         );

@@ -104,10 +104,10 @@ impl Alarms {
 
     /// The statistical alarms that list a sensor.
     pub fn accusing(&self, sensor: SensorId) -> impl Iterator<Item = u64> {
-        let own = self.standing().filter(move |alarm| {
+        let accusing = self.standing().filter(move |alarm| {
             alarm.verdict.kind.is_statistical() && alarm.verdict.sensors.contains(&sensor)
         });
-        own.map(|alarm| alarm.number)
+        accusing.map(|alarm| alarm.number)
     }
 
     pub fn raise(&mut self, since: Nanos, verdict: Verdict) -> u64 {
@@ -198,8 +198,11 @@ impl Alarms {
     pub fn from_records(model: &Model, records: &[records::Alarm], last_cleared: Option<Nanos>) -> Self {
         let rows =
             (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
-        let rows: foldhash::HashMap<_, _> =
-            rows.take_while(|_| !records.is_empty()).map(|row| (model.place(row), row)).collect();
+        let rows: foldhash::HashMap<_, _> = if records.is_empty() {
+            Default::default()
+        } else {
+            rows.map(|row| (model.place(row), row)).collect()
+        };
         let alarm = |record: &records::Alarm| {
             let mut causes: Vec<_> = record
                 .causes
@@ -208,10 +211,8 @@ impl Alarms {
                 .collect();
             causes.sort_by_key(|cause| cause.0);
             let kind = Kind::ALL.into_iter().find(|kind| kind.name() == record.kind).unwrap_or(Kind::Bias);
-            let state = AlarmState::ALL
-                .into_iter()
-                .find(|state| state.name() == record.state)
-                .filter(|_| !causes.is_empty());
+            let state =
+                AlarmState::ALL.into_iter().find(|state| state.name() == record.state && !causes.is_empty());
             let bias = |(size, sigma)| Bias { size, sigma };
             let mut listed = Verdict::new(kind, causes.iter().map(|cause| cause.0));
             if kind == Kind::Model {
@@ -367,7 +368,11 @@ impl AlarmState {
     const ALL: [Self; 3] = [Self::Raised, Self::Updated, Self::Cleared];
 
     pub fn name(self) -> &'static str {
-        ["raised", "updated", "cleared"][self as usize]
+        match self {
+            Self::Raised => "raised",
+            Self::Updated => "updated",
+            Self::Cleared => "cleared",
+        }
     }
 
     pub fn stands(self) -> bool {
@@ -380,7 +385,15 @@ impl Kind {
         [Self::Bias, Self::Imbalance, Self::Stuck, Self::Range, Self::Silent, Self::Noisy, Self::Model];
 
     pub fn name(self) -> &'static str {
-        ["bias", "imbalance", "stuck", "range", "silent", "noisy", "model"][self as usize]
+        match self {
+            Self::Bias => "bias",
+            Self::Imbalance => "imbalance",
+            Self::Stuck => "stuck",
+            Self::Range => "range",
+            Self::Silent => "silent",
+            Self::Noisy => "noisy",
+            Self::Model => "model",
+        }
     }
 
     /// Whether it comes from a finding of the monitor, as opposed to a sensor's own readings.
@@ -393,6 +406,11 @@ impl Shape {
     const ALL: [Self; 4] = [Self::Step, Self::Ramp, Self::Gain, Self::Noise];
 
     pub fn name(self) -> &'static str {
-        ["step", "ramp", "gain", "noise"][self as usize]
+        match self {
+            Self::Step => "step",
+            Self::Ramp => "ramp",
+            Self::Gain => "gain",
+            Self::Noise => "noise",
+        }
     }
 }

@@ -228,7 +228,7 @@ fn range(model: &Model, number: usize) -> RangeInclusive<f64> {
     let is_plain = sensor.form.nonlinear.is_none()
         && sensor.form.constant == 0.0
         && sensor.form.terms[0].coefficient == 1.0;
-    let variable = sensor.direct().filter(|_| is_plain).map(|variable| &model.variables[variable]);
+    let variable = if is_plain { sensor.direct().map(|variable| &model.variables[variable]) } else { None };
     let beyond = |bound: Option<f64>, side: f64| {
         bound.map_or(side * f64::INFINITY, |bound| {
             bound + side * TUNING.beyond_bound * sensor.whole_sigma(bound)

@@ -57,10 +57,8 @@ impl Json {
         if let Some(failure) = report.failure {
             put(out, r#","error":"#, &failure.describe(&self.model));
         }
-        if let Some(window) = report
-            .window
-            .as_ref()
-            .filter(|_| report.failure.is_none() || report.values.iter().any(|value| !value.is_nan()))
+        if let Some(window) = report.window.as_ref()
+            && (report.failure.is_none() || report.values.iter().any(|value| !value.is_nan()))
         {
             members(out, r#","window":{"values":{"#, &self.variable_keys, |out, variable| {
                 put(out, r#""value":"#, &window.values[variable]);

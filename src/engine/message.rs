@@ -21,10 +21,10 @@ pub struct AlarmMessage<'a> {
     shape: Option<&'a str>,
     pub sensors: Vec<&'a str>,
     pub nodes: Vec<&'a str>,
-    equations: Vec<&'a str>,
+    pub equations: Vec<&'a str>,
     pub bias: Option<f64>,
     pub bias_sigma: Option<f64>,
-    accumulated: Option<f64>,
+    pub accumulated: Option<f64>,
     normalized: Option<f64>,
     acknowledged: bool,
     shelved_until: Option<String>,
@@ -34,7 +34,8 @@ pub struct AlarmMessage<'a> {
 impl<'a> AlarmMessage<'a> {
     pub fn new(model: &'a Model, alarm: &'a Alarm) -> Self {
         let (verdict, stands) = (&alarm.verdict, alarm.state.stands());
-        let (size, (nodes, equations)) = (verdict.size.filter(|_| stands), equation_names(model, alarm));
+        let size = if stands { verdict.size } else { None };
+        let (nodes, equations) = equation_names(model, alarm);
         Self {
             r#type: "alarm",
             plant: &model.name,
@@ -50,7 +51,7 @@ impl<'a> AlarmMessage<'a> {
             bias: size.map(|bias| bias.size),
             bias_sigma: size.map(|bias| bias.sigma),
             accumulated: accumulated(model, alarm),
-            normalized: verdict.normalized.filter(|_| stands),
+            normalized: if stands { verdict.normalized } else { None },
             acknowledged: alarm.is_acknowledged,
             shelved_until: alarm.shelved_until.map(|until| format_time(until).to_string()),
             message: &alarm.message,
@@ -171,21 +172,22 @@ pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
     let (since, all, is_one) = (format_time(alarm.since), listed(&tags), tags.len() == 1);
     let places =
         (!nodes.is_empty()).then(|| format!("a leak or an unmetered flow at {}", listed_with(&nodes, "or")));
-    let named = |is_shut: bool, words: &str| {
-        let all = alarm
-            .verdict
-            .equations
-            .iter()
-            .map(|&number| &model.equations[number])
-            .filter(|own| own.origin != Origin::Balance);
-        let names: Vec<&str> =
-            all.filter(|own| (own.origin == Origin::Shut) == is_shut).map(|own| own.name.as_str()).collect();
+    let named = |words: &str, is_meant: fn(Origin) -> bool| {
+        let equations = alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
+        let meant = equations.filter(|equation| is_meant(equation.origin));
+        let names: Vec<&str> = meant.map(|equation| equation.name.as_str()).collect();
         (!names.is_empty()).then(|| format!("{words} {}", listed_with(&names, "or")))
     };
-    let wrong = [named(true, "flow through the shut line"), named(false, "an error in equation")]
-        .into_iter()
-        .flatten();
-    let others = places.into_iter().chain(wrong).collect::<Vec<_>>().join(", or ");
+    let causes = [
+        places,
+        named("flow through the shut line", |origin| origin == Origin::Shut),
+        named("an error in equation", |origin| {
+            !matches!(origin, Origin::Balance | Origin::Shut | Origin::Matrix)
+        }),
+        // A matrix's row has a description for a name.
+        named("an error in", |origin| origin == Origin::Matrix),
+    ];
+    let others = causes.into_iter().flatten().collect::<Vec<_>>().join(", or ");
     let or_else = if alarm.verdict.is_of_samples(model) {
         " If it proves sound, check the meters that it is compared with.".into()
     } else if others.is_empty() {
@@ -197,8 +199,12 @@ pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
     let reading = |sensor: SensorId| {
         format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)))
     };
-    let shape =
-        ["a step", "a drift", "a gain error", "noise"][alarm.verdict.shape.unwrap_or(Shape::Step) as usize];
+    let shape = match alarm.verdict.shape {
+        Some(Shape::Step) | None => "a step",
+        Some(Shape::Ramp) => "a drift",
+        Some(Shape::Gain) => "a gain error",
+        Some(Shape::Noise) => "noise",
+    };
     match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
         _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
         (Kind::Silent, ..) if !alarm.state.stands() => {

@@ -2,6 +2,8 @@
 
 mod command;
 mod figure;
+#[cfg(feature = "cli")]
+mod file;
 mod json;
 mod ledger;
 mod load;
@@ -12,13 +14,15 @@ mod period;
 mod plant;
 mod report;
 mod stored;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;
 
 pub use command::Command;
 pub use figure::{figure, figure_within, rounded};
+#[cfg(feature = "cli")]
+pub use file::{load, read_text, read_text_with};
 pub use json::Json;
-pub use load::{load, load_text, read_text, read_text_with};
+pub use load::{load_text, plain_text};
 pub use message::{AlarmMessage, listed};
 pub use part::Part;
 pub use period::{Line, LineKind, Period};

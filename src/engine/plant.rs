@@ -254,8 +254,10 @@ impl Plant {
             report.states[sensor] = SensorState::OutOfService;
         }
         let stuck = if is_reported { &memory.health.stuck[..] } else { &[] };
-        for &sensor in stuck.iter().filter(|_| layout.model.diagnosis.eliminate) {
-            report.states[sensor] = SensorState::Excluded;
+        if layout.model.diagnosis.eliminate {
+            for &sensor in stuck {
+                report.states[sensor] = SensorState::Excluded;
+            }
         }
 
         self.ledger.offer_samples(&layout.model, report, sigmas);

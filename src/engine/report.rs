@@ -74,7 +74,13 @@ pub enum Condition {
 
 impl Condition {
     pub fn name(self) -> &'static str {
-        ["good", "maintenance_required", "out_of_specification", "function_check", "failure"][self as usize]
+        match self {
+            Self::Good => "good",
+            Self::MaintenanceRequired => "maintenance_required",
+            Self::OutOfSpecification => "out_of_specification",
+            Self::FunctionCheck => "function_check",
+            Self::Failure => "failure",
+        }
     }
 }
 

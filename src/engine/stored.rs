@@ -8,8 +8,19 @@ use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+/// What one part has gathered towards its alarms. It is written by reference, and read back owned.
+#[derive(Serialize, Deserialize)]
+struct StoredEvidence<D = Diagnosis, C = Consider> {
+    fingerprint: u32,
+    diagnosis: D,
+    consider: C,
+    /// The filter that takes corrected readings, if the part publishes another.
+    corrected: Option<caches::Filter>,
+}
 
 impl Plant {
     pub fn records(&self, timeline: &Timeline) -> Records {
@@ -42,9 +53,7 @@ impl Plant {
                     .iter()
                     .map(|(name, bytes)| (format!("{}{name}", caches::SETTLED), bytes.clone())),
             );
-            caches.extend(
-                rmp_serde::to_vec_named(&settled.records).ok().map(|bytes| (caches::SETTLED.into(), bytes)),
-            );
+            store(&mut caches, caches::SETTLED, &settled.records);
         }
         PlantState { records: self.records(timeline), caches }
     }
@@ -93,29 +102,22 @@ impl Plant {
         let published =
             self.parts.iter().map(|part| part.uncorrected.as_ref().unwrap_or(&part.filter).cache());
         let windows = self.parts.iter().filter_map(|part| Some(part.window.as_ref()?.cache()));
-        let evidence = self.parts.iter().map(|part| {
-            (
-                fingerprint(&part.rows.layout),
-                &part.diagnosis,
-                &part.consider,
-                part.uncorrected.as_ref().map(|_| part.filter.cache()),
-            )
+        let evidence = self.parts.iter().map(|part| StoredEvidence {
+            fingerprint: fingerprint(&part.rows.layout),
+            diagnosis: &part.diagnosis,
+            consider: &part.consider,
+            corrected: part.uncorrected.is_some().then(|| part.filter.cache()),
         });
-        let mut booked = [None, None];
+        let mut all = BTreeMap::new();
+        store(&mut all, caches::FILTER, &published.collect::<Vec<_>>());
+        store(&mut all, caches::WINDOW, &windows.collect::<Vec<_>>());
+        store(&mut all, caches::EVIDENCE, &evidence.collect::<Vec<_>>());
         if !self.ledger.is_idle() {
             let left_out: Vec<_> = self.parts.iter().map(|part| &part.left_out).collect();
-            let ledger = self.ledger.cache(self.model(), &self.fingerprints());
-            booked = [rmp_serde::to_vec_named(&ledger).ok(), rmp_serde::to_vec(&left_out).ok()];
+            store(&mut all, caches::LEDGER, &self.ledger.cache(self.model(), &self.fingerprints()));
+            store(&mut all, caches::LEFT_OUT, &left_out);
         }
-        let [ledger, left_out] = booked;
-        let all = [
-            (caches::LEDGER, ledger),
-            (caches::LEFT_OUT, left_out),
-            (caches::FILTER, rmp_serde::to_vec_named(&published.collect::<Vec<_>>()).ok()),
-            (caches::WINDOW, rmp_serde::to_vec_named(&windows.collect::<Vec<_>>()).ok()),
-            (caches::EVIDENCE, rmp_serde::to_vec(&evidence.collect::<Vec<_>>()).ok()),
-        ];
-        all.into_iter().filter_map(|(name, bytes)| Some((name.to_owned(), bytes?))).collect()
+        all
     }
 
     /// Takes up all that still applies, and lists what it had to drop.
@@ -125,10 +127,11 @@ impl Plant {
         plant.memory.health = Health::from_records(&model, records, &plant.memory.alarms);
         plant.report.time = records.last_tick.unwrap_or(0);
         plant.settled = cache(state, caches::SETTLED).map(|records| {
-            let own = state.caches.iter().filter_map(|(name, bytes)| {
-                Some((name.strip_prefix(caches::SETTLED)?.to_owned(), bytes.clone()))
+            let settled = state.caches.iter().filter_map(|(name, bytes)| {
+                let inner = name.strip_prefix(caches::SETTLED)?;
+                (!inner.is_empty()).then(|| (inner.to_owned(), bytes.clone()))
             });
-            Box::new(PlantState { records, caches: own.filter(|own| !own.0.is_empty()).collect() })
+            Box::new(PlantState { records, caches: settled.collect() })
         });
         let mut dropped = plant.take_up(state);
         if !plant.take_up_accepted(records) {
@@ -144,12 +147,17 @@ impl Plant {
     /// Sets the estimators, and lists what it had to drop.
     fn take_up(&mut self, state: &PlantState) -> Vec<&'static str> {
         let (model, records, mut dropped) = (self.model().clone(), &state.records, Vec::new());
-        let keeps_time = records.period == model.timing.period;
-        self.memory.last_time = records.last_tick.filter(|_| keeps_time);
-        for (sensor, waiting) in self.memory.delayed.iter_mut().filter(|_| keeps_time) {
-            let stored = records.sensors.get(&model.sensors[*sensor].tag).map_or(&[][..], |own| &own.delayed);
-            for (place, &reading) in waiting.iter_mut().rev().zip(stored.iter().rev()) {
-                *place = reading;
+        self.memory.last_time = None;
+        let (mut filters, mut windows) = (Vec::<caches::Filter>::new(), Vec::<caches::Window>::new());
+        if records.period == model.timing.period {
+            self.memory.last_time = records.last_tick;
+            filters = cache(state, caches::FILTER).unwrap_or_default();
+            windows = cache(state, caches::WINDOW).unwrap_or_default();
+            for (sensor, waiting) in &mut self.memory.delayed {
+                let Some(stored) = records.sensors.get(&model.sensors[*sensor].tag) else { continue };
+                for (place, &reading) in waiting.iter_mut().rev().zip(stored.delayed.iter().rev()) {
+                    *place = reading;
+                }
             }
         }
 
@@ -168,29 +176,24 @@ impl Plant {
             part.left_out = left_out;
         }
 
-        let filters: Vec<caches::Filter> =
-            cache(state, caches::FILTER).filter(|_| keeps_time).unwrap_or_default();
-        let windows: Vec<caches::Window> =
-            cache(state, caches::WINDOW).filter(|_| keeps_time).unwrap_or_default();
-        let evidence: Vec<(u32, Diagnosis, Consider, Option<caches::Filter>)> =
-            cache(state, caches::EVIDENCE).unwrap_or_default();
-        let filters: HashMap<&String, _> =
-            filters.iter().flat_map(|own| own.slots.iter().map(move |slot| (&slot.0, own))).collect();
-        let windows: HashMap<&String, _> =
-            windows.iter().flat_map(|own| own.variables.iter().map(move |name| (name, own))).collect();
-        let mut evidence: HashMap<u32, _> = evidence
-            .into_iter()
-            .map(|(fingerprint, diagnosis, consider, corrected)| {
-                (fingerprint, (diagnosis, consider, corrected))
-            })
+        let filters: HashMap<&String, _> = filters
+            .iter()
+            .flat_map(|filter| filter.slots.iter().map(move |(name, _)| (name, filter)))
             .collect();
+        let windows: HashMap<&String, _> = windows
+            .iter()
+            .flat_map(|window| window.variables.iter().map(move |name| (name, window)))
+            .collect();
+        let evidence: Vec<StoredEvidence> = cache(state, caches::EVIDENCE).unwrap_or_default();
+        let mut evidence: HashMap<u32, _> =
+            evidence.into_iter().map(|of_part| (of_part.fingerprint, of_part)).collect();
         for part in &mut self.parts {
             part.restart();
             part.diagnosis = Diagnosis::new(&part.rows, &self.memory.alarms);
             let layout = part.rows.layout.clone();
             let names = || layout.model.variables.iter().map(|variable| &variable.name);
             let has_filter =
-                names().find_map(|name| filters.get(name)).is_some_and(|own| part.filter.take_up(own));
+                names().find_map(|name| filters.get(name)).is_some_and(|cache| part.filter.take_up(cache));
             if !has_filter && !layout.carried.is_empty() {
                 part.filter.restart();
                 dropped.push("the filter's state");
@@ -201,7 +204,7 @@ impl Plant {
                 (None, _) => {}
             }
             let stored = if has_filter { evidence.remove(&fingerprint(&layout)) } else { None };
-            let Some((diagnosis, consider, corrected)) = stored else {
+            let Some(StoredEvidence { diagnosis, consider, corrected, .. }) = stored else {
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };
@@ -217,6 +220,13 @@ impl Plant {
     }
 }
 
+/// Each field is stored with its name, so that the order of a struct's fields means nothing.
+fn store(all: &mut BTreeMap<String, Vec<u8>>, name: &str, cache: &impl Serialize) {
+    if let Ok(bytes) = rmp_serde::to_vec_named(cache) {
+        all.insert(name.to_owned(), bytes);
+    }
+}
+
 fn cache<T: DeserializeOwned>(state: &PlantState, name: &str) -> Option<T> {
     rmp_serde::from_slice(state.caches.get(name)?).ok()
 }
@@ -226,9 +236,12 @@ fn fingerprint(layout: &Layout) -> u32 {
     let (model, mut sum) = (&*layout.model, crc32fast::Hasher::new());
     sum.update(&model.timing.period.to_le_bytes());
     // A sigma that has been edited changes what the past readings say.
-    let sensors =
-        model.sensors.iter().map(|own| format!("{:?}{:?}{:?}", own.sigma, own.accuracy, own.learnt));
-    let equations = model.equations.iter().map(|own| format!("{:?}{:?}", own.noise, own.learnt));
+    let sensors = model
+        .sensors
+        .iter()
+        .map(|sensor| format!("{:?}{:?}{:?}", sensor.sigma, sensor.accuracy, sensor.learnt));
+    let equations =
+        model.equations.iter().map(|equation| format!("{:?}{:?}", equation.noise, equation.learnt));
     for text in sensors.chain(equations).chain([model.diagnosis.eliminate.to_string()]) {
         sum.update(text.as_bytes());
     }
@@ -247,4 +260,40 @@ fn fingerprint(layout: &Layout) -> u32 {
         }
     }
     sum.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::load_text;
+
+    #[test]
+    fn a_cache_is_read_right_after_its_fields_are_reordered() {
+        #[derive(Deserialize)]
+        struct Reordered {
+            diagnosis: ReorderedDiagnosis,
+            fingerprint: u32,
+        }
+        #[derive(Deserialize)]
+        struct ReorderedDiagnosis {
+            monitor: ReorderedMonitor,
+        }
+        #[derive(Deserialize)]
+        struct ReorderedMonitor {
+            blocks: ReorderedBlocks,
+        }
+        #[derive(Deserialize)]
+        struct ReorderedBlocks {
+            ticks: u64,
+        }
+        let text = include_str!("../../tests/data/plants/pipe.toml");
+        let mut plant = Plant::new(load_text("pipe.toml", text).unwrap());
+        let (period, readings) = (plant.model().timing.period, vec![10.0; plant.model().sensors.len()]);
+        for tick in 0..7 {
+            plant.feed(tick * period, &readings[..], |_| anyhow::Ok(())).unwrap();
+        }
+        let stored: Vec<Reordered> = cache(&plant.estimators(), caches::EVIDENCE).unwrap();
+        assert_eq!(stored[0].fingerprint, plant.fingerprints()[0]);
+        assert_eq!(stored[0].diagnosis.monitor.blocks.ticks, 5, "a tick waits for two later ones");
+    }
 }

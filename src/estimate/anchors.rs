@@ -24,8 +24,8 @@ impl Layout {
     pub(super) fn transition(&self) -> Option<&Arc<Transition>> {
         // The dense step takes no exact reading, and leaves no equation out.
         let is_plain = || {
-            !self.model.sensors.iter().any(|own| own.is_signal)
-                && self.model.equations.iter().all(|own| own.when.is_none())
+            !self.model.sensors.iter().any(|sensor| sensor.is_signal)
+                && self.model.equations.iter().all(|equation| equation.when.is_none())
         };
         self.transition.get_or_init(|| is_plain().then(|| Transition::new(self).map(Arc::new))?).as_ref()
     }

@@ -41,7 +41,7 @@ impl Batch {
         };
         let mut layout =
             Layout::new(Arc::new(unrolled.model))?.testing_equations(|number| tested(number).is_some());
-        let channels = (0..ticks * sensors).map(|own| (own / sensors, own % sensors));
+        let channels = (0..ticks * sensors).map(|place| (place / sensors, place % sensors));
         let channels =
             channels.chain(layout.tested_equations.iter().filter_map(|&number| tested(number))).collect();
         let last = |(number, lag): (usize, u32)| {
@@ -146,14 +146,15 @@ impl Batch {
         let (variables, sensors) = (&plant.model.variables, plant.model.sensors.len());
         let (ticks, mut start): (Vec<&Tick>, _) = (ticks.collect(), vec![f64::NAN; self.layout.slots]);
         let (readings, sigmas) = self.readings_and_sigmas(&ticks);
-        for (now, tick) in ticks.iter().enumerate().filter(|_| plant.is_nonlinear) {
+        let starting_ticks = if plant.is_nonlinear { &ticks[..] } else { &[] };
+        for (now, tick) in starting_ticks.iter().enumerate() {
             for (number, (variable, &value)) in
                 variables.iter().zip(&tick.values).enumerate().filter(|(_, (_, v))| !v.is_nan())
             {
                 // A value also stands in for earlier ticks that had none, and for those still to come.
-                let own = now.saturating_sub(variable.lag as usize);
+                let then = now.saturating_sub(variable.lag as usize);
                 let (earlier, later) =
-                    start[..self.ticks * variables.len()].split_at_mut(own * variables.len());
+                    start[..self.ticks * variables.len()].split_at_mut(then * variables.len());
                 for cell in
                     later[number..].iter_mut().step_by(variables.len()).take(1 + variable.lag as usize)
                 {

@@ -16,6 +16,7 @@ pub struct Block {
 /// Over the ticks in which the row took part. A large plant has many of these, so those that only weigh the misfit
 /// are kept to seven digits.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(from = "StoredMeans", into = "StoredMeans")]
 pub struct RowMeans {
     /// A reading less its estimate. An equation reads zero.
     pub misfit: f64,
@@ -23,6 +24,22 @@ pub struct RowMeans {
     noise: f32,
     level: f32,
     pace: f32,
+}
+
+/// These are most of a snapshot, which their fields' names would double. So they are stored as a tuple, in an order
+/// that is spelt out here.
+type StoredMeans = (f64, f32, f32, f32, f32);
+
+impl From<RowMeans> for StoredMeans {
+    fn from(RowMeans { misfit, presence, noise, level, pace }: RowMeans) -> Self {
+        (misfit, presence, noise, level, pace)
+    }
+}
+
+impl From<StoredMeans> for RowMeans {
+    fn from((misfit, presence, noise, level, pace): StoredMeans) -> Self {
+        Self { misfit, presence, noise, level, pace }
+    }
 }
 
 #[inline]

@@ -8,9 +8,10 @@ use super::fit::{Fit, Solution, subtract};
 use super::stage::Stage;
 use super::{Failure, Layout};
 
-/// The search stops once no bound is missed or pressed needlessly by this share of a sigma, and
-/// settles for the second figure when it runs out of work.
-const TOLERANCES: (f64, f64) = (1e-10, 1e-3);
+/// The search stops once no bound is missed or pressed needlessly by this share of a sigma.
+const TOLERANCE: f64 = 1e-10;
+/// It settles for this when it runs out of work.
+const LOOSE_TOLERANCE: f64 = 1e-3;
 const WORK: usize = 50_000_000;
 const MOST_ACTIVE: usize = 4_000;
 
@@ -91,9 +92,9 @@ fn balance(
     for (row, pressure) in covariance.iter().zip(&*pressures) {
         subtract(&mut margins, -pressure, row);
     }
-    let mut worst = (0, 0.0);
+    let (mut worst, mut largest_change) = (0, 0.0);
     for _ in 0..(WORK / (50 + margins.len().pow(2))).max(100) {
-        worst = (0, 0.0);
+        largest_change = 0.0;
         for (k, row) in covariance.iter().enumerate() {
             // The equations alone fix this slot.
             if row[k] <= (1e2 * rounding[k]).powi(2) {
@@ -107,12 +108,14 @@ fn balance(
                 pressures[k] += change;
                 subtract(&mut margins, -change, row);
                 let sigmas = change.abs() * row[k].sqrt();
-                worst = if sigmas > worst.1 { (k, sigmas) } else { worst };
+                if sigmas > largest_change {
+                    (worst, largest_change) = (k, sigmas);
+                }
             }
         }
-        if worst.1 < TOLERANCES.0 {
+        if largest_change < TOLERANCE {
             break;
         }
     }
-    if worst.1 < TOLERANCES.1 { Ok(()) } else { Err(worst.0) }
+    if largest_change < LOOSE_TOLERANCE { Ok(()) } else { Err(worst) }
 }

@@ -114,12 +114,12 @@ impl Filter {
             .known
             .iter()
             .enumerate()
-            .filter_map(|(place, own)| Some((renamed(own)?, place)));
+            .filter_map(|(place, terms)| Some((renamed(terms)?, place)));
         let mut known: Vec<(Vec<(u32, f64)>, usize)> = known.collect();
-        for own in &mut known {
-            own.0.sort_by_key(|term| term.0);
+        for (terms, _) in &mut known {
+            terms.sort_by_key(|&(slot, _)| slot);
         }
-        known.sort_by_key(|own| own.0.first().map(|term| term.0));
+        known.sort_by_key(|(terms, _)| terms.first().map(|&(slot, _)| slot));
         let (known, kept): (Vec<_>, Vec<usize>) = known.into_iter().unzip();
         let covariance = old.prior_covariance.matrix().select_rows(&kept).select_columns(&kept);
         let warm =
@@ -135,7 +135,7 @@ impl Filter {
             root: None,
             sparse_covariance: None,
             is_squared: true,
-            warm: warm.filter(|_| layout.is_nonlinear).collect(),
+            warm: if layout.is_nonlinear { warm.collect() } else { Vec::new() },
         };
         self.restore(memory.into());
         true
@@ -177,9 +177,8 @@ impl Window {
             let (readings, sigmas) = olds.iter().enumerate().map(pair).unzip();
             let value =
                 |name| variables.get(name).and_then(|&old| tick.values.get(old).copied()).unwrap_or(f64::NAN);
-            let values =
-                model.variables.iter().filter(|_| keeps_values).map(|variable| value(&variable.name));
-            Tick { readings, sigmas, values: values.collect() }
+            let values = model.variables.iter().map(|variable| value(&variable.name));
+            Tick { readings, sigmas, values: if keeps_values { values.collect() } else { Vec::new() } }
         };
         self.ticks =
             cache.ticks.iter().skip(cache.ticks.len().saturating_sub(self.length)).map(tick).collect();

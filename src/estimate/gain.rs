@@ -346,9 +346,12 @@ impl Gain {
         let Map::Sparse { layout, stage, fit } = &self.map else { return Ok(false) };
         let slots = &mut estimate.solution.columns[..layout.slots];
         let is_active = bounds::project(layout, stage, fit, slots)?;
-        let known = estimate.values.iter_mut().zip(&layout.reported).filter(|(value, _)| !value.is_nan());
-        for (value, &slot) in known.take_while(|_| is_active) {
-            *value = slots[slot as usize];
+        if is_active {
+            for (value, &slot) in estimate.values.iter_mut().zip(&layout.reported) {
+                if !value.is_nan() {
+                    *value = slots[slot as usize];
+                }
+            }
         }
         Ok(is_active)
     }

@@ -119,7 +119,10 @@ fn predict(
     let (carried, mut covariance) = (transition.carried, transition.noise.clone());
     let moved = DMatrixView::from_slice(from_prior, states, carried) * prior_covariance.matrix();
     covariance.gemm(1.0, &moved, &transposed(from_prior, states, carried), 1.0);
-    let noisy = from_anchors.chunks_exact(states).zip(&transition.anchors).filter(|own| sigmas[*own.1] > 0.0);
+    let noisy = from_anchors
+        .chunks_exact(states)
+        .zip(&transition.anchors)
+        .filter(|&(_, &anchor)| sigmas[anchor] > 0.0);
     let scaled: Vec<f64> =
         noisy.flat_map(|(column, &anchor)| column.iter().map(move |entry| entry * sigmas[anchor])).collect();
     if !scaled.is_empty() {

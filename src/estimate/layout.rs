@@ -16,8 +16,8 @@ const LARGE_PRIOR: usize = 12;
 
 pub struct Layout {
     pub model: Arc<Model>,
-    /// For each variable, its first slot and how many ticks back that slot lies.
-    newest: Vec<(u32, u32)>,
+    /// For each variable. Its older slots follow it.
+    newest: Vec<NewestSlot>,
     pub slots: usize,
     /// Each slot's variable.
     pub variables: Vec<u32>,
@@ -50,23 +50,26 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(model: Arc<Model>) -> Result<Self, Failure> {
-        let mut spans: Vec<(u32, u32)> =
-            model.variables.iter().map(|variable| (variable.lag, variable.lag)).collect();
+        let mut spans: Vec<TicksBack> = model
+            .variables
+            .iter()
+            .map(|variable| TicksBack { youngest: variable.lag, oldest: variable.lag })
+            .collect();
         let equations = model.equations.iter().map(|equation| (&equation.form, 0));
         for (form, delay) in equations.chain(model.sensors.iter().map(|sensor| (&sensor.form, sensor.delay)))
         {
             for term in &form.terms {
                 let (span, back) = (&mut spans[term.variable as usize], term.back + delay);
-                *span = (span.0.min(back), span.1.max(back));
+                *span = TicksBack { youngest: span.youngest.min(back), oldest: span.oldest.max(back) };
             }
         }
-        let held: usize = spans.iter().map(|span| (span.1 - span.0) as usize).sum();
+        let held: usize = spans.iter().map(|span| (span.oldest - span.youngest) as usize).sum();
         if held > limits::CARRIED {
             return Err(Failure::CarriesTooMuch(held));
         }
         let (mut newest, mut carried, mut slots) = (Vec::new(), Vec::new(), 0);
-        for &(youngest, oldest) in &spans {
-            newest.push((slots, youngest));
+        for &TicksBack { youngest, oldest } in &spans {
+            newest.push(NewestSlot { slot: slots, ticks_back: youngest });
             carried.extend(slots..slots + oldest - youngest);
             slots += oldest - youngest + 1;
         }
@@ -77,10 +80,15 @@ impl Layout {
             }
         }
         let priors = model.variables.iter().zip(&spans).filter(|(variable, _)| variable.initial.is_some());
-        let settled =
-            spans.iter().map(|span| span.1).chain(priors.map(|(_, span)| span.0 + 1)).max().unwrap_or(0);
-        let variables =
-            (0u32..).zip(&spans).flat_map(|(variable, span)| (span.0..=span.1).map(move |_| variable));
+        let settled = spans
+            .iter()
+            .map(|span| span.oldest)
+            .chain(priors.map(|(_, span)| span.youngest + 1))
+            .max()
+            .unwrap_or(0);
+        let variables = (0u32..)
+            .zip(&spans)
+            .flat_map(|(variable, span)| (span.youngest..=span.oldest).map(move |_| variable));
         let variables: Vec<u32> = variables.collect();
         let has_bound = |variable: &Variable| variable.min.or(variable.max).is_some();
         let mut layout = Self {
@@ -116,6 +124,11 @@ impl Layout {
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
         layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
         Ok(layout)
+    }
+
+    /// With no dense Kalman step, so that every gain can give `covariance_with`.
+    pub fn giving_covariances(self) -> Self {
+        Self { transition: OnceLock::from(None), ..self }
     }
 
     pub(super) fn slots_in_transit(&self) -> Vec<bool> {
@@ -180,7 +193,7 @@ impl Layout {
 
     #[inline]
     pub fn slot(&self, variable: u32, back: u32) -> usize {
-        let (first, youngest) = self.newest[variable as usize];
+        let NewestSlot { slot: first, ticks_back: youngest } = self.newest[variable as usize];
         (first + back - youngest) as usize
     }
 
@@ -191,11 +204,23 @@ impl Layout {
 
     /// Whether a variable has more than one slot.
     pub fn is_carried(&self, variable: usize) -> bool {
-        self.carried.binary_search(&self.newest[variable].0).is_ok()
+        self.carried.binary_search(&self.newest[variable].slot).is_ok()
     }
 
     /// How many ticks back a variable's newest slot lies.
     pub fn youngest(&self, variable: usize) -> u32 {
-        self.newest[variable].1
+        self.newest[variable].ticks_back
     }
+}
+
+#[derive(Clone, Copy)]
+struct NewestSlot {
+    slot: u32,
+    ticks_back: u32,
+}
+
+/// The ticks at which a variable is needed.
+struct TicksBack {
+    youngest: u32,
+    oldest: u32,
 }

@@ -87,9 +87,9 @@ impl Failure {
     /// The same failure in the numbers of the plant that this one was made from.
     pub fn renumbered(self, row: impl Fn(Row) -> Row, variable: impl Fn(usize) -> usize) -> Self {
         match self {
-            Self::Domain(own) => Self::Domain(row(own)),
-            Self::Unconverged(own) => Self::Unconverged(row(own)),
-            Self::Bounds(own) => Self::Bounds(variable(own)),
+            Self::Domain(number) => Self::Domain(row(number)),
+            Self::Unconverged(number) => Self::Unconverged(row(number)),
+            Self::Bounds(number) => Self::Bounds(variable(number)),
             other => other,
         }
     }

@@ -16,9 +16,11 @@ use std::sync::Arc;
 
 const MOST_STEPS: usize = 60;
 /// The last step is below this share of each value, and this share of its sigma.
-const SMALL_STEP: (f64, f64) = (2e-7, 1e-3);
+const LAST_STEP_OF_VALUE: f64 = 2e-7;
+const LAST_STEP_OF_SIGMA: f64 = 1e-3;
 /// A slot is at the edge of a domain if this share of its step, of at most so many sigmas, takes it across.
-const AT_AN_EDGE: (f64, f64) = (0.01, 6.0);
+const EDGE_SHARE: f64 = 0.01;
+const EDGE_SIGMAS: f64 = 6.0;
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
 const TURNS_AT_A_CORNER: usize = 10;
 
@@ -183,7 +185,7 @@ impl Newton {
                 };
                 (0..point.len()).all(|k| step[k].abs() <= limit(k).min(of_size * sizes[k]))
             };
-            let is_done = within(SMALL_STEP.0, SMALL_STEP.1)
+            let is_done = within(LAST_STEP_OF_VALUE, LAST_STEP_OF_SIGMA)
                 || (count == MOST_STEPS && within(1e-4, 1e-2))
                 || (turns >= TURNS_AT_A_CORNER && share < 0.05 && within(1e-2, 1.0));
             // A row that cannot be evaluated sits out until the others have brought it into its
@@ -324,8 +326,8 @@ fn stop_at_edges(
             continue;
         }
         for slot in form.terms.iter().map(|term| layout.slot_of(term, delay)) {
-            let mut along = |share: f64| value(&|own| if own == slot { share * step[slot] } else { 0.0 });
-            if step[slot].abs() > AT_AN_EDGE.1 * sigmas[slot] || !along(AT_AN_EDGE.0).is_nan() {
+            let mut along = |share: f64| value(&|other| if other == slot { share * step[slot] } else { 0.0 });
+            if step[slot].abs() > EDGE_SIGMAS * sigmas[slot] || !along(EDGE_SHARE).is_nan() {
                 continue;
             }
             // A root has a value at its edge. A logarithm goes on falling, and has its optimum inside.

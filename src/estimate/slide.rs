@@ -1,12 +1,15 @@
-//! The middle of a window as one span, for three joins a tick however long it is.
+//! Sums up the middle of a sliding window as one span, at a cost that does not grow with the window's length.
+//!
+//! A span is what a run of ticks says of the states at its two ends. Two spans that touch can be joined into one,
+//! but a tick cannot be taken out again. So the run is cut in two:
 //!
 //! ```text
 //! span(first..end) = span(first..split) then span(split..end)
 //! ```
 //!
-//! The split stays at one tick until `first` reaches it. The spans that end there are made once, backwards, and
-//! the one that starts there grows by a tick at a time. It is set by the ticks' numbers, so that a restart
-//! changes no rounding.
+//! The split stays at one tick until `first` reaches it. The spans that end there are made once, backwards. The one
+//! that starts there grows by a tick at a time. With the join of the two halves, that is three joins a tick on
+//! average. The split is set by the ticks' numbers, so that a restart changes no rounding.
 
 use super::span::Span;
 use std::collections::BTreeMap;
@@ -33,9 +36,11 @@ impl Spans {
         let Range { start, end } = ticks;
         let split = Some(start + (-start).rem_euclid(block)).filter(|&split| split < end).unwrap_or(start);
         // Of those that start at the split, the longest is enough.
-        let grown = self.0.range((split, split)..=(split, end)).next_back().map_or(split + 1, |own| own.0.1);
-        self.0.retain(|&own, _| {
-            own.0 >= start && (own.1 == own.0 + 1 || own.1 == split || own == (split, grown))
+        let longest = self.0.range((split, split)..=(split, end)).next_back();
+        let grown = longest.map_or(split + 1, |(&(_, its_end), _)| its_end);
+        self.0.retain(|&(first, its_end), _| {
+            let is_one_tick = its_end == first + 1;
+            first >= start && (is_one_tick || its_end == split || (first, its_end) == (split, grown))
         });
         for tick in (start..end).rev() {
             self.0.entry((tick, tick + 1)).or_insert_with(|| compress(tick).map(Arc::new)).as_ref()?;

@@ -54,7 +54,8 @@ impl<'a> Starts<'a> {
         if are_of_these_readings {
             orders.reverse();
         }
-        let warm = orders.into_iter().filter(move |_| is_warm).map(|sources| self.start(sources, 0));
+        let orders = if is_warm { orders.to_vec() } else { Vec::new() };
+        let warm = orders.into_iter().map(|sources| self.start(sources, 0));
         warm.chain((0..GUESSED_STARTS).map(|attempt| self.start([&self.readings; 2], attempt)))
     }
 

@@ -63,15 +63,19 @@ impl Tangent {
         let (mut sum, mut weak_terms) = (Accumulator::new(layout.slots), &unobservable.terms[..]);
         for (number, (form, delay)) in (0u32..).zip(layout.rows()) {
             let value = form.tangent(|term| point[layout.slot_of(term, delay)], &mut scratch, &mut slopes);
-            let own;
-            (own, weak_terms) =
+            let weak_in_row;
+            (weak_in_row, weak_terms) =
                 weak_terms.split_at(weak_terms.iter().take_while(|term| term.0 == number).count());
-            let has_others = aside.filter(|_| !own.is_empty()).is_some_and(|aside| {
-                !form.tangent(|term| aside[layout.slot_of(term, delay)], &mut scratch, &mut others).is_nan()
-            });
-            for (k, term) in form.terms.iter().enumerate().filter(|_| !value.is_nan()) {
+            let has_others = !weak_in_row.is_empty()
+                && aside.is_some_and(|aside| {
+                    !form
+                        .tangent(|term| aside[layout.slot_of(term, delay)], &mut scratch, &mut others)
+                        .is_nan()
+                });
+            let terms = if value.is_nan() { &[] } else { &form.terms[..] };
+            for (k, term) in terms.iter().enumerate() {
                 let column = layout.slot_of(term, delay) as u32;
-                let slope = match own.contains(&(number, column)) {
+                let slope = match weak_in_row.contains(&(number, column)) {
                     false => slopes[k],
                     true if has_others => others[k],
                     true => continue,

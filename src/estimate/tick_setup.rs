@@ -67,10 +67,10 @@ impl Layout {
     pub(super) fn nonlinear_rows(&self, setup: &TickSetup) -> Vec<(usize, &Form, u32)> {
         let is_active = |number: usize, form: &Form, delay: u32| match self.row(number) {
             Row::Sensor(sensor) if setup.sigmas[sensor].is_infinite() => false,
-            Row::Equation(own)
+            Row::Equation(number)
                 if self
                     .tested_equations
-                    .binary_search(&own)
+                    .binary_search(&number)
                     .is_ok_and(|k| setup.sigmas[self.model.sensors.len() + k].is_infinite()) =>
             {
                 false

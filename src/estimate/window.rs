@@ -216,7 +216,10 @@ impl Window {
         let (mut gains, mut has_changed) = (Vec::new(), self.considered.as_ref() != Some(lasting));
         let (mut chi2, mut dof, mut bytes) = (0.0, 0, 0);
         let mut unkept: Option<Arc<Gain>> = None;
-        let kept_last = self.last.take().filter(|_| self.batch.take().is_none());
+        let mut kept_last = self.last.take();
+        if kept_last.is_some() && self.batch.take().is_some() {
+            kept_last = None;
+        }
         self.prior.clear();
         for (position, tick) in self.ticks.iter().enumerate() {
             let reports = position + 1 == self.ticks.len();

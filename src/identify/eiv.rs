@@ -56,8 +56,14 @@ struct Pass {
     reconciled: Vec<(Run, Run)>,
 }
 
-/// A signal (the output first), a sample relative to the check's own, and a coefficient.
-type Tap = (usize, usize, f64);
+/// One term of a check.
+struct Tap {
+    /// The output is the first.
+    signal: usize,
+    /// In samples before the check's own.
+    lag: usize,
+    weight: f64,
+}
 
 impl Structure<'_> {
     /// The signal and the lag that each parameter multiplies; the constant comes after them.
@@ -86,22 +92,26 @@ impl Structure<'_> {
         let variance =
             |signal: usize| if signal == 0 { output_sigma * output_sigma } else { input_sigma * input_sigma };
         // The checks at each sample: the model, and with smoothing each input's change.
-        let model = std::iter::once((0, 0, 1.0))
-            .chain(self.lags(inputs).zip(theta).map(|((signal, lag), &p)| (signal, lag, -p)));
-        let changes = (1..=inputs)
-            .filter(|_| *smoothing > 0.0 && !is_plain)
-            .map(|signal| vec![(signal, self.delay + 1, 1.0), (signal, self.delay, -1.0)]);
+        let model = std::iter::once(Tap { signal: 0, lag: 0, weight: 1.0 })
+            .chain(self.lags(inputs).zip(theta).map(|((signal, lag), &p)| Tap { signal, lag, weight: -p }));
+        let smoothed_inputs = if *smoothing > 0.0 && !is_plain { inputs } else { 0 };
+        let changes = (1..=smoothed_inputs).map(|signal| {
+            vec![
+                Tap { signal, lag: self.delay + 1, weight: 1.0 },
+                Tap { signal, lag: self.delay, weight: -1.0 },
+            ]
+        });
         let kinds: Vec<Vec<Tap>> = std::iter::once(model.collect()).chain(changes).collect();
         let (width, first) = (kinds.len() * (self.order + 2), self.order + self.delay);
         let covariance = |row: usize, back: usize| {
-            let (own, other) = (row % kinds.len(), (row + width * kinds.len() - back) % kinds.len());
-            let apart = (back + other - own) / kinds.len();
-            let pairs = kinds[own]
+            let (kind, other) = (row % kinds.len(), (row + width * kinds.len() - back) % kinds.len());
+            let apart = (back + other - kind) / kinds.len();
+            let pairs = kinds[kind]
                 .iter()
                 .flat_map(|a| kinds[other].iter().map(move |b| (a, b)))
-                .filter(|(a, b)| a.0 == b.0 && a.1 == b.1 + apart);
-            pairs.map(|(a, b)| a.2 * b.2 * variance(a.0)).sum::<f64>()
-                + if back == 0 && own > 0 { smoothing.powi(-2) } else { 0.0 }
+                .filter(|(a, b)| a.signal == b.signal && a.lag == b.lag + apart);
+            pairs.map(|(a, b)| a.weight * b.weight * variance(a.signal)).sum::<f64>()
+                + if back == 0 && kind > 0 { smoothing.powi(-2) } else { 0.0 }
         };
         let bands: Vec<Vec<f64>> = (0..kinds.len())
             .map(|row| {
@@ -127,14 +137,16 @@ impl Structure<'_> {
             let sum = |row: usize| {
                 kinds[row % kinds.len()]
                     .iter()
-                    .map(|tap| tap.2 * signals[tap.0][first + row / kinds.len() - tap.1])
+                    .map(|tap| tap.weight * signals[tap.signal][first + row / kinds.len() - tap.lag])
                     .sum::<f64>()
             };
             let whitened = lower.forward((0..rows).map(|row| sum(row) - constant(row)).collect());
             let multipliers = lower.backward(whitened.clone());
-            for (row, multiplier) in multipliers.iter().enumerate().filter(|_| !is_plain) {
+            let correcting = if is_plain { &[] } else { &multipliers[..] };
+            for (row, multiplier) in correcting.iter().enumerate() {
                 for tap in &kinds[row % kinds.len()] {
-                    signals[tap.0][first + row / kinds.len() - tap.1] -= variance(tap.0) * tap.2 * multiplier
+                    signals[tap.signal][first + row / kinds.len() - tap.lag] -=
+                        variance(tap.signal) * tap.weight * multiplier
                 }
             }
             let lags = self.lags(inputs).map(Some).chain([None]).take(count);
@@ -179,7 +191,9 @@ impl Structure<'_> {
             let Some(step) = step(&pass) else { break };
             let mut trials = (0..8).map(|halvings| &theta + &step / f64::from(1 << halvings));
             let Some((next, better)) = trials.find_map(|next| {
-                self.pass(&pieces, &next, false).filter(|own| own.cost < pass.cost).map(|own| (next, own))
+                self.pass(&pieces, &next, false)
+                    .filter(|trial| trial.cost < pass.cost)
+                    .map(|trial| (next, trial))
             }) else {
                 break;
             };

@@ -167,16 +167,18 @@ impl Identified {
                     output.order,
                     fit_in_words(output.fit)
                 )?;
-                found.transfer.iter().filter(|own| own.output == output.name).try_for_each(|own| {
-                    writeln!(
-                        out,
-                        "  from {}: gain {}, [{}] / [{}] in falling powers of s",
-                        own.input,
-                        figure(own.gain, 4),
-                        list(&own.num),
-                        list(&own.den)
-                    )
-                })
+                found.transfer.iter().filter(|transfer| transfer.output == output.name).try_for_each(
+                    |transfer| {
+                        writeln!(
+                            out,
+                            "  from {}: gain {}, [{}] / [{}] in falling powers of s",
+                            transfer.input,
+                            figure(transfer.gain, 4),
+                            list(&transfer.num),
+                            list(&transfer.den)
+                        )
+                    },
+                )
             }),
         }
     }

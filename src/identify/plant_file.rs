@@ -89,7 +89,7 @@ impl Identified {
 }
 
 fn discrete(found: &eiv::Found, inputs: &[String], output: &str) -> String {
-    let own = found.a.iter().zip(1..).map(|(&a, lag)| (a, format!("prev({output}, {lag})")));
+    let past_outputs = found.a.iter().zip(1..).map(|(&a, lag)| (a, format!("prev({output}, {lag})")));
     let driven = inputs.iter().zip(found.b.chunks(found.order)).flat_map(|(input, b)| {
         b.iter().zip(found.delay + 1..).map(move |(&b, lag)| (b, format!("prev({input}, {lag})")))
     });
@@ -99,7 +99,8 @@ fn discrete(found: &eiv::Found, inputs: &[String], output: &str) -> String {
         .chain([output])
         .map(|name| format!("\"{name}\" = {{}}\n"))
         .collect();
-    let (right, sigma) = (sum(own.chain(driven), found.offset), rough((0.3 * found.output_sigma).max(1e-9)));
+    let (right, sigma) =
+        (sum(past_outputs.chain(driven), found.offset), rough((0.3 * found.output_sigma).max(1e-9)));
     format!(
         "[variables]\n{variables}\n[equations]\nmodel = {{ text = \"{output} = {right}\", sigma = {sigma:?} }}\n"
     )
@@ -107,7 +108,7 @@ fn discrete(found: &eiv::Found, inputs: &[String], output: &str) -> String {
 
 /// Each transfer function has its own states, and each output a disturbance that drifts.
 fn continuous(found: &reduced::Found, inputs: &[String], outputs: &[String]) -> String {
-    let count: usize = found.transfer.iter().map(|own| own.num.len()).sum();
+    let count: usize = found.transfer.iter().map(|transfer| transfer.num.len()).sum();
     let (mut states, mut drives, mut a, mut b) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     let (mut variables, mut equations) = (String::new(), String::new());
     for ((output, facts), transfers) in
@@ -148,7 +149,9 @@ fn continuous(found: &reduced::Found, inputs: &[String], outputs: &[String]) -> 
     );
     let b: Vec<Vec<f64>> = b
         .iter()
-        .map(|(own, weight)| drives.iter().map(|drive| if drive == own { *weight } else { 0.0 }).collect())
+        .map(|(state, weight)| {
+            drives.iter().map(|drive| if drive == state { *weight } else { 0.0 }).collect()
+        })
         .collect();
     format!(
         "[state_space]\ncontinuous = true\nstates = {states:?}\ninputs = {drives:?}\na = {a:?}\nb = {b:?}\n\n[variables]\n{variables}\n[equations]\n{equations}"

@@ -140,11 +140,11 @@ impl<'a> Problem<'a> {
                     }
                     std::mem::swap(&mut state, &mut next);
                 }
-                let own = longest.iter().position(|&other| other == run);
+                let rank = longest.iter().position(|&other| other == run);
                 for i in 0..order {
                     all[(row, input * order + i)] = state[(i, 0)];
-                    if let Some(own) = own {
-                        all[(row, count * (1 + own) + input * order + i)] = state[(i, 1)];
+                    if let Some(rank) = rank {
+                        all[(row, count * (1 + rank) + input * order + i)] = state[(i, 1)];
                     }
                 }
             }
@@ -242,7 +242,9 @@ impl<'a> Problem<'a> {
     fn suggest_delay(&self, order: usize, progress: &dyn Fn()) -> Option<usize> {
         let none = self.search(order.max(2), 0, progress)?;
         let (mut best, mut last) = (none.clone(), none.clone());
-        for delay in (1..(self.rows.len() / 10).min(300)).take_while(|_| none.errors.norm() > 0.0) {
+        let is_exact = none.errors.norm() == 0.0;
+        let longest = if is_exact { 0 } else { (self.rows.len() / 10).min(300) };
+        for delay in 1..longest {
             last = self.descend(self.trial(last.logs, delay)?, 4, progress);
             if last.errors.norm() < best.errors.norm() {
                 best = last.clone();

@@ -63,7 +63,7 @@ impl Series {
                 period as f64
             });
         ensure!(
-            steps.iter().all(|own| (own / step - 1.0).abs() < 0.1),
+            steps.iter().all(|other| (other / step - 1.0).abs() < 0.1),
             "the rows are not all {} s apart; the records must share one period",
             step / 1e9
         );
@@ -170,9 +170,9 @@ fn drop_spikes(runs: &mut [Run]) -> usize {
             } else {
                 0.5 * range
             });
-            for k in (1..signal.len().saturating_sub(1)).filter(|_| limit > 0.0) {
+            for k in 1..signal.len().saturating_sub(1) {
                 let (up, down) = (signal[k] - signal[k - 1], signal[k] - signal[k + 1]);
-                if up * down > 0.0 && up.abs().min(down.abs()) > limit {
+                if limit > 0.0 && up * down > 0.0 && up.abs().min(down.abs()) > limit {
                     (signal[k], count) = (if number < inputs { signal[k - 1] } else { f64::NAN }, count + 1);
                 }
             }

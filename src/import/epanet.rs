@@ -131,11 +131,12 @@ impl<'a> Line<'a> {
     fn time(&self, place: usize) -> Result<Nanos> {
         let unit = [("SEC", 1.0), ("MIN", 60.0), ("DAY", 86_400.0)]
             .into_iter()
-            .find(|own| self.is(place + 1, own.0));
-        let (word, sizes) = (self.word(place, "time")?, [unit.map_or(3600.0, |own| own.1), 60.0, 1.0]);
+            .find(|(word, _)| self.is(place + 1, word));
+        let (word, sizes) =
+            (self.word(place, "time")?, [unit.map_or(3600.0, |(_, seconds)| seconds), 60.0, 1.0]);
         let seconds: Option<f64> =
             word.split(':').zip(sizes).map(|(part, size)| Some(part.parse::<f64>().ok()? * size)).sum();
-        let seconds = seconds.filter(|own| (0.0..1e8).contains(own));
+        let seconds = seconds.filter(|seconds| (0.0..1e8).contains(seconds));
         Ok(seconds.with_context(|| format!("line {}: {word:?} is not a time", self.number))?.round() as Nanos
             * SECOND)
     }
@@ -180,7 +181,7 @@ impl Network {
         let (flow_unit, is_in_feet) = match section("OPTIONS").rfind(|line| line.is(0, "UNIT")) {
             Some(line) => {
                 let word = line.word(1, "unit")?;
-                let found = UNITS.iter().find(|own| own.0.eq_ignore_ascii_case(word));
+                let found = UNITS.iter().find(|(name, ..)| name.eq_ignore_ascii_case(word));
                 found
                     .with_context(|| {
                         format!("line {}: {word:?} is not one of EPANET's flow units", line.number)
@@ -204,7 +205,9 @@ impl Network {
             for line in section(kind) {
                 let node = match kind {
                     "JUNCTIONS" if line.words.len() < 3 => Node::Junction(None),
-                    "JUNCTIONS" => Node::Junction(Some(line.value(2, "demand")?).filter(|&own| own != 0.0)),
+                    "JUNCTIONS" => {
+                        Node::Junction(Some(line.value(2, "demand")?).filter(|&demand| demand != 0.0))
+                    }
                     "TANKS" if line.words.len() > 3 => tank(line, section("CURVES"))?,
                     _ => Node::Reservoir,
                 };
@@ -230,15 +233,15 @@ impl Network {
             *sum = if demand == 0.0 { *sum } else { Some(sum.unwrap_or(0.0) + demand) };
         }
         for (place, demand) in listed {
-            if let Node::Junction(own) = &mut nodes[place].1 {
-                *own = demand;
+            if let Node::Junction(base_demand) = &mut nodes[place].1 {
+                *base_demand = demand;
             }
         }
         for line in section("EMITTERS") {
-            if let (Node::Junction(own), true) =
+            if let (Node::Junction(demand), true) =
                 (&mut nodes[node(line, 0)?].1, line.value(1, "coefficient")? > 0.0)
             {
-                own.get_or_insert(0.0);
+                demand.get_or_insert(0.0);
             }
         }
         if let Some(line) =

@@ -87,14 +87,14 @@ impl Network {
         let places = self.places();
         let names: Vec<String> = places.iter().copied().map(name).collect();
         let mut sensors: Vec<(String, Place)> =
-            names.iter().cloned().zip(places.clone()).filter(|_| list.is_empty()).collect();
+            if list.is_empty() { names.iter().cloned().zip(places.clone()).collect() } else { Vec::new() };
         let mut tags = foldhash::HashMap::default();
         for Metered { tag, what } in list {
             let by = |is: &dyn Fn(usize) -> bool| {
-                Some((0..places.len()).filter(|&own| is(own)).collect::<Vec<_>>())
+                Some((0..places.len()).filter(|&number| is(number)).collect::<Vec<_>>())
                     .filter(|all| !all.is_empty())
             };
-            let one = by(&|own| names[own] == *what).or_else(|| by(&|own| places[own].1 == what));
+            let one = by(&|number| names[number] == *what).or_else(|| by(&|number| places[number].1 == what));
             if let Some(&[first, second, ..]) = one.as_deref() {
                 bail!(
                     "--sensors: `{what}` could be `{}` or `{}`; write one of those",
@@ -104,7 +104,7 @@ impl Network {
             }
             let kind = what.strip_suffix('s').map(|kind| if kind == "tank" { "level" } else { kind });
             let found = one
-                .or_else(|| by(&|own| Some(places[own].0) == kind && tag.is_none()))
+                .or_else(|| by(&|number| Some(places[number].0) == kind && tag.is_none()))
                 .with_context(|| {
                     let hint = nearest(what, names.iter().map(String::as_str))
                         .map(|near| format!(" (is it `{near}`?)"));
@@ -113,11 +113,11 @@ impl Network {
                         hint.unwrap_or_default()
                     )
                 })?;
-            for own in found {
-                let tag = tag.as_ref().unwrap_or(&names[own]);
-                match tags.insert(tag.clone(), own) {
-                    None => sensors.push((tag.clone(), places[own])),
-                    Some(other) if other != own => bail!("--sensors: the tag `{tag}` is given twice"),
+            for number in found {
+                let tag = tag.as_ref().unwrap_or(&names[number]);
+                match tags.insert(tag.clone(), number) {
+                    None => sensors.push((tag.clone(), places[number])),
+                    Some(other) if other != number => bail!("--sensors: the tag `{tag}` is given twice"),
                     Some(_) => {}
                 }
             }

@@ -43,7 +43,7 @@ impl Clock {
         });
         let records::Clock { keeps_pace, steady, resumes, moved, stamped } = stored;
         let always_keeps_pace =
-            model.gateways.iter().any(|own| matches!(own.format, Format::Sparkplug { .. }));
+            model.gateways.iter().any(|gateway| matches!(gateway.format, Format::Sparkplug { .. }));
         Self {
             timing: model.timing,
             offset: record.offset,

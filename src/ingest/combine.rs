@@ -163,7 +163,9 @@ impl Combiner {
                         {
                             self.gaps.push(CountedGap { sensor: SensorId(sensor), mean_flow, length });
                         }
-                        self.floors.extend((sigma > 0.0).then_some((sensor, (rule.scale * sigma).abs())));
+                        if sigma > 0.0 {
+                            self.floors.push((sensor, (rule.scale * sigma).abs()));
+                        }
                         super::check_value(rule.scale * rate + rule.offset).unwrap_or(f64::NAN)
                     } else {
                         for reading in &mut *run {

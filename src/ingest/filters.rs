@@ -40,7 +40,7 @@ fn union(a: &str, b: &str) -> Option<String> {
             (None, None) => break,
             (Some("#"), _) | (_, Some("#")) => break levels.push("#"),
             (Some("+"), Some(_)) | (Some(_), Some("+")) => levels.push("+"),
-            (Some(own), Some(other)) if own == other => levels.push(own),
+            (Some(level), Some(other)) if level == other => levels.push(level),
             _ => return None,
         }
     }
@@ -54,7 +54,7 @@ pub fn merged(filters: &[String]) -> Vec<String> {
     let mut wide = Vec::<String>::new();
     for mut filter in filters.iter().filter(is_wide).cloned() {
         while let Some((place, both)) =
-            wide.iter().enumerate().find_map(|(place, own)| Some((place, union(own, &filter)?)))
+            wide.iter().enumerate().find_map(|(place, wider)| Some((place, union(wider, &filter)?)))
         {
             wide.swap_remove(place);
             filter = both;

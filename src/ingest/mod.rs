@@ -1,29 +1,42 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
+mod assembler;
 mod clock;
 mod combine;
+#[cfg(feature = "cli")]
 mod filters;
+#[cfg(feature = "cli")]
 mod gateway;
+#[cfg(feature = "cli")]
 mod payload;
 mod samples;
+#[cfg(feature = "cli")]
 mod table;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;
 mod ticks;
 mod time;
 mod timeline;
 mod totaliser;
 
+pub use assembler::Assembler;
 pub use combine::{CountedGap, Readings};
+#[cfg(feature = "cli")]
 pub use filters::{covers, merged, unshared, widened};
+#[cfg(feature = "cli")]
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
+#[cfg(feature = "cli")]
 pub use payload::{parse_payload, says_no_value};
-pub use table::{Cells, Remark, TableOptions, Tables, Wanted, discover, folder_as_text};
+#[cfg(feature = "cli")]
+pub use table::{Remark, TableOptions, Tables, Wanted, discover, folder_as_text};
 pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
-pub use time::{format_time, parse_time, parse_time_in};
+pub use time::{format_time, from_system_time, parse_time, parse_time_in};
 pub use timeline::{Stamp, Timeline};
 
 use crate::model::{Nanos, limits};
+
+/// Readings that share a time, each with the number of its name.
+pub type Cells = [(u32, f64)];
 
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
@@ -48,7 +61,7 @@ fn parse_state(text: &str) -> Option<f64> {
     (is_on || is(&["false", "off", "closed", "close", "shut", "stopped"])).then_some(is_on.into())
 }
 
-fn check_value(value: f64) -> Result<f64, String> {
+pub fn check_value(value: f64) -> Result<f64, String> {
     if value.abs() > limits::MAGNITUDE {
         return Err(format!("{value:e} is beyond the largest reading, {:e}", limits::MAGNITUDE));
     }

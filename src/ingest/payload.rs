@@ -47,7 +47,9 @@ pub fn says_no_value(payload: &[u8]) -> bool {
     let word = payload.trim_ascii();
     let word = word.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(word);
     values::is_no_number(word)
-        || ["null", "unavailable", "unknown"].iter().any(|own| word.eq_ignore_ascii_case(own.as_bytes()))
+        || ["null", "unavailable", "unknown"]
+            .iter()
+            .any(|absent| word.eq_ignore_ascii_case(absent.as_bytes()))
 }
 
 /// A number or a boolean, in quotes or not.

@@ -183,12 +183,12 @@ fn sensors_are_scaled_held_and_totalised() {
     );
     for (tick, total) in (1..).zip([970.0, 990.0, 10.0, 3.0, 8.0]) {
         let seconds = f64::from(10 * tick);
-        for own in [(3, 4.0, -1.0), (3, -9999.0, 0.0), (4, 7.0, 0.0), (5, total, 0.0)]
-            .into_iter()
-            .filter(|own| own.0 == 5 || tick == 1)
-        {
-            feed.add(own.0, own.1, seconds + own.2, LATER);
+        if tick == 1 {
+            feed.add(3, 4.0, seconds - 1.0, LATER);
+            feed.add(3, -9999.0, seconds, LATER);
+            feed.add(4, 7.0, seconds, LATER);
         }
+        feed.add(5, total, seconds, LATER);
     }
     feed.close(Some(LATER + 9));
     let tails: Vec<&str> = feed.1.iter().map(|tick| tick.split_once("NaN, NaN, NaN, ").unwrap().1).collect();
@@ -289,7 +289,7 @@ fn flows(keys: &str, counts: &[f64]) -> Vec<(f64, f64)> {
     let flow = |(tick, &count): (i64, &f64)| {
         ticks.add(tick * 10 * SECOND, &[(3, count)]).unwrap();
         let readings = ticks.close_first().unwrap().1;
-        (readings.values[3], readings.floors.first().map_or(0.0, |own| own.1))
+        (readings.values[3], readings.floors.first().map_or(0.0, |&(_, sigma)| sigma))
     };
     (1..).zip(counts).map(flow).collect()
 }
@@ -299,7 +299,7 @@ fn a_totaliser_that_blinks_makes_no_flow() {
     for (keys, start) in [("", 5e7), ("", 100.0), ("rollover = 1e6", 9.5e5)] {
         let counts: Vec<f64> =
             (0..10).map(|k| if k == 3 || k == 4 { 0.0 } else { start + f64::from(20 * k) }).collect();
-        let flows: Vec<String> = flows(keys, &counts).iter().map(|own| own.0.to_string()).collect();
+        let flows: Vec<String> = flows(keys, &counts).iter().map(|(flow, _)| flow.to_string()).collect();
         assert_eq!(flows, ["NaN", "2", "2", "NaN", "NaN", "NaN", "2", "2", "2", "2"], "{start}");
     }
 }
@@ -310,7 +310,7 @@ fn a_slow_totaliser_gives_its_mean_flow_and_a_sigma_for_its_step() {
     assert!(
         flows[12..40]
             .iter()
-            .all(|own| (own.0 - 0.0125).abs() < 1e-9 && (own.1 - 0.05 / 6f64.sqrt()).abs() < 1e-9),
+            .all(|(flow, sigma)| (flow - 0.0125).abs() < 1e-9 && (sigma - 0.05 / 6f64.sqrt()).abs() < 1e-9),
         "{flows:?}"
     );
     assert_eq!(flows[59].0, 0.0);

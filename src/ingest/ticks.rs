@@ -156,6 +156,11 @@ impl Ticks {
         outcome
     }
 
+    /// Files a sample that has just come, when the plant's time has `reached` so far.
+    pub fn add_sample(&mut self, sample: Reading, reached: Nanos) -> Result<(), Refusal> {
+        self.samples.add_live(sample, self.closed, reached)
+    }
+
     /// As `next_complete`. A plant with samples keeps its newest tick back, as that may be the record's last.
     pub fn next_of_record(&mut self) -> Option<(Nanos, Readings<'_>)> {
         if self.samples.is_empty() || self.open.len() > 1 { self.next_complete() } else { None }
@@ -267,7 +272,8 @@ impl Ticks {
         self.held > 0
     }
 
-    pub(super) fn closed(&self) -> Option<Nanos> {
+    /// The last tick that has closed.
+    pub fn closed(&self) -> Option<Nanos> {
         self.closed
     }
 
@@ -275,10 +281,11 @@ impl Ticks {
     pub(super) fn end_hold(&mut self, sensor: u32) {
         let latest = self.paces[sensor as usize].latest;
         let holds_latest = |readings: &&mut Vec<Reading>| {
-            readings.iter().rev().any(|own| (own.sensor, own.time) == (sensor, latest))
+            readings.iter().rev().any(|reading| (reading.sensor, reading.time) == (sensor, latest))
         };
         let is_open = latest > self.paces[sensor as usize].used;
-        match self.open.values_mut().rev().take_while(|_| is_open).find(holds_latest) {
+        let holder = if is_open { self.open.values_mut().rev().find(holds_latest) } else { None };
+        match holder {
             Some(readings) => {
                 readings.push(Reading { sensor, time: latest + 1, value: f64::NAN });
                 (self.paces[sensor as usize].latest, self.held) = (latest + 1, self.held + 1);
@@ -299,7 +306,8 @@ impl Ticks {
         self.recount();
     }
 
-    pub(super) fn tick_of(&self, time: Nanos) -> Nanos {
+    /// The tick that a reading of this time belongs to.
+    pub fn tick_of(&self, time: Nanos) -> Nanos {
         (-(self.timing.jitter - time).div_euclid(self.timing.period)).saturating_mul(self.timing.period)
     }
 
@@ -324,8 +332,8 @@ impl Ticks {
             return Err(Refusal::Late);
         }
         // A reading within the jitter of a tick that has just closed goes to the next one.
-        let own = self.tick_of(time);
-        let tick = own.max(self.following().unwrap_or(own));
+        let nearest = self.tick_of(time);
+        let tick = nearest.max(self.following().unwrap_or(nearest));
         if !self.open.contains_key(&tick) {
             self.spare.clear();
             self.open.insert(tick, std::mem::take(&mut self.spare));
@@ -364,7 +372,10 @@ impl Ticks {
 }
 
 pub(super) fn tagged(model: &Model, readings: &[Reading]) -> Vec<records::Reading> {
-    readings.iter().map(|own| (model.sensors[own.sensor as usize].tag.clone(), own.time, own.value)).collect()
+    readings
+        .iter()
+        .map(|reading| (model.sensors[reading.sensor as usize].tag.clone(), reading.time, reading.value))
+        .collect()
 }
 
 /// Without those of sensors that are gone.

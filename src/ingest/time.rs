@@ -7,7 +7,8 @@ use jiff::{Timestamp, civil, tz::TimeZone};
 /// Half of what 64 bits hold, so that the difference of two times fits too.
 const RANGE: Nanos = 4_600_000_000 * SECOND;
 
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub enum TimeUnit {
     Ns,
     Us,
@@ -18,6 +19,20 @@ pub enum TimeUnit {
     D,
     /// A spreadsheet's days since 1900
     Excel,
+}
+
+impl TimeUnit {
+    fn microseconds(self) -> f64 {
+        match self {
+            Self::Ns => 1e-3,
+            Self::Us => 1.0,
+            Self::Ms => 1e3,
+            Self::S => 1e6,
+            Self::Min => 6e7,
+            Self::H => 36e8,
+            Self::D | Self::Excel => 864e8,
+        }
+    }
 }
 
 /// Reads RFC 3339, a date or a time with no offset (as UTC), or a count since 1970.
@@ -40,6 +55,10 @@ pub fn parse_time_in(text: &str, zone: Option<&TimeZone>) -> Result<Nanos, Strin
     from_timestamp(time)
 }
 
+pub fn from_system_time(time: std::time::SystemTime) -> Result<Nanos, String> {
+    from_timestamp(Timestamp::try_from(time).map_err(|_| out_of_range(&format!("{time:?}")))?)
+}
+
 pub(super) fn from_timestamp(time: Timestamp) -> Result<Nanos, String> {
     let nanos = Nanos::try_from(time.as_nanosecond()).ok().filter(|nanos| (-RANGE..RANGE).contains(nanos));
     nanos.ok_or_else(|| out_of_range(&time.to_string()))
@@ -48,12 +67,13 @@ pub(super) fn from_timestamp(time: Timestamp) -> Result<Nanos, String> {
 /// A count since 1970, rounded to the microsecond: a double holds no more. With no `unit` its size
 /// tells: 1e11 is the year 5138 in seconds and 1973 in milliseconds, and so on.
 pub(super) fn from_count(count: f64, unit: Option<TimeUnit>) -> Result<Nanos, String> {
-    let by_size = [(1e17, TimeUnit::Ns), (1e14, TimeUnit::Us), (1e11, TimeUnit::Ms)]
-        .into_iter()
-        .find(|from| count >= from.0);
-    let micros = count
-        * [1e-3, 1.0, 1e3, 1e6, 6e7, 36e8, 864e8, 864e8]
-            [unit.or(by_size.map(|from| from.1)).unwrap_or(TimeUnit::S) as usize];
+    let by_size = match count {
+        1e17.. => TimeUnit::Ns,
+        1e14.. => TimeUnit::Us,
+        1e11.. => TimeUnit::Ms,
+        _ => TimeUnit::S,
+    };
+    let micros = count * unit.unwrap_or(by_size).microseconds();
     if micros.abs() < (RANGE / 1000) as f64 {
         Ok(micros.round() as Nanos * 1000)
     } else {

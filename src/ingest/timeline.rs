@@ -190,7 +190,7 @@ impl Timeline {
             self.ticks.advance(tick);
         }
         let is_provisional = !self.ticks.has_readings() && self.clock.has_stamps();
-        self.settled = self.settled.or(self.ticks.closed()).filter(|_| is_provisional);
+        self.settled = if is_provisional { self.settled.or(self.ticks.closed()) } else { None };
         let (tick, _) = self.ticks.close_first()?;
         if is_provisional {
             // The plant may yet go back to before it had them.
@@ -201,7 +201,13 @@ impl Timeline {
     }
 
     fn end_hold(&mut self, sensor: u32) {
-        let waiting = self.ahead.readings.iter().filter(|own| own.sensor == sensor).map(|own| own.time).max();
+        let waiting = self
+            .ahead
+            .readings
+            .iter()
+            .filter(|reading| reading.sensor == sensor)
+            .map(|reading| reading.time)
+            .max();
         self.ahead.readings.extend(waiting.map(|time| Reading { sensor, time: time + 1, value: f64::NAN }));
         self.ticks.end_hold(sensor);
     }

@@ -1,26 +1,34 @@
 //! `init`: a plant file from an export, with a sensor for each column and the equations that the readings suggest.
 
+mod equations;
 mod noise;
 mod sums;
 
 use crate::calibrate::median;
-use crate::engine::{figure, rounded};
+use crate::engine::rounded;
 use crate::ingest::{Cells, Wanted};
-use crate::model::units::{Conversion, Unit};
+use crate::model::units::Unit;
 use crate::model::{Nanos, format_duration};
 use crate::plant_text::{entry, plain_name, sections, string};
+use crate::text::counted;
 use anyhow::{Context, Result};
+use equations::Equations;
 use noise::Noise;
-use sums::{Column, Sum};
 
-/// So many readings are looked at in all, and so many of one column.
-const READINGS: (usize, usize) = (10_000_000, 10_000);
-/// Sums are looked for among at most so many columns of one kind.
-const SEARCHED: usize = 500;
+/// So many readings are looked at.
+const MOST_READINGS: usize = 10_000_000;
+const MOST_READINGS_OF_A_COLUMN: usize = 10_000;
 
 pub struct Export<'a> {
     columns: &'a [Wanted],
-    readings: Vec<Vec<(Nanos, f64)>>,
+    /// By column.
+    readings: Vec<Vec<Reading>>,
+}
+
+#[derive(Clone, Copy)]
+struct Reading {
+    time: Nanos,
+    value: f64,
 }
 
 pub struct Draft {
@@ -47,155 +55,81 @@ impl<'a> Export<'a> {
     }
 
     pub fn add_row(&mut self, time: Nanos, cells: &Cells) {
-        let most = (READINGS.0 / self.columns.len()).min(READINGS.1);
-        for &(column, value) in cells.iter().filter(|cell| !cell.1.is_nan()) {
-            let own = &mut self.readings[column as usize];
-            own.extend((own.len() < most).then_some((time, value)));
+        let most = (MOST_READINGS / self.columns.len()).min(MOST_READINGS_OF_A_COLUMN);
+        for &(column, value) in cells {
+            let readings = &mut self.readings[column as usize];
+            if !value.is_nan() && readings.len() < most {
+                readings.push(Reading { time, value });
+            }
         }
     }
 
     /// The columns' usual step, to a round time if that is near.
     fn period(&self) -> Option<Nanos> {
-        let step = |own: &Vec<(Nanos, f64)>| {
-            median(
-                own.windows(2)
-                    .map(|pair| (pair[1].0 - pair[0].0) as f64)
-                    .filter(|&step| step > 0.0)
-                    .collect(),
-            )
+        let usual_step = |readings: &Vec<Reading>| {
+            let steps = readings.windows(2).map(|pair| (pair[1].time - pair[0].time) as f64);
+            median(steps.filter(|&step| step > 0.0).collect())
         };
-        let step = median(self.readings.iter().filter_map(step).collect())?;
-        let round = [864e11, 36e11, 6e10, 1e9, 1e8, 1e7].map(|unit| (step / unit).round() * unit);
-        Some(
-            round.into_iter().find(|own| (own / step - 1.0).abs() < 0.03).unwrap_or((step / 1e6).ceil() * 1e6)
-                as Nanos,
-        )
+        let step = median(self.readings.iter().filter_map(usual_step).collect())?;
+        let roundings = [864e11, 36e11, 6e10, 1e9, 1e8, 1e7].map(|unit| (step / unit).round() * unit);
+        let near = roundings.into_iter().find(|round| (round / step - 1.0).abs() < 0.03);
+        Some(near.unwrap_or((step / 1e6).ceil() * 1e6) as Nanos)
     }
 
     fn tags(&self, period: Nanos) -> Vec<Tag<'a>> {
-        let start = self.readings.iter().filter_map(|own| Some(own.first()?.0)).min().unwrap_or(0);
-        let tick = |time: Nanos| time.saturating_sub(start).saturating_add(period / 2) / period;
-        let mut all: Vec<i64> = self.readings.iter().flatten().map(|own| tick(own.0)).collect();
-        all.sort_unstable();
-        all.dedup();
-        all.truncate(READINGS.0 / self.columns.len());
-        let mut names = Vec::new();
-        let tag = |(column, readings): (&'a Wanted, &Vec<(Nanos, f64)>)| {
-            let mut ticks = vec![f64::NAN; all.len()];
-            for (place, value) in
-                readings.iter().filter_map(|own| Some((all.binary_search(&tick(own.0)).ok()?, own.1)))
-            {
-                ticks[place] = value;
+        let start =
+            self.readings.iter().filter_map(|readings| Some(readings.first()?.time)).min().unwrap_or(0);
+        let tick_of =
+            |reading: &Reading| reading.time.saturating_sub(start).saturating_add(period / 2) / period;
+        let mut tick_numbers: Vec<i64> = self.readings.iter().flatten().map(tick_of).collect();
+        tick_numbers.sort_unstable();
+        tick_numbers.dedup();
+        tick_numbers.truncate(MOST_READINGS / self.columns.len());
+
+        let (mut tags, mut names) = (Vec::new(), Vec::new());
+        for (column, readings) in self.columns.iter().zip(&self.readings) {
+            let mut ticks = vec![f64::NAN; tick_numbers.len()];
+            for reading in readings {
+                if let Ok(place) = tick_numbers.binary_search(&tick_of(reading)) {
+                    ticks[place] = reading.value;
+                }
             }
             // What stands in brackets is left out of a name, unless it tells two apart.
             let is_taken = names.contains(&plain_name(&column.name, &[]));
-            names.push(plain_name(
-                &if is_taken { column.name.replace(['(', '['], " ") } else { column.name.clone() },
-                &names,
-            ));
-            let is_switch = readings.iter().all(|own| own.1 == 0.0 || own.1 == 1.0)
-                && readings.iter().any(|own| own.1 == 1.0);
-            let (unit, noise) = (column.unit.as_deref().and_then(Unit::parse), Noise::of(&ticks));
-            Tag {
-                name: names[names.len() - 1].clone(),
+            let title = if is_taken { column.name.replace(['(', '['], " ") } else { column.name.clone() };
+            let name = plain_name(&title, &names);
+            names.push(name.clone());
+            let is_switch = readings.iter().all(|reading| reading.value == 0.0 || reading.value == 1.0)
+                && readings.iter().any(|reading| reading.value == 1.0);
+            tags.push(Tag {
+                name,
                 column,
-                unit,
+                unit: column.unit.as_deref().and_then(Unit::parse),
+                noise: Noise::of(&ticks),
                 ticks,
-                noise,
                 is_signal: column.is_signal || is_switch,
                 sigma: 0.0,
                 accuracy: 0.0,
-            }
-        };
-        self.columns.iter().zip(&self.readings).map(tag).collect()
+            });
+        }
+        tags
     }
 
     pub fn draft(&self, name: &str) -> Result<Draft> {
         let period = self.period().context("no column has readings at two different times")?;
-        let (mut tags, mut doubts, mut equations, mut counts) =
-            (self.tags(period), Vec::new(), String::new(), [0; 2]);
-        for mut kind in kinds(&tags) {
-            if kind.len() > SEARCHED {
-                doubts.push(format!(
-                    "sums were not looked for from `{}` on: there are over {SEARCHED} of its kind",
-                    tags[kind[SEARCHED]].name
-                ));
-                kind.truncate(SEARCHED);
-            }
-            let unit = tags[kind[0]].unit;
-            let conversions: Vec<(f64, f64)> = kind
-                .iter()
-                .map(|&own| {
-                    tags[own]
-                        .unit
-                        .zip(unit)
-                        .and_then(|(own, first)| own.to(first))
-                        .map_or((1.0, 0.0), |Conversion { factor, offset }| (factor, offset))
-                })
-                .collect();
-            let column = |(&own, (factor, offset)): (&usize, &(f64, f64))| {
-                let Tag { ticks, noise, .. } = &tags[own];
-                Column {
-                    ticks: ticks.iter().map(|own| own * factor + offset).collect(),
-                    sigma: noise.sigma * factor,
-                    resolution: noise.resolution * factor,
-                }
-            };
-            let columns: Vec<Column> = kind.iter().zip(&conversions).map(column).collect();
-            for sum in sums::find(&columns, unit.is_none_or(|unit| unit.kind.is_flow())) {
-                let text = equation(&sum, |column| (&tags[kind[column]].name, conversions[column]));
-                let number = counts[0] + counts[1] + 1;
-                let line = format!(
-                    "{}_{number} = {}",
-                    if sum.terms.len() == 2 { "copy" } else { "sum" },
-                    string(&text)
-                );
-                let miss = format!("misses by {} ± {}", figure(sum.miss.0.abs(), 2), figure(sum.miss.1, 2));
-                counts[usize::from(sum.doubt.is_some())] += 1;
-                if let Some(doubt) = sum.doubt {
-                    equations += &format!("# {line} # unsure: {doubt}; it {miss}\n");
-                    doubts.push(format!("{text}: {doubt}"));
-                    continue;
-                }
-                equations += &format!("{line} # {miss}\n");
-                // What the sum misses by is shared out as the noise is, so that the record itself raises no alarm.
-                for &(column, _) in &sum.terms {
-                    let tag = &mut tags[kind[column]];
-                    let share = tag.noise.sigma / sum.expected;
-                    tag.sigma = tag.sigma.max(share * sum.miss.1);
-                    if sum.miss.0.abs() > sum.miss.1 / 4.0 {
-                        tag.accuracy = tag.accuracy.max(share * sum.miss.0.abs());
-                    }
-                }
-            }
-        }
+        let mut tags = self.tags(period);
+        let Equations { text: equations, sure, unsure, mut doubts } = Equations::find(&mut tags);
         let (mut signals, mut variables, mut sensors) = (String::new(), String::new(), String::new());
         for tag in &tags {
-            let column =
-                (tag.column.name != tag.name).then(|| format!("column = {}", string(&tag.column.name)));
             if tag.is_signal {
-                signals += &entry(&tag.name, column.as_slice(), "");
+                signals += &entry(&tag.name, tag.column_key().as_slice(), "");
                 continue;
             }
-            let unit = tag.column.unit.iter().map(|unit| format!("unit = {}", string(unit)));
-            variables += &entry(
-                &tag.name,
-                &unit.chain([format!("guess = {:?}", rounded(tag.noise.level, 3))]).collect::<Vec<_>>(),
-                "",
-            );
-            let (sigma, doubt) =
-                if tag.sigma > 0.0 { (tag.sigma, None) } else { (tag.noise.sigma, tag.noise.doubt) };
-            let mut keys =
-                vec![format!("measures = {}", string(&tag.name)), format!("sigma = {:?}", rounded(sigma, 2))];
-            keys.extend(
-                (tag.accuracy > 0.0)
-                    .then(|| format!("accuracy = {:?}", rounded(tag.accuracy, 2)))
-                    .into_iter()
-                    .chain(column),
-            );
-            sensors +=
-                &entry(&tag.name, &keys, &doubt.map_or(String::new(), |doubt| format!("unsure: {doubt}")));
-            doubts.extend(doubt.map(|doubt| format!("{}: {doubt}", tag.name)));
+            variables += &tag.variable_entry();
+            sensors += &tag.sensor_entry();
+            if let Some(doubt) = tag.doubt() {
+                doubts.push(format!("{}: {doubt}", tag.name));
+            }
         }
         let head = format!(
             "# A first plant file, from readings alone. Keep the equations that the plant's drawings bear out, and add\n\
@@ -209,45 +143,43 @@ impl<'a> Export<'a> {
             ("equations", &equations),
             ("sensors", &sensors),
         ]);
-        let counted = |lines: &str, noun| crate::text::counted(lines.lines().count(), noun);
         let summary = format!(
-            "{} and {}; equations: {} sure, and {} unsure and commented out",
-            counted(&sensors, "sensor"),
-            counted(&signals, "signal"),
-            counts[0],
-            counts[1]
+            "{} and {}; equations: {sure} sure, and {unsure} unsure and commented out",
+            counted(sensors.lines().count(), "sensor"),
+            counted(signals.lines().count(), "signal"),
         );
         Ok(Draft { text: head + &body, summary, doubts })
     }
 }
 
-/// The sensors that could stand in one equation: those whose units convert, or are the same label.
-fn kinds(tags: &[Tag]) -> Vec<Vec<usize>> {
-    let mut kinds: Vec<Vec<usize>> = Vec::new();
-    for (number, tag) in
-        tags.iter().enumerate().filter(|own| !own.1.is_signal && own.1.noise.resolution > 0.0)
-    {
-        let is_alike = |other: &Tag| {
-            tag.unit.zip(other.unit).map_or(tag.column.unit == other.column.unit, |(a, b)| a.kind == b.kind)
-        };
-        match kinds.iter_mut().find(|kind| is_alike(&tags[kind[0]])) {
-            Some(kind) => kind.push(number),
-            None => kinds.push(vec![number]),
-        }
+impl Tag<'_> {
+    /// About its sigma. One that an equation has shown is sure.
+    fn doubt(&self) -> Option<&'static str> {
+        if self.sigma > 0.0 { None } else { self.noise.doubt }
     }
-    kinds
-}
 
-/// The shorter side comes first.
-fn equation<'a>(sum: &Sum, named: impl Fn(usize) -> (&'a String, (f64, f64))) -> String {
-    let term = |term: &(usize, f64)| {
-        let (name, (factor, offset)) = named(term.0);
-        let factor = if factor == 1.0 { String::new() } else { format!("{} * ", rounded(factor, 7)) };
-        let offset = if offset == 0.0 { String::new() } else { format!(" + {}", rounded(offset, 7)) };
-        format!("{factor}{name}{offset}").replace("+ -", "- ")
-    };
-    let mut sides =
-        [1.0, -1.0].map(|sign| sum.terms.iter().filter(|own| own.1 == sign).map(term).collect::<Vec<_>>());
-    sides.sort_by_key(Vec::len);
-    sides.map(|side| if side.is_empty() { "0".into() } else { side.join(" + ") }).join(" = ")
+    fn column_key(&self) -> Option<String> {
+        (self.column.name != self.name).then(|| format!("column = {}", string(&self.column.name)))
+    }
+
+    fn variable_entry(&self) -> String {
+        let mut keys = Vec::new();
+        if let Some(unit) = &self.column.unit {
+            keys.push(format!("unit = {}", string(unit)));
+        }
+        keys.push(format!("guess = {:?}", rounded(self.noise.level, 3)));
+        entry(&self.name, &keys, "")
+    }
+
+    fn sensor_entry(&self) -> String {
+        let sigma = if self.sigma > 0.0 { self.sigma } else { self.noise.sigma };
+        let mut keys =
+            vec![format!("measures = {}", string(&self.name)), format!("sigma = {:?}", rounded(sigma, 2))];
+        if self.accuracy > 0.0 {
+            keys.push(format!("accuracy = {:?}", rounded(self.accuracy, 2)));
+        }
+        keys.extend(self.column_key());
+        let comment = self.doubt().map_or(String::new(), |doubt| format!("unsure: {doubt}"));
+        entry(&self.name, &keys, &comment)
+    }
 }

@@ -26,55 +26,98 @@ pub struct Column {
     pub resolution: f64,
 }
 
-type Terms = Vec<(usize, f64)>;
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub struct Term {
+    pub column: usize,
+    pub sign: f64,
+}
+
+/// The median of some numbers, and their scatter about it.
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub middle: f64,
+    pub scatter: f64,
+}
+
+impl Summary {
+    fn size(self) -> f64 {
+        self.middle.hypot(self.scatter)
+    }
+}
 
 pub struct Sum {
-    /// Ascending, each with its sign.
-    pub terms: Terms,
-    /// What it misses by: the middle, and the scatter about that.
-    pub miss: (f64, f64),
+    /// By ascending column.
+    pub terms: Vec<Term>,
+    /// What it misses by.
+    pub miss: Summary,
     /// The scatter that its sensors' sigmas explain.
     pub expected: f64,
     pub doubt: Option<&'static str>,
 }
 
+impl Sum {
+    fn may_be_false(&self) -> bool {
+        self.doubt.is_some_and(|doubt| doubt != EXACT)
+    }
+}
+
 /// Those that do not follow from others, the surest first. Unless the columns `add_up`, only copies.
 pub fn find(columns: &[Column], add_up: bool) -> Vec<Sum> {
-    let (moments, mut found, mut basis) = (moments(columns), Vec::<Sum>::new(), Vec::<DVector<f64>>::new());
+    let moments = moments(columns);
     let mut open: Vec<usize> = (0..columns.len()).collect();
-    for most in [2, MOST_TERMS].into_iter().take(1 + usize::from(add_up)) {
-        let mut proposed: Vec<Terms> =
-            open.iter().flat_map(|&first| propose(&moments, &open, first, most)).collect();
-        proposed.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
-        proposed.dedup();
-        let mut sums: Vec<Sum> = proposed.into_iter().filter_map(|terms| judge(columns, terms)).collect();
-        let rank = |own: &Sum| {
-            (
-                own.doubt.is_some_and(|doubt| doubt != EXACT),
-                own.terms.len(),
-                own.miss.0.hypot(own.miss.1).to_bits(),
-            )
-        };
-        sums.sort_by_key(rank);
+    let mut found = Independent { columns: columns.len(), sums: Vec::new(), basis: Vec::new() };
+    if add_up {
         // Sure copies are set aside first, so that one of each stands for all in the sums.
-        let is_last = most > 2 || !add_up;
-        for sum in sums.into_iter().filter(|sum| is_last || sum.doubt.is_none_or(|doubt| doubt == EXACT)) {
-            let mut rest = DVector::zeros(columns.len());
-            for &(column, sign) in &sum.terms {
-                rest[column] = sign;
-            }
-            for known in &basis {
-                rest -= known * known.dot(&rest);
-            }
-            if rest.norm() > 1e-6 {
-                basis.push(rest.normalize());
-                open.retain(|&column| is_last || column != sum.terms[1].0);
-                found.push(sum);
+        for copy in search(columns, &moments, &open, 2) {
+            let second = copy.terms[1].column;
+            if !copy.may_be_false() && found.add(copy) {
+                open.retain(|&column| column != second);
             }
         }
     }
-    found.sort_by_key(|sum| sum.doubt.is_some());
-    found
+    for sum in search(columns, &moments, &open, if add_up { MOST_TERMS } else { 2 }) {
+        found.add(sum);
+    }
+    found.sums.sort_by_key(|sum| sum.doubt.is_some());
+    found.sums
+}
+
+/// Sums of which none follows from the others.
+struct Independent {
+    columns: usize,
+    sums: Vec<Sum>,
+    /// Orthonormal, and with the same span.
+    basis: Vec<DVector<f64>>,
+}
+
+impl Independent {
+    /// Whether it was new.
+    fn add(&mut self, sum: Sum) -> bool {
+        let mut rest = DVector::zeros(self.columns);
+        for term in &sum.terms {
+            rest[term.column] = term.sign;
+        }
+        for known in &self.basis {
+            rest -= known * known.dot(&rest);
+        }
+        let is_new = rest.norm() > 1e-6;
+        if is_new {
+            self.basis.push(rest.normalize());
+            self.sums.push(sum);
+        }
+        is_new
+    }
+}
+
+/// The sums of at most so many of the `open` columns that the record bears out, the best first.
+fn search(columns: &[Column], moments: &DMatrix<f64>, open: &[usize], most: usize) -> Vec<Sum> {
+    let mut proposed: Vec<Vec<Term>> =
+        open.iter().flat_map(|&first| propose(moments, open, first, most)).collect();
+    proposed.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
+    proposed.dedup();
+    let mut sums: Vec<Sum> = proposed.into_iter().filter_map(|terms| judge(columns, terms)).collect();
+    sums.sort_by_key(|sum| (sum.may_be_false(), sum.terms.len(), sum.miss.size().to_bits()));
+    sums
 }
 
 /// Covariances, plus a part of the means' products: a bias counts for less than a scatter.
@@ -83,7 +126,7 @@ fn moments(columns: &[Column]) -> DMatrix<f64> {
     let mut table = DMatrix::zeros(length, columns.len());
     for (mut filled, column) in table.column_iter_mut().zip(columns) {
         // A gap, or a lone spike, takes the reading before it.
-        let mut last = column.ticks.iter().copied().find(|own| !own.is_nan()).unwrap_or(0.0);
+        let mut last = column.ticks.iter().copied().find(|reading| !reading.is_nan()).unwrap_or(0.0);
         let bends: Vec<f64> = column.ticks.windows(3).map(|run| run[0] - 2.0 * run[1] + run[2]).collect();
         for (tick, &reading) in column.ticks.iter().enumerate() {
             let is_spike = tick.checked_sub(1).and_then(|before| bends.get(before)).is_some_and(|bend| {
@@ -98,94 +141,114 @@ fn moments(columns: &[Column]) -> DMatrix<f64> {
     table.tr_mul(&table) / length.max(1) as f64 - 0.95 * means.tr_mul(&means)
 }
 
+struct Candidate {
+    /// The second moment of the sum.
+    cost: f64,
+    terms: Vec<Term>,
+}
+
+/// A candidate of the beam with one more term.
+struct Extension {
+    cost: f64,
+    parent: usize,
+    term: Term,
+}
+
 /// The best few sums of each length that start with this column.
-fn propose(moments: &DMatrix<f64>, open: &[usize], first: usize, most: usize) -> Vec<Terms> {
-    let (mut beam, mut best) = (vec![(moments[(first, first)], vec![(first, 1.0)])], Vec::new());
+fn propose(moments: &DMatrix<f64>, open: &[usize], first: usize, most: usize) -> Vec<Vec<Term>> {
+    let alone = Candidate { cost: moments[(first, first)], terms: vec![Term { column: first, sign: 1.0 }] };
+    let (mut beam, mut best) = (vec![alone], Vec::new());
     for _ in 1..most {
-        let mut longer = Vec::new();
-        for (parent, (cost, terms)) in beam.iter().enumerate() {
-            for &column in open.iter().filter(|&&column| terms.iter().all(|term| term.0 != column)) {
-                let shared: f64 = terms.iter().map(|&(other, sign)| sign * moments[(column, other)]).sum();
-                longer.push((
-                    cost + moments[(column, column)] - 2.0 * shared.abs(),
-                    parent,
-                    (column, -shared.signum()),
-                ));
+        let mut extensions = Vec::new();
+        for (parent, Candidate { cost, terms }) in beam.iter().enumerate() {
+            for &column in open.iter().filter(|&&column| terms.iter().all(|term| term.column != column)) {
+                let shared: f64 = terms.iter().map(|term| term.sign * moments[(column, term.column)]).sum();
+                let cost = cost + moments[(column, column)] - 2.0 * shared.abs();
+                extensions.push(Extension { cost, parent, term: Term { column, sign: -shared.signum() } });
             }
         }
-        longer.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let mut next: Vec<(f64, Terms)> = Vec::new();
-        for (cost, parent, term) in longer {
-            let mut terms = [&beam[parent].1[..], &[term]].concat();
-            terms.sort_by_key(|term| term.0);
-            if next.len() < BEAM && next.iter().all(|own| own.1 != terms) {
-                next.push((cost, terms));
-            } else if next.len() == BEAM {
+        extensions.sort_unstable_by(|a, b| a.cost.total_cmp(&b.cost));
+        let mut next: Vec<Candidate> = Vec::new();
+        for Extension { cost, parent, term } in extensions {
+            if next.len() == BEAM {
                 break;
+            }
+            let mut terms = [&beam[parent].terms[..], &[term]].concat();
+            terms.sort_by_key(|term| term.column);
+            if next.iter().all(|candidate| candidate.terms != terms) {
+                next.push(Candidate { cost, terms });
             }
         }
         beam = next;
-        let signed =
-            |terms: &Terms| terms.iter().map(|term| (term.0, term.1 * terms[0].1)).collect::<Terms>();
-        best.extend(beam.iter().take(3).map(|own| signed(&own.1)));
+        for Candidate { terms, .. } in beam.iter().take(3) {
+            // The first sign is made positive, so that a sum and its negative count as one.
+            best.push(terms.iter().map(|&term| Term { sign: term.sign * terms[0].sign, ..term }).collect());
+        }
     }
     best
 }
 
-fn judge(columns: &[Column], terms: Terms) -> Option<Sum> {
-    let at =
-        |tick: usize| terms.iter().map(|&(column, sign)| sign * columns[column].ticks[tick]).sum::<f64>();
-    let ticks: Vec<usize> = (0..columns[0].ticks.len()).filter(|&tick| !at(tick).is_nan()).collect();
-    let summary = |of: &dyn Fn(usize) -> f64| {
-        let all: Vec<f64> = ticks.iter().map(|&tick| of(tick)).collect();
-        let middle = median(all.clone()).unwrap_or(0.0);
-        (middle, all.into_iter().map(|own| own - middle).collect::<Vec<f64>>())
+/// Takes the median off some numbers, and returns it.
+fn centre(numbers: &mut [f64]) -> f64 {
+    let middle = median(numbers.to_vec()).unwrap_or(0.0);
+    for number in numbers {
+        *number -= middle;
+    }
+    middle
+}
+
+fn root_mean_square(numbers: &[f64]) -> f64 {
+    (numbers.iter().map(|number| number * number).sum::<f64>() / numbers.len() as f64).sqrt()
+}
+
+/// None if the rows do not bear the sum out.
+fn judge(columns: &[Column], terms: Vec<Term>) -> Option<Sum> {
+    let miss_at =
+        |tick: usize| terms.iter().map(|term| term.sign * columns[term.column].ticks[tick]).sum::<f64>();
+    let ticks: Vec<usize> = (0..columns[0].ticks.len()).filter(|&tick| !miss_at(tick).is_nan()).collect();
+    let mut misses: Vec<f64> = ticks.iter().map(|&tick| miss_at(tick)).collect();
+    let middle = centre(&mut misses);
+    let scatter = robust_sigma(&misses);
+    let miss = Summary { middle, scatter };
+    let expected = terms.iter().map(|term| columns[term.column].sigma.powi(2)).sum::<f64>().sqrt();
+    let summary = |term: &Term| {
+        let mut readings: Vec<f64> = ticks.iter().map(|&tick| columns[term.column].ticks[tick]).collect();
+        let middle = centre(&mut readings);
+        Summary { middle, scatter: root_mean_square(&readings) }
     };
-    let plain = |all: &[f64]| (all.iter().map(|own| own * own).sum::<f64>() / all.len() as f64).sqrt();
-    let (middle, misses) = summary(&at);
-    let (scatter, expected) = (
-        robust_sigma(&misses),
-        plain(&terms.iter().map(|term| columns[term.0].sigma).collect::<Vec<_>>())
-            * (terms.len() as f64).sqrt(),
-    );
-    let members: Vec<(f64, f64)> = terms
-        .iter()
-        .map(|term| summary(&|tick| columns[term.0].ticks[tick]))
-        .map(|(level, moves)| (level, plain(&moves)))
-        .collect();
-    let flow = members.iter().map(|own| own.0.hypot(own.1)).sum::<f64>() / 2.0;
+    let members: Vec<Summary> = terms.iter().map(summary).collect();
+    let flow = members.iter().map(|member| member.size()).sum::<f64>() / 2.0;
+
     let is_mostly_kept =
         misses.iter().filter(|miss| miss.abs() > 6.0 * scatter.max(expected)).count() <= ticks.len() / 20;
     // Each term must matter, and none may only patch the others' bias.
-    let matters = |own: &(f64, f64)| own.0.hypot(own.1) > STEADIER * middle.hypot(scatter) && own.1 > 0.0;
-    let has_both_signs = members.iter().zip(&terms).any(|(own, term)| term.1 < 0.0 || own.0 < 0.0);
-    if ticks.len() < FEW
-        || middle.abs() > BIAS * flow
-        || !is_mostly_kept
-        || !has_both_signs
-        || !members.iter().all(matters)
-    {
+    let all_matter =
+        members.iter().all(|member| member.size() > STEADIER * miss.size() && member.scatter > 0.0);
+    let has_both_signs =
+        terms.iter().any(|term| term.sign < 0.0) || members.iter().any(|member| member.middle < 0.0);
+    if ticks.len() < FEW || middle.abs() > BIAS * flow || !is_mostly_kept || !has_both_signs || !all_matter {
         return None;
     }
-    let rounding = terms.iter().map(|term| columns[term.0].resolution).sum::<f64>() / 4.0;
-    let is_moving = |(own, term): &(&(f64, f64), &(usize, f64))| {
-        own.1 > scatter.hypot(columns[term.0].sigma.min(scatter))
+
+    let rounding = terms.iter().map(|term| columns[term.column].resolution).sum::<f64>() / 4.0;
+    let is_moving = |(member, term): &(&Summary, &Term)| {
+        member.scatter > scatter.hypot(columns[term.column].sigma.min(scatter))
     };
     let moving = members.iter().zip(&terms).filter(is_moving).count();
     let lag = FORGETS.min(ticks.len() / 10);
     let changes: Vec<f64> = misses.windows(lag + 1).map(|run| run[lag] - run[0]).collect();
     let is_noise = scatter <= 1.15 * robust_sigma(&changes) / 2f64.sqrt();
-    let is_steadier = members.iter().all(|own| own.1 > STEADIER * scatter);
-    let doubt = match () {
-        () if middle.hypot(scatter) <= rounding.min(expected / 5.0).max(1e-9 * flow) => Some(EXACT),
-        () if is_noise && moving == terms.len() && (is_steadier || scatter <= 1.5 * expected) => None,
-        () if is_steadier && scatter <= BIAS * flow => {
-            Some("what it misses by wanders, so a small stream may be left out")
-        }
-        () if is_noise && middle.abs() <= scatter && (moving >= 2 || terms.len() <= 3) => {
-            Some("some of these readings move too little to prove their part")
-        }
-        () => return None,
+    let is_steadier = members.iter().all(|member| member.scatter > STEADIER * scatter);
+    let doubt = if miss.size() <= rounding.min(expected / 5.0).max(1e-9 * flow) {
+        Some(EXACT)
+    } else if is_noise && moving == terms.len() && (is_steadier || scatter <= 1.5 * expected) {
+        None
+    } else if is_steadier && scatter <= BIAS * flow {
+        Some("what it misses by wanders, so a small stream may be left out")
+    } else if is_noise && middle.abs() <= scatter && (moving >= 2 || terms.len() <= 3) {
+        Some("some of these readings move too little to prove their part")
+    } else {
+        return None;
     };
-    Some(Sum { terms, miss: (middle, scatter), expected, doubt })
+    Some(Sum { terms, miss, expected, doubt })
 }

@@ -44,14 +44,11 @@ impl Builder<'_> {
             self.model.sensors[sensor].learnt = Some(Box::new(Learnt::read(entry)?));
         }
 
-        let keys: HashMap<String, usize> = self
-            .model
-            .equations
-            .iter()
-            .filter(|_| section.get("learnt_equations").is_some())
-            .map(super::Equation::key)
-            .zip(0..)
-            .collect();
+        if section.get("learnt_equations").is_none() {
+            return Ok(());
+        }
+        let keys: HashMap<String, usize> =
+            self.model.equations.iter().map(super::Equation::key).zip(0..).collect();
         for entry in section.section("learnt_equations")? {
             let Some(&number) = keys.get(entry.key) else {
                 let (known, remedy) =

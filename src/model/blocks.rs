@@ -10,7 +10,13 @@ use nalgebra::DMatrix;
 const STATE_SPACE_KEYS: [&str; 9] = ["states", "inputs", "outputs", "a", "b", "c", "d", "q", "continuous"];
 
 /// One row of `matrix` times `variables`, as they were `back` ticks ago, times `sign`.
-fn terms(matrix: &DMatrix<f64>, row: usize, variables: &[usize], back: u32, sign: f64) -> Vec<Term> {
+pub(super) fn terms(
+    matrix: &DMatrix<f64>,
+    row: usize,
+    variables: &[usize],
+    back: u32,
+    sign: f64,
+) -> Vec<Term> {
     (variables.iter().enumerate())
         .map(|(j, &variable)| Term::new(variable, back, sign * matrix[(row, j)]))
         .collect()

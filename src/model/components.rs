@@ -21,13 +21,15 @@ impl Builder<'_> {
     /// Declares `feed_Cu` and the like, before their options are read.
     pub fn components(&mut self, root: Item) -> Checked<()> {
         let all: Vec<Item> = root.section("components")?.collect();
-        let names: Vec<(&str, usize)> = all.iter().map(|own| own.key).zip(0..).collect();
+        let names: Vec<(&str, usize)> = all.iter().map(|component| component.key).zip(0..).collect();
         for (stream, entry) in root.section("streams")?.enumerate() {
             let carried = entry.optional("carries", |list| {
                 list.list()?.map(|item| item.one_of(&names)).collect::<Checked<Vec<_>>>()
             })?;
-            for (component, item) in
-                all.iter().enumerate().filter(|own| carried.as_ref().is_none_or(|list| list.contains(&own.0)))
+            for (component, item) in all
+                .iter()
+                .enumerate()
+                .filter(|(component, _)| carried.as_ref().is_none_or(|list| list.contains(component)))
             {
                 let name = format!("{}_{}", entry.key, item.key);
                 if self.scope.variables.contains_key(&name) {
@@ -47,22 +49,23 @@ impl Builder<'_> {
     }
 
     pub(super) fn component_balances(&mut self, root: Item, nodes: &[Node]) -> Checked<()> {
-        let names: Vec<&str> = root.section("components")?.map(|own| own.key).collect();
+        let names: Vec<&str> = root.section("components")?.map(|component| component.key).collect();
         let shares: foldhash::HashMap<_, _> =
             self.model.loads.iter().map(|load| ((load.stream, load.component), load.share)).collect();
         for node in nodes {
             let table = |key: &str| {
-                node.entry.and_then(|entry| entry.get(key)).map(|own| own.with_keys(&names)).transpose()
+                node.entry.and_then(|entry| entry.get(key)).map(|table| table.with_keys(&names)).transpose()
             };
             let (adds, sigmas) = (table("adds")?, table("sigmas")?);
             let splits =
                 node.entry.map_or(Ok(None), |entry| entry.optional("splits", Item::flag))?.unwrap_or(false);
             for (component, name) in names.iter().enumerate() {
                 let share = |&(weight, stream): &(f64, usize)| {
-                    Some((weight, stream, *shares.get(&(stream, component))?))
+                    Some(Carrier { weight, stream, share: *shares.get(&(stream, component))? })
                 };
-                let flows: Vec<(f64, usize, usize)> = node.streams.iter().filter_map(share).collect();
-                let outlets: Vec<usize> = flows.iter().filter(|own| own.0 < 0.0).map(|own| own.2).collect();
+                let flows: Vec<Carrier> = node.streams.iter().filter_map(share).collect();
+                let outlets: Vec<usize> =
+                    flows.iter().filter(|flow| flow.weight < 0.0).map(|flow| flow.share).collect();
                 let (added, sigma) = (
                     adds.and_then(|all| all.get(name)),
                     sigmas.map_or(Ok(None), |all| all.optional(name, Item::positive))?,
@@ -75,7 +78,7 @@ impl Builder<'_> {
                     && node.holds.is_none()
                     && sigma.is_none();
                 let first = if is_plain {
-                    flows.iter().find(|own| own.0 > 0.0).map(|own| own.2)
+                    flows.iter().find(|flow| flow.weight > 0.0).map(|flow| flow.share)
                 } else {
                     outlets.first().copied()
                 };
@@ -88,7 +91,7 @@ impl Builder<'_> {
                     self.relations.equal_shares.push([first, outlet]);
                 }
                 if !is_plain && !flows.is_empty() && added.is_none() && node.holds.is_none() {
-                    let loads = flows.iter().map(|&(weight, _, share)| (weight, share)).collect();
+                    let loads = flows.iter().map(|flow| (flow.weight, flow.share)).collect();
                     self.relations.balances.push(ComponentBalance { loads, sigma: sigma.unwrap_or(0.0) });
                 }
                 if is_plain || flows.is_empty() {
@@ -96,7 +99,12 @@ impl Builder<'_> {
                 }
                 let mut parts: Vec<(f64, Expr)> = flows
                     .iter()
-                    .map(|own| (own.0, Expr::binary(Binary::Multiply, variable(own.1), variable(own.2))))
+                    .map(|flow| {
+                        (
+                            flow.weight,
+                            Expr::binary(Binary::Multiply, variable(flow.stream), variable(flow.share)),
+                        )
+                    })
                     .collect();
                 if let Some(item) = added {
                     parts.push((
@@ -132,4 +140,12 @@ impl Builder<'_> {
         }
         Ok(())
     }
+}
+
+/// A stream that takes a component into a node or, if its weight is negative, out of it.
+struct Carrier {
+    weight: f64,
+    /// The variables for its flow, and for the component's share of that.
+    stream: usize,
+    share: usize,
 }

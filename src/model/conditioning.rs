@@ -53,7 +53,9 @@ pub fn read(entry: Item, holds: bool) -> Checked<Option<Box<Conditioning>>> {
         let per = item.with_keys(&["per", "rollover"])?.optional("per", Item::duration)?.unwrap_or(SECOND);
         Ok(Totaliser { per, rollover: item.optional("rollover", Item::positive)? })
     })?;
-    if let Some(item) = entry.get("combine").or(entry.get("hold")).filter(|_| totaliser.is_some()) {
+    if totaliser.is_some()
+        && let Some(item) = entry.get("combine").or(entry.get("hold"))
+    {
         return Err(item.mistake(
             format!("a totaliser gives the mean flow of each tick, and takes no `{}`", item.key),
             "remove it",

@@ -67,8 +67,11 @@ impl Builder<'_> {
             let unit = self.model.variables[node.streams[0].1]
                 .unit
                 .as_deref()
-                .filter(|unit| units::amount(unit).is_some_and(|own| own.1 != SECOND));
-            if let Some(unit) = unit.filter(|_| node.holds.is_some() && entry.get("per").is_none()) {
+                .filter(|unit| units::amount(unit).is_some_and(|(_, per)| per != SECOND));
+            if let Some(unit) = unit
+                && node.holds.is_some()
+                && entry.get("per").is_none()
+            {
                 self.model.warnings.push(format!(
                     "node `{}` has flows in {unit} and no `per`, so they are taken to be per second",
                     node.name

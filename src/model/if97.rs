@@ -29,7 +29,12 @@ pub enum Quantity {
 
 impl Quantity {
     fn code(self) -> i32 {
-        [OT, OH, OS, OD][self as usize]
+        match self {
+            Self::Temperature => OT,
+            Self::Enthalpy => OH,
+            Self::Entropy => OS,
+            Self::Density => OD,
+        }
     }
 }
 

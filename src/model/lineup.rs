@@ -56,7 +56,7 @@ impl Model {
     }
 
     pub fn has_line_ups(&self) -> bool {
-        self.signal_count() > 0 || self.equations.iter().any(|own| own.when.is_some())
+        self.signal_count() > 0 || self.equations.iter().any(|equation| equation.when.is_some())
     }
 
     /// How many variables the user has declared. Those of signals and trends follow them.
@@ -79,7 +79,7 @@ impl Model {
         let reading = |(number, sensor): (usize, &Sensor)| {
             readings
                 .map(|all| all[number])
-                .filter(|own| !own.is_nan())
+                .filter(|reading| !reading.is_nan())
                 .unwrap_or_else(|| sensor.form.value(guess, &mut Scratch::default()))
         };
         let (readings, mut model) =
@@ -87,7 +87,7 @@ impl Model {
         model.equations.retain_mut(|equation| {
             equation.when.take().is_none_or(|when| when.holds(&readings) == Some(true))
         });
-        for (sensor, reading) in self.sensors.iter().zip(&readings).filter(|own| own.0.is_signal) {
+        for (sensor, reading) in self.sensors.iter().zip(&readings).filter(|(sensor, _)| sensor.is_signal) {
             let form = Form { constant: -reading, ..sensor.form.clone() };
             model.equations.push(Equation {
                 name: sensor.tag.clone(),
@@ -193,11 +193,12 @@ impl Builder<'_> {
         for (section, place, entry, item, when) in found {
             let (when, origin) =
                 (Arc::new(when), if section == "streams" { Origin::Drift } else { Origin::Text });
-            let is_own = |own: &&mut Equation| own.origin == origin && own.name == entry.key;
+            let is_of_entry =
+                |equation: &&mut Equation| equation.origin == origin && equation.name == entry.key;
             if section == "sensors" {
                 self.model.sensors[place].when = Some(when);
                 continue;
-            } else if let Some(equation) = self.model.equations.iter_mut().find(is_own) {
+            } else if let Some(equation) = self.model.equations.iter_mut().find(is_of_entry) {
                 equation.when = Some(when.clone());
             }
             if section == "streams" {

@@ -33,11 +33,9 @@ pub fn read(item: Item, (rows, per_row): Size, (columns, per_column): Size) -> C
 /// Reads a covariance Q and returns F, with as many columns as Q's rank, such that Q = F Fᵀ.
 pub fn read_covariance(item: Item, size: Size) -> Checked<DMatrix<f64>> {
     let q = read(item, size, size)?;
-    for (i, j) in (0..size.0).flat_map(|i| (0..i).map(move |j| (i, j))) {
-        if (q[(i, j)] - q[(j, i)]).abs() > 1e-9 * (q[(i, i)] * q[(j, j)]).abs().sqrt() {
-            let cause = format!("`{}` is not symmetric at row {}, column {}", item.key, i + 1, j + 1);
-            return Err(item.mistake(cause, "a covariance is the same on both sides of its diagonal"));
-        }
+    if let Some((row, column)) = asymmetry(&q) {
+        let cause = format!("`{}` is not symmetric at row {}, column {}", item.key, row + 1, column + 1);
+        return Err(item.mistake(cause, "a covariance is the same on both sides of its diagonal"));
     }
     semidefinite_factor(q).map_err(|row| {
         item.mistake(
@@ -46,6 +44,12 @@ pub fn read_covariance(item: Item, size: Size) -> Checked<DMatrix<f64>> {
              the product of its two variances; if it was rounded, give more digits",
         )
     })
+}
+
+/// The first row and column at which a covariance is not symmetric.
+pub fn asymmetry(q: &DMatrix<f64>) -> Option<(usize, usize)> {
+    let mut below_diagonal = (0..q.nrows()).flat_map(|i| (0..i).map(move |j| (i, j)));
+    below_diagonal.find(|&(i, j)| (q[(i, j)] - q[(j, i)]).abs() > 1e-9 * (q[(i, i)] * q[(j, j)]).abs().sqrt())
 }
 
 /// Cholesky with pivoting on the share of each variance that is left, so that units do not matter.

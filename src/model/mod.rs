@@ -7,6 +7,7 @@ mod coefficients;
 mod components;
 mod conditioning;
 mod converting;
+mod descriptor;
 mod drift;
 mod duration;
 mod equations;
@@ -21,6 +22,7 @@ mod matrix;
 mod nonlinear;
 mod parse;
 mod parts;
+mod presets;
 mod sampling;
 mod schedule;
 mod sensors;
@@ -47,8 +49,9 @@ pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use nonlinear::{Scratch, Slope};
 pub use parts::Part;
+pub use presets::Shape;
 pub use schedule::DAY;
-pub use sources::{Feed, Format, Gateway, Mapping, Shape};
+pub use sources::{Feed, Format, Gateway, Mapping};
 pub use totals::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
 pub use when::When;
 
@@ -359,7 +362,9 @@ impl Form {
         slopes.extend(
             self.terms.iter().map(|term| Slope { value: term.coefficient, size: term.coefficient.abs() }),
         );
-        if let Some(nonlinear) = self.nonlinear.as_ref().filter(|_| !value.is_nan()) {
+        if let Some(nonlinear) = &self.nonlinear
+            && !value.is_nan()
+        {
             nonlinear.add_slopes(scratch, slopes);
         }
         if slopes.iter().all(|slope| slope.size <= limits::MAGNITUDE) { value } else { f64::NAN }
@@ -411,7 +416,8 @@ impl Sensor {
     /// Of its noise and its standing error together.
     #[inline]
     pub fn whole_sigma(&self, reading: f64) -> f64 {
-        self.accuracy.map_or(self.sigma.at(reading), |own| own.at(reading).hypot(self.sigma.at(reading)))
+        self.accuracy
+            .map_or(self.sigma.at(reading), |accuracy| accuracy.at(reading).hypot(self.sigma.at(reading)))
     }
 
     pub fn title(&self) -> String {

@@ -142,13 +142,13 @@ impl NonlinearPart {
         slopes.resize(self.0.len() - 1, Slope::default());
         slopes.push(Slope { value: 1.0, size: 1.0 });
         for (index, step) in self.0.iter().enumerate().rev() {
-            let own = slopes[index];
+            let slope = slopes[index];
             let pass = |to: &mut Slope, factor: f64| {
-                to.value += own.value * factor;
-                to.size += own.size * factor.abs();
+                to.value += slope.value * factor;
+                to.size += slope.size * factor.abs();
             };
             match *step {
-                _ if own.size == 0.0 => {}
+                _ if slope.size == 0.0 => {}
                 Instruction::Number(_) => {}
                 Instruction::Term(term) => pass(&mut terms[term], 1.0),
                 Instruction::Add(a, weight, b) => {

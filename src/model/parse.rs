@@ -149,7 +149,7 @@ impl<'a> Parser<'a> {
 
     fn comparison(&mut self) -> Checked<When> {
         let left = self.sum()?;
-        Ok(match Comparison::NAMED.iter().find(|own| self.take(own.0)) {
+        Ok(match Comparison::NAMED.iter().find(|(symbol, _)| self.take(symbol)) {
             Some(&(_, how)) => When::Compare(Expr::sum(vec![(1.0, left), (-1.0, self.sum()?)]).form(), how),
             None => When::Compare(left.form(), Comparison::NOT_ZERO),
         })
@@ -167,10 +167,12 @@ impl<'a> Parser<'a> {
         let depth = self.depth;
         let mut product = self.power()?;
         loop {
-            let op = match () {
-                () if self.take("*") => Binary::Multiply,
-                () if self.take("/") => Binary::Divide,
-                () => break,
+            let op = if self.take("*") {
+                Binary::Multiply
+            } else if self.take("/") {
+                Binary::Divide
+            } else {
+                break;
             };
             self.deeper()?;
             product = Expr::binary(op, product, self.power()?);
@@ -263,7 +265,7 @@ impl<'a> Parser<'a> {
                 .as_number()
                 .map_or_else(|| Expr::Lookup(table.clone(), Box::new(x)), |x| Expr::Number(table.at(x).0)));
         }
-        if let Some(&(_, property, units)) = steam::NAMED.iter().find(|own| own.0 == name) {
+        if let Some(&(_, property, units)) = steam::NAMED.iter().find(|&&(known, ..)| known == name) {
             if arguments.len() != units.len() {
                 return Err(misused(&format!("{name}({}), in these units", units.join(", "))));
             }
@@ -313,7 +315,7 @@ impl<'a> Parser<'a> {
                 let known = Unary::NAMED.iter().map(|f| f.0).chain(Binary::NAMED.iter().map(|f| f.0));
                 let known: Vec<&str> = known
                     .chain(["prev", "der"])
-                    .chain(steam::NAMED.iter().map(|own| own.0))
+                    .chain(steam::NAMED.iter().map(|&(name, ..)| name))
                     .chain(self.scope.tables.keys().map(String::as_str))
                     .collect();
                 let remedy = format!("put `*` before the bracket, or use one of: {}", known.join(", "));

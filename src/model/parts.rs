@@ -43,7 +43,8 @@ impl Model {
         let first = |form: &Form| variables_of(form).next().unwrap_or(0);
         for equation in &self.equations {
             sets.join(
-                variables_of(&equation.form).chain(equation.noise.iter().map(|own| count + own.0 as usize)),
+                variables_of(&equation.form)
+                    .chain(equation.noise.iter().map(|&(noise, _)| count + noise as usize)),
             );
         }
         for sensor in &self.sensors {
@@ -62,12 +63,16 @@ impl Model {
             sets.join(product.iter().copied());
         }
         let mut rows = vec![0; count];
-        for form in self.equations.iter().map(|own| &own.form).chain(self.sensors.iter().map(|own| &own.form))
+        for form in self
+            .equations
+            .iter()
+            .map(|equation| &equation.form)
+            .chain(self.sensors.iter().map(|sensor| &sensor.form))
         {
             rows[sets.find(first(form))] += if form.nonlinear.is_some() || form.reach() > 0 { 2 } else { 1 };
         }
-        for (variable, own) in self.variables.iter().enumerate() {
-            rows[sets.find(variable)] += usize::from(own.initial.is_some());
+        for (number, variable) in self.variables.iter().enumerate() {
+            rows[sets.find(number)] += usize::from(variable.initial.is_some());
         }
         // A stream's total of a component needs both in one fit.
         for &[flow, _] in &products {
@@ -110,11 +115,11 @@ impl Model {
         for (number, equation) in self.equations.iter().enumerate() {
             let part = &mut parts[home(&equation.form)];
             let own_noise = |&(noise, weight): &(u32, f64)| {
-                let own = noises[noise as usize].get_or_insert_with(|| {
+                let in_part = noises[noise as usize].get_or_insert_with(|| {
                     part.model.noises += 1;
                     part.model.noises as u32 - 1
                 });
-                (*own, weight)
+                (*in_part, weight)
             };
             let noise = equation.noise.iter().map(own_noise).collect();
             part.equations.push(number);
@@ -127,8 +132,11 @@ impl Model {
         }
         for group in &self.correlated {
             let part = &mut parts[home(&self.sensors[group.sensors[0]].form)];
-            let sensors =
-                group.sensors.iter().map(|sensor| part.sensors.partition_point(|own| own < sensor)).collect();
+            let sensors = group
+                .sensors
+                .iter()
+                .map(|sensor| part.sensors.partition_point(|member| member < sensor))
+                .collect();
             part.model.correlated.push(CorrelatedGroup { sensors, factor: group.factor.clone() });
         }
         parts

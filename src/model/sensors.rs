@@ -20,7 +20,7 @@ fn sigma(item: Item) -> Checked<Sigma> {
 
 impl Builder<'_> {
     pub fn sensors(&mut self, root: Item) -> Checked<()> {
-        let own = [
+        let basic_keys = [
             "measures",
             "sigma",
             "topic",
@@ -34,7 +34,7 @@ impl Builder<'_> {
             "accuracy",
             "when",
         ];
-        let keys = [&own[..], &conditioning::KEYS, &super::sampling::KEYS].concat();
+        let keys = [&basic_keys[..], &conditioning::KEYS, &super::sampling::KEYS].concat();
         for entry in root.section("sensors")? {
             if self.model.sensors.len() == limits::SENSORS {
                 return Err(Self::too_many(entry, "sensors", limits::SENSORS));

@@ -2,70 +2,21 @@
 
 use super::builder::Builder;
 use super::error::{Checked, Mistake};
+use super::presets::{JSON, PRESETS, Preset, Shape};
 use super::toml_tree::Item;
 use super::{SECOND, Sensor};
 use jiff::tz::TimeZone;
 
-const KEYS: [&str; 11] = [
-    "topic",
-    "format",
-    "items",
-    "id",
-    "value",
-    "time",
-    "quality",
-    "good",
-    "time_unit",
-    "time_zone",
-    "rebirth",
-];
+const COMMON_KEYS: [&str; 5] = ["topic", "format", "time_unit", "time_zone", "rebirth"];
+const JSON_KEYS: [&str; 6] = ["items", "id", "value", "time", "quality", "good"];
 
-/// A JSON format's `items`, `id`, `value`, `time`, `quality` and `good`.
-type Preset = (Shape, [&'static str; 6]);
-
-const OPC_UA: Preset = (
-    Shape::DataSets,
-    [
-        "Messages.*.Payload.*|Messages.Payload.*|Payload.*",
-        "{key}",
-        "Value.Body|Value|",
-        "SourceTimestamp|Timestamp",
-        "StatusCode.Code|StatusCode.Symbol|StatusCode|Status.Code|Status.Symbol|Status",
-        "opcua",
-    ],
-);
-const PRESETS: [(&str, Preset); 10] = [
-    ("json", (Shape::Paths, ["", "{topic}", "value|", "time", "", "true|good|ok|192"])),
-    ("kepware", (Shape::Paths, ["values.*", "{id}", "v", "t|timestamp", "q", "true"])),
-    (
-        "telegraf",
-        (Shape::Series, ["metrics.*.fields.*|fields.*", "{name}.{tags.*}.{key}", "", "timestamp", "", ""]),
-    ),
-    ("umh", (Shape::Historian, ["", "{topic}", "value", "timestamp_ms", "", ""])),
-    ("siemens", (Shape::Paths, ["vals.*|records.*.vals.*", "{id}", "val", "ts", "qc", "2|3"])),
-    ("azure", (Shape::DataSets, ["payload.*|*", "{key}", "Value", OPC_UA.1[3], OPC_UA.1[4], "opcua"])),
-    ("opcua", OPC_UA),
-    ("tasmota", (Shape::Device, ["**", "{key}", "", "Time", "", ""])),
-    ("shelly", (Shape::Device, ["params.**", "{key}", "", "ts", "", ""])),
-    (
-        "things-stack",
-        (Shape::Tree, ["uplink_message.decoded_payload.**", "{key}", "", "received_at", "", ""]),
-    ),
-];
-
-/// What a preset knows of its messages beyond the paths. Giving `items`, `time` or `quality` leaves just the paths.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Shape {
-    Paths,
-    /// OPC UA's layouts. A data set's fields are all data, whatever their names.
-    DataSets,
-    /// Telegraf's: the same, and a field `Quality` speaks for its series.
-    Series,
-    /// UMH's: a `value`, or named values beside the time.
-    Historian,
-    /// Data at any depth, below the message's time. A device's clock may be unset, or show local time.
-    Tree,
-    Device,
+/// What a source's `format` can name.
+#[derive(Clone, Copy)]
+enum NamedFormat {
+    Json(Preset),
+    Influx,
+    Senml,
+    Sparkplug,
 }
 
 #[derive(Debug, Clone)]
@@ -138,27 +89,7 @@ pub fn filter(item: Item) -> Checked<String> {
 impl Builder<'_> {
     pub fn sources(&mut self, root: Item) -> Checked<()> {
         for entry in root.section("sources")? {
-            let presets = PRESETS.into_iter().map(|(name, keys)| (name, Ok(keys)));
-            let formats: Vec<_> =
-                presets.chain(["influx", "senml", "sparkplug"].map(|name| (name, Err(name)))).collect();
-            let format = match entry
-                .with_keys(&KEYS)?
-                .optional("format", |item| item.one_of(&formats))?
-                .unwrap_or(formats[0].1)
-            {
-                Ok(preset) => Format::Json(mapping(entry, preset)?),
-                Err(name) => match (name, KEYS[2..8].iter().find_map(|key| entry.get(key))) {
-                    (_, Some(item)) => {
-                        return Err(item.mistake(format!("`{}` is for JSON formats", item.key), "remove it"));
-                    }
-                    ("influx", _) => Format::Influx,
-                    ("senml", _) => Format::Senml,
-                    _ => Format::Sparkplug {
-                        asks_rebirth: entry.optional("rebirth", Item::flag)?.unwrap_or(false),
-                    },
-                },
-            };
-
+            let format = format_of(entry.with_keys(&[&COMMON_KEYS[..], &JSON_KEYS].concat())?)?;
             self.model.gateways.push(Gateway {
                 name: entry.key.to_owned(),
                 topic: filter(entry.require("topic", "\"plant/+/data\"")?)?,
@@ -196,23 +127,43 @@ impl Builder<'_> {
         })?;
         let is_by_topic =
             matches!(&gateways[gateway].format, Format::Json(mapping) if mapping.id == ["", "topic", ""]);
-        let id = id.or(sensor.topic.clone().filter(|_| is_by_topic)).unwrap_or_else(|| sensor.tag.clone());
+        let topic = if is_by_topic { sensor.topic.clone() } else { None };
+        let id = id.or(topic).unwrap_or_else(|| sensor.tag.clone());
         sensor.feed = Some(Feed { gateway, id });
         Ok(())
     }
 }
 
-fn mapping(entry: Item, (shape, preset): Preset) -> Checked<Mapping> {
-    let text = |k: usize| Ok(entry.optional(KEYS[2 + k], Item::text)?.unwrap_or(preset[k]));
-    let optional = |k: usize| text(k).map(|text| if text.is_empty() { Vec::new() } else { paths(text) });
-    // A path alone is short for a template with one placeholder.
-    let id = Some(text(1)?)
-        .map(|id| if id.contains('{') { id.to_owned() } else { format!("{{{id}}}") })
-        .unwrap_or_default();
-    let id = if entry.get("id").is_none() && entry.get("items").is_some() && id == "{topic}" {
-        "{key}".into()
-    } else {
-        id
+fn format_of(entry: Item) -> Checked<Format> {
+    let mut formats: Vec<_> =
+        PRESETS.iter().map(|&(name, preset)| (name, NamedFormat::Json(preset))).collect();
+    formats.extend([
+        ("influx", NamedFormat::Influx),
+        ("senml", NamedFormat::Senml),
+        ("sparkplug", NamedFormat::Sparkplug),
+    ]);
+    let named = entry.optional("format", |item| item.one_of(&formats))?.unwrap_or(NamedFormat::Json(JSON));
+    match (named, JSON_KEYS.iter().find_map(|key| entry.get(key))) {
+        (NamedFormat::Json(preset), _) => Ok(Format::Json(mapping(entry, preset)?)),
+        (_, Some(item)) => Err(item.mistake(format!("`{}` is for JSON formats", item.key), "remove it")),
+        (NamedFormat::Influx, None) => Ok(Format::Influx),
+        (NamedFormat::Senml, None) => Ok(Format::Senml),
+        (NamedFormat::Sparkplug, None) => {
+            Ok(Format::Sparkplug { asks_rebirth: entry.optional("rebirth", Item::flag)?.unwrap_or(false) })
+        }
+    }
+}
+
+fn mapping(entry: Item, preset: Preset) -> Checked<Mapping> {
+    let text = |key: &str, default: &'static str| {
+        entry.optional(key, Item::text).map(|text| text.unwrap_or(default))
+    };
+    let paths_or_none = |text: &str| if text.is_empty() { Vec::new() } else { paths(text) };
+    let id = match text("id", preset.id)? {
+        // Several items cannot share the topic for an id.
+        "{topic}" if entry.get("id").is_none() && entry.get("items").is_some() => "{key}".to_owned(),
+        template if template.contains('{') => template.to_owned(),
+        path => format!("{{{path}}}"),
     };
     let word = |item: Item| {
         item.text()
@@ -224,14 +175,14 @@ fn mapping(entry: Item, (shape, preset): Preset) -> Checked<Mapping> {
         word(item).map(|one| vec![one]).or_else(|_| item.list()?.map(word).collect())
     })?;
     let is_amended = ["items", "time", "quality"].iter().any(|key| entry.get(key).is_some())
-        || (shape == Shape::DataSets && entry.get("id").is_some());
+        || (preset.shape == Shape::DataSets && entry.get("id").is_some());
     Ok(Mapping {
-        shape: if is_amended { Shape::Paths } else { shape },
-        items: paths(text(0)?),
+        shape: if is_amended { Shape::Paths } else { preset.shape },
+        items: paths(text("items", preset.items)?),
         id: id.split(['{', '}']).map(String::from).collect(),
-        value: paths(text(2)?),
-        time: optional(3)?,
-        quality: optional(4)?,
-        good: good.unwrap_or_else(|| preset[5].split('|').map(String::from).collect()),
+        value: paths(text("value", preset.value)?),
+        time: paths_or_none(text("time", preset.time)?),
+        quality: paths_or_none(text("quality", preset.quality)?),
+        good: good.unwrap_or_else(|| preset.good.split('|').map(String::from).collect()),
     })
 }

@@ -57,7 +57,9 @@ impl Property {
         let key = (self, first.to_bits(), second.to_bits());
         let mixed = (key.1 ^ key.2.rotate_left(23) ^ self as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         let place = (mixed >> 40) as usize % REMEMBERED;
-        if let Some((_, value)) = RECENT.with(|all| all[place].get()).filter(|own| own.0 == key) {
+        if let Some((remembered, value)) = RECENT.with(|all| all[place].get())
+            && remembered == key
+        {
             return value;
         }
         let value = self.work_out(first, second);

@@ -33,11 +33,11 @@ impl When {
     /// None if the readings do not tell.
     pub fn holds(&self, readings: &[f64]) -> Option<bool> {
         let decided_by = |all: &[Self], decisive: bool| {
-            let each = || all.iter().map(|own| own.holds(readings));
-            if each().any(|own| own == Some(decisive)) {
+            let each = || all.iter().map(|condition| condition.holds(readings));
+            if each().any(|holds| holds == Some(decisive)) {
                 Some(decisive)
             } else {
-                each().all(|own| own.is_some()).then_some(!decisive)
+                each().all(|holds| holds.is_some()).then_some(!decisive)
             }
         };
         match self {

@@ -11,7 +11,7 @@ pub use summary::Summary;
 
 use crate::engine::{Json, Plant, Report};
 use crate::estimate::Layout;
-use crate::ingest::{Cells, CountedGap, Reading, Readings, Ticks};
+use crate::ingest::{CountedGap, Reading, Readings};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 use std::io::{self, Write};
@@ -28,13 +28,6 @@ pub trait Output {
     fn finish(&mut self, _: &Plant) -> io::Result<()> {
         self.flush()
     }
-}
-
-/// Gathers rows into ticks.
-pub struct Assembler {
-    ticks: Ticks,
-    /// Readings that were left out because an earlier row had the same time.
-    duplicates: usize,
 }
 
 /// A tick that can go from thread to thread.
@@ -71,35 +64,6 @@ impl OwnedTick {
             is_last: self.is_last,
             is_provisional: self.is_provisional,
         }
-    }
-}
-
-impl Assembler {
-    pub fn new(model: &Model) -> Self {
-        Self { ticks: Ticks::new(model), duplicates: 0 }
-    }
-
-    /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
-    pub fn row(
-        &mut self,
-        time: Nanos,
-        cells: &Cells,
-        mut each: impl FnMut(Nanos, Readings) -> Result<()>,
-    ) -> Result<()> {
-        self.duplicates +=
-            self.ticks.add_row(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
-        while let Some((time, readings)) = self.ticks.next_of_record() {
-            each(time, readings)?;
-        }
-        Ok(())
-    }
-
-    /// Closes the last ticks. Returns the number of duplicate readings.
-    pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<usize> {
-        while let Some((time, readings)) = self.ticks.close_rest() {
-            each(time, readings)?;
-        }
-        Ok(self.duplicates + self.ticks.duplicates().count())
     }
 }
 
@@ -164,12 +128,16 @@ impl<W: Write> Output for Lines<W> {
             self.json.result(report, &mut self.line);
             self.line.push(b'\n');
         }
-        for alarm in report.alarms.iter().filter(|_| has(Only::Alarms)) {
-            self.json.alarm(alarm, &mut self.line);
-            self.line.push(b'\n');
+        if has(Only::Alarms) {
+            for alarm in &report.alarms {
+                self.json.alarm(alarm, &mut self.line);
+                self.line.push(b'\n');
+            }
         }
-        for period in report.totals.iter().filter(|_| has(Only::Totals)) {
-            writeln!(self.line, "{}", period.message(model))?;
+        if has(Only::Totals) {
+            for period in &report.totals {
+                writeln!(self.line, "{}", period.message(model))?;
+            }
         }
         self.out.write_all(&self.line)
     }

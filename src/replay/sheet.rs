@@ -189,8 +189,8 @@ impl<W: Write> ReadingSheet<W> {
     pub fn new(model: &Model, has_truth: bool, out: W) -> io::Result<Self> {
         let sensors =
             model.sensors.iter().map(|sensor| sensor.column.as_ref().unwrap_or(&sensor.tag).clone());
-        let truth =
-            model.variables.iter().filter(|_| has_truth).map(|variable| format!("{}.true", variable.name));
+        let shown = if has_truth { &model.variables[..] } else { &[] };
+        let truth = shown.iter().map(|variable| format!("{}.true", variable.name));
         let headers = std::iter::once("time".to_string()).chain(sensors).chain(truth);
         let mut out = csv::Writer::from_writer(out);
         out.write_record(headers.map(|header| text_cell(&header).into_owned())).map_err(plain)?;
@@ -198,7 +198,8 @@ impl<W: Write> ReadingSheet<W> {
     }
 
     pub fn write(&mut self, time: Nanos, sample: &Sample) -> io::Result<()> {
-        let numbers = sample.readings.iter().chain(sample.truth.iter().filter(|_| self.has_truth));
+        let truth = if self.has_truth { &sample.truth[..] } else { &[] };
+        let numbers = sample.readings.iter().chain(truth);
         let row =
             std::iter::once(format_time(time).to_string()).chain(numbers.map(|&number| number_cell(number)));
         self.out.write_record(row).map_err(plain)

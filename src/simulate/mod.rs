@@ -121,12 +121,12 @@ impl Simulator {
         self.samplers.take(model, time, &self.sample.truth, &mut exact);
         let noisy = model.sensors.iter().zip(&exact).zip(errors).zip(&self.standing);
         let mut readings: Vec<f64> = noisy
-            .map(|(((sensor, &exact), error), standing)| match sensor.direct().filter(|_| sensor.is_signal) {
-                Some(variable) => model.variables[variable].guess.unwrap_or(exact),
-                None => {
+            .map(|(((sensor, &exact), error), standing)| match sensor.direct() {
+                Some(variable) if sensor.is_signal => model.variables[variable].guess.unwrap_or(exact),
+                _ => {
                     exact
                         + sensor.sigma.at(exact) * error
-                        + sensor.accuracy.map_or(0.0, |own| own.at(exact) * standing)
+                        + sensor.accuracy.map_or(0.0, |accuracy| accuracy.at(exact) * standing)
                 }
             })
             .collect();

@@ -64,7 +64,9 @@ fn guesses(model: &Model) -> Vec<Option<f64>> {
     let mut guesses: Vec<Option<f64>> =
         model.variables.iter().map(|v| v.guess.or(v.initial.map(|prior| prior.value))).collect();
     for sensor in &model.sensors {
-        if let Some(variable) = sensor.direct().filter(|_| sensor.form.nonlinear.is_none()) {
+        if sensor.form.nonlinear.is_none()
+            && let Some(variable) = sensor.direct()
+        {
             let reading =
                 if sensor.sigma.share > 0.0 { 100.0 } else { SIGMAS_READ * sensor.whole_sigma(0.0) };
             guesses[variable].get_or_insert(reading / sensor.form.terms[0].coefficient.abs());

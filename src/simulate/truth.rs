@@ -88,7 +88,7 @@ impl Truth {
         };
         let newest = |number: usize| layout.slot(number as u32, layout.youngest(number));
         for (number, variable) in model.variables.iter().enumerate() {
-            let prior = variable.initial.filter(|_| layout.youngest(number) == age);
+            let prior = if layout.youngest(number) == age { variable.initial } else { None };
             self.slots[newest(number)] =
                 prior.map_or(f64::NAN, |prior| prior.value + prior.sigma * noise.draw());
         }

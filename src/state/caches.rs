@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// Each has an entry for each connected part: a [`Filter`], a [`Window`], and the diagnosis in types of its own.
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
-pub const EVIDENCE: &str = "evidence 4";
+pub const EVIDENCE: &str = "evidence 5";
 /// The errors of the totals, and what samples are compared with.
 pub const LEDGER: &str = "ledger 2";
 /// For each part, the rows that its latest ticks have left out.

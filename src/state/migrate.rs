@@ -17,7 +17,7 @@ impl PlantState {
                 .alarms
                 .standing
                 .iter()
-                .map(|own| alarm(own, &shape, &memory.watch))
+                .map(|stored| alarm(stored, &shape, &memory.watch))
                 .collect::<Option<_>>()?,
             sensors: sensors(&shape, &memory)?,
             timeline: self::timeline(&shape, &timeline)?,
@@ -63,18 +63,35 @@ fn alarm(alarm: &old::Alarm, shape: &old::Shape, watch: &old::Watch) -> Option<r
     let places = sensors.chain(verdict.equations.iter().map(|&number| equation(shape, number)));
     let cause = |place: Place| {
         let episodes = watch.episodes.iter().filter(|episode| episode.alarm == alarm.number);
-        let mut causes = episodes.flat_map(|episode| &episode.causes).filter(|own| own.recent.variance > 0.0);
-        let tally =
-            causes.find(|own| channel(shape, own.channel).as_ref() == Some(&place)).map(|own| &own.recent);
-        records::Cause { bias: tally.map(|own| (own.score / own.variance, own.variance.powf(-0.5))), place }
+        let mut causes =
+            episodes.flat_map(|episode| &episode.causes).filter(|cause| cause.recent.variance > 0.0);
+        let tally = causes
+            .find(|cause| channel(shape, cause.channel).as_ref() == Some(&place))
+            .map(|cause| &cause.recent);
+        records::Cause {
+            bias: tally.map(|tally| (tally.score / tally.variance, tally.variance.powf(-0.5))),
+            place,
+        }
     };
     Some(records::Alarm {
         accumulated: None,
         measure: None,
         id: alarm.id.clone(),
         number: alarm.number,
-        kind: ["bias", "imbalance", "stuck", "range", "silent"][verdict.kind as usize].into(),
-        state: ["raised", "updated", "cleared"][alarm.state as usize].into(),
+        kind: match verdict.kind {
+            old::Kind::Bias => "bias",
+            old::Kind::Imbalance => "imbalance",
+            old::Kind::Stuck => "stuck",
+            old::Kind::Range => "range",
+            old::Kind::Silent => "silent",
+        }
+        .into(),
+        state: match alarm.state {
+            old::AlarmState::Raised => "raised",
+            old::AlarmState::Updated => "updated",
+            old::AlarmState::Cleared => "cleared",
+        }
+        .into(),
         shape: None,
         time: alarm.time,
         since: alarm.since,
@@ -144,7 +161,11 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
     };
     Some(records::Timeline {
         samples: Vec::new(),
-        open: ticks.open.iter().map(|(&tick, own)| Some((tick, readings(own)?))).collect::<Option<_>>()?,
+        open: ticks
+            .open
+            .iter()
+            .map(|(&tick, stored)| Some((tick, readings(stored)?)))
+            .collect::<Option<_>>()?,
         closed: ticks.closed,
         watermark: ticks.watermark,
         feeds: ticks.paces.iter().enumerate().map(feed).collect::<Option<_>>()?,

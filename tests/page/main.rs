@@ -1,5 +1,7 @@
 //! The live page and the reports in headless Chromium: `cargo test --test page -- --ignored`.
 
+#![cfg(feature = "cli")]
+
 #[path = "../common/mod.rs"]
 mod common;
 mod live;

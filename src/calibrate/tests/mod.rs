@@ -2,6 +2,7 @@ mod untidy;
 
 use super::*;
 use crate::engine::load_text;
+use crate::ingest::{Assembler, Readings};
 use crate::simulate::{Noise, Simulator};
 
 const DEFAULTS: Choices = Choices {
@@ -34,11 +35,16 @@ fn network() -> String {
 
 fn calibrate(text: &str, rows: impl Iterator<Item = Vec<f64>>, choices: Choices) -> Calibration {
     let model = &load_text("p.toml", text).unwrap().model;
-    let mut record = Record::new(model).unwrap();
+    let (mut record, mut assembler) = (Record::new(model).unwrap(), Assembler::new(model));
+    let mut add = |time, readings: Readings| {
+        record.add_tick(time, readings);
+        Ok(())
+    };
     for (row, tick) in rows.zip(0..) {
-        record.add_row(tick * model.timing.period, &(0..).zip(row).collect::<Vec<_>>())
+        assembler.row(tick * model.timing.period, &(0..).zip(row).collect::<Vec<_>>(), &mut add).unwrap();
     }
-    record.finish();
+    assembler.finish(add).unwrap();
+    record.apply_delays();
     Calibration::new(record, &Source::new("p.toml", text), choices, &|| {}).unwrap()
 }
 
@@ -74,12 +80,12 @@ fn plateaus_give_every_sigma_within_six_percent() {
     ] {
         let found = calibrate(&network(), plateaus_of(25), Choices { method, covariance, ..DEFAULTS });
         assert!(
-            (150..175).contains(&found.plateaus) && found.correlations.iter().all(|own| own.r.abs() < 0.07),
+            (150..175).contains(&found.plateaus) && found.correlations.iter().all(|pair| pair.r.abs() < 0.07),
             "{}",
             found.plateaus
         );
-        for ((tag, own), truth) in found.sensors.iter().zip(SIGMAS) {
-            assert!((own.sigma / truth - 1.0).abs() < 0.06, "{tag}: {}", own.sigma)
+        for ((tag, learnt), truth) in found.sensors.iter().zip(SIGMAS) {
+            assert!((learnt.sigma / truth - 1.0).abs() < 0.06, "{tag}: {}", learnt.sigma)
         }
         load_text("p.toml", &found.rewrite(&network()).unwrap()).unwrap();
     }
@@ -89,11 +95,12 @@ fn plateaus_give_every_sigma_within_six_percent() {
 fn with_no_steady_state_every_sigma_is_within_three_standard_errors() {
     let found = calibrate(&network(), plateaus_of(1), DEFAULTS);
     assert!(found.plateaus == 0 && found.inseparable.is_empty() && found.imbalances.is_empty());
-    for ((tag, own), truth) in found.sensors.iter().zip(SIGMAS) {
+    for ((tag, learnt), truth) in found.sensors.iter().zip(SIGMAS) {
         assert!(
-            (own.sigma - truth).abs() < 3.0 * own.standard_error.unwrap() && own.standard_error < Some(0.1),
+            (learnt.sigma - truth).abs() < 3.0 * learnt.standard_error.unwrap()
+                && learnt.standard_error < Some(0.1),
             "{tag}: {}",
-            own.sigma
+            learnt.sigma
         );
     }
     assert_eq!(found.rewrite(&network()).unwrap().matches("# meter").count(), 8);
@@ -137,8 +144,8 @@ fn dynamic_and_nonlinear_plants_learn_their_percentages_and_drifts() {
             .replace("sigma = 6", "sigma = 2")
             .replace("percent = 2", "percent = 5");
         let found = calibrate(&guessed, rows, DEFAULTS);
-        let near = |own: &Learnt, truth: f64, shown: f64| {
-            (shown / truth - 1.0).abs() < 4.0 * own.standard_error.unwrap() / own.sigma
+        let near = |learnt: &Learnt, truth: f64, shown: f64| {
+            (shown / truth - 1.0).abs() < 4.0 * learnt.standard_error.unwrap() / learnt.sigma
         };
         match &found.drifts[..] {
             [(_, drift)] => assert!(
@@ -149,4 +156,21 @@ fn dynamic_and_nonlinear_plants_learn_their_percentages_and_drifts() {
             _ => assert!(near(&found.sensors[0].1, 2.0, found.sensors[0].1.percent.unwrap())),
         }
     }
+}
+
+#[test]
+fn a_leak_from_a_tank_has_its_true_size() {
+    let text =
+        "name = 'p'\nperiod = '1min'\nstreams = { a.to = 'tank', b.from = 'tank' }\nvariables.level = {}
+        nodes.tank = { holds = '20 * level', per = '1h' }\n[sensors]\nA = { measures = 'a', sigma = 1 }
+        B = { measures = 'b', sigma = 1 }\nL = { measures = 'level', sigma = 0.02 }\n";
+    let (mut noise, mut level) = (Noise::new(1), 3.0);
+    let rows = (0..3000).map(|_| {
+        let (inflow, outflow, leak) = (50.0 + 2.0 * noise.draw(), 48.0 + 2.0 * noise.draw(), 2.0);
+        level += (inflow - outflow - leak) / 1200.0;
+        vec![inflow + noise.draw(), outflow + noise.draw(), level + 0.02 * noise.draw()]
+    });
+    let found = calibrate(text, rows, DEFAULTS);
+    let standing::Imbalance { size, standard_error } = found.imbalances[0].1;
+    assert!((size - 2.0).abs() < 0.1 && (0.02..0.04).contains(&standard_error), "{size} ± {standard_error}");
 }

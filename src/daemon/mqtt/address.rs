@@ -33,8 +33,11 @@ impl TryFrom<String> for Broker {
             "wss" => (true, "443", true),
             _ => return Err(mistake()),
         };
-        let (host, port) =
-            address.rsplit_once(':').filter(|_| !address.ends_with(']')).unwrap_or((address, usual_port));
+        let (host, port) = match address.rsplit_once(':') {
+            // The colons within brackets are those of an IPv6 address.
+            Some(parts) if !address.ends_with(']') => parts,
+            _ => (address, usual_port),
+        };
         if host.is_empty() || url.contains(' ') || (!is_web && !path.trim_matches('/').is_empty()) {
             return Err(mistake());
         }

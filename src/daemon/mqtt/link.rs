@@ -19,7 +19,8 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tracing::{error, info, warn};
 
-const BACKOFF: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(10));
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const PULSES_A_SECOND: u32 = 20;
 /// While a plainer will is being confirmed, attempts are at least this far apart. AWS IoT allows one a second.
 const CONFIRMING_PAUSE: Duration = Duration::from_millis(1200);
@@ -27,8 +28,9 @@ const CONFIRMING_PAUSE: Duration = Duration::from_millis(1200);
 const READY_WITHIN: u32 = PULSES_A_SECOND;
 /// Some brokers take no more in one packet.
 const FILTERS_AT_ONCE: usize = 8;
-/// Reliable messages on their way at once: what AWS IoT allows, and the most whatever is allowed.
-const IN_FLIGHT: (usize, usize) = (100, 1000);
+/// Reliable messages on their way at once. The default is what AWS IoT allows.
+const DEFAULT_IN_FLIGHT: usize = 100;
+const MOST_IN_FLIGHT: usize = 1000;
 
 pub struct Link {
     options: Options,
@@ -74,7 +76,7 @@ impl Link {
 
     /// Keeps the link up until it is closed. `on` must not wait: the keep-alive runs here too.
     pub async fn run(mut self, mut on: impl FnMut(Event)) {
-        let (mut backoff, mut throttle) = (BACKOFF.0, Throttle::default());
+        let (mut backoff, mut throttle) = (FIRST_BACKOFF, Throttle::default());
         loop {
             let start = Instant::now();
             let Err(error) = self.connection(&mut on).await else { return };
@@ -87,14 +89,14 @@ impl Link {
                 warn!(broker = %self.options.broker, "no connection, retrying: {error:#}");
             }
             // A link that drops at once, as with a shared client id, keeps backing off.
-            backoff = if start.elapsed() > 2 * BACKOFF.1 { BACKOFF.0 } else { backoff };
+            backoff = if start.elapsed() > 2 * LONGEST_BACKOFF { FIRST_BACKOFF } else { backoff };
             tokio::time::sleep(backoff).await;
-            backoff = BACKOFF.1.min(backoff * 3 / 2);
+            backoff = LONGEST_BACKOFF.min(backoff * 3 / 2);
         }
     }
 
     async fn connection(&mut self, on: &mut impl FnMut(Event)) -> Result<()> {
-        let connecting = tokio::time::timeout(BACKOFF.1, transport::connect(&self.options));
+        let connecting = tokio::time::timeout(LONGEST_BACKOFF, transport::connect(&self.options));
         let (stream, socket) = connecting.await.context("the broker did not answer")??;
         let mut session = Session {
             codec: Codec::new(&self.options, self.wills.next())?,
@@ -216,7 +218,8 @@ impl Link {
                 Packet::Subscribed { id, grants } => self.subscribed(session, id, &grants, on)?,
                 Packet::Pong => {
                     if self.outbox.pong() == Some(Ping::Probe)
-                        && let Some(time) = session.liveness.answered(now()).filter(|_| !is_deaf)
+                        && let Some(time) = session.liveness.answered(now())
+                        && !is_deaf
                     {
                         session.tell_changes(on);
                         on(Event::CaughtUp(time));
@@ -259,7 +262,7 @@ impl Link {
         }
         let in_flight =
             [terms.in_flight, self.options.in_flight.map(usize::from)].into_iter().flatten().min();
-        terms.in_flight = Some(in_flight.unwrap_or(IN_FLIGHT.0).clamp(1, IN_FLIGHT.1));
+        terms.in_flight = Some(in_flight.unwrap_or(DEFAULT_IN_FLIGHT).clamp(1, MOST_IN_FLIGHT));
         (session.terms, session.liveness) =
             (Some(terms), Liveness::new(terms.has_session, self.options.away_since, now()));
         if session.liveness.should_probe(false, now()) {
@@ -272,7 +275,7 @@ impl Link {
         let earlier = [&earlier_filters[..], &widened(&earlier, *most_filters), &earlier].concat();
         let mut stale: Vec<String> = earlier
             .into_iter()
-            .filter(|own| terms.has_session && filters.binary_search(own).is_err())
+            .filter(|filter| terms.has_session && filters.binary_search(filter).is_err())
             .collect();
         stale.sort_unstable();
         stale.dedup();
@@ -319,7 +322,7 @@ impl Link {
             } else {
                 // The access rules may allow the filters that were merged into it.
                 let parts: Vec<String> =
-                    self.options.filters.iter().filter(|own| covers(filter, own)).cloned().collect();
+                    self.options.filters.iter().filter(|part| covers(filter, part)).cloned().collect();
                 self.subscribe(session, &parts)?;
             }
         }

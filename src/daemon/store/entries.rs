@@ -33,7 +33,7 @@ pub fn read(bytes: &[u8], plants: &[Arc<Layout>], entries: &mut Vec<Entry>) -> R
     let moved = names.iter().map(|(name, tags)| {
         let plant = *places.get(name.as_str())?;
         let sensors = plants[plant as usize].model.sensor_numbers();
-        Some((plant, tags.iter().map(|tag| sensors.get(tag.as_str()).map(|&own| own as u32)).collect()))
+        Some((plant, tags.iter().map(|tag| sensors.get(tag.as_str()).map(|&sensor| sensor as u32)).collect()))
     });
     let moved: Vec<Option<(u32, Vec<Option<u32>>)>> = moved.collect();
     let renumbered = |mut entry: Entry| {

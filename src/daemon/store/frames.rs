@@ -28,8 +28,10 @@ fn checksum(bytes: &[u8]) -> [u8; 4] {
 fn frame(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (head, rest) = bytes.split_at_checked(16)?;
     let [mark, length, of_length, of_contents] = *head.as_chunks::<4>().0 else { return None };
-    let is_sound = mark == MARK && of_length == checksum(&length);
-    let (frame, rest) = rest.split_at_checked(u32::from_le_bytes(length) as usize).filter(|_| is_sound)?;
+    if mark != MARK || of_length != checksum(&length) {
+        return None;
+    }
+    let (frame, rest) = rest.split_at_checked(u32::from_le_bytes(length) as usize)?;
     // A fuzzer could never guess it.
     (of_contents == checksum(frame) || cfg!(fuzzing)).then_some((frame, rest))
 }

@@ -12,10 +12,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-/// Checkpoints come this often, or as often as writing this many bytes a second allows.
-const EVERY: (Duration, usize) = (Duration::from_secs(10), 1 << 20);
-/// A journal of this size is due a checkpoint, and one of the second size stops growing.
-const BYTES: (usize, usize) = (16 << 20, 256 << 20);
+/// Checkpoints come this often, unless that would write more than so many bytes a second.
+const EVERY: Duration = Duration::from_secs(10);
+const BYTES_A_SECOND: usize = 1 << 20;
+/// A journal of this size is due a checkpoint.
+const DUE_BYTES: usize = 16 << 20;
+/// At this size it stops growing.
+const FULL_BYTES: usize = 256 << 20;
 /// A kill loses nothing that was written. A power cut loses what came since the last sync.
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 
@@ -77,8 +80,11 @@ impl Journal {
     }
 
     pub fn append(&mut self, entries: &[Entry]) {
-        self.has_news |= !entries.is_empty();
-        let Some(file) = self.file.clone().filter(|_| !entries.is_empty()) else { return };
+        if entries.is_empty() {
+            return;
+        }
+        self.has_news = true;
+        let Some(file) = self.file.clone() else { return };
         if let Err(error) = self.write(&file, entries) {
             self.metrics.state_failed(&error);
             self.file = None;
@@ -90,7 +96,7 @@ impl Journal {
     }
 
     fn write(&mut self, mut file: &File, entries: &[Entry]) -> Result<()> {
-        ensure!(self.bytes < BYTES.1, "the journal is full, as results are not reaching the broker");
+        ensure!(self.bytes < FULL_BYTES, "the journal is full, as results are not reaching the broker");
         let mut bytes = Vec::new();
         frames::push(&mut bytes, &rmp_serde::to_vec(entries)?);
         self.bytes += bytes.len();
@@ -98,8 +104,9 @@ impl Journal {
     }
 
     pub fn checkpoint_if_due(&mut self, plants: usize) -> Option<Arc<Checkpoint>> {
-        let every = EVERY.0.max(Duration::from_secs((self.snapshot_bytes.load(SeqCst) / EVERY.1) as u64));
-        let is_due = self.bytes > BYTES.0
+        let every =
+            EVERY.max(Duration::from_secs((self.snapshot_bytes.load(SeqCst) / BYTES_A_SECOND) as u64));
+        let is_due = self.bytes > DUE_BYTES
             || (self.has_news && self.started.is_none_or(|started| started.elapsed() > every));
         if !is_due || plants == 0 || self.under_way.strong_count() > 0 {
             return None;

@@ -101,7 +101,7 @@ impl Store {
             let copy = keep(path, label)?;
             error!("{} {cause}; it is kept as {}, and the rest is used", path.display(), copy.display());
         }
-        if snapshot.is_format_1 && doubtful.iter().all(|own| own.0 != path) {
+        if snapshot.is_format_1 && doubtful.iter().all(|file| file.0 != path) {
             info!("the state moves to format 2; format 1 is kept as {}", keep(&path, "format-1")?.display());
         }
         *self.written.lock() = snapshot.journal;

@@ -86,9 +86,12 @@ fn read_format_1(read: &Frames) -> Snapshot {
     let named: Vec<(&String, &Option<&[u8]>)> = if names.len() == frames.len() {
         names.iter().zip(frames).collect()
     } else {
-        let before = names.iter().zip(frames).take_while(|own| own.1.is_some());
-        let after = names.iter().rev().zip(frames.iter().rev()).take_while(|own| own.1.is_some());
-        before.chain(after.filter(|_| frames.contains(&None))).collect()
+        let mut named: Vec<_> = names.iter().zip(frames).take_while(|(_, frame)| frame.is_some()).collect();
+        if frames.contains(&None) {
+            named
+                .extend(names.iter().rev().zip(frames.iter().rev()).take_while(|(_, frame)| frame.is_some()));
+        }
+        named
     };
     let state = |frame: &Option<&[u8]>| PlantState::from_format_1(rmp_serde::from_slice((*frame)?).ok()?);
     let states: States =

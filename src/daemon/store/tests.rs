@@ -44,9 +44,12 @@ impl Site {
 
     fn take(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<Value> {
         for mut entry in entries {
-            let own = entry.plant().map(|plant| *plant as usize);
-            for (_, plant) in
-                self.plants.iter_mut().enumerate().filter(|(k, _)| own.is_none_or(|own| own == *k))
+            let addressee = entry.plant().map(|plant| *plant as usize);
+            for (_, plant) in self
+                .plants
+                .iter_mut()
+                .enumerate()
+                .filter(|(k, _)| addressee.is_none_or(|addressee| addressee == *k))
             {
                 plant.take(&entry, &mut self.out, &mut |_| {});
             }
@@ -55,7 +58,7 @@ impl Site {
             .out
             .messages
             .drain(..)
-            .filter(|own| own.topic.ends_with("/result") || own.topic.ends_with("/alarms"));
+            .filter(|message| message.topic.ends_with("/result") || message.topic.ends_with("/alarms"));
         messages.map(|message| serde_json::from_slice(&message.payload).unwrap()).collect()
     }
 
@@ -125,8 +128,10 @@ fn released_state_keeps_its_records_and_the_estimators_go_on() {
         let mut site = Site::new(&plants, &loaded);
         site.assert_has_the_fixtures_records();
         let messages = site.run(41..43, 12.0);
-        let result =
-            messages.iter().find(|own| own["plant"] == "tank" && own["time"] == expected["time"]).unwrap();
+        let result = messages
+            .iter()
+            .find(|message| message["plant"] == "tank" && message["time"] == expected["time"])
+            .unwrap();
         for path in [
             "/values/level/value",
             "/values/level/sigma",
@@ -134,16 +139,16 @@ fn released_state_keeps_its_records_and_the_estimators_go_on() {
             "/sensors/Q/reading",
             "/window/values/level/value",
         ] {
-            let [own, theirs] =
+            let [ours, theirs] =
                 [result, &expected].map(|result| result.pointer(path).unwrap().as_f64().unwrap());
-            assert!((own - theirs).abs() < 1e-9, "{name}: {path} is {own}, not {theirs}");
+            assert!((ours - theirs).abs() < 1e-9, "{name}: {path} is {ours}, not {theirs}");
         }
         assert_eq!(loaded.kept, 0);
 
         site.run(43..100, 12.0);
         site.assert_has_the_fixtures_records();
         let alarms: Vec<Value> =
-            site.run(100..160, 0.0).into_iter().filter(|own| own["type"] == "alarm").collect();
+            site.run(100..160, 0.0).into_iter().filter(|message| message["type"] == "alarm").collect();
         assert!(alarms.len() == 1 && alarms[0]["state"] == "cleared", "{alarms:?}");
     }
 }
@@ -194,7 +199,7 @@ fn a_plant_that_is_stored_at_any_tick_goes_on_the_same() {
 fn no_flipped_bit_costs_a_record_or_more_than_one_cache() {
     let (bytes, _) = upgraded();
     let (whole, count) = (snapshot::read(&bytes).unwrap(), |states: &States| {
-        states.values().map(|own| own.caches.len()).sum::<usize>()
+        states.values().map(|state| state.caches.len()).sum::<usize>()
     });
     for at in (0..bytes.len()).step_by(7).filter(|&at| at != frames::header().len() - 2) {
         let mut spoilt = bytes.clone();
@@ -288,7 +293,7 @@ fn useless_caches_and_a_panic_leave_the_records() {
     site.run(41..50, 12.0);
     site.plants[0].guard(|_| panic!("on purpose"));
     site.assert_has_the_fixtures_records();
-    assert!(site.run(50..90, 12.0).iter().all(|own| own["type"] == "result"));
+    assert!(site.run(50..90, 12.0).iter().all(|message| message["type"] == "result"));
     site.assert_has_the_fixtures_records();
 }
 

@@ -167,11 +167,11 @@ impl Part {
             .sigmas
             .iter()
             .skip(self.sensors.len())
-            .map(|&own| if own == f64::INFINITY { own } else { 0.0 });
-        let own = |all: &By<SensorId, f64>| {
+            .map(|&sigma| if sigma == f64::INFINITY { sigma } else { 0.0 });
+        let of_this_part = |all: &By<SensorId, f64>| {
             self.sensors.iter().map(|&sensor| all[sensor]).chain(equations.clone()).collect()
         };
-        self.filter.foresee(ticks.iter().map(own).collect())
+        self.filter.foresee(ticks.iter().map(of_this_part).collect())
     }
 
     /// After a tick, what was published of it, unless it failed.
@@ -236,10 +236,10 @@ impl Part {
 
     fn gather(&mut self, tick: &PlantTick, all_readings: &By<SensorId, f64>) {
         let Workspace { readings, sigmas, held, .. } = &mut self.work;
-        for (own, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
-            own.clear();
-            own.extend(self.sensors.iter().map(|&sensor| all[sensor]));
-            own.resize(self.rows.count(), 0.0);
+        for (of_this_part, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
+            of_this_part.clear();
+            of_this_part.extend(self.sensors.iter().map(|&sensor| all[sensor]));
+            of_this_part.resize(self.rows.count(), 0.0);
         }
         for row in
             tick.equations_out.iter().filter_map(|&number| self.rows.in_plant.find(&Row::Equation(number)))
@@ -249,7 +249,8 @@ impl Part {
         held.clear();
         if !tick.is_held.is_empty() {
             held.extend(self.sensors.ids().filter(|&row| {
-                tick.is_held[self.sensors[row].0] && self.rows.sensor(row).is_some_and(|own| !own.is_signal)
+                tick.is_held[self.sensors[row].0]
+                    && self.rows.sensor(row).is_some_and(|sensor| !sensor.is_signal)
             }));
         }
     }

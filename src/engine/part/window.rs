@@ -51,13 +51,13 @@ impl Part {
 
     pub fn show_window(&self, report: &mut Report) {
         let (Some(window), Some(shown)) = (&self.window, &mut report.window) else { return };
-        let estimate = window.estimate().filter(|_| self.work.window == Some(Ok(())));
-        for (own, &variable) in self.variables.iter().enumerate() {
+        let estimate = if self.work.window == Some(Ok(())) { window.estimate() } else { None };
+        for (in_part, &variable) in self.variables.iter().enumerate() {
             (shown.values[variable], shown.sigmas[variable]) =
-                estimate.map_or((f64::NAN, f64::NAN), |all| (all.values[own], all.sigmas[own]));
+                estimate.map_or((f64::NAN, f64::NAN), |all| (all.values[in_part], all.sigmas[in_part]));
         }
-        shown.test.chi2 += estimate.map_or(f64::NAN, |own| own.chi2);
-        shown.test.dof += estimate.map_or(0, |own| own.dof);
+        shown.test.chi2 += estimate.map_or(f64::NAN, |estimate| estimate.chi2);
+        shown.test.dof += estimate.map_or(0, |estimate| estimate.dof);
         shown.failure =
             shown.failure.or(self.work.window.and_then(Result::err).map(|failure| self.in_plant(failure)));
     }

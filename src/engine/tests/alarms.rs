@@ -198,7 +198,9 @@ fn shelving_one_dead_meter_does_not_hide_the_next() {
         .command(&serde_json::from_str(r#"{"action": "shelve", "sensor": "F0", "for": "1h"}"#).unwrap())
         .unwrap();
     run(&mut plant, &[50.0; 4], 50..100, die);
-    let all: Vec<_> =
-        plant.active_alarms().map(|own| (&own.verdict.sensors[..], own.shelved_until.is_some())).collect();
+    let all: Vec<_> = plant
+        .active_alarms()
+        .map(|alarm| (&alarm.verdict.sensors[..], alarm.shelved_until.is_some()))
+        .collect();
     assert_eq!(all, [(&[SensorId(0)][..], true), (&[1, 2].map(SensorId)[..], false)]);
 }

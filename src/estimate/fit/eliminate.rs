@@ -172,17 +172,20 @@ impl Elimination {
                 let Some(place) = find(row, column) else { continue };
                 let others = row.iter().filter(|entry| entry.column != column);
                 let blur = others.map(|e| e.value.abs() * scales[e.column as usize]).fold(0.0, f64::max);
-                candidates.push((number, place, blur / row[place].value.abs()));
+                candidates.push(Candidate { row: number, place, blur: blur / row[place].value.abs() });
             }
-            let best = candidates.iter().map(|candidate| candidate.2).fold(f64::INFINITY, f64::min);
-            let fit = candidates.iter().filter(|candidate| candidate.2 <= PIVOT_SLACK * best);
-            let shortest = fit.min_by(|a, b| rows[a.0].len().cmp(&rows[b.0].len()).then(a.2.total_cmp(&b.2)));
-            let &(source, place, _) = shortest.ok_or(Failure::OutOfRange)?;
+            let best = candidates.iter().map(|candidate| candidate.blur).fold(f64::INFINITY, f64::min);
+            let fit = candidates.iter().filter(|candidate| candidate.blur <= PIVOT_SLACK * best);
+            let shortest =
+                fit.min_by(|a, b| rows[a.row].len().cmp(&rows[b.row].len()).then(a.blur.total_cmp(&b.blur)));
+            let &Candidate { row: source, place, .. } = shortest.ok_or(Failure::OutOfRange)?;
 
             let mut pivot_row = std::mem::take(&mut rows[source]);
             let value = pivot_row.remove(place).value;
             let touched = &pivot_row[..unknowns_in(&pivot_row)];
-            for &(target, place, _) in candidates.iter().filter(|candidate| candidate.0 != source) {
+            for &Candidate { row: target, place, .. } in
+                candidates.iter().filter(|candidate| candidate.row != source)
+            {
                 let factor = -rows[target].remove(place).value / value;
                 merge(&rows[target], factor, &pivot_row, &mut merged);
                 for entry in touched {
@@ -218,4 +221,13 @@ impl Elimination {
         }
         Ok(())
     }
+}
+
+/// A row that could give an unknown.
+struct Candidate {
+    row: usize,
+    /// The unknown's entry in it.
+    place: usize,
+    /// The largest error that the row's other entries would pass on to the unknown.
+    blur: f64,
 }

@@ -72,11 +72,11 @@ impl<T: Real> Refiner<'_, T> {
     fn take_rest(&mut self, rows: &[u32]) -> T {
         let mut sum = T::ZERO;
         for (index, &row) in rows.iter().enumerate() {
-            let own = std::mem::replace(&mut self.rest[row as usize], (T::ZERO, 0.0)).0;
+            let weight = std::mem::replace(&mut self.rest[row as usize], (T::ZERO, 0.0)).0;
             let cross = rows[index + 1..]
                 .iter()
                 .fold(T::ZERO, |sum, &later| sum + self.entry(row, later) * self.rest[later as usize].0);
-            sum = sum + own * (self.entry(row, row) * own + cross + cross);
+            sum = sum + weight * (self.entry(row, row) * weight + cross + cross);
         }
         sum
     }

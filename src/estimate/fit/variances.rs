@@ -133,8 +133,8 @@ fn forms<T: Real>(factor: &Factor<T>, plan: &Plan, sigmas: &[f64]) -> QuadraticF
         corners.truncate(start);
         for index in (0..width).rev() {
             let lower = &factor.panels[offset + index * height..][index + 1..height];
-            let (own, later) = inverse[index * height..].split_at_mut(height);
-            let (top, column) = own.split_at_mut(index + 1);
+            let (whole_column, later) = inverse[index * height..].split_at_mut(height);
+            let (top, column) = whole_column.split_at_mut(index + 1);
             column.fill(T::ZERO);
             subtract_all(column, lower.len(), |k| (lower[k], &later[k * height + index + 1..]));
             top[index] = factor.inverse_pivots[first + index] - inner(lower, column);

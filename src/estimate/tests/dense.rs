@@ -37,8 +37,8 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
         let terms = form.terms.iter().map(|term| Some((column(term.back, term.variable)?, term.coefficient)));
         Some(Row { terms: terms.collect::<Option<_>>()?, side: -form.constant, ..Row::default() })
     };
-    for (number, variable) in model.variables.iter().enumerate().filter(|_| has_priors) {
-        if let Some(prior) = variable.initial {
+    for (number, variable) in model.variables.iter().enumerate() {
+        if has_priors && let Some(prior) = variable.initial {
             rows.push(Row {
                 terms: vec![(number, 1.0)],
                 noises: vec![(noises, prior.sigma)],

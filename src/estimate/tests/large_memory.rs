@@ -143,10 +143,10 @@ fn what_is_lost_without_a_sensor_and_what_is_needed_match_a_filter_that_is_run()
         let text = any_plant(&mut dice, seed);
         let layout = Arc::new(sparse(&text));
         let sigmas = vec![1.0; layout.model.sensors.len()];
-        let (study, unknown) = (Observability::new(&layout, &sigmas), unobservable(&layout, &sigmas));
+        let (observability, unknown) = (Observability::new(&layout, &sigmas), unobservable(&layout, &sigmas));
         let known: Vec<usize> =
             (0..layout.reported.len()).filter(|variable| !unknown.contains(variable)).collect();
-        for (sensor, lost) in study.lost_without(&known).unwrap().into_iter().enumerate() {
+        for (sensor, lost) in observability.lost_without(&known).unwrap().into_iter().enumerate() {
             let mut without = sigmas.clone();
             without[sensor] = f64::INFINITY;
             let mut expected = unobservable(&layout, &without);
@@ -155,10 +155,10 @@ fn what_is_lost_without_a_sensor_and_what_is_needed_match_a_filter_that_is_run()
         }
 
         let knows_all = |meters: &[usize]| {
-            let is_known = study.known_slots(meters).unwrap();
+            let is_known = observability.known_slots(meters).unwrap();
             layout.reported.iter().all(|&slot| is_known[slot as usize])
         };
-        let needed = study.meters_needed(&unknown).unwrap();
+        let needed = observability.meters_needed(&unknown).unwrap();
         assert!(knows_all(&needed), "{text}");
         for place in 0..needed.len() {
             assert!(!knows_all(&[&needed[..place], &needed[place + 1..]].concat()), "{text}");

@@ -142,12 +142,13 @@ impl<'a> Walk<'a, '_> {
     /// OPC UA PubSub leaves out any of its headers, and OPC Publisher can send single samples.
     fn data_sets(&mut self, value: &'a Value<'a>) {
         let has = |key: &str| value.get(key).is_some();
-        let payload = value.get("Payload").or(value.get("payload")).filter(|own| own.is_object());
+        let payload = value.get("Payload").or(value.get("payload")).filter(|payload| payload.is_object());
         self.chain.push(value);
-        match (value, value.get("Messages"), payload, value.get("Value").filter(|_| has("NodeId"))) {
+        let sample = if has("NodeId") { value.get("Value") } else { None };
+        match (value, value.get("Messages"), payload, sample) {
             (Value::Array(all), ..) => {
-                for own in all {
-                    self.data_sets(own);
+                for message in all {
+                    self.data_sets(message);
                 }
             }
             (_, Some(messages), ..) => self.data_sets(messages),
@@ -186,8 +187,8 @@ impl<'a> Walk<'a, '_> {
     }
 
     fn item(&mut self, item: &Value) {
-        let bare = Some(item).filter(|_| self.mapping.shape == Shape::DataSets && !item.is_object());
-        let value = self.mapping.value.iter().find_map(|path| at(item, path)).or(bare);
+        let is_bare = self.mapping.shape == Shape::DataSets && !item.is_object();
+        let value = self.mapping.value.iter().find_map(|path| at(item, path)).or(is_bare.then_some(item));
         // Bad quality often comes with no value.
         let Some(value) = value.or((!self.is_good()).then_some(&Value::Null)) else { return };
         let key = |key: &Key| match key {
@@ -217,7 +218,7 @@ impl<'a> Walk<'a, '_> {
         }
         let is_by_topic = self.mapping.id.iter().any(|part| part == "topic");
         let short =
-            if is_by_topic { id.rfind('/') } else { id.rmatch_indices('.').nth(places).map(|own| own.0) };
+            if is_by_topic { id.rfind('/') } else { id.rmatch_indices('.').nth(places).map(|(at, _)| at) };
         let short = short.map_or(0, |at| at + 1);
         if value.as_array().is_some() { self.leaves(id, short, value) } else { self.push(id, short, value) }
     }
@@ -251,7 +252,7 @@ impl<'a> Walk<'a, '_> {
             let holder = self
                 .chain
                 .last()
-                .filter(|own| own.get("value").is_some() || self.mapping.shape == Shape::Paths);
+                .filter(|holder| holder.get("value").is_some() || self.mapping.shape == Shape::Paths);
             return !holder.is_some_and(|holder| is_marked_bad(holder));
         }
         self.nearest(&self.mapping.quality).map(text).is_none_or(|quality| {

@@ -20,7 +20,7 @@ pub fn is_good_status(text: &str) -> bool {
 pub fn is_plainly_bad(text: &str) -> bool {
     let text = text.trim_matches('"').to_lowercase();
     let hexadecimal =
-        text.rsplit_once("(0x").and_then(|own| u32::from_str_radix(own.1.strip_suffix(')')?, 16).ok());
+        text.rsplit_once("(0x").and_then(|(_, code)| u32::from_str_radix(code.strip_suffix(')')?, 16).ok());
     match hexadecimal.or(text.parse().ok()) {
         Some(code) => code >> 30 != 0,
         None => ["bad", "uncertain", "false", "invalid"].iter().any(|word| text.starts_with(word)),
@@ -50,20 +50,23 @@ impl Series {
 
     /// Applies a point's quality to its fields, which are the `entries` from `first` on.
     pub fn qualify(&mut self, is_bad: bool, time: Option<Nanos>, entries: &mut Vec<Entry>, first: usize) {
-        let Some(own) = entries[first..].iter().find(|own| own.id[own.short..] == *Self::FIELD) else {
+        let Some(status) = entries[first..].iter().find(|entry| entry.id[entry.short..] == *Self::FIELD)
+        else {
             return;
         };
         if self.count > REMEMBERED {
             *self = Self::default();
         }
-        let (short, known) = (own.short, self.fields.entry(own.id.clone()).or_default());
-        for entry in
-            entries[first..].iter().filter(|own| own.reading.is_ok() && own.id[own.short..] != *Self::FIELD)
+        let (short, known) = (status.short, self.fields.entry(status.id.clone()).or_default());
+        for entry in entries[first..]
+            .iter()
+            .filter(|entry| entry.reading.is_ok() && entry.id[entry.short..] != *Self::FIELD)
         {
             self.count += usize::from(!known.contains(&entry.id) && known.insert(entry.id.clone()));
         }
         if is_bad {
-            let others: Vec<Entry> = entries.drain(first..).filter(|own| !known.contains(&own.id)).collect();
+            let others: Vec<Entry> =
+                entries.drain(first..).filter(|entry| !known.contains(&entry.id)).collect();
             entries.extend(
                 known.iter().map(|id| Entry::new(id.clone(), short, Ok((f64::NAN, time)))).chain(others),
             );

@@ -175,7 +175,7 @@ fn damaged_messages_are_read_or_refused_but_never_panic() {
         &[Metric { name: Some("F".into()), alias: Some(1), double: Some(1.5), ..Metric::default() }],
     );
     for (keys, payload) in MESSAGES
-        .map(|own| (own.0, own.1.as_bytes()))
+        .map(|(keys, payload, ..)| (keys, payload.as_bytes()))
         .into_iter()
         .chain([("format = 'sparkplug'", &binary[..])])
     {
@@ -235,7 +235,7 @@ fn senml_keeps_units_apart_and_refuses_what_it_cannot_understand() {
     let units: Vec<_> = out
         .entries
         .iter()
-        .map(|own| (own.reading.clone().unwrap(), own.units.as_ref().unwrap().0.as_str()))
+        .map(|entry| (entry.reading.clone().unwrap(), entry.units.as_ref().unwrap().0.as_str()))
         .collect();
     assert_eq!(units, [((6.0, None), "%RH"), ((1.0, None), "Cel")]);
     for (pack, word) in

@@ -105,7 +105,7 @@ fn titled(text: &Text, sample: &Sample, column: usize) -> Option<Wanted> {
     let is_signal = sample.is_mostly(column, is_state);
     let is_other_title =
         |name: &str| !name.is_empty() && sample.titles.iter().any(|other| key(other) == name);
-    let is_quality = quality::rank(&key(title)).is_some_and(|_| key(title) != "q")
+    let is_quality = (quality::rank(&key(title)).is_some() && key(title) != "q")
         || quality::rank(&folded(split_unit(title).1)).is_some()
         || quality::owners(&folded(title)).any(|(_, owner)| is_other_title(owner));
     let counts: Option<Vec<i64>> = sample.cells(column).map(|cell| decode(cell).parse().ok()).collect();

@@ -39,6 +39,7 @@ pub use names::Wanted;
 pub use options::TableOptions;
 pub use parquet::folder_as_text;
 
+use super::Cells;
 use crate::model::Nanos;
 use anyhow::{Context, Result, bail};
 use names::Names;
@@ -48,9 +49,6 @@ use section::Section;
 use sorter::Sorter;
 use std::fs::File;
 use std::ops::RangeInclusive;
-
-/// Readings that share a time, each with the number of its name.
-pub type Cells = [(u32, f64)];
 
 /// Several files as one run of rows, oldest first.
 pub struct Tables<'a> {

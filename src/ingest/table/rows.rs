@@ -168,7 +168,9 @@ impl Rows<'_> {
                     continue;
                 }
                 _ if byte == self.delimiter && !is_quoted => {
-                    self.cells.extend((byte != b' ' || start < written).then_some(start..written));
+                    if byte != b' ' || start < written {
+                        self.cells.push(start..written);
+                    }
                     start = written;
                     continue;
                 }

@@ -75,7 +75,9 @@ impl Sorter {
             heap.extend(next(run)?);
         }
         while let Some(Reverse((time, run, name, bits))) = heap.pop() {
-            cells.extend((name != NOTHING).then_some((name, f64::from_bits(bits))));
+            if name != NOTHING {
+                cells.push((name, f64::from_bits(bits)));
+            }
             heap.extend(next(run)?);
             if heap.peek().is_none_or(|later| later.0.0 != time) {
                 each(time, &cells)?;

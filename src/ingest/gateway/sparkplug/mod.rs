@@ -82,10 +82,11 @@ impl Nodes {
         out: &mut Decoded,
     ) {
         let level =
-            |place: usize| unshared(filter).split('/').nth(place).filter(|own| !own.contains(['+', '#']));
+            |place: usize| unshared(filter).split('/').nth(place).filter(|level| !level.contains(['+', '#']));
         for id in ids {
-            let node =
-                level(3).or(id.split_once('/').map(|own| own.0)).filter(|own| !own.contains(['+', '#']));
+            let node = level(3)
+                .or(id.split_once('/').map(|(node, _)| node))
+                .filter(|node| !node.contains(['+', '#']));
             if let (Some(group), Some(node)) = (level(1), node) {
                 self.nodes.entry((group.into(), node.into())).or_default();
             }
@@ -170,7 +171,7 @@ impl EdgeNode {
     /// Ends the values of a device, or of the node and all its devices.
     fn bury(&mut self, origin: Publisher, out: &mut Decoded) {
         for (device, dead) in
-            self.devices.extract_if(|own, _| origin.device.is_empty() || own == origin.device)
+            self.devices.extract_if(|device, _| origin.device.is_empty() || device == origin.device)
         {
             let origin = Publisher { device: &device, ..origin };
             out.entries.extend(dead.types.keys().map(|metric| origin.entry(metric, Ok((f64::NAN, None)))));
@@ -215,15 +216,15 @@ impl Device {
                 _ if metric.is_bad()
                     && context.born.is_none()
                     && !self.types.contains_key(&name)
-                    && self.types.keys().any(|own| own.starts_with(&prefix)) =>
+                    && self.types.keys().any(|known| known.starts_with(&prefix)) =>
                 {
-                    for member in self.types.keys().filter(|own| own.starts_with(&prefix)) {
+                    for member in self.types.keys().filter(|known| known.starts_with(&prefix)) {
                         push(member, Ok(f64::NAN));
                     }
                 }
                 _ => {
                     let datatype =
-                        metric.datatype.filter(|&own| own > 0).or(self.types.get(&name).copied().flatten());
+                        metric.datatype.filter(|&code| code > 0).or(self.types.get(&name).copied().flatten());
                     push(&name, wire::value(metric, datatype));
                     self.types.insert(name, datatype);
                 }

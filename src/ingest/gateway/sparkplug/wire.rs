@@ -76,7 +76,7 @@ impl Metric {
         let properties = self.properties.iter().flat_map(|set| set.keys.iter().zip(&set.values));
         let mut quality = properties
             .filter(|(key, _)| *key == "Quality")
-            .filter_map(|(_, own)| own.long.or(own.int.map(u64::from)));
+            .filter_map(|(_, property)| property.long.or(property.int.map(u64::from)));
         self.is_null || quality.any(|quality| quality != GOOD)
     }
 }

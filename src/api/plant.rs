@@ -1,0 +1,184 @@
+//! A plant that a program feeds.
+
+use super::{Alarm, Error, Tick, Totals};
+use crate::engine;
+use crate::ingest::{Reading, Refusal, Ticks, check_value, format_time, from_system_time};
+use crate::model::{Model, Nanos, SensorId, VariableId};
+use foldhash::HashMap;
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+/// A plant with its filter, its diagnosis and its totals. The [crate's front page](crate) has an example.
+///
+/// It does no input or output and never reads the clock. The same readings give the same results as `reconcild
+/// replay` does.
+pub struct Plant {
+    engine: engine::Plant,
+    ticks: Ticks,
+    names: Arc<Names>,
+}
+
+pub(super) struct Names {
+    pub model: Arc<Model>,
+    pub variables: HashMap<String, VariableId>,
+    /// With the signals.
+    pub sensors: HashMap<String, SensorId>,
+}
+
+impl Plant {
+    /// Loads the text of a plant file, which `docs/plant-file.md` describes.
+    ///
+    /// # Errors
+    ///
+    /// If the text has a mistake, or its equations contradict each other. The error gives the line.
+    pub fn from_toml(text: &str) -> Result<Self, Error> {
+        let text = engine::plain_text(text.strip_prefix('\u{feff}').unwrap_or(text));
+        let layout = engine::load_text("plant file", &text).map_err(|error| Error(format!("{error:#}")))?;
+        let model = layout.model.clone();
+        let variables =
+            model.variables[..model.shown_variables()].iter().map(|variable| variable.name.clone());
+        let sensors = model.sensors.iter().map(|sensor| sensor.tag.clone());
+        let names = Names {
+            variables: variables.zip((0..).map(VariableId)).collect(),
+            sensors: sensors.zip((0..).map(SensorId)).collect(),
+            model: model.clone(),
+        };
+        Ok(Self { engine: engine::Plant::new(layout), ticks: Ticks::new(&model), names: Arc::new(names) })
+    }
+
+    /// The plant file's `name`.
+    pub fn name(&self) -> &str {
+        &self.names.model.name
+    }
+
+    /// The length of a tick.
+    pub fn period(&self) -> Duration {
+        Duration::from_nanos(self.names.model.timing.period.unsigned_abs())
+    }
+
+    /// What is allowed in the plant file but may be a mistake, such as units that do not agree. Show these to the user.
+    pub fn warnings(&self) -> &[String] {
+        &self.names.model.warnings
+    }
+
+    /// Runs the tick that `time` falls in, with the readings of sensors and signals by their tags.
+    ///
+    /// A sensor that is not among the `readings`, or reads NaN, is missing, unless the plant file has it hold its last
+    /// value. Ticks that were skipped are run first with no readings, and their alarms and totals come with this one.
+    ///
+    /// # Errors
+    ///
+    /// If a tag is unknown or given twice, a reading is infinite or beyond 10¹⁰⁰, the time is outside the years 1825 to
+    /// 2114, or its tick is no later than the last one. The plant is then as it was.
+    pub fn feed<Tag: AsRef<str>>(
+        &mut self,
+        time: SystemTime,
+        readings: impl IntoIterator<Item = (Tag, f64)>,
+    ) -> Result<Tick, Error> {
+        let time = from_system_time(time).map_err(Error)?;
+        let mut row = self.numbered(readings)?;
+        let late =
+            || Error(format!("the tick of {} has been fed already, or a later one has", format_time(time)));
+        if Some(self.ticks.tick_of(time)) <= self.ticks.closed() {
+            return Err(late());
+        }
+        let sensors = &self.names.model.sensors;
+        let samples: Vec<_> =
+            row.extract_if(.., |(sensor, _)| sensors[*sensor as usize].sampling.is_some()).collect();
+        for (sensor, value) in samples {
+            self.take_sample(Reading { sensor, time, value }, time)?;
+        }
+        self.ticks.add(time, &row).map_err(|_| late())?;
+
+        let (mut alarms, mut totals) = (Vec::new(), Vec::new());
+        while let Some((tick, readings)) = self.ticks.close_first() {
+            let Ok(()) = self.engine.feed(tick, readings, |plant| {
+                let (model, report) = (plant.model(), plant.report());
+                alarms.extend(report.alarms.iter().map(|alarm| Alarm::new(model, alarm)));
+                totals.extend(report.totals.iter().map(|period| Totals::new(model, period)));
+                Ok::<(), Infallible>(())
+            });
+        }
+        Ok(Tick { names: self.names.clone(), report: self.engine.report().clone(), alarms, totals })
+    }
+
+    /// Gives the result of a sample that was `taken` earlier, such as a laboratory's. It counts from the next feed.
+    ///
+    /// # Errors
+    ///
+    /// If the sensor has no `arrives_within` or `composite` in the plant file, or the sample is further from the plant's
+    /// time than that allows; and as [`feed`](Self::feed) does for the tag, the value and the time.
+    pub fn add_sample(&mut self, tag: &str, taken: SystemTime, value: f64) -> Result<(), Error> {
+        let time = from_system_time(taken).map_err(Error)?;
+        let sensor = self.sensor_of(tag, value)?;
+        if self.names.model.sensors[sensor].sampling.is_none() {
+            return Err(Error(format!(
+                "`{tag}` takes no samples; give it `arrives_within` in the plant file"
+            )));
+        }
+        self.take_sample(
+            Reading { sensor: sensor.0 as u32, time, value },
+            self.ticks.closed().unwrap_or(time),
+        )
+    }
+
+    /// The alarms that stand.
+    pub fn active_alarms(&self) -> Vec<Alarm> {
+        self.engine.active_alarms().map(|alarm| Alarm::new(&self.names.model, alarm)).collect()
+    }
+
+    /// The totals so far of the periods that have not ended.
+    pub fn open_totals(&self) -> Vec<Totals> {
+        self.engine.open_periods().iter().map(|period| Totals::new(&self.names.model, period)).collect()
+    }
+
+    /// Each reading with its sensor's number.
+    fn numbered<Tag: AsRef<str>>(
+        &self,
+        readings: impl IntoIterator<Item = (Tag, f64)>,
+    ) -> Result<Vec<(u32, f64)>, Error> {
+        let mut is_given = vec![false; self.names.model.sensors.len()];
+        let mut row = Vec::new();
+        for (tag, value) in readings {
+            let SensorId(sensor) = self.sensor_of(tag.as_ref(), value)?;
+            if is_given[sensor] {
+                return Err(Error(format!("`{}` is given twice in one tick", tag.as_ref())));
+            }
+            is_given[sensor] = true;
+            // As an empty cell of a table does, it leaves a held value standing.
+            if !value.is_nan() {
+                row.push((sensor as u32, value));
+            }
+        }
+        Ok(row)
+    }
+
+    /// The sensor that a reading is for, if the reading is sound.
+    fn sensor_of(&self, tag: &str, value: f64) -> Result<SensorId, Error> {
+        check_value(value).map_err(|cause| Error(format!("`{tag}`: {cause}")))?;
+        match self.names.sensors.get(tag) {
+            Some(&sensor) => Ok(sensor),
+            // This search also finds the tag that was most likely meant.
+            None => self.names.model.sensor_by_tag(tag).map_err(Error),
+        }
+    }
+
+    fn take_sample(&mut self, sample: Reading, now: Nanos) -> Result<(), Error> {
+        self.ticks.add_sample(sample, now).map_err(|refusal| {
+            let tag = &self.names.model.sensors[sample.sensor as usize].tag;
+            let cause = match refusal {
+                Refusal::Overdue => "has come later than its `arrives_within`",
+                _ => "is too far ahead of the plant's time",
+            };
+            Error(format!("`{tag}`: the sample of {} {cause}", format_time(sample.time)))
+        })
+    }
+}
+
+impl fmt::Debug for Plant {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.debug_struct("Plant").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

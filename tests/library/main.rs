@@ -1,0 +1,4 @@
+//! The library, as a crate outside this one sees it.
+
+mod filter;
+mod plant;
