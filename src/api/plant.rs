@@ -94,7 +94,7 @@ impl Plant {
 
         let (mut alarms, mut totals) = (Vec::new(), Vec::new());
         while let Some((tick, readings)) = self.ticks.close_first() {
-            let Ok(()) = self.engine.feed(tick, readings, |plant| {
+            let Ok(()) = self.engine.feed_next(tick, readings, |plant| {
                 let (model, report) = (plant.model(), plant.report());
                 alarms.extend(report.alarms.iter().map(|alarm| Alarm::new(model, alarm)));
                 totals.extend(report.totals.iter().map(|period| Totals::new(model, period)));

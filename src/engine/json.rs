@@ -1,10 +1,12 @@
-//! Results and alarms as JSON, the same from `replay` and over MQTT.
+//! Results, alarms and totals as JSON, the same from `replay` and over MQTT.
 
-use super::{AlarmMessage, Report, Test};
+use super::period::Figure;
+use super::{AlarmMessage, Period, Report, Test};
 use crate::diagnose::Alarm;
 use crate::ingest::format_time;
 use crate::model::{Id, Model, Nanos, SensorId, VariableId};
 use serde::Serialize;
+use serde_json::{Map, Value, json};
 use std::io::Write;
 use std::sync::Arc;
 
@@ -162,4 +164,40 @@ fn put_time(out: &mut Vec<u8>, time: Nanos) {
 fn put(out: &mut Vec<u8>, before: &str, value: &(impl Serialize + ?Sized)) {
     out.extend_from_slice(before.as_bytes());
     let _ = serde_json::to_writer(out, value);
+}
+
+impl Period {
+    pub fn message(&self, model: &Model) -> Value {
+        let Some(totals) = &model.totals else { return Value::Null };
+        let values = self.published_sums(totals).map(|(sum, Figure { value, sigma, measured, covered })| {
+            let entry =
+                json!({ "value": value, "sigma": sigma, "measured": measured, "unit": sum.unit, "covered": covered });
+            (sum.name.clone(), entry)
+        });
+        let kpis = totals.kpis.iter().zip(&self.kpis).map(|(kpi, figure)| {
+            (
+                kpi.name.clone(),
+                json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered }),
+            )
+        });
+        let nodes = totals.nodes.iter().map(|node| {
+            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma });
+            let stock = node.storage.map(|storage| short(self.sums[storage.stock]));
+            let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
+            (model.equations[node.balance.equation].name.clone(), entry)
+        });
+        let [from, to] = [self.from, self.to].map(|time| format_time(time).to_string());
+        json!({
+            "type": "totals",
+            "plant": model.name,
+            "every": totals.schedules[self.schedule].text,
+            "from": from,
+            "to": to,
+            "revision": self.revision,
+            "final": self.is_final,
+            "values": values.collect::<Map<_, _>>(),
+            "kpis": kpis.collect::<Map<_, _>>(),
+            "nodes": nodes.collect::<Map<_, _>>(),
+        })
+    }
 }

@@ -58,6 +58,7 @@ impl<'a> AlarmMessage<'a> {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub fn to_json(&self) -> Vec<u8> {
         serde_json::to_vec(self).unwrap_or_default()
     }

@@ -1,9 +1,11 @@
 //! One plant, tick by tick: readings in, a report and alarms out.
 
+#[cfg(feature = "cli")]
 mod command;
 mod figure;
 #[cfg(feature = "cli")]
 mod file;
+#[cfg(feature = "cli")]
 mod json;
 mod ledger;
 mod load;
@@ -13,14 +15,17 @@ mod part;
 mod period;
 mod plant;
 mod report;
+#[cfg(feature = "cli")]
 mod stored;
 #[cfg(all(test, feature = "cli"))]
 mod tests;
 
+#[cfg(feature = "cli")]
 pub use command::Command;
 pub use figure::{figure, figure_within, rounded};
 #[cfg(feature = "cli")]
 pub use file::{load, read_text, read_text_with};
+#[cfg(feature = "cli")]
 pub use json::Json;
 pub use load::{load_text, plain_text};
 pub use message::{AlarmMessage, listed};

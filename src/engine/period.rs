@@ -1,8 +1,6 @@
 //! How much went where in one period, as it is published.
 
-use crate::ingest::format_time;
 use crate::model::{Model, Nanos, NodeSums, Purpose, Sum, Totals};
-use serde_json::{Map, Value, json};
 
 #[derive(Debug, Clone, Default)]
 pub struct Period {
@@ -77,7 +75,7 @@ impl Figure {
 
 impl Period {
     /// With whatever the period's fit could not close.
-    fn loss(&self, node: &NodeSums) -> Figure {
+    pub(super) fn loss(&self, node: &NodeSums) -> Figure {
         let (loss, rest) = (self.sums[node.loss], node.storage.map(|storage| self.sums[storage.misclosure]));
         match rest.filter(|rest| !rest.value.is_nan()) {
             Some(rest) => {
@@ -87,7 +85,7 @@ impl Period {
         }
     }
 
-    fn published_sums<'a>(&self, totals: &'a Totals) -> impl Iterator<Item = (&'a Sum, Figure)> {
+    pub(super) fn published_sums<'a>(&self, totals: &'a Totals) -> impl Iterator<Item = (&'a Sum, Figure)> {
         totals.sums.iter().zip(self.sums.iter().copied()).filter(|(sum, _)| sum.is_published())
     }
 
@@ -131,39 +129,5 @@ impl Period {
             sum.update(&number.to_le_bytes());
         }
         sum.finalize()
-    }
-
-    pub fn message(&self, model: &Model) -> Value {
-        let Some(totals) = &model.totals else { return Value::Null };
-        let values = self.published_sums(totals).map(|(sum, Figure { value, sigma, measured, covered })| {
-            let entry =
-                json!({ "value": value, "sigma": sigma, "measured": measured, "unit": sum.unit, "covered": covered });
-            (sum.name.clone(), entry)
-        });
-        let kpis = totals.kpis.iter().zip(&self.kpis).map(|(kpi, figure)| {
-            (
-                kpi.name.clone(),
-                json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered }),
-            )
-        });
-        let nodes = totals.nodes.iter().map(|node| {
-            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma });
-            let stock = node.storage.map(|storage| short(self.sums[storage.stock]));
-            let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
-            (model.equations[node.balance.equation].name.clone(), entry)
-        });
-        let [from, to] = [self.from, self.to].map(|time| format_time(time).to_string());
-        json!({
-            "type": "totals",
-            "plant": model.name,
-            "every": totals.schedules[self.schedule].text,
-            "from": from,
-            "to": to,
-            "revision": self.revision,
-            "final": self.is_final,
-            "values": values.collect::<Map<_, _>>(),
-            "kpis": kpis.collect::<Map<_, _>>(),
-            "nodes": nodes.collect::<Map<_, _>>(),
-        })
     }
 }

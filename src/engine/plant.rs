@@ -176,15 +176,15 @@ impl Plant {
         self.memory.alarms.standing()
     }
 
-    /// Runs the tick at `time`, after any empty ticks since the last, and calls `each` after every
-    /// one that is reported.
+    /// As `feed_next`, but the tick may be provisional, or take the place of such ticks.
+    #[cfg(feature = "cli")]
     pub fn feed<'a, E>(
         &mut self,
         time: Nanos,
         readings: impl Into<Readings<'a>>,
-        mut each: impl FnMut(&Self) -> Result<(), E>,
+        each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (readings, period): (Readings, _) = (readings.into(), self.model().timing.period);
+        let readings: Readings = readings.into();
         if Some(time) <= self.memory.last_time {
             self.rewind();
         }
@@ -193,6 +193,17 @@ impl Plant {
         } else if self.settled.is_none() {
             self.settled = Some(Box::new(self.estimators()));
         }
+        self.feed_next(time, readings, each)
+    }
+
+    /// Runs the tick at `time`, after any empty ticks since the last, and calls `each` after every one that is reported.
+    pub fn feed_next<E>(
+        &mut self,
+        time: Nanos,
+        readings: Readings,
+        mut each: impl FnMut(&Self) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let period = self.model().timing.period;
         let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
         let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {

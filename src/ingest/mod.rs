@@ -1,6 +1,8 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
+#[cfg(feature = "cli")]
 mod assembler;
+#[cfg(feature = "cli")]
 mod clock;
 mod combine;
 #[cfg(feature = "cli")]
@@ -16,9 +18,11 @@ mod table;
 mod tests;
 mod ticks;
 mod time;
+#[cfg(feature = "cli")]
 mod timeline;
 mod totaliser;
 
+#[cfg(feature = "cli")]
 pub use assembler::Assembler;
 pub use combine::{CountedGap, Readings};
 #[cfg(feature = "cli")]
@@ -31,6 +35,7 @@ pub use payload::{parse_payload, says_no_value};
 pub use table::{Remark, TableOptions, Tables, Wanted, discover, folder_as_text};
 pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
 pub use time::{format_time, from_system_time, parse_time, parse_time_in};
+#[cfg(feature = "cli")]
 pub use timeline::{Stamp, Timeline};
 
 use crate::model::{Nanos, limits};

@@ -4,8 +4,11 @@
 //! reads them. **Caches** are what the readings can rebuild. One that cannot be used is dropped, alone.
 
 pub mod caches;
+#[cfg(feature = "cli")]
 pub mod format1;
+#[cfg(feature = "cli")]
 pub mod history;
+#[cfg(feature = "cli")]
 mod migrate;
 pub mod records;
 

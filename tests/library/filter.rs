@@ -138,3 +138,15 @@ fn wrong_matrices_are_named() {
     assert!(filter.step(&DVector::from_element(2, f64::INFINITY)).is_err());
     assert_eq!(filter.step(&DVector::from_element(2, 4.0)).unwrap().state()[0], 4.0);
 }
+
+#[test]
+fn many_states_that_share_nothing_are_each_fitted_alone() {
+    let states = 40;
+    let none = DMatrix::zeros(0, states);
+    let h = DMatrix::from_fn(2 * states, states, |reading, state| f64::from(reading / 2 == state));
+    let r = DMatrix::identity(2 * states, 2 * states);
+    let mut filter = Filter::new(&none, &none, &h, &DMatrix::zeros(0, 0), &r).unwrap();
+    let step = filter.step(&DVector::from_fn(2 * states, |reading, _| reading as f64)).unwrap();
+    let means = DVector::from_fn(states, |state, _| 2.0 * state as f64 + 0.5);
+    assert!((step.state() - means).amax() < 1e-12);
+}

@@ -195,12 +195,14 @@ fn minimum_degree(neighbours: &Lists<u32>) -> Result<Vec<u32>, Failure> {
     if count <= 16 {
         return Ok((0..count as u32).collect());
     }
-    let ends = neighbours.iter().scan(0, |end, list| {
-        *end += list.len() as u32;
-        Some(*end)
-    });
-    let starts: Vec<u32> = std::iter::once(0).chain(ends).collect();
-    let ordered = amd::order(count as u32, &starts, neighbours.items(), &amd::Control::default());
+    // The diagonal changes nothing. Without it, a debug build of the crate panics on fewer edges than nodes.
+    let (mut starts, mut entries) = (vec![0], Vec::with_capacity(neighbours.items().len() + count));
+    for (check, list) in (0u32..).zip(neighbours.iter()) {
+        let (before, after) = list.split_at(list.iter().take_while(|&&other| other < check).count());
+        entries.extend(before.iter().chain([&check]).chain(after));
+        starts.push(entries.len() as u32);
+    }
+    let ordered = amd::order(count as u32, &starts, &entries, &amd::Control::default());
     ordered.map(|(order, ..)| order).map_err(|_| Failure::TooLarge)
 }
 
