@@ -1,7 +1,7 @@
 //! The generalised Kalman filter, from matrices.
 
 use super::{Error, FitTest};
-use crate::estimate::{self, Gain, Layout};
+use crate::estimate::{self, Failure, Gain, Layout};
 use crate::ingest::check_value;
 use crate::model::Model;
 use nalgebra::{DMatrix, DVector};
@@ -115,6 +115,10 @@ impl Filter {
         let mut estimate = estimate::Estimate::default();
         let fitted = self.filter.fit(&readings, &sigmas, &mut estimate);
         let gain = fitted.map_err(|failure| Error(failure.describe(model)))?;
+        let has_overflowed = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
+        if estimate.values.iter().zip(&gain.sigmas).any(has_overflowed) {
+            return Err(Error(Failure::OutOfRange.describe(model)));
+        }
         self.filter.advance(&gain, &estimate);
         self.initial_state.clear();
 

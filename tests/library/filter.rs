@@ -150,3 +150,14 @@ fn many_states_that_share_nothing_are_each_fitted_alone() {
     let means = DVector::from_fn(states, |state, _| 2.0 * state as f64 + 0.5);
     assert!((step.state() - means).amax() < 1e-12);
 }
+
+#[test]
+fn a_state_that_outgrows_all_numbers_is_an_error() {
+    let single = |entry: f64| DMatrix::from_element(1, 1, entry);
+    let mut filter =
+        Filter::new(&single(1.0), &single(1e60), &single(1.0), &single(0.0), &single(1e-100)).unwrap();
+    filter.step(&DVector::from_element(1, 1e100)).unwrap();
+    let mut predictions = (0..6).map(|_| filter.step(&DVector::from_element(1, f64::NAN)));
+    let first_wrong = predictions.find(|step| !step.as_ref().is_ok_and(|step| step.state()[0].is_finite()));
+    assert!(first_wrong.unwrap().unwrap_err().to_string().contains("beyond what can be represented"));
+}
