@@ -29,6 +29,7 @@ mod thinning;
 
 pub use plots::TrialRun;
 pub use record::{Record, median};
+pub use residuals::root_mean_square;
 
 use crate::check::by_name;
 use crate::model::{Coefficient, Origin, RowId, Source};

@@ -1,8 +1,7 @@
 use super::{Format, tables};
 use crate::calibrate::{self, Calibration, Record, TrialRun};
 use crate::engine;
-use crate::ingest::parse_time_in;
-use crate::ingest::{Assembler, Readings};
+use crate::ingest::{Assembler, Readings, parse_time_in};
 use crate::model::{Nanos, Source};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::io::Write;

@@ -54,8 +54,8 @@ impl<'a> Starts<'a> {
         if are_of_these_readings {
             orders.reverse();
         }
-        let orders = if is_warm { orders.to_vec() } else { Vec::new() };
-        let warm = orders.into_iter().map(|sources| self.start(sources, 0));
+        let warm_starts = if is_warm { orders.len() } else { 0 };
+        let warm = orders.into_iter().take(warm_starts).map(|sources| self.start(sources, 0));
         warm.chain((0..GUESSED_STARTS).map(|attempt| self.start([&self.readings; 2], attempt)))
     }
 

@@ -3,7 +3,7 @@
 //! A beam search on the columns' second moments proposes them, and each is then judged on the rows themselves.
 
 use super::noise::robust_sigma;
-use crate::calibrate::median;
+use crate::calibrate::{median, root_mean_square};
 use nalgebra::{DMatrix, DVector};
 
 const MOST_TERMS: usize = 6;
@@ -197,10 +197,6 @@ fn centre(numbers: &mut [f64]) -> f64 {
     middle
 }
 
-fn root_mean_square(numbers: &[f64]) -> f64 {
-    (numbers.iter().map(|number| number * number).sum::<f64>() / numbers.len() as f64).sqrt()
-}
-
 /// None if the rows do not bear the sum out.
 fn judge(columns: &[Column], terms: Vec<Term>) -> Option<Sum> {
     let miss_at =
@@ -214,7 +210,7 @@ fn judge(columns: &[Column], terms: Vec<Term>) -> Option<Sum> {
     let summary = |term: &Term| {
         let mut readings: Vec<f64> = ticks.iter().map(|&tick| columns[term.column].ticks[tick]).collect();
         let middle = centre(&mut readings);
-        Summary { middle, scatter: root_mean_square(&readings) }
+        Summary { middle, scatter: root_mean_square(&readings).unwrap_or(f64::NAN) }
     };
     let members: Vec<Summary> = terms.iter().map(summary).collect();
     let flow = members.iter().map(|member| member.size()).sum::<f64>() / 2.0;

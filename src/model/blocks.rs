@@ -4,7 +4,7 @@ use super::builder::Builder;
 use super::error::Checked;
 use super::matrix::{self, Size};
 use super::toml_tree::Item;
-use super::{Form, Origin, Term, limits};
+use super::{Form, Model, Origin, Term, limits};
 use nalgebra::DMatrix;
 
 const STATE_SPACE_KEYS: [&str; 9] = ["states", "inputs", "outputs", "a", "b", "c", "d", "q", "continuous"];
@@ -20,6 +20,22 @@ pub(super) fn terms(
     (variables.iter().enumerate())
         .map(|(j, &variable)| Term::new(variable, back, sign * matrix[(row, j)]))
         .collect()
+}
+
+/// One row of E X(k) − F X(k−1).
+pub(super) fn descriptor_row(e: &DMatrix<f64>, f: &DMatrix<f64>, row: usize, variables: &[usize]) -> Form {
+    Form::new([terms(e, row, variables, 0, 1.0), terms(f, row, variables, 1, -1.0)].concat(), 0.0)
+}
+
+impl Model {
+    /// Adds a unit noise for each column of a covariance's `factor`, and returns each row's shares of them.
+    pub(super) fn add_noises(&mut self, factor: &DMatrix<f64>) -> Vec<Vec<(u32, f64)>> {
+        let first = self.noises as u32;
+        self.noises += factor.ncols();
+        let shares =
+            |row| (first..).zip(factor.row(row).iter().copied()).filter(|&(_, share)| share != 0.0).collect();
+        (0..factor.nrows()).map(shares).collect()
+    }
 }
 
 /// A matrix that must be given, unless it would be empty.
@@ -81,7 +97,7 @@ impl Builder<'_> {
         let (rows, columns) = ((place.list()?.len(), "row of `e`"), (x.len(), "variable"));
         let (e, f) = (required(block, "e", rows, columns)?, required(block, "f", rows, columns)?);
         for (i, noise) in self.shared_noise(block, rows)?.into_iter().enumerate() {
-            let form = Form::new([terms(&e, i, &x, 0, 1.0), terms(&f, i, &x, 1, -1.0)].concat(), 0.0);
+            let form = descriptor_row(&e, &f, i, &x);
             if !form.terms.is_empty() {
                 self.add_equation(
                     &format!("row {} of [descriptor]", i + 1),
@@ -115,10 +131,6 @@ impl Builder<'_> {
     fn shared_noise(&mut self, block: Item, rows: Size) -> Checked<Vec<Vec<(u32, f64)>>> {
         let factor = block.optional("q", |item| matrix::read_covariance(item, rows))?;
         let factor = factor.unwrap_or_else(|| DMatrix::zeros(rows.0, 0));
-        let first = self.model.noises as u32;
-        self.model.noises += factor.ncols();
-        let shares =
-            |i| (first..).zip(factor.row(i).iter().copied()).filter(|share| share.1 != 0.0).collect();
-        Ok((0..rows.0).map(shares).collect())
+        Ok(self.model.add_noises(&factor))
     }
 }

@@ -1,6 +1,6 @@
 //! A model straight from matrices, with no plant file. Errors count rows and columns from 0, as a program does.
 
-use super::blocks::terms;
+use super::blocks::{descriptor_row, terms};
 use super::matrix::{asymmetry, semidefinite_factor};
 use super::{CorrelatedGroup, Equation, Form, Model, Origin, Sensor, Sigma, Variable, limits};
 use nalgebra::DMatrix;
@@ -21,17 +21,10 @@ impl Model {
         let factor = semidefinite_factor(q.clone())
             .map_err(|row| format!("Q is not positive semidefinite; see its row {row}"))?;
         let variable = |state| Variable { name: format!("x[{state}]"), ..Variable::default() };
-        let mut model = Self {
-            variables: (0..states).map(variable).collect(),
-            noises: factor.ncols(),
-            ..Self::default()
-        };
+        let mut model = Self { variables: (0..states).map(variable).collect(), ..Self::default() };
         let x: Vec<usize> = (0..states).collect();
-        for row in 0..equations {
-            let form = Form::new([terms(e, row, &x, 0, 1.0), terms(f, row, &x, 1, -1.0)].concat(), 0.0);
-            let weights = factor.row(row);
-            let noise: Vec<_> =
-                (0..).zip(weights.iter().copied()).filter(|&(_, weight)| weight != 0.0).collect();
+        for (row, noise) in model.add_noises(&factor).into_iter().enumerate() {
+            let form = descriptor_row(e, f, row, &x);
             if form.terms.is_empty() && noise.is_empty() {
                 continue;
             } else if form.terms.is_empty() {
