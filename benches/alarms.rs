@@ -39,7 +39,7 @@ impl Trial {
             for alarm in &trial.plant.report().alarms {
                 trial.raised += usize::from(alarm.state.name() == "raised");
                 trial.cleared += usize::from(!alarm.state.stands());
-                for &sensor in &alarm.verdict.sensors {
+                for sensor in alarm.verdict.sensors() {
                     _ = trial.listed_at[sensor.0].get_or_insert(tick - ONSET + 1);
                 }
             }
@@ -52,9 +52,13 @@ impl Trial {
         let model = self.plant.model();
         let names = self.plant.active_alarms().map(|alarm| {
             let sensors: Vec<&str> =
-                alarm.verdict.sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
-            let nodes: Vec<&str> =
-                alarm.verdict.equations.iter().map(|&number| model.equations[number].name.as_str()).collect();
+                alarm.verdict.sensors().iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
+            let nodes: Vec<&str> = alarm
+                .verdict
+                .equations()
+                .iter()
+                .map(|&number| model.equations[number].name.as_str())
+                .collect();
             (sensors.join(" "), nodes.join(" "))
         });
         let mut names: Vec<_> = names.collect();

@@ -8,13 +8,18 @@ pub fn count() -> usize {
     *COUNT.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
-/// Does `work` on each item, on up to so many threads.
-pub fn each<T: Send>(items: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
+/// Does `work` on each item, on at most this many threads, and returns the results in the items' order.
+pub fn map<T: Send, R: Send>(items: &mut [T], threads: usize, work: impl Fn(&mut T) -> R + Sync) -> Vec<R> {
     let helpers = threads.min(items.len()).saturating_sub(1);
-    share(items, helpers, work, || ());
+    if helpers == 0 {
+        return items.iter_mut().map(work).collect();
+    }
+    let mut jobs: Vec<(&mut T, Option<R>)> = items.iter_mut().map(|item| (item, None)).collect();
+    share(&mut jobs, helpers, |(item, result)| *result = Some(work(item)), || ());
+    jobs.into_iter().filter_map(|(_, result)| result).collect()
 }
 
-/// The same, but this thread does something else `first`.
+/// Does `work` on each item, while this thread does something else `first`.
 pub fn each_beside<T: Send, R>(
     items: &mut [T],
     threads: usize,

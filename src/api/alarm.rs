@@ -44,8 +44,8 @@ impl Alarm {
         Self {
             id: alarm.id.clone(),
             state: AlarmState::new(alarm.state),
-            kind: AlarmKind::new(alarm.verdict.kind),
-            shape: alarm.verdict.shape.map(AlarmShape::new),
+            kind: AlarmKind::new(alarm.verdict.kind()),
+            shape: alarm.verdict.shape().map(AlarmShape::new),
             time: system_time(alarm.time),
             since: system_time(alarm.since),
             sensors: owned(&message.sensors),

@@ -91,7 +91,7 @@ impl Filter {
 
     fn start(system: Model, extended: Model, initial_state: Vec<f64>) -> Result<Self, Error> {
         let layout = Layout::new(Arc::new(extended)).map_err(|failure| Error(failure.describe(&system)))?;
-        let layout = Arc::new(layout.giving_covariances());
+        let layout = Arc::new(layout.sparse_only());
         Ok(Self { filter: estimate::Filter::new(layout.clone()), system, layout, initial_state })
     }
 

@@ -43,7 +43,7 @@ pub fn estimate(record: &Record, choices: Choices, progress: &dyn Fn()) -> Resul
                 .cholesky()
                 .context("there are too few readings for a full covariance")?
                 .l();
-            model.correlated = vec![CorrelatedGroup { sensors: (0..count).collect(), factor }];
+            model.correlated = vec![CorrelatedGroup { members: (0..count).collect(), factor }];
         }
         let layout = Layout::new(Arc::new(model))
             .map_err(|failure| anyhow!(failure.describe(&record.layout.model)))?;

@@ -5,6 +5,7 @@
 
 use super::record::{Record, median};
 use super::residuals::Residuals;
+use crate::diagnose::SerialElimination;
 use crate::estimate::{MeansFitter, RowTests, Steady, Weights};
 use crate::model::{By, Origin, RowId};
 
@@ -69,12 +70,12 @@ impl StandingErrors {
             free: Vec::new(),
         };
         let mut test = |weights: &Weights| {
-            let mut tests = RowTests::default();
-            let fit = fitter.fit(layout, &steady, &means.slopes, weights.clone()).ok()?;
+            let (mut tests, fit) =
+                (RowTests::default(), fitter.fit(layout, &steady, &means.slopes, weights.clone()).ok()?);
             fit.test(|row| means.rows[row].misfit, &mut tests);
-            tests.chi2.is_finite().then_some(tests)
+            tests.chi2.is_finite().then_some((fit, tests))
         };
-        let Some(mut tests) = test(&weights) else { return found };
+        let Some((fit, tests)) = test(&weights) else { return found };
         found.imbalances =
             layout.all_rows().filter_map(|row| imbalance(record, residuals, &tests, row)).collect();
 
@@ -82,28 +83,29 @@ impl StandingErrors {
         let scatters: By<RowId, Option<f64>> =
             layout.all_rows().map(|row| residuals.scatter(row.0)).collect();
         let typical_scatter = median(scatters.iter().flatten().copied().collect()).unwrap_or(1.0).max(1.0);
-        while found.likely_faults.len() < MOST_FAULTS {
-            let size = |row: &RowId| tests.normalized[*row].abs();
-            let is_held = |row: &RowId| weights.free.binary_search(row).is_err();
-            let is_far = |row: &RowId| size(row) - scatters[*row].unwrap_or(0.0) > FAR * typical_scatter;
-            let candidates =
-                layout.all_rows().rev().filter(|&row| can_stand(record, row) && noises[row] > 0.0);
-            let worst = candidates.filter(is_held).filter(is_far).max_by(|a, b| size(a).total_cmp(&size(b)));
-            let Some(worst) = worst else { break };
-            let mut freed = weights.clone();
-            freed.free.push(worst);
-            freed.free.sort_unstable();
-            let Some(after) = test(&freed) else { break };
-            let is_alike = |&row: &RowId| {
-                let is_explained = after.normalized[row].powi(2) < (1.0 - ALIKE) * size(&row).powi(2);
-                row == worst || (size(&row).powi(2) > ALIKE * size(&worst).powi(2) && is_explained)
+        let mut elimination = SerialElimination::new(tests);
+        for _ in 0..MOST_FAULTS {
+            let size = |row: RowId| elimination.tests.normalized[row].abs();
+            let is_far = |row: RowId| size(row) - scatters[row].unwrap_or(0.0) > FAR * typical_scatter;
+            let Some(worst) =
+                elimination.worst(|row| can_stand(record, row) && noises[row] > 0.0 && is_far(row))
+            else {
+                break;
             };
-            let suspect = |row: RowId| Suspect { row, bias: tests.normalized[row] / tests.score_sigmas[row] };
+            let explained = size(worst).powi(2);
+            let mut causes = elimination.set_free(worst, fit.signature(worst));
+            causes.retain(|cause| {
+                let is_explained =
+                    elimination.tests.normalized[cause.row].powi(2) < (1.0 - ALIKE) * cause.explains;
+                cause.explains > ALIKE * explained && is_explained
+            });
             found
                 .likely_faults
-                .push(layout.all_rows().filter(is_held).filter(is_alike).map(suspect).collect());
-            (weights, tests) = (freed, after);
+                .push(causes.iter().map(|cause| Suspect { row: cause.row, bias: cause.bias.size }).collect());
+            weights.free.push(worst);
         }
+        weights.free.sort_unstable();
+        let Some((_, tests)) = test(&weights) else { return found };
 
         for row in layout.all_rows().filter(|&row| noises[row] > 0.0 && tests.score_sigmas[row] > 0.0) {
             let (normalized, score_sigma) = (tests.normalized[row], tests.score_sigmas[row]);

@@ -1,7 +1,10 @@
 //! Questions that are answered by running the filter on a linear plant with no data.
 
-use crate::estimate::{Consider, Estimate, Failure, Filter, Gain, Layout, Observability};
-use crate::model::Model;
+use crate::estimate::{
+    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Observability,
+    Propagation,
+};
+use crate::model::{By, Model};
 use crate::simulate::Noise;
 use std::sync::Arc;
 
@@ -30,6 +33,13 @@ impl DryRun {
         Ok(Self { layout, sigmas, settled })
     }
 
+    /// By the error budget, for rows with these `sigmas`. No error of a plant at rest depends on a reading.
+    pub fn lasting_errors(layout: &Layout, sigmas: &[f64]) -> LastingErrors {
+        let (noise, readings) = (NoiseModel::stated(layout), vec![0.0; sigmas.len()].into());
+        let budget = ErrorBudget { layout, noise: &noise, accepted: &By::default() };
+        budget.weigh(&readings, &sigmas.to_vec().into(), &readings).lasting
+    }
+
     pub fn model(&self) -> &Model {
         &self.layout.model
     }
@@ -38,18 +48,18 @@ impl DryRun {
         !self.layout.carried.is_empty()
     }
 
-    /// Each variable's sigma in the long run. A memory averages out noise, but not an `accuracy`.
+    /// Each variable's sigma in the long run. A memory averages out noise, but not the errors that last.
     pub fn true_sigmas(&self) -> Result<Vec<f64>, Failure> {
-        let layout = &self.layout;
-        if !self.is_dynamic() || self.model().sensors.iter().all(|sensor| sensor.accuracy.is_none()) {
+        let (layout, lasting) = (&self.layout, Self::lasting_errors(&self.layout, &self.sigmas));
+        if !self.is_dynamic() || lasting.is_empty() {
             return Ok(self.settled.gain.sigmas.clone());
         }
-        let (mut filter, mut consider) = (Filter::new(layout.clone()), Consider::default());
+        let (mut filter, mut propagation, mut sigmas) =
+            (Filter::new(layout.clone()), Propagation::default(), Vec::new());
         filter.restart();
-        let (readings, mut sigmas) = (vec![0.0; layout.channels()].into(), Vec::new());
         for tick in 0..layout.settled as usize + most_ticks(layout) + 2 {
-            let (gain, before) = (filter.gain(&self.sigmas)?, sigmas.clone());
-            consider.step(layout, &gain, &layout.stated_lasting_errors(&readings, &gain), &mut sigmas);
+            let gain = filter.gain(&self.sigmas)?;
+            let before = std::mem::replace(&mut sigmas, propagation.true_sigmas(layout, &gain, &lasting));
             if tick >= self.settled.history.len() && are_steady(&before, &sigmas) {
                 break;
             }

@@ -4,7 +4,7 @@ use super::dry_run::DryRun;
 use super::periods::{Tangent, of_figures};
 use super::shares::Shares;
 use super::{leave_out_samples, linear_plant};
-use crate::diagnose::{Alarm, Kind};
+use crate::diagnose::Alarm;
 use crate::engine::{LineKind, Report, SensorState};
 use crate::model::{Model, Totals};
 use serde::Serialize;
@@ -35,7 +35,7 @@ impl PlantShares {
             SensorState::Excluded | SensorState::OutOfService => true,
         };
         let absent: Vec<usize> = (0..plant.sensors.len()).filter(is_absent).collect();
-        let leaks = leaking_equations(plant, alarms);
+        let leaks = leaking_equations(alarms);
         let mut model = plant.clone();
         for &equation in leaks.iter().rev() {
             model.equations.remove(equation);
@@ -64,14 +64,9 @@ impl PlantShares {
 }
 
 /// Those that an alarm has set free, ascending.
-fn leaking_equations(plant: &Model, alarms: &[Alarm]) -> Vec<usize> {
-    let mut equations = Vec::new();
-    for verdict in alarms.iter().map(|alarm| &alarm.verdict).filter(|verdict| verdict.kind == Kind::Imbalance)
-    {
-        let is_alone = verdict.equations.len() == 1;
-        equations
-            .extend(verdict.equations.iter().filter(|&&number| is_alone || plant.equations[number].leaks));
-    }
+fn leaking_equations(alarms: &[Alarm]) -> Vec<usize> {
+    let assumed = alarms.iter().filter_map(|alarm| alarm.verdict.gross_error()?.assumed().row.equation());
+    let mut equations: Vec<usize> = assumed.collect();
     equations.sort_unstable();
     equations.dedup();
     equations

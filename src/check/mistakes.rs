@@ -1,6 +1,6 @@
 //! Things that a plant file allows, but that are seldom meant.
 
-use crate::model::{Model, Origin};
+use crate::model::{Kpi, Model, Origin, Sum, units};
 
 const CLOSE_TO_ONE: f64 = 0.95;
 
@@ -45,8 +45,8 @@ pub fn likely(model: &Model) -> Vec<String> {
     }
     for group in &model.correlated {
         let (correlations, tag) =
-            (&group.factor * group.factor.transpose(), |k: usize| &model.sensors[group.sensors[k]].tag);
-        for (i, j) in (0..group.sensors.len()).flat_map(|j| (0..j).map(move |i| (i, j))) {
+            (&group.factor * group.factor.transpose(), |k: usize| &model.sensors[group.members[k]].tag);
+        for (i, j) in (0..group.members.len()).flat_map(|j| (0..j).map(move |i| (i, j))) {
             if correlations[(i, j)].abs() >= CLOSE_TO_ONE - 1e-9 {
                 warnings.push(format!(
                     "`{}` and `{}` have a correlation of {:.3}, so the slightest disagreement will look like a fault",
@@ -57,5 +57,30 @@ pub fn likely(model: &Model) -> Vec<String> {
             }
         }
     }
+    if let Some(totals) = &model.totals {
+        warnings.extend(totals.kpis.iter().filter_map(|kpi| mixed_units(model, &totals.sums, kpi)));
+    }
     warnings
+}
+
+/// A KPI converts no units, so two totals of one kind in different units are likely to be a slip.
+fn mixed_units(model: &Model, sums: &[Sum], kpi: &Kpi) -> Option<String> {
+    let named = || kpi.form.terms.iter().map(|term| &sums[term.variable as usize]);
+    let are_mixed = |(one, other): &(&Sum, &Sum)| {
+        let conversion =
+            one.unit.as_ref().zip(other.unit.as_ref()).and_then(|(one, other)| units::conversion(one, other));
+        one.factors.len() == other.factors.len()
+            && conversion.is_some_and(|conversion| !conversion.changes_nothing())
+    };
+    let (one, other) = named().flat_map(|one| named().map(move |other| (one, other))).find(are_mixed)?;
+    let described = |sum: &Sum| {
+        let of_rate = model.variables[sum.factors[0].variable].unit.as_deref().unwrap_or_default();
+        format!("`{}` in {} (from {of_rate})", sum.name, sum.unit.as_deref().unwrap_or_default())
+    };
+    Some(format!(
+        "KPI `{}` takes {} and {}, and converts no units; make sure that it has the factor between them",
+        kpi.name,
+        described(one),
+        described(other)
+    ))
 }

@@ -1,4 +1,6 @@
-//! Which sensors make the variance of a period's totals and KPIs, in a linear plant at rest.
+//! The sigmas of a period's totals and KPIs in a linear plant at rest, and which sensors make them.
+//!
+//! The sigmas come from the propagation that a running plant uses, with no readings. Of a figure's variance,
 //!
 //! ```text
 //! a sensor's part = (Σ slope · response)² · (its noise² / its readings in the period + its accuracy²)
@@ -6,9 +8,14 @@
 
 use super::dry_run::DryRun;
 use super::shares::{LEAST_SHARE, Shares};
-use crate::estimate::Failure;
+use crate::estimate::{Estimate, Failure, Filter, LastingErrors, Layout, Propagation, SumErrors, SumSlopes};
 use crate::model::{Kpi, Model, Nanos, Purpose, Scratch, Sensor, Sigma, Sum, Totals};
 use serde::Serialize;
+use std::sync::Arc;
+
+/// The ticks that are followed one by one have about this many values in all, and are at least this many.
+const WORK: usize = 100_000;
+const FEWEST_TICKS: usize = 8;
 
 #[derive(Serialize)]
 pub struct PeriodFacts {
@@ -90,18 +97,21 @@ pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<V
             sensor.sigma = Sigma { share: 0.0, floor: sigma };
         }
     }
+    let ticks = length as f64 / plant.timing.period as f64;
+    if has_composites {
+        for (_, weight) in model.equations.iter_mut().flat_map(|equation| &mut equation.noise) {
+            *weight /= ticks.sqrt();
+        }
+    }
     let dry_run = DryRun::new(&model)?;
+    let variances = variances(&dry_run, ticks, figures, has_composites)?;
 
-    let mut variances = vec![0.0; figures.len()];
     let mut parts = vec![Vec::new(); figures.len()];
-    let mut has_responses = false;
     for (sensor, responses) in dry_run.responses() {
-        has_responses = true;
         for (place, figure) in figures.iter().enumerate() {
             let response: f64 =
                 figure.slopes.iter().map(|&(variable, slope)| slope * responses.sums[variable]).sum();
             let part = (response * period_sigmas[sensor]).powi(2);
-            variances[place] += part;
             if part > LEAST_SHARE * variances[place] {
                 parts[place].push((sensor, part));
             }
@@ -110,7 +120,7 @@ pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<V
     let facts = figures.iter().zip(variances).zip(parts).map(|((figure, variance), parts)| {
         let is_observable =
             figure.slopes.iter().all(|&(variable, _)| !dry_run.settled.gain.sigmas[variable].is_nan());
-        let variance = if has_responses && is_observable { variance } else { f64::NAN };
+        let variance = if is_observable { variance } else { f64::NAN };
         PeriodFacts {
             value: figure.value,
             sigma: variance.sqrt(),
@@ -118,6 +128,53 @@ pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<V
         }
     });
     Ok(facts.collect())
+}
+
+/// Of each figure over this many `ticks` of a plant that has settled. Where the sigmas `are_of_means` over the period,
+/// the whole of each error stands.
+fn variances(
+    dry_run: &DryRun,
+    ticks: f64,
+    figures: &[Tangent],
+    are_of_means: bool,
+) -> Result<Vec<f64>, Failure> {
+    let layout =
+        Arc::new(Layout::new(dry_run.layout.model.clone())?.sparse_only().testing_equations(|_| true));
+    let mut sigmas = dry_run.sigmas.clone();
+    sigmas.resize(layout.channels(), 0.0);
+    let mut slopes = SumSlopes { sums: figures.len(), ..SumSlopes::default() };
+    for (place, figure) in figures.iter().enumerate() {
+        slopes
+            .present
+            .extend(figure.slopes.iter().map(|&(variable, slope)| (place, variable, slope / ticks)));
+    }
+    let (mut filter, mut propagation) = (Filter::new(layout.clone()), Propagation::default());
+    let mut lasting = DryRun::lasting_errors(&layout, &sigmas);
+    filter.restart();
+
+    let most = (WORK / (layout.slots + layout.carried.len().pow(2))).max(FEWEST_TICKS);
+    let is_memoryless = !dry_run.is_dynamic() && lasting.slow.is_empty();
+    let settling =
+        if is_memoryless { 0 } else { layout.settled as usize + dry_run.settled.history.len().min(most) };
+    let followed = if is_memoryless { 1 } else { (ticks as usize).clamp(1, most) };
+    let (mut errors, mut before) = (SumErrors::default(), SumErrors::default());
+    for tick in 0..settling + followed {
+        let gain = filter.gain(&sigmas)?;
+        if are_of_means {
+            lasting = LastingErrors { standing: gain.row_sigmas(&layout), ..LastingErrors::default() };
+        }
+        let of_tick = propagation.whole_errors(&layout, &gain, &lasting, tick as u64);
+        if tick >= settling {
+            before.clone_from(&errors);
+            errors.add(&of_tick, &slopes, &[]);
+        }
+        filter.advance(&gain, &Estimate::default());
+    }
+    // Each tick that was not followed adds what the last one did.
+    let (last, rest) = (errors.clone(), ticks - followed as f64);
+    errors.absorb(&last, rest);
+    errors.absorb(&before, -rest);
+    Ok(errors.weighed_variances())
 }
 
 /// Of a sensor's mean error over a period. A spot sample has no such mean.

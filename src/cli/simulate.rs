@@ -120,7 +120,7 @@ pub async fn publish(
                 .map_err(|failure| anyhow!("cannot simulate tick {tick}: {}", failure.describe(&model)))?,
             format_time(time).to_string(),
         );
-        let readings = topics.iter().zip(&sample.readings).filter(|(_, value)| !value.is_nan());
+        let readings = topics.iter().zip(&sample.sent).filter(|(_, value)| !value.is_nan());
         let payload = |value: &f64| format!(r#"{{"value":{value:?},"time":"{time}"}}"#).into_bytes();
         sender.send(readings.map(|(topic, value)| Message::new(topic.clone(), payload(value), true)));
         sender.wait_for_room().await;

@@ -6,12 +6,13 @@ use super::gap::Gap;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
 use super::publish::Publisher;
+use super::store::TickWatch;
 use super::throttle::Throttle;
 use super::view::View;
 use crate::daemon::now;
 use crate::engine::{Command, Plant};
 use crate::estimate::Layout;
-use crate::ingest::{Refusal, Stamp, Timeline, format_time};
+use crate::ingest::{Readings, Refusal, Stamp, Timeline, format_time};
 use crate::model::Nanos;
 use crate::state::PlantState;
 use parking_lot::Mutex;
@@ -28,6 +29,8 @@ pub struct Hosted {
     timeline: Timeline,
     plant: Plant,
     publisher: Publisher,
+    /// It is None where the daemon keeps no state, so that no tick is ever run again.
+    pub watch: Option<TickWatch>,
 }
 
 impl Hosted {
@@ -55,6 +58,7 @@ impl Hosted {
             timeline,
             plant,
             publisher: Publisher::new(model.clone(), settings),
+            watch: None,
         }
     }
 
@@ -84,6 +88,7 @@ impl Hosted {
         if std::panic::catch_unwind(AssertUnwindSafe(|| work(self))).is_ok() {
             return;
         }
+        self.watch.iter().for_each(|watch| watch.note(None));
         error!(
             plant = self.layout.model.name,
             "the estimator failed, and starts afresh with its alarms kept; please report this"
@@ -105,7 +110,7 @@ impl Hosted {
     }
 
     fn take_unguarded(&mut self, entry: &Entry, out: &mut Outputs, send: &mut impl FnMut(&mut Outputs)) {
-        let Self { view, timeline, plant, publisher, .. } = self;
+        let Self { view, timeline, plant, publisher, watch, .. } = self;
         let mut send = |out: &mut Outputs| {
             out.metrics.published.increment(out.messages.len() as u64);
             send(out);
@@ -133,8 +138,21 @@ impl Hosted {
                 send(out);
             }
         }
-        while let Some((time, readings)) = timeline.next_tick(clock) {
-            let mut started = Instant::now();
+        while let Some((time, mut readings)) = timeline.next_tick(clock) {
+            let (mut started, nothing);
+            if watch.as_ref().is_some_and(|watch| watch.is_fatal(time)) {
+                error!(
+                    plant = plant.model().name,
+                    time = %format_time(time),
+                    "the daemon has died twice in this tick, so its readings are skipped and the estimators start afresh; please report this"
+                );
+                view.snapshot.lock().skipped += 1;
+                plant.restart_estimators();
+                nothing = vec![f64::NAN; readings.values.len()];
+                readings = Readings { samples: readings.samples, ..nothing[..].into() };
+            }
+            watch.iter().for_each(|watch| watch.note(Some(time)));
+            started = Instant::now();
             let Ok(()) = plant.feed(time, readings, |plant| {
                 out.metrics.record(view, plant, started.elapsed());
                 publisher.tick(plant, &mut out.messages);
@@ -143,6 +161,7 @@ impl Hosted {
                 started = Instant::now();
                 Ok::<(), Infallible>(())
             });
+            watch.iter().for_each(|watch| watch.note(None));
         }
         for (reading, refusal) in timeline.refused() {
             let (reason, cause) = match refusal {

@@ -265,6 +265,18 @@ impl Registry {
         self.counter("ticks_total", "Ticks estimated.", &plant).increment(snapshot.ticks);
         self.counter("tick_failures_total", "Ticks that could not be solved.", &plant)
             .increment(snapshot.failures);
+        self.counter(
+            "ticks_skipped_total",
+            "Ticks skipped because the daemon had died in them twice.",
+            &plant,
+        )
+        .increment(snapshot.skipped);
+        self.counter(
+            "periods_unfitted_total",
+            "Periods published as plain sums, as their fit was refused.",
+            &plant,
+        )
+        .increment(snapshot.unfitted_periods);
         self.counter("alarms_raised_total", "Alarms raised.", &plant).increment(snapshot.raised);
         let is_stalled = snapshot.progress != Progress::KeepingUp;
         self.gauge(
@@ -281,7 +293,7 @@ impl Registry {
             behind,
         );
         self.gauge("alarms_active", "Alarms standing.", &plant, shown().count() as f64);
-        for &sensor in shown().flat_map(|alarm| &alarm.verdict.sensors) {
+        for sensor in shown().flat_map(|alarm| alarm.verdict.sensors()) {
             let labels = [plant[0], ("sensor", &model.sensors[sensor].tag)];
             self.gauge("sensor_alarm", "1 for each sensor that a standing alarm names.", &labels, 1.0);
         }

@@ -4,7 +4,7 @@ use super::intake::Intake;
 use super::metrics::Metrics;
 use super::mqtt::{Event, Link, Message, Options, Priority, Sender};
 use super::routes::Routes;
-use super::store::{Journal, States, Store};
+use super::store::{FatalTicks, Journal, States, Store};
 use super::system::{self, Phase};
 use super::watchdog::Watchdog;
 use super::workers::{Handover, Job, Workers};
@@ -60,6 +60,7 @@ impl Daemon {
         let mut service = Service {
             settings,
             store,
+            fatal_ticks: None,
             metrics,
             options,
             filters,
@@ -82,6 +83,7 @@ impl Daemon {
 struct Service {
     settings: Settings,
     store: Option<Arc<Store>>,
+    fatal_ticks: Option<Arc<FatalTicks>>,
     metrics: Arc<Metrics>,
     options: Options,
     /// Those that the broker's session may hold.
@@ -99,10 +101,14 @@ impl Service {
     }
 
     fn workers(&self, plants: &Plants, states: &States) -> Workers {
-        Workers::new(plants, states, &self.settings, &self.sender, &self.metrics)
+        let workers = Workers::new(plants, states, &self.settings, &self.sender, &self.metrics);
+        if let Some(fatal_ticks) = &self.fatal_ticks {
+            workers.watch_ticks(plants, fatal_ticks);
+        }
+        workers
     }
 
-    fn first_workers(&self, plants: &Plants) -> Result<Workers> {
+    fn first_workers(&mut self, plants: &Plants) -> Result<Workers> {
         let loaded = self.store.as_ref().map(|store| store.load(plants)).transpose()?.unwrap_or_default();
         self.metrics.state_errors.increment(loaded.kept);
         if let Some(store) = &self.store
@@ -110,6 +116,9 @@ impl Service {
         {
             self.metrics.state_failed(&error);
         }
+        let fatal_ticks = self.store.as_ref().map(|store| store.fatal_ticks());
+        self.fatal_ticks =
+            fatal_ticks.and_then(|ticks| ticks.inspect_err(|error| self.metrics.state_failed(error)).ok());
         // A plant that is gone from here may have moved to another replica.
         if self.settings.replicas == 1 {
             publish::retract(&loaded.states, plants, &self.sender);

@@ -53,6 +53,9 @@ pub struct Snapshot {
     pub ticks: u64,
     pub failures: u64,
     pub raised: u64,
+    /// The ticks that were skipped as fatal, and the final periods whose fit was refused.
+    pub skipped: u64,
+    pub unfitted_periods: u64,
     /// When its last tick was estimated, or the daemon started if that was in an earlier run.
     pub last_ticked: Option<Instant>,
     /// How long its oldest reading has waited.
@@ -84,6 +87,8 @@ impl PlantView {
         snapshot.ticks += 1;
         snapshot.last_ticked = Some(Instant::now());
         snapshot.failures += u64::from(report.failure.is_some());
+        snapshot.unfitted_periods +=
+            report.totals.iter().filter(|period| period.is_final && period.is_unfitted).count() as u64;
         snapshot.raised +=
             report.alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).count() as u64;
         snapshot.alarms = plant.active_alarms().cloned().collect();

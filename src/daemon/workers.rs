@@ -8,7 +8,7 @@ use super::entry::Entry;
 use super::hosted::{Hosted, Outputs};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
-use super::store::{Checkpoint, States};
+use super::store::{Checkpoint, FatalTicks, States, TickWatch};
 use crate::estimate::Layout;
 use crate::model::Nanos;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -136,6 +136,13 @@ impl Workers {
             is_halted: AtomicBool::new(false),
         };
         Self { pool: Arc::new(pool), posted: vec![VecDeque::new(); plants.len()], addressed: Vec::new() }
+    }
+
+    /// From now on, each plant notes the tick that it is in, and skips those that have proved fatal.
+    pub fn watch_ticks(&self, plants: &[Arc<Layout>], fatal_ticks: &Arc<FatalTicks>) {
+        for (number, (seat, plant)) in self.pool.seats.iter().zip(plants).enumerate() {
+            seat.runner.lock().hosted.watch = Some(TickWatch::new(fatal_ticks, number, &plant.model.name));
+        }
     }
 
     pub fn count(&self) -> usize {

@@ -1,4 +1,4 @@
-//! A sensor's habits, by which it is seen to be stuck or silent.
+//! How a sensor usually behaves, by which it is seen to be stuck or silent.
 //!
 //! ```text
 //! stuck:  repeats · ln(1 − how often it used to change) < −25        silent:  absence > 10 usual gaps
@@ -12,7 +12,7 @@ impl Activity {
     #[inline]
     pub(super) fn note(&mut self, reading: f64, sigma: f64, is_outside: bool) {
         let weight = TUNING.habit_memory.recip();
-        // One outage must not pass for the sensor's pace, nor one spike for its span or its usual change.
+        // One outage must not pass for the sensor's usual gap, nor one spike for its span or its usual change.
         let clip = TUNING.outlier_sigmas;
         let gap = std::mem::take(&mut self.absent_for) as f32 + 1.0;
         if self.readings <= 1 {
@@ -40,14 +40,14 @@ impl Activity {
         self.usual_change += f64::from(weight) * (clipped - self.usual_change);
         self.last_change = change.max(self.last_change / 2.0);
         if self.repeats > 0 {
-            self.liveliness *= (1.0 - weight).powf(std::mem::take(&mut self.repeats) as f32);
+            self.change_rate *= (1.0 - weight).powf(std::mem::take(&mut self.repeats) as f32);
         }
-        self.liveliness += weight * (1.0 - self.liveliness);
+        self.change_rate += weight * (1.0 - self.change_rate);
     }
 
     pub(super) fn is_stuck(&self) -> bool {
-        let is_improbable = self.liveliness >= TUNING.lively
-            && self.repeats as f32 * (1.0 - self.liveliness).ln() < -TUNING.stuck_odds;
+        let is_improbable = self.change_rate >= TUNING.least_change_rate
+            && self.repeats as f32 * (1.0 - self.change_rate).ln() < -TUNING.stuck_odds;
         // A reading that has slowed to a halt may well stay there for a while.
         let slowing = if self.last_change > 0.0 { self.usual_change / self.last_change / 2.0 } else { 1.0 };
         is_improbable && f64::from(self.repeats) >= f64::from(TUNING.stuck_repeats) * slowing.max(1.0)

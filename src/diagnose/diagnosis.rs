@@ -1,58 +1,52 @@
-//! The diagnosis of one connected part. The engine calls it once a tick.
+//! The diagnosis of one connected part: from a tick's plain fit to its final fit, and to the events that follow.
 
 use super::alarms::Alarms;
-use super::blocks::{MONITORED, TestedBlock};
-use super::causes::Bias;
-use super::finding::Finding;
-use super::liveliness::Liveliness;
-use super::monitor::Monitor;
-use super::outliers::NEIGHBOURS;
-use super::record_means::RecordBias;
-use super::rows::{Role, Rows};
-use super::telling::Teller;
+use super::alternatives::{Alternatives, Experience};
+use super::elimination::Bias;
+use super::episodes::Episodes;
+use super::monitor::{Finding, Monitor, NEIGHBOURS, RecordBias, Suspect};
+use super::process_noise::ProcessNoise;
+use super::rows::Rows;
 use super::tick::{Doubt, Eliminator, Fitting, TickFit};
 use super::tuning::TUNING;
+use super::verdict::{AlarmKey, Event};
 use super::{Stop, Work};
 use crate::estimate::{
-    Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, LastingVariances, Misfits,
+    ErrorBudget, Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, Misfits, Weighed,
 };
 use crate::model::{By, Nanos, Row, RowId};
+use crate::state::records::Accepted;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Diagnosis {
     eliminator: Eliminator,
-    liveliness: Liveliness,
+    experience: Experience,
+    process_noise: ProcessNoise,
     misfits: Misfits,
-    pub(super) monitor: Monitor,
-    teller: Teller,
-    /// As they were in the latest tick.
-    lasting: LastingErrors,
-    /// From the monitor's model of the errors, at that revision of it.
-    #[serde(skip)]
-    learnt: Option<(u64, LastingVariances)>,
+    monitor: Monitor,
+    episodes: Episodes,
 }
 
-/// A tick's readings, and their plain fit.
-pub struct Evidence<'a> {
+/// A tick's readings, by row.
+#[derive(Clone)]
+pub struct Observation {
     pub time: Nanos,
     /// An equation reads zero.
-    pub readings: &'a By<RowId, f64>,
-    /// As the plant file states them, and infinite for a row that is not to be used. An equation's is zero.
-    pub sigmas: &'a By<RowId, f64>,
+    pub readings: By<RowId, f64>,
+    /// As the plant file states them, and infinite for a row that takes no part. An equation's is zero.
+    pub sigmas: By<RowId, f64>,
     /// The readings that only repeat an earlier one.
-    pub held: &'a [RowId],
-    pub plain: TickFit,
-    /// Whether the outcome is to say which errors last.
-    pub needs_lasting_errors: bool,
+    pub held: Vec<RowId>,
 }
 
-/// What the diagnosis made of a tick. Its memory is reused from tick to tick.
-#[derive(Default)]
-pub struct Outcome {
-    /// What was fitted in the end: the readings less their learnt offsets, and the sigmas that weighed them.
+/// What the diagnosis made of a tick.
+pub struct Diagnosed {
+    pub fit: TickFit,
+    /// What was fitted in the end: the readings less their known offsets, and the sigmas that weighed them.
     pub readings: By<RowId, f64>,
     pub sigmas: By<RowId, f64>,
     /// Whether that differs from the plain fit.
@@ -60,41 +54,50 @@ pub struct Outcome {
     pub blames: Vec<Blame>,
     pub stop: Option<Stop>,
     pub lasting: LastingErrors,
-    /// What a fault that has just been found may have done to the values that the filter carries on: an error for
-    /// each cause.
+    /// What each cause of a fault may have done to the values that the filter carries on, before the fit allowed for it.
     pub memory_errors: Vec<Vec<f64>>,
-    pub hindsights: Vec<Hindsight>,
+    pub reassessments: Vec<Reassessment>,
+    pub events: Vec<Event>,
     pub work: Work,
 }
 
-/// A cause of a fault that has just been told, in the ticks before that was found.
-pub struct Hindsight {
-    pub row: RowId,
-    pub bias: f64,
-    pub times: Range<Nanos>,
-    /// Whether it is taken for the one, and the share of what it did that is in doubt.
-    pub is_certain: bool,
-    pub doubt: f64,
-}
-
-/// A row that is taken for wrong.
+/// A row that may be wrong.
 #[derive(Debug, Clone)]
 pub struct Blame {
     pub row: RowId,
-    /// If it is the one.
+    /// Its bias if it is the one.
     pub bias: Bias,
-    /// Whether no other row fits as well, so that it was left out.
+    /// Whether no other row fits as well.
     pub is_alone: bool,
-    /// How many ticks ago it was wrong.
-    pub ticks: Range<usize>,
+    /// If the fit has left it out, how many ticks ago it was wrong.
+    pub left_out: Option<Range<usize>>,
+}
+
+/// A change in what is believed of one fault, which bears on the ticks so far.
+pub struct Reassessment {
+    /// Its causes before and after, with the assumed one first. A list is empty outside the fault's life.
+    pub before: Vec<RowId>,
+    pub after: Vec<RowId>,
+    /// When it is first told: what each of the causes after would have done before it was found.
+    pub past: Vec<PastError>,
+}
+
+pub struct PastError {
+    pub cause: RowId,
+    /// The row and the bias that would have moved the flows alike. For a drifting gauge that is a leak at its node.
+    pub as_bias_in: RowId,
+    pub bias: f64,
+    pub times: Range<Nanos>,
+    /// The share of what it did that is in doubt.
+    pub doubt: f64,
 }
 
 impl Diagnosis {
     /// Starts with no evidence, from the standing alarms on these rows.
     pub fn new(rows: &Rows, alarms: &Alarms) -> Self {
         let mut monitor = Monitor::new(rows);
-        let teller = Teller::resume(rows, &mut monitor, alarms);
-        Self { liveliness: Liveliness::new(rows), monitor, teller, ..Self::default() }
+        let episodes = Episodes::resume(rows, &mut monitor, alarms);
+        Self { process_noise: ProcessNoise::new(rows), monitor, episodes, ..Self::default() }
     }
 
     /// The filter has lost its memory, or the next tick does not follow the last. All that was learnt stays.
@@ -103,139 +106,122 @@ impl Diagnosis {
         self.misfits.interrupt();
     }
 
+    pub fn budget<'a>(&'a self, rows: &'a Rows) -> ErrorBudget<'a> {
+        rows.budget(&self.monitor.noise)
+    }
+
+    /// Weighs a tick's rows by the error budget, as it stands.
+    pub fn weigh(&self, rows: &Rows, readings: &By<RowId, f64>, sigmas: &By<RowId, f64>) -> Weighed {
+        self.budget(rows).weigh(readings, sigmas, &self.experience.latest)
+    }
+
     pub fn keep_record_means(&mut self) {
         self.monitor.record_means.get_or_insert_default();
     }
 
-    /// Empty unless the means were kept. Each list of `suspects` has the causes of one alarm of the whole plant.
+    /// It is empty unless the means were kept. Each list of `suspects` has the causes of one alarm of the whole plant.
     pub fn record_biases(&self, rows: &Rows, suspects: &[Vec<Row>]) -> By<RowId, Option<RecordBias>> {
-        let in_part = |causes: &Vec<Row>| causes.iter().filter_map(|row| rows.in_plant.find(row)).collect();
+        let in_part = |causes: &Vec<Row>| causes.iter().filter_map(|&row| rows.find(row)).collect();
         let suspects: Vec<Vec<RowId>> = suspects.iter().map(in_part).collect();
         let means = self.monitor.record_means.as_ref();
-        means.and_then(|means| means.biases(rows, &self.monitor.errors, &suspects)).unwrap_or_default()
+        means.and_then(|means| means.biases(rows, &self.monitor.noise, &suspects)).unwrap_or_default()
     }
 
-    /// Fits a tick without what is wrong in it, and brings the alarms up to date. `estimate` comes as that of the
-    /// plain fit, and ends as that of the fit that is returned.
+    /// Adds what an alarm's findings have seen in this part to what is `accepted`.
+    pub fn accept(&self, rows: &Rows, alarm: AlarmKey, accepted: &mut BTreeMap<Row, Accepted>) {
+        for finding in self.monitor.findings.iter().filter(|finding| finding.alarm == Some(alarm)) {
+            finding.accept(rows, accepted);
+        }
+    }
+
+    /// Fits a tick without what is wrong in it. The filter is left where it was.
     pub fn tick(
         &mut self,
         rows: &Rows,
-        evidence: &Evidence,
         filter: &mut Filter,
-        estimate: &mut Estimate,
-        alarms: &mut Alarms,
-        outcome: &mut Outcome,
-    ) -> Result<TickFit, Failure> {
-        self.teller.give_up_lost_alarms(&mut self.monitor, alarms);
-        self.follow_jumps(evidence, estimate);
-        outcome.work = Work::default();
-        self.weigh(rows, evidence, outcome);
+        observation: &Observation,
+        plain: TickFit,
+        alarms: &Alarms,
+    ) -> Result<Diagnosed, Failure> {
+        self.episodes.give_up_lost_alarms(&mut self.monitor, alarms);
+        self.monitor.follow_jumps(&plain);
+        let plain_gain = plain.gain.clone();
+        let Weighed { readings, sigmas, mut lasting } =
+            self.weigh(rows, &observation.readings, &observation.sigmas);
+        let mut fitting =
+            Fitting { rows, filter, readings, sigmas, fit: plain, doubts: Vec::new(), work: Work::default() };
+        lasting.rivals = self.allow_for_findings(&mut fitting.sigmas);
 
-        let Outcome { readings, sigmas, work, .. } = outcome;
-        let plain_sigmas = evidence.plain.gain.channel_sigmas();
-        let is_weighed_anew =
-            sigmas.as_slice() != plain_sigmas || !rows.with_offsets.is_empty() || !rows.accepted.is_empty();
-        let has_same_rows = || sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
-        let is_near = is_weighed_anew && rows.layout.is_nonlinear && has_same_rows();
-        let mut fitting = Fitting { filter, readings, sigmas, estimate, fit: evidence.plain.clone(), work };
+        let plain_sigmas = plain_gain.channel_sigmas();
+        let is_weighed_anew = fitting.sigmas.as_slice() != plain_sigmas || self.budget(rows).has_offsets();
         if is_weighed_anew {
-            fitting.refit(is_near)?;
+            let has_same_rows =
+                fitting.sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
+            fitting.refit(has_same_rows)?;
         }
-        let mut doubts = Vec::new();
-        let stop = self.eliminator.eliminate(rows, &mut fitting, &mut doubts)?;
-        let fit = fitting.fit;
-        outcome.is_changed = is_weighed_anew || !doubts.is_empty();
-        self.blame(rows, &fit.gain, estimate, &doubts, outcome);
-        let is_open = outcome.blames.iter().any(|blame| rows.is_sensor(blame.row) && !blame.is_alone);
-        let open = if fit.gain.dof > 1 { Stop::Indistinguishable } else { Stop::NoRedundancy };
-        outcome.stop = stop.or(is_open.then_some(open));
-        if evidence.needs_lasting_errors {
-            self.lasting =
-                self.lasting_errors(rows, evidence, &fit.gain).with_absent_rows_of(&self.lasting, &fit.gain);
-            outcome.lasting.clone_from(&self.lasting);
-        }
+        let stop = self.eliminator.eliminate(&mut fitting, &self.experience)?;
+        let blames = self.blames(&fitting);
+        let is_open = blames.iter().any(|blame| rows.is_sensor(blame.row) && !blame.is_alone);
+        let why_open = if plain_gain.dof > 1 { Stop::Indistinguishable } else { Stop::NoRedundancy };
 
-        if fit.failure.is_none() {
-            self.liveliness.note(rows, &fit.gain, estimate, !doubts.is_empty());
-            let found_before = self.monitor.now();
-            let mut sigmas = Cow::Borrowed(evidence.sigmas);
-            for &row in evidence.held {
-                sigmas.to_mut()[row] = f64::INFINITY;
-            }
-            let fitted = FittedTick {
-                gain: &fit.gain,
-                estimate,
-                prior: filter.state().prior(),
-                readings: &outcome.readings,
-                as_read: evidence.readings,
-                sigmas: &sigmas,
-                has_pace: rows.is_calibrated,
-            };
-            self.monitor.tester.work = outcome.work;
-            self.monitor_tick(rows, evidence, &fitted, !outcome.blames.is_empty());
-            outcome.work = self.monitor.tester.work;
-            self.note_memory_errors(rows, &evidence.plain.gain, found_before, outcome);
+        self.monitor.tester.work = fitting.work;
+        if fitting.fit.failure.is_none() {
+            self.learn_from(&fitting, observation, &plain_gain, &blames);
         }
-        self.teller.tell(rows, &mut self.monitor, evidence.time, alarms);
-        self.note_hindsights(rows, evidence.time, outcome);
-        debug_assert!(outcome.work.is_within(TUNING.most_work()), "{:?}", outcome.work);
-        Ok(fit)
+        let events = self.episodes.events(rows, &mut self.monitor, observation.time, alarms);
+        let (reassessments, memory_errors) = self.reassess(rows, &plain_gain, observation.time);
+        let work = self.monitor.tester.work;
+        debug_assert!(work.is_within(TUNING.most_work()), "{work:?}");
+        Ok(Diagnosed {
+            is_changed: is_weighed_anew || !fitting.doubts.is_empty() || !memory_errors.is_empty(),
+            fit: fitting.fit,
+            readings: fitting.readings,
+            sigmas: fitting.sigmas,
+            blames,
+            stop: stop.or(is_open.then_some(why_open)),
+            lasting,
+            memory_errors,
+            reassessments,
+            events,
+            work,
+        })
     }
 
-    /// Takes the learnt offsets off the readings, and widens the sigmas by what has been learnt and found.
-    fn weigh(&self, rows: &Rows, evidence: &Evidence, outcome: &mut Outcome) {
-        let Outcome { readings, sigmas, .. } = outcome;
-        readings.clone_from(evidence.readings);
-        sigmas.clone_from(evidence.sigmas);
-        let noise =
-            |row: RowId| rows.layout.stated_error(row, evidence.readings[row], evidence.sigmas[row]).noise;
-        let mut widen = |row: RowId, variance: f64| {
-            if variance > 0.0 && sigmas[row].is_finite() {
-                sigmas[row] = (sigmas[row].powi(2) + variance).sqrt();
-            }
-        };
-        for &row in rows.with_offsets.iter().filter(|&&row| evidence.sigmas[row].is_finite()) {
-            let Some(learnt) = rows.layout.learnt(row) else { continue };
-            readings[row] -= learnt.offset * noise(row).sqrt();
-            widen(row, learnt.offset_sigma.powi(2) * noise(row));
-        }
-        for (row, accepted) in rows.accepted.pairs() {
-            readings[row] -= accepted.offset_at(evidence.readings[row]);
-            widen(row, accepted.width.powi(2) + accepted.noise.powi(2));
-        }
-        for row in rows.ranges.ids() {
-            widen(row, rows.extrapolation(row, evidence.readings[row]));
-        }
-        for (row, &share) in self.monitor.errors.of_tick.pairs() {
-            if share > 1.0 && rows.roles[row] != Role::Drift {
-                widen(row, (share - 1.0) * noise(row));
-            }
-        }
-        for (row, variance) in self.liveliness.added_variances(rows) {
-            widen(row, variance);
-        }
+    /// Leaves out the cause that each finding assumes, and returns the rival causes.
+    ///
+    /// Noise has no solution of its own. Where it may be in one of several rows, each is weighed as if it had it.
+    fn allow_for_findings(&self, sigmas: &mut By<RowId, f64>) -> Vec<(RowId, f64)> {
+        let (now, mut rivals) = (self.monitor.now(), Vec::new());
         for finding in self.monitor.standing() {
-            let causes = finding.weighed(rows);
-            for cause in causes.iter().filter(|cause| !cause.is_gauge || finding.noise.is_some()) {
-                let is_alone = causes.len() == 1;
-                widen(
-                    cause.row,
-                    if is_alone { f64::INFINITY } else { (finding.width * cause.per_lead).powi(2) },
-                );
+            for (rank, cause) in finding.causes.iter().enumerate() {
+                let (bias, sigma) = (finding.bias_of(cause, now), &mut sigmas[cause.row]);
+                if finding.noise.is_some() && finding.causes.len() > 1 {
+                    *sigma = sigma.hypot(finding.width * cause.per_lead);
+                } else if cause.row == finding.assumed {
+                    *sigma = f64::INFINITY;
+                } else {
+                    rivals.push((rank, cause.row, bias.width().copysign(bias.size)));
+                }
             }
         }
+        rivals.sort_by_key(|&(rank, ..)| rank);
+        let mut rivals: Vec<_> =
+            rivals.into_iter().take(TUNING.most_rivals).map(|(_, row, bias)| (row, bias)).collect();
+        rivals.sort_by_key(|&(row, _)| row);
+        rivals.dedup_by_key(|&mut (row, _)| row);
+        rivals
     }
 
-    fn blame(&self, rows: &Rows, gain: &Gain, estimate: &Estimate, doubts: &[Doubt], outcome: &mut Outcome) {
-        let now = self.monitor.now();
-        outcome.blames.clear();
+    fn blames(&self, Fitting { rows, fit, readings, doubts, .. }: &Fitting) -> Vec<Blame> {
+        let (now, mut blames) = (self.monitor.now(), Vec::new());
         for finding in self.monitor.standing() {
             let ticks = 0..(now - finding.onset) as usize + NEIGHBOURS + 1;
-            outcome.blames.extend(finding.causes.iter().map(|cause| Blame {
+            blames.extend(finding.causes.iter().map(|cause| Blame {
                 row: cause.row,
                 bias: finding.bias_of(cause, now),
                 is_alone: finding.causes.len() == 1,
-                ticks: ticks.clone(),
+                left_out:
+                    (cause.row == finding.assumed && !fit.gain.uses[cause.row.0]).then(|| ticks.clone()),
             }));
         }
         for &Doubt { row, mut bias, is_alone } in doubts {
@@ -244,151 +230,76 @@ impl Diagnosis {
                 && let Some(variable) = sensor.direct()
                 && is_alone
                 && sensor.form.nonlinear.is_none()
-                && !gain.sigmas[variable].is_nan()
+                && !fit.gain.sigmas[variable].is_nan()
             {
-                let (slope, reading) = (sensor.form.terms[0].coefficient, outcome.readings[row]);
-                bias.size = reading - sensor.form.constant - slope * estimate.values[variable];
-                bias.sigma = sensor.whole_sigma(reading).hypot(slope * gain.sigmas[variable]);
+                let slope = sensor.form.terms[0].coefficient;
+                bias.size = readings[row] - sensor.form.constant - slope * fit.estimate.values[variable];
+                bias.sigma = sensor.whole_sigma(readings[row]).hypot(slope * fit.gain.sigmas[variable]);
             }
-            if outcome.blames.iter().all(|blame| blame.row != row) {
-                outcome.blames.push(Blame { row, bias, is_alone, ticks: 0..1 });
+            if blames.iter().all(|blame| blame.row != row) {
+                blames.push(Blame { row, bias, is_alone, left_out: is_alone.then_some(0..1) });
             }
         }
+        blames
     }
 
-    fn lasting_errors(&mut self, rows: &Rows, evidence: &Evidence, gain: &Gain) -> LastingErrors {
-        let revision = self.monitor.scatter.revision;
-        self.learnt.take_if(|(made_at, _)| *made_at != revision);
-        let (_, learnt) =
-            self.learnt.get_or_insert_with(|| (revision, self.monitor.errors.lasting_variances()));
-        let zeros = || By::from(vec![0.0; rows.count()]);
-        let mut errors = LastingErrors {
-            standing: zeros(),
-            slow: zeros(),
-            correlation: learnt.correlation,
-            unweighed: zeros(),
+    /// Gives a tick's misfits to the monitor.
+    fn learn_from(&mut self, fitting: &Fitting, observation: &Observation, plain: &Gain, blames: &[Blame]) {
+        let Fitting { rows, fit, readings, .. } = fitting;
+        let blamed: Vec<RowId> = blames.iter().map(|blame| blame.row).collect();
+        self.experience.note(rows, readings, fit, &blamed);
+        self.process_noise.adapt(rows, fit, !fitting.doubts.is_empty(), &mut self.monitor);
+        let mut sigmas = Cow::Borrowed(&observation.sigmas);
+        for &row in &observation.held {
+            sigmas.to_mut()[row] = f64::INFINITY;
+        }
+        let fitted = FittedTick {
+            gain: &fit.gain,
+            estimate: &fit.estimate,
+            prior: fitting.filter.state().prior(),
+            readings,
+            as_read: &observation.readings,
+            sigmas: &sigmas,
+            has_pace: rows.is_calibrated,
         };
-        for row in rows.all().filter(|&row| gain.uses[row.0] && rows.roles[row] != Role::Drift) {
-            let stated = rows.layout.stated_error(row, evidence.readings[row], evidence.sigmas[row]);
-            let unplaced = rows.layout.learnt(row).map_or(0.0, |learnt| learnt.offset_sigma.powi(2));
-            errors.standing[row] = stated.standing + stated.noise * (learnt.standing[row] + unplaced);
-            errors.standing[row] += rows.accepted.get(row).map_or(0.0, |accepted| accepted.width.powi(2));
-            errors.standing[row] += rows.extrapolation(row, evidence.readings[row]);
-            errors.slow[row] = stated.noise * learnt.slow[row];
-        }
-        for finding in self.monitor.standing().filter(|finding| finding.noise.is_none()) {
-            for cause in finding.weighed(rows) {
-                if cause.is_gauge {
-                    errors.unweighed[cause.row] += finding.bias_of(cause, self.monitor.now()).size.powi(2);
-                } else {
-                    errors.standing[cause.row] += (finding.width * cause.per_lead).powi(2);
-                }
-            }
-        }
-        let sigmas = gain.row_sigmas(&rows.layout);
-        for variances in [&mut errors.standing, &mut errors.slow, &mut errors.unweighed] {
-            for (variance, &sigma) in variances.iter_mut().zip(&sigmas) {
-                *variance = if *variance > 0.0 && sigma > 0.0 { variance.sqrt() / sigma } else { 0.0 };
-            }
-        }
-        errors
-    }
-
-    /// A tick `is_doubted` if a row is left out or widened. That row is in no test of the tick's, so it may hide an
-    /// outlier.
-    fn monitor_tick(&mut self, rows: &Rows, evidence: &Evidence, fitted: &FittedTick, is_doubted: bool) {
         let mut tick = self.monitor.blocks.raw.spare();
-        tick.take(rows, &mut self.misfits, fitted, &evidence.plain.gain);
-        (tick.time, tick.is_doubted) = (evidence.time, is_doubted);
-        let is_doubted_again = self.eliminator.runs.iter().any(|run| run.readings > 1);
-        self.monitor.step(rows, tick, &self.eliminator.largest, is_doubted_again);
-        self.find_jumps(rows, evidence.time);
+        tick.take(rows, &mut self.misfits, &fitted, plain);
+        // A row that is left out or widened is in no test of the tick's, so it may hide an outlier.
+        (tick.time, tick.is_doubted) = (observation.time, !blames.is_empty());
+        let alternatives = Alternatives { rows, fit, experience: &self.experience };
+        self.monitor.step(tick, &alternatives, &self.eliminator.runs);
     }
 
-    /// A sensor that has jumped as the plant's dynamics cannot, and has stayed there, is a finding at once.
-    fn find_jumps(&mut self, rows: &Rows, time: Nanos) {
-        let now = self.monitor.now();
-        for run in
-            self.eliminator.runs.iter().filter(|run| run.is_jump && run.readings >= TUNING.jump_readings)
-        {
-            if self.monitor.standing().all(|finding| !finding.lists(run.row)) {
-                let ago = u64::from(run.readings - 1);
-                let time = time.saturating_sub(rows.layout.model.timing.period.saturating_mul(ago as i64));
-                let first = TestedBlock {
-                    ticks: (now + 1).saturating_sub(ago).min(now)..now,
-                    time,
-                    ..TestedBlock::default()
-                };
-                let mut finding =
-                    Finding { is_jump: true, ..Finding::new(run.row, run.bias, &first, MONITORED - 1, now) };
-                finding.adjust_width();
-                self.monitor.add(finding);
-            }
-        }
-    }
-
-    /// A sensor that has jumped is out of the filter's memory, so the plain fit shows when it jumps back.
-    fn follow_jumps(&mut self, evidence: &Evidence, plain: &Estimate) {
-        let now = self.monitor.now();
-        for finding in
-            self.monitor.findings.iter_mut().filter(|finding| finding.is_jump && !finding.has_ended)
-        {
-            let (score, score_sigma) =
-                (plain.scores[finding.lead().0], evidence.plain.gain.score_sigmas[finding.lead().0]);
-            if score_sigma == 0.0 {
-                continue;
-            } else if score / score_sigma.powi(2) / finding.bias.size > 0.5 {
-                finding.calm_since = None;
-            } else if now >= *finding.calm_since.get_or_insert(now) + TUNING.calm_ticks {
-                finding.end(now);
-            }
-        }
-    }
-
-    fn note_hindsights(&mut self, rows: &Rows, time: Nanos, outcome: &mut Outcome) {
-        let (now, period) = (self.monitor.now(), rows.layout.model.timing.period);
-        outcome.hindsights.clear();
+    /// Tells the totals of each change in a finding's causes, and returns the filter's `memory_errors` too.
+    fn reassess(&mut self, rows: &Rows, plain: &Gain, time: Nanos) -> (Vec<Reassessment>, Vec<Vec<f64>>) {
+        let (now, mut reassessments, mut memory_errors) = (self.monitor.now(), Vec::new(), Vec::new());
         for finding in &mut self.monitor.findings {
-            if finding.alarm.is_none()
-                || std::mem::replace(&mut finding.is_booked, true)
-                || finding.noise.is_some()
-            {
-                continue;
+            let (before, after) = (std::mem::take(&mut finding.booked_causes), finding.causes_in_force());
+            if after.first() != before.first() && !finding.has_ended && !rows.layout.carried.is_empty() {
+                let room = TUNING.examinations * TUNING.picks - memory_errors.len();
+                memory_errors.extend(errors_in_memory(finding, plain, now).take(room.min(TUNING.picks)));
             }
-            let found = time.saturating_sub(period.saturating_mul((now - finding.found) as i64));
-            // The onset is known to about one of the blocks that showed it.
-            let unsure = (1u64 << finding.length) as f64 / (finding.found - finding.onset).max(1) as f64;
-            let causes = finding.weighed(rows);
-            for cause in causes.iter().filter(|cause| !cause.is_gauge).take(TUNING.picks) {
-                let bias = finding.bias_of(cause, now);
-                let is_certain = causes.len() == 1;
-                let doubt = if is_certain { (bias.sigma / bias.size).hypot(unsure).min(1.0) } else { 1.0 };
-                let times = finding.since..found.saturating_add(period);
-                outcome.hindsights.push(Hindsight {
-                    row: cause.row,
-                    bias: bias.size,
-                    times,
-                    is_certain,
-                    doubt,
-                });
+            let is_newly_told =
+                finding.alarm.is_some() && !std::mem::replace(&mut finding.is_past_booked, true);
+            let past = if is_newly_told { finding.past_errors(rows, &after, now, time) } else { Vec::new() };
+            finding.booked_causes.clone_from(&after);
+            if before != after || !past.is_empty() {
+                reassessments.push(Reassessment { before, after, past });
             }
         }
+        self.monitor.tester.work.solves += memory_errors.len();
+        (reassessments, memory_errors)
     }
+}
 
-    /// Until it was found, a fault went into the filter's memory at each tick. At most, all of that is still there.
-    fn note_memory_errors(&self, rows: &Rows, gain: &Gain, found_before: u64, outcome: &mut Outcome) {
-        outcome.memory_errors.clear();
-        let (now, mut influence) = (self.monitor.now(), Estimate::default());
-        let is_new = |finding: &&Finding| finding.found > found_before && !rows.layout.carried.is_empty();
-        let causes = self.monitor.standing().filter(is_new).flat_map(|finding| {
-            let in_memory = finding.causes.iter().filter(|cause| !cause.is_gauge);
-            in_memory.take(TUNING.picks).map(move |cause| (finding, cause))
-        });
-        for (finding, cause) in causes.take(TUNING.examinations * TUNING.picks) {
-            outcome.work.solves += 1;
-            gain.influence(&[cause.row.0], &mut influence);
-            let error = finding.bias_of(cause, now).size * 2.0 * (now - finding.onset) as f64;
-            outcome.memory_errors.push(influence.carried.iter().map(|effect| effect * error).collect());
-        }
-    }
+/// Until it was allowed for, a fault went into the filter's memory at each tick. At most, all of that is still there.
+fn errors_in_memory(finding: &Finding, plain: &Gain, now: u64) -> impl Iterator<Item = Vec<f64>> {
+    let is_in_memory = |cause: &&Suspect| cause.gauge_of.is_none() || cause.row == finding.assumed;
+    finding.causes.iter().filter(is_in_memory).map(move |cause| {
+        let mut influence = Estimate::default();
+        plain.influence(&[cause.row.0], &mut influence);
+        let ticks = if cause.gauge_of.is_some() { 1.0 } else { (now - finding.onset) as f64 };
+        let error = 2.0 * ticks * finding.bias_of(cause, now).size;
+        influence.carried.iter().map(|effect| effect * error).collect()
+    })
 }

@@ -2,12 +2,13 @@
 //!
 //! A faulty sensor leaves its range too. So a reading counts only if the other sensors put it outside as well.
 
-use super::alarms::{Alarms, Kind, Verdict};
+use super::alarms::Alarms;
 use super::tuning::TUNING;
+use super::verdict::{Event, Verdict};
 use crate::model::{Model, Nanos, Range, SensorId};
 use crate::state::records::Excursion;
 
-/// The alarm names so many of the sensors that are furthest out.
+/// The alarm names this many of the sensors that are furthest out.
 const EXAMPLES: usize = 3;
 
 /// A sensor that has a calibrated range, in a tick that has checked it.
@@ -30,22 +31,24 @@ impl CheckedReading {
 }
 
 impl Excursion {
-    /// Takes in a tick, and raises or clears the alarm.
-    pub fn observe(&mut self, model: &Model, time: Nanos, checked: &[CheckedReading], alarms: &mut Alarms) {
-        let alarm = alarms.standing().find(|alarm| alarm.verdict.is_excursion()).map(|alarm| alarm.number);
+    /// Takes in a tick, and says if the alarm is to be raised or ended.
+    pub fn observe(
+        &mut self,
+        model: &Model,
+        time: Nanos,
+        checked: &[CheckedReading],
+        alarms: &Alarms,
+    ) -> Option<Event> {
+        let alarm = alarms.standing().find(|alarm| matches!(alarm.verdict, Verdict::Excursion { .. }));
         let mut outside: Vec<&CheckedReading> = checked.iter().filter(|one| one.excess() > 1.0).collect();
         if outside.is_empty() {
             self.ticks_outside = 0;
             self.ticks_inside += 1;
-            match alarm {
-                Some(alarm) if self.ticks_inside as f64 > self.hold => alarms.clear(alarm),
-                Some(_) => {}
-                None => {
-                    self.hold = (self.hold - TUNING.excursion_fade).max(0.0);
-                    self.extremes.clear();
-                }
+            if alarm.is_none() {
+                self.hold = (self.hold - TUNING.excursion_fade).max(0.0);
+                self.extremes.clear();
             }
-            return;
+            return (self.ticks_inside as f64 > self.hold).then_some(Event::Ended { key: alarm?.key });
         }
         self.ticks_inside = 0;
         self.ticks_outside += 1;
@@ -55,15 +58,12 @@ impl Excursion {
             let (low, high) = self.extremes.entry(tag.clone()).or_insert((one.reading, one.reading));
             (*low, *high) = (low.min(one.reading), high.max(one.reading));
         }
-        if alarm.is_none() && self.ticks_outside >= TUNING.settling_ticks {
-            outside.sort_by(|a, b| b.excess().total_cmp(&a.excess()));
-            let mut examples: Vec<SensorId> = outside.iter().take(EXAMPLES).map(|one| one.sensor).collect();
-            examples.sort_unstable();
-            let lasted = model.timing.period.saturating_mul(self.ticks_outside as i64 - 1);
-            alarms.raise(
-                time.saturating_sub(lasted),
-                Verdict { part: examples, ..Verdict::new(Kind::Model, []) },
-            );
+        if alarm.is_some() || self.ticks_outside < TUNING.settling_ticks {
+            return None;
         }
+        outside.sort_by(|a, b| b.excess().total_cmp(&a.excess()));
+        let examples = outside.iter().take(EXAMPLES).map(|one| one.sensor).collect();
+        let lasted = model.timing.period.saturating_mul(self.ticks_outside as i64 - 1);
+        Some(Event::raising(time, time.saturating_sub(lasted), Verdict::Excursion { examples }).1)
     }
 }

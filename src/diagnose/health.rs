@@ -1,211 +1,268 @@
-//! Faults that show in a sensor's own readings: stuck, out of range or silent.
+//! Screens each reading by itself, and finds the sensors that are stuck, out of range or silent.
 
-use super::alarms::{Alarm, Alarms, Kind, Verdict};
+use super::alarms::{Alarm, Alarms};
 use super::tuning::TUNING;
-use crate::model::{By, Id, Model, Nanos, Row, SensorId};
+use super::verdict::{AlarmKey, Event, Verdict};
+use crate::model::{By, Id, Model, Nanos, Sensor, SensorId, natural_order};
 use crate::state::records::{self, Activity};
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-#[derive(Clone, Default)]
-pub struct Record {
+/// What a sensor's reading is worth in one tick.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Quality {
+    Fresh,
+    /// It only repeats an earlier reading. The fit may use it, but it is no new evidence.
+    Held,
+    /// It is tested like any other, and then left out.
+    Stuck,
+    /// A laboratory's result has come. It belongs to an earlier time, so this tick's fit does not use it.
+    Sample,
+    OutOfRange,
+    Missing,
+    /// Its `when` does not hold.
+    Idle,
+    OutOfService,
+}
+
+impl Quality {
+    /// Whether the plain fit of the tick takes the reading.
+    pub fn is_fitted(self) -> bool {
+        matches!(self, Self::Fresh | Self::Held | Self::Stuck)
+    }
+}
+
+#[derive(Clone)]
+pub struct Health {
+    pub sensors: By<SensorId, SensorHealth>,
+}
+
+#[derive(Clone)]
+pub struct SensorHealth {
     pub activity: Activity,
-    /// Stuck or out of range.
-    pub fault: Option<Fault>,
-    /// Its alarm, which sensors that fell silent together share, as they usually share a gateway.
-    pub silence: Option<u64>,
     pub is_out_of_service: bool,
+    range: RangeInclusive<f64>,
+    fault: Option<Fault>,
+    /// Sensors that fell silent together share an alarm, as they usually share a gateway.
+    silence: Option<AlarmKey>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Fault {
-    pub kind: Kind,
-    pub alarm: u64,
+enum Fault {
+    Stuck(AlarmKey),
+    OutOfRange(AlarmKey),
 }
 
-#[derive(Default)]
-pub struct Health {
-    pub records: By<SensorId, Record>,
-    /// This tick's stuck readings. They are tested like any other, and then left out.
-    pub stuck: Vec<SensorId>,
-    ranges: Vec<RangeInclusive<f64>>,
+/// What all sensors' screening shares in one tick.
+struct Screening<'a> {
+    model: &'a Model,
+    time: Nanos,
+    alarms: &'a Alarms,
+    events: Vec<Event>,
 }
 
-/// One tick's readings.
-pub struct SensorReadings<'a> {
-    pub time: Nanos,
-    /// NaN where there is none.
-    pub values: &'a [f64],
-    /// Whether each only repeats an earlier one. It may be empty.
-    pub is_held: &'a [bool],
-    /// The sensors that the line-up leaves out, ascending.
-    pub idle: &'a [SensorId],
+impl Screening<'_> {
+    fn ticks_ago(&self, ticks: u32) -> Nanos {
+        self.time.saturating_sub(self.model.timing.period.saturating_mul(ticks.into()))
+    }
 }
 
 impl Health {
-    /// Gives the sigma of each reading that must not be used as infinite. Signals and idle sensors raise nothing.
-    pub fn observe(
-        &mut self,
-        model: &Model,
-        readings: &SensorReadings,
-        sigmas: &mut By<SensorId, f64>,
-        alarms: &mut Alarms,
-    ) {
-        if self.ranges.is_empty() {
-            self.records.resize(model.sensors.len(), Record::default());
-            self.ranges = (0..model.sensors.len()).map(|sensor| range(model, sensor)).collect();
-        }
-        let ago = |ticks: u32| readings.time.saturating_sub(model.timing.period.saturating_mul(ticks.into()));
-        self.stuck.clear();
-        let (mut may_fall_silent, mut changed) = (false, BTreeSet::new());
-        for sensor in SensorId::below(model.shown_sensors()) {
-            let (record, reading) = (&mut self.records[sensor], readings.values[sensor.0]);
-            if readings.idle.binary_search(&sensor).is_ok() {
-                continue;
-            } else if record.is_out_of_service {
-                record.activity.absent_for = 0;
-                changed.extend(record.silence.take());
-                sigmas[sensor] = f64::INFINITY;
-                continue;
-            } else if reading.is_nan() {
-                record.activity.absent_for = record.activity.absent_for.saturating_add(1);
-                may_fall_silent |= record.silence.is_none() && record.absence(model, sensor) > 1.0;
-                sigmas[sensor] = f64::INFINITY;
-                continue;
-            }
-            if let Some(alarm) = record.silence.take() {
-                changed.insert(alarm);
-            }
-            let (is_outside, has_changed) =
-                (!self.ranges[sensor.0].contains(&reading), reading != record.activity.last);
-            if readings.is_held.get(sensor.0) == Some(&true) {
-                record.activity.absent_for = 0;
-            } else {
-                record.activity.note(reading, sigmas[sensor], is_outside);
-            }
-            if record.fault.is_none() && !is_outside && record.activity.repeats < TUNING.stuck_repeats {
-                record.activity.streak = 0;
-                continue;
-            }
-            record.count_streak(is_outside, has_changed);
-            record.raise_or_clear(sensor, is_outside, ago, alarms);
-            if is_outside || record.fault.is_some_and(|fault| fault.kind == Kind::Range) {
-                sigmas[sensor] = f64::INFINITY;
-            } else if record.fault.is_some() {
-                self.stuck.push(sensor);
-            }
-        }
-        for alarm in changed {
-            match self.silent_under(alarm) {
-                silent if silent.is_empty() => alarms.clear(alarm),
-                silent => alarms.revise(alarm, verdict(Kind::Silent, silent)),
-            }
-        }
-        if may_fall_silent {
-            self.raise_silence(model, ago, alarms);
-        }
+    pub fn new(model: &Model) -> Self {
+        let of_sensor = |sensor: &Sensor| SensorHealth {
+            activity: Activity::default(),
+            is_out_of_service: false,
+            range: range(model, sensor),
+            fault: None,
+            silence: None,
+        };
+        Self { sensors: model.sensors.iter().map(of_sensor).collect() }
     }
 
-    /// Which sensors are stuck, out of range or silent is told by the alarms.
+    /// The standing alarms tell which sensors are stuck, out of range or silent.
     pub fn from_records(model: &Model, records: &records::Records, alarms: &Alarms) -> Self {
-        let record = |sensor: &crate::model::Sensor| {
+        let mut health = Self::new(model);
+        for (sensor, health) in model.sensors.iter().zip(health.sensors.iter_mut()) {
             let stored = records.sensors.get(&sensor.tag).cloned().unwrap_or_default();
-            Record {
-                activity: stored.activity,
-                is_out_of_service: stored.is_out_of_service,
-                ..Record::default()
-            }
-        };
-        let mut health = Self { records: model.sensors.iter().map(record).collect(), ..Self::default() };
-        for alarm in alarms.standing() {
-            for &sensor in &alarm.verdict.sensors {
-                match alarm.verdict.kind {
-                    kind @ (Kind::Stuck | Kind::Range) => {
-                        health.records[sensor].fault = Some(Fault { kind, alarm: alarm.number })
-                    }
-                    Kind::Silent => health.records[sensor].silence = Some(alarm.number),
-                    _ => {}
+            (health.activity, health.is_out_of_service) = (stored.activity, stored.is_out_of_service);
+        }
+        for Alarm { key, verdict, .. } in alarms.standing() {
+            match *verdict {
+                Verdict::Stuck { sensor, .. } => health.sensors[sensor].fault = Some(Fault::Stuck(*key)),
+                Verdict::OutOfRange { sensor, .. } => {
+                    health.sensors[sensor].fault = Some(Fault::OutOfRange(*key))
                 }
+                Verdict::Silent { ref sensors } => {
+                    for &sensor in sensors {
+                        health.sensors[sensor].silence = Some(*key);
+                    }
+                }
+                _ => {}
             }
         }
         health
     }
 
-    fn silent_under(&self, alarm: u64) -> Vec<SensorId> {
-        self.records.ids().filter(|&sensor| self.records[sensor].silence == Some(alarm)).collect()
+    /// Takes in a tick, and lowers the `qualities` of the readings that fail. Signals raise nothing.
+    pub fn screen(
+        &mut self,
+        model: &Model,
+        time: Nanos,
+        (readings, sigmas): (&By<SensorId, f64>, &By<SensorId, f64>),
+        qualities: &mut By<SensorId, Quality>,
+        alarms: &Alarms,
+    ) -> Vec<Event> {
+        let mut screening = Screening { model, time, alarms, events: Vec::new() };
+        let (mut has_fallen_silent, mut broken_silences) = (false, BTreeSet::new());
+        for sensor in SensorId::below(model.shown_sensors()) {
+            let (health, quality) = (&mut self.sensors[sensor], &mut qualities[sensor]);
+            if health.is_out_of_service {
+                *quality = Quality::OutOfService;
+            }
+            if *quality == Quality::Missing {
+                health.activity.absent_for = health.activity.absent_for.saturating_add(1);
+                has_fallen_silent |= health.silence.is_none() && health.absence(model, sensor) > 1.0;
+                continue;
+            }
+            broken_silences.extend(health.silence.take());
+            if matches!(*quality, Quality::Idle | Quality::OutOfService) {
+                health.activity.absent_for = 0;
+            } else {
+                *quality = health.screen(sensor, readings[sensor], sigmas[sensor], *quality, &mut screening);
+            }
+        }
+        for key in broken_silences {
+            screening.events.push(match self.silent_under(model, key) {
+                sensors if sensors.is_empty() => Event::Ended { key },
+                sensors => Event::Revised { key, verdict: Verdict::Silent { sensors } },
+            });
+        }
+        if has_fallen_silent {
+            self.raise_silence(&mut screening);
+        }
+        screening.events
+    }
+
+    /// Returns the alarm of the sensor's own readings, which ends with this.
+    pub fn take_out_of_service(&mut self, sensor: SensorId) -> Option<AlarmKey> {
+        self.sensors[sensor].is_out_of_service = true;
+        self.sensors[sensor].fault.take().map(|(Fault::Stuck(key) | Fault::OutOfRange(key))| key)
+    }
+
+    fn silent_under(&self, model: &Model, key: AlarmKey) -> Vec<SensorId> {
+        by_tag(model, self.sensors.ids().filter(|&sensor| self.sensors[sensor].silence == Some(key)))
     }
 
     /// A slow sensor is missed later than the others of its gateway, and joins them unless they are shelved.
-    fn raise_silence(&mut self, model: &Model, ago: impl Fn(u32) -> Nanos, alarms: &mut Alarms) {
+    fn raise_silence(&mut self, screening: &mut Screening) {
+        let model = screening.model;
         let is_new = |&sensor: &SensorId| {
-            self.records[sensor].silence.is_none() && self.records[sensor].absence(model, sensor) > 0.5
+            self.sensors[sensor].silence.is_none() && self.sensors[sensor].absence(model, sensor) > 0.5
         };
-        let new: Vec<SensorId> = self.records.ids().filter(is_new).collect();
-        let since =
-            ago(new.iter().map(|&sensor| self.records[sensor].activity.absent_for).max().unwrap_or(1) - 1);
-        let is_near = |alarm: &&Alarm| {
-            let is_alike = |&sensor: &SensorId| {
-                let Activity { absent_for, usual_gap, .. } = self.records[sensor].activity;
-                (ago(absent_for - 1).abs_diff(alarm.since) / model.timing.period as u64) as f32
-                    <= usual_gap + 1.0
+        let new = by_tag(model, self.sensors.ids().filter(is_new));
+        let silent_since =
+            |&sensor: &SensorId| screening.ticks_ago(self.sensors[sensor].activity.absent_for - 1);
+        let is_of_the_same_outage = |alarm: &&Alarm| {
+            let is_alike = |sensor: &SensorId| {
+                let ticks_apart = silent_since(sensor).abs_diff(alarm.since) / model.timing.period as u64;
+                ticks_apart as f32 <= self.sensors[*sensor].activity.usual_gap + 1.0
             };
-            alarm.verdict.kind == Kind::Silent && alarm.shelved_until.is_none() && new.iter().all(is_alike)
+            let goes_on = self.sensors.iter().any(|health| health.silence == Some(alarm.key));
+            goes_on && alarm.shelved_until.is_none() && new.iter().all(is_alike)
         };
-        let joined = alarms.standing().find(is_near).map(|alarm| alarm.number);
-        let alarm = joined.unwrap_or_else(|| alarms.raise(since, verdict(Kind::Silent, new.clone())));
+        let joined = screening.alarms.standing().find(is_of_the_same_outage).map(|alarm| alarm.key);
+        let since = new.iter().map(silent_since).min().unwrap_or(screening.time);
+        let (new_key, raised) =
+            Event::raising(screening.time, since, Verdict::Silent { sensors: new.clone() });
         for sensor in new {
-            self.records[sensor].silence = Some(alarm);
+            self.sensors[sensor].silence = joined.or(Some(new_key));
         }
-        alarms.revise(alarm, verdict(Kind::Silent, self.silent_under(alarm)));
+        screening.events.push(match joined {
+            Some(key) => {
+                Event::Revised { key, verdict: Verdict::Silent { sensors: self.silent_under(model, key) } }
+            }
+            None => raised,
+        });
     }
 }
 
-impl Record {
-    /// Counts the readings in a row that speak against its present state.
-    fn count_streak(&mut self, is_outside: bool, has_changed: bool) {
+fn by_tag(model: &Model, sensors: impl Iterator<Item = SensorId>) -> Vec<SensorId> {
+    let mut sensors: Vec<SensorId> = sensors.collect();
+    sensors.sort_by(|&a, &b| natural_order(&model.sensors[a].tag, &model.sensors[b].tag));
+    sensors
+}
+
+impl SensorHealth {
+    /// Takes in a reading that has come or is held, and returns what it is worth.
+    #[inline]
+    fn screen(
+        &mut self,
+        sensor: SensorId,
+        reading: f64,
+        sigma: f64,
+        quality: Quality,
+        screening: &mut Screening,
+    ) -> Quality {
+        let (is_outside, has_changed) = (!self.range.contains(&reading), reading != self.activity.last);
+        if quality == Quality::Held {
+            self.activity.absent_for = 0;
+        } else {
+            self.activity.note(reading, sigma, is_outside);
+        }
+        // The streak counts the readings in a row that speak against the sensor's present state.
         let Activity { streak, repeats, .. } = &mut self.activity;
         let is_against = match self.fault {
             None => is_outside,
-            Some(Fault { kind: Kind::Stuck, .. }) => {
-                has_changed || (*streak > 0 && *repeats < TUNING.stuck_repeats)
-            }
-            Some(_) => !is_outside,
+            Some(Fault::Stuck(_)) => has_changed || (*streak > 0 && *repeats < TUNING.stuck_repeats),
+            Some(Fault::OutOfRange(_)) => !is_outside,
         };
         *streak = if is_against { *streak + 1 } else { 0 };
+        if *streak > 0 || *repeats >= TUNING.stuck_repeats {
+            self.raise_or_clear(sensor, reading, is_outside, screening);
+        }
+        match self.fault {
+            _ if is_outside => Quality::OutOfRange,
+            Some(Fault::OutOfRange(_)) => Quality::OutOfRange,
+            Some(Fault::Stuck(_)) => Quality::Stuck,
+            None => quality,
+        }
     }
 
     /// A new fault takes over an alarm that lists its sensor.
     fn raise_or_clear(
         &mut self,
         sensor: SensorId,
+        reading: f64,
         is_outside: bool,
-        ago: impl Fn(u32) -> Nanos,
-        alarms: &mut Alarms,
+        screening: &mut Screening,
     ) {
         let activity = &mut self.activity;
-        match self.fault {
-            Some(fault) if activity.streak >= TUNING.clear_after => {
-                alarms.clear(fault.alarm);
+        let (verdict, ticks) = match self.fault {
+            Some(Fault::Stuck(key) | Fault::OutOfRange(key)) if activity.streak >= TUNING.clear_after => {
                 (self.fault, activity.streak) = (None, 0);
+                return screening.events.push(Event::Ended { key });
             }
-            None if activity.streak >= TUNING.raise_after || (activity.is_stuck() && !is_outside) => {
-                let (kind, ticks) = if is_outside {
-                    (Kind::Range, u32::from(TUNING.raise_after))
-                } else {
-                    (Kind::Stuck, activity.repeats)
-                };
-                let listing = alarms.accusing(sensor).next();
-                let alarm = match listing {
-                    Some(alarm) => {
-                        alarms.revise(alarm, verdict(kind, vec![sensor]));
-                        alarm
-                    }
-                    None => alarms.raise(ago(ticks - 1), verdict(kind, vec![sensor])),
-                };
-                (self.fault, activity.streak) = (Some(Fault { kind, alarm }), 0);
+            None if activity.streak >= TUNING.raise_after => {
+                (Verdict::OutOfRange { sensor, reading }, u32::from(TUNING.raise_after))
             }
-            _ => {}
-        }
+            None if !is_outside && activity.is_stuck() => {
+                (Verdict::Stuck { sensor, reading }, activity.repeats)
+            }
+            _ => return,
+        };
+        let is_taken = |key: &AlarmKey| {
+            screening
+                .events
+                .iter()
+                .any(|event| matches!(event, Event::Revised { key: taken, .. } if taken == key))
+        };
+        let (key, event) = match screening.alarms.accusing(sensor).find(|key| !is_taken(key)) {
+            Some(key) => (key, Event::Revised { key, verdict }),
+            None => Event::raising(screening.time, screening.ticks_ago(ticks - 1), verdict),
+        };
+        screening.events.push(event);
+        self.fault = Some(if is_outside { Fault::OutOfRange(key) } else { Fault::Stuck(key) });
+        activity.streak = 0;
     }
 
     /// How long it has been absent, as a share of what makes it silent.
@@ -219,23 +276,17 @@ impl Record {
     }
 }
 
-fn verdict(kind: Kind, sensors: Vec<SensorId>) -> Verdict {
-    Verdict::new(kind, sensors.into_iter().map(|sensor| Row::Sensor(sensor.0)))
-}
-
-fn range(model: &Model, number: usize) -> RangeInclusive<f64> {
-    let sensor = &model.sensors[number];
-    let is_plain = sensor.form.nonlinear.is_none()
-        && sensor.form.constant == 0.0
-        && sensor.form.terms[0].coefficient == 1.0;
+/// Its own `range`, or else a little beyond the bounds of the variable that it reads as it is.
+fn range(model: &Model, sensor: &Sensor) -> RangeInclusive<f64> {
+    let form = &sensor.form;
+    let is_plain = form.nonlinear.is_none() && form.constant == 0.0 && form.terms[0].coefficient == 1.0;
     let variable = if is_plain { sensor.direct().map(|variable| &model.variables[variable]) } else { None };
     let beyond = |bound: Option<f64>, side: f64| {
         bound.map_or(side * f64::INFINITY, |bound| {
             bound + side * TUNING.beyond_bound * sensor.whole_sigma(bound)
         })
     };
-    let (low, high) = sensor
-        .range
-        .unwrap_or((beyond(variable.and_then(|v| v.min), -1.0), beyond(variable.and_then(|v| v.max), 1.0)));
+    let (min, max) = variable.map_or((None, None), |variable| (variable.min, variable.max));
+    let (low, high) = sensor.range.unwrap_or((beyond(min, -1.0), beyond(max, 1.0)));
     low..=high
 }

@@ -1,80 +1,77 @@
-//! From corrections to blame, by reconciled means.
+//! Gross error detection: from a tick's corrections to blame, and to the events that make alarms.
 //!
-//! There are three pieces. `estimate::ErrorModel` says how far each row's mean error over 1, 2, 4, … ticks may be
-//! from zero while all is well. The `tick` leaves out what is beyond its own limit, and raises no alarm. The
-//! `monitor` reconciles the rows' mean misfits over those lengths, and what it finds becomes an alarm.
+//! The diagnosis of a part has two stages. The `tick` leaves out what is beyond its own limit, and raises no alarm. The
+//! `monitor` reconciles the rows' mean misfits over 1, 2, 4, … ticks, and what it finds becomes an alarm. Both judge a
+//! row by the [`ErrorBudget`](crate::estimate::ErrorBudget).
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `diagnosis` | The one call that the engine makes |
-//! | `tick`, `liveliness` | Serial elimination within a tick; a process that outruns its `drift` |
-//! | `outliers`, `blocks`, `tester` | Mean misfits at each length, and their fit |
-//! | `monitor`, `noise`, `flood` | Finds biases, noise, and a part that is wrong all over |
-//! | `finding`, `review`, `causes`, `shape` | Follows a fault, lists its causes and describes it |
-//! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
-//! | `telling`, `alarms`, `advice` | The life of alarms, and the meter that would settle one |
-//! | `excursion`, `accept` | A plant outside its calibrated range; what an operator calls normal |
+//! | `diagnosis` | The one call that the engine makes for a part |
+//! | `elimination` | Serial elimination, and the rows that explain a misfit equally well |
+//! | `tick`, `process_noise` | Gross errors within one tick; a process that outruns its `drift` |
+//! | `monitor` | Gross errors that last |
+//! | `alternatives` | Which of a fault's causes are possible, and which one the fit assumes |
+//! | `episodes` | From the monitor's findings to events |
 //! | `health`, `activity` | Stuck, out-of-range and silent readings, which need no fit |
+//! | `excursion` | A plant outside its calibrated range |
 //! | `samples` | A biased laboratory result, from the periods' fits |
-//! | `record_means` | Each sensor's mean bias over a whole record, for the report |
+//! | `verdict`, `alarms` | What a detector may say, and the one owner that turns its events into alarms |
 //! | `tuning` | Every threshold |
 
-mod accept;
 mod activity;
-mod advice;
 mod alarms;
-mod baseline;
-mod blocks;
-mod causes;
+mod alternatives;
 mod diagnosis;
+mod elimination;
+mod episodes;
 mod excursion;
-mod finding;
-mod flood;
 mod health;
 mod limits;
-mod liveliness;
 mod monitor;
-mod noise;
-mod outliers;
-mod record_means;
-mod review;
+mod process_noise;
 mod rows;
 mod samples;
-mod scatter;
-mod shape;
-mod spreads;
-mod telling;
-mod tester;
+#[cfg(feature = "cli")]
+mod stored;
 mod tick;
 mod tuning;
+mod verdict;
 
-pub use advice::next_meter;
-pub use alarms::{Alarm, AlarmState, Alarms, Kind, Shape};
-pub use causes::Bias;
-pub use diagnosis::{Diagnosis, Evidence, Hindsight, Outcome};
+pub use alarms::{Alarm, AlarmState, Alarms};
+pub use diagnosis::{Blame, Diagnosed, Diagnosis, Observation, PastError, Reassessment};
+pub use elimination::{Bias, SerialElimination};
 pub use excursion::CheckedReading;
-pub use health::{Health, Record, SensorReadings};
+pub use health::{Health, Quality};
 pub use limits::{NINE_IN_TEN, limit, p_value};
-pub use record_means::RecordBias;
+pub use monitor::{HealthyBlocks, RecordBias};
 pub use rows::Rows;
 pub use samples::{SampleMonitor, SampleTests, is_outlier};
-pub use spreads::HealthyBlocks;
 pub use tick::TickFit;
 #[cfg(test)]
 pub use tuning::TUNING;
+pub use verdict::{AlarmKey, Event, GrossError, Kind, Shape, Symptom, Verdict};
 
 /// What the diagnosis did in one tick.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Work {
-    /// Of the tick, or of a block.
+    /// The fits of the tick or of a block.
     pub fits: usize,
-    /// Further uses of a fit that was there, each of which costs a small share of one.
+    /// The further uses of a fit that was there, each of which costs a small share of one.
     pub solves: usize,
 }
 
 impl Work {
     pub fn is_within(self, most: Self) -> bool {
         self.fits <= most.fits && self.solves <= most.solves
+    }
+}
+
+impl std::iter::Sum for Work {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |sum, work| Self {
+            fits: sum.fits + work.fits,
+            solves: sum.solves + work.solves,
+        })
     }
 }
 

@@ -1,11 +1,11 @@
 //! What the diagnosis knows beforehand of a part's rows: its sensors, and then its equations.
 
-use super::blocks::MONITORED;
 use super::limits::limit;
+use super::monitor::MONITORED;
 use super::tuning::TUNING;
 use crate::estimate::lists::Lists;
-use crate::estimate::{Layout, Steady};
-use crate::model::{By, Id, Origin, Range, Row, RowId, Sensor};
+use crate::estimate::{ErrorBudget, Layout, NoiseModel, Steady};
+use crate::model::{By, Id, Origin, Row, RowId, Sensor, VariableId};
 use crate::state::records::Accepted;
 use std::sync::Arc;
 
@@ -14,8 +14,9 @@ pub enum Role {
     Sensor,
     /// It is believed as it is. So is a sample that goes into a tick, as those are tested apart.
     Signal,
-    /// A balance or an equation within one tick that holds exactly, and one that has a sigma.
+    /// A balance or an equation within one tick that holds exactly.
     Law,
+    /// The same with a sigma.
     Rough,
     /// The balance of a node that holds something, or another equation that reaches back in time.
     Storage,
@@ -34,27 +35,26 @@ impl Role {
 pub struct Rows {
     pub layout: Arc<Layout>,
     pub steady: Steady,
-    /// Each row in the numbers of the whole plant, by which alarms go.
+    /// Each row and each variable in the numbers of the whole plant, by which alarms and reports go.
     pub in_plant: By<RowId, Row>,
+    pub variables: Vec<VariableId>,
+    /// The rows in the whole plant's order.
+    pub in_plant_order: Vec<RowId>,
     pub(super) roles: By<RowId, Role>,
     /// For each variable, the rows that hold it.
     holders: Lists<RowId>,
-    /// The rows that `calibrate` has found an offset in.
-    pub(super) with_offsets: Vec<RowId>,
-    /// Whether it has learnt their spreads.
+    /// Whether `calibrate` has learnt how the errors average out.
     pub(super) is_calibrated: bool,
-    /// For each row, the range in which it was calibrated. It is empty if none was.
-    pub(super) ranges: By<RowId, Option<Range>>,
-    /// For each row, what operators have called normal. It may be empty.
+    /// For each row, what operators have called normal. It is empty if they have accepted nothing.
     pub accepted: By<RowId, Accepted>,
-    /// The monitor's limit at each length.
+    /// The monitor's limit at each length, in sigmas.
     pub(super) limits: [f64; MONITORED],
     /// The shortest length that is always tested. In a large part, shorter ones would cost more than the tick.
     pub(super) shortest: usize,
 }
 
 impl Rows {
-    pub fn new(layout: Arc<Layout>, in_plant: By<RowId, Row>) -> Self {
+    pub fn new(layout: Arc<Layout>, in_plant: By<RowId, Row>, variables: Vec<VariableId>) -> Self {
         let model = &layout.model;
         let ticks = model.diagnosis.false_alarm_every as f64 / model.timing.period as f64;
         // Each length gets an equal share of the false alarms, and a long one is tested less often.
@@ -62,27 +62,20 @@ impl Rows {
             let chance = f64::from(1 << length) / ticks / MONITORED as f64;
             limit(chance.min(0.5), layout.channels()).max(TUNING.least_limit)
         };
-        let has_offset = |row: &RowId| layout.learnt(*row).is_some_and(|learnt| learnt.offset != 0.0);
         let shortest = layout.channels().div_ceil(TUNING.rows_per_tick).next_power_of_two().ilog2();
-        let mut ranges: By<RowId, Option<Range>> =
-            layout.all_rows().map(|row| layout.learnt(row)?.range).collect();
-        if ranges.iter().all(Option::is_none) {
-            ranges.clear();
-        }
+        let held =
+            layout.all_rows().flat_map(|row| variables_in(&layout, row).map(move |variable| (variable, row)));
+        let mut in_plant_order: Vec<RowId> = in_plant.ids().collect();
+        in_plant_order.sort_by_key(|&row| in_plant[row]);
         Self {
-            ranges,
-            accepted: By::default(),
             steady: Steady::new(&layout),
             in_plant,
-            holders: Lists::grouped(
-                model.variables.len(),
-                layout
-                    .all_rows()
-                    .flat_map(|row| variables(&layout, row).map(move |variable| (variable, row))),
-            ),
+            variables,
+            in_plant_order,
             roles: layout.all_rows().map(|row| role(&layout, row)).collect(),
-            with_offsets: layout.all_rows().filter(has_offset).collect(),
+            holders: Lists::grouped(model.variables.len(), held),
             is_calibrated: layout.is_calibrated(),
+            accepted: By::default(),
             limits: std::array::from_fn(limit_at),
             shortest: (shortest as usize).min(MONITORED / 2),
             layout,
@@ -97,29 +90,26 @@ impl Rows {
         self.roles.ids()
     }
 
-    pub(super) fn of_sensors(&self) -> impl Iterator<Item = RowId> + Clone + use<> {
+    pub fn of_sensors(&self) -> impl Iterator<Item = RowId> + Clone + use<> {
         RowId::below(self.layout.model.sensors.len())
+    }
+
+    /// A row of the whole plant, if it is one of these.
+    pub fn find(&self, row: Row) -> Option<RowId> {
+        let place = self.in_plant_order.binary_search_by_key(&row, |&other| self.in_plant[other]).ok()?;
+        Some(self.in_plant_order[place])
     }
 
     pub fn sensor(&self, row: RowId) -> Option<&Sensor> {
         self.layout.model.sensors.get(row.0)
     }
 
+    pub(super) fn budget<'a>(&'a self, noise: &'a NoiseModel) -> ErrorBudget<'a> {
+        ErrorBudget { layout: &self.layout, noise, accepted: &self.accepted }
+    }
+
     pub(super) fn is_sensor(&self, row: RowId) -> bool {
         self.roles[row] == Role::Sensor
-    }
-
-    /// For each row, the largest of the figures of the rows that share a variable with it.
-    pub(super) fn largest_nearby(&self, figures: &By<RowId, f64>) -> By<RowId, f64> {
-        let largest = |rows: &[RowId]| rows.iter().map(|&row| figures[row]).fold(0.0, f64::max);
-        let of_variables: Vec<f64> = self.holders.iter().map(largest).collect();
-        let of_row =
-            |row| variables(&self.layout, row).map(|variable| of_variables[variable]).fold(0.0, f64::max);
-        self.all().map(of_row).collect()
-    }
-
-    pub(super) fn leaks(&self, row: RowId) -> bool {
-        self.layout.equation(row).is_some_and(|equation| equation.leaks)
     }
 
     /// Whether the monitor may list it.
@@ -127,28 +117,28 @@ impl Rows {
         !matches!(self.roles[row], Role::Signal | Role::Drift)
     }
 
-    /// Whether a healthy record has shown the standing errors.
-    pub(super) fn has_known_offsets(&self) -> bool {
-        self.is_calibrated || !self.ranges.is_empty()
+    /// Whether the plant file expects a row to go wrong with this bias. A balance reads low by what is lost.
+    pub(super) fn expects(&self, row: RowId, bias: f64) -> bool {
+        self.layout.equation(row).is_some_and(|equation| equation.leaks && bias < 0.0)
     }
 
-    /// The variance of the standing error that a row may have, where its reading is of this size, because nothing
-    /// was learnt there.
-    #[inline]
-    pub(super) fn extrapolation(&self, row: RowId, level: f64) -> f64 {
-        let Some(&Some(range)) = self.ranges.get(row) else { return 0.0 };
-        let range = self.accepted.get(row).map_or(range, |accepted| accepted.widened(range));
-        (TUNING.extrapolation * range.distance(level).min(range.distance(-level))).powi(2)
+    /// For each row, the largest of the figures of the rows that share a variable with it.
+    pub(super) fn largest_nearby(&self, figures: &By<RowId, f64>) -> By<RowId, f64> {
+        let largest = |rows: &[RowId]| rows.iter().map(|&row| figures[row]).fold(0.0, f64::max);
+        let of_variables: Vec<f64> = self.holders.iter().map(largest).collect();
+        let of_row =
+            |row| variables_in(&self.layout, row).map(|variable| of_variables[variable]).fold(0.0, f64::max);
+        self.all().map(of_row).collect()
     }
 
-    /// The largest bias that is no reason for an alarm, where it reads `level`.
-    pub(super) fn tolerated_bias(&self, row: RowId, level: f64) -> f64 {
+    /// The largest bias that is no reason for an alarm, where the row reads `level`.
+    pub(super) fn tolerated_bias(&self, noise: &NoiseModel, row: RowId, level: f64) -> f64 {
         let stated = self.sensor(row).and_then(|sensor| sensor.min_bias).unwrap_or(0.0);
-        if self.has_known_offsets() { stated } else { stated.max(self.layout.accuracy(row, level)) }
+        stated.max(self.budget(noise).unknown_accuracy(row, level))
     }
 }
 
-fn variables(layout: &Layout, row: RowId) -> impl Iterator<Item = usize> + Clone {
+fn variables_in(layout: &Layout, row: RowId) -> impl Iterator<Item = usize> + Clone {
     layout.form(row).0.terms.iter().map(|term| term.variable as usize)
 }
 

@@ -1,9 +1,10 @@
-//! One tick's fit, without the readings that are beyond its limit: the papers' serial elimination.
+//! One tick's fit, without the readings that are beyond its limit.
 //!
-//! The equations compete too, so that a process can jump. A reading is doubted once. If it holds to its word, the
-//! filter's memory was wrong. None of this raises an alarm.
+//! The equations compete too, so that a process can jump. A reading that only the filter's prediction contradicts is
+//! doubted once. If its innovation stays, the prediction was wrong. None of this raises an alarm.
 
-use super::causes::{Bias, Candidate, DROWNS, SerialElimination, is_plausible, keep_those_that_fit, nearby};
+use super::alternatives::Experience;
+use super::elimination::{Bias, Candidate, DROWNS, SerialElimination, keep_those_that_fit, room};
 use super::limits::limit;
 use super::rows::{Role, Rows};
 use super::tuning::TUNING;
@@ -13,11 +14,12 @@ use crate::model::{By, RowId};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
-/// A fit's gain. One wild reading can make a nonlinear tick unsolvable. The last tick's tangent then stands in, so
-/// that the reading can be found, and the failure comes along.
-#[derive(Clone)]
+/// A fit of one tick.
 pub struct TickFit {
     pub gain: Arc<Gain>,
+    pub estimate: Estimate,
+    /// One wild reading can make a nonlinear tick unsolvable. The last tick's tangent then stands in, so that the reading
+    /// can be found, and this says why the values must not be published.
     pub failure: Option<Failure>,
 }
 
@@ -28,49 +30,46 @@ impl TickFit {
         near: Option<&Gain>,
         readings: &[f64],
         sigmas: &[f64],
-        estimate: &mut Estimate,
     ) -> Result<Self, Failure> {
-        match filter.fit_near(near, readings, sigmas, estimate) {
-            Ok(gain) => Ok(Self { gain, failure: None }),
+        let mut estimate = Estimate::default();
+        match filter.fit_near(near, readings, sigmas, &mut estimate) {
+            Ok(gain) => Ok(Self { gain, estimate, failure: None }),
             Err(failure) => {
                 let gain = filter.stand_in(sigmas).ok_or(failure)?;
-                filter.estimate(&gain, readings, estimate);
-                Ok(Self { gain, failure: Some(failure) })
+                filter.estimate(&gain, readings, &mut estimate);
+                Ok(Self { gain, estimate, failure: Some(failure) })
             }
         }
     }
+
+    pub fn tests(&self) -> RowTests {
+        RowTests::of_scores(&self.estimate.scores, &self.gain.score_sigmas, self.estimate.chi2, self.gain.dof)
+    }
+
+    fn is_beyond(&self, limit: f64) -> bool {
+        let mut scores = self.estimate.scores.iter().zip(&self.gain.score_sigmas);
+        scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > limit * sigma)
+    }
 }
 
-/// A tick while it is being fitted. An equation reads zero, and its sigma here adds to its own.
+/// A tick while its gross errors are being taken out.
 pub(super) struct Fitting<'a> {
+    pub rows: &'a Rows,
     pub filter: &'a mut Filter,
-    pub readings: &'a By<RowId, f64>,
-    pub sigmas: &'a mut By<RowId, f64>,
-    pub estimate: &'a mut Estimate,
+    /// An equation reads zero, and its sigma here adds to its own.
+    pub readings: By<RowId, f64>,
+    pub sigmas: By<RowId, f64>,
     pub fit: TickFit,
-    pub work: &'a mut Work,
+    pub doubts: Vec<Doubt>,
+    pub work: Work,
 }
 
 impl Fitting<'_> {
     pub fn refit(&mut self, is_near: bool) -> Result<(), Failure> {
         let near = if is_near && self.fit.failure.is_none() { Some(&*self.fit.gain) } else { None };
         self.work.fits += 1;
-        self.fit = TickFit::new(self.filter, near, self.readings, self.sigmas, self.estimate)?;
+        self.fit = TickFit::new(self.filter, near, &self.readings, &self.sigmas)?;
         Ok(())
-    }
-
-    fn tests(&self) -> RowTests {
-        RowTests::of_scores(
-            &self.estimate.scores,
-            &self.fit.gain.score_sigmas,
-            self.estimate.chi2,
-            self.fit.gain.dof,
-        )
-    }
-
-    fn is_beyond(&self, limit: f64) -> bool {
-        let mut scores = self.estimate.scores.iter().zip(&self.fit.gain.score_sigmas);
-        scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > limit * sigma)
     }
 }
 
@@ -79,7 +78,7 @@ impl Fitting<'_> {
 pub(super) struct Doubt {
     pub row: RowId,
     pub bias: Bias,
-    /// Whether no other row fits as well. It is then left out, and otherwise widened by its bias.
+    /// Whether no other row fits as well. It is then left out, and otherwise its sigma is widened by its bias.
     pub is_alone: bool,
 }
 
@@ -87,20 +86,18 @@ pub(super) struct Doubt {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Run {
     pub row: RowId,
-    /// At the first of them.
+    /// Its bias at the first of them.
     pub bias: Bias,
     pub readings: u32,
     /// Whether it has jumped as the plant's dynamics cannot, and stayed there.
     pub is_jump: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Eliminator {
     pub runs: Vec<Run>,
     /// The ticks since the filter started.
     age: u64,
-    /// The size of each sensor's largest reading that was believed.
-    pub largest: By<RowId, f64>,
     /// The latest limit, and the number of sensors that it is for.
     limit: f64,
     tested: usize,
@@ -111,31 +108,27 @@ impl Eliminator {
         (self.runs, self.age) = (Vec::new(), 0);
     }
 
-    /// Fits the tick again without what is beyond its limit, and lists that in `doubts`.
+    /// Fits the tick again without what is beyond its limit, and lists that in its doubts.
     pub fn eliminate(
         &mut self,
-        rows: &Rows,
         fitting: &mut Fitting,
-        doubts: &mut Vec<Doubt>,
+        experience: &Experience,
     ) -> Result<Option<Stop>, Failure> {
-        self.largest.resize(rows.count(), 0.0);
-        self.set_limit(rows, &fitting.fit.gain);
-        let (mut runs, mut checks_left, mut may_have_moved) = (Vec::new(), fitting.fit.gain.dof, true);
-        let mut rounds = 0;
-        while rounds < TUNING.rounds && fitting.is_beyond(self.limit) {
+        self.set_limit(fitting.rows, &fitting.fit.gain);
+        let (mut runs, mut checks_left, mut rounds) = (Vec::new(), fitting.fit.gain.dof, 0);
+        if fitting.fit.is_beyond(self.limit) && free_the_drifts_if_better(fitting)? {
             rounds += 1;
-            if std::mem::take(&mut may_have_moved) && self.process_has_moved(rows, fitting, doubts)? {
-                continue;
-            }
-            let before = doubts.len();
-            checks_left = checks_left.saturating_sub(self.pick(rows, fitting, doubts, &mut runs));
-            if doubts.len() == before {
-                rounds -= 1;
+        }
+        while rounds < TUNING.rounds && fitting.fit.is_beyond(self.limit) {
+            let before = fitting.doubts.len();
+            let faults = self.pick(fitting, experience, &mut runs);
+            if fitting.doubts.len() == before {
                 break;
             }
+            (rounds, checks_left) = (rounds + 1, checks_left.saturating_sub(faults));
             // With as many faults as checks anything fits, so none of them is sure.
-            let is_open = checks_left == 0 && doubts.iter().any(|doubt| !doubt.is_alone);
-            for doubt in &mut doubts[before..] {
+            let is_open = checks_left == 0 && fitting.doubts.iter().any(|doubt| !doubt.is_alone);
+            for doubt in &mut fitting.doubts[before..] {
                 doubt.is_alone &= !is_open;
                 let sigma = &mut fitting.sigmas[doubt.row];
                 *sigma = if doubt.is_alone { f64::INFINITY } else { sigma.hypot(doubt.bias.width()) };
@@ -146,15 +139,8 @@ impl Eliminator {
         // A sensor that has no reading keeps its run.
         runs.extend(self.runs.iter().filter(|run| fitting.readings[run.row].is_nan()));
         (self.runs, self.age) = (runs, self.age + 1);
-        for (row, largest) in rows.of_sensors().zip(self.largest.iter_mut()) {
-            let size = fitting.readings[row].abs();
-            if size > *largest && fitting.fit.gain.uses[row.0] && doubts.iter().all(|doubt| doubt.row != row)
-            {
-                *largest = size;
-            }
-        }
-        let is_open = doubts.iter().any(|doubt| rows.is_sensor(doubt.row) && !doubt.is_alone);
-        Ok(if rounds == TUNING.rounds && fitting.is_beyond(self.limit) {
+        let is_open = fitting.doubts.iter().any(|doubt| fitting.rows.is_sensor(doubt.row) && !doubt.is_alone);
+        Ok(if rounds == TUNING.rounds && fitting.fit.is_beyond(self.limit) {
             Some(Stop::TooMany)
         } else if is_open {
             Some(if checks_left == 0 { Stop::NoRedundancy } else { Stop::Indistinguishable })
@@ -171,80 +157,32 @@ impl Eliminator {
         }
     }
 
-    /// Whether the tick fits far better with no `drift` at all than without any one row. It is then left so.
-    fn process_has_moved(
-        &self,
-        rows: &Rows,
-        fitting: &mut Fitting,
-        doubts: &mut Vec<Doubt>,
-    ) -> Result<bool, Failure> {
-        let tests = fitting.tests();
-        let is_drift = |row: &RowId| {
-            rows.roles[*row] == Role::Drift && rows.layout.slack[*row] > 0.0 && tests.score_sigmas[*row] > 0.0
-        };
-        let drifts: Vec<RowId> = rows.all().filter(is_drift).collect();
-        let of_one_row = tests.normalized.iter().fold(0.0, |most: f64, z| most.max(z * z));
-        let to_beat = |checks: usize| of_one_row + 2.0 * checks as f64 + TUNING.tick_gap;
-        if drifts.len() < 2 || tests.chi2 < to_beat(tests.dof / 2) {
-            return Ok(false);
-        }
-        let kept = fitting.sigmas.clone();
-        for &row in &drifts {
-            fitting.sigmas[row] = f64::INFINITY;
-        }
-        fitting.refit(false)?;
-        if tests.chi2 - fitting.estimate.chi2 > to_beat(tests.dof.saturating_sub(fitting.fit.gain.dof)) {
-            doubts.extend(drifts.into_iter().map(|row| Doubt {
-                row,
-                bias: Bias::of(&tests, row),
-                is_alone: true,
-            }));
-            return Ok(true);
-        }
-        *fitting.sigmas = kept;
-        fitting.refit(false)?;
-        Ok(false)
-    }
-
     /// Doubts the worst rows of one fit, and returns how many faults that makes.
-    fn pick(
-        &self,
-        rows: &Rows,
-        fitting: &mut Fitting,
-        doubts: &mut Vec<Doubt>,
-        runs: &mut Vec<Run>,
-    ) -> usize {
-        let (mut elimination, mut influence) = (SerialElimination::new(fitting.tests()), Estimate::default());
+    fn pick(&self, fitting: &mut Fitting, experience: &Experience, runs: &mut Vec<Run>) -> usize {
+        let rows = fitting.rows;
+        let (mut elimination, mut influence) =
+            (SerialElimination::new(fitting.fit.tests()), Estimate::default());
         // A fault bends a nonlinear fit, so that what is left after it means little.
         let most = if rows.layout.is_nonlinear { 1 } else { TUNING.picks };
         let mut least = self.limit;
         for picked in 0..most {
+            let size = |row: RowId| elimination.tests.normalized[row].abs();
             let worst = elimination.worst(|row| match rows.roles[row] {
                 Role::Signal => false,
-                Role::Law => {
-                    elimination.tests.normalized[row].powi(2) > self.limit.powi(2) + TUNING.law_handicap
-                }
+                Role::Law => size(row).powi(2) > self.limit.powi(2) + TUNING.law_handicap,
                 _ => true,
             });
-            let Some(worst) = worst.filter(|&row| elimination.tests.normalized[row].abs() > least) else {
-                return picked;
-            };
-            let held = elimination.tests.clone();
-            least = least.max(held.normalized[worst].abs() / DROWNS);
+            let Some(worst) = worst.filter(|&row| size(row) > least) else { return picked };
+            least = least.max(size(worst) / DROWNS);
             fitting.work.solves += 1;
             fitting.fit.gain.influence(&[worst.0], &mut influence);
-            elimination.set_free(worst, std::mem::take(&mut influence.scores));
-            let candidate = |row: RowId| {
-                let (bias, level) = (Bias::of(&held, row), fitting.readings[row].abs());
-                let is_plausible = is_plausible(rows, row, bias.size, level, self.largest[row], true);
-                Candidate { row, bias, explains: held.normalized[row].powi(2), is_plausible }
-            };
-            let near = nearby(&held, &elimination.tests).filter(|&row| rows.roles[row] != Role::Signal);
-            let mut candidates: Vec<Candidate> = near.map(candidate).collect();
-            keep_those_that_fit(rows, &mut candidates, TUNING.tick_gap, |_| false);
+            let mut candidates = elimination.set_free(worst, std::mem::take(&mut influence.scores));
+            candidates.retain(|candidate| rows.roles[candidate.row] != Role::Signal);
+            keep_those_that_fit(&mut candidates, |_, best| room(rows, best, TUNING.tick_gap));
+            experience.prefer_plausible(rows, &mut candidates, |row| fitting.readings[row].abs());
             self.choose(rows, &mut candidates, runs);
             let is_alone = candidates.len() == 1;
-            doubts.extend(candidates.iter().map(|&Candidate { row, bias, .. }| Doubt {
+            fitting.doubts.extend(candidates.iter().map(|&Candidate { row, bias, .. }| Doubt {
                 row,
                 bias,
                 is_alone,
@@ -257,7 +195,7 @@ impl Eliminator {
     fn choose(&self, rows: &Rows, candidates: &mut Vec<Candidate>, runs: &mut Vec<Run>) {
         let role = |candidate: &Candidate| rows.roles[candidate.row];
         let sensors: Vec<Candidate> =
-            candidates.iter().copied().filter(|c| role(c) == Role::Sensor).collect();
+            candidates.iter().copied().filter(|one| role(one) == Role::Sensor).collect();
         let memory: Vec<Role> = candidates.iter().map(role).filter(|role| role.remembers()).collect();
         let can_jump = memory.iter().any(|&role| role != Role::Dynamics) || self.age < TUNING.start_ticks;
         let run = |sensor: &Candidate| {
@@ -277,8 +215,8 @@ impl Eliminator {
             }
         };
         let continued: Vec<Run> = sensors.iter().map(run).collect();
-        let holds_to_its_word = continued.iter().any(|run| run.readings > 1 && !run.is_jump);
-        if !memory.is_empty() && (holds_to_its_word || sensors.is_empty()) {
+        let innovation_stays = continued.iter().any(|run| run.readings > 1 && !run.is_jump);
+        if !memory.is_empty() && (innovation_stays || sensors.is_empty()) {
             candidates.retain(|candidate| role(candidate).remembers());
         } else if !sensors.is_empty() {
             // A reading is wrong for a tick more often than a law is.
@@ -286,4 +224,38 @@ impl Eliminator {
         }
         runs.extend(continued);
     }
+}
+
+/// Leaves every `drift` row out, if the tick then fits far better than without any one row: the whole process has moved.
+/// Returns whether it has done so.
+fn free_the_drifts_if_better(fitting: &mut Fitting) -> Result<bool, Failure> {
+    let (rows, tests) = (fitting.rows, fitting.fit.tests());
+    let is_drift = |&row: &RowId| {
+        rows.roles[row] == Role::Drift && rows.layout.slack[row] > 0.0 && tests.score_sigmas[row] > 0.0
+    };
+    let drifts: Vec<RowId> = rows.all().filter(is_drift).collect();
+    let of_one_row = tests.normalized.iter().fold(0.0, |most: f64, z| most.max(z * z));
+    // Akaike's criterion charges 2 for each check that is given up.
+    let to_beat = |checks: usize| of_one_row + 2.0 * checks as f64 + TUNING.tick_gap;
+    if drifts.len() < 2 || tests.chi2 < to_beat(tests.dof / 2) {
+        return Ok(false);
+    }
+    let kept = fitting.sigmas.clone();
+    for &row in &drifts {
+        fitting.sigmas[row] = f64::INFINITY;
+    }
+    fitting.refit(false)?;
+    let is_better =
+        tests.chi2 - fitting.fit.estimate.chi2 > to_beat(tests.dof.saturating_sub(fitting.fit.gain.dof));
+    if is_better {
+        fitting.doubts.extend(drifts.into_iter().map(|row| Doubt {
+            row,
+            bias: Bias::of(&tests, row),
+            is_alone: true,
+        }));
+    } else {
+        fitting.sigmas = kept;
+        fitting.refit(false)?;
+    }
+    Ok(is_better)
 }

@@ -5,8 +5,7 @@
 //! benchmarks of docs/alarms.md.
 
 use super::Work;
-use super::blocks::MONITORED;
-use super::outliers::NEIGHBOURS;
+use super::monitor::{MONITORED, NEIGHBOURS};
 
 pub struct Tuning {
     // The tick.
@@ -67,7 +66,10 @@ pub struct Tuning {
     pub plausible: f64,
     pub absurd: f64,
     /// The most causes that are weighed in advising on a further meter.
-    pub advised_causes: usize,
+    pub solved_causes: usize,
+    pub most_rivals: usize,
+    pub modest_share: f64,
+    pub least_reading: f64,
 
     // Following it.
     /// A finding is reviewed, and the errors learnt anew, after 1 / `review_share` of its age or these ticks.
@@ -77,7 +79,7 @@ pub struct Tuning {
     pub shown: f64,
     pub gone: f64,
     /// A fault has gone at these odds, once they have held for so many ticks.
-    pub gone_odds: f64,
+    pub gone_log_ratio: f64,
     pub calm_ticks: u64,
     /// Longer means that see less than this many times as much are not waited for.
     pub sharper: f64,
@@ -151,9 +153,7 @@ pub struct Tuning {
     pub widening_rounds: usize,
 
     // Beyond what was learnt.
-    /// A reading outside its calibrated range may be off by this share of its distance from it.
-    pub extrapolation: f64,
-    /// The plant has left that range once it is outside by this share of the range's width.
+    /// The plant has left its calibrated range once it is outside by this share of the range's width.
     pub range_margin: f64,
     /// It must be back for as long as it has lately been outside, up to these ticks. That fades by so much a tick.
     pub longest_excursion_hold: f64,
@@ -166,7 +166,7 @@ pub struct Tuning {
     pub stuck_repeats: u32,
     pub stuck_odds: f32,
     /// Only one that changes at this share of its readings can be stuck; a set point cannot.
-    pub lively: f32,
+    pub least_change_rate: f32,
     /// It is at rest within this share of its largest reading, or so many sigmas of zero.
     pub rest_share: f64,
     pub rest_sigmas: f64,
@@ -217,13 +217,16 @@ pub const TUNING: Tuning = Tuning {
     joining: 0.6,
     plausible: 3.0,
     absurd: 1e4,
-    advised_causes: 16,
+    solved_causes: 16,
+    most_rivals: 128,
+    modest_share: 0.3,
+    least_reading: 30.0,
 
     review_share: 8,
     longest_review: 64,
     shown: 0.8,
     gone: 0.6,
-    gone_odds: 10.0,
+    gone_log_ratio: 10.0,
     calm_ticks: 4,
     sharper: 1.6,
     precise: 30.0,
@@ -269,7 +272,6 @@ pub const TUNING: Tuning = Tuning {
     sharing_rounds: 5,
     widening_rounds: 3,
 
-    extrapolation: 0.05,
     range_margin: 0.1,
     longest_excursion_hold: 2048.0,
     excursion_fade: 0.125,
@@ -277,7 +279,7 @@ pub const TUNING: Tuning = Tuning {
 
     stuck_repeats: 20,
     stuck_odds: 25.0,
-    lively: 0.8,
+    least_change_rate: 0.8,
     rest_share: 0.02,
     rest_sigmas: 3.0,
     habit_memory: 20.0,
@@ -297,7 +299,7 @@ impl Tuning {
         let of_outliers = 2 * NEIGHBOURS + 1;
         let of_blocks = MONITORED + (self.examinations + 1) * self.block_fits + self.examinations + 2;
         let of_reviews = self.examinations * self.changes;
-        let of_examinations = self.examinations * (self.flood_picks + self.changes);
+        let of_examinations = self.examinations * (self.flood_picks + self.changes + self.solved_causes);
         Work {
             fits: of_tick + of_outliers + of_blocks + of_reviews,
             solves: (self.rounds + 1 + self.examinations) * self.picks + of_examinations,

@@ -1,7 +1,7 @@
 //! What operators can do about alarms and sensors, after ISA-18.2.
 
 use super::Plant;
-use crate::diagnose::{Alarm, Record};
+use crate::diagnose::{Alarm, AlarmKey, Event};
 use crate::model::{SECOND, parse_duration};
 use serde::{Deserialize, Serialize};
 
@@ -35,59 +35,45 @@ enum Action {
 impl Plant {
     /// Does a command, and leaves the alarms that it changed in the report.
     pub fn command(&mut self, command: &Command) -> Result<(), String> {
-        let model = self.model().clone();
-        let find = |tag: &String| model.sensor_by_tag(tag);
-        let (sensor, memory) = (command.sensor.as_ref().map(find).transpose()?, &mut self.memory);
-        let is_chosen = |alarm: &Alarm| match (&command.alarm, sensor) {
+        let outcome = self.obey(command);
+        self.tell_alarms();
+        outcome
+    }
+
+    fn obey(&mut self, command: &Command) -> Result<(), String> {
+        let sensor = command.sensor.as_ref().map(|tag| self.model().sensor_by_tag(tag)).transpose()?;
+        let is_chosen = |alarm: &&Alarm| match (&command.alarm, sensor) {
             (Some(id), _) => alarm.id == *id,
-            (None, sensor) => sensor.is_some_and(|sensor| alarm.verdict.sensors.contains(&sensor)),
+            (None, sensor) => sensor.is_some_and(|sensor| alarm.verdict.sensors().contains(&sensor)),
         };
-        let found = match command.action {
-            Action::Acknowledge => memory.alarms.handle(is_chosen, |alarm| alarm.is_acknowledged = true),
-            Action::Unshelve => memory.alarms.handle(is_chosen, |alarm| alarm.shelved_until = None),
-            Action::Accept => {
-                let chosen: Vec<Alarm> =
-                    memory.alarms.standing().filter(|alarm| is_chosen(alarm)).cloned().collect();
-                let outcome = chosen.iter().try_for_each(|alarm| self.accept(alarm));
-                if outcome.is_err() {
-                    self.tell_alarms();
-                    return outcome;
-                }
-                chosen.len()
-            }
+        let keys: Vec<AlarmKey> = self.alarms.standing().filter(is_chosen).map(|alarm| alarm.key).collect();
+        let chosen = || match &keys[..] {
+            [] => Err("no standing alarm has that \"alarm\" id, or names that \"sensor\""),
+            keys => Ok(keys),
+        };
+        let named_sensor = sensor.ok_or("say which \"sensor\"");
+        match command.action {
+            Action::Acknowledge => self.alarms.handle(chosen()?, |alarm| alarm.is_acknowledged = true),
+            Action::Unshelve => self.alarms.handle(chosen()?, |alarm| alarm.shelved_until = None),
             Action::Shelve => {
                 let duration = parse_duration(
                     command.duration.as_deref().ok_or("say how long, as in \"for\": \"8h\"")?,
                 )?;
-                let duration = (duration <= LONGEST_SHELF)
-                    .then_some(duration)
-                    .ok_or("an alarm can be shelved for at most 31d")?;
-                let until = memory.last_time.map(|time| time.saturating_add(duration));
-                memory.alarms.handle(is_chosen, |alarm| alarm.shelved_until = until)
-            }
-            Action::OutOfService | Action::InService => {
-                let sensor = sensor.ok_or("say which \"sensor\"")?;
-                memory.health.records.resize(model.sensors.len(), Record::default());
-                let record = &mut memory.health.records[sensor];
-                record.is_out_of_service = command.action == Action::OutOfService;
-                if record.is_out_of_service {
-                    let ended: Vec<u64> = memory
-                        .alarms
-                        .accusing(sensor)
-                        .chain(record.fault.take().map(|fault| fault.alarm))
-                        .collect();
-                    for alarm in ended {
-                        memory.alarms.clear(alarm);
-                    }
+                if duration > LONGEST_SHELF {
+                    return Err("an alarm can be shelved for at most 31d".into());
                 }
-                1
+                let until = self.last_time.map(|time| time.saturating_add(duration));
+                self.alarms.handle(chosen()?, |alarm| alarm.shelved_until = until);
             }
-        };
-        self.tell_alarms();
-        if found > 0 {
-            Ok(())
-        } else {
-            Err("no standing alarm has that \"alarm\" id, or names that \"sensor\"".into())
+            Action::Accept => chosen()?.iter().try_for_each(|&key| self.accept(key))?,
+            Action::OutOfService => {
+                let own = self.screen.health.take_out_of_service(named_sensor?);
+                let ended: Vec<Event> =
+                    self.alarms.accusing(named_sensor?).chain(own).map(|key| Event::Ended { key }).collect();
+                self.alarms.apply(ended);
+            }
+            Action::InService => self.screen.health.sensors[named_sensor?].is_out_of_service = false,
         }
+        Ok(())
     }
 }

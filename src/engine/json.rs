@@ -195,6 +195,7 @@ impl Period {
             "to": to,
             "revision": self.revision,
             "final": self.is_final,
+            "unfitted": self.is_unfitted,
             "values": values.collect::<Map<_, _>>(),
             "kpis": kpis.collect::<Map<_, _>>(),
             "nodes": nodes.collect::<Map<_, _>>(),

@@ -1,9 +1,9 @@
 //! Alarms in the words of a control room.
 
 use super::{Report, figure};
-use crate::diagnose::{Alarm, Bias, Kind, Shape};
+use crate::diagnose::{Alarm, Bias, GrossError, Kind, Shape, Symptom, Verdict};
 use crate::ingest::format_time;
-use crate::model::{Model, Nanos, Origin, SensorId, VariableId, units};
+use crate::model::{Model, Nanos, Origin, Row, SensorId, VariableId, units};
 use serde::Serialize;
 
 const NAMED_AT_MOST: usize = 12;
@@ -34,8 +34,8 @@ pub struct AlarmMessage<'a> {
 impl<'a> AlarmMessage<'a> {
     pub fn new(model: &'a Model, alarm: &'a Alarm) -> Self {
         let (verdict, stands) = (&alarm.verdict, alarm.state.stands());
-        let size = if stands { verdict.size } else { None };
-        let (nodes, equations) = equation_names(model, alarm);
+        let error = verdict.gross_error().filter(|_| stands);
+        let size = error.and_then(GrossError::size);
         Self {
             r#type: "alarm",
             plant: &model.name,
@@ -43,15 +43,15 @@ impl<'a> AlarmMessage<'a> {
             time: format_time(alarm.time).to_string(),
             since: format_time(alarm.since).to_string(),
             state: alarm.state.name(),
-            kind: verdict.kind.name(),
-            shape: verdict.shape.map(Shape::name),
-            sensors: tags(model, alarm),
-            nodes,
-            equations,
+            kind: verdict.kind().name(),
+            shape: verdict.shape().map(Shape::name),
+            sensors: tags(model, &verdict.sensors()),
+            nodes: equation_names(model, verdict, |origin| origin == Origin::Balance),
+            equations: equation_names(model, verdict, |origin| origin != Origin::Balance),
             bias: size.map(|bias| bias.size),
             bias_sigma: size.map(|bias| bias.sigma),
             accumulated: accumulated(model, alarm),
-            normalized: if stands { verdict.normalized } else { None },
+            normalized: error.and_then(|error| error.normalized),
             acknowledged: alarm.is_acknowledged,
             shelved_until: alarm.shelved_until.map(|until| format_time(until).to_string()),
             message: &alarm.message,
@@ -66,121 +66,133 @@ impl<'a> AlarmMessage<'a> {
 
 /// The volume or mass that has been lost or misread, if the alarm's bias is that of a flow.
 fn accumulated(model: &Model, alarm: &Alarm) -> Option<f64> {
-    let verdict = &alarm.verdict;
-    let unit = match (verdict.kind, &verdict.sensors[..]) {
-        (Kind::Imbalance, _) => model.balance_unit(imbalanced_node(model, alarm)?),
-        (Kind::Bias, &[sensor]) => {
-            model.variables[model.sensors[sensor].direct()?].stream?;
-            model.sensor_unit(sensor)
+    let error = alarm.verdict.gross_error()?;
+    let unit = match error.assumed().row {
+        Row::Equation(number) => {
+            (model.equations[number].origin == Origin::Balance).then(|| model.balance_unit(number))?
         }
-        _ => return None,
+        Row::Sensor(number) => {
+            model.variables[model.sensors[number].direct()?].stream?;
+            model.sensor_unit(SensorId(number))
+        }
     };
     let per = unit
         .and_then(units::amount)
         .map(|(_, per)| per)
         .or(model.totals.as_ref().and_then(|totals| totals.per))?;
-    Some(verdict.accumulated? * model.timing.period as f64 / per as f64)
+    Some(error.accumulated? * model.timing.period as f64 / per as f64)
 }
 
-/// The balance that an imbalance's size belongs to: the one that `leaks`, or else the only one.
-fn imbalanced_node(model: &Model, alarm: &Alarm) -> Option<usize> {
-    let all = || alarm.verdict.equations.iter().copied();
-    let is_alone = all().count() == 1;
-    all().find(|&number| {
-        model.equations[number].leaks || (is_alone && model.equations[number].origin == Origin::Balance)
-    })
+fn tags<'a>(model: &'a Model, sensors: &[SensorId]) -> Vec<&'a str> {
+    sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect()
 }
 
-/// The sentence for a loss at a node that `leaks`.
-fn leak_sentence(model: &Model, alarm: &Alarm, size: f64) -> String {
-    let equations = || alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
-    let leaking: Vec<&str> =
-        equations().filter(|equation| equation.leaks).map(|equation| equation.name.as_str()).collect();
-    let unit = unit(imbalanced_node(model, alarm).and_then(|node| model.balance_unit(node)));
-    let mut sentence = format!(
-        "{}{unit} is being lost at {} since {}. Look for a leak.",
-        figure(size, 3),
-        listed_with(&leaking, "or"),
-        format_time(alarm.since)
-    );
-    if !alarm.verdict.sensors.is_empty() {
-        sentence += &format!(" If there is none, check {}.", listed_with(&tags(model, alarm), "or"));
-    }
-    sentence
-}
-
-fn tags<'a>(model: &'a Model, alarm: &Alarm) -> Vec<&'a str> {
-    alarm.verdict.sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect()
-}
-
-/// The nodes, and the other equations.
-fn equation_names<'a>(model: &'a Model, alarm: &Alarm) -> (Vec<&'a str>, Vec<&'a str>) {
-    let all = || alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
-    let named = |is_node: bool| {
-        all().filter(|e| (e.origin == Origin::Balance) == is_node).map(|e| e.name.as_str()).collect()
-    };
-    (named(true), named(false))
+/// The names of the equations that a verdict lists, if their origin `is_meant`.
+fn equation_names<'a>(
+    model: &'a Model,
+    verdict: &Verdict,
+    is_meant: impl Fn(Origin) -> bool,
+) -> Vec<&'a str> {
+    let equations = verdict.equations().into_iter().map(|number| &model.equations[number]);
+    equations.filter(|equation| is_meant(equation.origin)).map(|equation| equation.name.as_str()).collect()
 }
 
 /// An id for a new alarm, with this time in it.
 pub fn new_id(model: &Model, alarm: &Alarm, time: Nanos) -> String {
-    let (nodes, equations) = equation_names(model, alarm);
-    let blamed = if alarm.verdict.kind == Kind::Imbalance { &[] } else { &alarm.verdict.sensors[..] };
-    let sensors = blamed.iter().chain(&alarm.verdict.part);
-    let tags = sensors.map(|&sensor| model.sensors[sensor].tag.as_str());
-    let first = tags.chain(nodes).chain(equations).next().unwrap_or("");
-    format!("{}/{}/{first}/{}", model.name, alarm.verdict.kind.name(), format_time(time))
-}
-
-fn model_sentence(model: &Model, alarm: &Alarm) -> String {
     let verdict = &alarm.verdict;
-    let tags: Vec<&str> = verdict.part.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
-    if verdict.is_excursion() && alarm.state.stands() {
-        return format!(
-            "The plant has left the range in which it was calibrated since {}, most of all at {}. Wider errors are \
-             allowed for, so small faults go unseen. Calibrate on a record that covers this state, or accept the alarm.",
-            format_time(alarm.since),
-            listed(&tags)
-        );
-    } else if verdict.is_excursion() {
-        return "The plant is within its known range again.".into();
-    }
-    let part = format!("the part of the plant that has {}", listed(&tags));
-    if !alarm.state.stands() {
-        return format!("The plant file fits {part} again.");
-    }
-    let times = verdict.measure.map_or("several".into(), |times| figure(times, 2));
-    if verdict.shape == Some(Shape::Noise) {
-        format!(
-            "In {part}, the readings scatter {times} times as much as their sigmas say. That is allowed for, so small \
-             faults go unseen. Correct the sigmas, or run `reconcild calibrate` on a healthy record."
-        )
-    } else {
-        format!(
-            "In {part}, too many readings miss the equations for a few faults to explain it. Errors of {times} times \
-             the sigmas are allowed for, so small faults go unseen. Check the units and the equations, and then give \
-             the sensors an `accuracy`, or run `reconcild calibrate` on a healthy record."
-        )
-    }
+    let examples = verdict.examples().iter().map(|sensor| Row::Sensor(sensor.0));
+    let name = match verdict.rows().into_iter().chain(examples).next() {
+        Some(Row::Sensor(number)) => &model.sensors[number].tag,
+        Some(Row::Equation(number)) => &model.equations[number].name,
+        None => "",
+    };
+    format!("{}/{}/{name}/{}", model.name, verdict.kind().name(), format_time(time))
 }
 
 /// The sentence for an alarm that has changed.
 pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
-    if !alarm.verdict.part.is_empty() {
-        return model_sentence(model, alarm);
+    let (since, verdict) = (format_time(alarm.since), &alarm.verdict);
+    let (all, examples) =
+        (listed(&tags(model, &verdict.sensors())), listed(&tags(model, verdict.examples())));
+    let reading =
+        |sensor: SensorId, reading: f64| format!("{}{}", figure(reading, 4), unit(model.sensor_unit(sensor)));
+    match verdict {
+        _ if !alarm.state.stands() => closing_sentence(model, verdict),
+        Verdict::Removed(_) => closing_sentence(model, verdict),
+        Verdict::GrossError(error) | Verdict::SampleBias(error) => {
+            gross_error_sentence(model, report, alarm, error)
+        }
+        Verdict::Silent { sensors } if sensors.len() == 1 => {
+            format!("{all} has sent nothing since {since}. Check its link.")
+        }
+        Verdict::Silent { .. } => {
+            format!("{all} have sent nothing since {since}. Check the gateway or network that they share.")
+        }
+        &Verdict::Stuck { sensor, reading: value } => {
+            format!(
+                "{all} has read exactly {} since {since}{}.",
+                reading(sensor, value),
+                consequence(model, sensor, report)
+            )
+        }
+        &Verdict::OutOfRange { sensor, reading: value } => {
+            format!(
+                "{all} is out of its range, at {}, since {since}; it is left out.",
+                reading(sensor, value)
+            )
+        }
+        Verdict::WrongModel { symptom: Symptom::Scatter, times, .. } => format!(
+            "In the part of the plant that has {examples}, the readings scatter {} times as much as their sigmas say. \
+             That is allowed for, so small faults go unseen. Correct the sigmas, or run `reconcild calibrate` on a \
+             healthy record.",
+            figure(*times, 2)
+        ),
+        Verdict::WrongModel { symptom: Symptom::Offsets, times, .. } => format!(
+            "In the part of the plant that has {examples}, too many readings miss the equations for a few faults to \
+             explain it. Errors of {} times the sigmas are allowed for, so small faults go unseen. Check the units and \
+             the equations, and then give the sensors an `accuracy`, or run `reconcild calibrate` on a healthy record.",
+            figure(*times, 2)
+        ),
+        Verdict::Excursion { .. } => format!(
+            "The plant has left the range in which it was calibrated since {since}, most of all at {examples}. Wider \
+             errors are allowed for, so small faults go unseen. Calibrate on a record that covers this state, or accept \
+             the alarm."
+        ),
     }
-    let (tags, (nodes, equations)) = (tags(model, alarm), equation_names(model, alarm));
-    let (since, all, is_one) = (format_time(alarm.since), listed(&tags), tags.len() == 1);
-    let places =
-        (!nodes.is_empty()).then(|| format!("a leak or an unmetered flow at {}", listed_with(&nodes, "or")));
+}
+
+fn closing_sentence(model: &Model, verdict: &Verdict) -> String {
+    let sensors = tags(model, &verdict.sensors());
+    let (all, is_one) = (listed(&sensors), sensors.len() == 1);
+    match verdict {
+        Verdict::GrossError(_) if verdict.kind() == Kind::Imbalance => {
+            format!("The imbalance at {} is over.", listed(&equation_names(model, verdict, |_| true)))
+        }
+        Verdict::GrossError(_) | Verdict::SampleBias(_) => {
+            format!("{all} {} with the plant again.", if is_one { "agrees" } else { "agree" })
+        }
+        Verdict::Stuck { .. } => format!("{all} is no longer stuck."),
+        Verdict::OutOfRange { .. } => format!("{all} is no longer out of range."),
+        Verdict::Silent { .. } => format!("{all} {} no longer silent.", if is_one { "is" } else { "are" }),
+        Verdict::WrongModel { examples, .. } => {
+            format!(
+                "The plant file fits the part of the plant that has {} again.",
+                listed(&tags(model, examples))
+            )
+        }
+        Verdict::Excursion { .. } => "The plant is within its known range again.".into(),
+        Verdict::Removed(_) => "What it named is no longer in the plant file.".into(),
+    }
+}
+
+/// The causes other than sensors, as what to look for.
+fn other_causes(model: &Model, verdict: &Verdict) -> String {
     let named = |words: &str, is_meant: fn(Origin) -> bool| {
-        let equations = alarm.verdict.equations.iter().map(|&number| &model.equations[number]);
-        let meant = equations.filter(|equation| is_meant(equation.origin));
-        let names: Vec<&str> = meant.map(|equation| equation.name.as_str()).collect();
+        let names = equation_names(model, verdict, is_meant);
         (!names.is_empty()).then(|| format!("{words} {}", listed_with(&names, "or")))
     };
     let causes = [
-        places,
+        named("a leak or an unmetered flow at", |origin| origin == Origin::Balance),
         named("flow through the shut line", |origin| origin == Origin::Shut),
         named("an error in equation", |origin| {
             !matches!(origin, Origin::Balance | Origin::Shut | Origin::Matrix)
@@ -188,99 +200,97 @@ pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
         // A matrix's row has a description for a name.
         named("an error in", |origin| origin == Origin::Matrix),
     ];
-    let others = causes.into_iter().flatten().collect::<Vec<_>>().join(", or ");
-    let or_else = if alarm.verdict.is_of_samples(model) {
-        " If it proves sound, check the meters that it is compared with.".into()
-    } else if others.is_empty() {
-        String::new()
-    } else {
-        format!(" If it proves sound, look for {others}.")
+    causes.into_iter().flatten().collect::<Vec<_>>().join(", or ")
+}
+
+fn gross_error_sentence(model: &Model, report: &Report, alarm: &Alarm, error: &GrossError) -> String {
+    let (since, sensors, others) =
+        (format_time(alarm.since), alarm.verdict.sensors(), other_causes(model, &alarm.verdict));
+    let all = listed(&tags(model, &sensors));
+    let shape = match error.shape {
+        Shape::Step => "a step",
+        Shape::Ramp => "a drift",
+        Shape::Gain => "a gain error",
+        Shape::Noise => "noise",
     };
-    let leaks = alarm.verdict.equations.iter().any(|&number| model.equations[number].leaks);
-    let reading = |sensor: SensorId| {
-        format!("{}{}", figure(report.readings[sensor], 4), unit(model.sensor_unit(sensor)))
-    };
-    let shape = match alarm.verdict.shape {
-        Some(Shape::Step) | None => "a step",
-        Some(Shape::Ramp) => "a drift",
-        Some(Shape::Gain) => "a gain error",
-        Some(Shape::Noise) => "noise",
-    };
-    match (alarm.verdict.kind, &alarm.verdict.sensors[..], alarm.verdict.size) {
-        _ if tags.is_empty() && others.is_empty() => "What it named is no longer in the plant file.".into(),
-        (Kind::Silent, ..) if !alarm.state.stands() => {
-            format!("{all} {} no longer silent.", if is_one { "is" } else { "are" })
-        }
-        (Kind::Imbalance, ..) if !alarm.state.stands() => {
-            format!(
-                "The imbalance at {} is over.",
-                listed(if nodes.is_empty() { &equations } else { &nodes })
-            )
-        }
-        (Kind::Bias | Kind::Noisy, ..) if !alarm.state.stands() => {
-            format!("{all} {} with the plant again.", if is_one { "agrees" } else { "agree" })
-        }
-        _ if !alarm.state.stands() => format!(
-            "{all} is no longer {}.",
-            if alarm.verdict.kind == Kind::Stuck { "stuck" } else { "out of range" }
-        ),
-        (Kind::Imbalance, _, Some(Bias { size, .. })) if leaks && size > 0.0 => {
-            leak_sentence(model, alarm, size)
-        }
-        (Kind::Silent, ..) if is_one => format!("{all} has sent nothing since {since}. Check its link."),
-        (Kind::Silent, ..) => {
-            format!("{all} have sent nothing since {since}. Check the gateway or network that they share.")
-        }
-        (Kind::Stuck, &[sensor], _) => format!(
-            "{all} has read exactly {} since {since}{}.",
-            reading(sensor),
-            consequence(model, sensor, report)
-        ),
-        (Kind::Range, &[sensor], _) => {
-            format!("{all} is out of its range, at {}, since {since}; it is left out.", reading(sensor))
-        }
-        (Kind::Noisy, &[sensor], _) => {
-            let sigma = alarm.verdict.measure.map(|sigma| {
-                format!(", with a sigma of {}{}", figure(sigma, 2), unit(model.sensor_unit(sensor)))
-            });
-            format!(
-                "{all} is noisy since {since}{}{}.{or_else}",
-                sigma.unwrap_or_default(),
-                consequence(model, sensor, report)
-            )
-        }
-        (_, &[sensor], Some(Bias { size: bias, .. })) => {
-            let (side, off) = (if bias > 0.0 { "high" } else { "low" }, offset(model, sensor, bias, report));
-            let what = match (alarm.verdict.shape, alarm.verdict.measure) {
-                (Some(Shape::Gain), Some(share)) => format!(
-                    "reads {}% too {} since {since}, a gain error",
-                    figure(100.0 * share.abs(), 2),
-                    if share > 0.0 { "high" } else { "low" }
-                ),
-                (Some(Shape::Ramp), _) => {
-                    format!("is drifting since {since}, and now reads {off} too {side}")
+    match (error.assumed().row, &sensors[..]) {
+        (Row::Equation(number), _) => imbalance_sentence(model, alarm, error, number, shape),
+        (Row::Sensor(_), &[sensor]) => {
+            let or_else = match alarm.verdict {
+                Verdict::SampleBias(_) => {
+                    " If it proves sound, check the meters that it is compared with.".into()
                 }
-                _ => format!("reads {off} too {side} since a step at {since}"),
+                _ if others.is_empty() => others,
+                _ => format!(" If it proves sound, look for {others}."),
             };
-            format!("{all} {what}{}.{or_else}", consequence(model, sensor, report))
+            let trouble = trouble(model, report, sensor, error, &since.to_string());
+            format!("{all} {trouble}{}.{or_else}", consequence(model, sensor, report))
         }
-        (Kind::Imbalance, _, Some(Bias { size, .. })) if nodes.len() == 1 => {
-            let unit = unit(model.balance_unit(alarm.verdict.equations[0]));
-            let way = if size > 0.0 { "enters than leaves" } else { "leaves than enters" };
-            format!(
-                "{}{unit} more {way} {} since {since} ({shape}), and no sensor explains it. Look for {others}.",
-                figure(size.abs(), 3),
-                nodes[0]
-            )
-        }
-        (Kind::Imbalance, ..) => format!(
-            "The readings miss the plant since {since} ({shape}), and no sensor explains it. Look for {others}."
-        ),
         _ if others.is_empty() => {
             format!("One of {all} is wrong since {since} ({shape}); the readings cannot tell which.")
         }
         _ => format!(
             "One of {all} is wrong since {since} ({shape}), or there is {others}; the readings cannot tell which."
+        ),
+    }
+}
+
+/// What is wrong with the one sensor that an alarm lists.
+fn trouble(model: &Model, report: &Report, sensor: SensorId, error: &GrossError, since: &str) -> String {
+    let Bias { size, sigma } = error.assumed().bias;
+    let (side, off) = (if size > 0.0 { "high" } else { "low" }, offset(model, sensor, size, report));
+    match (error.shape, error.gain) {
+        (Shape::Noise, _) => {
+            format!(
+                "is noisy since {since}, with a sigma of {}{}",
+                figure(sigma, 2),
+                unit(model.sensor_unit(sensor))
+            )
+        }
+        (Shape::Gain, Some(share)) => {
+            let side = if share > 0.0 { "high" } else { "low" };
+            format!("reads {}% too {side} since {since}, a gain error", figure(100.0 * share.abs(), 2))
+        }
+        (Shape::Ramp, _) => format!("is drifting since {since}, and now reads {off} too {side}"),
+        (Shape::Step | Shape::Gain, _) => format!("reads {off} too {side} since a step at {since}"),
+    }
+}
+
+/// For an alarm that assumes an error in the equation of this `number`.
+fn imbalance_sentence(
+    model: &Model,
+    alarm: &Alarm,
+    error: &GrossError,
+    number: usize,
+    shape: &str,
+) -> String {
+    let (since, sensors, others) =
+        (format_time(alarm.since), alarm.verdict.sensors(), other_causes(model, &alarm.verdict));
+    let equation = &model.equations[number];
+    let amount = |size: f64| format!("{}{}", figure(size.abs(), 3), unit(model.balance_unit(number)));
+    match error.size() {
+        Some(Bias { size, .. }) if equation.leaks && size > 0.0 => {
+            let listed = alarm.verdict.equations().into_iter().map(|number| &model.equations[number]);
+            let leaking: Vec<&str> =
+                listed.filter(|equation| equation.leaks).map(|equation| equation.name.as_str()).collect();
+            let or_else = match &sensors[..] {
+                [] => String::new(),
+                sensors => format!(" If there is none, check {}.", listed_with(&tags(model, sensors), "or")),
+            };
+            format!(
+                "{} is being lost at {} since {since}. Look for a leak.{or_else}",
+                amount(size),
+                listed_with(&leaking, "or")
+            )
+        }
+        Some(Bias { size, .. }) if equation.origin == Origin::Balance => format!(
+            "{} more {} {} since {since} ({shape}), and no sensor explains it. Look for {others}.",
+            amount(size),
+            if size > 0.0 { "enters than leaves" } else { "leaves than enters" },
+            equation.name
+        ),
+        _ => format!(
+            "The readings miss the plant since {since} ({shape}), and no sensor explains it. Look for {others}."
         ),
     }
 }

@@ -15,6 +15,7 @@ mod part;
 mod period;
 mod plant;
 mod report;
+mod screen;
 #[cfg(feature = "cli")]
 mod stored;
 #[cfg(all(test, feature = "cli"))]

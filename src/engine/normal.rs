@@ -1,61 +1,85 @@
 //! What counts as normal in a plant: the range in which it was calibrated, and what operators have accepted.
 
-use super::{Plant, SensorState};
-use crate::diagnose::{Alarm, CheckedReading, Kind};
-use crate::model::{Id, Model, Row, SensorId};
+use super::Plant;
+use super::part::{Part, PartTick};
+use super::screen::Screened;
+use crate::diagnose::{AlarmKey, CheckedReading, Event, Quality, Verdict};
+use crate::model::{Model, Row, RowId};
 use crate::state::Records;
-use crate::state::records::Excursion;
+
+impl Part {
+    /// The readings with a calibrated range that a tick has checked and believed.
+    fn checked_readings(
+        &self,
+        screened: &Screened,
+        PartTick { findings, .. }: &PartTick,
+    ) -> impl Iterator<Item = CheckedReading> {
+        let budget = self.diagnosis.budget(&self.rows);
+        let checked = move |row: RowId| {
+            let (range, plain, sensor) = (budget.range(row)?, findings.plain.as_ref()?, self.sensors[row]);
+            let (reading, normalized) = (screened.readings[sensor], plain.normalized(row));
+            let is_wrong = screened.qualities[sensor] == Quality::Stuck
+                || findings.blames.iter().any(|blame| blame.row == row && blame.is_alone);
+            let sigma = plain.gain.score_sigmas[row.0].recip();
+            (!normalized.is_nan() && !is_wrong).then_some(CheckedReading {
+                sensor,
+                range,
+                reading,
+                expected: reading - normalized * sigma,
+                sigma,
+            })
+        };
+        self.rows.of_sensors().take_while(move |_| budget.has_offsets()).filter_map(checked)
+    }
+}
 
 impl Plant {
     /// After a tick, watches whether the plant is inside its calibrated range.
-    pub(super) fn watch_range(&mut self) {
-        let (model, report, memory) = (&*self.layout.model, &self.report, &mut self.memory);
-        if self.calibrated.is_empty() {
-            return;
-        }
-        let checked = |&sensor: &SensorId| {
-            let (reading, normalized) = (report.readings[sensor], report.normalized[sensor]);
-            if normalized.is_nan() || report.states[sensor] == SensorState::Excluded {
-                return None;
-            }
-            let range = model.sensors[sensor].learnt.as_ref()?.range?;
-            let range =
-                memory.accepted.get(&Row::Sensor(sensor.0)).map_or(range, |accepted| accepted.widened(range));
-            let sigma = report.score_sigmas[sensor].recip();
-            Some(CheckedReading { sensor, range, reading, expected: reading - normalized * sigma, sigma })
-        };
-        let checked: Vec<CheckedReading> = self.calibrated.iter().filter_map(checked).collect();
+    pub(super) fn watch_range(&mut self, screened: &Screened, ticks: &[PartTick]) {
+        let of_parts =
+            self.parts.iter().zip(ticks).flat_map(|(part, tick)| part.checked_readings(screened, tick));
+        let checked: Vec<CheckedReading> = of_parts.collect();
         if !checked.is_empty() {
-            memory.excursion.observe(model, report.time, &checked, &mut memory.alarms);
+            let event = self.excursion.observe(&self.layout.model, screened.time, &checked, &self.alarms);
+            self.alarms.apply(event);
         }
     }
 
     /// Makes what an alarm has seen part of the healthy plant, and clears it.
-    pub(super) fn accept(&mut self, alarm: &Alarm) -> Result<(), String> {
-        let (model, memory, verdict) = (&*self.layout.model, &mut self.memory, &alarm.verdict);
-        if verdict.is_excursion() {
-            for (tag, (low, high)) in std::mem::take(&mut memory.excursion.extremes) {
-                let Ok(sensor) = model.sensor_by_tag(&tag) else { continue };
-                let range = &mut memory.accepted.entry(Row::Sensor(sensor.0)).or_default().range;
-                *range =
-                    Some(range.map_or((low, high), |(lowest, highest)| (low.min(lowest), high.max(highest))));
+    pub(super) fn accept(&mut self, key: AlarmKey) -> Result<(), String> {
+        let Some(alarm) = self.alarms.get(key) else { return Ok(()) };
+        match &alarm.verdict {
+            Verdict::Excursion { .. } => {
+                for (tag, (low, high)) in std::mem::take(&mut self.excursion).extremes {
+                    let Ok(sensor) = self.layout.model.sensor_by_tag(&tag) else { continue };
+                    let range = &mut self.accepted.entry(Row::Sensor(sensor.0)).or_default().range;
+                    *range = Some(
+                        range.map_or((low, high), |(lowest, highest)| (low.min(lowest), high.max(highest))),
+                    );
+                }
             }
-            memory.excursion = Excursion::default();
-        } else if let (Kind::Model, Some(sensor)) = (verdict.kind, verdict.part.first()) {
-            memory.accepted.entry(Row::Sensor(sensor.0)).or_default().times = verdict.measure.unwrap_or(0.0);
-        } else if verdict.is_of_samples(model) {
-            return Err("an alarm on samples cannot be accepted; shelve it, or give the sensor an `offset` or an `accuracy`".into());
-        } else if verdict.kind.is_statistical() {
-            for part in &self.parts {
-                part.diagnosis.accept(&part.rows, alarm.number, &mut memory.accepted);
+            Verdict::WrongModel { examples, times, .. } => {
+                self.accepted.entry(Row::Sensor(examples[0].0)).or_default().times = *times;
             }
-        } else {
-            return Err(format!(
-                "a `{}` alarm cannot be accepted; shelve it, take the sensor out of service, or edit the plant file",
-                verdict.kind.name()
-            ));
+            Verdict::GrossError(_) => {
+                for part in &self.parts {
+                    part.diagnosis.accept(&part.rows, key, &mut self.accepted);
+                }
+            }
+            Verdict::SampleBias(_) => {
+                return Err("an alarm on samples cannot be accepted; shelve it, or give the sensor an `offset` or an `accuracy`".into());
+            }
+            Verdict::Stuck { .. }
+            | Verdict::OutOfRange { .. }
+            | Verdict::Silent { .. }
+            | Verdict::Removed(_) => {
+                return Err(format!(
+                    "a `{}` alarm cannot be accepted; shelve it, take the sensor out of service, or edit the plant file",
+                    alarm.verdict.kind().name()
+                ));
+            }
         }
-        memory.alarms.clear(alarm.number);
+        self.alarms.apply([Event::Ended { key }]);
         self.hand_out_accepted();
         Ok(())
     }
@@ -66,32 +90,22 @@ impl Plant {
         if records.calibration != calibration_checksum(model) {
             return records.accepted.is_empty();
         }
-        self.memory.excursion = records.excursion.clone();
+        self.excursion = records.excursion.clone();
         if records.accepted.is_empty() {
             return true;
         }
         let stored: foldhash::HashMap<_, _> = records.accepted.iter().cloned().collect();
-        let rows =
-            (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
-        self.memory.accepted = rows.filter_map(|row| Some((row, *stored.get(&model.place(row))?))).collect();
+        self.accepted = model.rows().filter_map(|row| Some((row, *stored.get(&model.place(row))?))).collect();
         self.hand_out_accepted();
         true
     }
 
     fn hand_out_accepted(&mut self) {
         for part in &mut self.parts {
-            let of_row = |row| self.memory.accepted.get(row).copied().unwrap_or_default();
+            let of_row = |row| self.accepted.get(row).copied().unwrap_or_default();
             part.rows.accepted = part.rows.in_plant.iter().map(of_row).collect();
         }
     }
-}
-
-/// The sensors that have a calibrated range.
-pub(super) fn calibrated_sensors(model: &Model) -> Vec<SensorId> {
-    let has_range = |&sensor: &SensorId| {
-        model.sensors[sensor].learnt.as_ref().is_some_and(|learnt| learnt.range.is_some())
-    };
-    SensorId::below(model.sensors.len()).filter(has_range).collect()
 }
 
 /// It changes with the learnt offsets and the fitted coefficients. With neither it is zero.

@@ -10,6 +10,8 @@ pub struct Period {
     pub to: Nanos,
     pub revision: u32,
     pub is_final: bool,
+    /// Whether its fit was refused, so that it has the plain sums of the ticks.
+    pub is_unfitted: bool,
     /// In the plant's order.
     pub sums: Vec<Figure>,
     pub kpis: Vec<Figure>,

@@ -1,102 +1,69 @@
-//! A plant from tick to tick: gaps, delays, the window, and what is remembered.
+//! A plant from tick to tick. Each tick is a pipeline, whose stages take values and return one:
+//!
+//! ```text
+//! readings ─ screen ─▶ Screened ─ each part's fit and diagnosis ─▶ PartTick ─ book ─▶ periods ─ report ─▶ Report
+//! ```
+//!
+//! Any stage may return events, which only the [`Alarms`] turn into alarms.
 
-use super::ledger::{Ledger, Misreading};
+use super::ledger::{Ledger, Reconciled};
 use super::message::{new_id, sentence};
-use super::part::{Part, PlantTick};
-use super::{Period, Report, SensorState, Status, Test, report::WindowReport};
+use super::part::{Part, PartTick};
+use super::screen::{Screen, Screened};
+use super::{Period, Report};
 use crate::cores;
-use crate::diagnose::{Alarm, Alarms, Health, RecordBias, SensorReadings};
+use crate::diagnose::{Alarm, Alarms, Quality, RecordBias, Work};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
-use crate::model::{By, LineUp, Model, Nanos, Row, SensorId, Sigma};
+use crate::model::{By, Model, Nanos, Row, SensorId};
 use crate::state::PlantState;
 use crate::state::records::{Accepted, Excursion};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// A gap of up to this many ticks is reported tick by tick.
 const REPORTED_GAP: i64 = 100;
-/// A tick of so many linear rows takes several times as long as starting a thread.
+/// A tick of this many linear rows takes several times as long as starting a thread.
 const LARGE: usize = 2_000;
 
 pub struct Plant {
     pub(super) layout: Arc<Layout>,
-    /// Each sensor's noise, apart from the model for speed, and the sensors that have an accuracy too.
-    noises: Vec<Sigma>,
-    accurate: Vec<usize>,
-    /// The sensors that have a calibrated range.
-    pub(super) calibrated: Vec<SensorId>,
-    sigmas: By<SensorId, f64>,
+    pub(super) screen: Screen,
     pub(super) parts: Vec<Part>,
+    pub(super) ledger: Ledger,
+    pub(super) alarms: Alarms,
+    /// What operators have called normal, and how the plant keeps to its calibrated range.
+    pub(super) accepted: BTreeMap<Row, Accepted>,
+    pub(super) excursion: Excursion,
+    pub(super) last_time: Option<Nanos>,
+    /// The latest tick as it was screened, from which the next ones are foreseen.
+    latest: Screened,
+    /// What the diagnosis of all parts did in it.
+    pub(super) work: Work,
+    pub(super) report: Report,
     /// How many of the parts are fitted at a time.
     threads: usize,
-    pub(super) memory: Memory,
-    pub(super) report: Report,
-    pub(super) ledger: Ledger,
     /// The estimators as they were before the provisional ticks, if the latest are such.
     pub(super) settled: Option<Box<PlantState>>,
 }
 
-/// All that a plant remembers besides its estimators.
-#[derive(Default)]
-pub(super) struct Memory {
-    pub last_time: Option<Nanos>,
-    /// The readings of delayed sensors, waiting for their tick.
-    pub delayed: Vec<(SensorId, VecDeque<f64>)>,
-
-    pub line_up: LineUp,
-    pub health: Health,
-    pub alarms: Alarms,
-    pub accepted: BTreeMap<Row, Accepted>,
-    pub excursion: Excursion,
-}
-
 impl Plant {
     pub fn new(layout: Arc<Layout>) -> Self {
-        let model = &*layout.model;
-        let delayed = model.sensors.iter().enumerate().filter(|(_, sensor)| sensor.delay > 0);
-        let delayed = delayed
-            .map(|(number, sensor)| (SensorId(number), VecDeque::from(vec![f64::NAN; sensor.delay as usize])))
-            .collect();
-        let (unknown, none) =
-            (By::from(vec![f64::NAN; model.variables.len()]), By::from(vec![f64::NAN; model.sensors.len()]));
-        let report = Report {
-            window: model.window.map(|_| WindowReport {
-                values: unknown.clone(),
-                sigmas: unknown.clone(),
-                ..WindowReport::default()
-            }),
-            statuses: vec![Status::Unobservable; unknown.len()].into(),
-            values: unknown.clone(),
-            sigmas: unknown,
-            states: vec![SensorState::Missing; none.len()].into(),
-            conditions: vec![super::Condition::Good; none.len()].into(),
-            readings: none.clone(),
-            corrections: none.clone(),
-            score_sigmas: none.clone(),
-            normalized: none,
-            test: Test { chi2: f64::NAN, dof: 0 },
-            ..Report::default()
-        };
-        let mut parts = Part::all(&layout);
-        let ledger = Ledger::new(model, &parts);
-        for (number, part) in parts.iter_mut().enumerate() {
-            part.is_booked = ledger.follows(number);
-        }
+        let (model, parts) = (&*layout.model, Part::all(&layout));
         Self {
-            noises: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
-            accurate: (0..model.sensors.len())
-                .filter(|&sensor| model.sensors[sensor].accuracy.is_some())
-                .collect(),
-            calibrated: super::normal::calibrated_sensors(model),
-            sigmas: By::default(),
+            screen: Screen::new(model),
+            ledger: Ledger::new(model, &parts),
             parts,
+            alarms: Alarms::default(),
+            accepted: BTreeMap::new(),
+            excursion: Excursion::default(),
+            last_time: None,
+            latest: Screened::default(),
+            work: Work::default(),
+            report: Report::blank(model),
             threads: 1,
-            memory: Memory { delayed, line_up: LineUp::new(model), ..Memory::default() },
-            report,
-            layout,
             settled: None,
-            ledger,
+            layout,
         }
     }
 
@@ -120,18 +87,17 @@ impl Plant {
         if !self.can_foresee() {
             return work(self);
         }
-        let sigmas_of = |readings: Readings| {
-            let mut sigmas = By::default();
-            self.fill_sigmas(readings.values, readings.floors, &mut sigmas);
-            // A reading that was not used is likely to stay so.
-            for sensor in sigmas.ids() {
-                if self.sigmas[sensor].is_infinite() && !self.report.readings[sensor].is_nan() {
-                    sigmas[sensor] = f64::INFINITY;
+        // The line-up is likely to stay, and a reading that was not used is likely to stay so.
+        let foreseen = |readings: Readings| {
+            let mut screened = self.screen.as_they_came(self.model(), 0, &readings);
+            for (quality, &latest) in screened.qualities.iter_mut().zip(&self.latest.qualities) {
+                if latest != Quality::Missing {
+                    *quality = latest;
                 }
             }
-            sigmas
+            Screened { equations_out: self.latest.equations_out.clone(), ..screened.finished() }
         };
-        let ticks: Vec<By<SensorId, f64>> = ticks.map(sigmas_of).collect();
+        let ticks: Vec<Screened> = ticks.map(foreseen).collect();
         let mut foresights: Vec<Vec<Foresight>> =
             self.parts.iter().map(|part| part.foresee(&ticks)).collect();
         let mut all: Vec<&mut Foresight> = foresights.iter_mut().flatten().collect();
@@ -144,23 +110,8 @@ impl Plant {
 
     pub fn can_foresee(&self) -> bool {
         self.threads > 1
-            && !self.sigmas.is_empty()
+            && !self.latest.qualities.is_empty()
             && self.parts.iter().any(|part| part.rows.layout.is_static())
-    }
-
-    /// Infinite where there is no reading.
-    fn fill_sigmas(&self, readings: &[f64], floors: &[(usize, f64)], sigmas: &mut Vec<f64>) {
-        let sigma = |(reading, noise): (&f64, &Sigma)| {
-            if reading.is_nan() { f64::INFINITY } else { noise.at(*reading) }
-        };
-        sigmas.clear();
-        sigmas.extend(readings.iter().zip(&self.noises).map(sigma));
-        for &sensor in self.accurate.iter().filter(|&&sensor| !readings[sensor].is_nan()) {
-            sigmas[sensor] = self.model().sensors[sensor].whole_sigma(readings[sensor]);
-        }
-        for &(sensor, floor) in floors {
-            sigmas[sensor] = sigmas[sensor].max(floor);
-        }
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -173,7 +124,7 @@ impl Plant {
     }
 
     pub fn active_alarms(&self) -> impl Iterator<Item = &Alarm> {
-        self.memory.alarms.standing()
+        self.alarms.standing()
     }
 
     /// As `feed_next`, but the tick may be provisional, or take the place of such ticks.
@@ -185,7 +136,7 @@ impl Plant {
         each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
         let readings: Readings = readings.into();
-        if Some(time) <= self.memory.last_time {
+        if Some(time) <= self.last_time {
             self.rewind();
         }
         if !readings.is_provisional {
@@ -204,111 +155,68 @@ impl Plant {
         mut each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
         let period = self.model().timing.period;
-        let gap = self.memory.last_time.map_or(0, |last| time / period - last / period - 1);
+        let gap = self.last_time.map_or(0, |last| time / period - last / period - 1);
         let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
-            let nothing = vec![f64::NAN; self.noises.len()];
+            let nothing = vec![f64::NAN; self.model().sensors.len()];
             for ticks_before in (1..=gap).rev() {
-                self.step(time - ticks_before * period, nothing[..].into(), gap <= REPORTED_GAP);
+                self.tick(time - ticks_before * period, &nothing[..].into(), gap <= REPORTED_GAP);
                 if gap <= REPORTED_GAP {
                     each(self)?;
                 }
             }
         } else if gap != 0 {
-            self.restart();
+            self.restart_estimators();
         }
 
-        self.memory.last_time = Some(time);
-        self.step(time, readings, true);
+        self.last_time = Some(time);
+        self.tick(time, &readings, true);
         each(self)
     }
 
-    fn restart(&mut self) {
-        for part in &mut self.parts {
-            part.restart();
-        }
-        for reading in self.memory.delayed.iter_mut().flat_map(|(_, waiting)| waiting) {
-            *reading = f64::NAN;
-        }
+    /// The filters and the windows forget the past. Alarms, totals and all that was learnt stay.
+    pub fn restart_estimators(&mut self) {
+        self.screen.restart();
+        self.parts.iter_mut().for_each(Part::restart);
     }
 
-    fn step(&mut self, time: Nanos, readings: Readings, is_reported: bool) {
-        let Self { report, memory, .. } = self;
-        report.time = time;
-        readings.values.clone_into(&mut report.readings);
-        for (sensor, waiting) in &mut memory.delayed {
-            waiting.push_back(readings.values[sensor.0]);
-            report.readings[*sensor] = waiting.pop_front().unwrap_or(f64::NAN);
-        }
-        self.ledger.receive(&self.layout.model, readings.samples, &memory.health, &mut report.readings);
-        let mut sigmas = std::mem::take(&mut self.sigmas);
-        self.fill_sigmas(&self.report.readings, readings.floors, &mut sigmas);
-        self.sigmas = sigmas;
-        let Self { report, memory, sigmas, layout, .. } = self;
-        memory.line_up.advance(&layout.model, readings.values);
-        let idle = &memory.line_up.sensors_out;
-        for &sensor in idle {
-            sigmas[sensor] = f64::INFINITY;
-        }
-        if is_reported {
-            let observed = SensorReadings { time, values: &report.readings, is_held: readings.is_held, idle };
-            memory.health.observe(&layout.model, &observed, sigmas, &mut memory.alarms);
-        }
-        let state = |(reading, sigma): (&f64, &f64)| match (reading.is_nan(), sigma.is_finite()) {
-            (true, _) => SensorState::Missing,
-            (false, true) => SensorState::Ok,
-            (false, false) => SensorState::Excluded,
-        };
-        report.states.clear();
-        report.states.extend(report.readings.iter().zip(&*sigmas).map(state));
-        for &sensor in idle {
-            report.states[sensor] = SensorState::OutOfService;
-        }
-        let stuck = if is_reported { &memory.health.stuck[..] } else { &[] };
-        if layout.model.diagnosis.eliminate {
-            for &sensor in stuck {
-                report.states[sensor] = SensorState::Excluded;
-            }
-        }
+    fn tick(&mut self, time: Nanos, readings: &Readings, is_reported: bool) {
+        let model = self.layout.model.clone();
+        let screened = self.screened(time, readings, is_reported);
 
-        self.ledger.offer_samples(&layout.model, report, sigmas);
-        report.biases.clear();
-        (report.test, report.stop, report.failure) = (Test::default(), None, None);
-        if let Some(window) = &mut report.window {
-            (window.test, window.failure) = (Test::default(), None);
-        }
-        let tick = PlantTick {
-            sigmas,
-            is_held: readings.is_held,
-            stuck,
-            equations_out: &memory.line_up.equations_out,
-        };
-        cores::each(&mut self.parts, self.threads, |part| part.fit(&tick, &report.readings));
-        for part in &mut self.parts {
-            part.judge(&tick, &mut memory.alarms, report);
-        }
-        if is_reported && report.window.is_some() {
-            cores::each(&mut self.parts, self.threads, Part::solve_window);
-            for part in &self.parts {
-                part.show_window(report);
-            }
-        }
-        if report.failure.is_some() && report.normalized.iter().all(|z| z.is_nan()) {
-            report.test = Test { chi2: f64::NAN, dof: 0 };
-        }
-        report.biases.sort_by_key(|&(sensor, _)| sensor);
-        if !self.ledger.is_idle() {
-            let misreadings: Vec<Misreading> =
-                self.parts.iter_mut().flat_map(|part| part.misreadings.drain(..)).collect();
-            let fits: Vec<_> = self.parts.iter_mut().map(Part::fitted).collect();
-            self.ledger.tick(&layout.model, &readings, &fits, &misreadings, report, &mut memory.alarms);
-        }
-        report.note_health(&memory.health, &memory.alarms);
+        let alarms = &self.alarms;
+        let mut ticks: Vec<PartTick> =
+            cores::map(&mut self.parts, self.threads, |part| part.tick(&screened, alarms, is_reported));
+        self.work = ticks.iter().map(|tick| tick.findings.work).sum();
+        self.alarms.apply(ticks.iter_mut().flat_map(|tick| tick.findings.events.drain(..)));
+
+        let mut reconciled = Reconciled::of(&model, &self.parts, &ticks);
+        self.ledger.book(&model, readings, &screened, &ticks, &mut reconciled, &mut self.alarms);
+
         if is_reported {
-            self.watch_range();
-            self.report.totals = std::mem::take(&mut self.ledger.unpublished);
+            self.watch_range(&screened, &ticks);
+            self.report.show_tick(&screened, &self.parts, &ticks, reconciled);
+            self.report.show_health(&self.screen.health, &self.alarms);
+            self.report.totals = self.ledger.take_periods();
             self.tell_alarms();
         }
+        self.latest = screened;
+    }
+
+    /// A tick that is not reported is one of a long gap, in which no sensor is thought silent.
+    fn screened(&mut self, time: Nanos, readings: &Readings, is_reported: bool) -> Screened {
+        let model = &*self.layout.model;
+        let arrivals = self.ledger.receive(model, readings.samples, &self.screen.health);
+        let mut screened = self.screen.line_up(model, time, readings, &arrivals);
+        if is_reported {
+            let events = self.screen.judge(model, &mut screened, &self.alarms);
+            self.alarms.apply(events);
+        }
+        for (sensor, reading, sigma) in self.ledger.samples_due(model, time) {
+            (screened.readings[sensor], screened.sigmas[sensor]) = (reading, sigma);
+            screened.qualities[sensor] = Quality::Fresh;
+        }
+        screened.finished()
     }
 
     /// The totals so far of the periods that have not ended.
@@ -329,23 +237,21 @@ impl Plant {
         let mut biases = By::from(vec![None; self.model().sensors.len()]);
         for part in &self.parts {
             for (row, bias) in part.diagnosis.record_biases(&part.rows, suspects).pairs() {
-                if let Row::Sensor(sensor) = part.rows.in_plant[row] {
-                    biases[SensorId(sensor)] = *bias;
+                if let Some(sensor) = part.rows.in_plant[row].sensor() {
+                    biases[sensor] = *bias;
                 }
             }
         }
         biases
     }
 
+    /// Leaves the alarms that have changed in the report.
     pub(super) fn tell_alarms(&mut self) {
-        let mut changes = std::mem::take(&mut self.report.alarms);
-        changes.clear();
-        self.memory.alarms.tell(
-            self.report.time,
-            |alarm, time| new_id(&self.layout.model, alarm, time),
-            |alarm| sentence(&self.layout.model, &self.report, alarm),
-            &mut changes,
+        let (model, report) = (&*self.layout.model, &self.report);
+        self.report.alarms = self.alarms.take_changes(
+            report.time,
+            |alarm, time| new_id(model, alarm, time),
+            |alarm| sentence(model, report, alarm),
         );
-        self.report.alarms = changes;
     }
 }

@@ -1,8 +1,11 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
-use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Stop, p_value};
+use super::ledger::Reconciled;
+use super::part::{Part, PartTick};
+use super::screen::Screened;
+use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Quality, Stop, p_value};
 use crate::estimate::{Failure, Gain};
-use crate::model::{By, Model, Nanos, RowId, SensorId, VariableId};
+use crate::model::{By, Model, Nanos, SensorId, VariableId};
 
 #[derive(Debug, Clone, Default)]
 pub struct Report {
@@ -85,6 +88,92 @@ impl Condition {
 }
 
 impl Report {
+    /// Before the first tick.
+    pub(super) fn blank(model: &Model) -> Self {
+        let unknown = By::from(vec![f64::NAN; model.variables.len()]);
+        let unread = By::from(vec![f64::NAN; model.sensors.len()]);
+        let window =
+            |_| WindowReport { values: unknown.clone(), sigmas: unknown.clone(), ..WindowReport::default() };
+        Self {
+            window: model.window.map(window),
+            statuses: vec![Status::Unobservable; unknown.len()].into(),
+            values: unknown.clone(),
+            sigmas: unknown,
+            states: vec![SensorState::Missing; unread.len()].into(),
+            conditions: vec![Condition::Good; unread.len()].into(),
+            readings: unread.clone(),
+            corrections: unread.clone(),
+            score_sigmas: unread.clone(),
+            normalized: unread,
+            test: Test::NONE,
+            ..Self::default()
+        }
+    }
+
+    /// Takes the place of the tick before. The `ticks` are those of the `parts`.
+    pub(super) fn show_tick(
+        &mut self,
+        screened: &Screened,
+        parts: &[Part],
+        ticks: &[PartTick],
+        reconciled: Reconciled,
+    ) {
+        (self.time, self.values, self.sigmas) = (screened.time, reconciled.values, reconciled.sigmas);
+        self.readings.clone_from(&screened.readings);
+        self.stop = ticks.iter().find_map(|tick| tick.findings.stop);
+        self.failure = ticks.iter().find_map(|tick| tick.solution.as_ref().err().copied());
+        self.test = Test::default();
+        self.biases.clear();
+        if let Some(window) = &mut self.window {
+            (window.test, window.failure) = (Test::default(), None);
+        }
+        for (part, tick) in parts.iter().zip(ticks) {
+            self.show_sensors(screened, part, tick);
+            for (place, &variable) in part.rows.variables.iter().enumerate() {
+                self.statuses[variable] =
+                    tick.solution.as_ref().map_or(Status::Unobservable, |solution| solution.statuses[place]);
+            }
+            if let Some(window) = &mut self.window {
+                window.show(part, tick);
+            }
+        }
+        if self.failure.is_some() && self.normalized.iter().all(|normalized| normalized.is_nan()) {
+            self.test = Test::NONE;
+        }
+        self.biases.sort_by_key(|&(sensor, _)| sensor);
+    }
+
+    fn show_sensors(&mut self, screened: &Screened, part: &Part, PartTick { findings, .. }: &PartTick) {
+        for (row, &sensor) in part.sensors.pairs() {
+            self.states[sensor] = match screened.qualities[sensor] {
+                Quality::Fresh | Quality::Held | Quality::Sample => SensorState::Ok,
+                Quality::Stuck if !part.eliminates() => SensorState::Ok,
+                Quality::Stuck | Quality::OutOfRange => SensorState::Excluded,
+                Quality::Missing => SensorState::Missing,
+                Quality::Idle | Quality::OutOfService => SensorState::OutOfService,
+            };
+            (self.corrections[sensor], self.normalized[sensor], self.score_sigmas[sensor]) =
+                match &findings.plain {
+                    Some(plain) if plain.gain.uses[row.0] => {
+                        (plain.corrections[row.0], plain.normalized(row), plain.gain.score_sigmas[row.0])
+                    }
+                    _ => (f64::NAN, f64::NAN, 0.0),
+                };
+        }
+        if let Some(plain) = &findings.plain {
+            self.test.add(Test { chi2: plain.chi2, dof: plain.gain.dof });
+        }
+        for blame in &findings.blames {
+            if let Some(&sensor) = part.sensors.get(blame.row)
+                && self.states[sensor] == SensorState::Ok
+            {
+                let is_excluded = part.eliminates() && blame.is_alone;
+                self.states[sensor] = if is_excluded { SensorState::Excluded } else { SensorState::Suspect };
+                self.biases.push((sensor, blame.bias));
+            }
+        }
+    }
+
     /// A copy that reuses this one's memory.
     pub fn copy_from(&mut self, other: &Self) {
         let Self {
@@ -122,24 +211,23 @@ impl Report {
         self.totals.clone_from(totals);
     }
 
-    pub(super) fn note_health(&mut self, health: &Health, alarms: &Alarms) {
-        self.conditions.clear();
-        self.conditions.resize(self.states.len(), Condition::Good);
+    pub(super) fn show_health(&mut self, health: &Health, alarms: &Alarms) {
+        self.conditions.fill(Condition::Good);
         for verdict in alarms.standing().map(|alarm| &alarm.verdict) {
-            let condition = match verdict.kind {
-                // Its meters are only the other possibility.
-                Kind::Imbalance => continue,
+            let sensors = verdict.sensors();
+            let condition = match verdict.kind() {
+                // An imbalance's meters are only the other possibility, and a `model` alarm lists none.
+                Kind::Imbalance | Kind::Model => continue,
                 Kind::Range => Condition::OutOfSpecification,
-                Kind::Bias | Kind::Noisy if verdict.sensors.len() > 1 => Condition::MaintenanceRequired,
-                _ => Condition::Failure,
+                Kind::Bias | Kind::Noisy if sensors.len() > 1 => Condition::MaintenanceRequired,
+                Kind::Bias | Kind::Noisy | Kind::Stuck | Kind::Silent => Condition::Failure,
             };
-            for &sensor in &verdict.sensors {
+            for sensor in sensors {
                 self.conditions[sensor] = condition;
             }
         }
-        for (sensor, _) in health.records.pairs().filter(|(_, record)| record.is_out_of_service) {
-            (self.states[sensor], self.conditions[sensor]) =
-                (SensorState::OutOfService, Condition::FunctionCheck);
+        for (sensor, _) in health.sensors.pairs().filter(|(_, health)| health.is_out_of_service) {
+            self.conditions[sensor] = Condition::FunctionCheck;
         }
     }
 
@@ -150,7 +238,26 @@ impl Report {
     }
 }
 
+impl WindowReport {
+    fn show(&mut self, part: &Part, tick: &PartTick) {
+        let fit = tick.window.as_ref().and_then(|window| window.as_ref().ok());
+        for (place, &variable) in part.rows.variables.iter().enumerate() {
+            (self.values[variable], self.sigmas[variable]) =
+                fit.map_or((f64::NAN, f64::NAN), |fit| (fit.values[place], fit.sigmas[place]));
+        }
+        self.test.add(fit.map_or(Test::NONE, |fit| fit.test));
+        self.failure =
+            self.failure.or(tick.window.as_ref().and_then(|window| window.as_ref().err().copied()));
+    }
+}
+
 impl Test {
+    const NONE: Self = Self { chi2: f64::NAN, dof: 0 };
+
+    fn add(&mut self, other: Self) {
+        (self.chi2, self.dof) = (self.chi2 + other.chi2, self.dof + other.dof);
+    }
+
     pub fn p(self) -> f64 {
         p_value(self.chi2, self.dof)
     }
@@ -158,9 +265,7 @@ impl Test {
 
 impl Status {
     pub fn of_all(model: &Model, gain: &Gain) -> Vec<Self> {
-        let mut statuses = Vec::new();
-        Self::fill(&Self::direct_sensors(model), gain, |_| false, &mut statuses);
-        statuses
+        Self::of_fit(&Self::direct_sensors(model), gain)
     }
 
     /// `(sensor, variable)` for each sensor that reads one variable.
@@ -171,25 +276,16 @@ impl Status {
             .collect()
     }
 
-    pub(super) fn fill(
-        direct: &[(u32, u32)],
-        gain: &Gain,
-        is_excluded: impl Fn(RowId) -> bool,
-        statuses: &mut Vec<Self>,
-    ) {
-        statuses.clear();
-        statuses.extend(
-            gain.sigmas.iter().map(|sigma| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced }),
-        );
-        for &(sensor, variable) in direct
-            .iter()
-            .filter(|(sensor, _)| gain.uses[*sensor as usize] && !is_excluded(RowId(*sensor as usize)))
-        {
+    pub(super) fn of_fit(direct: &[(u32, u32)], gain: &Gain) -> Vec<Self> {
+        let unread = |sigma: &f64| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced };
+        let mut statuses: Vec<Self> = gain.sigmas.iter().map(unread).collect();
+        for &(sensor, variable) in direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
             let read =
                 if gain.score_sigmas[sensor as usize] > 0.0 { Self::Reconciled } else { Self::Measured };
             let status = &mut statuses[variable as usize];
             *status = if *status == Self::Unobservable { *status } else { read.max(*status) };
         }
+        statuses
     }
 
     pub fn name(self) -> &'static str {

@@ -1,9 +1,9 @@
 //! A plant as records and caches, and back into a plant whose file may have been edited since.
 
 use super::Plant;
-use super::ledger::LedgerCache;
+use super::screen::DelayLine;
 use crate::diagnose::{Alarms, Diagnosis, Health};
-use crate::estimate::{Consider, Layout};
+use crate::estimate::{Layout, Propagation};
 use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
@@ -14,33 +14,29 @@ use std::sync::Arc;
 
 /// What one part has gathered towards its alarms. It is written by reference, and read back owned.
 #[derive(Serialize, Deserialize)]
-struct StoredEvidence<D = Diagnosis, C = Consider> {
+struct StoredEvidence<D = Diagnosis, P = Propagation> {
     fingerprint: u32,
     diagnosis: D,
-    consider: C,
+    propagation: P,
     /// The filter that takes corrected readings, if the part publishes another.
     corrected: Option<caches::Filter>,
 }
 
 impl Plant {
     pub fn records(&self, timeline: &Timeline) -> Records {
-        let (model, memory) = (&**self.model(), &self.memory);
-        let mut sensors = vec![records::Sensor::default(); model.sensors.len()];
-        for (sensor, record) in sensors.iter_mut().zip(&memory.health.records) {
-            (sensor.is_out_of_service, sensor.activity) = (record.is_out_of_service, record.activity.clone());
-        }
-        for (sensor, waiting) in &memory.delayed {
-            sensors[sensor.0].delayed = waiting.iter().copied().collect();
+        let (model, mut records) = (&**self.model(), self.estimators_records());
+        for (sensor, health) in model.sensors.iter().zip(&self.screen.health.sensors) {
+            let record = records.sensors.entry(sensor.tag.clone()).or_default();
+            (record.is_out_of_service, record.activity) = (health.is_out_of_service, health.activity.clone());
         }
         Records {
-            alarms: memory.alarms.records(model),
-            sensors: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(sensors).collect(),
+            alarms: self.alarms.records(model),
             timeline: timeline.record(model),
-            last_cleared: memory.alarms.last_cleared,
-            accepted: memory.accepted.iter().map(|(&row, &accepted)| (model.place(row), accepted)).collect(),
-            excursion: memory.excursion.clone(),
+            last_cleared: self.alarms.last_cleared,
+            accepted: self.accepted.iter().map(|(&row, &accepted)| (model.place(row), accepted)).collect(),
+            excursion: self.excursion.clone(),
             calibration: super::normal::calibration_checksum(model),
-            ..self.estimators_records()
+            ..records
         }
     }
 
@@ -64,18 +60,20 @@ impl Plant {
     }
 
     fn estimators_records(&self) -> Records {
-        let (model, memory) = (self.model(), &self.memory);
-        let delayed = memory.delayed.iter().map(|(sensor, waiting)| {
+        let model = self.model();
+        let delayed = self.screen.delay_lines.iter().map(|DelayLine { sensor, waiting }| {
+            let (delayed, delayed_marks) = waiting.iter().copied().unzip();
             (
                 model.sensors[*sensor].tag.clone(),
-                records::Sensor { delayed: waiting.iter().copied().collect(), ..Default::default() },
+                records::Sensor { delayed, delayed_marks, ..Default::default() },
             )
         });
         Records {
             period: model.timing.period,
-            last_tick: memory.last_time,
+            last_tick: self.last_time,
             sensors: delayed.collect(),
-            line_up: memory
+            line_up: self
+                .screen
                 .line_up
                 .rows
                 .iter()
@@ -105,7 +103,7 @@ impl Plant {
         let evidence = self.parts.iter().map(|part| StoredEvidence {
             fingerprint: fingerprint(&part.rows.layout),
             diagnosis: &part.diagnosis,
-            consider: &part.consider,
+            propagation: &part.propagation,
             corrected: part.uncorrected.is_some().then(|| part.filter.cache()),
         });
         let mut all = BTreeMap::new();
@@ -114,7 +112,11 @@ impl Plant {
         store(&mut all, caches::EVIDENCE, &evidence.collect::<Vec<_>>());
         if !self.ledger.is_idle() {
             let left_out: Vec<_> = self.parts.iter().map(|part| &part.left_out).collect();
-            store(&mut all, caches::LEDGER, &self.ledger.cache(self.model(), &self.fingerprints()));
+            store(
+                &mut all,
+                caches::LEDGER,
+                &self.ledger.cache(self.ledger.shape(self.model(), &self.fingerprints())),
+            );
             store(&mut all, caches::LEFT_OUT, &left_out);
         }
         all
@@ -123,8 +125,8 @@ impl Plant {
     /// Takes up all that still applies, and lists what it had to drop.
     pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
         let (model, records, mut plant) = (layout.model.clone(), &state.records, Self::new(layout));
-        plant.memory.alarms = Alarms::from_records(&model, &records.alarms, records.last_cleared);
-        plant.memory.health = Health::from_records(&model, records, &plant.memory.alarms);
+        plant.alarms = Alarms::from_records(&model, records);
+        plant.screen.health = Health::from_records(&model, records, &plant.alarms);
         plant.report.time = records.last_tick.unwrap_or(0);
         plant.settled = cache(state, caches::SETTLED).map(|records| {
             let settled = state.caches.iter().filter_map(|(name, bytes)| {
@@ -147,27 +149,30 @@ impl Plant {
     /// Sets the estimators, and lists what it had to drop.
     fn take_up(&mut self, state: &PlantState) -> Vec<&'static str> {
         let (model, records, mut dropped) = (self.model().clone(), &state.records, Vec::new());
-        self.memory.last_time = None;
+        self.last_time = None;
         let (mut filters, mut windows) = (Vec::<caches::Filter>::new(), Vec::<caches::Window>::new());
         if records.period == model.timing.period {
-            self.memory.last_time = records.last_tick;
+            self.last_time = records.last_tick;
             filters = cache(state, caches::FILTER).unwrap_or_default();
             windows = cache(state, caches::WINDOW).unwrap_or_default();
-            for (sensor, waiting) in &mut self.memory.delayed {
+            for DelayLine { sensor, waiting } in &mut self.screen.delay_lines {
                 let Some(stored) = records.sensors.get(&model.sensors[*sensor].tag) else { continue };
+                let mut marks = stored.delayed_marks.iter().rev().copied();
                 for (place, &reading) in waiting.iter_mut().rev().zip(stored.delayed.iter().rev()) {
-                    *place = reading;
+                    *place = (reading, marks.next().unwrap_or_default());
                 }
             }
         }
 
         let line_up: HashMap<_, _> = records.line_up.iter().cloned().collect();
-        for (row, last) in &mut self.memory.line_up.rows {
+        for (row, last) in &mut self.screen.line_up.rows {
             *last = line_up.get(&model.place(*row)).copied();
         }
-        let (ledger, fingerprints): (Option<LedgerCache>, _) =
-            (cache(state, caches::LEDGER), self.fingerprints());
-        if !self.ledger.take_up(&model, records, ledger, &fingerprints) {
+        let (shape, ledger) = (self.ledger.shape(&model, &self.fingerprints()), cache(state, caches::LEDGER));
+        let migrated =
+            || self.ledger.migrated(&model, records, cache(state, caches::LEDGER_BY_FILE_ORDER)?, shape);
+        let ledger = ledger.or_else(migrated);
+        if !self.ledger.take_up(&model, records, ledger, shape) {
             dropped.push("what spot samples have told of the meters");
         }
         for (part, left_out) in
@@ -189,7 +194,7 @@ impl Plant {
             evidence.into_iter().map(|of_part| (of_part.fingerprint, of_part)).collect();
         for part in &mut self.parts {
             part.restart();
-            part.diagnosis = Diagnosis::new(&part.rows, &self.memory.alarms);
+            part.diagnosis = Diagnosis::new(&part.rows, &self.alarms);
             let layout = part.rows.layout.clone();
             let names = || layout.model.variables.iter().map(|variable| &variable.name);
             let has_filter =
@@ -204,11 +209,11 @@ impl Plant {
                 (None, _) => {}
             }
             let stored = if has_filter { evidence.remove(&fingerprint(&layout)) } else { None };
-            let Some(StoredEvidence { diagnosis, consider, corrected, .. }) = stored else {
+            let Some(StoredEvidence { diagnosis, propagation, corrected, .. }) = stored else {
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };
-            (part.diagnosis, part.consider) = (diagnosis, consider);
+            (part.diagnosis, part.propagation) = (diagnosis, propagation);
             if let Some(corrected) = corrected {
                 part.uncorrected = Some(part.filter.fork());
                 part.filter.take_up(&corrected);
@@ -236,14 +241,18 @@ fn fingerprint(layout: &Layout) -> u32 {
     let (model, mut sum) = (&*layout.model, crc32fast::Hasher::new());
     sum.update(&model.timing.period.to_le_bytes());
     // A sigma that has been edited changes what the past readings say.
-    let sensors = model
-        .sensors
-        .iter()
-        .map(|sensor| format!("{:?}{:?}{:?}", sensor.sigma, sensor.accuracy, sensor.learnt));
-    let equations =
-        model.equations.iter().map(|equation| format!("{:?}{:?}", equation.noise, equation.learnt));
-    for text in sensors.chain(equations).chain([model.diagnosis.eliminate.to_string()]) {
-        sum.update(text.as_bytes());
+    let sigmas = model.sensors.iter().flat_map(|sensor| [sensor.sigma, sensor.accuracy.unwrap_or_default()]);
+    let noises = model.equations.iter().flat_map(|equation| &equation.noise).map(|&(_, weight)| weight);
+    let learnt = layout.all_rows().filter_map(|row| layout.learnt(row)).flat_map(|learnt| {
+        let range = learnt.range.into_iter().flat_map(|range| [range.low, range.high]);
+        [learnt.offset, learnt.offset_sigma]
+            .into_iter()
+            .chain(range)
+            .chain(learnt.spread.iter().chain(&learnt.pace).copied())
+    });
+    let numbers = sigmas.flat_map(|sigma| [sigma.share, sigma.floor]).chain(noises).chain(learnt);
+    for number in numbers.chain([f64::from(model.diagnosis.eliminate)]) {
+        sum.update(&number.to_le_bytes());
     }
     for channel in 0..layout.channels() {
         sum.update(model.title(layout.row_of(channel)).as_bytes());

@@ -4,10 +4,9 @@
 //! minimise Σₖ χ²(xₖ, xₖ₋₁, …) over every tick k at once, as one tick of the plant unrolled
 //! ```
 
-use super::consider::{add_variances, row_products};
-use super::{Estimate, Failure, Filter, Gain, LastingErrors, Layout};
+use super::{Estimate, Failure, Filter, Gain, LastingErrors, Layout, Propagation};
 use crate::model::Row;
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// What a window keeps of a tick.
@@ -61,33 +60,17 @@ impl Batch {
 
     /// The sigmas that a gain of this batch really has, where some errors last from tick to tick.
     pub fn true_sigmas(&self, plant: &Layout, gain: &Gain, lasting: &LastingErrors) -> Vec<f64> {
-        let mut sigmas = gain.sigmas.clone();
         if lasting.is_empty() {
-            return sigmas;
+            return gain.sigmas.clone();
         }
-        // For each tick, what a sigma of error in each row adds to each value.
-        let mut effects = vec![DMatrix::zeros(sigmas.len(), plant.channels()); self.ticks];
-        let row_sigmas = gain.row_sigmas(&self.layout);
-        for variable in (0..sigmas.len()).filter(|&variable| !sigmas[variable].is_nan()) {
-            let weights = gain.weights_of(variable).unwrap_or_default();
-            for ((&(tick, row), weight), sigma) in self.channels.iter().zip(weights).zip(&row_sigmas) {
-                effects[tick][(variable, row)] = weight * sigma;
+        let mut weights = vec![DMatrix::zeros(gain.sigmas.len(), plant.channels()); self.ticks];
+        for variable in (0..gain.sigmas.len()).filter(|&variable| !gain.sigmas[variable].is_nan()) {
+            let of_channels = self.channels.iter().zip(gain.weights_of(variable).unwrap_or_default());
+            for ((&(tick, row), weight), _) in of_channels.zip(&gain.uses).filter(|&(_, &is_used)| is_used) {
+                weights[tick][(variable, row)] = weight;
             }
         }
-        let (mut added, ones) = (DVector::zeros(sigmas.len()), vec![1.0; plant.channels()].into());
-        for (number, kind) in lasting.kinds().iter().enumerate().filter(|(_, kind)| !kind.shares.is_empty()) {
-            let sources = kind.sources(plant, &ones, number).errors;
-            let mut earlier = DMatrix::zeros(sigmas.len(), sources.ncols());
-            for present in effects.iter().map(|effects| effects * &sources) {
-                added += 2.0 * row_products(&earlier, &present);
-                if !kind.is_weighed {
-                    added += row_products(&present, &present);
-                }
-                earlier = kind.correlation * (earlier + present);
-            }
-        }
-        add_variances(&mut sigmas, &added);
-        sigmas
+        Propagation::true_sigmas_of_batch(plant, &gain.sigmas, &weights, lasting)
     }
 
     /// Each variable at each tick, in an estimate that a gain of this batch has just made.

@@ -11,6 +11,9 @@ pub struct Block {
     pub slopes: Vec<f64>,
     /// The filter's variance for each stock.
     pub stock_variances: Vec<f64>,
+    /// For each of the steady rows' ends, how often per tick its row stopped or began again. Each such break leaves a
+    /// stock's error in the row's sum, as the block's own ends do.
+    pub breaks: Vec<f64>,
 }
 
 /// Over the ticks in which the row took part. A large plant has many of these, so those that only weigh the misfit
@@ -23,7 +26,7 @@ pub struct RowMeans {
     presence: f32,
     noise: f32,
     level: f32,
-    pace: f32,
+    squared_change: f32,
 }
 
 /// These are most of a snapshot, which their fields' names would double. So they are stored as a tuple, in an order
@@ -31,14 +34,14 @@ pub struct RowMeans {
 type StoredMeans = (f64, f32, f32, f32, f32);
 
 impl From<RowMeans> for StoredMeans {
-    fn from(RowMeans { misfit, presence, noise, level, pace }: RowMeans) -> Self {
-        (misfit, presence, noise, level, pace)
+    fn from(RowMeans { misfit, presence, noise, level, squared_change }: RowMeans) -> Self {
+        (misfit, presence, noise, level, squared_change)
     }
 }
 
 impl From<StoredMeans> for RowMeans {
-    fn from((misfit, presence, noise, level, pace): StoredMeans) -> Self {
-        Self { misfit, presence, noise, level, pace }
+    fn from((misfit, presence, noise, level, squared_change): StoredMeans) -> Self {
+        Self { misfit, presence, noise, level, squared_change }
     }
 }
 
@@ -49,8 +52,14 @@ fn narrowed(figure: f64) -> f32 {
 
 impl RowMeans {
     #[inline]
-    pub fn of_tick(misfit: f64, noise: f64, level: f64, pace: f64) -> Self {
-        Self { misfit, presence: 1.0, noise: narrowed(noise), level: narrowed(level), pace: narrowed(pace) }
+    pub fn of_tick(misfit: f64, noise: f64, level: f64, squared_change: f64) -> Self {
+        Self {
+            misfit,
+            presence: 1.0,
+            noise: narrowed(noise),
+            level: narrowed(level),
+            squared_change: narrowed(squared_change),
+        }
     }
 
     /// The share of the block's ticks in which the row took part.
@@ -78,8 +87,8 @@ impl RowMeans {
 
     /// The square of the reading's change per tick.
     #[inline]
-    pub fn pace(&self) -> f64 {
-        self.pace.into()
+    pub fn squared_change(&self) -> f64 {
+        self.squared_change.into()
     }
 
     pub fn set_presence(&mut self, presence: f64) {
@@ -102,7 +111,7 @@ impl RowMeans {
                 mean.misfit += f64::from(share) * means.misfit;
                 mean.noise += share * means.noise;
                 mean.level += share * means.level;
-                mean.pace += share * means.pace;
+                mean.squared_change += share * means.squared_change;
             }
         }
         mean
@@ -115,6 +124,13 @@ impl Block {
         self.rows.clone_from(&other.rows);
         self.slopes.clone_from(&other.slopes);
         self.stock_variances.clone_from(&other.stock_variances);
+        self.breaks.clone_from(&other.breaks);
+    }
+
+    /// Takes every row out of the block of one tick.
+    pub fn discard(&mut self) {
+        self.rows.fill(RowMeans::default());
+        self.breaks.fill(2.0);
     }
 
     /// Becomes the mean of some blocks, each with a weight. The weights add up to one.
@@ -148,10 +164,11 @@ impl Block {
             }
         }
 
-        let variance = |stock: usize| -> f64 {
-            blocks.iter().map(|&(block, weight)| weight * block.stock_variances[stock]).sum()
+        let mean_of = |list: fn(&Block) -> &Vec<f64>| -> Vec<f64> {
+            let mean = |place: usize| blocks.iter().map(|&(block, weight)| weight * list(block)[place]).sum();
+            (0..list(first).len()).map(mean).collect()
         };
-        self.stock_variances.clear();
-        self.stock_variances.extend((0..first.stock_variances.len()).map(variance));
+        self.stock_variances = mean_of(|block| &block.stock_variances);
+        self.breaks = mean_of(|block| &block.breaks);
     }
 }

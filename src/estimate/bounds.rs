@@ -47,6 +47,7 @@ pub fn project(layout: &Layout, stage: &Stage, fit: &Fit, slots: &mut [f64]) -> 
             pushes.map(|(bound, pressure)| (bound.slot, bound.sign * pressure)).collect();
         stage.covariance_with(fit, &weights, moved);
     };
+    // Each round adds a bound, so there are at most `MOST_ACTIVE` rounds.
     while !fresh.is_empty() {
         if bounds.len() + fresh.len() > MOST_ACTIVE {
             return Err(Failure::TooLarge);

@@ -132,6 +132,21 @@ pub fn whiten(matrix: &mut [f64], lower: &DMatrix<f64>) {
     }
 }
 
+/// L⁺ A, for the root L of a `covariance` that may be singular. The rows of the pivots that are lost are zero.
+pub fn whitened(covariance: DMatrix<f64>, matrix: DMatrix<f64>) -> DMatrix<f64> {
+    let mut lower = cholesky(covariance).lower;
+    let lost: Vec<usize> = (0..lower.nrows()).filter(|&pivot| lower[(pivot, pivot)] == 0.0).collect();
+    for &pivot in &lost {
+        lower[(pivot, pivot)] = 1.0;
+    }
+    let mut transposed = matrix.transpose();
+    whiten(transposed.as_mut_slice(), &lower);
+    for pivot in lost {
+        transposed.column_mut(pivot).fill(0.0);
+    }
+    transposed.transpose()
+}
+
 /// Tᵀ T, for a T of so many columns that is stored row by row.
 pub fn covariance_of(root: &[f64], size: usize) -> DMatrix<f64> {
     match root.len() / size {

@@ -293,6 +293,11 @@ impl Gain {
         Response { values, carried }
     }
 
+    /// Whether the readings so far determine a slot.
+    pub fn knows(&self, slot: usize) -> bool {
+        self.sparse().is_none_or(|(stage, _)| stage.knows(slot))
+    }
+
     pub fn prior_size(&self) -> usize {
         self.prior_covariance.sigmas.len()
     }

@@ -4,9 +4,12 @@
 //! slot(variable, back) = its first slot + back − its youngest age
 //! ```
 
+use super::budget::LearntOffset;
+use super::dense::cholesky;
 use super::transition::Transition;
 use super::{Failure, exact};
-use crate::model::{By, Equation, Form, Model, Row, RowId, Sigma, Variable, limits};
+use crate::model::{By, CorrelatedGroup, Equation, Form, Model, Row, RowId, Sigma, Variable, limits};
+use nalgebra::DMatrix;
 use std::sync::{Arc, OnceLock};
 
 /// From so many slots in transit, they are kept out of the tick's fit.
@@ -30,6 +33,10 @@ pub struct Layout {
     /// For each channel, an equation's own sigma, and a sensor's `accuracy`. Each is zero where there is none.
     pub slack: By<RowId, f64>,
     pub(super) accuracies: By<RowId, Sigma>,
+    pub(super) has_accuracies: bool,
+    /// For each channel, what `calibrate` has found of its standing error. It is empty if the plant has nothing learnt.
+    pub(super) learnt_offsets: By<RowId, Option<LearntOffset>>,
+    correlated_rows: OnceLock<Vec<CorrelatedGroup>>,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
     /// For each slot, whether it only waits in a long delay, in no row. Empty if the plant has no such delay.
@@ -75,7 +82,7 @@ impl Layout {
         }
         let mut correlated = vec![None; model.sensors.len()];
         for (number, group) in (0u32..).zip(&model.correlated) {
-            for (place, &sensor) in (0u32..).zip(&group.sensors) {
+            for (place, &sensor) in (0u32..).zip(&group.members) {
                 correlated[sensor] = Some((number, place));
             }
         }
@@ -100,6 +107,9 @@ impl Layout {
             tested_equations: Vec::new(),
             slack: vec![0.0; model.sensors.len()].into(),
             accuracies: model.sensors.iter().map(|sensor| sensor.accuracy.unwrap_or_default()).collect(),
+            has_accuracies: model.sensors.iter().any(|sensor| sensor.accuracy.is_some()),
+            learnt_offsets: By::default(),
+            correlated_rows: OnceLock::new(),
             newest,
             slots: slots as usize,
             carried,
@@ -126,11 +136,6 @@ impl Layout {
         Ok(layout)
     }
 
-    /// With no dense Kalman step, so that every gain can give `covariance_with`.
-    pub fn giving_covariances(self) -> Self {
-        Self { transition: OnceLock::from(None), ..self }
-    }
-
     pub(super) fn slots_in_transit(&self) -> Vec<bool> {
         let mut in_transit = vec![true; self.slots];
         for (form, delay) in self.rows() {
@@ -151,7 +156,39 @@ impl Layout {
         self.slack.truncate(model.sensors.len());
         self.slack.extend(self.tested_equations.iter().map(|&number| model.equations[number].sigma()));
         self.accuracies.resize(channels, Sigma::default());
+        if self.all_rows().any(|row| self.learnt(row).is_some()) {
+            self.learnt_offsets =
+                self.all_rows().map(|row| self.learnt(row).map(LearntOffset::new)).collect();
+        }
         self
+    }
+
+    /// The groups of channels whose errors are correlated: sensors that the plant file pairs, and the rows that share
+    /// the noises of a matrix block's `q`.
+    pub(super) fn correlated_rows(&self) -> &[CorrelatedGroup] {
+        self.correlated_rows.get_or_init(|| {
+            let noises_of = |row: RowId| {
+                let noises = self.equation(row).into_iter().flat_map(|equation| &equation.noise);
+                noises.copied().filter(|&(_, weight)| weight != 0.0)
+            };
+            let mut users = vec![0; self.model.noises];
+            for (noise, _) in self.all_rows().flat_map(noises_of) {
+                users[noise as usize] += 1;
+            }
+            let shares_a_noise = |&row: &RowId| noises_of(row).any(|(noise, _)| users[noise as usize] > 1);
+            let rows: Vec<RowId> = self.all_rows().filter(shares_a_noise).collect();
+            let mut shares = DMatrix::zeros(rows.len(), self.model.noises);
+            for (place, &row) in rows.iter().enumerate() {
+                for (noise, weight) in noises_of(row) {
+                    shares[(place, noise as usize)] = weight / self.slack[row];
+                }
+            }
+            let of_equations = (!rows.is_empty()).then(|| CorrelatedGroup {
+                members: rows.iter().map(|row| row.0).collect(),
+                factor: cholesky(&shares * shares.transpose()).lower,
+            });
+            self.model.correlated.iter().cloned().chain(of_equations).collect()
+        })
     }
 
     /// A channel's equation, unless it is a sensor.

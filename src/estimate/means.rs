@@ -66,7 +66,7 @@ pub struct MeansFit {
 }
 
 /// Makes fits of means, and keeps their plans.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct MeansFitter {
     /// The most recently used first.
     plans: Vec<Arc<MeansPlan>>,

@@ -10,7 +10,7 @@
 
 use super::block::{Block, RowMeans};
 use super::steady::{RowKind, Steady};
-use super::{Estimate, Gain, Layout};
+use super::{Conditions, Estimate, Gain, Layout};
 use crate::model::{By, RowId, Scratch, Slope, Term};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 pub struct Misfits {
     /// The values at which the rows are taken, by slot.
     reference: Vec<f64>,
+    /// Whether each of those was known, or was only one of the values that fit.
+    is_known: Vec<bool>,
     /// For each stock, its gauge's latest reading less the estimate.
     gauge_offsets: Vec<f64>,
     /// For each of the steady rows' ends, what has built up in its row while the stock's gauge was away.
@@ -29,6 +31,8 @@ pub struct Misfits {
 struct Arrears {
     misfit: f64,
     ticks: f64,
+    /// Whether the row took part in the last tick.
+    is_unbroken: bool,
 }
 
 /// A sensor's latest reading, and the size of its change from the one before.
@@ -72,7 +76,8 @@ impl Misfits {
         let (mut scratch, mut slopes) = (Scratch::default(), Vec::new());
         for row in layout.all_rows() {
             let (reading, sigma) = (tick.readings[row], tick.sigmas[row]);
-            let pace = self.movements.get_mut(row.0).map_or(0.0, |movement| movement.pace(reading));
+            let squared_change =
+                self.movements.get_mut(row.0).map_or(0.0, |movement| movement.squared_change(reading));
             if sigma.is_infinite() || steady.kinds[row] == RowKind::Drift {
                 block.rows.push(RowMeans::default());
                 continue;
@@ -88,13 +93,16 @@ impl Misfits {
                     block.slopes[place] = if is_dust { 0.0 } else { slope.value };
                 }
             }
-            let noise = layout.stated_error(row, tick.as_read[row], sigma).noise;
-            block.rows.push(RowMeans::of_tick(misfit, noise, tick.as_read[row].abs(), pace));
+            let Conditions { noise, level, .. } = layout.conditions(row, tick.as_read[row], sigma);
+            block.rows.push(RowMeans::of_tick(misfit, noise, level, squared_change));
         }
         self.settle_arrears(steady, tick, block);
     }
 
     /// In a nonlinear plant, it leaves the row's slopes in `slopes`.
+    ///
+    /// They are taken at rest, with each stock's past equal to its present. The present and past slopes of an inventory
+    /// then cancel exactly however curved it is, as they would if the inventory itself were the unknown.
     #[inline]
     fn value(
         &self,
@@ -106,7 +114,13 @@ impl Misfits {
     ) -> f64 {
         if layout.is_nonlinear {
             let (form, delay) = layout.form(row);
-            return form.tangent(|term: &Term| self.reference[layout.slot_of(term, delay)], scratch, slopes);
+            let value_of = |term: &Term| self.reference[layout.slot_of(term, delay)];
+            if form.reach() == 0 {
+                return form.tangent(value_of, scratch, slopes);
+            }
+            let at_rest =
+                form.tangent(|term| self.reference[steady.youngest[term.variable as usize]], scratch, slopes);
+            return if at_rest.is_nan() { at_rest } else { form.value(value_of, scratch) };
         }
         let terms = steady.terms[row.0].iter();
         terms.fold(steady.constants[row], |sum, term| {
@@ -114,25 +128,33 @@ impl Misfits {
         })
     }
 
-    /// A stock keeps the values that it had at the earlier ticks, so that its changes add up.
+    /// A stock keeps the values that it had at the earlier ticks, so that its changes add up. One that was not known then
+    /// takes the present fit's.
     fn move_reference(&mut self, layout: &Layout, steady: &Steady, tick: &FittedTick) {
         let earlier = if steady.is_dynamic() { self.reference.clone() } else { Vec::new() };
         tick.gain.slot_values(layout, tick.prior, tick.estimate, &mut self.reference);
+        self.is_known.resize(earlier.len().max(layout.slots * usize::from(steady.is_dynamic())), false);
         self.gauge_offsets.resize(steady.stocks.len(), 0.0);
         for (stock, offset) in steady.stocks.iter().zip(&mut self.gauge_offsets) {
             let youngest = stock.slots.start;
-            for slot in youngest + 1..stock.slots.end {
-                self.reference[slot] = earlier.get(slot - 1).copied().unwrap_or(f64::NAN);
+            for slot in (youngest + 1..stock.slots.end).rev() {
+                if earlier.is_empty() {
+                    self.reference[slot] = f64::NAN;
+                } else if self.is_known[slot - 1] {
+                    self.reference[slot] = earlier[slot - 1];
+                }
+                self.is_known[slot] = self.is_known[slot - 1] || tick.gain.knows(slot);
             }
-            let reading = stock.gauges.iter().find(|gauge| tick.sigmas[gauge.row].is_finite());
-            if let Some(gauge) = reading {
+            let gauge = stock.gauges.iter().find(|gauge| tick.sigmas[gauge.row].is_finite());
+            self.is_known[youngest] = gauge.is_some() || tick.gain.knows(youngest);
+            if let Some(gauge) = gauge {
                 let read = (tick.readings[gauge.row] - steady.constants[gauge.row]) / gauge.slope;
                 *offset = read - self.reference[youngest];
                 self.reference[youngest] = read;
-            } else if tick.gain.sigmas[stock.variable].is_nan() {
-                self.reference[youngest] = f64::NAN;
-            } else {
+            } else if self.is_known[youngest] {
                 self.reference[youngest] += *offset;
+            } else if !stock.gauges.is_empty() {
+                self.reference[youngest] = f64::NAN;
             }
         }
     }
@@ -145,10 +167,13 @@ impl Misfits {
             .stock_variances
             .extend(variances.map(|variance| if variance.is_nan() { 0.0 } else { variance }));
         self.arrears.resize(steady.ends.len(), Arrears::default());
+        block.breaks.clear();
         let mut place = 0;
         for ends in steady.ends.chunk_by(|a, b| a.row == b.row) {
             let (arrears, means) = (&mut self.arrears[place], &mut block.rows[ends[0].row]);
             place += ends.len();
+            block.breaks.resize(place, f64::from(means.is_present() != arrears.is_unbroken));
+            arrears.is_unbroken = means.is_present();
             if !means.is_present() {
                 *arrears = Arrears::default();
                 continue;
@@ -162,9 +187,8 @@ impl Misfits {
             if is_away {
                 *means = RowMeans::default();
             } else {
-                let Arrears { misfit, ticks } = std::mem::take(arrears);
-                means.misfit = misfit / ticks;
-                means.set_presence(ticks);
+                means.misfit = std::mem::take(&mut arrears.misfit) / arrears.ticks;
+                means.set_presence(std::mem::take(&mut arrears.ticks));
             }
         }
     }
@@ -173,11 +197,11 @@ impl Misfits {
 impl Movement {
     /// The smaller of two successive changes, squared, so that a fault's own onset does not count.
     #[inline]
-    fn pace(&mut self, reading: f64) -> f64 {
+    fn squared_change(&mut self, reading: f64) -> f64 {
         let change = (reading - self.reading).abs();
         let change = if change.is_nan() { 0.0 } else { change };
-        let pace = change.min(self.change).powi(2);
+        let smaller = change.min(self.change);
         *self = Self { reading, change };
-        pace
+        smaller * smaller
     }
 }

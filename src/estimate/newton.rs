@@ -5,7 +5,7 @@
 //! ```
 
 use super::dense::DUST;
-use super::fit::{Elimination, Errors, Fit, Solution};
+use super::fit::{Elimination, Entry, Errors, Fit, Solution};
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
@@ -15,6 +15,11 @@ use crate::model::{Form, Scratch, Term};
 use std::sync::Arc;
 
 const MOST_STEPS: usize = 60;
+/// A step is halved at most this often, and a search is repeated this often as its unobservable slots change.
+const MOST_HALVINGS: usize = 30;
+const MOST_ROUNDS: usize = 4;
+/// A value or a row that has shrunk to this share of its size at the start has vanished.
+const VANISHED: f64 = 1e-6;
 /// The last step is below this share of each value, and this share of its sigma.
 const LAST_STEP_OF_VALUE: f64 = 2e-7;
 const LAST_STEP_OF_SIGMA: f64 = 1e-3;
@@ -31,6 +36,9 @@ pub struct Newton {
     /// Each variable's latest sigma; zero where none is known.
     pub(super) sigmas: Vec<f64>,
     pub(super) unobservable: Unobservable,
+    /// The rows that the latest search has left out, because nothing gives their scale.
+    #[serde(skip)]
+    scaleless_rows: Vec<usize>,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
     /// Whether the warm values have been fitted to the same readings, as those of a window have.
@@ -68,11 +76,13 @@ impl Newton {
     /// The gain of the plant linearised at `point`, with no search.
     pub fn gain_at(&self, problem: Problem, point: &[f64]) -> Result<Gain, Failure> {
         let aside = aside(point, &self.slot_sigmas(problem.layout, None));
-        let tangent = Tangent::new(problem.layout, point, &self.unobservable, Some(&aside));
+        let tangent = self.tangent(problem.layout, point, &self.unobservable, Some(&aside));
         let (stage, fit) = linearise(problem, &tangent, self.like.as_deref())?;
         Gain::of_fit(problem.layout, problem.setup, stage, fit)
     }
 
+    /// A balance of products is met by all flows at zero, whatever was read. Where the search ends there, no reading
+    /// has given the scale, and it is made again without those rows.
     fn solve_from(
         &mut self,
         problem: Problem,
@@ -80,11 +90,24 @@ impl Newton {
         start: &[f64],
         is_cold: bool,
     ) -> Result<Gain, Failure> {
-        let (mut point, mut rounds) = (start.to_vec(), 0);
+        let mut start = start.to_vec();
         if is_cold {
-            satisfy_linear_rows(problem, &mut point)?;
+            satisfy_linear_rows(problem, &mut start)?;
         }
-        loop {
+        self.scaleless_rows.clear();
+        let (before, gain) = (self.unobservable.clone(), self.search(problem, starts, &start)?);
+        self.scaleless_rows = scaleless_rows(problem, starts, &start, &self.point)?;
+        if self.scaleless_rows.is_empty() {
+            return Ok(gain);
+        }
+        self.unobservable = before;
+        self.search(problem, starts, &start)
+    }
+
+    /// Descends from `start`, and again for as long as that changes which slots are unobservable.
+    fn search(&mut self, problem: Problem, starts: &Starts, start: &[f64]) -> Result<Gain, Failure> {
+        let mut point = start.to_vec();
+        for round in 1..=MOST_ROUNDS {
             let descent = self.descend(problem, starts, &mut point);
             let gain =
                 descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.setup, stage, fit));
@@ -92,20 +115,33 @@ impl Newton {
                 self.note_sigmas(gain.sigmas.iter().copied());
             }
             let unobservable = self.find_unobservable(problem, starts, &point)?;
-            if unobservable == self.unobservable || rounds == 3 {
-                self.point = point;
-                return gain;
-            }
             // A slot on the edge stays unobservable.
-            if rounds > 0 && gain.is_ok() && unobservable.slots.len() <= self.unobservable.slots.len() {
+            let is_on_edge =
+                round > 1 && gain.is_ok() && unobservable.slots.len() <= self.unobservable.slots.len();
+            if unobservable == self.unobservable || is_on_edge || round == MOST_ROUNDS {
                 self.point = point;
                 return gain;
             }
             for &slot in &unobservable.slots {
                 point[slot as usize] = start[slot as usize];
             }
-            (self.unobservable, rounds) = (unobservable, rounds + 1);
+            self.unobservable = unobservable;
         }
+        Err(Failure::OutOfRange)
+    }
+
+    fn tangent(
+        &self,
+        layout: &Layout,
+        point: &[f64],
+        unobservable: &Unobservable,
+        aside: Option<&[f64]>,
+    ) -> Tangent {
+        let mut tangent = Tangent::new(layout, point, unobservable, aside);
+        for &row in &self.scaleless_rows {
+            tangent.values[row] = f64::NAN;
+        }
+        tangent
     }
 
     fn note_sigmas(&mut self, sigmas: impl Iterator<Item = f64>) {
@@ -140,7 +176,7 @@ impl Newton {
             terms: Unobservable::weak_terms(layout, &problem.setup, point, &sigmas, &is_read),
         };
         if !unobservable.terms.is_empty() {
-            let tangent = Tangent::new(layout, point, &unobservable, None);
+            let tangent = self.tangent(layout, point, &unobservable, None);
             let system =
                 Rows::new(layout, &TickSetup { tangent: Some(&tangent), ..problem.setup }, PriorForm::Apart)
                     .system;
@@ -160,12 +196,13 @@ impl Newton {
         starts: &Starts,
         point: &mut [f64],
     ) -> Result<(Arc<Stage>, Fit), Failure> {
-        let (layout, nonlinear_rows) = (&**problem.layout, problem.layout.nonlinear_rows(&problem.setup));
+        let (layout, mut nonlinear_rows) = (&**problem.layout, problem.layout.nonlinear_rows(&problem.setup));
+        nonlinear_rows.retain(|row| !self.scaleless_rows.contains(&row.0));
         let mut sigmas = self.slot_sigmas(layout, Some(starts));
         let floors: Vec<f64> = point.iter().map(|value| 1e-4 * value.abs() + f64::MIN_POSITIVE).collect();
         let (mut before, mut share, mut turns, mut culprit) = (Vec::new(), 1.0f64, 0, 0);
         for count in 1..=MOST_STEPS {
-            let tangent = Tangent::new(layout, point, &self.unobservable, Some(&aside(point, &sigmas)));
+            let tangent = self.tangent(layout, point, &self.unobservable, Some(&aside(point, &sigmas)));
             let (stage, mut fit) = linearise(problem, &tangent, self.like.as_deref())?;
             self.like = Some(stage.clone());
             let mut step = step_from(problem, &stage, &fit, point)?;
@@ -209,21 +246,25 @@ impl Newton {
             let product = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
             let (old, mixed, new) =
                 (product(&before, &before), product(&before, &scaled), product(&scaled, &scaled));
-            if mixed < -0.2 * old {
+            if mixed < -0.2 * old && (old + new).is_finite() {
                 (share, turns) = (share * (old - mixed) / (old - 2.0 * mixed + new), turns + 1);
             } else {
                 share = (share * if count < 15 { 4.0 } else { 1.25 }).min(1.0);
             }
             before = scaled;
-            while let Some((row, is_outside)) = overshoot(layout, &nonlinear_rows, &tangent, &step, share) {
-                (share, culprit) = (share / 2.0, row);
-                if share < 1e-9 {
+            for halvings in 0..=MOST_HALVINGS {
+                let Some((row, is_outside)) = overshoot(layout, &nonlinear_rows, &tangent, &step, share)
+                else {
+                    break;
+                };
+                if halvings == MOST_HALVINGS {
                     return Err(if is_outside {
                         Failure::Domain(layout.row(row))
                     } else {
                         Failure::Unconverged(layout.row(row))
                     });
                 }
+                (share, culprit) = (share / 2.0, row);
             }
             for (value, step) in point.iter_mut().zip(&step) {
                 *value += share * step;
@@ -284,13 +325,53 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
     if slots.iter().all(|step| step.is_finite()) { Ok(slots) } else { Err(Failure::OutOfRange) }
 }
 
-/// Gives unmetered flows their values before anything is multiplied by them.
-fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
+/// The fit of the linear rows alone.
+fn fit_linear_rows(problem: Problem, point: &[f64]) -> Result<(Arc<Stage>, Fit), Failure> {
     let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
     for row in &problem.layout.nonlinear_rows(&problem.setup) {
         tangent.values[row.0] = f64::NAN;
     }
-    let (stage, fit) = linearise(problem, &tangent, None)?;
+    linearise(problem, &tangent, None)
+}
+
+/// The rows that a search from `start` has met at `end` only by taking to zero some slots which no linear row fixes,
+/// and which they multiply by a value that was read.
+fn scaleless_rows(
+    problem: Problem,
+    starts: &Starts,
+    start: &[f64],
+    end: &[f64],
+) -> Result<Vec<usize>, Failure> {
+    let layout = &**problem.layout;
+    let is_gone = |slot: usize| starts.sigmas[slot] == 0.0 && end[slot].abs() <= VANISHED * start[slot].abs();
+    if !(0..end.len()).any(is_gone) {
+        return Ok(Vec::new());
+    }
+    let (linear, _) = fit_linear_rows(problem, start)?;
+    let has_vanished = |slot: usize| is_gone(slot) && !linear.knows(slot);
+    let revive = |slot: usize| {
+        if !has_vanished(slot) {
+            end[slot]
+        } else if start[slot] == 0.0 {
+            1.0
+        } else {
+            start[slot]
+        }
+    };
+    let revived: Vec<f64> = (0..end.len()).map(revive).collect();
+    let [at_end, at_revived] =
+        [end, &revived].map(|point| Tangent::new(layout, point, &Unobservable::default(), None));
+    let is_scaleless = |&row: &usize| {
+        let is_read = |entry: &Entry| starts.sigmas[entry.column as usize] > 0.0;
+        at_revived.slopes[row].iter().any(is_read)
+            && size_of_terms(&at_end, row) < VANISHED * size_of_terms(&at_revived, row)
+    };
+    Ok(layout.nonlinear_rows(&problem.setup).iter().map(|row| row.0).filter(is_scaleless).collect())
+}
+
+/// Gives unmetered flows their values before anything is multiplied by them.
+fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
+    let (stage, fit) = fit_linear_rows(problem, point)?;
     let step = step_from(problem, &stage, &fit, point)?;
     for slot in (0..point.len()).filter(|&slot| stage.knows(slot)) {
         point[slot] += step[slot];

@@ -12,6 +12,9 @@ use serde::{Deserialize, Serialize};
 /// Up to this many rows, each row's error is followed by itself. Beyond that, as many mixtures with random signs
 /// stand for them all, which gives a sigma to about a fifteenth.
 const SOURCES: usize = 128;
+/// The seeds of the mixtures of standing and of slow errors.
+pub const STANDING_SEED: u64 = 0;
+pub(super) const SLOW_SEED: u64 = 1 << 56;
 
 /// A column for each source of error.
 #[derive(Clone)]
@@ -32,6 +35,12 @@ pub struct PriorResponse {
 }
 
 impl PriorResponse {
+    /// Of this many values that have no prior.
+    pub(super) fn none(values: usize) -> Self {
+        let (values, carried) = (DMatrix::zeros(values, 0), DMatrix::zeros(0, 0));
+        Self { size: 0, active: Vec::new(), passive: Vec::new(), values, carried }
+    }
+
     /// What each column of errors in the whole prior does to the values.
     pub fn values_from(&self, errors: &DMatrix<f64>) -> DMatrix<f64> {
         &self.values * errors.select_rows(&self.active)
@@ -65,39 +74,68 @@ pub fn scrambled(key: u64) -> u64 {
 pub struct Sources {
     /// What each source adds to each row, a column for each.
     pub errors: DMatrix<f64>,
-    /// The row that each source belongs to. Empty if they are mixtures.
+    /// The row that each source belongs to, ascending. It is empty if they are mixtures.
     pub rows: Vec<RowId>,
 }
 
+impl Sources {
+    pub(super) fn none(layout: &Layout) -> Self {
+        Self::of_biases(layout, &[])
+    }
+
+    /// Each is a bias in one row alone.
+    pub(super) fn of_biases(layout: &Layout, biases: &[(RowId, f64)]) -> Self {
+        let mut errors = DMatrix::zeros(layout.channels(), biases.len());
+        for (source, &(row, bias)) in biases.iter().enumerate() {
+            errors[(row.0, source)] = bias;
+        }
+        Self { errors, rows: biases.iter().map(|&(row, _)| row).collect() }
+    }
+}
+
+/// What a row's own source adds to one of the mixtures.
+fn share_in_mixture(seed: u64, mixture: usize, row: RowId) -> f64 {
+    let size = (SOURCES as f64).sqrt().recip();
+    if scrambled(seed ^ ((mixture as u64) << 40) ^ row.0 as u64) >> 63 == 0 { size } else { -size }
+}
+
 impl Layout {
-    /// The errors have these `sigmas`, and the sensors' correlations. The same `seed` gives the same mixtures.
-    pub fn error_sources(&self, sigmas: &By<RowId, f64>, seed: u64) -> Sources {
-        let is_needed =
-            |row: &RowId| sigmas[*row] > 0.0 || self.correlated.get(row.0).is_some_and(Option::is_some);
-        let mut rows: Vec<RowId> = self.all_rows().filter(is_needed).collect();
+    /// The errors have these `sigmas`, which may be empty, and the plant file's correlations. The same `seed` gives the
+    /// same mixtures.
+    pub fn error_sources(
+        &self,
+        sigmas: &By<RowId, f64>,
+        has_source: impl Fn(RowId) -> bool,
+        seed: u64,
+    ) -> Sources {
+        let mut rows: Vec<RowId> = self.all_rows().filter(|&row| has_source(row)).collect();
+        let groups = if rows.is_empty() { &[] } else { self.correlated_rows() };
+        if !groups.is_empty() {
+            rows.extend(groups.iter().flat_map(|group| &group.members).map(|&row| RowId(row)));
+            rows.sort_unstable();
+            rows.dedup();
+        }
         let mut errors = DMatrix::zeros(self.channels(), rows.len().min(SOURCES));
         if rows.len() <= SOURCES {
             for (source, row) in rows.iter().enumerate() {
                 errors[(row.0, source)] = 1.0;
             }
         } else {
-            let size = (SOURCES as f64).sqrt().recip();
             for (mixture, mut column) in errors.column_iter_mut().enumerate() {
-                for row in &rows {
-                    let key = seed ^ ((mixture as u64) << 40) ^ row.0 as u64;
-                    column[row.0] = if scrambled(key) >> 63 == 0 { size } else { -size };
+                for &row in &rows {
+                    column[row.0] = share_in_mixture(seed, mixture, row);
                 }
             }
             rows.clear();
         }
-        for group in &self.model.correlated {
-            let mixed = &group.factor * errors.select_rows(&group.sensors[..group.factor.ncols()]);
-            for (place, &sensor) in group.sensors.iter().enumerate() {
-                errors.row_mut(sensor).copy_from(&mixed.row(place));
+        for group in groups {
+            let mixed = &group.factor * errors.select_rows(&group.members[..group.factor.ncols()]);
+            for (place, &row) in group.members.iter().enumerate() {
+                errors.row_mut(row).copy_from(&mixed.row(place));
             }
         }
         for mut column in errors.column_iter_mut() {
-            for (error, sigma) in column.iter_mut().zip(sigmas) {
+            for (error, sigma) in column.iter_mut().zip(sigmas.iter().chain(std::iter::repeat(&0.0))) {
                 *error *= sigma;
             }
         }
@@ -115,7 +153,17 @@ pub struct BySource {
 
 impl BySource {
     pub fn new(matrix: DMatrix<f64>, sources: &Sources) -> Self {
-        Self { height: matrix.nrows(), cells: matrix.data.into(), rows: sources.rows.clone() }
+        Self::of_rows(matrix, sources.rows.clone())
+    }
+
+    /// With a column for each of these rows, which are ascending.
+    pub fn of_rows(matrix: DMatrix<f64>, rows: Vec<RowId>) -> Self {
+        Self { height: matrix.nrows(), cells: matrix.data.into(), rows }
+    }
+
+    /// Those whose sources it has. It is empty if they are mixtures.
+    pub fn rows(&self) -> &[RowId] {
+        &self.rows
     }
 
     /// Other numbers for the same sources.
@@ -123,17 +171,31 @@ impl BySource {
         (self.height, self.cells) = (matrix.nrows(), matrix.data.into());
     }
 
-    /// Adds one of a later time, whose sources it takes.
-    pub fn add(&mut self, later: &Self) {
-        if !later.cells.is_empty() {
-            let added = later.matrix();
-            let sum = self.with_columns(&later.rows, added.ncols(), later.height) + added;
-            *self = Self { cells: sum.data.into(), height: later.height, rows: later.rows.clone() };
-        }
+    pub(super) fn times(&self, factor: f64) -> Self {
+        Self { cells: self.cells.iter().map(|cell| factor * cell).collect(), ..self.clone() }
     }
 
-    pub fn matrix(&self) -> DMatrix<f64> {
-        DMatrix::from_column_slice(self.height, self.cells.len() / self.height.max(1), &self.cells)
+    /// Adds another, source by source. The sum has the sources of both.
+    pub fn add(&mut self, other: &Self) {
+        if other.cells.is_empty() {
+            return;
+        }
+        let mut rows = [&self.rows[..], &other.rows].concat();
+        rows.sort_unstable();
+        rows.dedup();
+        if self.is_of_mixtures() || other.is_of_mixtures() {
+            rows.clear();
+        }
+        let width = if rows.is_empty() { SOURCES } else { rows.len() };
+        let sum =
+            self.with_columns(&rows, width, other.height) + other.with_columns(&rows, width, other.height);
+        *self = Self::of_rows(sum, rows);
+    }
+
+    /// It has no columns unless it is of this `height`.
+    pub fn matrix(&self, height: usize) -> DMatrix<f64> {
+        let cells = if self.height == height { &self.cells[..] } else { &[] };
+        DMatrix::from_column_slice(height, cells.len() / height.max(1), cells)
     }
 
     /// With a column for each of the present sources. What is new, or of another height, is zeros.
@@ -141,17 +203,27 @@ impl BySource {
         self.with_columns(&sources.rows, sources.errors.ncols(), height)
     }
 
+    fn is_of_mixtures(&self) -> bool {
+        self.rows.is_empty() && !self.cells.is_empty()
+    }
+
     fn with_columns(&self, rows: &[RowId], width: usize, height: usize) -> DMatrix<f64> {
+        let kept = self.matrix(height);
+        if kept.ncols() == width && self.rows == rows {
+            return kept;
+        }
         let mut matrix = DMatrix::zeros(height, width);
-        if self.height == height
-            && self.cells.len() == matrix.len()
-            && (self.rows == rows || self.rows.is_empty() || rows.is_empty())
-        {
-            matrix.copy_from_slice(&self.cells);
-        } else if self.height == height {
-            for (source, row) in rows.iter().enumerate() {
-                if let Ok(kept) = self.rows.binary_search(row) {
-                    matrix.column_mut(source).copy_from_slice(&self.cells[kept * height..][..height]);
+        for (&row, column) in self.rows.iter().zip(kept.column_iter()) {
+            if let Ok(source) = rows.binary_search(&row) {
+                matrix.set_column(source, &column);
+            } else if rows.is_empty() {
+                // The sources have become too many. Only standing ones are kept for long, so the seed is theirs.
+                for mixture in 0..width {
+                    matrix.column_mut(mixture).axpy(
+                        share_in_mixture(STANDING_SEED, mixture, row),
+                        &column,
+                        1.0,
+                    );
                 }
             }
         }

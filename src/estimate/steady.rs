@@ -18,6 +18,8 @@ pub struct Steady {
     /// The constant of each linear row.
     pub(super) constants: By<RowId, f64>,
     pub(super) kinds: By<RowId, RowKind>,
+    /// For each variable, the youngest slot that a row holds.
+    pub(super) youngest: Vec<usize>,
     /// The variables that the rows hold at more than one age, such as levels and states.
     pub stocks: Vec<Stock>,
     /// The rows that hold a stock at an earlier age, ascending.
@@ -118,7 +120,8 @@ impl Steady {
         }
         let (shared, shared_noises) = shared_noises(layout);
         let constants = layout.all_rows().map(|row| layout.form(row).0.constant).collect();
-        Self { terms, constants, kinds, stocks, ends, shared, shared_noises }
+        let youngest = spans.iter().map(|&(youngest, _)| youngest).collect();
+        Self { terms, constants, kinds, youngest, stocks, ends, shared, shared_noises }
     }
 
     pub fn is_dynamic(&self) -> bool {
@@ -152,33 +155,15 @@ fn kind(layout: &Layout, row: RowId) -> RowKind {
     }
 }
 
-/// The noises of a matrix block's `q` that enter several rows, and then those of correlated sensors.
+/// Each correlated row's shares of unit noises, and the number of those.
 fn shared_noises(layout: &Layout) -> (Lists<(u32, f64)>, usize) {
-    let model = &layout.model;
-    let mut users = vec![0; model.noises];
-    for &(noise, weight) in model.equations.iter().flat_map(|equation| &equation.noise) {
-        users[noise as usize] += usize::from(weight != 0.0);
-    }
-    let (mut firsts, mut count) = (Vec::new(), model.noises);
-    for group in &model.correlated {
-        firsts.push(count as u32);
+    let (mut shares, mut count) = (Vec::new(), 0);
+    for group in layout.correlated_rows() {
+        for (&row, factors) in group.members.iter().zip(group.factor.row_iter()) {
+            let of_row = (count as u32..).zip(factors.iter().copied());
+            shares.extend(of_row.filter(|&(_, share)| share != 0.0).map(|share| (row, share)));
+        }
         count += group.factor.ncols();
     }
-    let mut shared = Lists::default();
-    for row in layout.all_rows() {
-        let mut shares = Vec::new();
-        if let Some(equation) = layout.equation(row) {
-            if equation.noise.iter().any(|&(noise, weight)| weight != 0.0 && users[noise as usize] > 1) {
-                shares.extend(
-                    equation.noise.iter().map(|&(noise, weight)| (noise, weight / layout.slack[row])),
-                );
-            }
-        } else if let Some((group, place)) = layout.correlated[row.0] {
-            let factors = model.correlated[group as usize].factor.row(place as usize);
-            shares.extend((firsts[group as usize]..).zip(factors.iter().copied()));
-        }
-        shared.push(shares.into_iter().filter(|&(_, share)| share != 0.0));
-    }
-    let is_needed = !shared.items().is_empty();
-    (shared, if is_needed { count } else { 0 })
+    (Lists::grouped(layout.channels(), shares.into_iter()), count)
 }

@@ -12,7 +12,7 @@
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
 use super::span::{Knowledge, Span};
-use super::{Consider, Estimate, Failure, Gain, LastingErrors, Layout, PriorCovariance, TickSetup};
+use super::{Estimate, Failure, Gain, LastingErrors, Layout, PriorCovariance, Propagation, TickSetup};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -271,9 +271,9 @@ impl Window {
         }
         (self.estimate.chi2, self.dof) = (chi2, dof);
         if has_changed {
-            let mut consider = Consider::default();
+            let mut propagation = Propagation::default();
             for gain in gains {
-                consider.step(&self.layout, &gain, lasting, &mut self.sigmas);
+                self.sigmas = propagation.true_sigmas(&self.layout, &gain, lasting);
             }
             self.considered = Some(lasting.clone());
         }

@@ -95,7 +95,11 @@ fn rise(
 fn note_step(count: &mut Count, rise: f64, value: f64) {
     let least = ROUNDING * value.abs();
     let divisor = |mut a: f64, mut b: f64| {
-        while b > least {
+        // Euclid's remainder at least halves in each step.
+        for _ in 0..f64::MANTISSA_DIGITS {
+            if b <= least {
+                break;
+            }
             (a, b) = (b, (a - b * (a / b).round()).abs());
         }
         a

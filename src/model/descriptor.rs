@@ -80,7 +80,7 @@ impl Model {
             return Err(format!("{r_name} is not positive definite"));
         };
         self.correlated
-            .push(CorrelatedGroup { sensors: rows.iter().map(|row| first + row).collect(), factor });
+            .push(CorrelatedGroup { members: rows.iter().map(|row| first + row).collect(), factor });
         Ok(())
     }
 }

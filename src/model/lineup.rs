@@ -24,10 +24,8 @@ pub struct LineUp {
 
 impl LineUp {
     pub fn new(model: &Model) -> Self {
-        let rows =
-            (0..model.sensors.len()).map(Row::Sensor).chain((0..model.equations.len()).map(Row::Equation));
         Self {
-            rows: rows.filter(|&row| model.when(row).is_some()).map(|row| (row, None)).collect(),
+            rows: model.rows().filter(|&row| model.when(row).is_some()).map(|row| (row, None)).collect(),
             ..Self::default()
         }
     }
@@ -84,9 +82,16 @@ impl Model {
         };
         let (readings, mut model) =
             (self.sensors.iter().enumerate().map(reading).collect::<Vec<f64>>(), self.clone());
-        model.equations.retain_mut(|equation| {
-            equation.when.take().is_none_or(|when| when.holds(&readings) == Some(true))
-        });
+        let holds = |equation: &Equation| {
+            equation.when.as_ref().is_none_or(|when| when.holds(&readings) == Some(true))
+        };
+        let kept: Vec<usize> =
+            (0..self.equations.len()).filter(|&number| holds(&self.equations[number])).collect();
+        model.equations =
+            kept.iter().map(|&number| Equation { when: None, ..self.equations[number].clone() }).collect();
+        for node in model.totals.iter_mut().flat_map(|totals| &mut totals.nodes) {
+            node.balance.equation = kept.partition_point(|&number| number < node.balance.equation);
+        }
         for (sensor, reading) in self.sensors.iter().zip(&readings).filter(|(sensor, _)| sensor.is_signal) {
             let form = Form { constant: -reading, ..sensor.form.clone() };
             model.equations.push(Equation {

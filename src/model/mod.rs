@@ -48,7 +48,7 @@ pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
 pub use matrix::zero_order_hold;
 pub use nonlinear::{Scratch, Slope};
-pub use parts::Part;
+pub use parts::{Part, natural_order};
 pub use presets::Shape;
 pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping};
@@ -205,7 +205,7 @@ pub struct Equation {
     pub leaks: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Origin {
     Balance,
     Text,
@@ -250,8 +250,24 @@ pub struct Sigma {
 /// Sensors whose errors are correlated, with a factor F of their correlation matrix F Fᵀ.
 #[derive(Debug, Clone)]
 pub struct CorrelatedGroup {
-    pub sensors: Vec<usize>,
+    pub members: Vec<usize>,
     pub factor: nalgebra::DMatrix<f64>,
+}
+
+impl Row {
+    pub fn sensor(self) -> Option<SensorId> {
+        match self {
+            Self::Sensor(number) => Some(SensorId(number)),
+            Self::Equation(_) => None,
+        }
+    }
+
+    pub fn equation(self) -> Option<usize> {
+        match self {
+            Self::Sensor(_) => None,
+            Self::Equation(number) => Some(number),
+        }
+    }
 }
 
 impl Model {
@@ -262,6 +278,11 @@ impl Model {
     /// With other values for its `coefficients`.
     pub fn parse_with(source: &Source, values: &[f64]) -> Result<Self, PlantError> {
         builder::build(&source.text, values).map_err(|mistake| source.locate(mistake))
+    }
+
+    /// The sensors, and then the equations.
+    pub fn rows(&self) -> impl Iterator<Item = Row> + use<> {
+        (0..self.sensors.len()).map(Row::Sensor).chain((0..self.equations.len()).map(Row::Equation))
     }
 
     pub fn title(&self, row: Row) -> String {

@@ -1,10 +1,14 @@
 //! A plant in parts that share no variable and no noise, and so have no effect on each other.
+//!
+//! A part has its variables, sensors and equations in the order of their names. So the order of a plant file's keys
+//! reaches no fit, and breaks no tie between two causes.
 
-use super::{CorrelatedGroup, Equation, Form, Model, Sensor};
+use super::{CorrelatedGroup, Equation, Form, Model, Origin, Sensor};
+use std::cmp::Ordering;
 
 pub struct Part {
     pub model: Model,
-    /// Its variables, sensors and equations in the whole plant's numbers, ascending.
+    /// Its variables, sensors and equations in the whole plant's numbers.
     pub variables: Vec<usize>,
     pub sensors: Vec<usize>,
     pub equations: Vec<usize>,
@@ -31,6 +35,21 @@ impl Sets {
     }
 }
 
+/// The order of names in which `F2` comes before `F10`.
+pub fn natural_order(a: &str, b: &str) -> Ordering {
+    fn runs(name: &str) -> impl Iterator<Item = (usize, &[u8])> {
+        let runs = name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit());
+        runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { 0 }, run))
+    }
+    runs(a).cmp(runs(b))
+}
+
+fn sorted(count: usize, order: impl Fn(usize, usize) -> Ordering) -> Vec<usize> {
+    let mut numbers: Vec<usize> = (0..count).collect();
+    numbers.sort_by(|&a, &b| order(a, b));
+    numbers
+}
+
 fn variables_of(form: &Form) -> impl Iterator<Item = usize> {
     form.terms.iter().map(|term| term.variable as usize)
 }
@@ -51,7 +70,7 @@ impl Model {
             sets.join(variables_of(&sensor.form));
         }
         for group in &self.correlated {
-            sets.join(group.sensors.iter().map(|&sensor| first(&self.sensors[sensor].form)));
+            sets.join(group.members.iter().map(|&sensor| first(&self.sensors[sensor].form)));
         }
         let sums = self.totals.iter().flat_map(|totals| &totals.sums);
         let products = sums
@@ -89,11 +108,22 @@ impl Model {
         numbers
     }
 
-    /// Empty if the plant is all of a piece.
+    /// It is empty if the plant is all of a piece and in order, and so is its own only part.
     pub fn parts(&self) -> Vec<Part> {
         let numbers = self.part_numbers();
         let count = numbers.iter().max().map_or(0, |last| last + 1);
-        if count < 2 {
+        let variables = sorted(self.variables.len(), |a, b| {
+            natural_order(&self.variables[a].name, &self.variables[b].name)
+        });
+        let sensors =
+            sorted(self.sensors.len(), |a, b| natural_order(&self.sensors[a].tag, &self.sensors[b].tag));
+        let equations = sorted(self.equations.len(), |a, b| match (&self.equations[a], &self.equations[b]) {
+            (a, b) if a.origin != b.origin || a.origin == Origin::Matrix => a.origin.cmp(&b.origin),
+            (a, b) => natural_order(&a.name, &b.name),
+        });
+        if count == 0
+            || (count == 1 && [&variables, &sensors, &equations].iter().all(|list| list.is_sorted()))
+        {
             return Vec::new();
         }
         let blank = |_| Part {
@@ -102,17 +132,18 @@ impl Model {
             sensors: Vec::new(),
             equations: Vec::new(),
         };
-        let (mut parts, mut places): (Vec<Part>, _) = ((0..count).map(blank).collect(), Vec::new());
-        for (number, variable) in self.variables.iter().enumerate() {
+        let mut parts: Vec<Part> = (0..count).map(blank).collect();
+        let (mut places, mut sensor_places) = (vec![0; variables.len()], vec![0; sensors.len()]);
+        for number in variables {
             let part = &mut parts[numbers[number]];
-            places.push(part.variables.len());
+            places[number] = part.variables.len();
             part.variables.push(number);
-            part.model.variables.push(variable.clone());
+            part.model.variables.push(self.variables[number].clone());
         }
         let home = |form: &Form| numbers[variables_of(form).next().unwrap_or(0)];
         let renamed = |form: &Form| form.renamed(|term| (places[term.variable as usize], term.back));
         let mut noises = vec![None; self.noises];
-        for (number, equation) in self.equations.iter().enumerate() {
+        for (number, equation) in equations.into_iter().map(|number| (number, &self.equations[number])) {
             let part = &mut parts[home(&equation.form)];
             let own_noise = |&(noise, weight): &(u32, f64)| {
                 let in_part = noises[noise as usize].get_or_insert_with(|| {
@@ -125,19 +156,16 @@ impl Model {
             part.equations.push(number);
             part.model.equations.push(Equation { form: renamed(&equation.form), noise, ..equation.clone() });
         }
-        for (number, sensor) in self.sensors.iter().enumerate() {
+        for (number, sensor) in sensors.into_iter().map(|number| (number, &self.sensors[number])) {
             let part = &mut parts[home(&sensor.form)];
+            sensor_places[number] = part.sensors.len();
             part.sensors.push(number);
             part.model.sensors.push(Sensor { form: renamed(&sensor.form), ..sensor.clone() });
         }
         for group in &self.correlated {
-            let part = &mut parts[home(&self.sensors[group.sensors[0]].form)];
-            let sensors = group
-                .sensors
-                .iter()
-                .map(|sensor| part.sensors.partition_point(|member| member < sensor))
-                .collect();
-            part.model.correlated.push(CorrelatedGroup { sensors, factor: group.factor.clone() });
+            let part = &mut parts[home(&self.sensors[group.members[0]].form)];
+            let members = group.members.iter().map(|&sensor| sensor_places[sensor]).collect();
+            part.model.correlated.push(CorrelatedGroup { members, factor: group.factor.clone() });
         }
         parts
     }

@@ -156,7 +156,7 @@ impl Builder<'_> {
             };
             self.model
                 .correlated
-                .push(CorrelatedGroup { sensors: members.iter().map(|m| m.0).collect(), factor });
+                .push(CorrelatedGroup { members: members.iter().map(|m| m.0).collect(), factor });
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::schedule::{HOUR, Schedule};
 use super::toml_tree::Item;
-use super::{Form, Model, Nanos, SensorId, VariableId, limits, units};
+use super::{Form, Model, Nanos, SensorId, VariableId, limits, natural_order, units};
 
 #[derive(Debug, Clone, Default)]
 pub struct Totals {
@@ -35,7 +35,7 @@ pub struct Sum {
 #[derive(Debug, Clone, Copy)]
 pub struct Factor {
     pub variable: VariableId,
-    /// The first sensor that reads it alone at each tick.
+    /// Of the sensors that read it alone at each tick, the first by its tag.
     pub meter: Option<SensorId>,
 }
 
@@ -311,7 +311,10 @@ fn meters(model: &Model) -> Vec<Option<SensorId>> {
             && sensor.form.nonlinear.is_none()
             && sensor.sampling.is_none()
         {
-            meters[variable].get_or_insert(SensorId(number));
+            let is_first = |other: SensorId| natural_order(&sensor.tag, &model.sensors[other].tag).is_lt();
+            if meters[variable].is_none_or(is_first) {
+                meters[variable] = Some(SensorId(number));
+            }
         }
     }
     meters

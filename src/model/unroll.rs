@@ -51,7 +51,7 @@ impl Model {
             }
             model.noises += self.noises;
             model.correlated.extend(self.correlated.iter().map(|group| CorrelatedGroup {
-                sensors: group.sensors.iter().map(|sensor| sensor + model.sensors.len()).collect(),
+                members: group.members.iter().map(|sensor| sensor + model.sensors.len()).collect(),
                 factor: group.factor.clone(),
             }));
             model.sensors.extend(self.sensors.iter().map(|sensor| {

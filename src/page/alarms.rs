@@ -12,20 +12,23 @@ use serde_json::{Value, json};
 const MOST_CAUSES: usize = 100;
 
 pub fn explain(model: &Model, alarm: &Alarm) -> Explanation {
-    let verdict = &alarm.verdict;
-    let fit_at = |place: usize| verdict.fits.get(place).copied();
-    let mut rows: Vec<(usize, Row)> = verdict.rows().enumerate().collect();
-    rows.sort_by(|&(a, _), &(b, _)| fit_at(b).unwrap_or(0.0).total_cmp(&fit_at(a).unwrap_or(0.0)));
-    let cause = |(place, row): (usize, Row)| Cause {
-        fit: fit_at(place),
-        bias: verdict.biases.get(place).map(|bias| (bias.size, bias.sigma)),
-        ..cause_of(model, row)
+    let Some(error) = alarm.verdict.gross_error() else {
+        let rows = alarm.verdict.rows().into_iter().take(MOST_CAUSES);
+        return Explanation { causes: rows.map(|row| cause_of(model, row)).collect(), advice: None };
     };
-    let advice = verdict.next_meter.flatten().map(|advice| Advice {
+    // The assumed cause comes first, and then those that fit best.
+    let mut causes = error.causes.clone();
+    causes[1..].sort_by(|a, b| b.fit.unwrap_or(0.0).total_cmp(&a.fit.unwrap_or(0.0)));
+    let causes = causes.into_iter().take(MOST_CAUSES).map(|cause| Cause {
+        fit: cause.fit,
+        bias: Some((cause.bias.size, cause.bias.sigma)),
+        ..cause_of(model, cause.row)
+    });
+    let advice = error.next_meter.map(|advice| Advice {
         variable: model.variables[advice.variable].name.clone(),
         sigma: advice.sigma,
     });
-    Explanation { causes: rows.into_iter().take(MOST_CAUSES).map(cause).collect(), advice }
+    Explanation { causes: causes.collect(), advice }
 }
 
 /// With no fit and no bias.
@@ -81,7 +84,7 @@ impl<'a> AlarmWriter<'a> {
             explanation.advice = line.explanation.advice.clone().or(explanation.advice);
         }
         let mut answer = self.explained(json!(AlarmMessage::new(self.model, alarm)), &explanation);
-        answer["can_be_accepted"] = alarm.verdict.can_be_accepted(self.model).into();
+        answer["can_be_accepted"] = alarm.verdict.can_be_accepted().into();
         answer
     }
 

@@ -199,7 +199,7 @@ impl<W: Write> ReadingSheet<W> {
 
     pub fn write(&mut self, time: Nanos, sample: &Sample) -> io::Result<()> {
         let truth = if self.has_truth { &sample.truth[..] } else { &[] };
-        let numbers = sample.readings.iter().chain(truth);
+        let numbers = sample.sent.iter().chain(truth);
         let row =
             std::iter::once(format_time(time).to_string()).chain(numbers.map(|&number| number_cell(number)));
         self.out.write_record(row).map_err(plain)

@@ -54,21 +54,21 @@ impl PastAlarms {
     /// Takes in a change of an alarm.
     pub fn note(&mut self, alarm: &Alarm) {
         let verdict = &alarm.verdict;
-        if alarm.state.stands() || verdict.kind == Kind::Silent {
+        if alarm.state.stands() || verdict.kind() == Kind::Silent {
             return;
         }
-        if verdict.kind.is_statistical() {
-            self.causes.insert(verdict.rows().collect());
+        if verdict.gross_error().is_some() {
+            self.causes.insert(verdict.rows());
         }
-        if verdict.kind == Kind::Imbalance {
+        if verdict.kind() == Kind::Imbalance {
             return;
         }
-        for &sensor in &verdict.sensors {
+        for sensor in verdict.sensors() {
             let none = Episodes { count: 0, last_end: alarm.time, was_named_alone: false };
             let episodes = self.of_sensors[sensor].get_or_insert(none);
             episodes.count += 1;
             episodes.last_end = alarm.time;
-            episodes.was_named_alone |= verdict.sensors.len() == 1;
+            episodes.was_named_alone |= verdict.sensors().len() == 1;
         }
     }
 
@@ -78,10 +78,10 @@ impl PastAlarms {
         let mut suspects: Vec<Vec<Row>> = self.causes.iter().cloned().collect();
         let mut standing: By<SensorId, Option<&Alarm>> = vec![None; model.sensors.len()].into();
         for alarm in plant.active_alarms() {
-            if alarm.verdict.kind.is_statistical() {
-                suspects.push(alarm.verdict.rows().collect());
+            if alarm.verdict.gross_error().is_some() {
+                suspects.push(alarm.verdict.rows());
             }
-            for &sensor in &alarm.verdict.sensors {
+            for sensor in alarm.verdict.sensors() {
                 standing[sensor].get_or_insert(alarm);
             }
         }
@@ -110,22 +110,22 @@ impl PastAlarms {
 
 fn verdict_in_alarm(model: &Model, alarm: &Alarm) -> (Urgency, String) {
     let (verdict, since) = (&alarm.verdict, format_time(alarm.since));
-    let trouble = if verdict.kind == Kind::Noisy { "noisy" } else { "off" };
-    match verdict.kind {
+    let trouble = if verdict.kind() == Kind::Noisy { "noisy" } else { "off" };
+    match verdict.kind() {
         Kind::Stuck => (Urgency::Faulty, format!("It needs repair: stuck since {since}")),
         Kind::Range => (Urgency::Faulty, format!("It needs repair: out of its range since {since}")),
         Kind::Silent => (Urgency::Faulty, format!("Its link needs repair: silent since {since}")),
         Kind::Imbalance => {
             (Urgency::Suspect, format!("Only if no leak is found: an imbalance since {since}"))
         }
-        _ if verdict.sensors.len() > 1 => {
+        _ if verdict.sensors().len() > 1 => {
             let tags: Vec<&str> =
-                verdict.sensors.iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
+                verdict.sensors().iter().map(|&sensor| model.sensors[sensor].tag.as_str()).collect();
             (Urgency::Suspect, format!("Perhaps: one of {} is {trouble} since {since}", listed(&tags)))
         }
-        _ if !verdict.equations.is_empty() => {
+        _ if !verdict.equations().is_empty() => {
             let titles: Vec<String> =
-                verdict.equations.iter().map(|&number| model.equations[number].title()).collect();
+                verdict.equations().iter().map(|&number| model.equations[number].title()).collect();
             (
                 Urgency::Faulty,
                 format!("Yes: {trouble} since {since}, unless the fault is in {}", listed(&titles)),

@@ -4,6 +4,7 @@ mod fault;
 mod pull;
 mod rest;
 mod samplers;
+mod transmitters;
 mod truth;
 
 pub use fault::Fault;
@@ -17,6 +18,7 @@ use rand_distr::StandardNormal;
 use samplers::Samplers;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use transmitters::Transmitters;
 use truth::Truth;
 
 /// Seeded draws from the standard normal distribution.
@@ -38,6 +40,8 @@ pub struct Sample {
     pub truth: Vec<f64>,
     /// NaN where a sensor gives none.
     pub readings: Vec<f64>,
+    /// The same as the instruments send them: before `scale` and `offset`, and as a totaliser's count.
+    pub sent: Vec<f64>,
 }
 
 pub struct Simulator {
@@ -48,6 +52,7 @@ pub struct Simulator {
     standing: Vec<f64>,
     faults: Vec<Fault>,
     samplers: Samplers,
+    transmitters: Transmitters,
     /// The first tick's time, by which samples are taken.
     pub start: Nanos,
     tick: u64,
@@ -61,7 +66,7 @@ fn unit_errors(model: &Model, noise: &mut Noise) -> Vec<f64> {
     let mut errors: Vec<f64> = model.sensors.iter().map(|_| noise.draw()).collect();
     for group in &model.correlated {
         let blended = &group.factor * nalgebra::DVector::from_fn(group.factor.ncols(), |_, _| noise.draw());
-        for (&sensor, &error) in group.sensors.iter().zip(&blended) {
+        for (&sensor, &error) in group.members.iter().zip(&blended) {
             errors[sensor] = error;
         }
     }
@@ -89,6 +94,7 @@ impl Simulator {
         Ok(Self {
             standing,
             samplers,
+            transmitters: Transmitters::new(&layout.model),
             start: 0,
             layout,
             truth,
@@ -133,6 +139,7 @@ impl Simulator {
         for fault in &self.faults {
             fault.apply(self.tick, model, &exact, &self.sample.readings, &mut readings);
         }
+        self.sample.sent = self.transmitters.send(model, &readings, &exact);
         self.sample.readings = readings;
         self.ahead.pop_front();
         self.tick += 1;

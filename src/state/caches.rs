@@ -5,11 +5,13 @@ use serde::{Deserialize, Serialize};
 /// Each has an entry for each connected part: a [`Filter`], a [`Window`], and the diagnosis in types of its own.
 pub const FILTER: &str = "filter 1";
 pub const WINDOW: &str = "window 1";
-pub const EVIDENCE: &str = "evidence 5";
+pub const EVIDENCE: &str = "evidence 6";
 /// The errors of the totals, and what samples are compared with.
-pub const LEDGER: &str = "ledger 2";
+pub const LEDGER: &str = "ledger 3";
+/// The same from a release that kept a part's rows in the plant file's order.
+pub const LEDGER_BY_FILE_ORDER: &str = "ledger 2";
 /// For each part, the rows that its latest ticks have left out.
-pub const LEFT_OUT: &str = "left out 1";
+pub const LEFT_OUT: &str = "left out 2";
 /// The records from before the provisional ticks. The caches from then have this before their names.
 pub const SETTLED: &str = "settled 1/";
 

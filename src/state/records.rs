@@ -107,6 +107,9 @@ pub struct Totals {
     pub to: i64,
     /// By name, with the unit.
     pub totals: BTreeMap<String, (Option<String>, Total)>,
+    /// Whether a fit of these sums has been refused, so that they are the ticks' plain sums.
+    #[serde(default)]
+    pub is_unfitted: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -174,8 +177,19 @@ pub struct Sensor {
     pub is_out_of_service: bool,
     /// Readings that wait for the tick that uses them, oldest first.
     pub delayed: Vec<f64>,
+    #[serde(default)]
+    pub delayed_marks: Vec<Marks>,
     #[serde(rename = "habit")]
     pub activity: Activity,
+}
+
+/// What is known of a reading besides its value.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Marks {
+    /// Whether it only repeats an earlier one, and whether its sensor's `when` did not hold.
+    pub is_held: bool,
+    pub is_idle: bool,
+    pub least_sigma: f64,
 }
 
 /// How a sensor has behaved, by which a stuck or a silent one is seen to be so, and to recover.
@@ -184,7 +198,9 @@ pub struct Activity {
     pub last: f64,
     pub readings: u32,
     pub repeats: u32,
-    pub liveliness: f32,
+    /// The share of its readings that differ from the one before.
+    #[serde(rename = "liveliness")]
+    pub change_rate: f32,
     pub absent_for: u32,
     pub usual_gap: f32,
     pub streak: u8,

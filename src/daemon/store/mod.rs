@@ -5,6 +5,7 @@
 //! journal is run again, and what was perhaps not delivered is published again, the same.
 
 mod entries;
+mod fatal_ticks;
 mod frames;
 mod history;
 mod journal;
@@ -12,6 +13,7 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 
+pub use fatal_ticks::{FatalTicks, TickWatch};
 pub use journal::{Checkpoint, Journal};
 
 use super::entry::Entry;

@@ -1,22 +1,22 @@
 //! Fits one part's sums in a sheet to its balances and composite samples.
 //!
-//! The rows first give the sums that no tick knew, by elimination. Each row that is left is a check, and moves the sums
-//! by weighted least squares.
+//! The rows give the sums that no tick knew, and move the others by generalised least squares. The ticks' plain sums
+//! are a second opinion: a fit that moves one by many of its sigmas has gone wrong, and is refused.
 
 use super::PartSums;
-use super::estimates::{Combination, Estimates, Miss};
+use super::estimates::{Checks, Estimates, Fitted};
 use super::results::{Assay, Results};
 use super::rows::{Row, RowMaker};
 use super::sheet::Sheet;
 use super::spots::Offsets;
 use crate::diagnose::{Alarms, SampleTests};
 use crate::model::{Model, Purpose, Totals};
-use nalgebra::DVector;
+use nalgebra::{DMatrix, DVector};
 
-/// The rows hold products of sums, so they are made anew at the result, this often in all.
+/// The rows hold products of sums, so they are linearised anew at the result, this often in all.
 const PASSES: usize = 4;
-/// A slope that has cancelled to this share of its parts is zero.
-const CANCELLED: f64 = 1e-10;
+/// A fit is refused if it moves a sum by more than this many of the plain sum's sigmas.
+const LARGEST_MOVE: f64 = 10.0;
 
 pub struct Fitter<'a> {
     pub model: &'a Model,
@@ -25,19 +25,14 @@ pub struct Fitter<'a> {
     pub alarms: &'a Alarms,
 }
 
-struct Solution {
-    estimates: Estimates,
-    /// The unknown sums that the rows give.
-    found: Vec<usize>,
-    misses: Vec<Miss>,
-}
-
 impl Fitter<'_> {
     /// Returns what the plain fit says of the composite sensors, if any has a result.
     pub fn fit(&self, part: &PartSums, sheet: &mut Sheet, offsets: Option<&Offsets>) -> Option<SampleTests> {
         if part.linked.is_empty() && offsets.is_none() {
             return None;
         }
+        // A sheet that no tick has reached has no sources yet, and its samples need theirs.
+        sheet.errors[part.number].standing.add(&part.no_standing_errors());
         let values = part.sums.iter().map(|&sum| sheet.totals[sum].value).collect();
         let mut prior = Estimates::new(part, values, &sheet.errors[part.number]);
         if let Some(offsets) = offsets {
@@ -51,7 +46,10 @@ impl Fitter<'_> {
         let maker = RowMaker { model: self.model, totals: self.totals, part, sums: &sheet.totals, longest };
 
         let mut solution = solve(&maker, &prior, &assays);
-        let tests = (!assays.is_empty()).then(|| tests(part, sheet, &solution));
+        let tests = solution
+            .as_ref()
+            .filter(|_| !assays.is_empty())
+            .map(|solution| solution.sample_tests(sheet.from));
         if let Some(tests) = &tests {
             let doubts = tests.doubts(&part.composite_sensors, self.alarms);
             if self.model.diagnosis.eliminate && assays.iter().any(|assay| doubts[assay.composite] > 0.0) {
@@ -61,17 +59,28 @@ impl Fitter<'_> {
                 solution = solve(&maker, &prior, &assays);
             }
         }
-        if solution.estimates.values.iter().all(|value| value.is_finite()) {
-            solution.estimates.store(part, &mut sheet.errors[part.number]);
-            for (&sum, &value) in part.sums.iter().zip(&solution.estimates.values) {
-                sheet.totals[sum].value = value;
-            }
-            for &sum in &solution.found {
-                (sheet.totals[sum].covered, sheet.totals[sum].predicted) = (longest, 0);
-            }
+        let is_near_plain_sums = |solution: &Fitted| {
+            let is_near = |(place, &sum): (usize, &usize)| {
+                let change = solution.estimates.values[place] - prior.values[place];
+                change.is_finite()
+                    && (maker.is_unknown(sum) || change.abs() <= LARGEST_MOVE * prior.sigma(place))
+            };
+            part.sums.iter().enumerate().all(is_near)
+        };
+        let solution = solution.filter(is_near_plain_sums);
+        sheet.is_unfitted |= solution.is_none();
+        let (estimates, found) =
+            solution.map_or((prior, Vec::new()), |solution| (solution.estimates, solution.found));
+        estimates.store(&mut sheet.errors[part.number]);
+        for (&sum, &value) in part.sums.iter().zip(&estimates.values) {
+            sheet.totals[sum].value = value;
+        }
+        for sum in found.into_iter().map(|place| part.sums[place]) {
+            (sheet.totals[sum].covered, sheet.totals[sum].predicted) = (longest, 0);
         }
         self.note_measured(part, sheet, &assays);
-        tests
+        // While a meter's alarm has rival causes, the sums may be off by more than the tests allow for.
+        tests.filter(|_| estimates.rivals.is_empty())
     }
 
     /// An assay times what the flow's meter gave.
@@ -98,88 +107,54 @@ impl Fitter<'_> {
     }
 }
 
-fn solve(maker: &RowMaker, prior: &Estimates, assays: &[Assay]) -> Solution {
-    let mut solution = Solution { estimates: prior.clone(), found: Vec::new(), misses: Vec::new() };
-    let mut point = vec![f64::NAN; maker.sums.len()];
+/// Gauss–Newton. It returns None if the solver fails.
+fn solve(maker: &RowMaker, prior: &Estimates, assays: &[Assay]) -> Option<Fitted> {
+    let part = maker.part;
+    let unknown: Vec<usize> =
+        (0..part.linked.len()).filter(|&link| maker.is_unknown(part.sums[part.linked[link]])).collect();
+    let mut solution: Option<Fitted> = None;
     for _ in 0..if assays.is_empty() { 1 } else { PASSES } {
-        for (&sum, &value) in maker.part.sums.iter().zip(&solution.estimates.values) {
-            point[sum] =
-                if maker.is_unknown(sum) && !solution.found.contains(&sum) { f64::NAN } else { value };
+        let (estimates, found) =
+            solution.as_ref().map_or((prior, &[][..]), |last| (&last.estimates, &last.found));
+        let mut point = vec![f64::NAN; maker.sums.len()];
+        for (place, &sum) in part.sums.iter().enumerate() {
+            if !maker.is_unknown(sum) || found.contains(&place) {
+                point[sum] = estimates.values[place];
+            }
         }
-        solution = solve_rows(maker, prior, assays, &maker.rows(assays, &point));
+        let checks = checks(part, prior, assays, &maker.rows(assays, &point));
+        solution = Some(prior.fitted(checks, &unknown)?);
     }
     solution
 }
 
-fn solve_rows(maker: &RowMaker, prior: &Estimates, assays: &[Assay], rows: &[Row]) -> Solution {
-    let (part, mut estimates) = (maker.part, prior.clone());
-    estimates.add_noises(&rows.iter().map(|row| row.variance).collect::<Vec<_>>());
-    let mut checks = Vec::new();
+/// The rows as matrices.
+fn checks(part: &PartSums, prior: &Estimates, assays: &[Assay], rows: &[Row]) -> Checks {
+    let column = |figure: &dyn Fn(&Row) -> f64| DVector::from_iterator(rows.len(), rows.iter().map(figure));
+    let variance_of_terms = |row: &Row| {
+        let variance = |&(sum, slope): &(usize, f64)| {
+            Some((slope * prior.sigma(part.sums.binary_search(&sum).ok()?)).powi(2))
+        };
+        row.cancelled_terms.iter().filter_map(variance).sum()
+    };
+    let mut checks = Checks {
+        jacobian: DMatrix::zeros(rows.len(), part.linked.len()),
+        constants: column(&|row| row.constant),
+        variances: column(&|row| row.variance),
+        cancelled_variances: column(&variance_of_terms),
+        standing: DMatrix::zeros(rows.len(), prior.standing.ncols()),
+        biases: DMatrix::zeros(rows.len(), part.composites.len()),
+    };
     for (number, row) in rows.iter().enumerate() {
+        for (link, slope) in row.slopes.iter().filter_map(|&(sum, slope)| Some((part.link_of(sum)?, slope))) {
+            checks.jacobian[(number, link)] += slope;
+        }
         if let Some((place, slope)) = row.assay {
-            let (assay, noise) = (&assays[place], part.sums.len() + number);
-            estimates.biases[(noise, assay.composite)] = slope;
+            let assay = &assays[place];
+            checks.biases[(number, assay.composite)] = slope;
             let source = part.source_of(part.composite_sensors[assay.composite]);
-            estimates.standing.resize_horizontally_mut(source.len(), 0.0);
-            estimates.standing.set_row(noise, &(source * slope * assay.standing));
-        }
-        let mut weights = DVector::zeros(estimates.linked.len());
-        weights[part.linked.len() + number] = 1.0;
-        for &(sum, slope) in &row.slopes {
-            if let Some(link) = part.link_of(sum) {
-                weights[link] += slope;
-            }
-        }
-        checks.push(Combination { weights, constant: row.constant });
-    }
-
-    let sum_of = |link: usize| part.sums[part.linked[link]];
-    let unknowns: Vec<usize> =
-        (0..part.linked.len()).filter(|&link| maker.is_unknown(sum_of(link))).collect();
-    let mut found = Vec::new();
-    for (link, row) in eliminate(&unknowns, &mut checks) {
-        if unknowns.iter().all(|&other| other == link || row.weights[other] == 0.0) {
-            let pivot = -row.weights[link];
-            estimates
-                .replace(link, &Combination { weights: row.weights / pivot, constant: row.constant / pivot });
-            found.push(sum_of(link));
+            checks.standing.set_row(number, &(source * slope * assay.standing));
         }
     }
-    let misses = checks.iter().filter_map(|check| estimates.close(check)).collect();
-    Solution { estimates, found, misses }
-}
-
-/// Gauss–Jordan: takes out a row for each unknown that has one, and that unknown out of all other rows.
-fn eliminate(unknowns: &[usize], rows: &mut Vec<Combination>) -> Vec<(usize, Combination)> {
-    let mut pivots: Vec<(usize, Combination)> = Vec::new();
-    for &unknown in unknowns {
-        let share = |row: &Combination| {
-            let largest =
-                unknowns.iter().map(|&other| row.weights[other].abs()).fold(f64::MIN_POSITIVE, f64::max);
-            row.weights[unknown].abs() / largest
-        };
-        let holders = (0..rows.len()).filter(|&place| rows[place].weights[unknown] != 0.0);
-        let Some(best) = holders.max_by(|&a, &b| share(&rows[a]).total_cmp(&share(&rows[b]))) else {
-            continue;
-        };
-        let pivot = rows.remove(best);
-        for row in rows.iter_mut().chain(pivots.iter_mut().map(|(_, row)| row)) {
-            let factor = row.weights[unknown] / pivot.weights[unknown];
-            row.constant -= factor * pivot.constant;
-            for (weight, taken) in row.weights.iter_mut().zip(&pivot.weights) {
-                let left = *weight - factor * taken;
-                *weight = if left.abs() <= CANCELLED * weight.abs() { 0.0 } else { left };
-            }
-        }
-        pivots.push((unknown, pivot));
-    }
-    pivots
-}
-
-fn tests(part: &PartSums, sheet: &Sheet, solution: &Solution) -> SampleTests {
-    let mut tests = SampleTests::new(sheet.from, part.composites.len(), solution.estimates.standing.ncols());
-    for miss in &solution.misses {
-        tests.add(miss.size, miss.variance, miss.biases.as_slice(), miss.standing.as_slice());
-    }
-    tests
+    checks
 }

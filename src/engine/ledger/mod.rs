@@ -2,16 +2,15 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `part`, `steps`, `errors` | What a tick adds to each sum, and to its errors |
+//! | `part`, `steps` | What a tick adds to each sum |
 //! | `sheet`, `book` | The sums over a span, and the periods that are not final |
 //! | `rows`, `fit`, `estimates` | A sheet's fit to its balances and composite samples |
 //! | `results`, `spots`, `arrivals` | Samples, and what they tell |
-//! | `hindsight` | Corrects the sums for a fault that was found late |
+//! | `hindsight` | Corrects the sums for a fault that was found late, or is now put down to another cause |
 //! | `statement`, `stored` | What is published, and what survives a restart |
 
 mod arrivals;
 mod book;
-mod errors;
 mod estimates;
 mod fit;
 mod hindsight;
@@ -24,17 +23,15 @@ mod statement;
 mod steps;
 mod stored;
 
-pub use hindsight::Misreading;
-pub use part::Fitted;
-pub use stored::LedgerCache;
-
-use super::{Part, Period, Report};
+use super::Period;
+use super::part::{Part, PartTick};
+use super::screen::Screened;
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests};
+use crate::estimate::Propagation;
 use crate::ingest::Readings;
-use crate::model::{Model, Nanos, Totals};
+use crate::model::{By, Model, Nanos, Totals, VariableId};
 use crate::state::records::Holding;
 use book::Book;
-use errors::CarriedErrors;
 use fit::Fitter;
 use part::PartSums;
 use results::Results;
@@ -42,7 +39,28 @@ use serde::{Deserialize, Serialize};
 use sheet::Sheet;
 use spots::Spots;
 use statement::statement;
-use steps::{Increment, Standing};
+use steps::{Booking, Increment};
+
+/// The whole plant's values in one tick. NaN stands for what cannot be known.
+pub struct Reconciled {
+    pub values: By<VariableId, f64>,
+    pub sigmas: By<VariableId, f64>,
+}
+
+impl Reconciled {
+    pub fn of(model: &Model, parts: &[Part], ticks: &[PartTick]) -> Self {
+        let unknown = By::from(vec![f64::NAN; model.variables.len()]);
+        let mut all = Self { values: unknown.clone(), sigmas: unknown };
+        for (part, tick) in parts.iter().zip(ticks) {
+            let Ok(solution) = &tick.solution else { continue };
+            for (place, &variable) in part.rows.variables.iter().enumerate() {
+                (all.values[variable], all.sigmas[variable]) =
+                    (solution.values[place], solution.sigmas[place]);
+            }
+        }
+        all
+    }
+}
 
 pub struct Ledger {
     parts: Vec<PartSums>,
@@ -57,24 +75,37 @@ pub struct Ledger {
     /// Whether the sheets that wait, and the periods that have them, may have changed in this tick.
     is_revised: bool,
     steps: Vec<Increment>,
-    standing: Standing,
     /// What is to be published with the next tick that is reported.
-    pub unpublished: Vec<Period>,
+    unpublished: Vec<Period>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct PartMemory {
-    carried: CarriedErrors,
+    #[serde(default)]
+    propagation: Propagation,
     spots: Spots,
     composites: SampleMonitor,
 }
 
+impl PartMemory {
+    /// A sample is compared with any earlier tick, so a part with samples has the same sources in all ticks.
+    fn new(part: &PartSums) -> Self {
+        let propagation = if part.has_samples() {
+            Propagation::with_all_sources(&part.layout)
+        } else {
+            Propagation::default()
+        };
+        Self { propagation, spots: Spots::default(), composites: SampleMonitor::default() }
+    }
+}
+
 impl Ledger {
     pub fn new(model: &Model, parts: &[Part]) -> Self {
-        let schedules = model.totals.iter().flat_map(|totals| &totals.schedules);
+        let (parts, schedules) =
+            (PartSums::all(model, parts), model.totals.iter().flat_map(|totals| &totals.schedules));
         Self {
-            parts: PartSums::all(model, parts),
-            memories: vec![PartMemory::default(); parts.len()],
+            memories: parts.iter().map(PartMemory::new).collect(),
+            parts,
             books: schedules.map(|_| Book::default()).collect(),
             results: Results::default(),
             holdings: vec![None; model.totals.as_ref().map_or(0, |totals| totals.nodes.len())],
@@ -82,71 +113,47 @@ impl Ledger {
             last_tick: None,
             is_revised: false,
             steps: Vec::new(),
-            standing: Standing::default(),
             unpublished: Vec::new(),
         }
     }
 
-    /// Whether it needs to know which of a part's errors last.
-    pub fn follows(&self, part: usize) -> bool {
-        self.parts[part].is_followed()
+    /// The periods that have ended or changed since this was last called.
+    pub fn take_periods(&mut self) -> Vec<Period> {
+        std::mem::take(&mut self.unpublished)
     }
 
     pub fn is_idle(&self) -> bool {
         self.books.is_empty() && self.longest_wait == 0
     }
 
-    /// Books a tick, and then improves its values by the samples. A part that failed has no fit.
-    pub fn tick(
+    /// Books a tick, and then improves its `reconciled` values by the samples.
+    ///
+    /// Each sheet that settles is judged by the alarms that the one before has left, so its events are applied here.
+    pub fn book(
         &mut self,
         model: &Model,
         readings: &Readings,
-        fits: &[Option<Fitted>],
-        misreadings: &[Misreading],
-        report: &mut Report,
+        screened: &Screened,
+        ticks: &[PartTick],
+        reconciled: &mut Reconciled,
         alarms: &mut Alarms,
     ) {
-        let (time, period) = (report.time, model.timing.period);
+        let (time, period) = (screened.time, model.timing.period);
+        if self.is_idle() {
+            return;
+        }
         if self.last_tick.replace(time) >= Some(time) {
             self.wind_up(model, alarms);
         }
         if let Some(totals) = &model.totals {
-            self.add_sums(model, totals, readings, fits, report);
-            for misreading in misreadings {
-                self.correct(model, totals, misreading);
-            }
+            self.add_sums(model, totals, readings, &self.booking(model, screened, ticks, reconciled));
         }
-        let spans =
-            self.books.iter().filter_map(|book| book.open.as_ref()).map(|sheet| sheet.to - sheet.from);
-        let length = spans.max().unwrap_or(period) as f64 / period as f64;
-        for ((part, memory), fitted) in self.parts.iter().zip(&mut self.memories).zip(fits) {
-            let Some(fitted) = fitted else { continue };
-            if !part.is_followed() {
-                continue;
-            }
-            let errors = memory.carried.step(
-                part,
-                &fitted.gain,
-                fitted.lasting,
-                (time / period) as u64,
-                length.max(1.0),
-            );
-            for sheet in self.books.iter_mut().filter_map(|book| book.open.as_mut()) {
-                sheet.errors[part.number].add(part, &errors, &self.steps);
-            }
-            if !part.spots.is_empty() {
-                memory.spots.mark(model, part, report, &errors.standing);
-                // The tick that a sample is compared with may have come only now.
-                let unmarked = time.saturating_sub(period + spots::spacing(model));
-                let is_fresh = |&sensor| self.results.of(sensor, unmarked..).next().is_some();
-                let has_news = self.is_revised || part.spots.iter().any(is_fresh);
-                memory.spots.correct(
-                    model,
-                    part,
-                    has_news.then_some(&self.results),
-                    &errors.standing,
-                    report,
-                );
+        for (number, tick) in ticks.iter().enumerate() {
+            self.add_errors(model, number, time, tick, reconciled);
+            for (totals, revision) in
+                tick.findings.revisions.iter().filter_map(|revision| Some((model.totals.as_ref()?, revision)))
+            {
+                self.revise(model, totals, number, revision);
             }
         }
         for book in &mut self.books {
@@ -158,37 +165,73 @@ impl Ledger {
         self.publish(model, time);
     }
 
-    fn add_sums(
-        &mut self,
+    fn booking<'a>(
+        &self,
         model: &Model,
-        totals: &Totals,
-        readings: &Readings,
-        fits: &[Option<Fitted>],
-        report: &Report,
-    ) {
-        let Standing { is_predicted, is_loose } = &mut self.standing;
-        is_predicted.clear();
-        is_predicted.resize(model.variables.len(), false);
-        is_loose.clear();
-        is_loose.resize(model.equations.len(), false);
-        for (part, fitted) in self.parts.iter().zip(fits) {
-            match fitted {
-                Some(fitted) => part.note_standing(fitted, &mut self.standing),
-                None => {
-                    for &node in &part.nodes {
-                        self.standing.is_loose[totals.nodes[node].balance.equation] = true;
-                    }
-                }
+        screened: &'a Screened,
+        ticks: &[PartTick],
+        reconciled: &'a Reconciled,
+    ) -> Booking<'a> {
+        let mut booking = Booking {
+            screened,
+            reconciled,
+            is_predicted: vec![false; model.variables.len()].into(),
+            is_loose: vec![false; model.equations.len()],
+        };
+        for (part, tick) in self.parts.iter().zip(ticks) {
+            match &tick.solution {
+                Ok(solution) => part.note_basis(solution, &mut booking),
+                Err(_) => part
+                    .rows
+                    .iter()
+                    .filter_map(|row| row.equation())
+                    .for_each(|number| booking.is_loose[number] = true),
             }
         }
-        steps::work_out(model, totals, report, &self.standing, &mut self.holdings, &mut self.steps);
+        booking
+    }
+
+    fn add_sums(&mut self, model: &Model, totals: &Totals, readings: &Readings, tick: &Booking) {
+        steps::work_out(model, totals, tick, &mut self.holdings, &mut self.steps);
         for (number, book) in self.books.iter_mut().enumerate() {
-            book.turn_to(report.time, totals, number, self.parts.len());
+            book.turn_to(tick.screened.time, totals, number, self.parts.len());
             let Some(sheet) = &mut book.open else { continue };
             for &gap in readings.gaps {
-                sheet.add_gap(model, &totals.sums, report, gap);
+                sheet.add_gap(model, &totals.sums, tick, gap);
             }
-            sheet.add(&self.steps, report.time, model.timing.period);
+            sheet.add(&self.steps, tick.screened.time, model.timing.period);
+        }
+    }
+
+    /// Follows the errors of the part of this `number` into its sums, and corrects its values by its spot samples.
+    fn add_errors(
+        &mut self,
+        model: &Model,
+        number: usize,
+        time: Nanos,
+        tick: &PartTick,
+        reconciled: &mut Reconciled,
+    ) {
+        let (part, memory, period) = (&self.parts[number], &mut self.memories[number], model.timing.period);
+        let Some(solution) = tick.solution.as_ref().ok().filter(|_| part.is_followed()) else { return };
+        let errors = memory.propagation.whole_errors(
+            &part.layout,
+            &solution.gain,
+            &solution.lasting,
+            (time / period) as u64,
+        );
+        let slopes = part.slopes(&solution.gain, &self.steps);
+        for sheet in self.books.iter_mut().filter_map(|book| book.open.as_mut()) {
+            sheet.errors[number].add(&errors, &slopes, &part.linked);
+        }
+        if !part.spots.is_empty() {
+            let standing = errors.standing_responses();
+            memory.spots.mark(model, part, time, reconciled, &standing);
+            // The tick that a sample is compared with may have come only now.
+            let unmarked = time.saturating_sub(period + spots::spacing(model));
+            let is_fresh = |&sensor| self.results.of(sensor, unmarked..).next().is_some();
+            let news = (self.is_revised || part.spots.iter().any(is_fresh)).then_some(&self.results);
+            memory.spots.correct(model, part, time, news, &standing, reconciled);
         }
     }
 
@@ -249,12 +292,9 @@ impl Ledger {
             let Some(mut waiting) = self.books[number].waiting.pop_front() else { return };
             for (part, found) in self.fit(model, totals, &mut waiting.sheet, alarms) {
                 if tests {
-                    self.memories[part].composites.observe(
-                        model,
-                        &self.parts[part].composite_sensors,
-                        found,
-                        alarms,
-                    );
+                    let sensors = &self.parts[part].composite_sensors;
+                    let events = self.memories[part].composites.observe(model, sensors, found, alarms);
+                    alarms.apply(events);
                 }
             }
             self.books[number].settle(&waiting.sheet);

@@ -1,9 +1,10 @@
 //! Which of the plant's sums and samples belong to one part, and what that part tells of a tick.
 
-use super::steps::Standing;
-use crate::engine::Part;
-use crate::estimate::{Estimate, Gain, LastingErrors, Layout, scrambled};
+use super::steps::{Booking, Increment};
+use crate::engine::part::{Part, Solution};
+use crate::estimate::{BySource, Estimate, Gain, Layout, STANDING_SEED, Sources, SumSlopes, scrambled};
 use crate::model::{By, Model, Row, RowId, SensorId, VariableId};
+use foldhash::HashMap;
 use nalgebra::{DMatrix, RowDVector};
 use std::sync::Arc;
 
@@ -13,9 +14,11 @@ const UNMOVED: f64 = 1e-9;
 pub struct PartSums {
     pub number: usize,
     pub layout: Arc<Layout>,
-    /// These lists are ascending, and in the plant's numbers.
+    /// Its variables and rows in the plant's numbers, and each such variable's place in the part.
     pub variables: Vec<VariableId>,
-    rows: By<RowId, Row>,
+    pub rows: By<RowId, Row>,
+    places: HashMap<VariableId, usize>,
+    /// These lists are ascending, and in the plant's numbers.
     pub sums: Vec<usize>,
     pub nodes: Vec<usize>,
     pub spots: Vec<SensorId>,
@@ -24,17 +27,7 @@ pub struct PartSums {
     /// The places in `sums` of those that are in a KPI or in a row of the fit.
     pub linked: Vec<usize>,
     /// If it has samples: the standing sources that make a unit of error in each row.
-    sources: DMatrix<f64>,
-}
-
-/// A part's fit of one tick.
-pub struct Fitted<'a> {
-    pub gain: Arc<Gain>,
-    pub lasting: &'a LastingErrors,
-    /// What was fitted. An equation that must hold reads zero, with no sigma.
-    pub readings: &'a By<RowId, f64>,
-    pub sigmas: &'a By<RowId, f64>,
-    pub has_held_readings: bool,
+    sources: Sources,
 }
 
 impl PartSums {
@@ -44,7 +37,8 @@ impl PartSums {
             all.push(Self {
                 number,
                 layout: part.rows.layout.clone(),
-                variables: part.variables.clone(),
+                variables: part.rows.variables.clone(),
+                places: part.rows.variables.iter().copied().zip(0..).collect(),
                 rows: part.rows.in_plant.clone(),
                 sums: Vec::new(),
                 nodes: Vec::new(),
@@ -52,9 +46,9 @@ impl PartSums {
                 composites: Vec::new(),
                 composite_sensors: Vec::new(),
                 linked: Vec::new(),
-                sources: DMatrix::zeros(0, 0),
+                sources: Sources { errors: DMatrix::zeros(0, 0), rows: Vec::new() },
             });
-            for variable in &part.variables {
+            for variable in &part.rows.variables {
                 homes[variable.0] = number;
             }
         }
@@ -88,7 +82,8 @@ impl PartSums {
             }
         }
         for part in all.iter_mut().filter(|part| part.has_samples()) {
-            part.sources = part.layout.error_sources(&vec![1.0; part.rows.len()].into(), 0).errors;
+            part.sources =
+                part.layout.error_sources(&vec![1.0; part.rows.len()].into(), |_| true, STANDING_SEED);
         }
         all
     }
@@ -103,7 +98,7 @@ impl PartSums {
     }
 
     pub fn place_of(&self, variable: VariableId) -> Option<usize> {
-        self.variables.binary_search(&variable).ok()
+        self.places.get(&variable).copied()
     }
 
     /// A sum's place among the linked ones.
@@ -113,32 +108,62 @@ impl PartSums {
 
     /// The standing sources that make a unit of error in a sample.
     pub fn source_of(&self, sensor: SensorId) -> RowDVector<f64> {
-        let row = self.rows.find(&Row::Sensor(sensor.0));
-        row.map_or_else(|| RowDVector::zeros(self.sources.ncols()), |row| self.sources.row(row.0).into())
+        let row = self.rows.iter().position(|&row| row == Row::Sensor(sensor.0));
+        row.map_or_else(
+            || RowDVector::zeros(self.sources.errors.ncols()),
+            |row| self.sources.errors.row(row).into(),
+        )
     }
 
-    pub fn note_standing(&self, fitted: &Fitted, standing: &mut Standing) {
+    /// How many standing sources a part with samples has.
+    pub fn source_count(&self) -> usize {
+        self.sources.errors.ncols()
+    }
+
+    /// Zeros for each of its sums and each of those sources.
+    pub fn no_standing_errors(&self) -> BySource {
+        BySource::new(DMatrix::zeros(self.sums.len(), self.source_count()), &self.sources)
+    }
+
+    /// What a tick that `gain` has fitted adds to its sums, given what the tick adds to each of the plant's.
+    pub fn slopes(&self, gain: &Gain, steps: &[Increment]) -> SumSlopes {
+        let mut slopes = SumSlopes { sums: self.sums.len(), ..SumSlopes::default() };
+        for (place, step) in self.sums.iter().map(|&sum| &steps[sum]).enumerate() {
+            let present = |&(variable, slope)| Some((place, self.place_of(variable)?, slope));
+            let earlier = |&(variable, slope)| {
+                Some((place, gain.place_in_prior(self.layout.reported[self.place_of(variable)?])?, slope))
+            };
+            slopes.present.extend(step.slopes.iter().filter_map(present));
+            slopes.earlier.extend(step.earlier_slopes.iter().filter_map(earlier));
+        }
+        slopes
+    }
+
+    /// Notes which of its equations the `solution` has let miss, and which of its values rest on no reading.
+    pub fn note_basis(&self, solution: &Solution, tick: &mut Booking) {
         let sensors = self.layout.model.sensors.len();
         for (row, &in_plant) in self.rows.pairs().skip(sensors) {
             if let Row::Equation(equation) = in_plant {
-                standing.is_loose[equation] =
-                    self.layout.slack[row] > 0.0 || fitted.sigmas[row] > 0.0 || fitted.readings[row] != 0.0;
+                tick.is_loose[equation] = self.layout.slack[row] > 0.0
+                    || solution.row_sigmas[row] > 0.0
+                    || solution.readings[row] != 0.0;
             }
         }
-        if self.layout.carried.is_empty() || fitted.has_held_readings {
+        if self.layout.carried.is_empty() || solution.has_held_readings {
             return;
         }
-        let (mut changes, mut moved) = (fitted.gain.row_sigmas(&self.layout), Estimate::default());
+        let (mut changes, mut moved) = (solution.gain.row_sigmas(&self.layout), Estimate::default());
         for (row, change) in changes.iter_mut().enumerate() {
             // Uneven changes do not cancel.
             *change *= if row < sensors { 1.0 + scrambled(row as u64) as f64 / u64::MAX as f64 } else { 0.0 };
         }
-        fitted.gain.response(&changes, &mut moved);
+        solution.gain.response(&changes, &mut moved);
         // What the equations fix, such as the flow in a shut line, needs no reading. Its sigma is rounding dust.
-        let dust = UNMOVED * fitted.gain.sigmas.iter().copied().fold(0.0, f64::max);
-        for ((&variable, change), sigma) in self.variables.iter().zip(&moved.values).zip(&fitted.gain.sigmas)
+        let dust = UNMOVED * solution.gain.sigmas.iter().copied().fold(0.0, f64::max);
+        for ((&variable, change), sigma) in
+            self.variables.iter().zip(&moved.values).zip(&solution.gain.sigmas)
         {
-            standing.is_predicted[variable] = *sigma > dust && change.abs() < UNMOVED * sigma;
+            tick.is_predicted[variable] = *sigma > dust && change.abs() < UNMOVED * sigma;
         }
     }
 }

@@ -7,9 +7,9 @@ use crate::state::records;
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 
-/// A sensor has at most so many results at a time.
+/// A sensor has at most this many results at a time.
 const MOST_RESULTS: usize = 2_000;
-/// So many of a composite's earlier results tell how much its variable moves.
+/// This many of a composite's earlier results tell how much its variable moves.
 const EARLIER_RESULTS: usize = 16;
 
 /// By sensor and time.

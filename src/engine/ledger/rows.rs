@@ -15,6 +15,8 @@ pub struct Row {
     pub slopes: Vec<(usize, f64)>,
     pub constant: f64,
     pub variance: f64,
+    /// If it is a misclosure, the sums that it is a difference of, each with its slope.
+    pub cancelled_terms: Vec<(usize, f64)>,
     /// The assay that it comes from, by its place, and what a unit more of that adds to the row.
     pub assay: Option<(usize, f64)>,
 }
@@ -68,8 +70,17 @@ impl RowMaker<'_> {
             if let Some(storage) = node.storage
                 && !self.is_unknown(storage.misclosure)
             {
-                rows.push(Row { slopes: vec![(storage.misclosure, 1.0)], ..Row::default() });
+                let (sums, weight) = (&self.totals.sums, self.totals.sums[node.loss].weight);
+                let flows = node
+                    .balance
+                    .streams
+                    .iter()
+                    .map(|&(factor, stream)| (stream, factor * weight / sums[stream].weight));
+                let cancelled_terms = flows.chain([(storage.stock, 1.0)]).collect();
+                rows.push(Row { slopes: vec![(storage.misclosure, 1.0)], cancelled_terms, ..Row::default() });
             }
+        }
+        for node in self.part.nodes.iter().map(|&node| &self.totals.nodes[node]) {
             // The ticks have closed a balance whose flows they know.
             if !assays.is_empty() && node.balance.streams.iter().any(|&(_, stream)| self.is_unknown(stream)) {
                 let kept = node.storage.map(|storage| storage.stock).into_iter().chain([node.loss]);

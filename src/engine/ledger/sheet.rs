@@ -1,11 +1,10 @@
 //! The plant's sums over a span of ticks, with their errors.
 
 use super::PartSums;
-use super::errors::SumErrors;
-use super::steps::Increment;
-use crate::engine::Report;
+use super::steps::{Booking, Increment};
+use crate::estimate::SumErrors;
 use crate::ingest::CountedGap;
-use crate::model::{Model, Nanos, Purpose, Sum};
+use crate::model::{Model, Nanos, Purpose, Sum, Totals};
 use crate::state::records::{self, Total};
 
 /// It takes the ticks after `from`, up to and including `to`.
@@ -17,6 +16,8 @@ pub struct Sheet {
     pub totals: Vec<Total>,
     /// For each part.
     pub errors: Vec<SumErrors>,
+    /// Whether a fit of its sums has been refused.
+    pub is_unfitted: bool,
 }
 
 impl Total {
@@ -33,7 +34,13 @@ impl Total {
 
 impl Sheet {
     pub fn new(from: Nanos, to: Nanos, sums: usize, parts: usize) -> Self {
-        Self { from, to, totals: vec![Total::default(); sums], errors: vec![SumErrors::default(); parts] }
+        Self {
+            from,
+            to,
+            totals: vec![Total::default(); sums],
+            errors: vec![SumErrors::default(); parts],
+            is_unfitted: false,
+        }
     }
 
     pub fn takes(&self, tick: Nanos) -> bool {
@@ -60,8 +67,8 @@ impl Sheet {
 
     /// Adds what a totaliser has counted in a gap that ends at this tick, before the tick itself is added. It goes into
     /// a reconciled total for the time in which no other meter told of the flow.
-    pub fn add_gap(&mut self, model: &Model, sums: &[Sum], report: &Report, gap: CountedGap) {
-        let (sensor, period, time) = (&model.sensors[gap.sensor], model.timing.period, report.time);
+    pub fn add_gap(&mut self, model: &Model, sums: &[Sum], tick: &Booking, gap: CountedGap) {
+        let (sensor, period, time) = (&model.sensors[gap.sensor], model.timing.period, tick.screened.time);
         for (sum, total) in sums.iter().zip(&mut self.totals) {
             let [factor] = sum.factors[..] else { continue };
             if factor.meter != Some(gap.sensor) || sum.purpose == Purpose::Node {
@@ -72,7 +79,7 @@ impl Sheet {
             total.measured = Some(total.measured.unwrap_or(0.0) + amount(gap.length));
             total.measured_for += gap.length;
 
-            let until = if report.values[factor.variable].is_nan() { time } else { time - period };
+            let until = if tick.reconciled.values[factor.variable].is_nan() { time } else { time - period };
             let in_period = until - total.last_covered.unwrap_or(self.from);
             let has_begun_earlier = total.last_covered.is_none() && in_period > 0;
             let uncovered = if has_begun_earlier { gap.length } else { gap.length.min(in_period) };
@@ -98,27 +105,34 @@ impl Sheet {
             total.doubt += added.doubt;
         }
         for (errors, added) in self.errors.iter_mut().zip(&later.errors) {
-            errors.absorb(added);
+            errors.absorb(added, 1.0);
         }
+        self.is_unfitted |= later.is_unfitted;
     }
 
-    /// Each sum's variance, but for its doubts.
-    pub fn variances(&self, parts: &[PartSums]) -> Vec<f64> {
+    /// Each sum's variance, but for its doubts. It reaches the solution of every rival cause.
+    pub fn variances(&self, totals: &Totals, parts: &[PartSums]) -> Vec<f64> {
         let mut variances = vec![0.0; self.totals.len()];
         for (part, errors) in parts.iter().zip(&self.errors) {
-            for (&sum, variance) in part.sums.iter().zip(errors.whole_variances()) {
-                variances[sum] = variance;
+            let rivals = part.rival_errors(totals, errors);
+            for (place, variance) in errors.weighed_variances().into_iter().enumerate() {
+                variances[part.sums[place]] = variance + rivals.row(place).amax().powi(2);
             }
         }
         variances
     }
 
-    pub fn record(&self, sums: &[Sum], parts: &[PartSums]) -> records::Totals {
-        let totals = sums.iter().zip(&self.totals).zip(self.variances(parts));
+    pub fn record(&self, totals: &Totals, parts: &[PartSums]) -> records::Totals {
+        let totals = totals.sums.iter().zip(&self.totals).zip(self.variances(totals, parts));
         let named = totals.map(|((sum, &total), variance)| {
             (sum.name.clone(), (sum.unit.clone(), Total { variance, ..total }))
         });
-        records::Totals { from: self.from, to: self.to, totals: named.collect() }
+        records::Totals {
+            from: self.from,
+            to: self.to,
+            totals: named.collect(),
+            is_unfitted: self.is_unfitted,
+        }
     }
 
     /// Without its `errors`, each sigma so far becomes a doubt.
@@ -141,6 +155,7 @@ impl Sheet {
             to: record.to,
             totals: sums.iter().map(total).collect(),
             errors: errors.unwrap_or_else(|| vec![SumErrors::default(); parts]),
+            is_unfitted: record.is_unfitted,
         }
     }
 }

@@ -7,11 +7,10 @@
 //! b are the standing errors, each of variance 1 until a sample comes. S is what they do to the values, and h follows
 //! from S at the sample's time. The ticks' own fit never sees b̂, so it does not matter when a sample came.
 
-use super::PartSums;
 use super::estimates::Estimates;
 use super::results::Results;
+use super::{PartSums, Reconciled};
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests, is_outlier};
-use crate::engine::Report;
 use crate::model::{DAY, Model, Nanos, Scratch, SensorId, Term, VariableId};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -19,7 +18,7 @@ use std::collections::VecDeque;
 
 /// A standing error creeps, so what a sample has told of it fades with this time constant.
 const CREEP: Nanos = 30 * DAY;
-/// So many ticks are remembered, evenly over the time for which samples may come.
+/// This many ticks are remembered, evenly over the time for which samples may come.
 const MARKS: Nanos = 1024;
 
 /// b̂ and its covariance by columns, as the samples up to a time tell them. Both are empty before the first.
@@ -32,12 +31,15 @@ pub struct Offsets {
 
 /// What a spot sensor would have read, by a tick's own fit.
 #[derive(Clone, Serialize, Deserialize)]
-struct Expected {
+pub struct Expected {
     /// NaN if the tick cannot tell.
     reading: f64,
     /// Its row of S, and its variance apart from that.
     standing: Vec<f32>,
-    variance: f64,
+    pub variance: f64,
+    /// The rate of its variable's `trend`, and the sigma of that.
+    #[serde(default)]
+    pub rate: Option<(f64, f64)>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -118,42 +120,74 @@ pub fn spacing(model: &Model) -> Nanos {
 }
 
 /// A variable's variance in a tick, apart from the standing errors.
-fn passing_variance(report: &Report, standing: &DMatrix<f64>, variable: VariableId, place: usize) -> f64 {
-    (report.sigmas[variable].powi(2) - standing.row(place).norm_squared()).max(0.0)
+fn passing_variance(tick: &Reconciled, standing: &DMatrix<f64>, variable: VariableId, place: usize) -> f64 {
+    (tick.sigmas[variable].powi(2) - standing.row(place).norm_squared()).max(0.0)
 }
 
 impl Spots {
     /// Remembers a tick, if it is due. `standing` is its S.
-    pub fn mark(&mut self, model: &Model, part: &PartSums, report: &Report, standing: &DMatrix<f64>) {
+    pub fn mark(
+        &mut self,
+        model: &Model,
+        part: &PartSums,
+        time: Nanos,
+        tick: &Reconciled,
+        standing: &DMatrix<f64>,
+    ) {
         let last = self.marks.back().map(|mark| mark.time);
-        if last >= Some(report.time) {
+        if last >= Some(time) {
             *self = Self::default();
-        } else if last.is_some_and(|last| report.time - last < spacing(model)) {
+        } else if last.is_some_and(|last| time - last < spacing(model)) {
             return;
         }
         let expected = |&sensor: &SensorId| {
             let (form, mut slopes) = (&model.sensors[sensor].form, Vec::new());
             let variable = |term: &Term| VariableId(term.variable as usize);
             let reading =
-                form.tangent(|term| report.values[variable(term)], &mut Scratch::default(), &mut slopes);
+                form.tangent(|term| tick.values[variable(term)], &mut Scratch::default(), &mut slopes);
             let (mut row, mut variance) = (DMatrix::zeros(1, standing.ncols()), 0.0);
             for (term, slope) in form.terms.iter().zip(&slopes) {
                 let Some(place) = part.place_of(variable(term)) else { continue };
                 row += standing.row(place) * slope.value;
-                variance += slope.value.powi(2) * passing_variance(report, standing, variable(term), place);
+                variance += slope.value.powi(2) * passing_variance(tick, standing, variable(term), place);
             }
-            Expected { reading, standing: row.iter().map(|&effect| effect as f32).collect(), variance }
+            let rate =
+                model.sensors[sensor].direct().and_then(|variable| model.rate_of(VariableId(variable)));
+            let rate =
+                rate.map(|rate| (tick.values[rate], tick.sigmas[rate])).filter(|(rate, _)| !rate.is_nan());
+            Expected { reading, standing: row.iter().map(|&effect| effect as f32).collect(), variance, rate }
         };
-        self.marks.push_back(Mark { time: report.time, expected: part.spots.iter().map(expected).collect() });
+        self.marks.push_back(Mark { time, expected: part.spots.iter().map(expected).collect() });
     }
 
-    /// What the latest tick that is remembered expects of a spot sensor: its variance apart from the standing errors,
-    /// which is infinite if it cannot tell.
-    pub fn latest_variance(&self, spot: usize) -> f64 {
-        let expected = self.marks.back().map(|mark| &mark.expected[spot]);
-        expected
-            .filter(|expected| !expected.reading.is_nan())
-            .map_or(f64::INFINITY, |expected| expected.variance)
+    /// What the latest tick that is remembered expects of a spot sensor, if it can tell.
+    pub fn latest(&self, spot: usize) -> Option<&Expected> {
+        Some(&self.marks.back()?.expected[spot]).filter(|expected| !expected.reading.is_nan())
+    }
+
+    /// Gives each standing source a new place. `old_places` has the old place of each.
+    pub fn reorder_sources(&mut self, old_places: &[usize]) {
+        let size = old_places.len();
+        for expected in self.marks.iter_mut().flat_map(|mark| &mut mark.expected) {
+            expected.standing =
+                old_places.iter().map(|&old| expected.standing.get(old).copied().unwrap_or(0.0)).collect();
+        }
+        for offsets in
+            [&mut self.settled, &mut self.present].into_iter().filter(|offsets| offsets.mean.len() == size)
+        {
+            let (mean, covariance) = offsets.matrices();
+            offsets.mean = mean.select_rows(old_places).data.into();
+            offsets.covariance = covariance.select_rows(old_places).select_columns(old_places).data.into();
+        }
+        for monitor in &mut self.monitors {
+            monitor.reorder_sources(old_places);
+        }
+    }
+
+    /// Whether its marks are those of a part with this many spot sensors and standing sources.
+    pub fn suits(&self, spots: usize, sources: usize) -> bool {
+        let suits = |expected: &Expected| expected.standing.len() == sources;
+        self.marks.iter().all(|mark| mark.expected.len() == spots && mark.expected.iter().all(suits))
     }
 
     /// The samples after the settled ones and up to a time, the oldest first.
@@ -229,14 +263,14 @@ impl Spots {
         self.monitors.resize(part.spots.len(), SampleMonitor::default());
         for sample in self.comparisons(model, part, results, until) {
             self.settled.learn(&sample);
-            let mut tests = SampleTests::new(sample.time, 1, sample.standing.len());
-            tests.add(
-                sample.miss,
-                sample.variance + sample.standing.norm_squared(),
-                &[1.0],
-                sample.standing.as_slice(),
-            );
-            self.monitors[sample.spot].observe(model, &part.spots[sample.spot..][..1], tests, alarms);
+            let weight = (sample.variance + sample.standing.norm_squared()).recip();
+            let [miss, weight, bias] =
+                [sample.miss, weight, 1.0].map(|number| DMatrix::from_element(1, 1, number));
+            let standing = DMatrix::from_row_slice(1, sample.standing.len(), sample.standing.as_slice());
+            let tests = SampleTests::new(sample.time, &miss, &weight, &bias, &standing);
+            let events =
+                self.monitors[sample.spot].observe(model, &part.spots[sample.spot..][..1], tests, alarms);
+            alarms.apply(events);
         }
         while self.marks.get(1).is_some_and(|mark| mark.time < until.saturating_sub(model.timing.period)) {
             self.marks.pop_front();
@@ -248,26 +282,26 @@ impl Spots {
         &mut self,
         model: &Model,
         part: &PartSums,
+        time: Nanos,
         new: Option<&Results>,
         standing: &DMatrix<f64>,
-        report: &mut Report,
+        tick: &mut Reconciled,
     ) {
         if let Some(results) = new {
-            self.present = self.offsets_at(model, part, results, report.time).unwrap_or_default();
+            self.present = self.offsets_at(model, part, results, time).unwrap_or_default();
         }
         if self.present.mean.len() != standing.ncols() {
             return;
         }
-        let (mean, covariance) = self.present.faded_to(report.time).matrices();
+        let (mean, covariance) = self.present.faded_to(time).matrices();
         let (errors, remaining) = (standing * mean, standing * covariance);
         for (place, &variable) in part.variables.iter().enumerate() {
-            if !report.values[variable].is_nan() {
+            if !tick.values[variable].is_nan() {
                 let variance = remaining.row(place).dot(&standing.row(place)).max(0.0);
                 let (low, high) = (model.variables[variable].min, model.variables[variable].max);
-                let value = report.values[variable] - errors[place];
-                report.values[variable] = value.max(low.unwrap_or(value)).min(high.unwrap_or(f64::INFINITY));
-                report.sigmas[variable] =
-                    (passing_variance(report, standing, variable, place) + variance).sqrt();
+                let value = tick.values[variable] - errors[place];
+                tick.values[variable] = value.max(low.unwrap_or(value)).min(high.unwrap_or(f64::INFINITY));
+                tick.sigmas[variable] = (passing_variance(tick, standing, variable, place) + variance).sqrt();
             }
         }
     }

@@ -1,7 +1,7 @@
 //! From a period's sums to its figures.
 
 use super::PartSums;
-use super::estimates::{Combination, Estimates};
+use super::estimates::Estimates;
 use super::sheet::Sheet;
 use crate::engine::period::{Figure, Period};
 use crate::model::{Kpi, Model, Nanos, Purpose, Scratch, Totals};
@@ -26,10 +26,19 @@ pub fn statement(model: &Model, totals: &Totals, parts: &[PartSums], sheet: &She
             covered: (total.covered as f64 / length as f64).min(1.0),
         }
     };
-    let sums: Vec<Figure> = sheet.variances(parts).into_iter().enumerate().map(figure).collect();
+    let sums: Vec<Figure> = sheet.variances(totals, parts).into_iter().enumerate().map(figure).collect();
     let scales: Vec<f64> = (0..sums.len()).map(|sum| scale(sum, sheet.totals[sum].known())).collect();
     let kpis = totals.kpis.iter().map(|kpi| figure_of(kpi, totals, parts, sheet, &sums, &scales)).collect();
-    Period { schedule: number, from: sheet.from, to: sheet.to, revision: 0, is_final: false, sums, kpis }
+    Period {
+        schedule: number,
+        from: sheet.from,
+        to: sheet.to,
+        revision: 0,
+        is_final: false,
+        is_unfitted: sheet.is_unfitted,
+        sums,
+        kpis,
+    }
 }
 
 /// Totals that are known for different times do not belong together, and the sigma says so.
@@ -60,7 +69,7 @@ fn figure_of(
             }
         }
         let estimates = Estimates::new(part, vec![0.0; part.sums.len()], &sheet.errors[part.number]);
-        variance += estimates.variance_of(&Combination { weights, constant: 0.0 }).max(0.0);
+        variance += estimates.variance_of(&weights);
     }
     let (value, sigma) = if value.is_finite() { (value, variance.sqrt()) } else { (f64::NAN, f64::NAN) };
     Figure {

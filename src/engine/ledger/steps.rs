@@ -1,6 +1,7 @@
 //! What one tick adds to each of the plant's sums.
 
-use crate::engine::Report;
+use super::Reconciled;
+use crate::engine::screen::Screened;
 use crate::model::{By, Model, NodeSums, Purpose, Scratch, Sum, Term, Totals, VariableId};
 use crate::state::records::Holding;
 
@@ -19,9 +20,11 @@ pub struct Increment {
     pub earlier_slopes: Vec<(VariableId, f64)>,
 }
 
-/// What the parts tell of a tick beside its report.
-#[derive(Default)]
-pub struct Standing {
+/// A tick, as far as the sums need it.
+pub struct Booking<'a> {
+    pub screened: &'a Screened,
+    pub reconciled: &'a Reconciled,
+    /// Whether each variable rests on no reading of this tick.
     pub is_predicted: By<VariableId, bool>,
     /// By equation: whether the fit has let it miss.
     pub is_loose: Vec<bool>,
@@ -46,20 +49,21 @@ impl Increment {
         }
     }
 
-    fn set_to_product(&mut self, model: &Model, sum: &Sum, report: &Report, standing: &Standing) {
-        let value =
-            |place: usize| sum.factors.get(place).map_or(1.0, |factor| report.values[factor.variable]);
+    fn set_to_product(&mut self, model: &Model, sum: &Sum, tick: &Booking) {
+        let value = |place: usize| {
+            sum.factors.get(place).map_or(1.0, |factor| tick.reconciled.values[factor.variable])
+        };
         // Nothing flows in a shut line, whatever stands in it.
         self.reset(if value(0) == 0.0 { 0.0 } else { sum.weight * value(0) * value(1) });
         self.measured = Some(sum.weight);
         for (place, factor) in sum.factors.iter().enumerate() {
             if !(value(0) * value(1)).is_nan() {
                 self.slopes.push((factor.variable, sum.weight * value(1 - place)));
-                self.is_predicted |= standing.is_predicted[factor.variable];
+                self.is_predicted |= tick.is_predicted[factor.variable];
             }
             let read = factor.meter.map(|meter| {
                 let form = &model.sensors[meter].form;
-                (report.readings[meter] - form.constant) / form.terms[0].coefficient
+                (tick.screened.readings[meter] - form.constant) / form.terms[0].coefficient
             });
             self.measured = self.measured.zip(read).map(|(so_far, read)| so_far * read);
         }
@@ -71,8 +75,7 @@ impl Increment {
 pub fn work_out(
     model: &Model,
     totals: &Totals,
-    report: &Report,
-    standing: &Standing,
+    tick: &Booking,
     holdings: &mut [Option<Holding>],
     steps: &mut Vec<Increment>,
 ) {
@@ -80,7 +83,7 @@ pub fn work_out(
     for (sum, step) in
         totals.sums.iter().zip(steps.iter_mut()).filter(|(sum, _)| sum.purpose != Purpose::Node)
     {
-        step.set_to_product(model, sum, report, standing);
+        step.set_to_product(model, sum, tick);
     }
     for (node, holding) in totals.nodes.iter().zip(holdings) {
         let (weight, mut net, mut size) =
@@ -91,10 +94,10 @@ pub fn work_out(
             net.add(factor, &steps[stream]);
             size += (factor * steps[stream].amount).abs();
         }
-        let is_loose = standing.is_loose[node.balance.equation];
+        let is_loose = tick.is_loose[node.balance.equation];
         if let Some(storage) = node.storage {
             // With no level to tell, the stock takes what the flows leave.
-            let stock = change_of_stock(model, node, weight, report, holding).unwrap_or_else(|| net.clone());
+            let stock = change_of_stock(model, node, weight, tick, holding).unwrap_or_else(|| net.clone());
             net.add(-1.0, &stock);
             steps[storage.stock] = stock;
             steps[storage.misclosure].reset(0.0);
@@ -114,15 +117,15 @@ fn change_of_stock(
     model: &Model,
     node: &NodeSums,
     weight: f64,
-    report: &Report,
+    tick: &Booking,
     holding: &mut Option<Holding>,
 ) -> Option<Increment> {
     let (form, mut slopes) = (node.balance.holds.as_ref().filter(|form| form.reach() == 0)?, Vec::new());
     let variable = |term: &Term| VariableId(term.variable as usize);
-    let amount =
-        weight * form.tangent(|term| report.values[variable(term)], &mut Scratch::default(), &mut slopes);
+    let amount = weight
+        * form.tangent(|term| tick.reconciled.values[variable(term)], &mut Scratch::default(), &mut slopes);
     let now = Holding {
-        time: report.time,
+        time: tick.screened.time,
         amount,
         slopes: slopes.iter().map(|slope| weight * slope.value).collect(),
     };

@@ -1,11 +1,11 @@
 //! The ledger as records, which go by name, and as a cache, which only serves the same plant.
 
 use super::book::{Account, Book, Waiting};
-use super::errors::SumErrors;
 use super::results::Results;
 use super::sheet::Sheet;
 use super::{Ledger, PartMemory};
-use crate::model::Model;
+use crate::estimate::SumErrors;
+use crate::model::{Model, RowId};
 use crate::state::{Records, records};
 use serde::{Deserialize, Serialize};
 
@@ -25,8 +25,15 @@ impl Book {
     }
 }
 
+impl records::Book {
+    fn sheets(&self) -> impl Iterator<Item = &records::Totals> {
+        self.accounts.iter().map(|account| &account.settled).chain(&self.waiting).chain(&self.open)
+    }
+}
+
 impl Ledger {
-    fn shape(&self, model: &Model, fingerprints: &[u32]) -> u32 {
+    /// A checksum of what the errors belong to. The `fingerprints` are the parts'.
+    pub fn shape(&self, model: &Model, fingerprints: &[u32]) -> u32 {
         let mut shape = crc32fast::Hasher::new();
         for (part, fingerprint) in self.parts.iter().zip(fingerprints) {
             shape.update(
@@ -43,17 +50,62 @@ impl Ledger {
         shape.finalize()
     }
 
-    /// `fingerprints` are the parts'.
-    pub fn cache(&self, model: &Model, fingerprints: &[u32]) -> LedgerCache {
+    pub fn cache(&self, shape: u32) -> LedgerCache {
         let errors = |book: &Book| book.sheets().map(|sheet| sheet.errors.clone()).collect();
         let errors = self.books.iter().map(errors).collect();
-        LedgerCache { shape: self.shape(model, fingerprints), memories: self.memories.clone(), errors }
+        LedgerCache { shape, memories: self.memories.clone(), errors }
+    }
+
+    /// Renumbers a cache whose standing sources are in the plant file's order, and gives it this `shape`. Its own
+    /// checksum cannot be repeated, so it must instead give the variances that the `records` have.
+    pub fn migrated(
+        &self,
+        model: &Model,
+        records: &Records,
+        mut cache: LedgerCache,
+        shape: u32,
+    ) -> Option<LedgerCache> {
+        let books = records.ledger.books.iter().zip(&cache.errors);
+        for (record, errors) in books.flat_map(|(book, errors)| book.sheets().zip(errors)) {
+            for (part, errors) in self.parts.iter().zip(errors) {
+                let (sums, variances) = (&model.totals.as_ref()?.sums, errors.weighed_variances());
+                let agrees = |(&sum, variance): (&usize, &f64)| {
+                    let stored = record.totals.get(&sums[sum].name);
+                    stored.is_some_and(|(_, total)| (total.variance - variance).abs() <= 1e-9 * variance)
+                };
+                let is_whole = variances.len() == part.sums.len()
+                    && errors.covariances.len() == part.sums.len() * part.linked.len();
+                if !variances.is_empty() && !(is_whole && part.sums.iter().zip(&variances).all(agrees)) {
+                    return None;
+                }
+            }
+        }
+        let is_of_these_parts = cache.errors.iter().flatten().all(|sheet| sheet.len() == self.parts.len());
+        if cache.memories.len() != self.parts.len() || !is_of_these_parts {
+            return None;
+        }
+        for (part, memory) in self.parts.iter().zip(&mut cache.memories) {
+            let mut by_file_order: Vec<RowId> = part.rows.ids().collect();
+            by_file_order.sort_by_key(|&row| part.rows[row]);
+            for sheet in cache.errors.iter_mut().flatten() {
+                sheet[part.number].renumber_rows(&by_file_order)?;
+            }
+            memory.spots.suits(part.spots.len(), part.source_count()).then_some(())?;
+            if part.source_count() == part.rows.len() {
+                let mut old_places: Vec<usize> = (0..part.rows.len()).collect();
+                old_places.sort_by_key(|&old| by_file_order[old]);
+                memory.spots.reorder_sources(&old_places);
+                memory.composites.reorder_sources(&old_places);
+            }
+            memory.propagation = PartMemory::new(part).propagation;
+        }
+        Some(LedgerCache { shape, ..cache })
     }
 
     pub fn record(&self, model: &Model) -> records::Ledger {
         let mut record = records::Ledger { results: self.results.records(model), ..Default::default() };
         let Some(totals) = &model.totals else { return record };
-        let sheet = |sheet: &Sheet| sheet.record(&totals.sums, &self.parts);
+        let sheet = |sheet: &Sheet| sheet.record(totals, &self.parts);
         let account = |account: &Account| records::Account {
             settled: sheet(&account.settled),
             revisions: account.revisions,
@@ -80,12 +132,12 @@ impl Ledger {
         model: &Model,
         records: &Records,
         cache: Option<LedgerCache>,
-        fingerprints: &[u32],
+        shape: u32,
     ) -> bool {
-        let cache = cache.filter(|cache| cache.shape == self.shape(model, fingerprints));
+        let cache = cache.filter(|cache| cache.shape == shape);
         let is_whole = cache.is_some();
         let (memories, errors) = cache.map(|cache| (cache.memories, cache.errors)).unzip();
-        self.memories = memories.unwrap_or_else(|| vec![PartMemory::default(); self.parts.len()]);
+        self.memories = memories.unwrap_or_else(|| self.parts.iter().map(PartMemory::new).collect());
         self.results = Results::from_records(model, &records.ledger.results);
         (self.last_tick, self.is_revised) = (records.last_tick, false);
         if let Some(totals) = &model.totals {

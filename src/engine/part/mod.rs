@@ -1,121 +1,135 @@
-//! One connected part of a plant, and its tick.
+//! One connected part of a plant, and its tick: from screened readings to the final fit and its true sigmas.
+//!
+//! A part's tick touches nothing that the parts share, so they can run side by side.
 
 mod hindsight;
-mod known_errors;
-mod publish;
+mod observe;
 mod window;
 
-use super::ledger::{Fitted, Misreading};
-use super::{Report, Status};
-use crate::diagnose::{Alarms, Diagnosis, Evidence, Outcome, Rows, TickFit};
-use crate::estimate::{Consider, Estimate, Failure, Filter, Foresight, Gain, Layout, Window};
+pub use hindsight::{Correction, Revision};
+pub use window::WindowFit;
+
+use super::Status;
+use super::screen::Screened;
+use crate::diagnose::{Alarms, Blame, Diagnosed, Diagnosis, Event, Observation, Rows, Stop, TickFit, Work};
+use crate::estimate::{
+    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Propagation, Window,
+};
 use crate::model::{By, Nanos, Row, RowId, SensorId, VariableId};
-use publish::report_tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub struct Part {
-    number: usize,
     pub rows: Rows,
-    /// Its variables, equations and sensors in the whole plant's numbers.
-    pub variables: Vec<VariableId>,
+    /// Its equations and sensors in the whole plant's numbers.
     equations: Vec<usize>,
-    sensors: By<RowId, SensorId>,
+    pub sensors: By<RowId, SensorId>,
     direct: Vec<(u32, u32)>,
     pub filter: Filter,
-    /// With `eliminate` off, the filter that is published, once the diagnosis has parted ways with it.
+    /// With `eliminate` off: the noise as the plant file states it, and the filter that is published once the diagnosis
+    /// has parted ways with it.
+    stated_noise: Option<NoiseModel>,
     pub uncorrected: Option<Filter>,
-    /// What errors that last add to the covariance of the filter that is published.
-    pub consider: Consider,
+    /// What lasting errors add to the covariance of the filter that is published.
+    pub propagation: Propagation,
     pub window: Option<Window>,
     pub diagnosis: Diagnosis,
-    /// Whether the ledger follows its errors.
-    pub is_booked: bool,
     /// The rows that single ticks have left out lately, with those ticks' times.
     pub left_out: VecDeque<(Nanos, RowId)>,
-    /// Those of the faults that this tick has told.
-    pub misreadings: Vec<Misreading>,
-    work: Workspace,
 }
 
-/// The whole plant's tick, by sensor.
-pub struct PlantTick<'a> {
-    /// Infinite where a reading is missing or known to be bad.
-    pub sigmas: &'a By<SensorId, f64>,
-    pub is_held: &'a [bool],
-    /// Ascending. Their readings are tested, and then left out.
-    pub stuck: &'a [SensorId],
-    /// Ascending. The equations that the line-up leaves out.
-    pub equations_out: &'a [usize],
+/// What a part made of one tick.
+pub struct PartTick {
+    pub solution: Result<Solution, Failure>,
+    pub findings: Findings,
+    /// It is None if the part has no window, or the tick is not reported or has failed.
+    pub window: Option<Result<WindowFit, Failure>>,
 }
 
-/// A reading and a sigma for each row. An equation reads zero, exactly.
+/// What the tests of a tick have found. Some of that is known even where the fit then fails.
 #[derive(Default)]
-struct Workspace {
-    readings: By<RowId, f64>,
-    sigmas: By<RowId, f64>,
-    held: Vec<RowId>,
-    estimate: Estimate,
-    uncorrected_estimate: Estimate,
-    outcome: Outcome,
-    published_sigmas: Vec<f64>,
-    /// Whether errors that last have widened any of those notably. If not, they matter even less to the window, whose
-    /// memory is shorter.
-    has_lasting_excess: bool,
-    statuses: Vec<Status>,
-    /// The gain of what was published.
-    published: Option<Arc<Gain>>,
-    plain: Option<Result<TickFit, Failure>>,
-    /// None if the tick itself failed.
-    window: Option<Result<(), Failure>>,
+pub struct Findings {
+    /// The papers' tests, which are those of the plain fit.
+    pub plain: Option<PlainTests>,
+    pub blames: Vec<Blame>,
+    pub stop: Option<Stop>,
+    pub revisions: Vec<Revision>,
+    pub events: Vec<Event>,
+    pub work: Work,
+}
+
+pub struct PlainTests {
+    pub gain: Arc<Gain>,
+    pub chi2: f64,
+    /// These two are by channel.
+    pub scores: Vec<f64>,
+    pub corrections: Vec<f64>,
+}
+
+/// The fit that is published. Its variables and rows go by the part's own numbers.
+pub struct Solution {
+    pub gain: Arc<Gain>,
+    pub values: Vec<f64>,
+    /// They allow for the errors that last, and reach the solutions of an alarm's other causes.
+    pub sigmas: Vec<f64>,
+    pub statuses: Vec<Status>,
+    pub lasting: LastingErrors,
+    /// What was fitted. An equation that must hold reads zero, with a sigma of zero.
+    pub readings: By<RowId, f64>,
+    pub row_sigmas: By<RowId, f64>,
+    pub has_held_readings: bool,
+    is_at_bound: bool,
+}
+
+impl PlainTests {
+    fn of(TickFit { gain, estimate, .. }: &TickFit) -> Self {
+        let (scores, corrections) = (estimate.scores.clone(), estimate.corrections.clone());
+        Self { gain: gain.clone(), chi2: estimate.chi2, scores, corrections }
+    }
+
+    /// A row's correction in its own sigmas. It is NaN if nothing checks the row.
+    pub fn normalized(&self, row: RowId) -> f64 {
+        let sigma = self.gain.score_sigmas[row.0];
+        if sigma > 0.0 { self.scores[row.0] / sigma } else { f64::NAN }
+    }
 }
 
 impl Part {
     /// The parts of a plant, which are mostly just one.
     pub fn all(plant: &Arc<Layout>) -> Vec<Self> {
         let model = &plant.model;
-        let part = |(number, part): (usize, crate::model::Part)| {
+        let part = |part: crate::model::Part| {
             let layout = Arc::new(Layout::new(Arc::new(part.model)).ok()?.testing_equations(|_| true));
-            Some(Self::new(number, layout, part.variables, part.sensors, part.equations))
+            Some(Self::new(layout, part.variables, part.sensors, part.equations))
         };
-        match model.parts().into_iter().enumerate().map(part).collect::<Option<Vec<_>>>() {
+        match model.parts().into_iter().map(part).collect::<Option<Vec<_>>>() {
             Some(parts) if !parts.is_empty() => parts,
             _ => {
                 let [variables, sensors, equations] =
                     [model.variables.len(), model.sensors.len(), model.equations.len()]
                         .map(|count| (0..count).collect());
-                vec![Self::new(0, plant.clone(), variables, sensors, equations)]
+                vec![Self::new(plant.clone(), variables, sensors, equations)]
             }
         }
     }
 
-    fn new(
-        number: usize,
-        layout: Arc<Layout>,
-        variables: Vec<usize>,
-        sensors: Vec<usize>,
-        equations: Vec<usize>,
-    ) -> Self {
+    fn new(layout: Arc<Layout>, variables: Vec<usize>, sensors: Vec<usize>, equations: Vec<usize>) -> Self {
         let tested_equations = layout.tested_equations.iter().map(|&number| Row::Equation(equations[number]));
         let rows = Rows::new(
             layout.clone(),
             sensors.iter().copied().map(Row::Sensor).chain(tested_equations).collect(),
+            variables.into_iter().map(VariableId).collect(),
         );
-        let variables: Vec<VariableId> = variables.into_iter().map(VariableId).collect();
         Self {
             direct: Status::direct_sensors(&layout.model),
             filter: Filter::new(layout.clone()),
+            stated_noise: (!layout.model.diagnosis.eliminate).then(|| NoiseModel::stated(&layout)),
             uncorrected: None,
-            consider: Consider::default(),
+            propagation: Propagation::default(),
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
-            number,
-            is_booked: false,
             left_out: VecDeque::new(),
-            misreadings: Vec::new(),
-            work: Workspace::default(),
             rows,
-            variables,
             sensors: sensors.into_iter().map(SensorId).collect(),
             equations,
         }
@@ -124,134 +138,119 @@ impl Part {
     /// The estimators forget the past. The diagnosis keeps what it has found and learnt.
     pub fn restart(&mut self) {
         self.filter.restart();
-        (self.uncorrected, self.consider) = (None, Consider::default());
+        (self.uncorrected, self.propagation) = (None, Propagation::default());
         if let Some(window) = &mut self.window {
             window.restart();
         }
         self.diagnosis.interrupt();
     }
 
-    #[cfg(test)]
-    pub fn work_done(&self) -> crate::diagnose::Work {
-        self.work.outcome.work
-    }
-
-    fn eliminates(&self) -> bool {
+    pub fn eliminates(&self) -> bool {
         self.rows.layout.model.diagnosis.eliminate
     }
 
-    /// A tick is `fit`, `judge`, `solve_window` and `show_window`. The first and the third touch nothing that
-    /// the parts share.
-    pub fn fit(&mut self, tick: &PlantTick, readings: &By<SensorId, f64>) {
-        self.gather(tick, readings);
-        let Workspace { readings, sigmas, estimate, plain, .. } = &mut self.work;
-        *plain = Some(TickFit::new(&mut self.filter, None, readings, sigmas, estimate));
-    }
-
-    /// Fills in this part's share of the report.
-    pub fn judge(&mut self, tick: &PlantTick, alarms: &mut Alarms, report: &mut Report) {
-        let Some(plain) = self.work.plain.take() else { return };
-        let outcome = plain.and_then(|plain| self.reconcile(plain, tick, alarms, report));
-        if let Err(failure) = outcome {
-            report.failure.get_or_insert(self.in_plant(failure));
-            self.pass_over(report);
+    /// The window is solved only for a tick that `is_reported`.
+    pub fn tick(&mut self, screened: &Screened, alarms: &Alarms, is_reported: bool) -> PartTick {
+        let (observation, mut findings) = (self.observe(screened), Findings::default());
+        let solution = self.solve(&observation, screened, alarms, &mut findings);
+        if solution.is_err() {
+            findings.plain = None;
+            self.pass_over(&observation);
         }
-        self.work.window = outcome.is_ok().then_some(Ok(()));
-        self.push_to_window(tick, outcome, report);
+        self.push_to_window(&observation, solution.as_ref().ok(), &findings.blames);
+        let window =
+            solution.as_ref().ok().filter(|_| is_reported).and_then(|solution| self.solve_window(solution));
+        PartTick { solution: solution.map_err(|failure| self.in_plant(failure)), findings, window }
     }
 
-    /// For later ticks with these sigmas for the plant's sensors, if the line-up stays.
-    pub fn foresee(&self, ticks: &[By<SensorId, f64>]) -> Vec<Foresight> {
-        let equations = self
-            .work
-            .sigmas
-            .iter()
-            .skip(self.sensors.len())
-            .map(|&sigma| if sigma == f64::INFINITY { sigma } else { 0.0 });
-        let of_this_part = |all: &By<SensorId, f64>| {
-            self.sensors.iter().map(|&sensor| all[sensor]).chain(equations.clone()).collect()
-        };
-        self.filter.foresee(ticks.iter().map(of_this_part).collect())
-    }
-
-    /// After a tick, what was published of it, unless it failed.
-    pub fn fitted(&mut self) -> Option<Fitted<'_>> {
-        let (gain, is_corrected) = (self.work.published.take()?, self.eliminates());
-        let Workspace { readings, sigmas, held, outcome, .. } = &self.work;
-        let (readings, sigmas) =
-            if is_corrected { (&outcome.readings, &outcome.sigmas) } else { (readings, sigmas) };
-        Some(Fitted {
-            gain,
-            lasting: &outcome.lasting,
+    /// Fits and diagnoses a tick, and moves the filters on.
+    fn solve(
+        &mut self,
+        as_read: &Observation,
+        screened: &Screened,
+        alarms: &Alarms,
+        findings: &mut Findings,
+    ) -> Result<Solution, Failure> {
+        let plain = TickFit::new(&mut self.filter, None, &as_read.readings, &as_read.sigmas)?;
+        let tests = PlainTests::of(&plain);
+        let observation = self.without_known_errors(as_read, screened, &plain.gain);
+        let Diagnosed {
+            fit,
             readings,
             sigmas,
-            has_held_readings: !held.is_empty(),
+            is_changed,
+            blames,
+            stop,
+            lasting,
+            memory_errors,
+            reassessments,
+            events,
+            work,
+        } = self.diagnosis.tick(&self.rows, &mut self.filter, &observation, plain, alarms)?;
+        let revisions = self.revisions(&tests.gain, as_read.time, &blames, reassessments);
+        *findings = Findings { plain: Some(tests), blames, stop, revisions, events, work };
+
+        if is_changed && !self.eliminates() {
+            self.uncorrected.get_or_insert_with(|| self.filter.fork());
+        }
+        let (mut published, mut corrected) = (fit, None);
+        if let Some(filter) = &mut self.uncorrected {
+            let mut estimate = Estimate::default();
+            let gain = filter.fit(&as_read.readings, &as_read.sigmas, &mut estimate)?;
+            filter.advance(&gain, &estimate);
+            corrected = Some(std::mem::replace(&mut published, TickFit { gain, estimate, failure: None }));
+            findings.plain = Some(PlainTests::of(&published));
+        }
+        let is_at_bound = keep_in_bounds(&mut published)?;
+        let corrected = corrected.as_ref().unwrap_or(&published);
+        if corrected.failure.is_none() {
+            self.filter.advance(&corrected.gain, &corrected.estimate);
+            self.filter.widen(&memory_errors);
+        }
+
+        let (readings, row_sigmas, lasting) = match &self.stated_noise {
+            None => (readings, sigmas, lasting),
+            Some(noise) => {
+                let stated = ErrorBudget { layout: &self.rows.layout, noise, accepted: &By::default() };
+                let lasting = stated.weigh(&as_read.readings, &as_read.sigmas, &By::default()).lasting;
+                (as_read.readings.clone(), as_read.sigmas.clone(), lasting)
+            }
+        };
+        let TickFit { gain, estimate, .. } = published;
+        let mut sigmas = self.propagation.true_sigmas(&self.rows.layout, &gain, &lasting);
+        // The faults that could not be traced are still in the values, so the sigmas grow by the Birge ratio.
+        if self.eliminates() && stop == Some(Stop::TooMany) {
+            let birge_ratio = (estimate.chi2 / gain.dof.max(1) as f64).sqrt().max(1.0);
+            sigmas.iter_mut().for_each(|sigma| *sigma *= birge_ratio);
+        }
+        Ok(Solution {
+            statuses: Status::of_fit(&self.direct, &gain),
+            values: estimate.values,
+            has_held_readings: !as_read.held.is_empty(),
+            gain,
+            sigmas,
+            lasting,
+            readings,
+            row_sigmas,
+            is_at_bound,
         })
     }
 
-    /// Returns whether a bound is active.
-    fn reconcile(
-        &mut self,
-        plain: TickFit,
-        tick: &PlantTick,
-        alarms: &mut Alarms,
-        report: &mut Report,
-    ) -> Result<bool, Failure> {
-        if self.uncorrected.is_none() {
-            report_tests(&self.sensors, &plain.gain, &self.work.estimate, report);
+    /// After a tick that has failed, the filter goes on as if it had had no readings, or else from nothing.
+    fn pass_over(&mut self, observation: &Observation) {
+        if self.rows.layout.carried.is_empty() {
+            return;
         }
-        self.set_aside_known_errors(tick, &plain.gain);
-        let Workspace { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
-        let needs_lasting_errors = !self.rows.layout.carried.is_empty() || self.is_booked;
-        let evidence = Evidence { time: report.time, readings, sigmas, held, plain, needs_lasting_errors };
-        let corrected =
-            self.diagnosis.tick(&self.rows, &evidence, &mut self.filter, estimate, alarms, outcome)?;
-        let plain = evidence.plain;
-        self.advise(&plain.gain, alarms);
-        self.report_states(report);
-        if self.is_booked && self.eliminates() {
-            self.look_back(&plain.gain, report.time);
-        }
-
-        let is_tested = self.uncorrected.is_none();
-        if !self.eliminates() && (self.work.outcome.is_changed || !self.work.outcome.memory_errors.is_empty())
-        {
-            self.uncorrected.get_or_insert_with(|| self.filter.fork());
-        }
-        let fit = match self.fit_uncorrected(tick, report) {
-            Some(gain) => TickFit { gain: gain?, failure: None },
-            None => corrected.clone(),
-        };
-        if !is_tested {
-            report_tests(&self.sensors, &fit.gain, &self.work.uncorrected_estimate, report);
-        }
-        let is_at_bound = self.publish(&fit, report)?;
-        self.work.published = Some(fit.gain);
-        if corrected.failure.is_none() {
-            self.filter.advance(&corrected.gain, &self.work.estimate);
-            self.filter.widen(&self.work.outcome.memory_errors);
-        }
-        Ok(is_at_bound)
-    }
-
-    fn gather(&mut self, tick: &PlantTick, all_readings: &By<SensorId, f64>) {
-        let Workspace { readings, sigmas, held, .. } = &mut self.work;
-        for (of_this_part, all) in [(readings, all_readings), (&mut *sigmas, tick.sigmas)] {
-            of_this_part.clear();
-            of_this_part.extend(self.sensors.iter().map(|&sensor| all[sensor]));
-            of_this_part.resize(self.rows.count(), 0.0);
-        }
-        for row in
-            tick.equations_out.iter().filter_map(|&number| self.rows.in_plant.find(&Row::Equation(number)))
-        {
-            sigmas[row] = f64::INFINITY;
-        }
-        held.clear();
-        if !tick.is_held.is_empty() {
-            held.extend(self.sensors.ids().filter(|&row| {
-                tick.is_held[self.sensors[row].0]
-                    && self.rows.sensor(row).is_some_and(|sensor| !sensor.is_signal)
-            }));
+        self.filter = self.uncorrected.take().unwrap_or_else(|| self.filter.fork());
+        let (sigmas, mut estimate) = (self.with_no_readings(observation), Estimate::default());
+        match self.filter.fit(&observation.readings, &sigmas, &mut estimate) {
+            Ok(gain) if estimate.carried.iter().all(|value| value.is_finite()) => {
+                let lasting = self.diagnosis.weigh(&self.rows, &observation.readings, &sigmas).lasting;
+                self.propagation.true_sigmas(&self.rows.layout, &gain, &lasting);
+                self.filter.advance(&gain, &estimate);
+                self.diagnosis.interrupt();
+            }
+            _ => self.restart(),
         }
     }
 
@@ -260,6 +259,21 @@ impl Part {
             Row::Sensor(number) => Row::Sensor(self.sensors[RowId(number)].0),
             Row::Equation(number) => Row::Equation(self.equations[number]),
         };
-        failure.renumbered(row, |variable| self.variables[variable].0)
+        failure.renumbered(row, |variable| self.rows.variables[variable].0)
     }
+}
+
+/// Makes a fit's values fit to be published, and returns whether a bound is active.
+fn keep_in_bounds(TickFit { gain, estimate, failure }: &mut TickFit) -> Result<bool, Failure> {
+    if let Some(failure) = failure {
+        return Err(*failure);
+    }
+    let is_at_bound = gain.keep_in_bounds(estimate)?;
+    let overflows = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
+    if estimate.values.iter().zip(&gain.sigmas).any(overflows)
+        || estimate.carried.iter().any(|value| !value.is_finite())
+    {
+        return Err(Failure::OutOfRange);
+    }
+    Ok(is_at_bound)
 }

@@ -1,64 +1,59 @@
 //! What a part's window is given, and what it gives.
 
-use super::{Part, PlantTick, Workspace};
-use crate::engine::Report;
+use super::{Part, Solution};
+use crate::diagnose::{Blame, Observation};
+use crate::engine::Test;
 use crate::estimate::{Failure, LastingErrors};
 
+/// Lasting errors that widen none of the filter's sigmas by this factor matter even less to the window, whose memory is
+/// shorter.
+const NOTABLY_WIDER: f64 = 1.01;
+
+/// By the part's own variables.
+pub struct WindowFit {
+    pub values: Vec<f64>,
+    pub sigmas: Vec<f64>,
+    pub test: Test,
+}
+
 impl Part {
-    /// The window takes the readings as the diagnosis has weighed them, and every held one.
+    /// The window takes the readings as the diagnosis has weighed them, and every held one. A tick with no `solution`
+    /// gives it no readings.
     pub(super) fn push_to_window(
         &mut self,
-        tick: &PlantTick,
-        fitted: Result<bool, Failure>,
-        report: &Report,
+        as_read: &Observation,
+        solution: Option<&Solution>,
+        blames: &[Blame],
     ) {
-        let is_corrected = self.eliminates() && fitted.is_ok();
-        let Some(window) = &mut self.window else { return };
-        let Workspace { readings, sigmas, held, estimate, outcome, .. } = &mut self.work;
-        if is_corrected {
-            for &row in held.iter().filter(|&&row| sigmas[row].is_infinite()) {
-                if !tick.stuck.contains(&self.sensors[row]) {
-                    outcome.sigmas[row] = tick.sigmas[self.sensors[row]];
+        let Some(mut window) = self.window.take() else { return };
+        let number = as_read.time.div_euclid(self.rows.layout.model.timing.period);
+        if let Some(Solution { readings, row_sigmas, values, is_at_bound, .. }) = solution {
+            let mut sigmas = row_sigmas.clone();
+            for &row in as_read.held.iter().filter(|&&row| row_sigmas[row].is_infinite()) {
+                sigmas[row] = as_read.sigmas[row];
+            }
+            window.push(number, (readings, &sigmas), values, *is_at_bound);
+            for blame in blames.iter().filter(|_| self.eliminates()) {
+                if let Some(ticks_ago) = blame.left_out.clone() {
+                    window.leave_out(blame.row.0, ticks_ago);
                 }
             }
-            readings.clone_from(&outcome.readings);
-            sigmas.clone_from(&outcome.sigmas);
-        } else if fitted.is_ok() {
-            for (row, &sensor) in self.sensors.pairs() {
-                sigmas[row] = tick.sigmas[sensor];
-            }
+        } else {
+            window.push(number, (&as_read.readings, &self.with_no_readings(as_read)), &[], false);
         }
-        window.push(
-            report.time.div_euclid(self.rows.layout.model.timing.period),
-            (readings, sigmas),
-            if fitted.is_ok() { &estimate.values } else { &[] },
-            fitted == Ok(true),
-        );
-        if is_corrected {
-            for blame in outcome.blames.iter().filter(|blame| blame.is_alone) {
-                window.leave_out(blame.row.0, blame.ticks.clone());
-            }
-        }
+        self.window = Some(window);
     }
 
-    pub fn solve_window(&mut self) {
-        if let (Some(window), Some(outcome)) = (&mut self.window, &mut self.work.window) {
-            let none = LastingErrors::default();
-            *outcome =
-                window.solve(if self.work.has_lasting_excess { &self.work.outcome.lasting } else { &none });
+    pub(super) fn solve_window(&mut self, solution: &Solution) -> Option<Result<WindowFit, Failure>> {
+        let window = self.window.as_mut()?;
+        let mut sigmas = solution.sigmas.iter().zip(&solution.gain.sigmas);
+        let (has_excess, none) =
+            (sigmas.any(|(whole, plain)| *whole > NOTABLY_WIDER * plain), LastingErrors::default());
+        if let Err(failure) = window.solve(if has_excess { &solution.lasting } else { &none }) {
+            return Some(Err(self.in_plant(failure)));
         }
-    }
-
-    pub fn show_window(&self, report: &mut Report) {
-        let (Some(window), Some(shown)) = (&self.window, &mut report.window) else { return };
-        let estimate = if self.work.window == Some(Ok(())) { window.estimate() } else { None };
-        for (in_part, &variable) in self.variables.iter().enumerate() {
-            (shown.values[variable], shown.sigmas[variable]) =
-                estimate.map_or((f64::NAN, f64::NAN), |all| (all.values[in_part], all.sigmas[in_part]));
-        }
-        shown.test.chi2 += estimate.map_or(f64::NAN, |estimate| estimate.chi2);
-        shown.test.dof += estimate.map_or(0, |estimate| estimate.dof);
-        shown.failure =
-            shown.failure.or(self.work.window.and_then(Result::err).map(|failure| self.in_plant(failure)));
+        let estimate = window.estimate()?;
+        let test = Test { chi2: estimate.chi2, dof: estimate.dof };
+        Some(Ok(WindowFit { values: estimate.values.to_vec(), sigmas: estimate.sigmas.to_vec(), test }))
     }
 }

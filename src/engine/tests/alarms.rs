@@ -55,7 +55,7 @@ fn a_small_bias_gives_one_alarm_that_narrows_stands_and_clears() {
     );
     let last = alarms.last().unwrap();
     assert!(
-        last.verdict.sensors == [SensorId(2)] && (last.since / 1_000_000_000 - 1000).abs() < 60,
+        last.verdict.sensors() == [SensorId(2)] && (last.since / 1_000_000_000 - 1000).abs() < 60,
         "{last:?}"
     );
     assert_eq!(
@@ -85,7 +85,7 @@ fn two_faults_at_once_are_each_found() {
     run(&mut plant, &[50.0; 7], 0..400, |_, readings| {
         (readings[1], readings[4]) = (readings[1] + 3.0, readings[4] - 8.0)
     });
-    let mut named: Vec<_> = plant.active_alarms().map(|alarm| alarm.verdict.sensors.clone()).collect();
+    let mut named: Vec<_> = plant.active_alarms().map(|alarm| alarm.verdict.sensors()).collect();
     named.sort();
     assert_eq!(named, [[SensorId(1)], [SensorId(4)]]);
 }
@@ -96,10 +96,12 @@ fn a_leak_is_an_imbalance_and_the_meters_are_believed() {
     let alarms = run(&mut plant, &[105.0, 75.0, 50.0, 80.0, 100.0, 30.0, 20.0], 0..500, |_, _| {});
     let last = &alarms.last().unwrap().verdict;
     assert!(
-        count(&alarms, AlarmState::Raised) == 1 && last.kind == Kind::Imbalance && last.equations == [1],
+        count(&alarms, AlarmState::Raised) == 1 && last.kind() == Kind::Imbalance && last.equations() == [1],
         "{alarms:#?}"
     );
-    assert!(last.size.is_some_and(|bias| (bias.size - 5.0).abs() < 4.0 * bias.sigma));
+    assert!(
+        last.gross_error().unwrap().size().is_some_and(|bias| (bias.size - 5.0).abs() < 4.0 * bias.sigma)
+    );
     assert!(
         (plant.report().values[VariableId(1)]
             - plant.report().values[VariableId(2)]
@@ -124,7 +126,7 @@ fn stuck_range_and_silent_each_give_one_alarm_but_a_shut_line_none() {
             }
         });
         assert_eq!(
-            alarms.iter().map(|a| (a.verdict.kind, a.state)).collect::<Vec<_>>(),
+            alarms.iter().map(|a| (a.verdict.kind(), a.state)).collect::<Vec<_>>(),
             [(kind, AlarmState::Raised), (kind, AlarmState::Cleared)]
         );
     }
@@ -143,7 +145,7 @@ fn a_bias_that_the_filter_absorbs_is_found_and_taken_out_of_the_state() {
     let mut plant = Plant::new(load_text("p.toml", text).unwrap());
     let mut tick = 200;
     run(&mut plant, &[10.0; 3], 0..tick, |_, _| {});
-    while plant.active_alarms().all(|alarm| alarm.verdict.sensors != [SensorId(0)]) && tick < 300 {
+    while plant.active_alarms().all(|alarm| alarm.verdict.sensors() != [SensorId(0)]) && tick < 300 {
         run(&mut plant, &[12.5, 10.0, 10.0], tick..tick + 1, |_, _| {});
         tick += 1;
     }
@@ -198,9 +200,7 @@ fn shelving_one_dead_meter_does_not_hide_the_next() {
         .command(&serde_json::from_str(r#"{"action": "shelve", "sensor": "F0", "for": "1h"}"#).unwrap())
         .unwrap();
     run(&mut plant, &[50.0; 4], 50..100, die);
-    let all: Vec<_> = plant
-        .active_alarms()
-        .map(|alarm| (&alarm.verdict.sensors[..], alarm.shelved_until.is_some()))
-        .collect();
-    assert_eq!(all, [(&[SensorId(0)][..], true), (&[1, 2].map(SensorId)[..], false)]);
+    let all: Vec<_> =
+        plant.active_alarms().map(|alarm| (alarm.verdict.sensors(), alarm.shelved_until.is_some())).collect();
+    assert_eq!(all, [(vec![SensorId(0)], true), (vec![SensorId(1), SensorId(2)], false)]);
 }

@@ -24,7 +24,11 @@ fn main_with_offtakes(nodes: usize, extra: &str) -> (Plant, Vec<f64>) {
 }
 
 fn raised(alarms: &[Alarm]) -> Vec<Kind> {
-    alarms.iter().filter(|alarm| alarm.state == AlarmState::Raised).map(|alarm| alarm.verdict.kind).collect()
+    alarms
+        .iter()
+        .filter(|alarm| alarm.state == AlarmState::Raised)
+        .map(|alarm| alarm.verdict.kind())
+        .collect()
 }
 
 #[test]
@@ -51,8 +55,8 @@ fn each_shape_is_told() {
             (1, 0),
             "{alarms:#?}"
         );
-        assert_eq!((last.verdict.kind, last.verdict.shape), (kind, Some(shape)), "{alarms:#?}");
-        assert_eq!(last.verdict.sensors, [SensorId(2)]);
+        assert_eq!((last.verdict.kind(), last.verdict.shape()), (kind, Some(shape)), "{alarms:#?}");
+        assert_eq!(last.verdict.sensors(), [SensorId(2)]);
     }
 }
 
@@ -67,7 +71,7 @@ fn sigmas_that_are_too_small_are_told_once_and_a_fault_is_still_found() {
     });
     assert_eq!(raised(&alarms), [Kind::Model, Kind::Bias], "{alarms:#?}");
     assert!(alarms[0].message.contains("times as much as their sigmas say"), "{}", alarms[0].message);
-    assert_eq!(alarms.last().unwrap().verdict.sensors, [SensorId(31)]);
+    assert_eq!(alarms.last().unwrap().verdict.sensors(), [SensorId(31)]);
 }
 
 #[test]
@@ -81,7 +85,7 @@ fn a_part_that_is_off_everywhere_is_told_once_and_a_fault_is_still_found() {
     });
     assert_eq!(raised(&alarms), [Kind::Model, Kind::Bias], "{alarms:#?}");
     assert!(alarms[0].message.contains("Check the units and the equations"), "{}", alarms[0].message);
-    assert_eq!(alarms.last().unwrap().verdict.sensors, [SensorId(31)]);
+    assert_eq!(alarms.last().unwrap().verdict.sensors(), [SensorId(31)]);
 }
 
 #[test]
@@ -91,7 +95,7 @@ fn a_large_part_finds_a_small_fault_and_a_gross_one() {
         readings[301] += if tick >= 40 { 2.5 } else { 0.0 };
         readings[1502] -= if tick >= 180 { 30.0 } else { 0.0 };
     });
-    let named: Vec<_> = plant.active_alarms().map(|alarm| alarm.verdict.sensors.clone()).collect();
+    let named: Vec<_> = plant.active_alarms().map(|alarm| alarm.verdict.sensors()).collect();
     assert_eq!(named, [[SensorId(301)], [SensorId(1502)]]);
 }
 
@@ -116,7 +120,7 @@ fn no_data_make_a_tick_cost_more_than_the_stated_work() {
             for tick in 0..300 {
                 let reading = |(sensor, &truth)| hostile(truth, sensor, tick, noise.draw());
                 step(&mut plant, tick, &truth.iter().enumerate().map(reading).collect::<Vec<_>>());
-                let work = plant.parts[0].work_done();
+                let work = plant.work;
                 assert!(work.is_within(most), "{work:?} at tick {tick}");
                 busiest = busiest.max(work.fits);
             }

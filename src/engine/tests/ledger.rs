@@ -93,7 +93,12 @@ fn the_one_open_period_of_a_released_state_goes_on() {
         sensors.F = { measures = 'a', sigma = 1 }\ntotals = { every = '10s', per = '1s' }";
     let total =
         Total { value: 45.0, measured: Some(45.0), covered: 9 * SECOND, variance: 24.0, ..Total::default() };
-    let open = records::Totals { from: 0, to: 10 * SECOND, totals: [("a".into(), (None, total))].into() };
+    let open = records::Totals {
+        from: 0,
+        to: 10 * SECOND,
+        totals: [("a".into(), (None, total))].into(),
+        is_unfitted: false,
+    };
     let records =
         Records { period: SECOND, last_tick: Some(9 * SECOND), totals: Some(open), ..Records::default() };
     let (mut plant, ..) =

@@ -78,8 +78,12 @@ fn a_biased_meter_gives_one_alarm_that_clears() {
     );
     let last = &alarms[alarms.len() - 2].verdict;
     assert!(
-        last.sensors == [SensorId(4)]
-            && last.size.is_some_and(|bias| (bias.size - 30.0).abs() < 3.0 * bias.sigma),
+        last.sensors() == [SensorId(4)]
+            && last
+                .gross_error()
+                .unwrap()
+                .size()
+                .is_some_and(|bias| (bias.size - 30.0).abs() < 3.0 * bias.sigma),
         "{last:?}"
     );
 }
@@ -128,8 +132,8 @@ fn a_thermometer_is_blamed_rather_than_an_impossible_heater() {
     let reports = (0..200).map(|tick| step(&mut plant, tick, &[50.0, if tick < 40 { 0.05 } else { 3.05 }]));
     let alarms: Vec<_> = reports.flat_map(|report| report.alarms).collect();
     assert!(
-        alarms.iter().all(|alarm| alarm.number == 1)
-            && alarms.last().unwrap().verdict.sensors == [SensorId(1)],
+        alarms.iter().all(|alarm| alarm.key == alarms[0].key)
+            && alarms.last().unwrap().verdict.sensors() == [SensorId(1)],
         "{alarms:?}"
     );
 }

@@ -34,7 +34,7 @@ fn at_low_load(plant: &mut Plant, ticks: std::ops::Range<i64>) -> Vec<Alarm> {
 
 #[test]
 fn outside_the_calibrated_range_one_alarm_says_so_and_a_large_fault_is_still_found() {
-    assert!(at_low_load(&mut ladder(""), 0..400).iter().any(|alarm| alarm.verdict.kind == Kind::Bias));
+    assert!(at_low_load(&mut ladder(""), 0..400).iter().any(|alarm| alarm.verdict.kind() == Kind::Bias));
     let mut plant = calibrated(0.0);
     assert!(run(&mut plant, &FLOWS, 0..200, |_, _| {}).is_empty());
     let alarms = at_low_load(&mut plant, 200..600);
@@ -51,7 +51,10 @@ fn outside_the_calibrated_range_one_alarm_says_so_and_a_large_fault_is_still_fou
 #[test]
 fn a_faulty_meter_does_not_take_the_plant_out_of_its_range() {
     let alarms = run(&mut calibrated(0.0), &FLOWS, 0..300, |_, readings| readings[2] += 200.0);
-    assert!(!alarms.is_empty() && alarms.iter().all(|alarm| alarm.verdict.kind == Kind::Bias), "{alarms:?}");
+    assert!(
+        !alarms.is_empty() && alarms.iter().all(|alarm| alarm.verdict.kind() == Kind::Bias),
+        "{alarms:?}"
+    );
 }
 
 #[test]

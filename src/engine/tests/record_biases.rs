@@ -5,7 +5,7 @@ use crate::model::{Row, SensorId};
 use crate::simulate::{Fault, Simulator};
 
 fn suspects(plant: &Plant) -> Vec<Vec<Row>> {
-    plant.active_alarms().map(|alarm| alarm.verdict.rows().collect()).collect()
+    plant.active_alarms().map(|alarm| alarm.verdict.rows()).collect()
 }
 
 #[test]

@@ -59,10 +59,10 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
         {
             let Some(row) = row(&sensor.form, now.checked_sub(sensor.delay as usize)) else { continue };
             let group =
-                model.correlated.iter().find_map(|g| Some((g, g.sensors.iter().position(|&s| s == number)?)));
+                model.correlated.iter().find_map(|g| Some((g, g.members.iter().position(|&s| s == number)?)));
             let shares: Vec<(usize, f64)> = match group {
                 Some((group, place)) => {
-                    group.sensors.iter().copied().zip(group.factor.row(place).iter().copied()).collect()
+                    group.members.iter().copied().zip(group.factor.row(place).iter().copied()).collect()
                 }
                 None => vec![(number, 1.0)],
             };

@@ -2,7 +2,7 @@
 
 use super::plants::{self, Dice};
 use super::{Estimate, Filter, Layout, assert_close, compare_at_length, layout, random_ticks};
-use crate::estimate::{Consider, LastingErrors, Observability};
+use crate::estimate::{LastingErrors, Observability, Propagation};
 use crate::model::RowId;
 use std::sync::Arc;
 
@@ -176,13 +176,13 @@ fn a_standing_error_is_carried_through_a_delay_and_a_large_prior() {
         let sigmas: Vec<f64> = layout.model.sensors.iter().map(|sensor| sensor.sigma.floor).collect();
         let mut lasting =
             LastingErrors { standing: vec![0.0; sigmas.len()].into(), ..LastingErrors::default() };
-        lasting.standing[RowId(0)] = 0.6;
-        let (mut filter, mut consider) = (Filter::new(layout.clone()), Consider::default());
+        lasting.standing[RowId(0)] = 0.6 * sigmas[0];
+        let (mut filter, mut propagation) = (Filter::new(layout.clone()), Propagation::default());
         // The effect of each tick's error so far.
         let mut effects: Vec<Estimate> = Vec::new();
         for _ in 0..50 {
-            let (gain, mut ours) = (filter.gain(&sigmas).unwrap(), Vec::new());
-            consider.step(&layout, &gain, &lasting, &mut ours);
+            let gain = filter.gain(&sigmas).unwrap();
+            let ours = propagation.true_sigmas(&layout, &gain, &lasting);
             for effect in &mut effects {
                 gain.response_to(&effect.carried.clone(), &vec![0.0; sigmas.len()], effect);
             }

@@ -4,20 +4,20 @@
 //! reconciled biases, which no verdict changes. One that is far from the median of the five ticks around it is
 //! brought to that median.
 
-use super::causes::{Bias, DROWNS, SerialElimination, nearby};
-use super::rows::Rows;
 use super::tester::{TestedAgainst, Tester, Trial};
-use super::tuning::TUNING;
-use crate::estimate::{Block, ErrorModel, FittedTick, Gain, Misfits, RowMeans, RowTests};
+use crate::diagnose::elimination::{Bias, Candidate, DROWNS, SerialElimination};
+use crate::diagnose::rows::Rows;
+use crate::diagnose::tuning::TUNING;
+use crate::estimate::{Block, FittedTick, Gain, Misfits, NoiseModel, RowMeans, RowTests};
 use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
-/// A tick waits for so many later ones, and is compared with as many earlier ones too.
+/// A tick waits for this many later ones, and is compared with as many earlier ones too.
 pub const NEIGHBOURS: usize = 2;
 
 /// A tick's misfits, as they came.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct RawTick {
     pub block: Block,
     pub time: Nanos,
@@ -43,13 +43,13 @@ impl RawTick {
 }
 
 /// The latest ticks, the oldest first.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct RawTicks(VecDeque<RawTick>);
 
 /// How single ticks are tested: by the noise from tick to tick, with the rows of the standing findings free.
-pub(super) struct TickTest<'a> {
+pub struct TickTest<'a> {
     pub tester: &'a mut Tester,
-    pub errors: &'a ErrorModel,
+    pub noise: &'a NoiseModel,
     pub allan: &'a By<RowId, f64>,
     pub free: &'a [RowId],
 }
@@ -68,7 +68,7 @@ impl RawTicks {
         self.0.push_back(tick);
     }
 
-    /// The tick that has all its later neighbours, or one so many ticks before it.
+    /// The tick that has all its later neighbours, or one this many ticks before it.
     pub fn ready(&self, ticks_before: usize) -> Option<&RawTick> {
         self.0.get(self.0.len().checked_sub(NEIGHBOURS + 1 + ticks_before)?)
     }
@@ -81,13 +81,13 @@ impl RawTicks {
         if !self.0.range(middle.saturating_sub(1)..middle + 2).any(|tick| tick.is_doubted) {
             return;
         }
-        let TickTest { tester, errors, allan, free } = test;
+        let TickTest { tester, noise, allan, free } = test;
         let mut fit = None;
         for (place, tick) in self.0.iter_mut().enumerate() {
             if tick.tests.is_none() || place == middle {
                 let trial = Trial {
                     rows,
-                    errors,
+                    noise,
                     length: 0,
                     block: &tick.block,
                     against: TestedAgainst::Changes(allan),
@@ -120,45 +120,42 @@ impl RawTicks {
         }
         let mut elimination = SerialElimination::new(deviations);
         for _ in 0..TUNING.picks {
-            let held = elimination.tests.clone();
-            let worst = elimination.worst(|row| rows.can_be_accused(row));
-            let Some(worst) = worst.filter(|&row| held.normalized[row].abs() > TUNING.outlier_sigmas) else {
+            let size = |row: RowId| elimination.tests.normalized[row].abs();
+            let Some(worst) =
+                elimination.worst(|row| rows.can_be_accused(row) && size(row) > TUNING.outlier_sigmas)
+            else {
                 return;
             };
-            if held.normalized[worst].abs() > DROWNS {
+            let largest = size(worst);
+            if largest > DROWNS {
                 // What is left of a wild number is rounding, which is still too much.
-                return block.rows.fill(RowMeans::default());
+                return block.discard();
             }
             tester.work.solves += 1;
-            elimination.set_free(worst, fit.signature(worst));
+            let near = elimination.set_free(worst, fit.signature(worst));
             // Of its twins, it is taken off the one whose misfit that leaves smallest.
-            let is_twin = |row: &RowId| {
-                held.normalized[*row].powi(2) > TUNING.linear_share * held.normalized[worst].powi(2)
+            let growth = |&Candidate { row, bias, .. }: &Candidate| {
+                let means = &block.rows[row];
+                let variance = if means.noise() > 0.0 { means.noise() } else { bias.sigma.powi(2) };
+                ((means.misfit - bias.size).powi(2) - means.misfit.powi(2)) / variance
             };
-            let growth = |row: RowId| {
-                let (misfit, deviation) = (block.rows[row].misfit, Bias::of(&held, row));
-                let variance = if block.rows[row].noise() > 0.0 {
-                    block.rows[row].noise()
-                } else {
-                    deviation.sigma.powi(2)
-                };
-                ((misfit - deviation.size).powi(2) - misfit * misfit) / variance
-            };
-            let twins = nearby(&held, &elimination.tests).filter(is_twin);
-            let twin = twins.min_by(|&a, &b| growth(a).total_cmp(&growth(b))).unwrap_or(worst);
+            let twins = near.iter().filter(|twin| twin.explains > TUNING.linear_share * largest * largest);
+            let Some(twin) = twins.min_by(|a, b| growth(a).total_cmp(&growth(b))) else { return };
             if rows.layout.is_nonlinear && growth(twin) > 0.0 {
-                // That would cancel only under this tick's slopes, and not under a block's.
-                return block.rows.fill(RowMeans::default());
+                // That would cancel only under this tick's Jacobian, and not under a block's.
+                return block.discard();
             }
-            block.rows[twin].misfit -= Bias::of(&held, twin).size;
+            block.rows[twin.row].misfit -= twin.bias.size;
             // A level's errors cancel from tick to tick only if every tick is as it came.
-            for row in nearby(&held, &elimination.tests).filter(|&row| rows.roles[row].remembers()) {
-                block.rows[row].add_noise(held.score_sigmas[row].powi(-2));
+            for Candidate { row, bias, .. } in
+                near.into_iter().filter(|near| rows.roles[near.row].remembers())
+            {
+                block.rows[row].add_noise(bias.sigma.powi(2));
             }
         }
     }
 
-    /// Of two, it is the smaller. None if too few of the ticks test the row.
+    /// The median of a row's biases in these ticks, or the smaller of the middle two. None if too few test the row.
     fn median_bias(&self, row: RowId) -> Option<f64> {
         let (mut biases, mut count) = ([0.0; 2 * NEIGHBOURS + 1], 0);
         for tests in self.0.iter().filter_map(|tick| tick.tests.as_ref()) {

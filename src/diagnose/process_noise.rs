@@ -1,26 +1,27 @@
-//! A process that moves more than its `drift` says, or keeps moving one way, would leave the filter behind.
+//! Adapts the process noise where a process moves more than its `drift` says, or keeps moving one way.
 //!
-//! While the filter keeps up, the steps of its estimates are white. So each drifting variable's running mean step is
-//! watched, and all of the part's drifts are widened until those means are no larger than chance makes them.
-//! A variable with a `trend` follows such a movement by itself, and is left as the file states it.
+//! While a filter keeps up, its innovations are white, and so are the steps of its estimates. So each drifting
+//! variable's running mean step is watched, and all of the part's drifts are widened until those means are no larger
+//! than chance makes them. A variable with a `trend` follows such a movement by itself, and is left as it is stated.
 
+use super::monitor::Monitor;
 use super::rows::{Role, Rows};
+use super::tick::TickFit;
 use super::tuning::TUNING;
-use crate::estimate::{Estimate, Gain};
 use crate::model::RowId;
 use serde::{Deserialize, Serialize};
 
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Liveliness {
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct ProcessNoise {
     drifts: Vec<Drift>,
-    /// Of the drifts' variances: what the steps call for, and what is in force. That follows two at a time, so that
-    /// gains can be reused.
+    /// The doublings of the drifts' variances that the steps call for.
     doublings: f64,
+    /// Those that are in force. They follow two at a time, so that gains can be reused.
     in_force: f64,
 }
 
 /// A drift row that has a sigma.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Drift {
     row: RowId,
     /// Its variable's latest estimate.
@@ -32,7 +33,7 @@ struct Drift {
     chance: f64,
 }
 
-impl Liveliness {
+impl ProcessNoise {
     pub fn new(rows: &Rows) -> Self {
         let all = || rows.all().filter(|&row| rows.roles[row] == Role::Drift);
         let terms = |row: RowId| &rows.layout.form(row).0.terms;
@@ -49,20 +50,16 @@ impl Liveliness {
         }
     }
 
-    /// The factor on each drift's variance.
-    fn factor(&self) -> f64 {
-        self.in_force.exp2()
-    }
-
-    /// Each drift row, and the variance to add to it.
-    pub fn added_variances<'a>(&'a self, rows: &'a Rows) -> impl Iterator<Item = (RowId, f64)> + 'a {
-        let share = self.factor() - 1.0;
-        self.drifts.iter().map(move |drift| (drift.row, share * rows.layout.slack[drift.row].powi(2)))
-    }
-
-    /// Takes in a tick's estimate. One that `is_upset` by a doubt has not stepped as the filter would have.
-    pub fn note(&mut self, rows: &Rows, gain: &Gain, estimate: &Estimate, is_upset: bool) {
-        let (factor, mut change, mut count) = (self.factor(), 0.0, 0.0);
+    /// Takes in a tick's fit, and brings the drifts' part of the error budget up to date. A fit that `is_upset` by a
+    /// doubt has not stepped as the filter would have.
+    pub fn adapt(
+        &mut self,
+        rows: &Rows,
+        TickFit { gain, estimate, .. }: &TickFit,
+        is_upset: bool,
+        monitor: &mut Monitor,
+    ) {
+        let (factor, mut change, mut count) = (self.in_force.exp2(), 0.0, 0.0);
         for Drift { row, value, mean, square, chance } in &mut self.drifts {
             let variable = rows.layout.form(*row).0.terms[0].variable as usize;
             let (sigma, before) = (gain.sigmas[variable], value.replace(estimate.values[variable]));
@@ -92,6 +89,10 @@ impl Liveliness {
             self.doublings = (self.doublings + change / count).clamp(0.0, TUNING.most_doublings);
             if (self.doublings - self.in_force).abs() >= 2.0 {
                 self.in_force += 2f64.copysign(self.doublings - self.in_force);
+                for drift in &self.drifts {
+                    monitor.noise.of_tick[drift.row] = self.in_force.exp2();
+                }
+                monitor.scatter.split(rows, &mut monitor.noise);
             }
         }
     }

@@ -1,51 +1,82 @@
-//! The monitor: it reconciles each block as it closes, finds the faults that last, and follows them.
+//! The monitor: it reconciles each block of mean misfits as it closes, finds the gross errors that last, and follows them.
 //!
 //! ```text
 //! a fault is found where   |mean of a row's normalized corrections in the last four blocks| > limit
 //! ```
 //!
-//! Noise is the same test on the changes from tick to tick. No step searches: `Tuning::most_work` bounds a tick.
+//! No step searches, so `Tuning::most_work` bounds a tick.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `outliers`, `blocks`, `tester` | The mean misfits at each length, and their fit |
+//! | `noise`, `sudden`, `flood` | Finds noise, jumps, and a part that is wrong all over |
+//! | `finding`, `follow`, `review`, `shape` | A fault's state, its size and its end, its causes, and its description |
+//! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
+//! | `record_means` | Each sensor's mean bias over a whole record, for the report |
 
-use super::baseline::Baseline;
-use super::blocks::{Blocks, MONITORED, TOGETHER, TestedBlock, beyond, together};
-use super::causes::Bias;
-use super::finding::Finding;
-use super::outliers::{RawTick, TickTest};
-use super::record_means::RecordMeans;
+mod baseline;
+mod blocks;
+mod finding;
+mod flood;
+mod follow;
+mod noise;
+mod outliers;
+mod record_means;
+mod review;
+mod scatter;
+mod shape;
+mod spreads;
+mod sudden;
+mod tester;
+
+pub(super) use blocks::MONITORED;
+pub(super) use finding::{Finding, Suspect};
+pub(super) use outliers::NEIGHBOURS;
+pub use record_means::RecordBias;
+pub use spreads::HealthyBlocks;
+
+use super::alternatives::Alternatives;
+use super::elimination::Bias;
 use super::rows::Rows;
-use super::scatter::Scatter;
-use super::tester::{TestedAgainst, Tester, Trial};
+use super::tick::Run;
 use super::tuning::TUNING;
-use crate::estimate::ErrorModel;
-use crate::model::{By, RowId};
+use crate::estimate::NoiseModel;
+use crate::model::RowId;
+use baseline::Baseline;
+use blocks::{Blocks, TOGETHER, TestedBlock, beyond, together};
+use outliers::{RawTick, TickTest};
+use record_means::RecordMeans;
+use scatter::Scatter;
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::ops::Range;
+use tester::{TestedAgainst, Tester, Trial};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Monitor {
-    pub errors: ErrorModel,
+    pub noise: NoiseModel,
     pub scatter: Scatter,
-    pub baseline: Baseline,
+    baseline: Baseline,
     pub blocks: Blocks,
     /// The latest changes from tick to tick, the oldest first.
-    pub changes: VecDeque<TestedBlock>,
+    changes: VecDeque<TestedBlock>,
     /// Those that stand, and those that have ended but still touch a block.
     pub findings: Vec<Finding>,
     /// Whether each length has a block that has been fitted since it was last screened.
     is_unscreened: [bool; MONITORED],
-    /// The last tick at which a fault was found, and until which the shortest lengths of a large part are tested.
+    /// The last tick at which a fault was found.
     pub last_found: u64,
+    /// Until this tick, a large part tests its shortest lengths too.
     alert_until: u64,
     #[serde(skip)]
     pub tester: Tester,
-    /// Kept only for a report.
+    /// They are kept only for a report.
     #[serde(skip)]
     pub record_means: Option<RecordMeans>,
 }
 
 /// The rows that are free in a block of these ticks, ascending.
-pub(super) fn free_rows(findings: &[Finding], ticks: &Range<u64>) -> Vec<RowId> {
+fn free_rows(findings: &[Finding], ticks: &Range<u64>) -> Vec<RowId> {
     let mut rows: Vec<RowId> =
         findings.iter().filter(|finding| finding.touches(ticks)).map(Finding::lead).collect();
     rows.sort_unstable();
@@ -62,9 +93,10 @@ struct Suspicion {
 
 impl Monitor {
     pub fn new(rows: &Rows) -> Self {
-        Self { errors: ErrorModel::stated(&rows.layout), scatter: Scatter::new(rows), ..Self::default() }
+        Self { noise: NoiseModel::stated(&rows.layout), scatter: Scatter::new(rows), ..Self::default() }
     }
 
+    /// The number of ticks that have gone into blocks.
     pub fn now(&self) -> u64 {
         self.blocks.ticks
     }
@@ -77,13 +109,13 @@ impl Monitor {
         self.is_unscreened.contains(&true) && self.last_found == self.now()
     }
 
-    /// Takes in a tick. `largest` is each sensor's largest reading so far. A row that `is_doubted_again` by the tick
-    /// puts a large part on alert.
-    pub fn step(&mut self, rows: &Rows, tick: RawTick, largest: &By<RowId, f64>, is_doubted_again: bool) {
+    /// Takes in a tick, with the `runs` of readings that the ticks' own fits have doubted.
+    pub fn step(&mut self, tick: RawTick, alternatives: &Alternatives, runs: &[Run]) {
+        let (rows, time) = (alternatives.rows, tick.time);
         let free = free_rows(&self.findings, &(self.now()..self.now() + 1));
         let test = TickTest {
             tester: &mut self.tester,
-            errors: &self.errors,
+            noise: &self.noise,
             allan: &self.scatter.allan[0],
             free: &free,
         };
@@ -94,41 +126,38 @@ impl Monitor {
             means.add(rows, tick);
         }
         let now = self.now();
-        if is_doubted_again {
+        if runs.iter().any(|run| run.readings > 1) {
             self.alert_until = now + 2 * TOGETHER as u64;
         }
         for length in 0..closed.min(self.scatter.allan.len()) {
             self.test_change(rows, length);
         }
-        self.scatter.settle(rows, now, &mut self.errors);
-        for examination in 0..=TUNING.examinations {
-            self.fit_blocks(rows);
-            if examination == TUNING.examinations {
-                break;
-            }
+        self.scatter.settle(rows, now, &mut self.noise);
+        self.fit_blocks(rows);
+        for _ in 0..TUNING.examinations {
             let Some(suspicion) = self.screen(rows) else { break };
             self.examine(rows, &suspicion);
+            self.fit_blocks(rows);
         }
-        self.review(rows, largest);
+        self.review(alternatives);
         self.follow(rows, closed);
         if closed > self.baseline.length() {
             self.update_baseline(rows);
         }
+        self.find_jumps(rows, runs, time);
     }
 
+    /// Learns the noise from the change between the latest two blocks of a length.
     fn test_change(&mut self, rows: &Rows, length: usize) {
         // A large part has changes enough to learn from in a share of its short blocks.
         let (now, stride) = (self.now(), 1 << rows.shortest);
         if length < rows.shortest && (now >> (length + 2)) % stride > 1 {
             return;
         }
-        let mut change = TestedBlock::default();
-        if self.blocks.change(rows, length, &mut change).is_none() {
-            return;
-        }
+        let Some(mut change) = self.blocks.change(rows, length) else { return };
         let free = free_rows(&self.findings, &change.span());
         let against = TestedAgainst::Changes(&self.scatter.allan[length]);
-        let trial = Trial { rows, errors: &self.errors, length, block: &change.block, against, free: &free };
+        let trial = Trial { rows, noise: &self.noise, length, block: &change.block, against, free: &free };
         let Some(fit) = self.tester.test(&trial, &mut change.tests) else { return };
         if change.tests.dof == 0 && free.is_empty() {
             return;
@@ -159,7 +188,7 @@ impl Monitor {
                 fits_left -= 1;
                 let against = TestedAgainst::Means(&self.baseline, Some(&self.scatter));
                 let trial =
-                    Trial { rows, errors: &self.errors, length, block: &tested.block, against, free: &free };
+                    Trial { rows, noise: &self.noise, length, block: &tested.block, against, free: &free };
                 self.tester.test(&trial, &mut tested.tests);
                 (tested.free, tested.revision) = (Some(free), self.scatter.revision);
                 self.is_unscreened[length] = true;
@@ -167,10 +196,10 @@ impl Monitor {
         }
     }
 
-    /// The row that is furthest beyond the limit.
+    /// The row that is furthest beyond the limit, and the first of twins.
     fn screen(&mut self, rows: &Rows) -> Option<Suspicion> {
         let mut worst: Option<Suspicion> = None;
-        // Until the scatter has been learnt, only a gross fault is beyond doubt.
+        // Until the scatter has been learnt, only a very large fault is beyond doubt.
         let at_start = (TUNING.start_ticks as f64 / self.now() as f64).max(1.0).powi(2);
         for length in 0..MONITORED {
             let Some(latest) = self.blocks.latest(length) else { break };
@@ -181,14 +210,14 @@ impl Monitor {
             }
             self.is_unscreened[length] = false;
             let limit = at_start * rows.limits[length];
-            for row in beyond(latest, limit) {
+            for row in beyond(latest, limit).filter(|&row| rows.can_be_accused(row)) {
                 let excess = together(latest.map(|block| block.unexplained(row))).abs() / limit;
-                if excess > 1.0
-                    && rows.can_be_accused(row)
-                    && self.standing().all(|finding| finding.lead() != row)
-                {
+                if excess > 1.0 && self.standing().all(|finding| finding.lead() != row) {
                     self.is_unscreened[length] = true;
-                    if worst.as_ref().is_none_or(|worst| excess > worst.excess) {
+                    if worst
+                        .as_ref()
+                        .is_none_or(|worst| excess > worst.excess * (1.0 + super::elimination::DUST))
+                    {
                         worst = Some(Suspicion { row, length, excess });
                     }
                 }
@@ -200,17 +229,16 @@ impl Monitor {
     /// Makes a suspicion a finding, unless the errors have been learnt better since, or too much else is wrong.
     fn examine(&mut self, rows: &Rows, &Suspicion { row, length, .. }: &Suspicion) {
         let revision = self.scatter.revision;
-        if self.blocks.lengths[length].iter().any(|block| block.revision != revision) {
-            for block in self.blocks.lengths[length].iter_mut().filter(|block| block.revision != revision) {
-                block.free = None;
-            }
-            return;
+        let mut stale =
+            self.blocks.lengths[length].iter_mut().filter(|block| block.revision != revision).peekable();
+        if stale.peek().is_some() {
+            return stale.for_each(|block| block.free = None);
         }
-        if self.is_flood(rows, length) {
-            return;
+        if let Some(allowance) = self.allowance_for_a_flood(rows, length) {
+            return self.allow(rows, allowance);
         }
         let Some(latest) = self.blocks.latest(length) else { return };
-        // The onset is that of the run of latest blocks that shows the most.
+        // The onset is that of the run of latest blocks with the largest likelihood ratio.
         let strength = |first: usize| {
             let sum: f64 = latest[first..].iter().map(|block| block.unexplained(row)).sum();
             sum * sum / (TOGETHER - first) as f64
@@ -222,7 +250,7 @@ impl Monitor {
         let sigma = mean(&|block| block.score_sigma(row)).recip();
         let bias = Bias { size: mean(&|block| block.unexplained(row)) * sigma, sigma };
         let onset = if first == 0 { self.earliest_with(row, bias, latest[0], length) } else { latest[first] };
-        self.add(Finding::new(row, bias, onset, length, self.now()));
+        self.add(Finding::new(row, bias, (onset.ticks.start, onset.time), length, self.now()));
     }
 
     /// A bias that fills the latest blocks of its length may be older. Longer blocks that have all of it say so.
@@ -245,57 +273,12 @@ impl Monitor {
         earliest
     }
 
-    pub fn add(&mut self, finding: Finding) {
+    fn add(&mut self, finding: Finding) {
         // The new one may change what the others' blocks say.
         for other in self.findings.iter_mut().filter(|other| other.alarm.is_none()) {
             other.next_review = finding.found;
         }
         self.last_found = finding.found;
         self.findings.push(finding);
-    }
-
-    /// Brings each finding up to date, and ends those that have been gone for long enough.
-    fn follow(&mut self, rows: &Rows, closed: usize) {
-        let now = self.now();
-        let mut findings = std::mem::take(&mut self.findings);
-        // Findings that explain each other wholly would keep their rows free, and hide the next fault there.
-        let is_hidden = |finding: &Finding| {
-            let since = finding.blocks_since(&self.blocks, rows.shortest);
-            let is_hidden = |block: &&TestedBlock| {
-                block.block.rows[finding.lead()].is_present() && block.score_sigma(finding.lead()) == 0.0
-            };
-            !finding.has_ended && since.len() == TOGETHER && since.iter().all(is_hidden)
-        };
-        if let [_, .., youngest] =
-            &mut findings.iter_mut().filter(|finding| is_hidden(finding)).collect::<Vec<_>>()[..]
-        {
-            youngest.end(now);
-        }
-        for finding in findings.iter_mut().filter(|finding| !finding.has_ended) {
-            let is_noisy = self.follow_noise(rows, finding);
-            if !finding.is_jump {
-                finding.measure(rows, &self.blocks);
-            }
-            let length = finding.length.max(rows.shortest);
-            if length < closed
-                && let Some(block) = self.blocks.lengths[length].back()
-            {
-                finding.note_course(block);
-                finding.shape = finding.course.shape(finding.shape);
-            }
-            finding.accumulated += finding.bias.size;
-            let is_gone = if is_noisy { Some(false) } else { finding.is_bias_gone(rows, &self.blocks) };
-            match is_gone {
-                Some(true) if now >= *finding.calm_since.get_or_insert(now) + TUNING.calm_ticks => {
-                    finding.end(now)
-                }
-                Some(false) if !finding.is_jump => finding.calm_since = None,
-                _ => {}
-            }
-            finding.adjust_width();
-        }
-        let oldest = now.saturating_sub((TOGETHER as u64 + 1) << (MONITORED - 1));
-        findings.retain(|finding| finding.touches(&(oldest..now + 1)));
-        self.findings = findings;
     }
 }

@@ -8,24 +8,25 @@
 //! Then each row is widened until the whole record stays inside the monitor's limit, with a margin.
 
 use super::baseline::Baseline;
-use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, TestedBlock, together};
+use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, together};
 use super::outliers::TickTest;
-use super::rows::Rows;
+use super::scatter::squared_changes;
 use super::tester::{TestedAgainst, Tester, Trial};
-use super::tuning::TUNING;
-use crate::estimate::{Block, ErrorModel, FittedTick, Gain, LENGTHS, Misfits, RowTests};
+use crate::diagnose::rows::Rows;
+use crate::diagnose::tuning::TUNING;
+use crate::estimate::{Block, FittedTick, Gain, LENGTHS, Misfits, NoiseModel, RowTests};
 use crate::model::{By, Learnt, RowId};
 
-/// Blocks are kept in runs of this many, and each length keeps runs that hold about so many rows' means.
+/// Blocks are kept in runs of this many, and each length keeps runs that hold about this many rows' means.
 const RUN: usize = 64;
 const KEPT_MEANS: usize = 200_000;
-/// A round of sharing out looks at about so many runs.
+/// A round of sharing out looks at about this many runs.
 const SHARING_RUNS: usize = 8;
 
 /// A healthy record, as the monitor would see it.
 pub struct HealthyBlocks<'a> {
     rows: &'a Rows,
-    errors: ErrorModel,
+    noise: NoiseModel,
     misfits: Misfits,
     blocks: Blocks,
     /// For each length, and for the changes from tick to tick.
@@ -99,7 +100,7 @@ impl<'a> HealthyBlocks<'a> {
     pub fn new(rows: &'a Rows) -> Self {
         Self {
             rows,
-            errors: ErrorModel::stated(&rows.layout),
+            noise: NoiseModel::stated(&rows.layout),
             misfits: Misfits::default(),
             blocks: Blocks::default(),
             lengths: (0..MONITORED).map(|_| Runs::default()).collect(),
@@ -122,20 +123,17 @@ impl<'a> HealthyBlocks<'a> {
         tick.is_doubted =
             scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.outlier_sigmas * sigma);
         self.checked += usize::from(plain.dof > 0);
-        let test = TickTest {
-            tester: &mut self.tester,
-            errors: &self.errors,
-            allan: &self.errors.of_tick,
-            free: &[],
-        };
+        let test =
+            TickTest { tester: &mut self.tester, noise: &self.noise, allan: &self.noise.of_tick, free: &[] };
         let closed = self.blocks.add(self.rows, tick, test);
         for (runs, blocks) in self.lengths.iter_mut().zip(&self.blocks.lengths).take(closed) {
             if let Some(tested) = blocks.back() {
                 runs.push(&tested.block);
             }
         }
-        let mut change = TestedBlock::default();
-        if closed > 0 && self.blocks.change(self.rows, 0, &mut change).is_some() {
+        if closed > 0
+            && let Some(change) = self.blocks.change(self.rows, 0)
+        {
             self.changes.push(&change.block);
         }
     }
@@ -162,41 +160,41 @@ impl<'a> HealthyBlocks<'a> {
         if lengths == 0 {
             return None;
         }
-        self.errors.paces = vec![vec![TUNING.first_pace; rows.count()].into(); LENGTHS];
-        let mut shared = (self.errors.of_means[0].clone(), self.errors.paces[0].clone());
+        self.noise.paces = vec![vec![TUNING.first_pace; rows.count()].into(); LENGTHS];
+        let mut shared = (self.noise.of_means[0].clone(), self.noise.paces[0].clone());
         for length in 0..lengths {
             let judged = length + TOGETHER_LONGER;
             let runs = std::mem::take(&mut self.lengths[length].runs);
-            (self.errors.of_means[judged], self.errors.paces[judged]) = shared;
+            (self.noise.of_means[judged], self.noise.paces[judged]) = shared;
             for _ in 0..TUNING.sharing_rounds {
                 self.share_out(length, &runs);
             }
-            shared = (self.errors.of_means[judged].clone(), self.errors.paces[judged].clone());
+            shared = (self.noise.of_means[judged].clone(), self.noise.paces[judged].clone());
             // A record of few blocks has not shown all that a healthy plant does.
             let unseen = 1.0 + (TUNING.unseen_blocks * f64::from(1 << length) / self.checked as f64).powi(2);
-            for of_mean in self.errors.of_means[judged].iter_mut() {
+            for of_mean in self.noise.of_means[judged].iter_mut() {
                 *of_mean = of_mean.max(TUNING.least_of_mean);
             }
             for round in 1..=TUNING.widening_rounds {
                 self.widen(length, &runs, round < TUNING.widening_rounds);
             }
-            for share in self.errors.of_means[judged].iter_mut().chain(self.errors.paces[judged].iter_mut()) {
+            for share in self.noise.of_means[judged].iter_mut().chain(self.noise.paces[judged].iter_mut()) {
                 *share *= unseen;
             }
         }
         for length in (0..TOGETHER_LONGER).rev() {
-            self.errors.paces[length] = self.errors.paces[length + 1].clone();
-            let between =
-                self.errors.of_means[length + 1].iter().map(|longer| longer.clamp(0.25, 1.0).sqrt());
-            if length > 0 {
-                self.errors.of_means[length] = between.collect();
-            }
+            self.noise.paces[length] = self.noise.paces[length + 1].clone();
         }
+        // Half of the white noise averages out over two ticks, and nothing else does.
+        let whites = self.white_shares();
+        self.noise.of_means[1] =
+            whites.iter().map(|white| 1.0 - white.unwrap_or(1.0).min(1.0) / 2.0).collect();
         let scatters = self.scatters();
         let learnt = |row: RowId| {
-            let known = 0..lengths + TOGETHER_LONGER;
-            let spread = |length: usize| (self.errors.of_means[length][row] * f64::from(1 << length)).sqrt();
-            let pace = |length: usize| self.errors.paces[length][row].sqrt();
+            // A row that nothing has checked has shown nothing.
+            let known = 0..if whites[row].is_some() { lengths + TOGETHER_LONGER } else { 0 };
+            let spread = |length: usize| (self.noise.of_means[length][row] * f64::from(1 << length)).sqrt();
+            let pace = |length: usize| self.noise.paces[length][row].sqrt();
             Learnt {
                 spread: known.clone().map(spread).collect(),
                 pace: if rows.is_sensor(row) { known.map(pace).collect() } else { Vec::new() },
@@ -219,8 +217,7 @@ impl<'a> HealthyBlocks<'a> {
             let mut tests = Vec::new();
             for block in run {
                 let against = TestedAgainst::Means(&baseline, None);
-                let trial =
-                    Trial { rows: self.rows, errors: &self.errors, length, block, against, free: &[] };
+                let trial = Trial { rows: self.rows, noise: &self.noise, length, block, against, free: &[] };
                 let mut found = RowTests::default();
                 self.tester.test(&trial, &mut found);
                 found.normalized.resize(self.rows.count(), 0.0);
@@ -270,7 +267,7 @@ impl<'a> HealthyBlocks<'a> {
                 let (means, weight) =
                     (&trial.block.rows[row], factor * tests[TOGETHER - 1].score_sigmas[through].powi(2));
                 sums[row][0].add(weight * means.noise(), square);
-                sums[row][1].add(weight * means.pace(), square);
+                sums[row][1].add(weight * means.squared_change(), square);
             };
             for row in rows.all() {
                 note(row, row, 1.0);
@@ -282,17 +279,17 @@ impl<'a> HealthyBlocks<'a> {
             }
         });
         for (row, [of_noise, of_pace]) in sums.pairs() {
-            let of_mean = &mut self.errors.of_means[judged][row];
+            let of_mean = &mut self.noise.of_means[judged][row];
             *of_mean = (*of_mean * of_noise.factor()).max(TUNING.least_noise / f64::from(1 << length));
-            self.errors.paces[judged][row] *= of_pace.factor();
+            self.noise.paces[judged][row] *= of_pace.factor();
         }
     }
 
     fn widen(&mut self, length: usize, runs: &[Vec<Block>], is_of_the_worst: bool) {
         let (needs, judged) = (self.needs(length, runs, is_of_the_worst), length + TOGETHER_LONGER);
         for (row, need) in self.passed_on(needs).pairs() {
-            self.errors.of_means[judged][row] *= need.max(1.0);
-            self.errors.paces[judged][row] *= need.max(1.0);
+            self.noise.of_means[judged][row] *= need.max(1.0);
+            self.noise.paces[judged][row] *= need.max(1.0);
         }
     }
 
@@ -308,6 +305,30 @@ impl<'a> HealthyBlocks<'a> {
             .collect()
     }
 
+    /// For each row that the changes from tick to tick have checked, its Allan variance over one tick.
+    fn white_shares(&mut self) -> By<RowId, Option<f64>> {
+        let rows = self.rows;
+        let mut shares: By<RowId, f64> = vec![1.0; rows.count()].into();
+        let mut sums: By<RowId, CorrectionSums> = By::default();
+        for _ in 0..TUNING.sharing_rounds {
+            sums = vec![CorrectionSums::default(); rows.count()].into();
+            let runs =
+                self.changes.runs.iter().step_by(self.changes.runs.len().div_ceil(4 * SHARING_RUNS).max(1));
+            for block in runs.flatten() {
+                let (against, mut tests) = (TestedAgainst::Changes(&shares), RowTests::default());
+                let trial = Trial { rows, noise: &self.noise, length: 0, block, against, free: &[] };
+                let Some(fit) = self.tester.test(&trial, &mut tests) else { continue };
+                for (row, redundancy, square) in squared_changes(rows, block, &fit, &tests) {
+                    sums[row].add(redundancy, square);
+                }
+            }
+            for (share, sums) in shares.iter_mut().zip(&sums) {
+                *share = (*share * sums.factor()).max(TUNING.least_noise);
+            }
+        }
+        shares.iter().zip(&sums).map(|(&share, sums)| (sums.weight > 0.0).then_some(share)).collect()
+    }
+
     /// For each row, the variance of its changes that keeps the record from being called noisy, with the margin.
     fn scatters(&mut self) -> By<RowId, f64> {
         let rows = self.rows;
@@ -319,7 +340,7 @@ impl<'a> HealthyBlocks<'a> {
                 for (block, tests) in run.iter().zip(&mut tests) {
                     let against = TestedAgainst::Changes(&scatters);
                     self.tester.test(
-                        &Trial { rows, errors: &self.errors, length: 0, block, against, free: &[] },
+                        &Trial { rows, noise: &self.noise, length: 0, block, against, free: &[] },
                         tests,
                     );
                 }

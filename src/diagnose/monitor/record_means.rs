@@ -7,17 +7,18 @@
 //! The rows that alarms have found at fault are free, so that their errors are not spread over their neighbours.
 //! This raises no alarm.
 
-use super::baseline::standing_variance;
 use super::blocks::{MONITORED, TOGETHER_LONGER, TestedBlock};
-use super::causes::{Bias, SerialElimination, is_plausible};
-use super::limits::NINE_IN_TEN;
-use super::rows::Rows;
-use super::tuning::TUNING;
-use crate::estimate::{Block, ErrorModel, LENGTHS, MeansFit, MeansFitter, RowMeans, RowTests, Weights};
+use super::tester::{stock_variance, variance_of_breaks, weights};
+use crate::diagnose::alternatives::Experience;
+use crate::diagnose::elimination::{Bias, SerialElimination};
+use crate::diagnose::limits::NINE_IN_TEN;
+use crate::diagnose::rows::Rows;
+use crate::diagnose::tuning::TUNING;
+use crate::estimate::{Block, End, LENGTHS, MeansFit, MeansFitter, NoiseModel, RowTests, Weights};
 use crate::model::{By, Nanos, RowId};
 
-#[derive(Default)]
-pub(super) struct RecordMeans {
+#[derive(Clone, Default)]
+pub struct RecordMeans {
     /// Runs of equal length are merged, so that rounding does not build up. The longest comes first.
     runs: Vec<Run>,
     last_time: Option<Nanos>,
@@ -72,13 +73,13 @@ impl RecordMeans {
     pub fn biases(
         &self,
         rows: &Rows,
-        errors: &ErrorModel,
+        noise: &NoiseModel,
         suspects: &[Vec<RowId>],
     ) -> Option<By<RowId, Option<RecordBias>>> {
         let whole = self.runs.iter().cloned().reduce(|earlier, later| earlier.merged(&later, rows))?;
         let mut fitter = MeansFitter::default();
         let mut fit = |ticks: f64, free: Vec<RowId>| -> Option<(MeansFit, RowTests)> {
-            let weights = self.weights(rows, errors, &whole.means, ticks, free);
+            let weights = self.weights(rows, noise, &whole.means, ticks, &free);
             let fit = fitter.fit(&rows.layout, &rows.steady, &whole.means.slopes, weights).ok()?;
             let mut tests = RowTests::default();
             fit.test(|row| whole.means.rows[row].misfit, &mut tests);
@@ -109,63 +110,39 @@ impl RecordMeans {
                 return None;
             }
             // A row's own standing error is the bias that is sought, and no doubt about it.
-            let sigma = (bias.sigma.powi(2) - standing_variance(rows, errors, row, means)).max(0.0).sqrt();
+            let standing = rows.budget(noise).error(row, means.into()).unknown_offset;
+            let sigma = (bias.sigma.powi(2) - standing).max(0.0).sqrt();
             let reach = (rows.limits[longest] + NINE_IN_TEN) / monitored.score_sigmas[row];
             let smallest_seen =
-                reach.max(rows.tolerated_bias(row, means.level()) + TUNING.agreement_sigmas * sigma);
+                reach.max(rows.tolerated_bias(noise, row, means.level()) + TUNING.agreement_sigmas * sigma);
             // A check that would miss a meter that read several times too much is no check.
-            let is_checked = is_plausible(rows, row, smallest_seen, means.level(), means.level(), true);
+            let is_checked = Experience::default().is_plausible(rows, row, smallest_seen, means.level());
             is_checked.then_some(RecordBias { bias: Bias { size: bias.size, sigma }, smallest_seen })
         };
         Some(biases.pairs().map(of_row).collect())
     }
 
-    /// Of a mean over so many `ticks`.
-    fn weights(
-        &self,
-        rows: &Rows,
-        errors: &ErrorModel,
-        block: &Block,
-        ticks: f64,
-        free: Vec<RowId>,
-    ) -> Weights {
-        let variance = |(row, means): (RowId, &RowMeans)| {
-            if !means.is_present() {
-                return f64::INFINITY;
-            }
-            let readings = ticks * means.presence().min(1.0);
-            let of_pace = errors.paces.last().map_or(0.0, |paces| paces[row] * means.pace());
-            means.noise() * share_in_mean(errors, row, readings)
-                + of_pace
-                + rows.extrapolation(row, means.level())
-                + standing_variance(rows, errors, row, means)
+    /// Those of a mean over this many `ticks`.
+    fn weights(&self, rows: &Rows, noise: &NoiseModel, block: &Block, ticks: f64, free: &[RowId]) -> Weights {
+        let error = |row: RowId| rows.budget(noise).error(row, (&block.rows[row]).into());
+        // The variance is interpolated between the lengths that are modelled. Nothing averages out beyond the longest.
+        let variance = |row: RowId| {
+            let length =
+                (ticks * block.rows[row].presence()).clamp(1.0, ticks).log2().min((LENGTHS - 1) as f64);
+            let [shorter, longer] = [length.floor(), length.ceil()]
+                .map(|length| error(row).variance_of_mean(length as usize, 1.0));
+            shorter.powf(1.0 - length.fract()) * longer.powf(length.fract()) + error(row).unknown_offset
         };
-        let end_variances = rows.steady.ends.iter().map(|end| {
-            let of_stock = match rows.steady.stocks[end.stock].gauge_in(block) {
-                Some(gauge) => {
-                    block.rows[gauge.row].noise() * errors.of_tick[gauge.row] / gauge.slope.powi(2)
-                }
-                None => block.stock_variances[end.stock],
-            };
+        let of_end = |place: usize, end: &End| {
+            let of_stock =
+                stock_variance(rows, block, end, |gauge| error(gauge).variance_of_mean(0, 1.0), 1.0);
             2.0 * self.stretches
                 * of_stock
                 * (rows.steady.end_weight(end, &block.slopes, ticks) / ticks).powi(2)
-        });
-        Weights {
-            variances: block.rows.pairs().map(variance).collect(),
-            end_variances: end_variances.collect(),
-            free,
-        }
+                + variance_of_breaks(rows, noise, block, place, ticks)
+        };
+        weights(rows, block, free, variance, of_end)
     }
-}
-
-/// The share of a row's noise that is left in the mean of so many readings, between the lengths that are modelled.
-/// Nothing is known to average out beyond the longest of those.
-fn share_in_mean(errors: &ErrorModel, row: RowId, readings: f64) -> f64 {
-    let length = readings.max(1.0).log2().min((LENGTHS - 1) as f64);
-    let shorter = errors.of_means[length.floor() as usize][row];
-    let longer = errors.of_means[length.ceil() as usize][row];
-    shorter.powf(1.0 - length.fract()) * longer.powf(length.fract())
 }
 
 /// Serial elimination among the suspects. A fault that was short leaves nothing in the means, and its row stays in use.

@@ -5,8 +5,8 @@
 //! noise falls far sooner.
 
 use super::outliers::{RawTick, RawTicks, TickTest};
-use super::rows::Rows;
-use super::tuning::TUNING;
+use crate::diagnose::rows::Rows;
+use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, LENGTHS, RowTests};
 use crate::model::{Nanos, RowId};
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use std::ops::Range;
 
 /// The blocks of each length that are kept, and that are tested together.
 pub const TOGETHER: usize = 4;
-/// So many blocks together are this many lengths longer than one.
+/// Those blocks together are this many lengths longer than one.
 pub const TOGETHER_LONGER: usize = TOGETHER.ilog2() as usize;
 /// The number of lengths.
 pub const MONITORED: usize = LENGTHS - TOGETHER_LONGER;
@@ -32,7 +32,7 @@ pub struct TestedBlock {
     pub tests: RowTests,
     /// The rows that were free in that fit; None until it has been fitted.
     pub free: Option<Vec<RowId>>,
-    /// That of the errors' model at the time.
+    /// The revision of the noise model that it was fitted with.
     pub revision: u64,
 }
 
@@ -85,7 +85,7 @@ pub fn beyond(blocks: [&TestedBlock; TOGETHER], limit: f64) -> impl Iterator<Ite
     figures.enumerate().filter(move |&(_, figures)| is_beyond(figures)).map(|(row, _)| RowId(row))
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Blocks {
     pub raw: RawTicks,
     /// The ticks that have gone into blocks.
@@ -152,7 +152,7 @@ impl Blocks {
 
     /// The change from one block of a length to the newest, over √2, which has the variance of one block's noise.
     /// Each block is in one such pair, and the two share no tick.
-    pub fn change(&self, rows: &Rows, length: usize, change: &mut TestedBlock) -> Option<()> {
+    pub fn change(&self, rows: &Rows, length: usize) -> Option<TestedBlock> {
         let apart = if rows.steady.is_dynamic() { 2 } else { 1 };
         let blocks = &self.lengths[length];
         let (earlier, later) = (&blocks[blocks.len().checked_sub(apart + 1)?], blocks.back()?);
@@ -165,18 +165,18 @@ impl Blocks {
         } else {
             (&earlier.block, &later.block)
         };
-        change.block.average(&rows.steady, &[(first, 0.5), (second, 0.5)]);
-        for (row, means) in rows.all().zip(change.block.rows.iter_mut()) {
+        let mut block = Block::default();
+        block.average(&rows.steady, &[(first, 0.5), (second, 0.5)]);
+        for (row, means) in rows.all().zip(block.rows.iter_mut()) {
             let (before, after) = (&first.rows[row], &second.rows[row]);
             means.misfit = (after.misfit - before.misfit) * std::f64::consts::FRAC_1_SQRT_2;
             means.set_presence(before.presence().min(after.presence()));
-            // It is the change of the level that moves a standing error.
+            // A percent accuracy moves with the reading.
             let moved = rows.layout.accuracy(row, after.level()) - rows.layout.accuracy(row, before.level());
             means.add_noise(moved * moved / 2.0 * f64::from(1 << length));
         }
-        (change.ticks, change.time, change.free) = (earlier.ticks.start..later.ticks.end, earlier.time, None);
-        change.reach = earlier.reach;
-        Some(())
+        let ticks = earlier.ticks.start..later.ticks.end;
+        Some(TestedBlock { block, ticks, time: earlier.time, reach: earlier.reach, ..TestedBlock::default() })
     }
 }
 

@@ -6,14 +6,14 @@
 //! step: b        ramp: b + r · time        gain: g · true value
 //! ```
 
-use super::alarms::Shape;
-use super::causes::Bias;
-use super::tuning::TUNING;
+use crate::diagnose::elimination::Bias;
+use crate::diagnose::tuning::TUNING;
+use crate::diagnose::verdict::Shape;
 use serde::{Deserialize, Serialize};
 
 /// Weighted sums, over the blocks, of products of the bias, the time and the level.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Course {
+pub struct Course {
     blocks: f64,
     weight: f64,
     bias: f64,

@@ -1,14 +1,14 @@
 //! A sensor that scatters far more than it should: the monitor's test on the changes from tick to tick.
 
+use super::Monitor;
 use super::blocks::TestedBlock;
-use super::causes::Bias;
 use super::finding::Finding;
-use super::monitor::Monitor;
-use super::rows::Rows;
-use super::tuning::TUNING;
+use crate::diagnose::elimination::Bias;
+use crate::diagnose::rows::Rows;
+use crate::diagnose::tuning::TUNING;
 use crate::model::RowId;
 
-/// Of the size of a standard normal variable.
+/// The upper quartile of the size of a standard normal variable.
 const UPPER_QUARTILE: f64 = 1.15;
 
 impl Monitor {
@@ -38,8 +38,12 @@ impl Monitor {
         if self.standing().any(|finding| finding.lists(row) || !finding.is_free_in(first)) {
             return;
         }
-        let first_loud = self.changes.iter().find(|change| self.is_loud(rows, row, change.unexplained(row)));
-        let mut finding = Finding::new(row, Bias::default(), first_loud.unwrap_or(first), 0, self.now());
+        let onset = self
+            .changes
+            .iter()
+            .find(|change| self.is_loud(rows, row, change.unexplained(row)))
+            .unwrap_or(first);
+        let mut finding = Finding::new(row, Bias::default(), (onset.ticks.start, onset.time), 0, self.now());
         finding.noise = Some(self.noise_of(row, finding.onset));
         self.add(finding);
     }
@@ -71,14 +75,14 @@ impl Monitor {
             // Noise that has just begun shows as a bias first.
             return latest_first.iter().take(TUNING.changes / 2).filter(is_loud).count() > 2;
         };
-        // The log odds that the latest changes are the usual ones, and not those of this noise.
+        // This is the log likelihood ratio that the latest changes are the usual ones, and not those of this noise.
         let factor = self.scatter.loudness_factor(rows, lead);
         let loudness = factor * (noise * latest.score_sigma(lead)).powi(2);
-        let mut odds = 0.0;
+        let mut log_ratio = 0.0;
         let has_calmed = latest_first.iter().any(|change| {
-            odds +=
+            log_ratio +=
                 (loudness.ln() - factor * change.normalized(lead).powi(2) * (1.0 - loudness.recip())) / 2.0;
-            odds > TUNING.gone_odds
+            log_ratio > TUNING.gone_log_ratio
         });
         if has_calmed || loudness < TUNING.calm_noise {
             return false;

@@ -8,18 +8,18 @@
 //! Scatter above the stated sigma is believed. Where it is far below, the rest is taken for a standing error.
 
 use super::blocks::MONITORED;
-use super::rows::Rows;
-use super::tuning::TUNING;
-use crate::estimate::{Block, ErrorModel, LENGTHS, MeansFit, RowTests};
+use crate::diagnose::rows::{Role, Rows};
+use crate::diagnose::tuning::TUNING;
+use crate::estimate::{Block, LENGTHS, MeansFit, NoiseModel, RowTests};
 use crate::model::{By, RowId};
 use serde::{Deserialize, Serialize};
 
 /// No Allan variance is taken for less than this share of the stated noise's.
 const LEAST: f64 = 1e-6;
 
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Scatter {
-    /// For each length.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Scatter {
+    /// For each length, each row's running mean of squared changes.
     samples: Vec<By<RowId, RunningMean>>,
     /// For each length, each row's Allan variance, as a share of its stated noise.
     pub allan: Vec<By<RowId, f64>>,
@@ -36,17 +36,38 @@ pub(super) struct Scatter {
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct RunningMean {
-    /// Each counts by the row's share in its checks.
+    /// Each change counts by the row's redundancy number, which is its share in its checks.
     count: f64,
     sum: f64,
 }
 
-/// Whether the mean of `count` squares is further from what was `expected` than so many `sigmas` of chance.
+/// Whether the mean of `count` squares is further from what was `expected` than this many `sigmas` of chance.
 fn differs(found: f64, expected: f64, count: f64, sigmas: f64) -> bool {
     let ratio = (found / expected).max(expected / found);
     // The logarithm is below ratio − 1, and is seldom needed.
     let is_far = |distance: f64| distance * distance * count > 2.0 * sigmas * sigmas;
     ratio > TUNING.least_change && is_far(ratio - 1.0) && is_far(ratio.ln())
+}
+
+/// Each row that the `fit` of a `change` has checked, with its redundancy number and its squared normalized change. A
+/// gauge is checked through the balance of its stock too.
+pub fn squared_changes<'a>(
+    rows: &'a Rows,
+    change: &'a Block,
+    fit: &'a MeansFit,
+    tests: &'a RowTests,
+) -> impl Iterator<Item = (RowId, f64, f64)> + 'a {
+    let own = fit.weights.variances.pairs().filter(|(_, variance)| variance.is_finite());
+    let ends = rows.steady.ends.iter().zip(&fit.weights.end_variances);
+    let gauged = ends.filter_map(|(end, variance)| {
+        Some((rows.steady.stocks[end.stock].gauge_in(change)?.row, end.row, variance))
+    });
+    own.map(|(row, variance)| (row, row, variance)).chain(gauged).filter_map(|(row, through, variance)| {
+        let redundancy = variance * tests.score_sigmas[through].powi(2);
+        let square = tests.normalized[through].powi(2).min(TUNING.largest_square);
+        (redundancy > 0.0 && fit.weights.free.binary_search(&through).is_err())
+            .then_some((row, redundancy, square))
+    })
 }
 
 impl Scatter {
@@ -77,32 +98,16 @@ impl Scatter {
 
     /// Takes in a change of this length, and its fit.
     pub fn note(&mut self, rows: &Rows, length: usize, change: &Block, fit: &MeansFit, tests: &RowTests) {
-        let (samples, allan) = (&mut self.samples[length], &self.allan[length]);
         let keep = 1.0 - TUNING.scatter_memory.recip();
-        // A `variance` of the row's own has been tested through the row `through`.
-        let mut note = |row: RowId, through: RowId, variance: f64| {
-            let share = variance * tests.score_sigmas[through].powi(2);
-            if share > 0.0 && fit.weights.free.binary_search(&through).is_err() {
-                let square = tests.normalized[through].powi(2).min(TUNING.largest_square);
-                let RunningMean { count, sum } = samples[row];
-                samples[row] = RunningMean {
-                    count: keep * count + share,
-                    sum: keep * sum + share * square * allan[row],
-                };
-            }
-        };
-        for (row, &variance) in fit.weights.variances.pairs().filter(|(_, variance)| variance.is_finite()) {
-            note(row, row, variance);
-        }
-        for (end, &variance) in rows.steady.ends.iter().zip(&fit.weights.end_variances) {
-            if let Some(gauge) = rows.steady.stocks[end.stock].gauge_in(change) {
-                note(gauge.row, end.row, variance);
-            }
+        for (row, redundancy, square) in squared_changes(rows, change, fit, tests) {
+            let RunningMean { count, sum } = &mut self.samples[length][row];
+            (*count, *sum) =
+                (keep * *count + redundancy, keep * *sum + redundancy * square * self.allan[length][row]);
         }
     }
 
     /// Brings the model of the errors up to date: often at first, and then less so.
-    pub fn settle(&mut self, rows: &Rows, now: u64, errors: &mut ErrorModel) {
+    pub fn settle(&mut self, rows: &Rows, now: u64, noise: &mut NoiseModel) {
         if now < self.next_settling || rows.is_calibrated {
             return;
         }
@@ -110,7 +115,7 @@ impl Scatter {
             now + (now / TUNING.review_share).clamp(2 << (rows.shortest / 2), TUNING.longest_review);
         let (doubts, has_changed) = self.estimate_allan_variances(rows);
         if has_changed || doubts.iter().any(|&doubt| doubt > 1.0) {
-            self.write_model(rows, &doubts, errors);
+            self.write_model(rows, &doubts, noise);
             self.revision += 1;
         }
     }
@@ -161,13 +166,14 @@ impl Scatter {
         }
     }
 
-    fn write_model(&mut self, rows: &Rows, doubts: &[f64], errors: &mut ErrorModel) {
+    fn write_model(&mut self, rows: &Rows, doubts: &[f64], noise: &mut NoiseModel) {
         let counts =
             self.samples.iter().map(|samples| samples.iter().map(|samples| samples.count).sum::<f64>());
         // The whole variance is that of the lengths that have been seen, and of two more.
         let known = counts.filter(|&count| count > TUNING.row_prior).count() + 2;
         let mut wholes = By::<RowId, f64>::default();
-        for row in rows.all() {
+        wholes.resize(rows.count(), 1.0);
+        for row in rows.all().filter(|&row| rows.roles[row] != Role::Drift) {
             let allan = |length: usize| {
                 let last = length.min(MONITORED - 1);
                 self.allan[last][row] * doubts[last] / f64::from(1 << (length - last))
@@ -177,29 +183,36 @@ impl Scatter {
             for length in (0..LENGTHS).rev() {
                 of_mean += allan(length) / 2.0;
                 let white = 1.0 / f64::from(1 << length);
-                errors.of_means[length][row] = of_mean.min(whole.max(1.0)).max(white);
+                noise.of_means[length][row] = of_mean.min(whole.max(1.0)).max(white);
             }
             let standing = if whole < TUNING.standing_below { 1.0 - whole } else { 0.0 };
-            errors.standing[row] = standing + self.allowance;
+            noise.standing[row] = standing + self.allowance;
             // The tick's weights change seldom, so that its gains can be reused.
-            let (weight, believed) = (errors.of_tick[row] - self.allowance, whole.max(1.0));
+            let (weight, believed) = (noise.of_tick[row] - self.allowance, whole.max(1.0));
             if believed > TUNING.believed_above * weight || believed * TUNING.width_step < weight {
                 let weight = if believed > TUNING.believed_above { believed } else { 1.0 };
-                errors.of_tick[row] = weight + self.allowance;
+                noise.of_tick[row] = weight + self.allowance;
             }
-            wholes.push(self.allan[..known - 2].iter().map(|allan| allan[row] / 2.0).sum());
+            wholes[row] = self.allan[..known - 2].iter().map(|allan| allan[row] / 2.0).sum();
         }
         self.typical = self.median_of_checked(|row| wholes[row]);
+        self.split(rows, noise);
     }
 
-    pub fn set_allowance(&mut self, allowance: f64, errors: &mut ErrorModel) {
-        for share in errors.standing.iter_mut() {
-            *share = (*share - self.allowance).max(0.0) + allowance;
-        }
-        for share in errors.of_tick.iter_mut() {
-            *share = (*share - self.allowance).max(1.0) + allowance;
+    /// What has been learnt as the plant runs belongs to the rows that have been checked often enough to show it.
+    pub fn split(&self, rows: &Rows, noise: &mut NoiseModel) {
+        noise.split(|row| {
+            rows.is_calibrated || self.allowance > 0.0 || self.samples[0][row].count > TUNING.pooled_prior
+        });
+    }
+
+    pub fn set_allowance(&mut self, rows: &Rows, allowance: f64, noise: &mut NoiseModel) {
+        for row in rows.all().filter(|&row| rows.roles[row] != Role::Drift) {
+            noise.standing[row] = (noise.standing[row] - self.allowance).max(0.0) + allowance;
+            noise.of_tick[row] = (noise.of_tick[row] - self.allowance).max(1.0) + allowance;
         }
         self.allowance = allowance;
         self.revision += 1;
+        self.split(rows, noise);
     }
 }
