@@ -1,6 +1,6 @@
 //! Runs the plain filter over a record's ticks, with no diagnosis.
 
-use crate::estimate::{Estimate, Failure, Filter, FittedTick, Gain, Layout};
+use crate::estimate::{Estimate, Failure, Filter, FittedTick, Layout};
 use crate::model::{By, RowId};
 use std::sync::Arc;
 
@@ -26,11 +26,12 @@ impl RecordFilter {
         &mut self,
         readings: &By<RowId, f64>,
         sigmas: &By<RowId, f64>,
-        look: impl FnOnce(&FittedTick, &Arc<Gain>),
+        look: impl FnOnce(&FittedTick),
     ) -> Result<(), Failure> {
         let gain = self.filter.fit(readings, sigmas, &mut self.estimate)?;
         let fitted = FittedTick {
             gain: &gain,
+            plain: &gain,
             estimate: &self.estimate,
             prior: self.filter.state().prior(),
             readings,
@@ -38,7 +39,7 @@ impl RecordFilter {
             sigmas,
             has_pace: self.has_pace,
         };
-        look(&fitted, &gain);
+        look(&fitted);
         self.filter.advance(&gain, &self.estimate);
         Ok(())
     }

@@ -52,8 +52,8 @@ impl Residuals {
             let tick = record.tick(readings, factors);
             let (readings, sigmas) = (By::from(tick.readings), By::from(tick.sigmas));
             // A tick that cannot be solved says nothing.
-            let _ = filter.step(&readings, &sigmas, |fitted, gain| {
-                let estimate = fitted.estimate;
+            let _ = filter.step(&readings, &sigmas, |fitted| {
+                let (gain, estimate) = (fitted.gain, fitted.estimate);
                 let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
                 let sizes = checked.clone().map(|(channel, sigma)| (estimate.scores[channel] / sigma).abs());
                 let scale = (clip / sizes.fold(0.0, f64::max)).min(1.0);
@@ -63,7 +63,7 @@ impl Residuals {
                     samples[channel].push(Sample { place, score, score_sigma, correction });
                 }
                 misfits.take(layout, &steady, fitted, &mut block);
-                sums.add(&steady, &block, &gain.score_sigmas);
+                sums.add(&steady, &block);
             });
         }
         Self { samples, means: sums.means(&steady) }
@@ -117,12 +117,11 @@ struct RowSums {
 }
 
 impl MisfitSums {
-    /// A row that the tick does not check has no misfit there, which says nothing of its error.
-    fn add(&mut self, steady: &Steady, tick: &Block, score_sigmas: &[f64]) {
+    fn add(&mut self, steady: &Steady, tick: &Block) {
         self.rows.resize(tick.rows.len(), RowSums::default());
         self.slopes.resize(tick.slopes.len(), 0.0);
         for (row, means) in
-            tick.rows.pairs().filter(|(row, means)| means.is_present() && score_sigmas[row.0] > 0.0)
+            tick.rows.pairs().filter(|(_, means)| means.is_present())
         {
             let sums = &mut self.rows[row];
             sums.ticks += means.presence();

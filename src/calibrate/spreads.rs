@@ -93,7 +93,7 @@ fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<us
                 None => 0.0,
             };
             let sigmas: By<RowId, f64> = readings.pairs().map(sigma).collect();
-            if filter.step(&readings, &sigmas, |fitted, gain| blocks.add(fitted, gain)).is_err() {
+            if filter.step(&readings, &sigmas, |fitted| blocks.add(fitted)).is_err() {
                 blocks.interrupt();
             }
         }

@@ -53,7 +53,9 @@ impl StandingErrors {
         let layout = &record.layout;
         let mut found =
             Self { offsets: vec![Offset::default(); layout.channels()].into(), ..Self::default() };
-        if !residuals.has_standing_error() {
+        // The offsets take the place of the accuracies in the checks, so a plant that states any gets them all.
+        let has_accuracy = layout.model.sensors.iter().any(|sensor| sensor.accuracy.is_some());
+        if !has_accuracy && !residuals.has_standing_error() {
             return found;
         }
         let noises: By<RowId, f64> = layout.all_rows().map(|row| record.mean_sigma(row.0)).collect();
@@ -105,16 +107,17 @@ impl StandingErrors {
             weights.free.push(worst);
         }
         weights.free.sort_unstable();
-        let Some((_, tests)) = test(&weights) else { return found };
+        let Some((fit, tests)) = test(&weights) else { return found };
+        let corrections = fit.corrections(&steady, |row| means.rows[row].misfit);
 
-        for row in layout.all_rows().filter(|&row| noises[row] > 0.0 && tests.score_sigmas[row] > 0.0) {
+        for row in layout.all_rows().filter(|&row| noises[row] > 0.0 && weights.variances[row].is_finite()) {
             let (normalized, score_sigma) = (tests.normalized[row], tests.score_sigmas[row]);
             let variance = weights.variances[row];
-            found.offsets[row] = if weights.free.contains(&row) {
+            found.offsets[row] = if weights.free.contains(&row) && score_sigma > 0.0 {
                 Offset { size: normalized / score_sigma / noises[row], is_fault: true, variance: 0.0 }
             } else {
                 Offset {
-                    size: variance * normalized * score_sigma / noises[row],
+                    size: corrections[row] / noises[row],
                     is_fault: false,
                     variance: normalized.powi(2) * variance / noises[row].powi(2),
                 }

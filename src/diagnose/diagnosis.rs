@@ -255,6 +255,7 @@ impl Diagnosis {
         }
         let fitted = FittedTick {
             gain: &fit.gain,
+            plain,
             estimate: &fit.estimate,
             prior: fitting.filter.state().prior(),
             readings,
@@ -263,7 +264,7 @@ impl Diagnosis {
             has_pace: rows.is_calibrated,
         };
         let mut tick = self.monitor.blocks.raw.spare();
-        tick.take(rows, &mut self.misfits, &fitted, plain);
+        tick.take(rows, &mut self.misfits, &fitted);
         // A row that is left out or widened is in no test of the tick's, so it may hide an outlier.
         (tick.time, tick.is_doubted) = (observation.time, !blames.is_empty());
         let alternatives = Alternatives { rows, fit, experience: &self.experience };

@@ -298,6 +298,17 @@ impl Gain {
         self.sparse().is_none_or(|(stage, _)| stage.knows(slot))
     }
 
+    /// The variance of a slot that is known. Unless the slot is reported, it may be that before any check has narrowed it.
+    pub(super) fn slot_variance(&self, layout: &Layout, slot: usize) -> Option<f64> {
+        let variable = layout.variables[slot] as usize;
+        let sigma = match self.sparse() {
+            _ if !self.knows(slot) => return None,
+            Some((stage, fit)) if layout.reported[variable] as usize != slot => stage.sigma_before(fit, slot),
+            _ => self.sigmas[variable],
+        };
+        Some(sigma * sigma)
+    }
+
     pub fn prior_size(&self) -> usize {
         self.prior_covariance.sigmas.len()
     }

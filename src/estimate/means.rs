@@ -198,6 +198,19 @@ impl MeansFit {
         }
     }
 
+    /// Each row's error as the fit estimates it, with its share of the noises that rows have in common.
+    pub fn corrections(&self, steady: &Steady, misfit: impl Fn(RowId) -> f64) -> By<RowId, f64> {
+        let solution = self.solve(misfit);
+        let noises = &solution.columns[self.plan.first_bias + self.plan.free.len()..];
+        let (own, shared) = noises.split_at(self.score_sigmas.len());
+        let mut corrections = By::from(own.to_vec());
+        for &row in &self.plan.present {
+            let of_shared = steady.shared[row.0].iter().map(|&(noise, share)| share * shared[noise as usize]);
+            corrections[row] += self.weights.variances[row].sqrt() * of_shared.sum::<f64>();
+        }
+        corrections
+    }
+
     /// What a unit of bias in a row that is not free adds to each row's score.
     pub fn signature(&self, row: RowId) -> Vec<f64> {
         self.solve(|other| f64::from(other == row)).scores

@@ -9,10 +9,13 @@
 //! its gauge, whose errors are known to be noise, and not from the filter, which lags behind a leak.
 
 use super::block::{Block, RowMeans};
-use super::steady::{RowKind, Steady};
+use super::steady::{End, RowKind, Steady};
 use super::{Conditions, Estimate, Gain, Layout};
 use crate::model::{By, RowId, Scratch, Slope, Term};
 use serde::{Deserialize, Serialize};
+
+/// A stock's usual variance follows a fall at once, and a rise by this factor in each tick.
+const USUAL_GROWTH: f64 = 1.01;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Misfits {
@@ -20,16 +23,27 @@ pub struct Misfits {
     reference: Vec<f64>,
     /// Whether each of those was known, or was only one of the values that fit.
     is_known: Vec<bool>,
-    /// For each stock, its gauge's latest reading less the estimate.
-    gauge_offsets: Vec<f64>,
+    /// The variance of the part of each one's error that no row saw in its own tick, because a meter was away. A row
+    /// that holds the slot later has that error, and nothing cancels it.
+    unseen_variances: Vec<f64>,
+    stocks: Vec<StockMemory>,
     /// For each of the steady rows' ends, what has built up in its row while the stock's gauge was away.
     arrears: Vec<Arrears>,
     movements: Vec<Movement>,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct StockMemory {
+    /// Its gauge's latest reading less the estimate.
+    gauge_offset: f64,
+    /// With no gauge, the variance of its estimate while all meters are there.
+    usual_variance: Option<f64>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Arrears {
     misfit: f64,
+    unseen_variance: f64,
     ticks: f64,
     /// Whether the row took part in the last tick.
     is_unbroken: bool,
@@ -45,6 +59,8 @@ struct Movement {
 /// A tick, and its fit.
 pub struct FittedTick<'a> {
     pub gain: &'a Gain,
+    /// The gain with no row left out, which says which rows are checked.
+    pub plain: &'a Gain,
     pub estimate: &'a Estimate,
     /// The prior that the fit took.
     pub prior: &'a [f64],
@@ -97,6 +113,13 @@ impl Misfits {
             block.rows.push(RowMeans::of_tick(misfit, noise, level, squared_change));
         }
         self.settle_arrears(steady, tick, block);
+        // A row that nothing checks says nothing of its error. Where the plant has a memory, a later tick may check it.
+        let has_memory = !layout.carried.is_empty();
+        for (row, means) in block.rows.iter_mut().enumerate() {
+            if tick.plain.score_sigmas[row] == 0.0 && !(has_memory && tick.gain.uses[row]) {
+                *means = RowMeans::default();
+            }
+        }
     }
 
     /// In a nonlinear plant, it leaves the row's slopes in `slopes`.
@@ -134,8 +157,9 @@ impl Misfits {
         let earlier = if steady.is_dynamic() { self.reference.clone() } else { Vec::new() };
         tick.gain.slot_values(layout, tick.prior, tick.estimate, &mut self.reference);
         self.is_known.resize(earlier.len().max(layout.slots * usize::from(steady.is_dynamic())), false);
-        self.gauge_offsets.resize(steady.stocks.len(), 0.0);
-        for (stock, offset) in steady.stocks.iter().zip(&mut self.gauge_offsets) {
+        self.unseen_variances.resize(self.is_known.len(), 0.0);
+        self.stocks.resize(steady.stocks.len(), StockMemory::default());
+        for (stock, memory) in steady.stocks.iter().zip(&mut self.stocks) {
             let youngest = stock.slots.start;
             for slot in (youngest + 1..stock.slots.end).rev() {
                 if earlier.is_empty() {
@@ -143,16 +167,24 @@ impl Misfits {
                 } else if self.is_known[slot - 1] {
                     self.reference[slot] = earlier[slot - 1];
                 }
+                self.unseen_variances[slot] = if self.is_known[slot - 1] {
+                    self.unseen_variances[slot - 1]
+                } else {
+                    tick.gain.slot_variance(layout, slot).unwrap_or(0.0)
+                };
                 self.is_known[slot] = self.is_known[slot - 1] || tick.gain.knows(slot);
             }
             let gauge = stock.gauges.iter().find(|gauge| tick.sigmas[gauge.row].is_finite());
             self.is_known[youngest] = gauge.is_some() || tick.gain.knows(youngest);
+            self.unseen_variances[youngest] = 0.0;
             if let Some(gauge) = gauge {
                 let read = (tick.readings[gauge.row] - steady.constants[gauge.row]) / gauge.slope;
-                *offset = read - self.reference[youngest];
+                memory.gauge_offset = read - self.reference[youngest];
                 self.reference[youngest] = read;
-            } else if self.is_known[youngest] {
-                self.reference[youngest] += *offset;
+            } else if let Some(variance) = tick.gain.slot_variance(layout, youngest) {
+                self.reference[youngest] += memory.gauge_offset;
+                self.unseen_variances[youngest] =
+                    if stock.gauges.is_empty() { memory.beyond_usual(variance) } else { variance };
             } else if !stock.gauges.is_empty() {
                 self.reference[youngest] = f64::NAN;
             }
@@ -180,6 +212,7 @@ impl Misfits {
             }
             arrears.misfit += means.misfit;
             arrears.ticks += 1.0;
+            arrears.unseen_variance += unseen_variance(steady, ends, &block.slopes, &self.unseen_variances);
             let is_away = ends.iter().any(|end| {
                 let gauges = &steady.stocks[end.stock].gauges;
                 !gauges.is_empty() && gauges.iter().all(|gauge| tick.sigmas[gauge.row].is_infinite())
@@ -188,9 +221,34 @@ impl Misfits {
                 *means = RowMeans::default();
             } else {
                 means.misfit = std::mem::take(&mut arrears.misfit) / arrears.ticks;
+                means.add_noise(std::mem::take(&mut arrears.unseen_variance) / arrears.ticks);
                 means.set_presence(std::mem::take(&mut arrears.ticks));
             }
         }
+    }
+}
+
+/// What the stocks at the `ends` of one row add to its variance. A stock whose slopes cancel, as a level's do, adds none.
+fn unseen_variance(steady: &Steady, ends: &[End], slopes: &[f64], by_slot: &[f64]) -> f64 {
+    let of_end = |end: &End| {
+        let (mut slope, mut variance) = (0.0, 0.0f64);
+        for (term, place) in steady.terms[end.row.0].iter().zip(steady.places(end.row)) {
+            if term.variable as usize == steady.stocks[end.stock].variable {
+                slope += slopes.get(place).unwrap_or(&term.coefficient);
+                variance = variance.max(by_slot[term.slot as usize]);
+            }
+        }
+        slope * slope * variance
+    };
+    ends.iter().map(of_end).sum()
+}
+
+impl StockMemory {
+    /// By how much a `variance` exceeds twice the usual one.
+    fn beyond_usual(&mut self, variance: f64) -> f64 {
+        let usual = self.usual_variance.filter(|&usual| usual > 0.0).map_or(variance, |usual| variance.min(USUAL_GROWTH * usual));
+        self.usual_variance = Some(usual);
+        (variance - 2.0 * usual).max(0.0)
     }
 }
 

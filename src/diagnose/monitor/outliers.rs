@@ -8,7 +8,7 @@ use super::tester::{TestedAgainst, Tester, Trial};
 use crate::diagnose::elimination::{Bias, Candidate, DROWNS, SerialElimination};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
-use crate::estimate::{Block, FittedTick, Gain, Misfits, NoiseModel, RowMeans, RowTests};
+use crate::estimate::{Block, FittedTick, Misfits, NoiseModel, RowMeans, RowTests};
 use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
@@ -28,16 +28,8 @@ pub struct RawTick {
 }
 
 impl RawTick {
-    /// Takes the misfits of a tick. A row counts only if the `plain` fit checks it; but where the part has a memory,
-    /// a later tick may.
-    pub fn take(&mut self, rows: &Rows, misfits: &mut Misfits, fitted: &FittedTick, plain: &Gain) {
+    pub fn take(&mut self, rows: &Rows, misfits: &mut Misfits, fitted: &FittedTick) {
         misfits.take(&rows.layout, &rows.steady, fitted, &mut self.block);
-        let has_memory = !rows.layout.carried.is_empty();
-        for (row, means) in self.block.rows.iter_mut().enumerate() {
-            if plain.score_sigmas[row] == 0.0 && !(has_memory && fitted.gain.uses[row]) {
-                *means = RowMeans::default();
-            }
-        }
         self.tests = None;
     }
 }

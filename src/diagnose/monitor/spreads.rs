@@ -14,7 +14,7 @@ use super::scatter::squared_changes;
 use super::tester::{TestedAgainst, Tester, Trial};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
-use crate::estimate::{Block, FittedTick, Gain, LENGTHS, Misfits, NoiseModel, RowTests};
+use crate::estimate::{Block, FittedTick, LENGTHS, Misfits, NoiseModel, RowTests};
 use crate::model::{By, Learnt, RowId};
 
 /// Blocks are kept in runs of this many, and each length keeps runs that hold about this many rows' means.
@@ -115,10 +115,9 @@ impl<'a> HealthyBlocks<'a> {
         self.misfits.interrupt();
     }
 
-    /// Takes in a tick, with the gain that says which rows are checked in it.
-    pub fn add(&mut self, fitted: &FittedTick, plain: &Gain) {
-        let mut tick = self.blocks.raw.spare();
-        tick.take(self.rows, &mut self.misfits, fitted, plain);
+    pub fn add(&mut self, fitted: &FittedTick) {
+        let (mut tick, plain) = (self.blocks.raw.spare(), fitted.plain);
+        tick.take(self.rows, &mut self.misfits, fitted);
         let mut scores = fitted.estimate.scores.iter().zip(&plain.score_sigmas);
         tick.is_doubted =
             scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.outlier_sigmas * sigma);
