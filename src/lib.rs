@@ -100,8 +100,8 @@ mod simulate;
 mod text;
 
 pub use api::{
-    Alarm, AlarmKind, AlarmShape, AlarmState, Error, Estimate, Filter, FilterStep, FitTest, Health, Plant,
-    Sensor, SensorState, Tick, Total, TotalKind, Totals, Variable, VariableStatus,
+    Alarm, AlarmEnding, AlarmKind, AlarmShape, AlarmState, Error, Estimate, Filter, FilterStep, FitTest,
+    Health, Plant, Sensor, SensorState, Tick, Total, TotalKind, Totals, Variable, VariableStatus,
 };
 /// The version of nalgebra whose matrices [`Filter`] takes.
 pub use nalgebra;

@@ -33,6 +33,8 @@ pub struct Alarm {
     pub bias: Option<Estimate>,
     /// The volume or mass that has been lost or misread since the fault began, if the bias is a flow.
     pub accumulated: Option<f64>,
+    /// Why it has ended, if it has.
+    pub reason: Option<AlarmEnding>,
     /// The same in words, for an operator. The wording may change.
     pub message: String,
 }
@@ -53,6 +55,7 @@ impl Alarm {
             equations: owned(&message.equations),
             bias: message.bias.zip(message.bias_sigma).and_then(|(size, sigma)| Estimate::known(size, sigma)),
             accumulated: message.accumulated.and_then(known),
+            reason: alarm.ending.map(AlarmEnding::new),
             message: alarm.message.clone(),
         }
     }
@@ -76,6 +79,34 @@ impl AlarmState {
             diagnose::AlarmState::Raised => Self::Raised,
             diagnose::AlarmState::Updated => Self::Updated,
             diagnose::AlarmState::Cleared => Self::Cleared,
+        }
+    }
+}
+
+/// Why an [`Alarm`] has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum AlarmEnding {
+    /// The readings are as they should be again.
+    Repaired,
+    /// An operator has called it normal.
+    Accepted,
+    /// A sensor that it lists has been taken out of service.
+    OutOfService,
+    /// Its sensor's `when` has ceased to hold.
+    Idle,
+    /// All that it named has been edited out of the plant file.
+    Removed,
+}
+
+impl AlarmEnding {
+    fn new(ending: diagnose::Ending) -> Self {
+        match ending {
+            diagnose::Ending::Repaired => Self::Repaired,
+            diagnose::Ending::Accepted => Self::Accepted,
+            diagnose::Ending::OutOfService => Self::OutOfService,
+            diagnose::Ending::Idle => Self::Idle,
+            diagnose::Ending::Removed => Self::Removed,
         }
     }
 }
@@ -126,6 +157,8 @@ pub enum AlarmShape {
     Gain,
     /// As scatter.
     Noise,
+    /// With no size that holds for long.
+    Erratic,
 }
 
 impl AlarmShape {
@@ -135,6 +168,7 @@ impl AlarmShape {
             diagnose::Shape::Ramp => Self::Ramp,
             diagnose::Shape::Gain => Self::Gain,
             diagnose::Shape::Noise => Self::Noise,
+            diagnose::Shape::Erratic => Self::Erratic,
         }
     }
 }

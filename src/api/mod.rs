@@ -6,7 +6,7 @@ mod plant;
 mod tick;
 mod totals;
 
-pub use alarm::{Alarm, AlarmKind, AlarmShape, AlarmState};
+pub use alarm::{Alarm, AlarmEnding, AlarmKind, AlarmShape, AlarmState};
 pub use filter::{Filter, FilterStep};
 pub use plant::Plant;
 pub use tick::{Health, Sensor, SensorState, Tick, Variable, VariableStatus};

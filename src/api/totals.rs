@@ -21,6 +21,8 @@ pub struct Totals {
     pub is_final: bool,
     /// The lines of its balance sheet.
     pub lines: Vec<Total>,
+    /// In words, the alarms that stood in it and what was assumed because of them. The wording may change.
+    pub remarks: Vec<String>,
 }
 
 impl Totals {
@@ -33,6 +35,7 @@ impl Totals {
             revision: period.revision,
             is_final: period.is_final,
             lines: period.lines(model).iter().map(Total::new).collect(),
+            remarks: period.remarks(),
         }
     }
 

@@ -120,9 +120,7 @@ impl MisfitSums {
     fn add(&mut self, steady: &Steady, tick: &Block) {
         self.rows.resize(tick.rows.len(), RowSums::default());
         self.slopes.resize(tick.slopes.len(), 0.0);
-        for (row, means) in
-            tick.rows.pairs().filter(|(_, means)| means.is_present())
-        {
+        for (row, means) in tick.rows.pairs().filter(|(_, means)| means.is_present()) {
             let sums = &mut self.rows[row];
             sums.ticks += means.presence();
             sums.misfit += means.presence() * means.misfit;

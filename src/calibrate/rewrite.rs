@@ -35,7 +35,12 @@ fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = 
     let mut learnt = Table::new();
     for (name, noise) in rows {
         let scatter = if noise.scatter > 1.0 { noise.scatter } else { 0.0 };
-        let numbers = [("offset", noise.offset), ("offset_sigma", noise.offset_sigma), ("scatter", scatter)];
+        let numbers = [
+            ("offset", noise.offset),
+            ("offset_sigma", noise.offset_sigma),
+            ("scatter", scatter),
+            ("worst", noise.worst),
+        ];
         let stated = numbers.into_iter().filter(|&(_, number)| number != 0.0);
         let mut entry: InlineTable = stated.map(|(key, number)| (key, rounded(number, 4))).collect();
         for (key, figures) in [("spread", &noise.spread), ("pace", &noise.pace)] {

@@ -103,6 +103,7 @@ impl Publisher {
         outcome: Result<(), String>,
         messages: &mut Vec<Message>,
     ) {
+        // A command that is refused has changed nothing.
         if let Ok(()) = &outcome {
             self.alarms(plant, messages);
         }

@@ -1,8 +1,8 @@
 //! The one owner of the alarms. It takes the detectors' events and the operators' actions, and says which to publish.
 
-use super::tuning::TUNING;
-use super::verdict::{AlarmKey, Event, GrossError, Shape, Verdict};
+use super::verdict::{AlarmKey, Ending, Event, GrossError, Verdict};
 use crate::model::{Nanos, SensorId};
+use crate::state::records::Story;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum AlarmState {
@@ -23,8 +23,13 @@ pub struct Alarm {
     pub verdict: Verdict,
     pub is_acknowledged: bool,
     pub shelved_until: Option<Nanos>,
-    /// The sentence that was published with the latest change.
+    /// Why it has ended, if it has.
+    pub ending: Option<Ending>,
+    /// The operator whose command made its latest change, if that named one.
+    pub by: Option<String>,
+    /// The sentence for its verdict. It is empty from a change of that until the change is published.
     pub message: String,
+    pub(super) story: Story,
     /// Whether its latest change has yet to be published.
     pub(super) is_changed: bool,
 }
@@ -64,9 +69,10 @@ impl Alarms {
                         alarm.revise(verdict);
                     }
                 }
-                Event::Ended { key } => {
+                Event::Ended { key, reason } => {
                     for alarm in self.standing_mut().filter(|alarm| alarm.key == key) {
                         (alarm.state, alarm.is_changed) = (AlarmState::Cleared, true);
+                        (alarm.ending, alarm.by, alarm.message) = (Some(reason), None, String::new());
                     }
                 }
             }
@@ -85,29 +91,37 @@ impl Alarms {
         }
     }
 
-    /// Returns the alarms that have changed, each with the message that `word` gives it. A new one gets an id, which
-    /// `name` makes from a time.
-    pub fn take_changes(
-        &mut self,
-        time: Nanos,
-        name: impl Fn(&Alarm, Nanos) -> String,
-        word: impl Fn(&Alarm) -> String,
-    ) -> Vec<Alarm> {
-        let mut changes = Vec::new();
+    /// Puts the changes that have yet to be published down to an operator.
+    pub fn attribute(&mut self, by: Option<&str>) {
+        for alarm in self.all.iter_mut().filter(|alarm| alarm.is_changed) {
+            alarm.by = by.map(String::from);
+        }
+    }
+
+    /// Gives each new alarm that stands an id, which `name` makes from a time.
+    pub fn name_new(&mut self, time: Nanos, name: impl Fn(&Alarm, Nanos) -> String) {
         for place in 0..self.all.len() {
-            let alarm = &mut self.all[place];
+            if self.all[place].id.is_empty() && self.all[place].state.stands() {
+                self.all[place].id = self.unique_id(&self.all[place], time, &name);
+            }
+        }
+    }
+
+    /// Returns the alarms that have changed. One with a new verdict gets the message that `word` gives it. One that
+    /// has ended before it had an id is not told.
+    pub fn take_changes(&mut self, time: Nanos, word: impl Fn(&Alarm) -> String) -> Vec<Alarm> {
+        let mut changes = Vec::new();
+        for alarm in &mut self.all {
             if alarm.shelved_until.take_if(|until| *until <= time).is_some() {
                 alarm.note_change();
             }
-            if !std::mem::take(&mut alarm.is_changed) || (!alarm.state.stands() && alarm.id.is_empty()) {
+            if !std::mem::take(&mut alarm.is_changed) || alarm.id.is_empty() {
                 continue;
             }
-            if alarm.id.is_empty() {
-                self.all[place].id = self.unique_id(&self.all[place], time, &name);
-            }
-            let alarm = &mut self.all[place];
             alarm.time = time;
-            alarm.message = word(alarm);
+            if alarm.message.is_empty() {
+                alarm.message = word(alarm);
+            }
             changes.push(alarm.clone());
             if !alarm.state.stands() {
                 self.last_cleared = self.last_cleared.max(Some(time));
@@ -138,17 +152,20 @@ impl Alarm {
             verdict,
             is_acknowledged: false,
             shelved_until: None,
+            ending: None,
+            by: None,
             message: String::new(),
+            story: Story::default(),
             is_changed: true,
         }
     }
 
-    fn revise(&mut self, verdict: Verdict) {
-        if is_news(&self.verdict, &verdict) {
+    fn revise(&mut self, mut verdict: Verdict) {
+        if self.story.is_news(&self.verdict, &mut verdict) {
             // An acknowledgement does not cover sensors that have joined since.
             let told = self.verdict.sensors();
             self.is_acknowledged &= verdict.sensors().iter().all(|sensor| told.contains(sensor));
-            self.verdict = verdict;
+            (self.verdict, self.message) = (verdict, String::new());
             if self.shelved_until.is_none() {
                 self.note_change();
             }
@@ -160,33 +177,8 @@ impl Alarm {
     fn note_change(&mut self) {
         if !self.is_changed {
             (self.state, self.is_changed) = (AlarmState::Updated, true);
+            self.by = None;
         }
-    }
-}
-
-/// Whether the causes or the shape have changed, or the size by more than noise and a share of itself.
-fn is_news(told: &Verdict, now: &Verdict) -> bool {
-    if (told.kind(), told.shape(), told.rows()) != (now.kind(), now.shape(), now.rows()) {
-        return true;
-    }
-    let is_far = |told: f64, now: f64| (told - now).abs() > TUNING.update_share * told.abs();
-    match (told, now) {
-        (Verdict::WrongModel { times: told, .. }, Verdict::WrongModel { times: now, .. }) => {
-            is_far(*told, *now)
-        }
-        (Verdict::GrossError(told), Verdict::GrossError(now))
-        | (Verdict::SampleBias(told), Verdict::SampleBias(now)) => {
-            match (told.gain.zip(now.gain), told.size().zip(now.size())) {
-                // A gain error's bias goes with the flow.
-                (Some((told_gain, gain)), _) if now.shape == Shape::Gain => is_far(told_gain, gain),
-                (_, Some((told, now))) => {
-                    is_far(told.size, now.size)
-                        && (told.size - now.size).abs() > TUNING.update_sigmas * told.sigma.hypot(now.sigma)
-                }
-                _ => false,
-            }
-        }
-        _ => false,
     }
 }
 

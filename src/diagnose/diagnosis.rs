@@ -9,7 +9,7 @@ use super::process_noise::ProcessNoise;
 use super::rows::Rows;
 use super::tick::{Doubt, Eliminator, Fitting, TickFit};
 use super::tuning::TUNING;
-use super::verdict::{AlarmKey, Event};
+use super::verdict::{AlarmKey, Event, Verdict};
 use super::{Stop, Work};
 use crate::estimate::{
     ErrorBudget, Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, Misfits, Weighed,
@@ -167,6 +167,11 @@ impl Diagnosis {
         self.monitor.tester.work = fitting.work;
         if fitting.fit.failure.is_none() {
             self.learn_from(&fitting, observation, &plain_gain, &blames);
+            // Outside its calibrated range, a plant's healthy worst is not known.
+            if alarms.standing().all(|alarm| !matches!(alarm.verdict, Verdict::Excursion { .. })) {
+                let alternatives = Alternatives { rows, fit: &fitting.fit, experience: &self.experience };
+                self.monitor.find_bursts(&alternatives, self.eliminator.bursts.found(), observation);
+            }
         }
         let events = self.episodes.events(rows, &mut self.monitor, observation.time, alarms);
         let (reassessments, memory_errors) = self.reassess(rows, &plain_gain, observation.time);

@@ -5,7 +5,7 @@
 //! the trouble comes back.
 
 use super::alarms::{Alarm, Alarms};
-use super::monitor::{Finding, Monitor, NEIGHBOURS, Suspect};
+use super::monitor::{Finding, Monitor, NEIGHBOURS, Origin, Suspect};
 use super::rows::Rows;
 use super::tuning::TUNING;
 use super::verdict::{Advice, AlarmKey, Cause, Event, GrossError, Shape, Symptom, Verdict};
@@ -92,7 +92,7 @@ impl Episodes {
             if !findings.is_empty() {
                 episode.last_seen = now;
             } else if now > episode.last_seen + episode.hold {
-                events.push(Event::Ended { key });
+                events.push(Event::repaired(key));
                 episode.has_ended = true;
             }
             if findings.iter().any(|finding| finding.calm_since.is_none()) {
@@ -146,7 +146,7 @@ impl Episodes {
         };
         let accepted = rows.accepted.iter().map(|accepted| accepted.times).fold(0.0, f64::max);
         if times <= accepted * TUNING.believed_above {
-            return Some(Event::Ended { key: self.model_alarm.take()? });
+            return Some(Event::repaired(self.model_alarm.take()?));
         }
         let sensors =
             rows.all().filter(|&row| rows.is_sensor(row)).filter_map(|row| rows.in_plant[row].sensor());
@@ -175,8 +175,10 @@ fn needs_an_alarm(rows: &Rows, monitor: &Monitor, place: usize) -> bool {
             && !older.iter().chain(younger).filter(is_partner).any(overlaps);
     }
     // Faults that come together are all found before any is told, as each changes the others' lists.
-    let is_reviewed = finding.is_jump || finding.next_review > monitor.last_found;
-    let is_ripe = (is_reviewed && !monitor.has_suspicions()) || now >= finding.found + TUNING.settling_ticks;
+    let is_reviewed = finding.is_jump() || finding.next_review > monitor.last_found;
+    let is_ripe = matches!(finding.origin, Origin::Burst { .. })
+        || (is_reviewed && !monitor.has_suspicions())
+        || now >= finding.found + TUNING.settling_ticks;
     let may_be_tolerated = |cause: &Suspect| {
         let (bias, tolerated) =
             (finding.bias_of(cause, now), rows.tolerated_bias(&monitor.noise, cause.row, cause.level));
@@ -201,6 +203,7 @@ fn verdict(rows: &Rows, findings: &[&Finding], now: u64) -> Verdict {
         findings.len() == 1 && (all.len() == 1 || (sensors == 1 && rows.is_sensor(assumed.row)));
     let is_sized = is_only_one || rows.expects(assumed.row, first.assumed_bias(now).size);
     let shape = match first.noise {
+        Some(_) if first.shape == Shape::Erratic => Shape::Erratic,
         Some(_) => Shape::Noise,
         None if assumed.gauge_of.is_some() => Shape::Ramp,
         None => first.shape,
@@ -217,6 +220,7 @@ fn verdict(rows: &Rows, findings: &[&Finding], now: u64) -> Verdict {
         is_sized,
         normalized: is_bias.then(|| first.bias.size / first.bias.sigma * assumed.per_lead.signum()),
         gain: (shape == Shape::Gain && is_sized && assumed.row == first.lead()).then(|| first.course.gain()),
+        level: (assumed.level > 0.0).then_some(assumed.level),
         accumulated: (is_bias && is_sized)
             .then(|| sign * assumed.per_lead * (first.accumulated + first.accumulated_before)),
         next_meter: first

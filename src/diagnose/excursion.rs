@@ -48,7 +48,7 @@ impl Excursion {
                 self.hold = (self.hold - TUNING.excursion_fade).max(0.0);
                 self.extremes.clear();
             }
-            return (self.ticks_inside as f64 > self.hold).then_some(Event::Ended { key: alarm?.key });
+            return (self.ticks_inside as f64 > self.hold).then_some(Event::repaired(alarm?.key));
         }
         self.ticks_inside = 0;
         self.ticks_outside += 1;

@@ -2,10 +2,10 @@
 
 use super::alarms::{Alarm, Alarms};
 use super::tuning::TUNING;
-use super::verdict::{AlarmKey, Event, Verdict};
+use super::verdict::{AlarmKey, Ending, Event, Verdict};
 use crate::model::{By, Id, Model, Nanos, Sensor, SensorId, natural_order};
 use crate::state::records::{self, Activity};
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 /// What a sensor's reading is worth in one tick.
@@ -113,7 +113,7 @@ impl Health {
         alarms: &Alarms,
     ) -> Vec<Event> {
         let mut screening = Screening { model, time, alarms, events: Vec::new() };
-        let (mut has_fallen_silent, mut broken_silences) = (false, BTreeSet::new());
+        let (mut has_fallen_silent, mut broken_silences) = (false, BTreeMap::new());
         for sensor in SensorId::below(model.shown_sensors()) {
             let (health, quality) = (&mut self.sensors[sensor], &mut qualities[sensor]);
             if health.is_out_of_service {
@@ -124,29 +124,41 @@ impl Health {
                 has_fallen_silent |= health.silence.is_none() && health.absence(model, sensor) > 1.0;
                 continue;
             }
-            broken_silences.extend(health.silence.take());
+            let reason = match quality {
+                Quality::Idle => Ending::Idle,
+                Quality::OutOfService => Ending::OutOfService,
+                _ => Ending::Repaired,
+            };
+            broken_silences.extend(health.silence.take().map(|key| (key, reason)));
             if matches!(*quality, Quality::Idle | Quality::OutOfService) {
                 health.activity.absent_for = 0;
             } else {
                 *quality = health.screen(sensor, readings[sensor], sigmas[sensor], *quality, &mut screening);
             }
         }
-        for key in broken_silences {
-            screening.events.push(match self.silent_under(model, key) {
-                sensors if sensors.is_empty() => Event::Ended { key },
-                sensors => Event::Revised { key, verdict: Verdict::Silent { sensors } },
-            });
-        }
+        let events = broken_silences.into_iter().map(|(key, reason)| self.after_silence(model, key, reason));
+        screening.events.extend(events);
         if has_fallen_silent {
             self.raise_silence(&mut screening);
         }
         screening.events
     }
 
-    /// Returns the alarm of the sensor's own readings, which ends with this.
-    pub fn take_out_of_service(&mut self, sensor: SensorId) -> Option<AlarmKey> {
-        self.sensors[sensor].is_out_of_service = true;
-        self.sensors[sensor].fault.take().map(|(Fault::Stuck(key) | Fault::OutOfRange(key))| key)
+    /// Ends the alarms of the sensor's own readings.
+    pub fn take_out_of_service(&mut self, model: &Model, sensor: SensorId) -> Vec<Event> {
+        let (health, reason) = (&mut self.sensors[sensor], Ending::OutOfService);
+        health.is_out_of_service = true;
+        let (fault, silence) = (health.fault.take(), health.silence.take());
+        let of_fault = fault.map(|(Fault::Stuck(key) | Fault::OutOfRange(key))| Event::Ended { key, reason });
+        of_fault.into_iter().chain(silence.map(|key| self.after_silence(model, key, reason))).collect()
+    }
+
+    /// What becomes of a `silent` alarm that a sensor has left for this `reason`.
+    fn after_silence(&self, model: &Model, key: AlarmKey, reason: Ending) -> Event {
+        match self.silent_under(model, key) {
+            sensors if sensors.is_empty() => Event::Ended { key, reason },
+            sensors => Event::Revised { key, verdict: Verdict::Silent { sensors } },
+        }
     }
 
     fn silent_under(&self, model: &Model, key: AlarmKey) -> Vec<SensorId> {
@@ -240,7 +252,7 @@ impl SensorHealth {
         let (verdict, ticks) = match self.fault {
             Some(Fault::Stuck(key) | Fault::OutOfRange(key)) if activity.streak >= TUNING.clear_after => {
                 (self.fault, activity.streak) = (None, 0);
-                return screening.events.push(Event::Ended { key });
+                return screening.events.push(Event::repaired(key));
             }
             None if activity.streak >= TUNING.raise_after => {
                 (Verdict::OutOfRange { sensor, reading }, u32::from(TUNING.raise_after))

@@ -9,6 +9,7 @@
 //! | `diagnosis` | The one call that the engine makes for a part |
 //! | `elimination` | Serial elimination, and the rows that explain a misfit equally well |
 //! | `tick`, `process_noise` | Gross errors within one tick; a process that outruns its `drift` |
+//! | `bursts` | Gross errors that come back within a few ticks |
 //! | `monitor` | Gross errors that last |
 //! | `alternatives` | Which of a fault's causes are possible, and which one the fit assumes |
 //! | `episodes` | From the monitor's findings to events |
@@ -16,11 +17,13 @@
 //! | `excursion` | A plant outside its calibrated range |
 //! | `samples` | A biased laboratory result, from the periods' fits |
 //! | `verdict`, `alarms` | What a detector may say, and the one owner that turns its events into alarms |
+//! | `story` | Which changes of an alarm are worth a message |
 //! | `tuning` | Every threshold |
 
 mod activity;
 mod alarms;
 mod alternatives;
+mod bursts;
 mod diagnosis;
 mod elimination;
 mod episodes;
@@ -33,6 +36,7 @@ mod rows;
 mod samples;
 #[cfg(feature = "cli")]
 mod stored;
+mod story;
 mod tick;
 mod tuning;
 mod verdict;
@@ -49,7 +53,7 @@ pub use samples::{SampleMonitor, SampleTests, is_outlier};
 pub use tick::TickFit;
 #[cfg(test)]
 pub use tuning::TUNING;
-pub use verdict::{AlarmKey, Event, GrossError, Kind, Shape, Symptom, Verdict};
+pub use verdict::{AlarmKey, Ending, Event, GrossError, Kind, Shape, Symptom, Verdict};
 
 /// What the diagnosis did in one tick.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

@@ -119,7 +119,12 @@ impl Rows {
 
     /// Whether the plant file expects a row to go wrong with this bias. A balance reads low by what is lost.
     pub(super) fn expects(&self, row: RowId, bias: f64) -> bool {
-        self.layout.equation(row).is_some_and(|equation| equation.leaks && bias < 0.0)
+        self.may_fail(row) || self.layout.equation(row).is_some_and(|equation| equation.leaks && bias < 0.0)
+    }
+
+    /// Whether the plant file says that the equipment behind an equation may fail.
+    pub(super) fn may_fail(&self, row: RowId) -> bool {
+        self.layout.equation(row).is_some_and(|equation| equation.may_fail.is_some())
     }
 
     /// For each row, the largest of the figures of the rows that share a variable with it.

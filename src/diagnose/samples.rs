@@ -213,7 +213,7 @@ impl SampleMonitor {
         let strength = pooled.normalized(lead.row).abs();
         if strength < TUNING.gone * limit {
             self.recent.truncate(count);
-            return Some(Event::Ended { key });
+            return Some(Event::repaired(key));
         }
         (strength > limit)
             .then(|| Event::Revised { key, verdict: verdict(model, sensors, pooled.set_free(lead.row)) })
@@ -249,6 +249,7 @@ fn verdict(model: &Model, sensors: &[SensorId], mut suspects: Vec<Candidate>) ->
         is_sized,
         normalized,
         gain: None,
+        level: None,
         accumulated: None,
         next_meter: None,
     })

@@ -2,7 +2,7 @@
 
 use super::alarms::{Alarm, AlarmState, Alarms};
 use super::elimination::Bias;
-use super::verdict::{AlarmKey, Cause, GrossError, Kind, Shape, Symptom, Verdict};
+use super::verdict::{AlarmKey, Cause, Ending, GrossError, Kind, Shape, Symptom, Verdict};
 use crate::model::{Model, Row, SensorId};
 use crate::state::{Records, records};
 use foldhash::HashMap;
@@ -34,7 +34,14 @@ impl Alarms {
                 id: record.id.clone(),
                 is_acknowledged: record.is_acknowledged,
                 shelved_until: record.shelved_until,
-                message: record.message.clone(),
+                ending: Ending::ALL
+                    .into_iter()
+                    .find(|ending| Some(ending.name()) == record.reason.as_deref())
+                    .or(is_removed.then_some(Ending::Removed))
+                    .or((state == Some(AlarmState::Cleared)).then_some(Ending::Repaired)),
+                by: record.by.clone().filter(|_| !is_removed),
+                message: if is_removed || record.is_untold { String::new() } else { record.message.clone() },
+                story: record.story,
                 is_changed: record.is_untold || state.is_none(),
                 ..Alarm::new(AlarmKey(record.number), record.since, verdict)
             }
@@ -74,6 +81,10 @@ fn record_of(model: &Model, alarm: &Alarm) -> records::Alarm {
         is_acknowledged: alarm.is_acknowledged,
         shelved_until: alarm.shelved_until,
         is_untold: alarm.is_changed,
+        level: error.and_then(|error| error.level),
+        reason: alarm.ending.map(|ending| ending.name().into()),
+        by: alarm.by.clone(),
+        story: alarm.story,
     }
 }
 
@@ -113,9 +124,10 @@ fn verdict_of(model: &Model, records: &Records, record: &records::Alarm, mut cau
             let error = GrossError {
                 causes,
                 shape,
-                is_sized: record.size.is_some() || record.measure.is_some(),
+                is_sized: record.size.is_some() || record.measure.is_some() || shape == Shape::Erratic,
                 normalized: record.normalized,
                 gain: record.measure.filter(|_| shape == Shape::Gain),
+                level: record.level,
                 accumulated: record.accumulated,
                 next_meter: None,
             };

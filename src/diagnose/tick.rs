@@ -4,6 +4,7 @@
 //! doubted once. If its innovation stays, the prediction was wrong. None of this raises an alarm.
 
 use super::alternatives::Experience;
+use super::bursts::Bursts;
 use super::elimination::{Bias, Candidate, DROWNS, SerialElimination, keep_those_that_fit, room};
 use super::limits::limit;
 use super::rows::{Role, Rows};
@@ -96,6 +97,7 @@ pub(super) struct Run {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Eliminator {
     pub runs: Vec<Run>,
+    pub bursts: Bursts,
     /// The ticks since the filter started.
     age: u64,
     /// The latest limit, and the number of sensors that it is for.
@@ -115,6 +117,7 @@ impl Eliminator {
         experience: &Experience,
     ) -> Result<Option<Stop>, Failure> {
         self.set_limit(fitting.rows, &fitting.fit.gain);
+        self.bursts.advance(&fitting.readings);
         let (mut runs, mut checks_left, mut rounds) = (Vec::new(), fitting.fit.gain.dof, 0);
         if fitting.fit.is_beyond(self.limit) && free_the_drifts_if_better(fitting)? {
             rounds += 1;
@@ -158,7 +161,7 @@ impl Eliminator {
     }
 
     /// Doubts the worst rows of one fit, and returns how many faults that makes.
-    fn pick(&self, fitting: &mut Fitting, experience: &Experience, runs: &mut Vec<Run>) -> usize {
+    fn pick(&mut self, fitting: &mut Fitting, experience: &Experience, runs: &mut Vec<Run>) -> usize {
         let rows = fitting.rows;
         let (mut elimination, mut influence) =
             (SerialElimination::new(fitting.fit.tests()), Estimate::default());
@@ -169,7 +172,9 @@ impl Eliminator {
             let size = |row: RowId| elimination.tests.normalized[row].abs();
             let worst = elimination.worst(|row| match rows.roles[row] {
                 Role::Signal => false,
-                Role::Law => size(row).powi(2) > self.limit.powi(2) + TUNING.law_handicap,
+                Role::Law if !rows.may_fail(row) => {
+                    size(row).powi(2) > self.limit.powi(2) + TUNING.law_handicap
+                }
                 _ => true,
             });
             let Some(worst) = worst.filter(|&row| size(row) > least) else { return picked };
@@ -180,6 +185,7 @@ impl Eliminator {
             candidates.retain(|candidate| rows.roles[candidate.row] != Role::Signal);
             keep_those_that_fit(&mut candidates, |_, best| room(rows, best, TUNING.tick_gap));
             experience.prefer_plausible(rows, &mut candidates, |row| fitting.readings[row].abs());
+            self.bursts.note(rows, &fitting.readings, &candidates);
             self.choose(rows, &mut candidates, runs);
             let is_alone = candidates.len() == 1;
             fitting.doubts.extend(candidates.iter().map(|&Candidate { row, bias, .. }| Doubt {
@@ -218,9 +224,13 @@ impl Eliminator {
         let innovation_stays = continued.iter().any(|run| run.readings > 1 && !run.is_jump);
         if !memory.is_empty() && (innovation_stays || sensors.is_empty()) {
             candidates.retain(|candidate| role(candidate).remembers());
+        } else if innovation_stays && candidates.iter().any(|candidate| rows.may_fail(candidate.row)) {
+            candidates.retain(|candidate| rows.may_fail(candidate.row));
         } else if !sensors.is_empty() {
             // A reading is wrong for a tick more often than a law is.
-            candidates.retain(|candidate| matches!(role(candidate), Role::Sensor | Role::Rough));
+            candidates.retain(|candidate| {
+                matches!(role(candidate), Role::Sensor | Role::Rough) || rows.may_fail(candidate.row)
+            });
         }
         runs.extend(continued);
     }

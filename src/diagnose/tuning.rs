@@ -35,6 +35,10 @@ pub struct Tuning {
     /// Beyond this many doublings of its variance, a drift holds nothing back.
     pub most_doublings: f64,
 
+    pub gross_times_worst: f64,
+    pub gross_sigmas_learnt: f64,
+    pub gross_sigmas: f64,
+
     // Finding a fault.
     /// The least that the monitor's limit can be, in sigmas.
     pub least_limit: f64,
@@ -200,6 +204,10 @@ pub const TUNING: Tuning = Tuning {
     drift_tolerance: 1.5,
     most_doublings: 24.0,
 
+    gross_times_worst: 2.0,
+    gross_sigmas_learnt: 5.0,
+    gross_sigmas: 12.0,
+
     least_limit: 4.5,
     median_allowance: 1.25,
     shared_ends: 1.2,
@@ -299,7 +307,7 @@ impl Tuning {
         let of_outliers = 2 * NEIGHBOURS + 1;
         let of_blocks = MONITORED + (self.examinations + 1) * self.block_fits + self.examinations + 2;
         let of_reviews = self.examinations * self.changes;
-        let of_examinations = self.examinations * (self.flood_picks + self.changes + self.solved_causes);
+        let of_examinations = self.examinations * (self.flood_picks + self.changes + 2 * self.solved_causes);
         Work {
             fits: of_tick + of_outliers + of_blocks + of_reviews,
             solves: (self.rounds + 1 + self.examinations) * self.picks + of_examinations,

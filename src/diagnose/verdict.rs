@@ -49,6 +49,8 @@ pub struct GrossError {
     pub normalized: Option<f64>,
     /// A gain error's share of the true value.
     pub gain: Option<f64>,
+    /// The size of the first cause's reading while it had its bias.
+    pub level: Option<f64>,
     /// The sum of the size over the ticks since the onset.
     pub accumulated: Option<f64>,
     /// What would best tell the causes apart.
@@ -96,6 +98,8 @@ pub enum Shape {
     Ramp,
     Gain,
     Noise,
+    /// No size holds for long.
+    Erratic,
 }
 
 /// The name by which a detector speaks of one alarm for its whole life.
@@ -118,7 +122,36 @@ pub enum Event {
     },
     Ended {
         key: AlarmKey,
+        reason: Ending,
     },
+}
+
+/// Why an alarm has ended.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Ending {
+    /// The readings are as they should be again.
+    Repaired,
+    Accepted,
+    OutOfService,
+    /// Its sensor's `when` has ceased to hold.
+    Idle,
+    /// All that it named has been edited out of the plant file.
+    Removed,
+}
+
+impl Ending {
+    pub const ALL: [Self; 5] =
+        [Self::Repaired, Self::Accepted, Self::OutOfService, Self::Idle, Self::Removed];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Repaired => "repaired",
+            Self::Accepted => "accepted",
+            Self::OutOfService => "out_of_service",
+            Self::Idle => "idle",
+            Self::Removed => "removed",
+        }
+    }
 }
 
 impl AlarmKey {
@@ -135,6 +168,10 @@ impl AlarmKey {
 }
 
 impl Event {
+    pub fn repaired(key: AlarmKey) -> Self {
+        Self::Ended { key, reason: Ending::Repaired }
+    }
+
     /// A new alarm, with the key that it will have.
     pub fn raising(time: Nanos, since: Nanos, verdict: Verdict) -> (AlarmKey, Self) {
         let key = AlarmKey::new(time, &verdict);
@@ -147,7 +184,7 @@ impl Verdict {
         match self {
             Self::GrossError(error) => match error.assumed().row {
                 Row::Equation(_) => Kind::Imbalance,
-                Row::Sensor(_) if error.shape == Shape::Noise => Kind::Noisy,
+                Row::Sensor(_) if !error.shape.has_a_size() => Kind::Noisy,
                 Row::Sensor(_) => Kind::Bias,
             },
             Self::SampleBias(_) => Kind::Bias,
@@ -218,7 +255,7 @@ impl GrossError {
         let Cause { row, bias, .. } = *self.assumed();
         // An equation reads zero, so it reads low by what it misses.
         let size = if row.sensor().is_some() { bias } else { bias.times(-1.0) };
-        (self.is_sized && self.shape != Shape::Noise).then_some(size)
+        (self.is_sized && self.shape.has_a_size()).then_some(size)
     }
 
     /// The sigma of a noise, where there is one cause that it can belong to.
@@ -245,7 +282,11 @@ impl Kind {
 }
 
 impl Shape {
-    pub const ALL: [Self; 4] = [Self::Step, Self::Ramp, Self::Gain, Self::Noise];
+    pub const ALL: [Self; 5] = [Self::Step, Self::Ramp, Self::Gain, Self::Noise, Self::Erratic];
+
+    pub fn has_a_size(self) -> bool {
+        !matches!(self, Self::Noise | Self::Erratic)
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -253,6 +294,7 @@ impl Shape {
             Self::Ramp => "ramp",
             Self::Gain => "gain",
             Self::Noise => "noise",
+            Self::Erratic => "erratic",
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What operators can do about alarms and sensors, after ISA-18.2.
 
 use super::Plant;
-use crate::diagnose::{Alarm, AlarmKey, Event};
+use crate::diagnose::{Alarm, AlarmKey, Ending, Event};
 use crate::model::{SECOND, parse_duration};
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +17,7 @@ pub struct Command {
     sensor: Option<String>,
     #[serde(rename = "for")]
     duration: Option<String>,
-    /// Who sent it, for the log.
+    /// Who sent it.
     by: Option<String>,
 }
 
@@ -33,11 +33,13 @@ enum Action {
 }
 
 impl Plant {
-    /// Does a command, and leaves the alarms that it changed in the report.
+    /// Does a command, and leaves the alarms that it changed in the report. One that is refused changes nothing.
     pub fn command(&mut self, command: &Command) -> Result<(), String> {
-        let outcome = self.obey(command);
+        self.report.alarms.clear();
+        self.obey(command)?;
+        self.alarms.attribute(command.by.as_deref());
         self.tell_alarms();
-        outcome
+        Ok(())
     }
 
     fn obey(&mut self, command: &Command) -> Result<(), String> {
@@ -65,11 +67,15 @@ impl Plant {
                 let until = self.last_time.map(|time| time.saturating_add(duration));
                 self.alarms.handle(chosen()?, |alarm| alarm.shelved_until = until);
             }
-            Action::Accept => chosen()?.iter().try_for_each(|&key| self.accept(key))?,
+            Action::Accept => {
+                // Of a sensor's alarms, those that cannot be accepted stay.
+                let outcomes: Vec<_> = chosen()?.iter().map(|&key| self.accept(key)).collect();
+                outcomes.into_iter().reduce(Result::or).unwrap_or(Ok(()))?;
+            }
             Action::OutOfService => {
-                let own = self.screen.health.take_out_of_service(named_sensor?);
-                let ended: Vec<Event> =
-                    self.alarms.accusing(named_sensor?).chain(own).map(|key| Event::Ended { key }).collect();
+                let mut ended = self.screen.health.take_out_of_service(&self.layout.model, named_sensor?);
+                let reason = Ending::OutOfService;
+                ended.extend(self.alarms.accusing(named_sensor?).map(|key| Event::Ended { key, reason }));
                 self.alarms.apply(ended);
             }
             Action::InService => self.screen.health.sensors[named_sensor?].is_out_of_service = false,

@@ -132,6 +132,9 @@ fn sensor_fields(report: &Report, sensor: SensorId, out: &mut Vec<u8>) {
     put(out, r#","health":"#, report.conditions[sensor].name());
     put(out, r#","bias":"#, &bias.size);
     put(out, r#","bias_sigma":"#, &bias.sigma);
+    if let Some(accepted) = report.accepted_bias(sensor) {
+        put(out, r#","accepted_bias":"#, &accepted);
+    }
 }
 
 fn members<I: Id>(out: &mut Vec<u8>, opening: &str, keys: &[Box<[u8]>], fields: impl Fn(&mut Vec<u8>, I)) {
@@ -186,6 +189,9 @@ impl Period {
             let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
             (model.equations[node.balance.equation].name.clone(), entry)
         });
+        let alarms = self.alarms.iter().map(|(id, note)| {
+            json!({ "id": id, "kind": note.kind, "assumed": note.assumed, "assumption": note.assumption })
+        });
         let [from, to] = [self.from, self.to].map(|time| format_time(time).to_string());
         json!({
             "type": "totals",
@@ -196,6 +202,7 @@ impl Period {
             "revision": self.revision,
             "final": self.is_final,
             "unfitted": self.is_unfitted,
+            "alarms": alarms.collect::<Vec<_>>(),
             "values": values.collect::<Map<_, _>>(),
             "kpis": kpis.collect::<Map<_, _>>(),
             "nodes": nodes.collect::<Map<_, _>>(),

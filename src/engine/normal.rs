@@ -3,7 +3,7 @@
 use super::Plant;
 use super::part::{Part, PartTick};
 use super::screen::Screened;
-use crate::diagnose::{AlarmKey, CheckedReading, Event, Quality, Verdict};
+use crate::diagnose::{AlarmKey, CheckedReading, Ending, Event, Quality, Verdict};
 use crate::model::{Model, Row, RowId};
 use crate::state::Records;
 
@@ -79,7 +79,7 @@ impl Plant {
                 ));
             }
         }
-        self.alarms.apply([Event::Ended { key }]);
+        self.alarms.apply([Event::Ended { key, reason: Ending::Accepted }]);
         self.hand_out_accepted();
         Ok(())
     }

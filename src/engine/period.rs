@@ -1,6 +1,8 @@
 //! How much went where in one period, as it is published.
 
 use crate::model::{Model, Nanos, NodeSums, Purpose, Sum, Totals};
+use crate::state::records::AlarmNote;
+use std::collections::BTreeMap;
 
 #[derive(Debug, Clone, Default)]
 pub struct Period {
@@ -12,6 +14,8 @@ pub struct Period {
     pub is_final: bool,
     /// Whether its fit was refused, so that it has the plain sums of the ticks.
     pub is_unfitted: bool,
+    /// The alarms that stood in it, by id.
+    pub alarms: BTreeMap<String, AlarmNote>,
     /// In the plant's order.
     pub sums: Vec<Figure>,
     pub kpis: Vec<Figure>,
@@ -125,10 +129,21 @@ impl Period {
         lines
     }
 
+    /// What a reader must know before signing it, a sentence or two for each matter.
+    pub fn remarks(&self) -> Vec<String> {
+        let unfitted = "The period's own fit was refused, so these are the plain sums of the ticks.";
+        let of_alarms = self.alarms.iter().map(|(id, note)| format!("Alarm {id}: {}", note.assumption));
+        self.is_unfitted.then(|| unfitted.into()).into_iter().chain(of_alarms).collect()
+    }
+
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         for number in self.sums.iter().flat_map(|figure| figure.numbers()).filter(|number| !number.is_nan()) {
             sum.update(&number.to_le_bytes());
+        }
+        for (id, note) in &self.alarms {
+            sum.update(id.as_bytes());
+            sum.update(note.assumption.as_bytes());
         }
         sum.finalize()
     }

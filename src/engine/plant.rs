@@ -190,6 +190,8 @@ impl Plant {
         self.work = ticks.iter().map(|tick| tick.findings.work).sum();
         self.alarms.apply(ticks.iter_mut().flat_map(|tick| tick.findings.events.drain(..)));
 
+        self.alarms.name_new(time, |alarm, time| new_id(&model, alarm, time));
+
         let mut reconciled = Reconciled::of(&model, &self.parts, &ticks);
         self.ledger.book(&model, readings, &screened, &ticks, &mut reconciled, &mut self.alarms);
 
@@ -197,6 +199,7 @@ impl Plant {
             self.watch_range(&screened, &ticks);
             self.report.show_tick(&screened, &self.parts, &ticks, reconciled);
             self.report.show_health(&self.screen.health, &self.alarms);
+            self.report.show_accepted(&self.accepted);
             self.report.totals = self.ledger.take_periods();
             self.tell_alarms();
         }
@@ -248,10 +251,7 @@ impl Plant {
     /// Leaves the alarms that have changed in the report.
     pub(super) fn tell_alarms(&mut self) {
         let (model, report) = (&*self.layout.model, &self.report);
-        self.report.alarms = self.alarms.take_changes(
-            report.time,
-            |alarm, time| new_id(model, alarm, time),
-            |alarm| sentence(model, report, alarm),
-        );
+        self.alarms.name_new(report.time, |alarm, time| new_id(model, alarm, time));
+        self.report.alarms = self.alarms.take_changes(report.time, |alarm| sentence(model, report, alarm));
     }
 }

@@ -5,7 +5,9 @@ use super::part::{Part, PartTick};
 use super::screen::Screened;
 use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Quality, Stop, p_value};
 use crate::estimate::{Failure, Gain};
-use crate::model::{By, Model, Nanos, SensorId, VariableId};
+use crate::model::{By, Model, Nanos, Row, SensorId, VariableId};
+use crate::state::records::Accepted;
+use std::collections::BTreeMap;
 
 #[derive(Debug, Clone, Default)]
 pub struct Report {
@@ -24,6 +26,8 @@ pub struct Report {
     pub conditions: By<SensorId, Condition>,
     /// Each blamed sensor, ascending, with its bias if it is the one at fault.
     pub biases: Vec<(SensorId, Bias)>,
+    /// Each sensor with a bias that an operator has accepted, ascending, and what that takes off its reading.
+    pub accepted_biases: Vec<(SensorId, f64)>,
     pub stop: Option<Stop>,
     pub window: Option<WindowReport>,
     /// The alarms that changed at this tick.
@@ -189,6 +193,7 @@ impl Report {
             states,
             conditions,
             biases,
+            accepted_biases,
             stop,
             window,
             alarms,
@@ -206,6 +211,7 @@ impl Report {
         self.states.clone_from(states);
         self.conditions.clone_from(conditions);
         self.biases.clone_from(biases);
+        self.accepted_biases.clone_from(accepted_biases);
         self.window.clone_from(window);
         self.alarms.clone_from(alarms);
         self.totals.clone_from(totals);
@@ -229,6 +235,20 @@ impl Report {
         for (sensor, _) in health.sensors.pairs().filter(|(_, health)| health.is_out_of_service) {
             self.conditions[sensor] = Condition::FunctionCheck;
         }
+    }
+
+    pub(super) fn show_accepted(&mut self, accepted: &BTreeMap<Row, Accepted>) {
+        let of_sensor = |(row, accepted): (&Row, &Accepted)| {
+            let sensor = row.sensor().filter(|_| accepted.offset != 0.0 || accepted.gain != 0.0)?;
+            let of_gain = if accepted.gain == 0.0 { 0.0 } else { accepted.gain * self.readings[sensor] };
+            Some((sensor, accepted.offset + of_gain))
+        };
+        self.accepted_biases = accepted.iter().filter_map(of_sensor).collect();
+    }
+
+    pub fn accepted_bias(&self, sensor: SensorId) -> Option<f64> {
+        let place = self.accepted_biases.binary_search_by_key(&sensor, |&(accepted, _)| accepted).ok()?;
+        Some(self.accepted_biases[place].1)
     }
 
     /// The bias of a blamed sensor, if it is the one at fault.

@@ -7,12 +7,17 @@
 use super::fit::{Fit, Solution, subtract};
 use super::stage::Stage;
 use super::{Failure, Layout};
+use nalgebra::{DMatrix, DVector};
 
 /// The search stops once no bound is missed or pressed needlessly by this share of a sigma.
 const TOLERANCE: f64 = 1e-10;
 /// It settles for this when it runs out of work.
 const LOOSE_TOLERANCE: f64 = 1e-3;
 const WORK: usize = 50_000_000;
+const MOST_SWEEPS: usize = 5_000;
+/// After each run of this many sweeps, the pressing bounds are solved for together, if they are few enough.
+const SWEEPS_PER_JUMP: usize = 16;
+const MOST_IN_A_JUMP: usize = 100;
 const MOST_ACTIVE: usize = 4_000;
 
 /// `sign · (slot − limit) ≥ 0`
@@ -94,7 +99,10 @@ fn balance(
         subtract(&mut margins, -pressure, row);
     }
     let (mut worst, mut largest_change) = (0, 0.0);
-    for _ in 0..(WORK / (50 + margins.len().pow(2))).max(100) {
+    for sweep in 1..=(WORK / (50 + margins.len().pow(2))).clamp(100, MOST_SWEEPS) {
+        if sweep % SWEEPS_PER_JUMP == 0 {
+            jump(covariance, &mut margins, pressures);
+        }
         largest_change = 0.0;
         for (k, row) in covariance.iter().enumerate() {
             // The equations alone fix this slot.
@@ -119,4 +127,25 @@ fn balance(
         }
     }
     if largest_change < LOOSE_TOLERANCE { Ok(()) } else { Err(worst) }
+}
+
+/// Bounds that nearly repeat each other pass a pressure to and fro for millions of sweeps. So this takes Newton's step
+/// for those that press, as far as no pressure turns negative.
+fn jump(covariance: &[Vec<f64>], margins: &mut [f64], pressures: &mut [f64]) {
+    let pressing: Vec<usize> = (0..pressures.len()).filter(|&k| pressures[k] > 0.0).collect();
+    if pressing.len() > MOST_IN_A_JUMP {
+        return;
+    }
+    // The ridge gives bounds that repeat each other exactly a step too.
+    let entry =
+        |i: usize, j: usize| covariance[pressing[i]][pressing[j]] * if i == j { 1.0 + 1e-12 } else { 1.0 };
+    let Some(factor) = DMatrix::from_fn(pressing.len(), pressing.len(), entry).cholesky() else { return };
+    let step = factor.solve(&DVector::from_fn(pressing.len(), |i, _| -margins[pressing[i]]));
+    let falling = pressing.iter().zip(&step).filter(|(_, step)| **step < 0.0);
+    let share = falling.map(|(&k, step)| -pressures[k] / step).fold(1.0, f64::min);
+    for (&k, step) in pressing.iter().zip(&step) {
+        let change = (share * step).max(-pressures[k]);
+        pressures[k] += change;
+        subtract(margins, -change, &covariance[k]);
+    }
 }

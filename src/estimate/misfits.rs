@@ -246,7 +246,10 @@ fn unseen_variance(steady: &Steady, ends: &[End], slopes: &[f64], by_slot: &[f64
 impl StockMemory {
     /// By how much a `variance` exceeds twice the usual one.
     fn beyond_usual(&mut self, variance: f64) -> f64 {
-        let usual = self.usual_variance.filter(|&usual| usual > 0.0).map_or(variance, |usual| variance.min(USUAL_GROWTH * usual));
+        let usual = self
+            .usual_variance
+            .filter(|&usual| usual > 0.0)
+            .map_or(variance, |usual| variance.min(USUAL_GROWTH * usual));
         self.usual_variance = Some(usual);
         (variance - 2.0 * usual).max(0.0)
     }

@@ -21,6 +21,7 @@ mod filter_state;
 pub mod fit;
 mod foresight;
 mod gain;
+mod ill_posed;
 mod kalman;
 mod known;
 mod layout;

@@ -5,7 +5,8 @@
 //! ```
 
 use super::dense::DUST;
-use super::fit::{Elimination, Entry, Errors, Fit, Solution};
+use super::fit::{Elimination, Errors, Fit, Solution};
+use super::ill_posed::{scaleless_rows, unbounded_rows};
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
@@ -18,12 +19,10 @@ const MOST_STEPS: usize = 60;
 /// A step is halved at most this often, and a search is repeated this often as its unobservable slots change.
 const MOST_HALVINGS: usize = 30;
 const MOST_ROUNDS: usize = 4;
-/// A value or a row that has shrunk to this share of its size at the start has vanished.
-const VANISHED: f64 = 1e-6;
 /// The last step is below this share of each value, and this share of its sigma.
 const LAST_STEP_OF_VALUE: f64 = 2e-7;
 const LAST_STEP_OF_SIGMA: f64 = 1e-3;
-/// A slot is at the edge of a domain if this share of its step, of at most so many sigmas, takes it across.
+/// A slot is at the edge of a domain if this share of its step, which is at most `EDGE_SIGMAS` long, takes it across.
 const EDGE_SHARE: f64 = 0.01;
 const EDGE_SIGMAS: f64 = 6.0;
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
@@ -36,9 +35,9 @@ pub struct Newton {
     /// Each variable's latest sigma; zero where none is known.
     pub(super) sigmas: Vec<f64>,
     pub(super) unobservable: Unobservable,
-    /// The rows that the latest search has left out, because nothing gives their scale.
+    /// The rows that the latest search has left out as ill posed.
     #[serde(skip)]
-    scaleless_rows: Vec<usize>,
+    ill_posed_rows: Vec<usize>,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
     /// Whether the warm values have been fitted to the same readings, as those of a window have.
@@ -81,8 +80,7 @@ impl Newton {
         Gain::of_fit(problem.layout, problem.setup, stage, fit)
     }
 
-    /// A balance of products is met by all flows at zero, whatever was read. Where the search ends there, no reading
-    /// has given the scale, and it is made again without those rows.
+    /// Where a search shows that some rows are ill posed, it is made again without them.
     fn solve_from(
         &mut self,
         problem: Problem,
@@ -94,12 +92,27 @@ impl Newton {
         if is_cold {
             satisfy_linear_rows(problem, &mut start)?;
         }
-        self.scaleless_rows.clear();
-        let (before, gain) = (self.unobservable.clone(), self.search(problem, starts, &start)?);
-        self.scaleless_rows = scaleless_rows(problem, starts, &start, &self.point)?;
-        if self.scaleless_rows.is_empty() {
-            return Ok(gain);
+        self.ill_posed_rows.clear();
+        let (before, outcome) = (self.unobservable.clone(), self.search(problem, starts, &start));
+        let mut rows = Vec::new();
+        if let Some((stage, fit)) = outcome.as_ref().ok().and_then(Gain::sparse) {
+            rows = scaleless_rows(problem, starts, &start, &self.point)?;
+            rows.extend(unbounded_rows(problem, starts, &self.point, stage, fit));
         }
+        // A search that has failed or run away may have left the trouble behind, so the start is tested too.
+        let has_run_away = |(from, to): (&f64, &f64)| (to - from).abs() > from.abs();
+        if rows.is_empty()
+            && !is_cold
+            && (outcome.is_err() || start.iter().zip(&self.point).any(has_run_away))
+            && let Ok((stage, fit)) =
+                linearise(problem, &self.tangent(problem.layout, &start, &before, None), self.like.as_deref())
+        {
+            rows = unbounded_rows(problem, starts, &start, &stage, &fit);
+        }
+        if rows.is_empty() {
+            return outcome;
+        }
+        self.ill_posed_rows = rows;
         self.unobservable = before;
         self.search(problem, starts, &start)
     }
@@ -138,7 +151,7 @@ impl Newton {
         aside: Option<&[f64]>,
     ) -> Tangent {
         let mut tangent = Tangent::new(layout, point, unobservable, aside);
-        for &row in &self.scaleless_rows {
+        for &row in &self.ill_posed_rows {
             tangent.values[row] = f64::NAN;
         }
         tangent
@@ -197,7 +210,7 @@ impl Newton {
         point: &mut [f64],
     ) -> Result<(Arc<Stage>, Fit), Failure> {
         let (layout, mut nonlinear_rows) = (&**problem.layout, problem.layout.nonlinear_rows(&problem.setup));
-        nonlinear_rows.retain(|row| !self.scaleless_rows.contains(&row.0));
+        nonlinear_rows.retain(|row| !self.ill_posed_rows.contains(&row.0));
         let mut sigmas = self.slot_sigmas(layout, Some(starts));
         let floors: Vec<f64> = point.iter().map(|value| 1e-4 * value.abs() + f64::MIN_POSITIVE).collect();
         let (mut before, mut share, mut turns, mut culprit) = (Vec::new(), 1.0f64, 0, 0);
@@ -300,7 +313,7 @@ fn aside(point: &[f64], sigmas: &[f64]) -> Vec<f64> {
     point.iter().zip(sigmas).enumerate().map(|(slot, (value, sigma))| value + offset(slot) * sigma).collect()
 }
 
-fn linearise(
+pub(super) fn linearise(
     problem: Problem,
     tangent: &Tangent,
     like: Option<&Stage>,
@@ -326,47 +339,12 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
 }
 
 /// The fit of the linear rows alone.
-fn fit_linear_rows(problem: Problem, point: &[f64]) -> Result<(Arc<Stage>, Fit), Failure> {
+pub(super) fn fit_linear_rows(problem: Problem, point: &[f64]) -> Result<(Arc<Stage>, Fit), Failure> {
     let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
     for row in &problem.layout.nonlinear_rows(&problem.setup) {
         tangent.values[row.0] = f64::NAN;
     }
     linearise(problem, &tangent, None)
-}
-
-/// The rows that a search from `start` has met at `end` only by taking to zero some slots which no linear row fixes,
-/// and which they multiply by a value that was read.
-fn scaleless_rows(
-    problem: Problem,
-    starts: &Starts,
-    start: &[f64],
-    end: &[f64],
-) -> Result<Vec<usize>, Failure> {
-    let layout = &**problem.layout;
-    let is_gone = |slot: usize| starts.sigmas[slot] == 0.0 && end[slot].abs() <= VANISHED * start[slot].abs();
-    if !(0..end.len()).any(is_gone) {
-        return Ok(Vec::new());
-    }
-    let (linear, _) = fit_linear_rows(problem, start)?;
-    let has_vanished = |slot: usize| is_gone(slot) && !linear.knows(slot);
-    let revive = |slot: usize| {
-        if !has_vanished(slot) {
-            end[slot]
-        } else if start[slot] == 0.0 {
-            1.0
-        } else {
-            start[slot]
-        }
-    };
-    let revived: Vec<f64> = (0..end.len()).map(revive).collect();
-    let [at_end, at_revived] =
-        [end, &revived].map(|point| Tangent::new(layout, point, &Unobservable::default(), None));
-    let is_scaleless = |&row: &usize| {
-        let is_read = |entry: &Entry| starts.sigmas[entry.column as usize] > 0.0;
-        at_revived.slopes[row].iter().any(is_read)
-            && size_of_terms(&at_end, row) < VANISHED * size_of_terms(&at_revived, row)
-    };
-    Ok(layout.nonlinear_rows(&problem.setup).iter().map(|row| row.0).filter(is_scaleless).collect())
 }
 
 /// Gives unmetered flows their values before anything is multiplied by them.
@@ -380,7 +358,7 @@ fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failur
 }
 
 /// The size of a row's terms.
-fn size_of_terms(tangent: &Tangent, row: usize) -> f64 {
+pub(super) fn size_of_terms(tangent: &Tangent, row: usize) -> f64 {
     let terms =
         tangent.slopes[row].iter().map(|entry| (entry.value * tangent.point[entry.column as usize]).abs());
     terms.sum::<f64>() + tangent.values[row].abs() + f64::MIN_POSITIVE

@@ -153,6 +153,7 @@ impl Builder<'_> {
             learnt: None,
             when: None,
             leaks: false,
+            may_fail: None,
         });
         &mut self.model.equations[number]
     }

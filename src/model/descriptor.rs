@@ -39,6 +39,7 @@ impl Model {
                 learnt: None,
                 when: None,
                 leaks: false,
+                may_fail: None,
             });
         }
         Ok(model)

@@ -116,12 +116,12 @@ impl Builder<'_> {
 
     pub fn equations(&mut self, root: Item) -> Checked<()> {
         for entry in root.section("equations")? {
-            let (text, sigma) = if entry.is_table() {
-                let text =
-                    entry.with_keys(&["text", "sigma", "when"])?.require("text", "\"left = right\"")?;
-                (text, entry.optional("sigma", Item::positive)?)
+            let (text, sigma, may_fail) = if entry.is_table() {
+                let keys = ["text", "sigma", "when", "may_fail"];
+                let text = entry.with_keys(&keys)?.require("text", "\"left = right\"")?;
+                (text, entry.optional("sigma", Item::positive)?, entry.optional("may_fail", failure_text)?)
             } else {
-                (entry, None)
+                (entry, None, None)
             };
             let expr = self.parsed(text, Scope::equation)?;
             let form = self.form(&expr, entry)?;
@@ -133,8 +133,18 @@ impl Builder<'_> {
                 return Err(text.mistake(cause, "correct the names in it, or remove it"));
             }
             let noise = self.own_noise(sigma);
-            self.add_equation(Item::name(entry.key, entry.key_span())?, Origin::Text, form, noise, entry);
+            self.add_equation(Item::name(entry.key, entry.key_span())?, Origin::Text, form, noise, entry)
+                .may_fail = may_fail;
         }
         Ok(())
+    }
+}
+
+/// The words of a `may_fail`, which go into an alarm's sentence.
+fn failure_text(item: Item) -> Checked<String> {
+    let remedy = "say in one line what may be wrong, such as \"the valve may be stuck\"";
+    match item.text().map(|text| text.trim().trim_end_matches('.')) {
+        Ok(text) if !text.is_empty() && !text.contains(char::is_control) => Ok(text.into()),
+        _ => Err(item.mistake("`may_fail` needs the words for its alarm", remedy)),
     }
 }

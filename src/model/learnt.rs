@@ -20,6 +20,8 @@ pub struct Learnt {
     pub pace: Vec<f64>,
     /// How loud its noise from tick to tick may get for a while, if that is above 1.
     pub scatter: f64,
+    /// By how much a sensor has differed from what the others imply, at most, for a few ticks. Zero if that is not known.
+    pub worst: f64,
     /// Of a sensor's readings in the healthy record, in its unit.
     pub range: Option<Range>,
 }
@@ -77,6 +79,7 @@ impl Learnt {
             "spread",
             "pace",
             "scatter",
+            "worst",
             "range",
             "slow",
             "tolerance",
@@ -98,6 +101,7 @@ impl Learnt {
             spread,
             pace: numbers("pace")?,
             scatter: entry.optional("scatter", Item::positive)?.unwrap_or(1.0),
+            worst: entry.optional("worst", Item::positive)?.unwrap_or(0.0),
             range: entry.optional("range", Range::read)?,
         })
     }

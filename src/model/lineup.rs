@@ -103,6 +103,7 @@ impl Model {
                 learnt: None,
                 when: None,
                 leaks: false,
+                may_fail: None,
             });
         }
         model

@@ -203,6 +203,8 @@ pub struct Equation {
     pub when: Option<Arc<When>>,
     /// Whether it is the balance of a node where a loss is expected.
     pub leaks: bool,
+    /// What may have gone wrong with the equipment, if the plant file expects that it can cease to hold.
+    pub may_fail: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -147,7 +147,7 @@ pub struct TotalSheet<W: Write>(csv::Writer<W>);
 impl<W: Write> TotalSheet<W> {
     pub fn new(out: W) -> io::Result<Self> {
         let mut out = csv::Writer::from_writer(out);
-        out.write_record(["from", "to", "name", "unit", "value", "sigma", "measured", "covered"])
+        out.write_record(["from", "to", "name", "unit", "value", "sigma", "measured", "covered", "remarks"])
             .map_err(plain)?;
         Ok(Self(out))
     }
@@ -156,6 +156,7 @@ impl<W: Write> TotalSheet<W> {
 impl<W: Write> Output for TotalSheet<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         for period in report.totals.iter().filter(|period| period.is_final) {
+            let remarks = period.remarks().join(" ");
             for line in period.lines(model) {
                 let name = match line.kind {
                     LineKind::Stock | LineKind::Loss if !line.is_at_leaking_node => continue,
@@ -166,7 +167,11 @@ impl<W: Write> Output for TotalSheet<W> {
                 let texts = [&name, line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
                 self.0
                     .write_record(
-                        times.into_iter().chain(texts).chain(line.figure.numbers().map(number_cell)),
+                        times
+                            .into_iter()
+                            .chain(texts)
+                            .chain(line.figure.numbers().map(number_cell))
+                            .chain([remarks.clone()]),
                     )
                     .map_err(plain)?;
             }

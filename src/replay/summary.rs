@@ -9,11 +9,18 @@ use crate::text::{counted, write_table};
 use std::io::{self, Write};
 
 const MOST_ROWS: usize = 40;
+/// A tick whose largest normalized correction is this many times the usual one is in no mean. A fit spreads a wild
+/// reading over every sensor nearby.
+const WILD: f64 = 10.0;
+/// The usual largest correction is at least this, and at most doubles in a tick. So a lasting fault soon counts.
+const LEAST_USUAL: f64 = 3.0;
 
 #[derive(Clone, Copy, Default)]
 struct SensorTally {
     readings: u32,
     checked: u32,
+    /// The checked readings that are in the sums.
+    summed: u32,
     blamed: u32,
     corrections: f64,
     squares: f64,
@@ -26,6 +33,8 @@ pub struct Summary<W> {
     tested: usize,
     failed: usize,
     unsolved: usize,
+    wild: usize,
+    usual_largest: f64,
     first_failure: Option<String>,
     sensors: By<SensorId, SensorTally>,
     raised: usize,
@@ -44,6 +53,8 @@ impl<W: Write> Summary<W> {
             tested: 0,
             failed: 0,
             unsolved: 0,
+            wild: 0,
+            usual_largest: LEAST_USUAL,
             first_failure: None,
             sensors: vec![SensorTally::default(); model.sensors.len()].into(),
             raised: 0,
@@ -92,8 +103,7 @@ impl<W: Write> Summary<W> {
     }
 
     fn write_sensors(&mut self, model: &Model) -> io::Result<()> {
-        let rms_normalized =
-            |record: &SensorTally| (record.squares / f64::from(record.checked.max(1))).sqrt();
+        let rms_normalized = |record: &SensorTally| (record.squares / f64::from(record.summed.max(1))).sqrt();
         let mut order: Vec<(SensorId, &SensorTally)> = self.sensors.pairs().collect();
         order.sort_by(|a, b| {
             b.1.blamed.cmp(&a.1.blamed).then(rms_normalized(b.1).total_cmp(&rms_normalized(a.1)))
@@ -104,8 +114,8 @@ impl<W: Write> Summary<W> {
                 record.readings.to_string(),
                 record.checked.to_string(),
                 record.blamed.to_string(),
-                figure(record.corrections / f64::from(record.checked), 3),
-                figure(if record.checked > 0 { rms_normalized(record) } else { f64::NAN }, 3),
+                figure(record.corrections / f64::from(record.summed), 3),
+                figure(if record.summed > 0 { rms_normalized(record) } else { f64::NAN }, 3),
             ]
         });
         let rows: Vec<_> = rows.collect();
@@ -115,6 +125,9 @@ impl<W: Write> Summary<W> {
         )?;
         let headings = ["sensor", ">readings", ">checked", ">blamed", ">mean correction", ">rms normalized"];
         write_table(&mut self.out, &headings, &rows)?;
+        if self.wild > 0 {
+            writeln!(self.out, "  The means leave out {} with a wild reading.", counted(self.wild, "tick"))?;
+        }
         self.write_rest(model.sensors.len() - rows.len(), "--format csv")
     }
 
@@ -163,11 +176,19 @@ impl<W: Write> Output for Summary<W> {
                 format!("at {}: {}", format_time(report.time), failure.describe(model))
             });
         }
+        let largest =
+            report.normalized.iter().fold(0.0, |largest: f64, normalized| largest.max(normalized.abs()));
+        let is_wild = largest > WILD * self.usual_largest;
+        self.wild += usize::from(is_wild);
+        if report.test.dof > 0 {
+            self.usual_largest = largest.clamp(LEAST_USUAL, 2.0 * self.usual_largest);
+        }
         let sensors = report.readings.iter().zip(&report.corrections).zip(&report.normalized);
         for (record, ((reading, correction), normalized)) in self.sensors.iter_mut().zip(sensors) {
             record.readings += u32::from(!reading.is_nan());
-            if !normalized.is_nan() {
-                record.checked += 1;
+            record.checked += u32::from(!normalized.is_nan());
+            if !normalized.is_nan() && !is_wild {
+                record.summed += 1;
                 record.corrections += correction;
                 record.squares += normalized * normalized;
             }

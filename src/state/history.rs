@@ -170,6 +170,9 @@ pub struct Sheet {
     pub revision: u32,
     pub is_final: bool,
     pub lines: Vec<SheetLine>,
+    /// The alarms that stood in it, and what was assumed.
+    #[serde(default)]
+    pub remarks: Vec<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

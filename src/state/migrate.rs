@@ -75,6 +75,10 @@ fn alarm(alarm: &old::Alarm, shape: &old::Shape, watch: &old::Watch) -> Option<r
     };
     Some(records::Alarm {
         accumulated: None,
+        level: None,
+        reason: None,
+        by: None,
+        story: Default::default(),
         measure: None,
         id: alarm.id.clone(),
         number: alarm.number,

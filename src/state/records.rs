@@ -110,6 +110,9 @@ pub struct Totals {
     /// Whether a fit of these sums has been refused, so that they are the ticks' plain sums.
     #[serde(default)]
     pub is_unfitted: bool,
+    /// By the alarm's id.
+    #[serde(default)]
+    pub alarms: BTreeMap<String, AlarmNote>,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -155,6 +158,36 @@ pub struct Alarm {
     pub shelved_until: Option<i64>,
     /// Whether its latest change has yet to be published.
     pub is_untold: bool,
+    /// The size of the first cause's reading while it had its bias.
+    #[serde(default)]
+    pub level: Option<f64>,
+    /// Why it has ended, as that is published, and who made its latest change.
+    #[serde(default)]
+    pub reason: Option<String>,
+    #[serde(default)]
+    pub by: Option<String>,
+    #[serde(default)]
+    pub story: Story,
+}
+
+/// How an alarm's description has changed so far.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Story {
+    pub shape_updates: u32,
+    pub size_updates: u32,
+    /// For how many ticks in a row the detector has had another description than the one that was told.
+    pub disputed_for: u64,
+}
+
+/// An alarm that stood in a span, and what the figures assumed because of it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct AlarmNote {
+    /// As it is published.
+    pub kind: String,
+    /// The name of the sensor, node or equation that was taken to be wrong.
+    pub assumed: Option<String>,
+    /// The same in a sentence.
+    pub assumption: String,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

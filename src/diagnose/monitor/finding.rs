@@ -39,8 +39,7 @@ pub struct Finding {
     pub found: u64,
     /// The length at which it was found.
     pub length: usize,
-    /// Whether it showed as a jump in one tick, which the means may be too slow to see.
-    pub is_jump: bool,
+    pub origin: Origin,
     /// The tick from which it has looked gone.
     pub calm_since: Option<u64>,
     /// Once it has ended, it stays free in the blocks before `calm_since`.
@@ -51,6 +50,18 @@ pub struct Finding {
     /// The causes that the totals have last been told of, and whether they know of the ticks before it was found.
     pub booked_causes: Vec<RowId>,
     pub is_past_booked: bool,
+}
+
+/// How a fault was found.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Origin {
+    Means,
+    /// As a jump in one tick, which the means may be too slow to see.
+    Jump,
+    /// As a burst of biases in the lead beyond this threshold.
+    Burst {
+        threshold: f64,
+    },
 }
 
 /// One possible cause of a finding.
@@ -89,7 +100,7 @@ impl Finding {
             since,
             found: now,
             length,
-            is_jump: false,
+            origin: Origin::Means,
             calm_since: None,
             has_ended: false,
             next_review: now,
@@ -127,10 +138,9 @@ impl Finding {
             is_past_booked: true,
             ..Self::new(lead, bias, (0, since), MONITORED - 1, 0)
         };
-        if error.shape == Shape::Noise {
-            (finding.noise, finding.bias) = (Some(bias.sigma), Bias::default());
-        } else {
-            finding.shape = error.shape;
+        finding.shape = error.shape;
+        if !error.shape.has_a_size() {
+            (finding.noise, finding.bias) = (Some(bias.width()), Bias::default());
         }
         finding.adjust_width();
         finding.booked_causes = finding.causes_in_force();
@@ -139,6 +149,10 @@ impl Finding {
 
     pub fn lead(&self) -> RowId {
         self.causes[0].row
+    }
+
+    pub fn is_jump(&self) -> bool {
+        self.origin == Origin::Jump
     }
 
     pub fn lists(&self, row: RowId) -> bool {
@@ -243,7 +257,7 @@ impl Finding {
         } else {
             entry.offset += bias.size;
         }
-        entry.doubt = entry.doubt.max(bias.sigma).max(TUNING.accepted_share * bias.size.abs());
+        entry.doubt = entry.doubt.max(TUNING.accepted_share * bias.size.abs());
         // Where the cause is in doubt, so are the values.
         for cause in self.causes.iter().filter(|cause| cause.gauge_of.is_none()) {
             let width =

@@ -39,8 +39,10 @@ impl Monitor {
             youngest.end(now);
         }
         for finding in findings.iter_mut().filter(|finding| !finding.has_ended) {
-            let is_noisy = self.follow_noise(rows, finding);
-            if !finding.is_jump {
+            let is_restless = (self.is_bursting(finding) && finding.noise.is_some())
+                || self.follow_noise(rows, finding)
+                || self.is_bursting(finding);
+            if !finding.is_jump() {
                 finding.measure(rows, &self.blocks);
             }
             let length = finding.length.max(rows.shortest);
@@ -50,9 +52,9 @@ impl Monitor {
                 finding.note_course(block);
             }
             finding.accumulated += finding.bias.size;
-            match if is_noisy { Presence::There } else { finding.presence(rows, &self.blocks) } {
+            match if is_restless { Presence::There } else { finding.presence(rows, &self.blocks) } {
                 Presence::Gone => finding.note_calm(now),
-                Presence::There if !finding.is_jump => finding.calm_since = None,
+                Presence::There if !finding.is_jump() => finding.calm_since = None,
                 _ => {}
             }
             finding.adjust_width();
@@ -196,7 +198,11 @@ impl Finding {
     /// Takes a block into the course of the bias, and so into its shape.
     fn note_course(&mut self, block: &TestedBlock) {
         let lead = self.lead();
-        if block.score_sigma(lead) > 0.0 && self.is_free_in(block) && self.calm_since.is_none() {
+        if block.score_sigma(lead) > 0.0
+            && self.is_free_in(block)
+            && self.calm_since.is_none()
+            && self.noise.is_none()
+        {
             let mut bias = Bias::of(&block.tests, lead);
             bias.sigma *= (TOGETHER as f64).sqrt();
             let level = block.block.rows[lead].level();

@@ -30,7 +30,7 @@ mod sudden;
 mod tester;
 
 pub(super) use blocks::MONITORED;
-pub(super) use finding::{Finding, Suspect};
+pub(super) use finding::{Finding, Origin, Suspect};
 pub(super) use outliers::NEIGHBOURS;
 pub use record_means::RecordBias;
 pub use spreads::HealthyBlocks;

@@ -60,6 +60,11 @@ impl RawTicks {
         self.0.push_back(tick);
     }
 
+    /// The misfits of the tick that was pushed last.
+    pub fn newest(&self) -> &Block {
+        &self.0[self.0.len() - 1].block
+    }
+
     /// The tick that has all its later neighbours, or one this many ticks before it.
     pub fn ready(&self, ticks_before: usize) -> Option<&RawTick> {
         self.0.get(self.0.len().checked_sub(NEIGHBOURS + 1 + ticks_before)?)

@@ -1,7 +1,7 @@
 //! Makes a finding's list of causes anew from the blocks that see it best, and chooses the one to assume.
 
 use super::blocks::{TOGETHER, TestedBlock, merged};
-use super::finding::{Finding, Suspect};
+use super::finding::{Finding, Origin, Suspect};
 use super::shape::Course;
 use super::tester::{TestedAgainst, Tester, Trial};
 use super::{Monitor, free_rows};
@@ -20,7 +20,7 @@ impl Monitor {
         let (rows, now) = (alternatives.rows, self.now());
         for _ in 0..TUNING.examinations {
             let is_due =
-                |finding: &Finding| !finding.has_ended && !finding.is_jump && finding.next_review <= now;
+                |finding: &Finding| !finding.has_ended && !finding.is_jump() && finding.next_review <= now;
             let due = (0..self.findings.len()).filter(|&place| is_due(&self.findings[place]));
             let Some(place) = due.min_by_key(|&place| self.findings[place].next_review) else { return };
             let mut finding = self.findings[place].clone();
@@ -96,7 +96,7 @@ fn in_place_of(lead: RowId, tester: &mut Tester, trial: &Trial) -> Vec<Candidate
 }
 
 impl Finding {
-    fn relist(
+    pub(super) fn relist(
         &mut self,
         alternatives: &Alternatives,
         mut candidates: Vec<Candidate>,
@@ -131,7 +131,13 @@ impl Finding {
             self.accumulated *= factor;
             self.accumulated_before *= factor;
             self.noise = self.noise.map(|noise| noise * factor.abs());
-            (self.course, self.shape) = (Course::default(), Shape::Step);
+            self.course = Course::default();
+            if self.noise.is_none() {
+                self.shape = Shape::Step;
+            }
+            if let Origin::Burst { threshold } = &mut self.origin {
+                *threshold *= factor.abs();
+            }
         }
         let suspect = |candidate: &Candidate| Suspect {
             row: candidate.row,
@@ -140,7 +146,9 @@ impl Finding {
                 .causes
                 .iter()
                 .find(|cause| cause.row == candidate.row)
-                .map_or(0.0, |cause| cause.level),
+                .map(|cause| cause.level)
+                .filter(|&level| level > 0.0)
+                .unwrap_or(block.rows[candidate.row].level()),
             fit: candidate.explains / best,
             gauge_of: None,
         };
@@ -158,7 +166,8 @@ impl Finding {
             let shortfall = (best - explains) / room(rows, best, TUNING.list_gap) * TUNING.list_gap;
             // One that has been published stays, unless another is clearly better.
             let bonus = if self.alarm.is_some() && row == self.assumed { TUNING.list_gap / 2.0 } else { 0.0 };
-            let is_expected = self.noise.is_none() && rows.expects(row, bias.size);
+            let is_expected =
+                if self.noise.is_some() { rows.may_fail(row) } else { rows.expects(row, bias.size) };
             ((is_expected, share.is_some()), bonus - shortfall - 4.0 * share.map_or(0.0, f64::ln))
         };
         let is_better = |a: &Candidate, b: &Candidate| {

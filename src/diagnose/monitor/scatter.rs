@@ -29,6 +29,9 @@ pub struct Scatter {
     pub typical: f64,
     /// A standing error that every row is allowed, after a flood of faults, as a share of its stated noise.
     pub allowance: f64,
+    /// Whether the changes differ from the stated white noise beyond doubt. The monitor allows for a mere suspicion,
+    /// so as not to cry wolf, but the published sigmas follow only what is sure.
+    is_sure: bool,
     /// The tick at which the model is next brought up to date, and how often that has changed it.
     next_settling: u64,
     pub revision: u64,
@@ -123,7 +126,7 @@ impl Scatter {
     /// Returns for each length a factor for what little has been seen of coloured errors, and whether any
     /// variance has changed.
     fn estimate_allan_variances(&mut self, rows: &Rows) -> (Vec<f64>, bool) {
-        let mut has_changed = false;
+        let (mut has_changed, mut is_sure) = (false, false);
         let row_sigmas = (TUNING.learning_sigmas.powi(2) + 2.0 * (rows.count() as f64).ln()).sqrt();
         let (mut slope, mut is_coloured, mut doubts) = (0.5, false, Vec::new());
         for (length, samples) in self.samples.iter().enumerate() {
@@ -136,10 +139,12 @@ impl Scatter {
                 samples.iter().zip(&expected).map(|(samples, expected)| samples.sum / expected).sum();
             let count = seen + TUNING.pooled_prior;
             let pooled = (sum + TUNING.pooled_prior) / count;
+            is_sure |= differs(pooled, 1.0, count, TUNING.outlier_sigmas);
             let pooled = if differs(pooled, 1.0, count, TUNING.learning_sigmas) { pooled } else { 1.0 };
             for ((allan, samples), expected) in self.allan[length].iter_mut().zip(samples).zip(expected) {
                 let (expected, count) = (pooled * expected, samples.count + TUNING.row_prior);
                 let seen = (samples.sum + TUNING.row_prior * expected) / count;
+                is_sure |= differs(seen, expected, count, row_sigmas.max(TUNING.outlier_sigmas));
                 let found =
                     if differs(seen, expected, count, row_sigmas) { seen } else { expected }.max(LEAST);
                 has_changed |= std::mem::replace(allan, found) != found;
@@ -154,6 +159,7 @@ impl Scatter {
             }
             doubts.push(if is_coloured { 1.0 + 1.0 / (seen + 0.5).sqrt() } else { 1.0 });
         }
+        has_changed |= std::mem::replace(&mut self.is_sure, is_sure) != is_sure;
         (doubts, has_changed)
     }
 
@@ -202,7 +208,9 @@ impl Scatter {
     /// What has been learnt as the plant runs belongs to the rows that have been checked often enough to show it.
     pub fn split(&self, rows: &Rows, noise: &mut NoiseModel) {
         noise.split(|row| {
-            rows.is_calibrated || self.allowance > 0.0 || self.samples[0][row].count > TUNING.pooled_prior
+            rows.is_calibrated
+                || self.allowance > 0.0
+                || (self.is_sure && self.samples[0][row].count > TUNING.pooled_prior)
         });
     }
 

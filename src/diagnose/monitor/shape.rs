@@ -58,7 +58,7 @@ impl Course {
             Shape::Gain => self.gain() * self.level_bias,
             Shape::Ramp if is_ramp || present == Shape::Ramp => of_step + rate * rate * spread_of_times,
             Shape::Ramp => f64::NEG_INFINITY,
-            Shape::Step | Shape::Noise => of_step,
+            Shape::Step | Shape::Noise | Shape::Erratic => of_step,
         };
         let mut best = Shape::Step;
         for shape in [Shape::Gain, Shape::Ramp] {

@@ -12,6 +12,7 @@ use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, together};
 use super::outliers::TickTest;
 use super::scatter::squared_changes;
 use super::tester::{TestedAgainst, Tester, Trial};
+use crate::diagnose::bursts::HealthyWorst;
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, FittedTick, LENGTHS, Misfits, NoiseModel, RowTests};
@@ -35,6 +36,7 @@ pub struct HealthyBlocks<'a> {
     /// The ticks in which something was checked.
     checked: usize,
     tester: Tester,
+    worst: HealthyWorst,
 }
 
 /// Runs of successive blocks, from all over the record.
@@ -107,6 +109,7 @@ impl<'a> HealthyBlocks<'a> {
             changes: Runs::default(),
             checked: 0,
             tester: Tester::default(),
+            worst: HealthyWorst::new(rows),
         }
     }
 
@@ -121,6 +124,10 @@ impl<'a> HealthyBlocks<'a> {
         let mut scores = fitted.estimate.scores.iter().zip(&plain.score_sigmas);
         tick.is_doubted =
             scores.any(|(score, &sigma)| sigma > 0.0 && score.abs() > TUNING.outlier_sigmas * sigma);
+        for row in self.rows.of_sensors().filter(|row| plain.score_sigmas[row.0] > 0.0) {
+            let difference = fitted.estimate.scores[row.0] / plain.score_sigmas[row.0].powi(2);
+            self.worst.note(row, difference / fitted.sigmas[row]);
+        }
         self.checked += usize::from(plain.dof > 0);
         let test =
             TickTest { tester: &mut self.tester, noise: &self.noise, allan: &self.noise.of_tick, free: &[] };
@@ -153,7 +160,7 @@ impl<'a> HealthyBlocks<'a> {
         is_white
     }
 
-    /// Each row's `spread`, `pace` and `scatter`, unless the record is too short.
+    /// Each row's `spread`, `pace`, `scatter` and `worst`, unless the record is too short.
     pub fn learn(mut self) -> Option<By<RowId, Learnt>> {
         let (rows, lengths) = (self.rows, self.seen_lengths());
         if lengths == 0 {
@@ -198,6 +205,7 @@ impl<'a> HealthyBlocks<'a> {
                 spread: known.clone().map(spread).collect(),
                 pace: if rows.is_sensor(row) { known.map(pace).collect() } else { Vec::new() },
                 scatter: scatters[row].sqrt(),
+                worst: self.worst.worst[row],
                 ..Learnt::default()
             }
         };

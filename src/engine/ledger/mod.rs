@@ -24,6 +24,7 @@ mod steps;
 mod stored;
 
 use super::Period;
+use super::message::alarm_note;
 use super::part::{Part, PartTick};
 use super::screen::Screened;
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests};
@@ -156,6 +157,7 @@ impl Ledger {
                 self.revise(model, totals, number, revision);
             }
         }
+        self.note_alarms(model, alarms);
         for book in &mut self.books {
             if book.open.as_ref().is_some_and(|sheet| sheet.to - time < period) {
                 book.close();
@@ -163,6 +165,23 @@ impl Ledger {
         }
         self.settle(model, if readings.is_last { Nanos::MAX } else { time }, alarms);
         self.publish(model, time);
+    }
+
+    /// Lists each standing alarm in the sheets that its fault reaches, as far as those are not settled.
+    fn note_alarms(&mut self, model: &Model, alarms: &Alarms) {
+        for alarm in alarms.standing().filter(|alarm| !alarm.id.is_empty()) {
+            let mut note = None;
+            for book in &mut self.books {
+                let open_from = book.open.as_ref().map(|sheet| sheet.from);
+                for sheet in book.unsettled().filter(|sheet| sheet.to >= alarm.since) {
+                    // A message is dropped whenever the verdict changes.
+                    if alarm.message.is_empty() || !sheet.alarms.contains_key(&alarm.id) {
+                        let note = note.get_or_insert_with(|| alarm_note(model, &alarm.verdict));
+                        self.is_revised |= sheet.note_alarm(&alarm.id, note) && Some(sheet.from) != open_from;
+                    }
+                }
+            }
+        }
     }
 
     fn booking<'a>(
@@ -318,6 +337,7 @@ impl Ledger {
         sheet: &mut Sheet,
         alarms: &Alarms,
     ) -> Vec<(usize, SampleTests)> {
+        sheet.close_counted_gaps(totals);
         let (fitter, mut tests) = (Fitter { model, totals, results: &self.results, alarms }, Vec::new());
         for (part, memory) in self.parts.iter().zip(&self.memories) {
             let offsets = memory.spots.offsets_at(model, part, &self.results, sheet.to);

@@ -5,7 +5,11 @@ use super::steps::{Booking, Increment};
 use crate::estimate::SumErrors;
 use crate::ingest::CountedGap;
 use crate::model::{Model, Nanos, Purpose, Sum, Totals};
-use crate::state::records::{self, Total};
+use crate::state::records::{self, AlarmNote, Total};
+use std::collections::BTreeMap;
+
+/// A sheet lists at most this many alarms.
+const MOST_ALARMS: usize = 1_000;
 
 /// It takes the ticks after `from`, up to and including `to`.
 #[derive(Clone)]
@@ -18,6 +22,8 @@ pub struct Sheet {
     pub errors: Vec<SumErrors>,
     /// Whether a fit of its sums has been refused.
     pub is_unfitted: bool,
+    /// The alarms that have stood in it, by id.
+    pub alarms: BTreeMap<String, AlarmNote>,
 }
 
 impl Total {
@@ -40,6 +46,7 @@ impl Sheet {
             totals: vec![Total::default(); sums],
             errors: vec![SumErrors::default(); parts],
             is_unfitted: false,
+            alarms: BTreeMap::new(),
         }
     }
 
@@ -94,6 +101,29 @@ impl Sheet {
         }
     }
 
+    /// A totaliser gives a stream's total for ticks in which its node had no balance. The node's loss takes what that
+    /// leaves open, with the totaliser's doubt.
+    pub fn close_counted_gaps(&mut self, totals: &Totals) {
+        for node in &totals.nodes {
+            let streams = || {
+                node.balance.streams.iter().map(|&(factor, stream)| {
+                    (factor * totals.sums[node.loss].weight / totals.sums[stream].weight, self.totals[stream])
+                })
+            };
+            let known = streams().map(|(_, total)| total.known()).min().unwrap_or(0);
+            if known <= self.totals[node.loss].known() || streams().any(|(_, total)| total.known() > known) {
+                continue;
+            }
+            let kept = node.storage.iter().flat_map(|storage| [storage.stock, storage.misclosure]);
+            let value = streams().map(|(factor, total)| factor * total.value).sum::<f64>()
+                - kept.map(|sum| self.totals[sum].value).sum::<f64>();
+            let doubt = streams().fold(0.0, |doubt: f64, (factor, total)| doubt.hypot(factor * total.doubt));
+            let loss = &mut self.totals[node.loss];
+            loss.doubt = loss.doubt.hypot(doubt).hypot(value - loss.value);
+            (loss.value, loss.covered, loss.predicted) = (value, known, 0);
+        }
+    }
+
     /// Adds a later sheet that lies within this one.
     pub fn absorb(&mut self, later: &Self) {
         for (total, added) in self.totals.iter_mut().zip(&later.totals) {
@@ -108,6 +138,18 @@ impl Sheet {
             errors.absorb(added, 1.0);
         }
         self.is_unfitted |= later.is_unfitted;
+        for (id, note) in &later.alarms {
+            self.note_alarm(id, note);
+        }
+    }
+
+    /// Lists an alarm, or brings its note up to date. Returns whether that has changed anything.
+    pub fn note_alarm(&mut self, id: &str, note: &AlarmNote) -> bool {
+        let is_news = self.alarms.get(id).map_or(self.alarms.len() < MOST_ALARMS, |listed| listed != note);
+        if is_news {
+            self.alarms.insert(id.into(), note.clone());
+        }
+        is_news
     }
 
     /// Each sum's variance, but for its doubts. It reaches the solution of every rival cause.
@@ -132,6 +174,7 @@ impl Sheet {
             to: self.to,
             totals: named.collect(),
             is_unfitted: self.is_unfitted,
+            alarms: self.alarms.clone(),
         }
     }
 
@@ -156,6 +199,7 @@ impl Sheet {
             totals: sums.iter().map(total).collect(),
             errors: errors.unwrap_or_else(|| vec![SumErrors::default(); parts]),
             is_unfitted: record.is_unfitted,
+            alarms: record.alarms.clone(),
         }
     }
 }

@@ -36,6 +36,7 @@ pub fn statement(model: &Model, totals: &Totals, parts: &[PartSums], sheet: &She
         revision: 0,
         is_final: false,
         is_unfitted: sheet.is_unfitted,
+        alarms: sheet.alarms.clone(),
         sums,
         kpis,
     }

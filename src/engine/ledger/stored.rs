@@ -181,7 +181,7 @@ impl Ledger {
 /// A state that has only one open period gives a book of that.
 fn stored_books(records: &Records) -> Vec<records::Book> {
     let of_one_period = |open: &records::Totals| {
-        let settled = records::Totals { totals: Default::default(), ..*open };
+        let settled = records::Totals { totals: Default::default(), alarms: Default::default(), ..*open };
         let accounts = vec![records::Account { settled, revisions: 0, checksum: 0 }];
         records::Book { every: String::new(), accounts, waiting: Vec::new(), open: Some(open.clone()) }
     };

@@ -94,6 +94,7 @@ fn the_one_open_period_of_a_released_state_goes_on() {
     let total =
         Total { value: 45.0, measured: Some(45.0), covered: 9 * SECOND, variance: 24.0, ..Total::default() };
     let open = records::Totals {
+        alarms: Default::default(),
         from: 0,
         to: 10 * SECOND,
         totals: [("a".into(), (None, total))].into(),

@@ -36,6 +36,7 @@ pub struct SheetTitle<'a> {
     is_open: bool,
     is_final: bool,
     revision: u32,
+    remarks: &'a [String],
 }
 
 impl Sheets {
@@ -113,6 +114,7 @@ impl<'a> SheetTitle<'a> {
             is_open,
             is_final: sheet.is_final,
             revision: sheet.revision,
+            remarks: &sheet.remarks,
         }
     }
 }
@@ -150,6 +152,7 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
         revision: period.revision,
         is_final: period.is_final,
         lines: shown,
+        remarks: period.remarks(),
     }
 }
 

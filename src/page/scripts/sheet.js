@@ -3,7 +3,7 @@
 /* global element, section, note, figure, within, limits, table, localTime, choice, containsWord */
 /* exported sharesText, chosenPeriod, balanceSheet, saveSheet */
 
-/** So many lines fit on one printed page, and so many of them in one column. */
+/** The lines that fit on one printed page, and in one of its columns. */
 const SHEET_LINES = 120;
 const LINES_IN_A_COLUMN = 40;
 /** @type {Record<string, (name: string) => string>} */
@@ -51,6 +51,7 @@ function balanceSheet(plant, periods, period, lines, shares, word) {
       element("button", { name: "save" }, "Save as CSV"),
       element("button", { name: "print" }, "Print")),
     element("p", {}, `${plant}: ${localTime(period.from)} to ${localTime(period.to)} (${standing(period)})`),
+    ...period.remarks.map((remark) => element("p", { class: "remark" }, remark)),
     found.length ? table(headings, found.slice(0, SHEET_LINES).map(row), found.length) : note(`Nothing here matches “${word}”.`),
     note("Measured is what a figure's own meter gave, and reconciled is what all the meters and balances give together. " +
       "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick, apart from what alarms add."));
@@ -67,10 +68,10 @@ function saveSheet() {
   const { plant, period, lines } = shownSheet;
   const row = (/** @type {SheetLine} */ line) => {
     const texts = [period.from, period.to, lineName(line), line.unit ?? ""].map(textCell);
-    return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final].join(",");
+    return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final, textCell(period.remarks.join(" "))].join(",");
   };
   // The mark at the start tells Excel that this is UTF-8.
-  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final\r\n${lines.map(row).join("\r\n")}\r\n`;
+  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final,remarks\r\n${lines.map(row).join("\r\n")}\r\n`;
   const link = document.createElement("a");
   link.href = `data:text/csv;charset=utf-8,${encodeURIComponent(text)}`;
   link.download = `${plant}-${period.every}-${period.from.replaceAll(":", "")}.csv`;

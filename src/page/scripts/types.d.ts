@@ -88,6 +88,7 @@ interface Log {
 }
 
 interface SheetTitle {
+  remarks: string[];
   key: string;
   every: string;
   from: string;
