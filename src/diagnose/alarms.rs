@@ -1,6 +1,6 @@
 //! The one owner of the alarms. It takes the detectors' events and the operators' actions, and says which to publish.
 
-use super::verdict::{AlarmKey, Ending, Event, GrossError, Verdict};
+use super::verdict::{AlarmKey, Cause, Ending, Event, GrossError, Verdict};
 use crate::model::{Nanos, SensorId};
 use crate::state::records::Story;
 
@@ -58,6 +58,14 @@ impl Alarms {
         self.standing()
             .filter(move |alarm| alarm.verdict.gross_error().is_some_and(lists_it))
             .map(|alarm| alarm.key)
+    }
+
+    /// The causes that the alarms on samples list.
+    pub fn causes_of_sample_biases(&self) -> impl Iterator<Item = &Cause> {
+        self.standing().flat_map(|alarm| match &alarm.verdict {
+            Verdict::SampleBias(error) => &error.causes[..],
+            _ => &[],
+        })
     }
 
     pub fn apply(&mut self, events: impl IntoIterator<Item = Event>) {

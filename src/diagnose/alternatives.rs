@@ -117,7 +117,26 @@ impl Alternatives<'_> {
         prefer(&mut solutions, |solution| {
             share(solution).is_none_or(|share| share <= most * strictness(solution).sqrt())
         });
+        // An equation has no reading to be a share of, so it is judged by what it would do to the flows.
+        prefer(&mut solutions, |solution| {
+            let Candidate { row, bias, .. } = solution.cause;
+            self.rows.sensor(row).is_some()
+                || self.rows.expects(row, bias.size)
+                || self.largest_change(solution) <= most.max(1.0) * strictness(solution).sqrt()
+        });
         solutions
+    }
+
+    /// The most that a solution changes any stream by, as a share of that stream.
+    fn largest_change(&self, solution: &Solution) -> f64 {
+        let variables = self.rows.layout.model.variables.iter().zip(&solution.influence).enumerate();
+        let change = |(number, (_, influence)): (usize, (_, &f64))| {
+            let flow =
+                self.fit.estimate.values[number].abs() + TUNING.outlier_sigmas * self.fit.gain.sigmas[number];
+            (solution.cause.bias.size * influence).abs() / flow
+        };
+        let changes = variables.filter(|(_, (variable, _))| variable.stream.is_some()).map(change);
+        changes.filter(|change| change.is_finite()).fold(0.0, f64::max)
     }
 
     /// Whether no value breaks a bound, and no stream turns round, by more than this many of its `sigmas`. A leak that

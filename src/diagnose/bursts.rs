@@ -9,6 +9,7 @@
 //!
 //! `calibrate` learns the healthy worst. One or two wild readings are a glitch, which the tick leaves out in silence.
 
+use super::diagnosis::Observation;
 use super::elimination::Candidate;
 use super::rows::{Role, Rows};
 use super::tuning::TUNING;
@@ -33,7 +34,7 @@ struct Recent {
     row: RowId,
     /// A bit for each of its latest readings, the newest lowest, which is set if that reading was gross.
     were_gross: u32,
-    /// Its bias at the latest gross ones, the newest first.
+    /// Its bias at the latest gross ones, the newest first. It is zero for a reading outside the range.
     biases: [f64; GROSS],
 }
 
@@ -50,13 +51,16 @@ pub(super) struct Burst {
 }
 
 impl Bursts {
-    /// Begins a tick. A sensor that has no reading keeps its count.
-    pub fn advance(&mut self, readings: &By<RowId, f64>) {
+    /// Begins a tick. A sensor that has no reading keeps its count, and a reading outside its range is gross as it is.
+    pub fn advance(&mut self, Observation { readings, out_of_range, .. }: &Observation) {
         self.found.clear();
         self.recent.retain_mut(|recent| {
             recent.were_gross <<= u32::from(!readings[recent.row].is_nan());
             recent.were_gross != 0
         });
+        for &row in out_of_range {
+            self.count(row, 0.0);
+        }
     }
 
     /// Takes in the `candidates` for one of the tick's gross errors, the best first.
@@ -71,7 +75,7 @@ impl Bursts {
             if candidate.bias.size.abs() <= threshold {
                 continue;
             }
-            let recent = self.count(candidate);
+            let recent = self.count(candidate.row, candidate.bias.size);
             let latest = recent.were_gross % (1 << WINDOW);
             // A check that was gross before has a wrong plant file, which the monitor tells as one alarm.
             let is_sudden = (recent.were_gross >> WINDOW).count_ones() < GROSS as u32;
@@ -84,7 +88,7 @@ impl Bursts {
         self.found.extend(burst);
     }
 
-    fn count(&mut self, &Candidate { row, bias, .. }: &Candidate) -> &Recent {
+    fn count(&mut self, row: RowId, bias: f64) -> &Recent {
         let place = self.recent.iter().position(|recent| recent.row == row).unwrap_or_else(|| {
             self.recent.push(Recent { row, were_gross: 0, biases: [0.0; GROSS] });
             self.recent.len() - 1
@@ -93,7 +97,7 @@ impl Bursts {
         if recent.were_gross % 2 == 0 {
             recent.were_gross += 1;
             recent.biases.rotate_right(1);
-            recent.biases[0] = bias.size;
+            recent.biases[0] = bias;
         }
         recent
     }

@@ -9,7 +9,7 @@ use super::process_noise::ProcessNoise;
 use super::rows::Rows;
 use super::tick::{Doubt, Eliminator, Fitting, TickFit};
 use super::tuning::TUNING;
-use super::verdict::{AlarmKey, Event, Verdict};
+use super::verdict::{AlarmKey, Cause, Event};
 use super::{Stop, Work};
 use crate::estimate::{
     ErrorBudget, Estimate, Failure, Filter, FittedTick, Gain, LastingErrors, Misfits, Weighed,
@@ -41,6 +41,8 @@ pub struct Observation {
     pub sigmas: By<RowId, f64>,
     /// The readings that only repeat an earlier one.
     pub held: Vec<RowId>,
+    /// The readings that take no part because they are outside their sensor's `range`.
+    pub out_of_range: Vec<RowId>,
 }
 
 /// What the diagnosis made of a tick.
@@ -150,7 +152,7 @@ impl Diagnosis {
             self.weigh(rows, &observation.readings, &observation.sigmas);
         let mut fitting =
             Fitting { rows, filter, readings, sigmas, fit: plain, doubts: Vec::new(), work: Work::default() };
-        lasting.rivals = self.allow_for_findings(&mut fitting.sigmas);
+        lasting.rivals = self.allow_for_findings(rows, alarms, &mut fitting.sigmas);
 
         let plain_sigmas = plain_gain.channel_sigmas();
         let is_weighed_anew = fitting.sigmas.as_slice() != plain_sigmas || self.budget(rows).has_offsets();
@@ -159,6 +161,7 @@ impl Diagnosis {
                 fitting.sigmas.iter().zip(plain_sigmas).all(|(a, b)| a.is_finite() == b.is_finite());
             fitting.refit(has_same_rows)?;
         }
+        self.eliminator.bursts.advance(observation);
         let stop = self.eliminator.eliminate(&mut fitting, &self.experience)?;
         let blames = self.blames(&fitting);
         let is_open = blames.iter().any(|blame| rows.is_sensor(blame.row) && !blame.is_alone);
@@ -167,11 +170,8 @@ impl Diagnosis {
         self.monitor.tester.work = fitting.work;
         if fitting.fit.failure.is_none() {
             self.learn_from(&fitting, observation, &plain_gain, &blames);
-            // Outside its calibrated range, a plant's healthy worst is not known.
-            if alarms.standing().all(|alarm| !matches!(alarm.verdict, Verdict::Excursion { .. })) {
-                let alternatives = Alternatives { rows, fit: &fitting.fit, experience: &self.experience };
-                self.monitor.find_bursts(&alternatives, self.eliminator.bursts.found(), observation);
-            }
+            let alternatives = Alternatives { rows, fit: &fitting.fit, experience: &self.experience };
+            self.monitor.find_bursts(&alternatives, self.eliminator.bursts.found(), observation);
         }
         let events = self.episodes.events(rows, &mut self.monitor, observation.time, alarms);
         let (reassessments, memory_errors) = self.reassess(rows, &plain_gain, observation.time);
@@ -195,7 +195,12 @@ impl Diagnosis {
     /// Leaves out the cause that each finding assumes, and returns the rival causes.
     ///
     /// Noise has no solution of its own. Where it may be in one of several rows, each is weighed as if it had it.
-    fn allow_for_findings(&self, sigmas: &mut By<RowId, f64>) -> Vec<(RowId, f64)> {
+    fn allow_for_findings(
+        &self,
+        rows: &Rows,
+        alarms: &Alarms,
+        sigmas: &mut By<RowId, f64>,
+    ) -> Vec<(RowId, f64)> {
         let (now, mut rivals) = (self.monitor.now(), Vec::new());
         for finding in self.monitor.standing() {
             for (rank, cause) in finding.causes.iter().enumerate() {
@@ -208,6 +213,11 @@ impl Diagnosis {
                     rivals.push((rank, cause.row, bias.width().copysign(bias.size)));
                 }
             }
+        }
+        // A laboratory's alarm lists the meters that it contradicts, which only the ticks' fits use.
+        for Cause { row, bias, .. } in alarms.causes_of_sample_biases() {
+            let row = rows.find(*row).filter(|&row| rows.is_sensor(row));
+            rivals.extend(row.map(|row| (0, row, bias.width().copysign(bias.size))));
         }
         rivals.sort_by_key(|&(rank, ..)| rank);
         let mut rivals: Vec<_> =

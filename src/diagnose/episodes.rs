@@ -121,8 +121,12 @@ impl Episodes {
             return (episode.alarm, None);
         }
         let earlier = alike().filter(|episode| episode.has_ended);
-        let hold =
-            earlier.map(|episode| (2 * episode.hold).clamp(TUNING.first_hold, TUNING.longest_hold)).max();
+        // The hold would have bridged a short pause, so that the next such pause raises no further alarm.
+        let next_hold = |episode: &Episode| {
+            let pause = Some(now - episode.last_seen).filter(|&pause| pause <= TUNING.short_pause);
+            (2 * episode.hold).max(pause.unwrap_or(0)).clamp(TUNING.first_hold, TUNING.longest_hold)
+        };
+        let hold = earlier.map(next_hold).max();
         let (key, raised) = Event::raising(time, finding.since, verdict(rows, &[finding], now));
         self.all.push(Episode::new(key, finding, now, hold.unwrap_or(0)));
         (key, Some(raised))

@@ -1,7 +1,7 @@
 //! When a detector's latest view of an alarm is news: only if what the operator should do has changed.
 //!
-//! A change in the causes is told at once. A change in the shape or the size must hold for a while first, so that a
-//! repair does not pass for a smaller fault. A fault that will not keep to one description is called erratic.
+//! A new cause is told at once. Any other change must hold for a while first, so that a repair does not pass for a
+//! smaller fault and a list of causes does not come and go. A fault that will not keep to one description is erratic.
 
 use super::tuning::TUNING;
 use super::verdict::{GrossError, Shape, Verdict};
@@ -12,8 +12,14 @@ const MOST_SHAPES: u32 = 2;
 /// Each update of a size doubles the change that the next one needs, this often.
 const MOST_DOUBLINGS: u32 = 2;
 
+/// Each time that a list of causes grows, it must wait this many times as long to narrow again.
+const WAIT_FACTOR: u64 = 4;
+const LONGEST_WAIT: u64 = 1024;
+
 enum Change {
-    Causes,
+    NewCause,
+    /// There are fewer causes, or another one is assumed.
+    Narrower,
     Shape,
     Size,
 }
@@ -34,9 +40,20 @@ impl Story {
             return false;
         };
         self.disputed_for += 1;
+        let wait = match change {
+            Change::NewCause => 0,
+            Change::Narrower if self.widenings == 0 => 0,
+            Change::Narrower => {
+                needed.saturating_mul(WAIT_FACTOR.saturating_pow(self.widenings)).min(LONGEST_WAIT)
+            }
+            Change::Shape | Change::Size => needed,
+        };
+        if self.disputed_for < wait {
+            return false;
+        }
         match change {
-            Change::Shape | Change::Size if self.disputed_for < needed => return false,
-            Change::Causes => {}
+            Change::NewCause => self.widenings += 1,
+            Change::Narrower => {}
             Change::Shape => self.shape_updates += 1,
             Change::Size => self.size_updates += 1,
         }
@@ -45,8 +62,12 @@ impl Story {
     }
 
     fn change(&self, told: &Verdict, now: &Verdict) -> Option<Change> {
-        if std::mem::discriminant(told) != std::mem::discriminant(now) || told.rows() != now.rows() {
-            return Some(Change::Causes);
+        let (told_rows, rows) = (told.rows(), now.rows());
+        if std::mem::discriminant(told) != std::mem::discriminant(now) {
+            return Some(Change::NewCause);
+        } else if told_rows != rows {
+            let is_new = rows.iter().any(|row| !told_rows.contains(row));
+            return Some(if is_new { Change::NewCause } else { Change::Narrower });
         }
         if told.shape() != now.shape() {
             return Some(Change::Shape);

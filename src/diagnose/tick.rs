@@ -117,7 +117,6 @@ impl Eliminator {
         experience: &Experience,
     ) -> Result<Option<Stop>, Failure> {
         self.set_limit(fitting.rows, &fitting.fit.gain);
-        self.bursts.advance(&fitting.readings);
         let (mut runs, mut checks_left, mut rounds) = (Vec::new(), fitting.fit.gain.dof, 0);
         if fitting.fit.is_beyond(self.limit) && free_the_drifts_if_better(fitting)? {
             rounds += 1;

@@ -100,6 +100,7 @@ pub struct Tuning {
     /// An alarm that comes back within `recurrence` ticks outlasts its fault: by these ticks, doubling up to those.
     pub recurrence: u64,
     pub first_hold: u64,
+    pub short_pause: u64,
     pub longest_hold: u64,
     /// A bias has changed if it has moved by this share and so many sigmas.
     pub update_share: f64,
@@ -225,7 +226,7 @@ pub const TUNING: Tuning = Tuning {
     joining: 0.6,
     plausible: 3.0,
     absurd: 1e4,
-    solved_causes: 16,
+    solved_causes: 32,
     most_rivals: 128,
     modest_share: 0.3,
     least_reading: 30.0,
@@ -244,6 +245,7 @@ pub const TUNING: Tuning = Tuning {
     settling_ticks: 16,
     recurrence: 512,
     first_hold: 8,
+    short_pause: 128,
     longest_hold: 512,
     update_share: 0.25,
     update_sigmas: 3.0,
@@ -305,9 +307,9 @@ impl Tuning {
     pub const fn most_work(&self) -> Work {
         let of_tick = 1 + 2 + self.rounds;
         let of_outliers = 2 * NEIGHBOURS + 1;
-        let of_blocks = MONITORED + (self.examinations + 1) * self.block_fits + self.examinations + 2;
+        let of_blocks = MONITORED + (self.examinations + 1) * self.block_fits + 2 * self.examinations + 2;
         let of_reviews = self.examinations * self.changes;
-        let of_examinations = self.examinations * (self.flood_picks + self.changes + 2 * self.solved_causes);
+        let of_examinations = self.examinations * (self.flood_picks + self.changes + 3 * self.solved_causes);
         Work {
             fits: of_tick + of_outliers + of_blocks + of_reviews,
             solves: (self.rounds + 1 + self.examinations) * self.picks + of_examinations,

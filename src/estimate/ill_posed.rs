@@ -10,6 +10,7 @@ use super::newton::{fit_linear_rows, linearise, size_of_terms};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
+use crate::model::Term;
 
 /// A value or a row that has shrunk to this share of its size at the start has vanished.
 const VANISHED: f64 = 1e-6;
@@ -51,65 +52,75 @@ pub fn scaleless_rows(
     Ok(layout.nonlinear_rows(&problem.setup).iter().map(|row| row.0).filter(is_scaleless).collect())
 }
 
-/// The rows that give some slot only through a D that may be zero, in the `stage` and the `fit` at this `point`.
+/// A search's start or its solution, with the fit there.
+pub struct Linearised<'a> {
+    pub point: &'a [f64],
+    pub stage: &'a Stage,
+    pub fit: &'a Fit,
+}
+
+impl Linearised<'_> {
+    fn covariances_with(&self, slot: usize) -> Vec<f64> {
+        let mut solution = Solution::default();
+        self.stage.covariance_with(self.fit, &[(slot, 1.0)], &mut solution);
+        solution.columns
+    }
+}
+
+/// The rows that give some slot only through a D within this many `sigmas` of zero. A slot is tested if it is uncertain
+/// beside its value, or has come far from the search's `start`.
 ///
-/// The variance of x is (σ(N)² + x² σ(D)²) / D². So it more than doubles when x moves out by three sigmas, just if
-/// |D| < 3 σ(D).
+/// The variance of x is (σ(N)² + x² σ(D)²) / D². So it doubles, on average, when x moves by k sigmas either way just if
+/// |D| = k σ(D).
 pub fn unbounded_rows(
     problem: Problem,
     starts: &Starts,
-    point: &[f64],
-    stage: &Stage,
-    fit: &Fit,
+    start: &[f64],
+    at: &Linearised,
+    sigmas: f64,
 ) -> Vec<usize> {
-    let layout = &**problem.layout;
-    let is_uncertain = |slot: usize, sigma: f64| Unobservable::WEAK * sigma > point[slot].abs();
+    let (layout, point) = (&**problem.layout, at.point);
+    let doubt = |slot: usize, sigma: f64| {
+        (sigmas * sigma).max(2.0 * (point[slot] - start[slot]).abs()) / point[slot].abs()
+    };
     let nonlinear_rows = layout.nonlinear_rows(&problem.setup);
     let mut suspects: Vec<(usize, f64)> = Vec::new();
     for &(_, form, delay) in &nonlinear_rows {
-        let bent = form
-            .terms
-            .iter()
-            .enumerate()
-            .filter(|(term, _)| form.nonlinear.as_ref().is_some_and(|part| part.bends(*term)));
-        let deduced = bent
-            .map(|(_, term)| layout.slot_of(term, delay))
-            .filter(|&slot| starts.sigmas[slot] == 0.0 && stage.knows(slot));
-        suspects.extend(
-            deduced
-                .map(|slot| (slot, stage.sigma_before(fit, slot)))
-                .filter(|&(slot, sigma)| is_uncertain(slot, sigma)),
-        );
+        let bends =
+            |&(term, _): &(usize, &Term)| form.nonlinear.as_ref().is_some_and(|part| part.bends(term));
+        let bent = form.terms.iter().enumerate().filter(bends).map(|(_, term)| layout.slot_of(term, delay));
+        let deduced = bent.filter(|&slot| starts.sigmas[slot] == 0.0 && at.stage.knows(slot));
+        let doubts = deduced.map(|slot| (slot, doubt(slot, at.stage.sigma_before(at.fit, slot))));
+        suspects.extend(doubts.filter(|&(_, doubt)| doubt > 1.0));
     }
-    suspects
-        .sort_by(|a, b| (b.1 / point[b.0].abs()).total_cmp(&(a.1 / point[a.0].abs())).then(a.0.cmp(&b.0)));
+    suspects.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
     suspects.dedup();
-    let covariances_with = |stage: &Stage, fit: &Fit, slot: usize| {
-        let mut solution = Solution::default();
-        stage.covariance_with(fit, &[(slot, 1.0)], &mut solution);
-        solution.columns
-    };
+    let tangent_at = |point: &[f64]| Tangent::new(layout, point, &Unobservable::default(), None);
     let rows_of = |&(slot, _): &(usize, f64)| {
-        let covariances = covariances_with(stage, fit, slot);
-        let sigma = Some(covariances[slot].sqrt()).filter(|&sigma| is_uncertain(slot, sigma))?;
-        let mut moved = point.to_vec();
-        for &(other, _) in &suspects {
-            moved[other] += (Unobservable::WEAK / sigma).copysign(point[slot]) * covariances[other];
-        }
-        let [here, there] =
-            [point, &moved].map(|point| Tangent::new(layout, point, &Unobservable::default(), None));
-        let (stage, fit) = linearise(problem, &there, Some(stage)).ok()?;
-        if !stage.knows(slot) || covariances_with(&stage, &fit, slot)[slot] < 2.0 * sigma * sigma {
+        let covariances = at.covariances_with(slot);
+        let sigma =
+            Some(covariances[slot].sqrt()).filter(|&sigma| sigma > 0.0 && doubt(slot, sigma) > 1.0)?;
+        let moved_by = |sigmas: f64| {
+            let mut moved = point.to_vec();
+            for &(other, _) in &suspects {
+                moved[other] += sigmas / sigma * covariances[other];
+            }
+            let tangent = tangent_at(&moved);
+            let (stage, fit) = linearise(problem, &tangent, Some(at.stage)).ok()?;
+            let there = Linearised { point: &moved, stage: &stage, fit: &fit };
+            stage.knows(slot).then(|| (there.covariances_with(slot)[slot], tangent))
+        };
+        let ((above, there), (below, _)) = (moved_by(sigmas)?, moved_by(-sigmas)?);
+        if above + below < 4.0 * sigma * sigma {
             return None;
         }
         // The culprits multiply what has moved by another slot, whose slope has therefore changed.
-        let is_culprit = |&row: &usize| {
-            let has_changed = |(a, b): (&Entry, &Entry)| {
-                moved[a.column as usize] == point[a.column as usize]
-                    && 2.0 * (a.value - b.value).abs() > a.value.abs()
-            };
-            here.slopes[row].iter().zip(&there.slopes[row]).any(has_changed)
+        let here = tangent_at(point);
+        let has_changed = |(a, b): (&Entry, &Entry)| {
+            there.point[a.column as usize] == point[a.column as usize]
+                && 2.0 * (a.value - b.value).abs() > a.value.abs()
         };
+        let is_culprit = |&row: &usize| here.slopes[row].iter().zip(&there.slopes[row]).any(has_changed);
         Some(nonlinear_rows.iter().map(|row| row.0).filter(is_culprit).collect::<Vec<_>>())
     };
     suspects.iter().take(MOST_TESTED).filter_map(rows_of).flatten().collect()

@@ -6,7 +6,7 @@
 
 use super::dense::DUST;
 use super::fit::{Elimination, Errors, Fit, Solution};
-use super::ill_posed::{scaleless_rows, unbounded_rows};
+use super::ill_posed::{Linearised, scaleless_rows, unbounded_rows};
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
@@ -36,7 +36,7 @@ pub struct Newton {
     pub(super) sigmas: Vec<f64>,
     pub(super) unobservable: Unobservable,
     /// The rows that the latest search has left out as ill posed.
-    #[serde(skip)]
+    #[serde(default)]
     ill_posed_rows: Vec<usize>,
     #[serde(skip)]
     like: Option<Arc<Stage>>,
@@ -92,22 +92,29 @@ impl Newton {
         if is_cold {
             satisfy_linear_rows(problem, &mut start)?;
         }
-        self.ill_posed_rows.clear();
+        let sigmas = Unobservable::weak_within(!std::mem::take(&mut self.ill_posed_rows).is_empty());
         let (before, outcome) = (self.unobservable.clone(), self.search(problem, starts, &start));
         let mut rows = Vec::new();
         if let Some((stage, fit)) = outcome.as_ref().ok().and_then(Gain::sparse) {
             rows = scaleless_rows(problem, starts, &start, &self.point)?;
-            rows.extend(unbounded_rows(problem, starts, &self.point, stage, fit));
-        }
-        // A search that has failed or run away may have left the trouble behind, so the start is tested too.
-        let has_run_away = |(from, to): (&f64, &f64)| (to - from).abs() > from.abs();
-        if rows.is_empty()
-            && !is_cold
-            && (outcome.is_err() || start.iter().zip(&self.point).any(has_run_away))
-            && let Ok((stage, fit)) =
-                linearise(problem, &self.tangent(problem.layout, &start, &before, None), self.like.as_deref())
+            let from = if is_cold { &self.point } else { &start };
+            rows.extend(unbounded_rows(
+                problem,
+                starts,
+                from,
+                &Linearised { point: &self.point, stage, fit },
+                sigmas,
+            ));
+        } else if let Ok((stage, fit)) =
+            linearise(problem, &self.tangent(problem.layout, &start, &before, None), None)
         {
-            rows = unbounded_rows(problem, starts, &start, &stage, &fit);
+            rows = unbounded_rows(
+                problem,
+                starts,
+                &start,
+                &Linearised { point: &start, stage: &stage, fit: &fit },
+                sigmas,
+            );
         }
         if rows.is_empty() {
             return outcome;
@@ -186,7 +193,7 @@ impl Newton {
         let sigmas = self.slot_sigmas(layout, Some(starts));
         let mut unobservable = Unobservable {
             slots: Vec::new(),
-            terms: Unobservable::weak_terms(layout, &problem.setup, point, &sigmas, &is_read),
+            terms: self.unobservable.weak_terms(layout, &problem.setup, point, &sigmas, &is_read),
         };
         if !unobservable.terms.is_empty() {
             let tangent = self.tangent(layout, point, &unobservable, None);

@@ -12,8 +12,14 @@ impl Unobservable {
     /// A coefficient is weak within this many of its own sigmas of zero.
     pub const WEAK: f64 = 3.0;
 
-    /// The weak coefficients of the slots that are not exempt, given rough `sigmas` of all slots.
+    /// One that `was_weak` must be further out. Else it would count in just those ticks in which it is most wrong.
+    pub fn weak_within(was_weak: bool) -> f64 {
+        if was_weak { 5.0 } else { Self::WEAK }
+    }
+
+    /// The weak coefficients of the slots that are not exempt, given rough `sigmas` of all slots. These are the last ones.
     pub fn weak_terms(
+        &self,
         layout: &Layout,
         setup: &TickSetup,
         point: &[f64],
@@ -44,7 +50,8 @@ impl Unobservable {
             }
             let terms = form.terms.iter().zip(&slopes).zip(variances);
             let terms = terms.filter(|((term, slope), variance)| {
-                !is_exempt[slot(term)] && slope.value.abs() < Self::WEAK * variance.sqrt()
+                let was_weak = self.terms.contains(&(number as u32, slot(term) as u32));
+                !is_exempt[slot(term)] && slope.value.abs() < Self::weak_within(was_weak) * variance.sqrt()
             });
             weak.extend(terms.map(|((term, _), _)| (number as u32, slot(term) as u32)));
         }

@@ -173,6 +173,8 @@ pub struct Alarm {
 /// How an alarm's description has changed so far.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Story {
+    /// How often it has been updated for a new cause, for its shape and for its size.
+    pub widenings: u32,
     pub shape_updates: u32,
     pub size_updates: u32,
     /// For how many ticks in a row the detector has had another description than the one that was told.

@@ -136,7 +136,7 @@ impl Monitor {
         self.fit_blocks(rows);
         for _ in 0..TUNING.examinations {
             let Some(suspicion) = self.screen(rows) else { break };
-            self.examine(rows, &suspicion);
+            self.examine(alternatives, &suspicion);
             self.fit_blocks(rows);
         }
         self.review(alternatives);
@@ -226,13 +226,17 @@ impl Monitor {
         worst
     }
 
-    /// Makes a suspicion a finding, unless the errors have been learnt better since, or too much else is wrong.
-    fn examine(&mut self, rows: &Rows, &Suspicion { row, length, .. }: &Suspicion) {
-        let revision = self.scatter.revision;
+    /// Makes a suspicion a finding, unless the errors have been learnt better since, a finding explains it, or too
+    /// much else is wrong.
+    fn examine(&mut self, alternatives: &Alternatives, &Suspicion { row, length, .. }: &Suspicion) {
+        let (rows, revision) = (alternatives.rows, self.scatter.revision);
         let mut stale =
             self.blocks.lengths[length].iter_mut().filter(|block| block.revision != revision).peekable();
         if stale.peek().is_some() {
             return stale.for_each(|block| block.free = None);
+        }
+        if self.blames_a_wrong_lead(alternatives, row, length) {
+            return;
         }
         if let Some(allowance) = self.allowance_for_a_flood(rows, length) {
             return self.allow(rows, allowance);

@@ -1,6 +1,6 @@
 //! Makes a finding's list of causes anew from the blocks that see it best, and chooses the one to assume.
 
-use super::blocks::{TOGETHER, TestedBlock, merged};
+use super::blocks::{TOGETHER, TestedBlock, merged, together};
 use super::finding::{Finding, Origin, Suspect};
 use super::shape::Course;
 use super::tester::{TestedAgainst, Tester, Trial};
@@ -29,7 +29,8 @@ impl Monitor {
             let (candidates, block) = if finding.noise.is_some() {
                 self.candidates_for_noise(rows, &finding)
             } else {
-                self.candidates_for_bias(rows, &finding)
+                let shortest = if finding.alarm.is_some() { 0 } else { finding.length };
+                self.candidates_for_bias(rows, &finding, finding.best_length(&self.blocks).max(shortest))
             };
             self.tester.work.solves += candidates.len().min(TUNING.solved_causes);
             finding.relist(alternatives, candidates, &block, now);
@@ -37,9 +38,46 @@ impl Monitor {
         }
     }
 
-    fn candidates_for_bias(&mut self, rows: &Rows, finding: &Finding) -> (Vec<Candidate>, Block) {
-        let shortest = if finding.alarm.is_some() { 0 } else { finding.length };
-        let length = finding.best_length(&self.blocks).max(shortest);
+    /// A misfit is left in `row` at this `length` if a finding has the wrong one of its causes for its lead. So before
+    /// that becomes a second finding, the first is reviewed at this length. Returns whether it has a new lead.
+    pub(super) fn blames_a_wrong_lead(
+        &mut self,
+        alternatives: &Alternatives,
+        row: RowId,
+        length: usize,
+    ) -> bool {
+        let Some(latest) = self.blocks.latest(length) else { return false };
+        let explains = |row: RowId| together(latest.map(|block| block.unexplained(row))).powi(2);
+        let needed = explains(row) - room(alternatives.rows, explains(row), TUNING.list_gap);
+        let may_explain = |finding: &Finding| {
+            let is_bias = !finding.has_ended && !finding.is_jump() && finding.noise.is_none();
+            is_bias && finding.causes.iter().any(|cause| explains(cause.row) > needed.max(TUNING.list_gap))
+        };
+        let Some(place) = self.findings.iter().position(may_explain) else { return false };
+        let mut finding = self.findings[place].clone();
+        let (mut candidates, block) = self.candidates_for_bias(alternatives.rows, &finding, length);
+        let of_lead =
+            candidates.iter().find(|candidate| candidate.row == finding.lead()).map(|lead| lead.explains);
+        let Some(of_lead) = of_lead else { return false };
+        candidates.retain(|candidate| {
+            candidate.row == finding.lead() || candidate.explains > of_lead + TUNING.list_gap / 2.0
+        });
+        if candidates.len() < 2 {
+            return false;
+        }
+        self.tester.work.solves += candidates.len().min(TUNING.solved_causes);
+        finding.relist(alternatives, candidates, &block, self.now());
+        let has_new_lead = finding.lead() != self.findings[place].lead();
+        self.findings[place] = finding;
+        has_new_lead
+    }
+
+    fn candidates_for_bias(
+        &mut self,
+        rows: &Rows,
+        finding: &Finding,
+        length: usize,
+    ) -> (Vec<Candidate>, Block) {
         let since: Vec<&TestedBlock> =
             self.blocks.lengths[length].iter().filter(|block| block.ticks.start >= finding.onset).collect();
         let Some(first) = since.first() else { return Default::default() };

@@ -10,7 +10,7 @@ use super::rows::{Row, RowMaker};
 use super::sheet::Sheet;
 use super::spots::Offsets;
 use crate::diagnose::{Alarms, SampleTests};
-use crate::model::{Model, Purpose, Totals};
+use crate::model::{Model, Purpose, RowId, Totals};
 use nalgebra::{DMatrix, DVector};
 
 /// The rows hold products of sums, so they are linearised anew at the result, this often in all.
@@ -80,7 +80,9 @@ impl Fitter<'_> {
         }
         self.note_measured(part, sheet, &assays);
         // While a meter's alarm has rival causes, the sums may be off by more than the tests allow for.
-        tests.filter(|_| estimates.rivals.is_empty())
+        let is_tested_here =
+            |&row: &RowId| self.alarms.causes_of_sample_biases().any(|cause| cause.row == part.rows[row]);
+        tests.filter(|_| sheet.errors[part.number].rivals.rows().iter().all(is_tested_here))
     }
 
     /// An assay times what the flow's meter gave.

@@ -17,7 +17,9 @@ impl Part {
                 && self.rows.sensor(row).is_some_and(|sensor| !sensor.is_signal)
         };
         let held = self.sensors.ids().filter(is_held).collect();
-        Observation { time: screened.time, readings, sigmas: self.sigmas_in(screened), held }
+        let is_outside = |&row: &RowId| screened.qualities[self.sensors[row]] == Quality::OutOfRange;
+        let out_of_range = self.sensors.ids().filter(is_outside).collect();
+        Observation { time: screened.time, readings, sigmas: self.sigmas_in(screened), held, out_of_range }
     }
 
     fn sigmas_in(&self, screened: &Screened) -> By<RowId, f64> {
