@@ -60,6 +60,8 @@ def make(seed: int) -> Plant:
     random, ticks = np.random.default_rng(seed), np.arange(TICKS)
     kinds = ("tanks", "gaps", "spikes", "trip", "damping", "bad start", "drift", "percent")
     troubles = [kind for kind in kinds if random.random() < 0.45]
+    # Tanks, gaps and spikes together are the hardest mix, so every other plant has all three.
+    troubles += [kind for kind in kinds[:3] if seed % 2 and kind not in troubles]
     nodes = int(random.integers(3, 8))
     ends, flows = pipes(random, nodes)
     drifts = 1.5 * np.abs(np.diff(flows)).max(axis=1) * ("drift" in troubles)
@@ -192,7 +194,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
         folder = Path(rest[2] if len(rest) > 2 else scratch)
         right = sum(pool.map(trial, [binary] * count, [folder] * count, range(first, first + count)))
-    print(f"{right} of {count} plants are wholly right (target 90%)")
+    print(f"{right} of {count} plants are wholly right (target 95%)")
 
 
 if __name__ == "__main__":

@@ -113,7 +113,8 @@ impl Alternatives<'_> {
             self.experience.share(self.rows, cause.row, cause.bias.size, level(cause.row))
         };
         let most_modest = solutions.iter().filter_map(share).fold(f64::INFINITY, f64::min);
-        let most = TUNING.modest_share.max(TUNING.plausible * most_modest);
+        // A dead meter is wrong by all of its reading, and must be listed beside any larger one.
+        let most = TUNING.listed_share.max(TUNING.plausible * most_modest);
         prefer(&mut solutions, |solution| {
             share(solution).is_none_or(|share| share <= most * strictness(solution).sqrt())
         });
@@ -122,7 +123,8 @@ impl Alternatives<'_> {
             let Candidate { row, bias, .. } = solution.cause;
             self.rows.sensor(row).is_some()
                 || self.rows.expects(row, bias.size)
-                || self.largest_change(solution) <= most.max(1.0) * strictness(solution).sqrt()
+                || self.largest_change(solution)
+                    <= (TUNING.plausible * most_modest).max(1.0) * strictness(solution).sqrt()
         });
         solutions
     }

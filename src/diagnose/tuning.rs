@@ -73,6 +73,7 @@ pub struct Tuning {
     pub solved_causes: usize,
     pub most_rivals: usize,
     pub modest_share: f64,
+    pub listed_share: f64,
     pub least_reading: f64,
 
     // Following it.
@@ -229,6 +230,7 @@ pub const TUNING: Tuning = Tuning {
     solved_causes: 32,
     most_rivals: 128,
     modest_share: 0.3,
+    listed_share: 2.0,
     least_reading: 30.0,
 
     review_share: 8,

@@ -102,7 +102,9 @@ pub fn unbounded_rows(
             Some(covariances[slot].sqrt()).filter(|&sigma| sigma > 0.0 && doubt(slot, sigma) > 1.0)?;
         let moved_by = |sigmas: f64| {
             let mut moved = point.to_vec();
-            for &(other, _) in &suspects {
+            for other in
+                (0..point.len()).filter(|&other| starts.sigmas[other] == 0.0 && at.stage.knows(other))
+            {
                 moved[other] += sigmas / sigma * covariances[other];
             }
             let tangent = tangent_at(&moved);
@@ -114,11 +116,11 @@ pub fn unbounded_rows(
         if above + below < 4.0 * sigma * sigma {
             return None;
         }
-        // The culprits multiply what has moved by another slot, whose slope has therefore changed.
+        // The culprits multiply what has moved by a slot that has hardly moved, whose slope has therefore changed.
         let here = tangent_at(point);
         let has_changed = |(a, b): (&Entry, &Entry)| {
-            there.point[a.column as usize] == point[a.column as usize]
-                && 2.0 * (a.value - b.value).abs() > a.value.abs()
+            let (from, to) = (point[a.column as usize], there.point[a.column as usize]);
+            10.0 * (to - from).abs() <= from.abs() && 2.0 * (a.value - b.value).abs() > a.value.abs()
         };
         let is_culprit = |&row: &usize| here.slopes[row].iter().zip(&there.slopes[row]).any(has_changed);
         Some(nonlinear_rows.iter().map(|row| row.0).filter(is_culprit).collect::<Vec<_>>())

@@ -94,7 +94,10 @@ impl Misfits {
             let (reading, sigma) = (tick.readings[row], tick.sigmas[row]);
             let squared_change =
                 self.movements.get_mut(row.0).map_or(0.0, |movement| movement.squared_change(reading));
-            if sigma.is_infinite() || steady.kinds[row] == RowKind::Drift {
+            if sigma.is_infinite()
+                || steady.kinds[row] == RowKind::Drift
+                || has_no_jacobian(layout, tick.gain, row)
+            {
                 block.rows.push(RowMeans::default());
                 continue;
             }
@@ -226,6 +229,15 @@ impl Misfits {
             }
         }
     }
+}
+
+/// Whether a row is curved in a slot that cannot be known, so that its slopes would be those of an arbitrary point.
+fn has_no_jacobian(layout: &Layout, gain: &Gain, row: RowId) -> bool {
+    let (form, delay) = layout.form(row);
+    form.nonlinear.as_ref().is_some_and(|part| {
+        let mut terms = form.terms.iter().enumerate();
+        terms.any(|(place, term)| part.bends(place) && !gain.knows(layout.slot_of(term, delay)))
+    })
 }
 
 /// What the stocks at the `ends` of one row add to its variance. A stock whose slopes cancel, as a level's do, adds none.

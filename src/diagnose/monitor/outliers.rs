@@ -143,11 +143,12 @@ impl RawTicks {
                 return block.discard();
             }
             block.rows[twin.row].misfit -= twin.bias.size;
-            // A level's errors cancel from tick to tick only if every tick is as it came.
+            // A level's errors cancel from tick to tick only if every tick is as it came. The next tick may have
+            // the opposite error, and just fail to be an outlier.
             for Candidate { row, bias, .. } in
                 near.into_iter().filter(|near| rows.roles[near.row].remembers())
             {
-                block.rows[row].add_noise(bias.sigma.powi(2));
+                block.rows[row].add_noise(bias.size.abs().min(TUNING.outlier_sigmas * bias.sigma).powi(2));
             }
         }
     }

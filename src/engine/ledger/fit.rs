@@ -17,6 +17,8 @@ use nalgebra::{DMatrix, DVector};
 const PASSES: usize = 4;
 /// A fit is refused if it moves a sum by more than this many of the plain sum's sigmas.
 const LARGEST_MOVE: f64 = 10.0;
+/// A flow weighs an assay only if it is this many sigmas from zero.
+const CLEAR_OF_ZERO: f64 = 3.0;
 
 pub struct Fitter<'a> {
     pub model: &'a Model,
@@ -44,6 +46,7 @@ impl Fitter<'_> {
         let longest = if longest > 0 { longest } else { sheet.to - sheet.from };
         let mut assays = self.results.assays(self.model, self.totals, part, sheet, longest);
         let maker = RowMaker { model: self.model, totals: self.totals, part, sums: &sheet.totals, longest };
+        assays.retain(|assay| !self.has_no_weight(&maker, &prior, assay));
 
         let mut solution = solve(&maker, &prior, &assays);
         let tests = solution
@@ -83,6 +86,16 @@ impl Fitter<'_> {
         let is_tested_here =
             |&row: &RowId| self.alarms.causes_of_sample_biases().any(|cause| cause.row == part.rows[row]);
         tests.filter(|_| sheet.errors[part.number].rivals.rows().iter().all(is_tested_here))
+    }
+
+    /// Whether the ticks know an assay's load, and can hardly tell its flow from zero. A total of zero would meet any
+    /// assay, so the fit would be drawn to that.
+    fn has_no_weight(&self, maker: &RowMaker, prior: &Estimates, assay: &Assay) -> bool {
+        let composite = &self.totals.composites[maker.part.composites[assay.composite]];
+        let known =
+            composite.weights.filter(|&sum| !maker.is_unknown(sum) && !maker.is_unknown(composite.weighted));
+        let place = known.and_then(|sum| maker.part.sums.binary_search(&sum).ok());
+        place.is_some_and(|place| prior.values[place].abs() < CLEAR_OF_ZERO * prior.sigma(place))
     }
 
     /// An assay times what the flow's meter gave.
