@@ -40,7 +40,7 @@ struct Recent {
 
 #[derive(Clone)]
 pub(super) struct Burst {
-    /// The rows that fit the latest tick alike, with a sensor first.
+    /// The rows that fit the latest tick alike.
     pub causes: Vec<Candidate>,
     /// The first cause's bias at each of the gross readings.
     pub biases: [f64; GROSS],
@@ -80,9 +80,7 @@ impl Bursts {
             // A check that was gross before has a wrong plant file, which the monitor tells as one alarm.
             let is_sudden = (recent.were_gross >> WINDOW).count_ones() < GROSS as u32;
             if burst.is_none() && latest.count_ones() as usize >= GROSS && is_sudden {
-                let mut causes = candidates.to_vec();
-                causes[..=place].rotate_right(1);
-                burst = Some(Burst { causes, biases: recent.biases, threshold, began: latest.ilog2() });
+                burst = Burst::new(rows, candidates, place, recent, threshold);
             }
         }
         self.found.extend(burst);
@@ -118,6 +116,35 @@ fn threshold(rows: &Rows, candidate: &Candidate, reading: f64) -> Option<f64> {
 }
 
 impl Burst {
+    /// The candidate at this `place` has had the gross readings.
+    fn new(
+        rows: &Rows,
+        candidates: &[Candidate],
+        place: usize,
+        recent: &Recent,
+        threshold: f64,
+    ) -> Option<Self> {
+        let mut causes = candidates.to_vec();
+        causes[..=place].rotate_right(1);
+        // The monitor sees a gauge only through the balance of its stock, and lists it from there.
+        let is_gauge =
+            |row| rows.steady.stocks.iter().flat_map(|stock| &stock.gauges).any(|gauge| gauge.row == row);
+        if causes.iter().any(|cause| rows.roles[cause.row].remembers()) {
+            causes.retain(|cause| !is_gauge(cause.row));
+        }
+        let factor = causes.first()?.bias.size / candidates[place].bias.size;
+        let burst = Self {
+            causes,
+            biases: recent.biases.map(|bias| factor * bias),
+            threshold: factor.abs() * threshold,
+            began: (recent.were_gross % (1 << WINDOW)).ilog2(),
+        };
+        // A steady jump against a plant's dynamics is followed by the filter, and not by the means.
+        let is_jump =
+            burst.is_steady() && candidates.iter().any(|cause| rows.roles[cause.row] == Role::Dynamics);
+        (!is_jump).then_some(burst)
+    }
+
     /// Whether the bias has kept its sign and about its size.
     pub fn is_steady(&self) -> bool {
         self.biases.iter().all(|bias| (bias / self.biases[0] - 1.0).abs() < TUNING.jump_steadiness)

@@ -128,6 +128,13 @@ impl Block {
     }
 
     /// Takes every row out of the block of one tick.
+    pub fn discard_row(&mut self, steady: &Steady, row: RowId) {
+        self.rows[row] = RowMeans::default();
+        for (breaks, _) in self.breaks.iter_mut().zip(&steady.ends).filter(|(_, end)| end.row == row) {
+            *breaks = 2.0;
+        }
+    }
+
     pub fn discard(&mut self) {
         self.rows.fill(RowMeans::default());
         self.breaks.fill(2.0);

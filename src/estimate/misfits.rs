@@ -207,6 +207,15 @@ impl Misfits {
         for ends in steady.ends.chunk_by(|a, b| a.row == b.row) {
             let (arrears, means) = (&mut self.arrears[place], &mut block.rows[ends[0].row]);
             place += ends.len();
+            let gauges = |end: &End| &steady.stocks[end.stock].gauges;
+            let is_read = |end: &End| gauges(end).iter().any(|gauge| tick.sigmas[gauge.row].is_finite());
+            // A flow with no reading takes up whatever the gauges say, and no later tick can tell.
+            if tick.plain.score_sigmas[ends[0].row.0] == 0.0
+                && ends.iter().all(is_read)
+                && steady.has_only_end_stocks(ends)
+            {
+                *means = RowMeans::default();
+            }
             block.breaks.resize(place, f64::from(means.is_present() != arrears.is_unbroken));
             arrears.is_unbroken = means.is_present();
             if !means.is_present() {
@@ -216,11 +225,7 @@ impl Misfits {
             arrears.misfit += means.misfit;
             arrears.ticks += 1.0;
             arrears.unseen_variance += unseen_variance(steady, ends, &block.slopes, &self.unseen_variances);
-            let is_away = ends.iter().any(|end| {
-                let gauges = &steady.stocks[end.stock].gauges;
-                !gauges.is_empty() && gauges.iter().all(|gauge| tick.sigmas[gauge.row].is_infinite())
-            });
-            if is_away {
+            if ends.iter().any(|end| !gauges(end).is_empty() && !is_read(end)) {
                 *means = RowMeans::default();
             } else {
                 means.misfit = std::mem::take(&mut arrears.misfit) / arrears.ticks;

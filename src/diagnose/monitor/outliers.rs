@@ -8,13 +8,15 @@ use super::tester::{TestedAgainst, Tester, Trial};
 use crate::diagnose::elimination::{Bias, Candidate, DROWNS, SerialElimination};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
-use crate::estimate::{Block, FittedTick, Misfits, NoiseModel, RowMeans, RowTests};
+use crate::estimate::{Block, FittedTick, MeansFit, Misfits, NoiseModel, RowMeans, RowTests};
 use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
 /// A tick waits for this many later ones, and is compared with as many earlier ones too.
 pub const NEIGHBOURS: usize = 2;
+/// A misfit is wild if it exceeds those of most neighbours by this many sigmas of its noise.
+const WILD_SIGMAS: f64 = 6.0;
 
 /// A tick's misfits, as they came.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -94,7 +96,21 @@ impl RawTicks {
                 fit = if place == middle { found } else { fit };
             }
         }
-        let (Some(fit), Some(mut deviations)) = (fit, self.0[middle].tests.clone()) else { return };
+        let (Some(fit), Some(tests)) = (fit, self.0[middle].tests.clone()) else { return };
+        tester.work.solves += self.take_off_outliers(rows, &fit, tests, free, block);
+        self.drop_wild_rows(rows, &fit, block);
+    }
+
+    /// Brings the biases that the tick's `tests` find to the median of its neighbours. Returns the number of solves.
+    fn take_off_outliers(
+        &self,
+        rows: &Rows,
+        fit: &MeansFit,
+        tests: RowTests,
+        free: &[RowId],
+        block: &mut Block,
+    ) -> usize {
+        let mut deviations = tests;
         for row in rows.all() {
             // A tick is only ever brought nearer to zero: a row that another tick hardly checks has a wild bias there.
             let normalized = deviations.normalized[row];
@@ -116,19 +132,19 @@ impl RawTicks {
             }
         }
         let mut elimination = SerialElimination::new(deviations);
-        for _ in 0..TUNING.picks {
+        for solves in 0..TUNING.picks {
             let size = |row: RowId| elimination.tests.normalized[row].abs();
             let Some(worst) =
                 elimination.worst(|row| rows.can_be_accused(row) && size(row) > TUNING.outlier_sigmas)
             else {
-                return;
+                return solves;
             };
             let largest = size(worst);
             if largest > DROWNS {
                 // What is left of a wild number is rounding, which is still too much.
-                return block.discard();
+                block.discard();
+                return solves + 1;
             }
-            tester.work.solves += 1;
             let near = elimination.set_free(worst, fit.signature(worst));
             // Of its twins, it is taken off the one whose misfit that leaves smallest.
             let growth = |&Candidate { row, bias, .. }: &Candidate| {
@@ -137,10 +153,11 @@ impl RawTicks {
                 ((means.misfit - bias.size).powi(2) - means.misfit.powi(2)) / variance
             };
             let twins = near.iter().filter(|twin| twin.explains > TUNING.linear_share * largest * largest);
-            let Some(twin) = twins.min_by(|a, b| growth(a).total_cmp(&growth(b))) else { return };
+            let Some(twin) = twins.min_by(|a, b| growth(a).total_cmp(&growth(b))) else { return solves + 1 };
             if rows.layout.is_nonlinear && growth(twin) > 0.0 {
                 // That would cancel only under this tick's Jacobian, and not under a block's.
-                return block.discard();
+                block.discard();
+                return solves + 1;
             }
             block.rows[twin.row].misfit -= twin.bias.size;
             // A level's errors cancel from tick to tick only if every tick is as it came. The next tick may have
@@ -149,6 +166,23 @@ impl RawTicks {
                 near.into_iter().filter(|near| rows.roles[near.row].remembers())
             {
                 block.rows[row].add_noise(bias.size.abs().min(TUNING.outlier_sigmas * bias.sigma).powi(2));
+            }
+        }
+        TUNING.picks
+    }
+
+    /// A spike can move the estimates without showing in any check of its tick, and it then stays in the misfits of
+    /// several rows. That cancels in a mean only if none of them has a gap, so they sit the tick out.
+    fn drop_wild_rows(&self, rows: &Rows, fit: &MeansFit, block: &mut Block) {
+        let mut variances = fit.weights.variances.clone();
+        for (end, variance) in rows.steady.ends.iter().zip(&fit.weights.end_variances) {
+            variances[end.row] += variance;
+        }
+        for (row, &variance) in variances.pairs().filter(|(_, variance)| **variance > 0.0) {
+            let (misfit, limit) = (block.rows[row].misfit.abs(), WILD_SIGMAS * variance.sqrt());
+            let is_about_as_large = |tick: &&RawTick| misfit - tick.block.rows[row].misfit.abs() < limit;
+            if misfit > limit && self.0.iter().filter(is_about_as_large).count() <= NEIGHBOURS {
+                block.discard_row(&rows.steady, row);
             }
         }
     }

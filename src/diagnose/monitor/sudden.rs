@@ -4,7 +4,7 @@
 //! to show there, but it is an innovation at once.
 
 use super::Monitor;
-use super::blocks::{MONITORED, TOGETHER};
+use super::blocks::{MONITORED, TOGETHER, TestedBlock};
 use super::finding::{Finding, Origin};
 use super::outliers::NEIGHBOURS;
 use crate::diagnose::alternatives::Alternatives;
@@ -68,9 +68,10 @@ impl Monitor {
     pub(super) fn is_bursting(&self, finding: &Finding) -> bool {
         let Origin::Burst { threshold } = finding.origin else { return false };
         let (lead, latest) = (finding.lead(), self.blocks.lengths[0].back());
-        self.now() < finding.found + (NEIGHBOURS + TOGETHER) as u64
-            || latest
-                .is_some_and(|tick| 2.0 * tick.normalized(lead).abs() > threshold * tick.score_sigma(lead))
+        let is_gross = |tick: &TestedBlock| {
+            tick.normalized(lead).abs() > TUNING.outlier_sigmas.max(threshold * tick.score_sigma(lead) / 2.0)
+        };
+        self.now() < finding.found + (NEIGHBOURS + TOGETHER) as u64 || latest.is_some_and(is_gross)
     }
 
     /// A sensor that has jumped is out of the filter's memory, so the `plain` fit shows when it jumps back.
