@@ -100,6 +100,11 @@ impl Bursts {
         recent
     }
 
+    /// Tells of no burst in this tick. The counts stay.
+    pub fn withdraw(&mut self) {
+        self.found.clear();
+    }
+
     pub fn found(&self) -> &[Burst] {
         &self.found
     }

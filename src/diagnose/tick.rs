@@ -138,6 +138,10 @@ impl Eliminator {
             fitting.refit(false)?;
         }
 
+        // Several faults bend a nonlinear fit, so that one tick cannot tell which they are.
+        if rounds > 1 && fitting.rows.layout.is_nonlinear {
+            self.bursts.withdraw();
+        }
         // A sensor that has no reading keeps its run.
         runs.extend(self.runs.iter().filter(|run| fitting.readings[run.row].is_nan()));
         (self.runs, self.age) = (runs, self.age + 1);

@@ -86,6 +86,7 @@ pub struct Tuning {
     /// A fault has gone at these odds, once they have held for so many ticks.
     pub gone_log_ratio: f64,
     pub calm_ticks: u64,
+    pub longest_calm: u64,
     /// Longer means that see less than this many times as much are not waited for.
     pub sharper: f64,
     /// A bias of so many sigmas needs no longer mean.
@@ -239,6 +240,7 @@ pub const TUNING: Tuning = Tuning {
     gone: 0.6,
     gone_log_ratio: 10.0,
     calm_ticks: 4,
+    longest_calm: 24,
     sharper: 1.6,
     precise: 30.0,
     calm_noise: 2.0,

@@ -67,9 +67,11 @@ impl Monitor {
 }
 
 impl Finding {
-    /// It ends once it has looked gone for a few ticks.
+    /// It ends once it has looked gone for about as long as it took to show, as blocks may hide it for that long by chance.
     pub(super) fn note_calm(&mut self, now: u64) {
-        if now >= *self.calm_since.get_or_insert(now) + TUNING.calm_ticks {
+        let to_show = if self.is_jump() { 0 } else { (TOGETHER as u64) << self.length };
+        if now >= *self.calm_since.get_or_insert(now) + to_show.clamp(TUNING.calm_ticks, TUNING.longest_calm)
+        {
             self.end(now);
         }
     }

@@ -201,6 +201,7 @@ impl Monitor {
         let mut worst: Option<Suspicion> = None;
         // Until the scatter has been learnt, only a very large fault is beyond doubt.
         let at_start = (TUNING.start_ticks as f64 / self.now() as f64).max(1.0).powi(2);
+        let at_start = at_start * self.scatter.caution(self.now());
         for length in 0..MONITORED {
             let Some(latest) = self.blocks.latest(length) else { break };
             let is_fitted =

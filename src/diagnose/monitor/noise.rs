@@ -25,7 +25,10 @@ impl Monitor {
         }
         let is_noisy = |&row: &RowId| {
             let is_loud = |change: &&TestedBlock| self.is_loud(rows, row, change.unexplained(row));
-            is_loud(&latest) && 2 * self.changes.iter().filter(is_loud).count() > TUNING.changes
+            // A gap is neither loud nor quiet.
+            let checked = || self.changes.iter().filter(|change| change.score_sigma(row) > 0.0).count();
+            is_loud(&latest)
+                && 2 * self.changes.iter().filter(is_loud).count() > checked().max(3 * TUNING.changes / 4)
         };
         // The changes from before a finding hold its noise in every row nearby.
         if self.standing().any(|finding| finding.noise.is_some() && !finding.is_free_in(first)) {

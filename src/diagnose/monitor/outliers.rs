@@ -76,8 +76,10 @@ impl RawTicks {
     pub(super) fn clean(&mut self, rows: &Rows, test: TickTest, block: &mut Block) {
         let middle = self.0.len() - NEIGHBOURS - 1;
         block.copy_from(&self.0[middle].block);
-        // The tick's own test sees any outlier, though perhaps a tick late.
-        if !self.0.range(middle.saturating_sub(1)..middle + 2).any(|tick| tick.is_doubted) {
+        // The tick's own test sees any outlier, though perhaps a tick late. A gauge's spike comes back in its
+        // balance at the next reading, however late that is.
+        let ends_a_gap = rows.steady.ends.iter().any(|end| block.rows[end.row].presence() > 1.0);
+        if !ends_a_gap && !self.0.range(middle.saturating_sub(1)..middle + 2).any(|tick| tick.is_doubted) {
             return;
         }
         let TickTest { tester, noise, allan, free } = test;
@@ -98,7 +100,7 @@ impl RawTicks {
         }
         let (Some(fit), Some(tests)) = (fit, self.0[middle].tests.clone()) else { return };
         tester.work.solves += self.take_off_outliers(rows, &fit, tests, free, block);
-        self.drop_wild_rows(rows, &fit, block);
+        self.drop_wild_rows(rows, &fit, &self.0[middle].block, block);
     }
 
     /// Brings the biases that the tick's `tests` find to the median of its neighbours. Returns the number of solves.
@@ -172,18 +174,24 @@ impl RawTicks {
     }
 
     /// A spike can move the estimates without showing in any check of its tick, and it then stays in the misfits of
-    /// several rows. That cancels in a mean only if none of them has a gap, so they sit the tick out.
-    fn drop_wild_rows(&self, rows: &Rows, fit: &MeansFit, block: &mut Block) {
+    /// several rows. That cancels in a mean only if none of them has a gap, so they sit the tick out. So do the rows
+    /// that an outlier was taken off, as that was judged by the same checks.
+    fn drop_wild_rows(&self, rows: &Rows, fit: &MeansFit, as_it_came: &Block, block: &mut Block) {
         let mut variances = fit.weights.variances.clone();
         for (end, variance) in rows.steady.ends.iter().zip(&fit.weights.end_variances) {
             variances[end.row] += variance;
         }
-        for (row, &variance) in variances.pairs().filter(|(_, variance)| **variance > 0.0) {
-            let (misfit, limit) = (block.rows[row].misfit.abs(), WILD_SIGMAS * variance.sqrt());
+        let is_wild = |row: RowId| {
+            let (misfit, limit) = (block.rows[row].misfit.abs(), WILD_SIGMAS * variances[row].sqrt());
             let is_about_as_large = |tick: &&RawTick| misfit - tick.block.rows[row].misfit.abs() < limit;
-            if misfit > limit && self.0.iter().filter(is_about_as_large).count() <= NEIGHBOURS {
-                block.discard_row(&rows.steady, row);
-            }
+            limit > 0.0 && misfit > limit && self.0.iter().filter(is_about_as_large).count() <= NEIGHBOURS
+        };
+        if !rows.all().any(is_wild) {
+            return;
+        }
+        let is_spoilt = |&row: &RowId| is_wild(row) || block.rows[row].misfit != as_it_came.rows[row].misfit;
+        for row in rows.all().filter(is_spoilt).collect::<Vec<_>>() {
+            block.discard_row(&rows.steady, row);
         }
     }
 

@@ -32,6 +32,8 @@ pub struct Scatter {
     /// Whether the changes differ from the stated white noise beyond doubt. The monitor allows for a mere suspicion,
     /// so as not to cry wolf, but the published sigmas follow only what is sure.
     is_sure: bool,
+    /// Whether errors follow themselves from tick to tick.
+    is_coloured: bool,
     /// The tick at which the model is next brought up to date, and how often that has changed it.
     next_settling: u64,
     pub revision: u64,
@@ -85,6 +87,11 @@ impl Scatter {
             typical: 1.0,
             ..Self::default()
         }
+    }
+
+    /// A factor on the monitor's limits after this many ticks. Each row's own colour takes some hundreds to learn.
+    pub fn caution(&self, now: u64) -> f64 {
+        if self.is_coloured { 1.0 + (2 * TUNING.start_ticks) as f64 / now as f64 } else { 1.0 }
     }
 
     /// What to multiply a row's squared change by, to measure it by its stated noise or by the part's usual.
@@ -160,6 +167,7 @@ impl Scatter {
             doubts.push(if is_coloured { 1.0 + 1.0 / (seen + 0.5).sqrt() } else { 1.0 });
         }
         has_changed |= std::mem::replace(&mut self.is_sure, is_sure) != is_sure;
+        self.is_coloured = is_coloured;
         (doubts, has_changed)
     }
 
