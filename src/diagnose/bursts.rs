@@ -110,10 +110,14 @@ impl Bursts {
     }
 }
 
+fn healthy_worst(rows: &Rows, row: RowId) -> Option<f64> {
+    rows.layout.learnt(row).map(|learnt| learnt.worst).filter(|&worst| worst > 0.0)
+}
+
 /// The least bias that is gross, if the candidate is a sensor.
 fn threshold(rows: &Rows, candidate: &Candidate, reading: f64) -> Option<f64> {
     let sensor = rows.sensor(candidate.row).filter(|_| rows.is_sensor(candidate.row))?;
-    Some(match sensor.learnt.as_ref().map(|learnt| learnt.worst).filter(|&worst| worst > 0.0) {
+    Some(match healthy_worst(rows, candidate.row) {
         Some(worst) => (TUNING.gross_times_worst * worst * sensor.sigma.at(reading))
             .max(TUNING.gross_sigmas_learnt * candidate.bias.sigma),
         None => TUNING.gross_sigmas * candidate.bias.sigma,
@@ -147,7 +151,12 @@ impl Burst {
         // A steady jump against a plant's dynamics is followed by the filter, and not by the means.
         let is_jump =
             burst.is_steady() && candidates.iter().any(|cause| rows.roles[cause.row] == Role::Dynamics);
-        (!is_jump).then_some(burst)
+        // With no healthy worst to go by, moderate scatter is left to the monitor's test for noise.
+        let Candidate { row, bias, .. } = candidates[place];
+        let is_moderate = |size: &f64| *size != 0.0 && size.abs() < TUNING.erratic_sigmas * bias.sigma;
+        let is_noise =
+            !burst.is_steady() && healthy_worst(rows, row).is_none() && recent.biases.iter().any(is_moderate);
+        (!is_jump && !is_noise).then_some(burst)
     }
 
     /// Whether the bias has kept its sign and about its size.

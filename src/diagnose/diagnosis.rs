@@ -148,6 +148,9 @@ impl Diagnosis {
         self.episodes.give_up_lost_alarms(&mut self.monitor, alarms);
         self.monitor.follow_jumps(&plain);
         let plain_gain = plain.gain.clone();
+        // A fit without a suspect may stray to where the Jacobian confirms the suspicion. A sound plain fit cannot.
+        let may_stray = rows.layout.is_nonlinear && self.monitor.standing().next().is_some();
+        let sound = (may_stray && self.eliminator.finds_nothing_in(&plain)).then(|| plain.clone());
         let Weighed { readings, sigmas, mut lasting } =
             self.weigh(rows, &observation.readings, &observation.sigmas);
         let mut fitting =
@@ -169,7 +172,7 @@ impl Diagnosis {
 
         self.monitor.tester.work = fitting.work;
         if fitting.fit.failure.is_none() {
-            self.learn_from(&fitting, observation, &plain_gain, &blames);
+            self.learn_from(&fitting, observation, &plain_gain, sound.as_ref(), &blames);
             let alternatives = Alternatives { rows, fit: &fitting.fit, experience: &self.experience };
             self.monitor.find_bursts(&alternatives, self.eliminator.bursts.found(), observation);
         }
@@ -192,7 +195,8 @@ impl Diagnosis {
         })
     }
 
-    /// Leaves out the cause that each finding assumes, and returns the rival causes.
+    /// Leaves out the cause that each finding assumes, and returns the rival causes. In a nonlinear part it keeps a
+    /// trace of weight, without which the search may stray to any other root.
     ///
     /// Noise has no solution of its own. Where it may be in one of several rows, each is weighed as if it had it.
     fn allow_for_findings(
@@ -208,7 +212,11 @@ impl Diagnosis {
                 if finding.noise.is_some() && finding.causes.len() > 1 {
                     *sigma = sigma.hypot(finding.width * cause.per_lead);
                 } else if cause.row == finding.assumed {
-                    *sigma = f64::INFINITY;
+                    *sigma = if rows.layout.is_nonlinear {
+                        sigma.hypot(TUNING.anchor_widths * bias.width())
+                    } else {
+                        f64::INFINITY
+                    };
                 } else {
                     rivals.push((rank, cause.row, bias.width().copysign(bias.size)));
                 }
@@ -231,12 +239,15 @@ impl Diagnosis {
         let (now, mut blames) = (self.monitor.now(), Vec::new());
         for finding in self.monitor.standing() {
             let ticks = 0..(now - finding.onset) as usize + NEIGHBOURS + 1;
-            blames.extend(finding.causes.iter().map(|cause| Blame {
-                row: cause.row,
-                bias: finding.bias_of(cause, now),
-                is_alone: finding.causes.len() == 1,
-                left_out:
-                    (cause.row == finding.assumed && !fit.gain.uses[cause.row.0]).then(|| ticks.clone()),
+            blames.extend(finding.causes.iter().map(|cause| {
+                Blame {
+                    row: cause.row,
+                    bias: finding.bias_of(cause, now),
+                    is_alone: finding.causes.len() == 1,
+                    left_out: (cause.row == finding.assumed
+                        && (finding.noise.is_none() || finding.causes.len() == 1))
+                        .then(|| ticks.clone()),
+                }
             }));
         }
         for &Doubt { row, mut bias, is_alone } in doubts {
@@ -258,8 +269,15 @@ impl Diagnosis {
         blames
     }
 
-    /// Gives a tick's misfits to the monitor.
-    fn learn_from(&mut self, fitting: &Fitting, observation: &Observation, plain: &Gain, blames: &[Blame]) {
+    /// Gives a tick's misfits to the monitor. They are taken at the `sound` fit if there is one.
+    fn learn_from(
+        &mut self,
+        fitting: &Fitting,
+        observation: &Observation,
+        plain: &Gain,
+        sound: Option<&TickFit>,
+        blames: &[Blame],
+    ) {
         let Fitting { rows, fit, readings, .. } = fitting;
         let blamed: Vec<RowId> = blames.iter().map(|blame| blame.row).collect();
         self.experience.note(rows, readings, fit, &blamed);
@@ -269,9 +287,9 @@ impl Diagnosis {
             sigmas.to_mut()[row] = f64::INFINITY;
         }
         let fitted = FittedTick {
-            gain: &fit.gain,
+            gain: &sound.unwrap_or(fit).gain,
             plain,
-            estimate: &fit.estimate,
+            estimate: &sound.unwrap_or(fit).estimate,
             prior: fitting.filter.state().prior(),
             readings,
             as_read: &observation.readings,

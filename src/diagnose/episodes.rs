@@ -30,13 +30,24 @@ struct Episode {
     /// The last tick at which it had a finding, and for how many more it stands.
     last_seen: u64,
     hold: u64,
+    /// How often the same trouble has come back before it.
+    recurrences: u32,
     has_ended: bool,
 }
 
 impl Episode {
-    fn new(alarm: AlarmKey, finding: &Finding, now: u64, hold: u64) -> Self {
+    fn new(alarm: AlarmKey, finding: &Finding, now: u64) -> Self {
         let rows = finding.causes.iter().map(|cause| cause.row).collect();
-        Self { alarm, rows, last_seen: now, hold, has_ended: false }
+        Self { alarm, rows, last_seen: now, hold: 0, recurrences: 0, has_ended: false }
+    }
+
+    /// The hold doubles with each recurrence, and would have bridged the pause since the `earlier` one if that was short.
+    fn follow(&mut self, earlier: &Self, now: u64) {
+        let pause = now - earlier.last_seen;
+        self.recurrences = earlier.recurrences + u32::from(pause > 2 * TUNING.settling_ticks);
+        let doubled =
+            TUNING.first_hold.saturating_mul(2u64.saturating_pow(self.recurrences.saturating_sub(1)));
+        self.hold = doubled.max(if pause <= TUNING.short_pause { pause } else { 0 }).min(TUNING.longest_hold);
     }
 }
 
@@ -51,7 +62,7 @@ impl Episodes {
                 }
                 Verdict::GrossError(error) => {
                     if let Some(finding) = Finding::resumed(rows, *key, *since, error) {
-                        episodes.all.push(Episode::new(*key, &finding, 0, 0));
+                        episodes.all.push(Episode::new(*key, &finding, 0));
                         monitor.findings.push(finding);
                     }
                 }
@@ -121,14 +132,12 @@ impl Episodes {
             return (episode.alarm, None);
         }
         let earlier = alike().filter(|episode| episode.has_ended);
-        // The hold would have bridged a short pause, so that the next such pause raises no further alarm.
-        let next_hold = |episode: &Episode| {
-            let pause = Some(now - episode.last_seen).filter(|&pause| pause <= TUNING.short_pause);
-            (2 * episode.hold).max(pause.unwrap_or(0)).clamp(TUNING.first_hold, TUNING.longest_hold)
-        };
-        let hold = earlier.map(next_hold).max();
         let (key, raised) = Event::raising(time, finding.since, verdict(rows, &[finding], now));
-        self.all.push(Episode::new(key, finding, now, hold.unwrap_or(0)));
+        let mut episode = Episode::new(key, finding, now);
+        if let Some(earlier) = earlier.max_by_key(|episode| episode.last_seen) {
+            episode.follow(earlier, now);
+        }
+        self.all.push(episode);
         (key, Some(raised))
     }
 

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// A fit of one tick.
+#[derive(Clone)]
 pub struct TickFit {
     pub gain: Arc<Gain>,
     pub estimate: Estimate,
@@ -110,6 +111,10 @@ impl Eliminator {
         (self.runs, self.age) = (Vec::new(), 0);
     }
 
+    pub fn finds_nothing_in(&self, fit: &TickFit) -> bool {
+        fit.failure.is_none() && !fit.is_beyond(self.limit)
+    }
+
     /// Fits the tick again without what is beyond its limit, and lists that in its doubts.
     pub fn eliminate(
         &mut self,
@@ -118,7 +123,7 @@ impl Eliminator {
     ) -> Result<Option<Stop>, Failure> {
         self.set_limit(fitting.rows, &fitting.fit.gain);
         let (mut runs, mut checks_left, mut rounds) = (Vec::new(), fitting.fit.gain.dof, 0);
-        if fitting.fit.is_beyond(self.limit) && free_the_drifts_if_better(fitting)? {
+        if fitting.fit.is_beyond(self.limit) && free_the_drifts_if_better(fitting, self.limit)? {
             rounds += 1;
         }
         while rounds < TUNING.rounds && fitting.fit.is_beyond(self.limit) {
@@ -241,7 +246,7 @@ impl Eliminator {
 
 /// Leaves every `drift` row out, if the tick then fits far better than without any one row: the whole process has moved.
 /// Returns whether it has done so.
-fn free_the_drifts_if_better(fitting: &mut Fitting) -> Result<bool, Failure> {
+fn free_the_drifts_if_better(fitting: &mut Fitting, limit: f64) -> Result<bool, Failure> {
     let (rows, tests) = (fitting.rows, fitting.fit.tests());
     let is_drift = |&row: &RowId| {
         rows.roles[row] == Role::Drift && rows.layout.slack[row] > 0.0 && tests.score_sigmas[row] > 0.0
@@ -253,13 +258,16 @@ fn free_the_drifts_if_better(fitting: &mut Fitting) -> Result<bool, Failure> {
     if drifts.len() < 2 || tests.chi2 < to_beat(tests.dof / 2) {
         return Ok(false);
     }
-    let kept = fitting.sigmas.clone();
+    let (kept, faults_with_drifts) = (fitting.sigmas.clone(), count_faults(fitting, limit));
     for &row in &drifts {
         fitting.sigmas[row] = f64::INFINITY;
     }
     fitting.refit(false)?;
     let is_better =
         tests.chi2 - fitting.fit.estimate.chi2 > to_beat(tests.dof.saturating_sub(fitting.fit.gain.dof));
+    // Several wrong meters fit better without the drifts too. A move of the process spares at least two of them.
+    let is_better = is_better
+        && (faults_with_drifts == TUNING.picks || count_faults(fitting, limit) + 2 <= faults_with_drifts);
     if is_better {
         fitting.doubts.extend(drifts.into_iter().map(|row| Doubt {
             row,
@@ -271,4 +279,18 @@ fn free_the_drifts_if_better(fitting: &mut Fitting) -> Result<bool, Failure> {
         fitting.refit(false)?;
     }
     Ok(is_better)
+}
+
+/// How many rows serial elimination would take out of the present fit, up to `TUNING.picks`.
+fn count_faults(fitting: &mut Fitting, limit: f64) -> usize {
+    let (mut elimination, mut influence) = (SerialElimination::new(fitting.fit.tests()), Estimate::default());
+    for count in 0..TUNING.picks {
+        let Some(worst) = elimination.worst(|row| elimination.tests.normalized[row].abs() > limit) else {
+            return count;
+        };
+        fitting.work.solves += 1;
+        fitting.fit.gain.influence(&[worst.0], &mut influence);
+        elimination.set_free(worst, std::mem::take(&mut influence.scores));
+    }
+    TUNING.picks
 }

@@ -38,6 +38,8 @@ pub struct Tuning {
     pub gross_times_worst: f64,
     pub gross_sigmas_learnt: f64,
     pub gross_sigmas: f64,
+    pub erratic_sigmas: f64,
+    pub anchor_widths: f64,
 
     // Finding a fault.
     /// The least that the monitor's limit can be, in sigmas.
@@ -209,7 +211,9 @@ pub const TUNING: Tuning = Tuning {
 
     gross_times_worst: 2.0,
     gross_sigmas_learnt: 5.0,
-    gross_sigmas: 12.0,
+    gross_sigmas: 7.0,
+    erratic_sigmas: 12.0,
+    anchor_widths: 10.0,
 
     least_limit: 4.5,
     median_allowance: 1.25,
@@ -316,7 +320,7 @@ impl Tuning {
         let of_examinations = self.examinations * (self.flood_picks + self.changes + 3 * self.solved_causes);
         Work {
             fits: of_tick + of_outliers + of_blocks + of_reviews,
-            solves: (self.rounds + 1 + self.examinations) * self.picks + of_examinations,
+            solves: (self.rounds + 3 + self.examinations) * self.picks + of_examinations,
         }
     }
 }

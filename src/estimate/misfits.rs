@@ -209,13 +209,6 @@ impl Misfits {
             place += ends.len();
             let gauges = |end: &End| &steady.stocks[end.stock].gauges;
             let is_read = |end: &End| gauges(end).iter().any(|gauge| tick.sigmas[gauge.row].is_finite());
-            // A flow with no reading takes up whatever the gauges say, and no later tick can tell.
-            if tick.plain.score_sigmas[ends[0].row.0] == 0.0
-                && ends.iter().all(is_read)
-                && steady.has_only_end_stocks(ends)
-            {
-                *means = RowMeans::default();
-            }
             block.breaks.resize(place, f64::from(means.is_present() != arrears.is_unbroken));
             arrears.is_unbroken = means.is_present();
             if !means.is_present() {

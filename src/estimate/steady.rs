@@ -128,14 +128,6 @@ impl Steady {
         !self.stocks.is_empty()
     }
 
-    /// Whether the row of these `ends` holds no other stock, such as a flow with a `lag`.
-    pub(super) fn has_only_end_stocks(&self, ends: &[End]) -> bool {
-        self.terms[ends[0].row.0].iter().all(|term| {
-            let stock = self.stocks.binary_search_by_key(&(term.variable as usize), |stock| stock.variable);
-            stock.ok().is_none_or(|stock| ends.iter().any(|end| end.stock == stock))
-        })
-    }
-
     /// Where each of a row's terms stands among those of all rows.
     pub fn places(&self, row: RowId) -> Range<usize> {
         self.terms.range(row.0)

@@ -5,6 +5,7 @@
 //! published value.
 
 use super::blocks::MONITORED;
+use super::finding::Finding;
 use super::tester::{TestedAgainst, Trial};
 use super::{Monitor, free_rows};
 use crate::diagnose::rows::Rows;
@@ -86,7 +87,13 @@ impl Monitor {
             let against = TestedAgainst::Means(baseline, Some(&self.scatter));
             Trial { rows, noise: &self.noise, length, block: &tested.block, against, free: &free }
         });
-        if rows.all().all(|row| as_read.error(row).unknown_offset == 0.0) {
+        // A fault that comes or goes may not be wholly explained yet.
+        let is_changing = |finding: &Finding| {
+            finding.touches(&tested.span()) && (finding.has_ended || finding.onset >= tested.reach)
+        };
+        if self.findings.iter().any(is_changing)
+            || rows.all().all(|row| as_read.error(row).unknown_offset == 0.0)
+        {
             return;
         }
         let has_room = allowance > 0.0

@@ -12,6 +12,8 @@ use crate::diagnose::tuning::TUNING;
 pub(super) enum Presence {
     There,
     Gone,
+    /// It has gone at odds that chance can reach in a long life.
+    ProbablyGone,
     /// No length of block can tell.
     Unknown,
 }
@@ -53,7 +55,12 @@ impl Monitor {
             }
             finding.accumulated += finding.bias.size;
             match if is_restless { Presence::There } else { finding.presence(rows, &self.blocks) } {
-                Presence::Gone => finding.note_calm(now),
+                Presence::Gone => finding.note_calm(now, TUNING.calm_ticks),
+                // Chance may hide a fault for about as long as it took to show.
+                Presence::ProbablyGone => {
+                    let to_show = (TOGETHER as u64) << finding.length;
+                    finding.note_calm(now, to_show.clamp(TUNING.calm_ticks, TUNING.longest_calm));
+                }
                 Presence::There if !finding.is_jump() => finding.calm_since = None,
                 _ => {}
             }
@@ -67,11 +74,9 @@ impl Monitor {
 }
 
 impl Finding {
-    /// It ends once it has looked gone for about as long as it took to show, as blocks may hide it for that long by chance.
-    pub(super) fn note_calm(&mut self, now: u64) {
-        let to_show = if self.is_jump() { 0 } else { (TOGETHER as u64) << self.length };
-        if now >= *self.calm_since.get_or_insert(now) + to_show.clamp(TUNING.calm_ticks, TUNING.longest_calm)
-        {
+    /// It ends once it has looked gone for this many `ticks`.
+    pub(super) fn note_calm(&mut self, now: u64, ticks: u64) {
+        if now >= *self.calm_since.get_or_insert(now) + ticks {
             self.end(now);
         }
     }
@@ -191,7 +196,11 @@ impl Finding {
             let is_final = (is_sharpest && 2.0 * expected > expected_at_any_flow)
                 || (length == MONITORED - 1 && expected_at_any_flow > 0.0);
             if shown.abs() < TUNING.gone * limit && (log_ratio > TUNING.gone_log_ratio || is_final) {
-                return Presence::Gone;
+                return if log_ratio > 4.0 * TUNING.gone_log_ratio {
+                    Presence::Gone
+                } else {
+                    Presence::ProbablyGone
+                };
             }
         }
         Presence::Unknown

@@ -199,9 +199,7 @@ impl Monitor {
     /// The row that is furthest beyond the limit, and the first of twins.
     fn screen(&mut self, rows: &Rows) -> Option<Suspicion> {
         let mut worst: Option<Suspicion> = None;
-        // Until the scatter has been learnt, only a very large fault is beyond doubt.
-        let at_start = (TUNING.start_ticks as f64 / self.now() as f64).max(1.0).powi(2);
-        let at_start = at_start * self.scatter.caution(self.now());
+        let at_start = self.scatter.caution(rows, self.now());
         for length in 0..MONITORED {
             let Some(latest) = self.blocks.latest(length) else { break };
             let is_fitted =
@@ -212,8 +210,11 @@ impl Monitor {
             self.is_unscreened[length] = false;
             let limit = at_start * rows.limits[length];
             for row in beyond(latest, limit).filter(|&row| rows.can_be_accused(row)) {
-                let excess = together(latest.map(|block| block.unexplained(row))).abs() / limit;
-                if excess > 1.0 && self.standing().all(|finding| finding.lead() != row) {
+                let shown = together(latest.map(|block| block.unexplained(row)));
+                // What the newest block does not have is over, and is no reason for an alarm now.
+                let goes_on = latest[TOGETHER - 1].unexplained(row) / shown > TUNING.update_share;
+                let excess = shown.abs() / limit;
+                if excess > 1.0 && goes_on && self.standing().all(|finding| finding.lead() != row) {
                     self.is_unscreened[length] = true;
                     if worst
                         .as_ref()

@@ -31,9 +31,7 @@ pub struct Scatter {
     pub allowance: f64,
     /// Whether the changes differ from the stated white noise beyond doubt. The monitor allows for a mere suspicion,
     /// so as not to cry wolf, but the published sigmas follow only what is sure.
-    is_sure: bool,
-    /// Whether errors follow themselves from tick to tick.
-    is_coloured: bool,
+    pub is_sure: bool,
     /// The tick at which the model is next brought up to date, and how often that has changed it.
     next_settling: u64,
     pub revision: u64,
@@ -89,9 +87,17 @@ impl Scatter {
         }
     }
 
-    /// A factor on the monitor's limits after this many ticks. Each row's own colour takes some hundreds to learn.
-    pub fn caution(&self, now: u64) -> f64 {
-        if self.is_coloured { 1.0 + (2 * TUNING.start_ticks) as f64 / now as f64 } else { 1.0 }
+    /// A factor on the monitor's limits after this many ticks. Until the errors have been learnt, only a very large
+    /// fault is beyond doubt, and errors that are not as stated take longer to learn.
+    pub fn caution(&self, rows: &Rows, now: u64) -> f64 {
+        let ticks = if rows.is_calibrated { TUNING.start_ticks } else { 2 * TUNING.start_ticks };
+        let youth = (ticks as f64 / now as f64).powi(2);
+        if self.revision > 0 && !rows.is_calibrated { 1.0 + youth } else { youth.max(1.0) }
+    }
+
+    /// The Allan variance of a gauge at a length. It is not taken for less than is stated until that is sure.
+    pub fn of_gauge(&self, row: RowId, length: usize) -> f64 {
+        self.allan[length][row].max(if self.is_sure { 0.0 } else { 1.0 / f64::from(1 << length) })
     }
 
     /// What to multiply a row's squared change by, to measure it by its stated noise or by the part's usual.
@@ -167,7 +173,6 @@ impl Scatter {
             doubts.push(if is_coloured { 1.0 + 1.0 / (seen + 0.5).sqrt() } else { 1.0 });
         }
         has_changed |= std::mem::replace(&mut self.is_sure, is_sure) != is_sure;
-        self.is_coloured = is_coloured;
         (doubts, has_changed)
     }
 

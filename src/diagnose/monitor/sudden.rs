@@ -10,6 +10,7 @@ use super::outliers::NEIGHBOURS;
 use crate::diagnose::alternatives::Alternatives;
 use crate::diagnose::bursts::Burst;
 use crate::diagnose::diagnosis::Observation;
+use crate::diagnose::elimination::Bias;
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tick::{Run, TickFit};
 use crate::diagnose::tuning::TUNING;
@@ -43,7 +44,13 @@ impl Monitor {
         let (rows, now) = (alternatives.rows, self.now());
         for burst in bursts.iter().take(TUNING.examinations).filter(|_| now >= TUNING.start_ticks) {
             let is_known = |finding: &Finding| burst.causes.iter().any(|cause| finding.lists(cause.row));
-            if self.standing().any(is_known) || self.standing().count() >= TUNING.most_findings {
+            // While the errors are still being learnt, the sigmas that made it gross may be too small.
+            let Bias { size, sigma } = burst.causes[0].bias;
+            let least = if self.scatter.is_sure { TUNING.erratic_sigmas } else { TUNING.gross_sigmas };
+            let is_doubtful =
+                !rows.is_calibrated && size.abs() < least * sigma * self.scatter.caution(rows, now);
+            if is_doubtful || self.standing().any(is_known) || self.standing().count() >= TUNING.most_findings
+            {
                 continue;
             }
             let (lead, onset) = (burst.causes[0], self.onset(rows, burst.began, tick.time));
@@ -85,7 +92,7 @@ impl Monitor {
             } else if score / score_sigma.powi(2) / finding.bias.size > 0.5 {
                 finding.calm_since = None;
             } else {
-                finding.note_calm(now);
+                finding.note_calm(now, TUNING.calm_ticks);
             }
         }
     }

@@ -137,23 +137,22 @@ impl Trial<'_> {
         let of_mean = |error: RowError, row: RowId| {
             error.variance_of_mean(length + TOGETHER_LONGER, block.rows[row].presence())
         };
-        let of_change = |row: RowId, allan: &By<RowId, f64>| {
-            self.error(row).variance_with(allan[row], length, block.rows[row].presence())
-        };
+        let of_change =
+            |row: RowId, allan: f64| self.error(row).variance_with(allan, length, block.rows[row].presence());
         let variance = |row: RowId| match against {
             TestedAgainst::Means(baseline, _) => {
                 let error = self.error(row);
                 of_mean(error, row) + baseline.doubt(row, error)
             }
-            TestedAgainst::Changes(allan) => of_change(row, allan),
+            TestedAgainst::Changes(allan) => of_change(row, allan[row]),
         };
         let blocks = if matches!(against, TestedAgainst::Means(..)) { TOGETHER as f64 } else { 1.0 };
         let of_gauge = |row: RowId| match against {
             TestedAgainst::Means(_, Some(scatter)) if !rows.is_calibrated => {
-                of_change(row, &scatter.allan[length]) / blocks
+                of_change(row, scatter.of_gauge(row, length)) / blocks
             }
             TestedAgainst::Means(..) => of_mean(self.error(row), row),
-            TestedAgainst::Changes(allan) => of_change(row, allan),
+            TestedAgainst::Changes(allan) => of_change(row, allan[row]),
         };
         let of_end = |place: usize, end: &End| {
             self.end_factor(end) * stock_variance(rows, block, end, of_gauge, blocks.recip())
