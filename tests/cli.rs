@@ -197,3 +197,42 @@ fn calibrate_learns_only_from_the_time_that_is_chosen() {
     assert_eq!(ticks("--to 2026-01-11 --time-zone UTC+2"), 238);
     assert_eq!(ticks("--except 2026-01-02..2026-01-03T12:00 --except 2026-01-30.."), 660);
 }
+
+#[test]
+fn one_wild_reading_spoils_no_sensors_statistics() {
+    let folder = Folder::new();
+    let plant = "config/waterworks.toml";
+    let [clean, wild] = [&[][..], &["--fault", "FT-201=4e13@200..201"]].map(|fault| {
+        let data = folder.write("d.csv", run(&[&["simulate", plant, "--ticks", "400"], fault].concat()));
+        let summary = run(&["replay", plant, &data]);
+        let row = summary.lines().find(|line| line.trim_start().starts_with("FT-200")).unwrap();
+        let rms: f64 = row.split_whitespace().last().unwrap().parse().unwrap();
+        let report = run(&["replay", plant, &data, "--format", "html"]);
+        (rms, report.matches("needs_a_visit\":false").count(), report.contains("its mean is off"))
+    });
+    assert!(
+        (wild.0 - clean.0).abs() < 0.05 && wild.1 == clean.1 && clean.1 > 0 && !wild.2,
+        "{wild:?} for {clean:?}"
+    );
+}
+
+#[test]
+fn simulate_sends_what_the_transmitters_would() {
+    let folder = Folder::new();
+    let plant = folder.write(
+        "p.toml",
+        "name = 'p'\nperiod = '1h'\nvariables.q = { unit = 'm3/h', guess = 100, drift = 0.01 }\n[sensors]
+         COUNT = { measures = 'q', sigma = 0.1, totaliser = { per = '1h', rollover = 1000 } }
+         RAW = { measures = 'q', sigma = 0.1, scale = 10, offset = 50 }",
+    );
+    let table = run(&["simulate", &plant, "--ticks", "30"]);
+    let cells = |line: &str| line.split(',').skip(1).map(|cell| cell.parse().unwrap()).collect();
+    let rows: Vec<Vec<f64>> = table.lines().skip(1).map(cells).collect();
+    for pair in rows.windows(2) {
+        let (counted, scaled) = ((pair[1][0] - pair[0][0]).rem_euclid(1000.0), 10.0 * pair[1][1] + 50.0);
+        assert!(
+            pair[1][0] < 1000.0 && (counted - scaled).abs() < 1.0 && (scaled - 100.0).abs() < 30.0,
+            "{pair:?}"
+        );
+    }
+}

@@ -20,11 +20,11 @@ use serde::Serialize;
 
 const MOST_COEFFICIENTS: usize = 200;
 const MOST_STEPS: usize = 30;
-/// The first steps look at about so many ticks.
+/// The first steps look at about this many ticks.
 const FIRST_TICKS: usize = 200;
 /// A fit has ended once a step gains less than this much χ², for a χ² of one for each check.
 const NEGLIGIBLE_GAIN: f64 = 0.05;
-/// The standard errors come from the scatter of so many stretches of the record, as its errors are not independent.
+/// The standard errors come from the scatter of this many stretches of the record, as its errors are not independent.
 const STRETCHES: usize = 24;
 /// Derivatives are differences over this share of a coefficient.
 const NUDGE: f64 = 1e-6;
@@ -76,7 +76,7 @@ pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<
     Ok(Coefficients { fitted: fitted.collect(), inseparable: solution.inseparable })
 }
 
-/// Gauss–Newton steps on about so many `ticks`. A step that makes the fit worse is halved.
+/// Gauss–Newton steps on about this many `ticks`. A step that makes the fit worse is halved.
 fn descend(
     record: &mut Record,
     source: &Source,

@@ -8,7 +8,7 @@ use crate::engine::figure;
 use crate::model::{self, RowId, SensorId};
 use serde::Serialize;
 
-/// A sigma has shrunk once it is so many standard errors below the file's, with that room kept within these shares.
+/// A sigma has shrunk once it is this many standard errors below the file's, with that room kept within these shares.
 const CLEARLY: f64 = 2.0;
 const LEAST_ROOM: f64 = 0.1;
 const MOST_ROOM: f64 = 0.5;

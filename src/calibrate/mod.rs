@@ -2,7 +2,7 @@
 //!
 //! | Step | Module |
 //! |---|---|
-//! | TickFit the constants and tables that ask for it | `coefficients` |
+//! | Fit the constants and tables that ask for it | `coefficients` |
 //! | Take off the standing errors, and name the likely faults | `standing` |
 //! | Estimate the sigmas of the noise | `reml`, or `maquin` |
 //! | Look for what the residuals follow | `residuals`, `patterns` |

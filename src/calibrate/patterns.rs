@@ -7,14 +7,14 @@ use crate::model::{Origin, RowId, SECOND};
 use serde::Serialize;
 
 const BINS: usize = 8;
-/// A pattern is told if it makes up this share of a residual's variance, and so many times what chance would.
+/// A pattern is told if it makes up this share of a residual's variance, and this many times what chance would.
 const LEAST_SHARE: f64 = 0.2;
 const BEYOND_CHANCE: f64 = 4.0;
-/// A load must vary by so many of its sigmas, or its own noise would seem to be followed.
+/// A load must vary by this many of its sigmas, or its own noise would seem to be followed.
 const LEAST_SWING: f64 = 4.0;
 /// Loads follow the hour too, so the hour must explain this many times as much.
 const HOUR_HANDICAP: f64 = 1.25;
-/// Each row is compared with up to so many sensors, on up to so many ticks.
+/// Each row is compared with up to this many sensors, on up to this many ticks.
 const MOST_SENSORS: usize = 6;
 const MOST_SAMPLES: usize = 5_000;
 const DAY: i64 = 24 * 3600 * SECOND;

@@ -14,13 +14,13 @@ use std::sync::Arc;
 const BLOCK: usize = 100;
 const LEAST_SAMPLED_BLOCKS: usize = 8;
 
-/// A record keeps runs of so many ticks, and so many readings in all.
+/// A record keeps runs of this many ticks, and this many readings in all.
 const KEPT_RUN: i64 = 2_048;
 const KEPT_READINGS: usize = 4_000_000;
 /// The sigmas take many passes, so they come from a sample of it.
 const SAMPLE_RUN: i64 = 200;
 const SAMPLE_TICKS: usize = 20_000;
-/// That of a nonlinear plant has so many rows in all, as their tangents are kept.
+/// That of a nonlinear plant has this many rows in all, as their tangents are kept.
 const TANGENT_ROWS: usize = 60_000;
 
 pub struct Record {
@@ -64,7 +64,7 @@ impl Fitted<'_> {
     }
 }
 
-/// A block that stands for so many.
+/// A block that stands for `weight` blocks.
 pub struct SampledBlock {
     pub ticks: std::ops::Range<usize>,
     pub weight: f64,
@@ -274,7 +274,7 @@ impl Record {
         blocks
     }
 
-    /// Blocks from all over the record, with about so many ticks of each channel. So a block that has a rare reading
+    /// Blocks from all over the record, with about this many ticks of each channel. So a block that has a rare reading
     /// is more likely to be among them.
     pub(super) fn sampled_blocks(&self, ticks: usize) -> Vec<SampledBlock> {
         let (blocks, wanted) =

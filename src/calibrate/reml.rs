@@ -16,7 +16,7 @@ const SPIKE_ROUNDS: usize = 3;
 const MOST_ROUNDS: usize = 60;
 /// The information comes from a sample of the blocks that takes about this much work.
 const INFORMATION_WORK: usize = 5_000_000;
-/// The first rounds look at about so many ticks, and each step takes its information from so many.
+/// The first rounds look at about this many ticks, and each step takes its information from this many.
 const FIRST_TICKS: usize = 250;
 const STEP_TICKS: usize = 100;
 /// Two unknowns are linked where the projector on the flat directions has an entry above this.
@@ -97,7 +97,7 @@ fn information_ticks(record: &Record, is_exact: bool) -> usize {
     if is_exact { (INFORMATION_WORK / record.layout.channels().pow(2)).clamp(40, 1_000) } else { STEP_TICKS }
 }
 
-/// On about so many `ticks`.
+/// On about this many `ticks`.
 fn maximise(
     record: &Record,
     plateaus: &[Plateau],

@@ -4,7 +4,7 @@ use super::record::{Fitted, Record, median};
 
 /// A reading is a spike beyond this many of its normalized correction's usual spreads.
 const SPIKE: f64 = 5.0;
-/// Those spreads come from about so many ticks.
+/// Those spreads come from about this many ticks.
 const SPREAD_TICKS: usize = 400;
 
 /// A reading that has been taken out.

@@ -66,7 +66,7 @@ impl Calibration {
         for group in &self.inseparable_coefficients {
             writeln!(
                 out,
-                "\nThe data cannot separate {}. TickFit fewer of them, or use a record in which the plant moves more.",
+                "\nThe data cannot separate {}. Fit fewer of them, or use a record in which the plant moves more.",
                 listed(group)
             )?;
         }

@@ -9,7 +9,7 @@ use crate::estimate::Estimate;
 use crate::model::Model;
 use serde::Serialize;
 
-/// A response is followed for at most so many ticks, and a plant's for so many values in all.
+/// A response is followed for at most this many ticks, and a plant's for this many values in all.
 const MOST_TICKS: usize = 2_000;
 const WORK: usize = 50_000_000;
 /// Sensors are named until they make this much of the variance, if each makes enough.

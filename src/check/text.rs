@@ -7,7 +7,7 @@ use crate::engine::{figure, listed};
 use crate::text::{counted, write_table};
 use std::io::{self, Write};
 
-/// A list of up to so many lines is shown whole. A longer one is folded to its first few.
+/// A list of up to this many lines is shown whole. A longer one is folded to its first few.
 const LONGEST_WHOLE: usize = 60;
 const FOLDED_TO: usize = 12;
 /// Of the terms on one side of an equation.

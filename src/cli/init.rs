@@ -4,7 +4,7 @@ use crate::init::Export;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 
-/// So many doubts are told; the file has them all.
+/// This many doubts are told; the file has them all.
 const TOLD: usize = 12;
 
 #[derive(clap::Args)]

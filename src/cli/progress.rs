@@ -13,7 +13,7 @@ use std::time::Duration;
 const QUIET_FOR: Duration = Duration::from_secs(2);
 const BAR_EVERY: Duration = Duration::from_millis(200);
 const LINE_EVERY: Duration = Duration::from_secs(5);
-/// Of the alarms that come before anything is shown, so many wait to be.
+/// Of the alarms that come before anything is shown, this many wait to be.
 const MOST_WAITING: usize = 100;
 
 pub struct Progress {

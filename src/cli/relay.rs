@@ -3,7 +3,7 @@
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::time::{Duration, Instant};
 
-/// So many batches may wait.
+/// This many batches may wait.
 const WAITING: usize = 2;
 /// A batch that is slow to fill goes as it is, so that the user sees its items soon.
 const LONGEST_FILLING: Duration = Duration::from_millis(250);

@@ -12,9 +12,9 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-/// By so much the sensors' clock may be behind ours, and their readings still be taken for those of now.
+/// By this much the sensors' clock may be behind ours, and their readings still be taken for those of now.
 const CLOCK_ALLOWANCE: Nanos = 300 * SECOND;
-/// A search names so many of a plant's tags.
+/// A search names this many of a plant's tags.
 const MOST_TAGS_FOUND: usize = 8;
 /// The shares of the uncertainty are worked out again after this, and never take more than a twentieth of a core.
 const SHARES_LAST: Duration = Duration::from_secs(5);

@@ -69,7 +69,7 @@ pub struct Snapshot {
 }
 
 impl PlantView {
-    /// For one of so many `plants`.
+    /// For one of this many `plants`.
     pub fn new(model: Arc<Model>, plants: usize) -> Self {
         let room = Room {
             trends: ROOM_FOR_ONE.trends.min(ROOM_FOR_ALL.trends / plants),

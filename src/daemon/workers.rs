@@ -22,7 +22,7 @@ const INBOX_ENTRIES: usize = 1_000_000;
 /// A turn ends with the first job that takes it beyond this, and is slow if it has taken that long.
 const TURN: Duration = Duration::from_millis(5);
 const SLOW_TURN: Duration = Duration::from_millis(40);
-/// For each core, so many plants that are known to be slow run at once.
+/// For each core, this many plants that are known to be slow run at once.
 const SLOW_PER_CORE: usize = 8;
 
 #[derive(Clone)]

@@ -1,195 +1,240 @@
 //! All the tuning of the diagnosis. Two more figures come from the plant file: `alpha` sets the tick's limit, and
 //! `false_alarm_every` the monitor's.
 //!
-//! A *gap* is a difference in χ². *Odds* are natural logarithms. After a change, run the real records and the
-//! benchmarks of docs/alarms.md.
+//! Each field's unit is in brackets. After a change, run the real records and the benchmarks of docs/alarms.md.
 
 use super::Work;
 use super::monitor::{MONITORED, NEIGHBOURS};
 
 pub struct Tuning {
-    // The tick.
-    /// The most times that a tick is fitted again, and the most rows that are left out after one fit.
+    // Gross errors within one tick.
+    /// The most times that a tick is fitted again. Raising it traces more faults, at a fit each. (count)
     pub rounds: usize,
+    /// The most rows that are eliminated after one fit. Raising it traces more faults, at a solve each. (count)
     pub picks: usize,
-    /// Rows within this gap of the worst are doubted with it.
+    /// Rows this near the worst are doubted with it. Raising it names a row alone less often. (χ²)
     pub tick_gap: f64,
-    /// An exact law must be this gap further beyond the limit than a reading.
+    /// An exact law must be this much further beyond the limit than a reading. Raising it blames readings. (χ²)
     pub law_handicap: f64,
-    /// A jump is a fault once so many readings have stayed within this share of its size.
+    /// An innovation that stays this long is a fault. Raising it tells a jump later. (readings)
     pub jump_readings: u32,
+    /// A bias is steady while it stays this near its first size. Raising it calls fewer faults erratic. (share)
     pub jump_steadiness: f64,
-    /// So many sigmas make an outlier, which counts for no more than that in any mean.
+    /// A larger deviation is an outlier, and is clipped in any mean. Raising it lets more of a spike in. (sigmas)
     pub outlier_sigmas: f64,
-    /// Two estimates agree if they are within so many sigmas.
+    /// Two estimates agree within this. Raising it measures a bias over longer means. (sigmas)
     pub agreement_sigmas: f64,
-    /// The ticks after a start in which the filter's memory may be what is wrong, and only gross faults are found.
+    /// For this long after a start, the filter's prior may be what is wrong. Raising it delays first alarms. (ticks)
     pub start_ticks: u64,
-    /// A row's weight changes in steps of this factor, so that gains can be reused.
+    /// A row's weight changes in steps of this size. Raising it reuses more gains, and weighs less exactly. (factor)
     pub width_step: f64,
-
-    // A process that outruns its `drift`.
-    /// The fewest steps in a running mean, and how many times chance's square that mean may have.
-    pub drift_memory: f64,
-    pub drift_tolerance: f64,
-    /// Beyond this many doublings of its variance, a drift holds nothing back.
-    pub most_doublings: f64,
-
-    pub gross_times_worst: f64,
-    pub gross_sigmas_learnt: f64,
-    pub gross_sigmas: f64,
-    pub erratic_sigmas: f64,
+    /// A nonlinear fit keeps an assumed cause with this sigma. Raising it lets the search stray further. (its biases)
     pub anchor_widths: f64,
 
-    // Finding a fault.
-    /// The least that the monitor's limit can be, in sigmas.
+    // A process that outruns its `drift`.
+    /// The shortest memory of the running mean of the process noise. Raising it adapts more slowly. (ticks)
+    pub drift_memory: f64,
+    /// That mean's square may be this large before the drift is widened. Raising it smooths more. (times chance's)
+    pub drift_tolerance: f64,
+    /// A drift's variance is doubled at most this often. Raising it takes longer to narrow again. (count)
+    pub most_doublings: f64,
+
+    // Gross faults. Raising any of these tells fewer bursts.
+    /// A calibrated sensor's innovation is gross beyond this. (times its healthy worst)
+    pub gross_times_worst: f64,
+    /// It must be beyond this too. (sigmas)
+    pub gross_sigmas_learnt: f64,
+    /// With no healthy worst, an innovation is gross beyond this. (sigmas)
+    pub gross_sigmas: f64,
+    /// With no healthy worst, one that changes its size must be beyond this. (sigmas)
+    pub erratic_sigmas: f64,
+
+    // Finding a lasting fault.
+    /// The monitor's limit is never lower. Raising it gives fewer alarms in small plants. (sigmas)
     pub least_limit: f64,
-    /// The mean of the latest blocks counts up to this many times their median.
+    /// The latest blocks' mean counts up to this. Raising it lets one bad block raise an alarm. (times their median)
     pub median_allowance: f64,
-    /// How many of a stock's errors are left in the mean of those blocks, where one's end is the next one's start.
+    /// This many of a stock's errors are left in that mean. Raising it makes a tank's balance blunter. (count)
     pub shared_ends: f64,
-    /// A part with more rows tests its shortest lengths only after a doubt.
+    /// A larger part tests its shortest means only after a doubt. Raising it is quicker to alarm, and slower. (rows)
     pub rows_per_tick: usize,
-    /// In one tick, the most blocks that are fitted, and the most faults that are found or reviewed.
+    /// The most blocks that are fitted in a tick. Raising it catches up sooner, and lengthens the worst tick. (count)
     pub block_fits: usize,
+    /// The most faults that are found, and reviewed, in a tick. Raising it does the same. (count)
     pub examinations: usize,
-    /// A sensor is noisy if most of its latest `changes` are `loud` sigmas or more.
+    /// Noise is judged by this many changes from tick to tick. Raising it finds noise later, and more surely. (count)
     pub changes: usize,
+    /// A sensor is noisy if most of those are beyond this. Raising it finds only louder noise. (sigmas)
     pub loud: f64,
 
     // Listing its causes.
-    /// A row is near a fault if that takes this share of its check.
+    /// A row is a candidate if freeing the fault takes this much of its check. Raising it weighs fewer. (share)
     pub nearby: f64,
-    /// It is listed if it explains this share of what the best does, less the gap.
+    /// A cause must explain this much of the best one's χ², less `list_gap`. Raising it shortens lists. (share)
     pub linear_share: f64,
+    /// The same holds in a nonlinear part, whose Jacobian is itself in doubt. (share)
     pub nonlinear_share: f64,
+    /// A cause may fall this far short. Raising it lengthens lists, and misses the true cause less often. (χ²)
     pub list_gap: f64,
-    /// No one of a sampler's results may give more than this share of the evidence against it.
+    /// No one result may give more of the evidence against a sampler. Raising it alarms on a single slip. (share)
     pub one_result_share: f64,
-    /// To join a standing list it must come within this share of that room.
+    /// A cause joins a published list within this much of the usual room. Raising it gives more updates. (share)
     pub joining: f64,
-    /// The largest bias that is listed, in times the reading: beside smaller ones, and at all.
+    /// A larger bias is listed only if no smaller one fits. Raising it lists wilder causes. (times the reading)
     pub plausible: f64,
+    /// The same holds for a meter that reads zero. (times its largest reading)
     pub absurd: f64,
-    /// The most causes that are weighed in advising on a further meter.
+    /// The most causes whose solutions are worked out. Raising it drops more impossible ones, at a solve each. (count)
     pub solved_causes: usize,
+    /// The most rival causes that the published sigmas reach. Raising it lengthens a tick under alarms. (count)
     pub most_rivals: usize,
+    /// A gauge's drift is assumed in the place of a leak up to this. Raising it books fewer losses. (of its reading)
     pub modest_share: f64,
+    /// A bias up to this is listed however modest another is. Raising it lengthens lists. (times the reading)
     pub listed_share: f64,
+    /// A reading counts as at least this large. Raising it makes a bias near zero look more modest. (sigmas)
     pub least_reading: f64,
 
     // Following it.
-    /// A finding is reviewed, and the errors learnt anew, after 1 / `review_share` of its age or these ticks.
+    /// A finding is reviewed this often within its age, and the errors learnt anew. Raising it costs fits. (count)
     pub review_share: u64,
+    /// No review waits longer. Raising it narrows an old list later. (ticks)
     pub longest_review: u64,
-    /// Beyond the share `shown` of the limit a bias is there, and within the share `gone` it may have gone.
+    /// A bias beyond this is still there. Raising it clears small faults sooner. (share of the limit)
     pub shown: f64,
+    /// A bias within this may have gone. Raising it does the same. (share of the limit)
     pub gone: f64,
-    /// A fault has gone at these odds, once they have held for so many ticks.
+    /// A fault has gone at this likelihood ratio. Raising it clears later, and comes back less. (natural logarithm)
     pub gone_log_ratio: f64,
+    /// It must look gone for this long. Raising it clears every alarm later. (ticks)
     pub calm_ticks: u64,
+    /// One that took long to show waits up to this long. Raising it clears small faults later. (ticks)
     pub longest_calm: u64,
-    /// Longer means that see less than this many times as much are not waited for.
+    /// Longer means are waited for only if they see this much more. Raising it clears sooner. (factor)
     pub sharper: f64,
-    /// A bias of so many sigmas needs no longer mean.
+    /// A bias beyond this is measured by no longer mean. Raising it follows a changing bias later. (sigmas)
     pub precise: f64,
-    /// Noise of less than this many times the usual variance has gone.
+    /// Noise below this has gone. Raising it clears sooner. (times the usual variance)
     pub calm_noise: f64,
-    /// The gap by which a shape must beat the present one.
+    /// A shape must beat the present one by this. Raising it calls more faults steps. (χ²)
     pub shape_gap: f64,
 
     // Telling it.
-    /// The most ticks that a finding waits for others that came with it.
+    /// A finding waits up to this long for others, and a change for being sure. Raising it tells later. (ticks)
     pub settling_ticks: u64,
-    /// An alarm that comes back within `recurrence` ticks outlasts its fault: by these ticks, doubling up to those.
+    /// A fault that is back within this time has recurred. Raising it holds more alarms. (ticks)
     pub recurrence: u64,
+    /// Its alarm then outlasts it by this, which doubles each time. Raising it gives fewer, longer alarms. (ticks)
     pub first_hold: u64,
+    /// The hold would have bridged the last pause, if that was no longer. Raising it does the same. (ticks)
     pub short_pause: u64,
+    /// No hold is longer. Raising it does the same. (ticks)
     pub longest_hold: u64,
-    /// A bias has changed if it has moved by this share and so many sigmas.
+    /// A bias has changed once it has moved by this. Raising it gives fewer updates. (share)
     pub update_share: f64,
+    /// It must have moved by this too. (sigmas)
     pub update_sigmas: f64,
 
-    // A flood of faults.
-    /// Blocks with at least so many checks are a flood if, without their worst rows, χ² is still this many times its
-    /// due, and has less than this chance.
+    // A flood of faults, which is a wrong plant file.
+    /// Blocks with fewer checks are never a flood. Raising it blames single sensors in larger parts. (count)
     pub flood_checks: usize,
+    /// The most rows that are eliminated before what is left is judged. Raising it sees fewer floods. (count)
     pub flood_picks: usize,
+    /// In a flood, the χ² that is left exceeds this. Raising it sees fewer floods. (times its degrees of freedom)
     pub flood_excess: f64,
+    /// Its p-value is below this too. Raising it sees more floods. (chance)
     pub flood_chance: f64,
-    /// So many findings in one part are a flood in any case.
+    /// This many findings in a part are a flood in any case. Raising it lengthens the worst tick. (count)
     pub most_findings: usize,
 
     // Learning the errors as the plant runs. Variances are shares of the stated one.
-    /// The changes that are remembered, and the most that one of them counts for.
+    /// The Allan variances remember this many changes. Raising it learns more slowly and steadily. (count)
     pub scatter_memory: f64,
+    /// One squared change counts for at most this. Raising it lets spikes widen the sigmas. (variances)
     pub largest_square: f64,
-    /// What was expected counts for so many changes: of a part, and of one row.
+    /// A part's expected variance counts for this many changes. Raising it believes the file for longer. (count)
     pub pooled_prior: f64,
+    /// The part's variance counts for this many of one row's changes. Raising it keeps rows more alike. (count)
     pub row_prior: f64,
-    /// It gives way to what differs by this factor, and by so many sigmas of chance.
+    /// A variance is changed only if it is this far off. Raising it reuses more fits. (factor)
     pub least_change: f64,
+    /// It must be this far off too. Raising it believes the file for longer. (sigmas of chance)
     pub learning_sigmas: f64,
-    /// The most that an Allan variance grows with each length, and the share of its colour that the next is given.
+    /// An Allan variance grows by at most this with each length. Raising it takes more drift for normal. (factor)
     pub steepest: f64,
+    /// This much of one length's colour is expected of the next. Raising it blunts the long means. (share)
     pub colour_fade: f64,
-    /// Noise below this leaves the rest to a standing error, above the second is believed, and above the third
-    /// raises a `model` alarm.
+    /// Where the noise is smaller, the rest is a standing error. Raising it allows for more of those. (variance)
     pub standing_below: f64,
+    /// Larger noise weighs the tick's rows. Raising it keeps to the stated sigmas for longer. (variance)
     pub believed_above: f64,
+    /// Larger noise raises a `model` alarm. Raising it gives fewer of those. (variance)
     pub wrong_above: f64,
-    /// The ticks in the baseline's first block, and the share of a standing error's variance that may yet creep.
+    /// The baseline's first block is this long. Raising it learns standing errors later, and better. (ticks)
     pub baseline_ticks: u64,
+    /// This much of a standing error may yet change. Raising it misses more slow drifts. (share of its variance)
     pub creep: f64,
 
     // Learning them from a healthy record.
-    /// The record is kept this many times inside the limit for a bias, and for noise.
+    /// The record is kept this far inside the limit for a bias. Raising it gives fewer alarms of any sort. (factor)
     pub margin: f64,
+    /// The same holds for the limit for noise. (factor)
     pub noise_margin: f64,
-    /// But for its worst blocks: so many, within these shares of all.
+    /// Blocks that are trimmed before the maximum is taken. Raising it narrows the spreads. (count)
     pub worst_blocks: f64,
+    /// That count is kept between these. (shares of all blocks)
     pub worst_shares: [f64; 2],
-    /// A length is learnt from at least so many blocks, and its variance doubled if there are only `unseen_blocks`.
+    /// A length is learnt only from this many blocks. Raising it blunts the long means. (count)
     pub least_blocks: f64,
+    /// A variance is doubled if it rests on this many. Raising it is more wary of a short record. (count)
     pub unseen_blocks: f64,
-    /// The least variances that are learnt: of noise while it is shared out, and of any mean in the end.
+    /// No row's noise is shared out below this. Raising it keeps rows more alike. (variance)
     pub least_noise: f64,
+    /// No mean's error is learnt below this. Raising it misses more small biases. (variance)
     pub least_of_mean: f64,
-    /// The first guess of the variance that goes with a squared change per tick.
+    /// The sharing out starts from this much error for a moving reading. (share of the squared change per tick)
     pub first_pace: f64,
-    /// The rounds of sharing out the variances, and of widening them.
+    /// The variances are shared out this often. Raising it is slower, and more exact. (count)
     pub sharing_rounds: usize,
+    /// They are widened this often. Raising it puts more of the widening on the worst rows. (count)
     pub widening_rounds: usize,
 
     // Beyond what was learnt.
-    /// The plant has left its calibrated range once it is outside by this share of the range's width.
+    /// The plant has left its calibrated range this far outside it. Raising it tells later. (share of the range)
     pub range_margin: f64,
-    /// It must be back for as long as it has lately been outside, up to these ticks. That fades by so much a tick.
+    /// It must be back for as long as it was away, up to this. Raising it gives fewer, longer alarms. (ticks)
     pub longest_excursion_hold: f64,
+    /// The time away is forgotten at this rate. Raising it gives more, shorter alarms. (ticks per tick)
     pub excursion_fade: f64,
-    /// A bias that has been accepted may wander by this share of itself.
+    /// An accepted bias may wander by this. Raising it misses more further change. (share of itself)
     pub accepted_share: f64,
 
     // A sensor's own readings.
-    /// It is stuck after so many equal readings, if they have these odds against them.
+    /// A sensor is stuck after this many equal readings. Raising it tells later. (count)
     pub stuck_repeats: u32,
+    /// They must have these odds against them. Raising it spares coarse sensors. (natural logarithm)
     pub stuck_odds: f32,
-    /// Only one that changes at this share of its readings can be stuck; a set point cannot.
+    /// Only a sensor that changes this often can be stuck. Raising it spares more set points. (share of readings)
     pub least_change_rate: f32,
-    /// It is at rest within this share of its largest reading, or so many sigmas of zero.
+    /// A sensor is at rest, and not stuck, below this. Raising it spares more. (share of its largest reading)
     pub rest_share: f64,
+    /// It is also at rest this near zero. (sigmas)
     pub rest_sigmas: f64,
-    /// The readings that its habits are remembered for, and its largest reading.
+    /// Its usual gap and its rate of changes have this memory. Raising it adapts more slowly. (readings)
     pub habit_memory: f32,
+    /// Its largest reading has this memory. (readings)
     pub largest_memory: f64,
-    /// It is silent after so many ticks and usual gaps; or, before it has shown its pace, after the third figure.
+    /// A sensor is silent after this time. Raising it tells later. (ticks)
     pub silent_ticks: f32,
+    /// It must have missed this many readings too. (usual gaps)
     pub silent_gaps: f32,
+    /// Before it has shown its usual gap, it is silent after this time. (ticks)
     pub silent_from_start: f32,
-    /// The readings in a row that raise a range alarm, and that end it or a stuck one.
+    /// This many readings outside the range raise an alarm. Raising it tells later. (count)
     pub raise_after: u8,
+    /// This many sound readings end a range or a stuck alarm. Raising it clears later. (count)
     pub clear_after: u8,
-    /// A direct reading is out of range so many sigmas beyond its variable's bound.
+    /// A reading this far beyond its variable's bound is out of range. Raising it keeps more readings. (sigmas)
     pub beyond_bound: f64,
 }
 

@@ -18,7 +18,7 @@ pub fn figure_within(number: f64, sigma: f64) -> String {
     figure(number, if digits.is_finite() { digits.clamp(1.0, 12.0) as i32 } else { 6 })
 }
 
-/// The number itself, to so many significant digits.
+/// The number itself, to this many significant digits.
 pub fn rounded(number: f64, digits: usize) -> f64 {
     format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
 }

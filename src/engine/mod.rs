@@ -16,6 +16,7 @@ mod period;
 mod plant;
 mod report;
 mod screen;
+mod sentences;
 #[cfg(feature = "cli")]
 mod stored;
 #[cfg(all(test, feature = "cli"))]
@@ -29,8 +30,9 @@ pub use file::{load, read_text, read_text_with};
 #[cfg(feature = "cli")]
 pub use json::Json;
 pub use load::{load_text, plain_text};
-pub use message::{AlarmMessage, listed};
+pub use message::AlarmMessage;
 pub use part::Part;
 pub use period::{Line, LineKind, Period};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};
+pub use sentences::listed;

@@ -7,9 +7,10 @@
 //! Any stage may return events, which only the [`Alarms`] turn into alarms.
 
 use super::ledger::{Ledger, Reconciled};
-use super::message::{new_id, sentence};
+use super::message::new_id;
 use super::part::{Part, PartTick};
 use super::screen::{Screen, Screened};
+use super::sentences::sentence;
 use super::{Period, Report};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Quality, RecordBias, Work};

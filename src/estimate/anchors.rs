@@ -16,7 +16,7 @@ use std::sync::Arc;
 /// Dense matrices pay while the states and the sensors are at most this many for each carried slot.
 const DENSE_UP_TO: usize = 2;
 const ALWAYS_DENSE: usize = 32;
-/// With more carried slots than this, they pay only if the rows have a term for one in so many pairs of those.
+/// With more carried slots than this, they pay only if the rows have a term for one in this many pairs of those.
 const MOST_SPARSE: usize = 64;
 const PAIRS_PER_TERM: usize = 8;
 

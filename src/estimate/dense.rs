@@ -33,7 +33,7 @@ pub fn transposed(cells: &[f64], rows: usize, columns: usize) -> DMatrixView<'_,
     DMatrixView::from_slice_with_strides(cells, columns, rows, rows, 1)
 }
 
-/// The same for some rows of such a matrix, and its first so many columns.
+/// The same for some rows of such a matrix, and its leading columns.
 fn transposed_rows(
     cells: &[f64],
     height: usize,
@@ -147,7 +147,7 @@ pub fn whitened(covariance: DMatrix<f64>, matrix: DMatrix<f64>) -> DMatrix<f64> 
     transposed.transpose()
 }
 
-/// Tᵀ T, for a T of so many columns that is stored row by row.
+/// Tᵀ T, for a T of this many columns that is stored row by row.
 pub fn covariance_of(root: &[f64], size: usize) -> DMatrix<f64> {
     match root.len() / size {
         0 => DMatrix::zeros(size, size),

@@ -14,7 +14,7 @@ const UNROLLED_TERMS: usize = 2_000_000;
 
 /// Marks exact equations that follow from others of the same reach, such as the last balance of a
 /// closed loop. A fit would find them too, but only in its slow precision. `column` numbers a
-/// variable at so many ticks back.
+/// variable at some ticks back.
 pub fn repeats(
     model: &Model,
     columns: usize,

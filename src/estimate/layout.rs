@@ -12,7 +12,7 @@ use crate::model::{By, CorrelatedGroup, Equation, Form, Model, Row, RowId, Sigma
 use nalgebra::DMatrix;
 use std::sync::{Arc, OnceLock};
 
-/// From so many slots in transit, they are kept out of the tick's fit.
+/// From this many slots in transit, they are kept out of the tick's fit.
 const LONG_DELAY: usize = 16;
 /// From this size, a prior is kept apart from the sparse rows.
 const LARGE_PRIOR: usize = 12;

@@ -133,7 +133,7 @@ impl Steady {
         self.terms.range(row.0)
     }
 
-    /// How much of a stock's error at a block's ends is in a row's sum over so many `ticks`. A linear plant has no
+    /// How much of a stock's error at a block's ends is in a row's sum over this many `ticks`. A linear plant has no
     /// `slopes`.
     pub fn end_weight(&self, end: &End, slopes: &[f64], ticks: f64) -> f64 {
         let variable = self.stocks[end.stock].variable as u32;

@@ -111,7 +111,7 @@ impl Series {
         self.runs.iter().map(Run::len).sum()
     }
 
-    /// The runs' first parts: a share of each, and at most so many samples in all.
+    /// The runs' first parts: a share of each, and at most this many samples in all.
     pub(super) fn beginnings(&self, share: f64, mut samples: usize) -> Vec<Run> {
         let parts = self.runs.iter().map(|run| {
             let length = ((share * run.len() as f64) as usize).min(samples);

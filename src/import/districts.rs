@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 /// A district's demand may miss its share of the common pattern by this share of itself, beside what the model shows.
 const ROUGH: f64 = 0.15;
-/// The model's own misses last for hours, and count so many times.
+/// The model's own misses last for hours, and count this many times.
 const LASTING: f64 = 2.0;
 /// The common pattern's variable.
 const PATTERN: &str = "pattern";

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-/// Filters are widened only within so many levels.
+/// Filters are widened only within this many levels.
 const MOST_LEVELS: usize = 16;
 
 /// A shared subscription's filter without its group.

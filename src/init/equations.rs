@@ -6,7 +6,7 @@ use crate::engine::{figure, rounded};
 use crate::model::units::Conversion;
 use crate::plant_text::string;
 
-/// Sums are looked for among at most so many columns of one kind.
+/// Sums are looked for among at most this many columns of one kind.
 const SEARCHED: usize = 500;
 
 #[derive(Default)]

@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use equations::Equations;
 use noise::Noise;
 
-/// So many readings are looked at.
+/// This many readings are looked at.
 const MOST_READINGS: usize = 10_000_000;
 const MOST_READINGS_OF_A_COLUMN: usize = 10_000;
 

@@ -15,7 +15,7 @@ const BIAS: f64 = 0.05;
 /// A term is this much larger than what its sum misses by.
 const STEADIER: f64 = 3.0;
 
-/// Noise, even if damped, has forgotten itself after so many ticks.
+/// Noise, even if damped, has forgotten itself after this many ticks.
 const FORGETS: usize = 20;
 const EXACT: &str = "it holds exactly, so one of these is worked out from the rest, and checks nothing";
 
@@ -109,7 +109,7 @@ impl Independent {
     }
 }
 
-/// The sums of at most so many of the `open` columns that the record bears out, the best first.
+/// The sums of at most this many of the `open` columns that the record bears out, the best first.
 fn search(columns: &[Column], moments: &DMatrix<f64>, open: &[usize], most: usize) -> Vec<Sum> {
     let mut proposed: Vec<Vec<Term>> =
         open.iter().flat_map(|&first| propose(moments, open, first, most)).collect();

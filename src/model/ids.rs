@@ -12,7 +12,7 @@ pub trait Id: Copy {
     fn new(number: usize) -> Self;
     fn number(self) -> usize;
 
-    /// The first so many.
+    /// The first `count` of them.
     fn below(count: usize) -> impl DoubleEndedIterator<Item = Self> + Clone {
         (0..count).map(Self::new)
     }

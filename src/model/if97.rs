@@ -13,7 +13,7 @@ const HIGHEST_BAR: f64 = 1000.0;
 const HOT_CELSIUS: f64 = 800.0;
 const HOT_BAR: f64 = 500.0;
 const HIGHEST_CELSIUS: f64 = 2000.0;
-/// Properties go on in straight lines for so many kelvin, and this share of the pressure, beyond the edges.
+/// Properties go on in straight lines for this many kelvin, and this share of the pressure, beyond the edges.
 const BEYOND_KELVIN: f64 = 5.0;
 const BEYOND_SHARE: f64 = 0.02;
 /// In kJ/(kg K).

@@ -7,7 +7,7 @@ use crate::estimate::{Failure, Layout};
 use crate::model::{Term, limits};
 use std::sync::Arc;
 
-/// Targets wander by this share of their size, with a time constant of so many ticks.
+/// Targets wander by this share of their size, with a time constant of this many ticks.
 const WANDER: f64 = 0.06;
 const WANDER_TICKS: f64 = 40.0;
 /// The past gives way by this share of its slack, and only if the equations leave no other way.

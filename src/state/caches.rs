@@ -15,7 +15,7 @@ pub const LEFT_OUT: &str = "left out 2";
 /// The records from before the provisional ticks. The caches from then have this before their names.
 pub const SETTLED: &str = "settled 1/";
 
-/// What a filter knows of some slots, each a variable as it was so many ticks ago.
+/// What a filter knows of some slots, each a variable as it was some ticks ago.
 #[derive(Serialize, Deserialize)]
 pub struct Filter {
     pub slots: Vec<(String, u32)>,

@@ -34,7 +34,7 @@ pub struct Frame {
     pub sensors: Vec<SensorPoint>,
 }
 
-/// There are so many points that they are stored as plain lists, in the order that the conversions below fix.
+/// The points are numerous, so they are stored as plain lists, in the order that the conversions below fix.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(from = "[f32; 3]", into = "[f32; 3]")]
 pub struct VariablePoint {

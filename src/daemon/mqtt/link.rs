@@ -24,7 +24,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const PULSES_A_SECOND: u32 = 20;
 /// While a plainer will is being confirmed, attempts are at least this far apart. AWS IoT allows one a second.
 const CONFIRMING_PAUSE: Duration = Duration::from_millis(1200);
-/// Readiness waits up to so many pulses for the end of a backlog, as readings with no time are not used before it.
+/// Readiness waits up to this many pulses for the end of a backlog, as readings with no time are not used before it.
 const READY_WITHIN: u32 = PULSES_A_SECOND;
 /// Some brokers take no more in one packet.
 const FILTERS_AT_ONCE: usize = 8;

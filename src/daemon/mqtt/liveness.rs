@@ -11,14 +11,14 @@ use crate::model::{Nanos, SECOND};
 
 /// The link has stalled if nothing comes for this long, besides the usual round trip, while a ping is out.
 const STALL: Nanos = 2 * SECOND;
-/// So many round trips in a row must be light.
+/// This many round trips in a row must be light.
 const LIGHT_TRIPS: u32 = 2;
 /// A steady flood looks like a backlog, and is taken for one no longer than this.
 const LONGEST_BACKLOG: Nanos = 300 * SECOND;
-/// A paced backlog has so many messages a second, and no pause this long.
+/// A paced backlog has this many messages a second, and no pause this long.
 const PACED_RATE: f64 = 10.0;
 const PAUSE: Nanos = 6 * SECOND / 10;
-/// The first round trip is a burst if it has so many messages, or two on one topic.
+/// The first round trip is a burst if it has this many messages, or two on one topic.
 const BURST: usize = 10;
 /// An outage of unknown length is taken to be this long.
 const USUAL_OUTAGE: Nanos = 30 * SECOND;
@@ -144,7 +144,7 @@ impl StoredMessages {
 mod tests {
     use super::*;
 
-    /// A round trip of a second, which brings so many messages.
+    /// A round trip of a second, which brings this many messages.
     fn trip(link: &mut Liveness, second: Nanos, messages: usize) -> Option<Nanos> {
         assert!(link.should_probe(true, second * SECOND));
         link.wake(true, (second + 1) * SECOND);

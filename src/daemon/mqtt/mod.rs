@@ -85,7 +85,7 @@ pub struct Options {
     /// They may overlap. The second are those that an earlier run may have left in the session.
     pub filters: Vec<String>,
     pub earlier_filters: Vec<String>,
-    /// More are widened until there are so many.
+    /// More are widened until there are this many.
     pub most_filters: usize,
     /// The most messages that are published in a second.
     pub most_rate: Option<f64>,

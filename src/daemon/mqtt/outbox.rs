@@ -10,18 +10,18 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// So many bytes are made ready for the socket at a time.
+/// This many bytes are made ready for the socket at a time.
 pub const BUFFER: usize = 64 << 10;
 /// A message that a live broker leaves unacknowledged for this long is lost. The wait doubles each time that it is.
 const PATIENCE: Duration = Duration::from_secs(5);
 const MOST_DOUBLINGS: u32 = 4;
 /// A refusal that may pass is tried again after this long, doubling likewise. Meanwhile only urgent messages go.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-/// A message is given up after so many failures, unless it is urgent.
+/// A message is given up after this many failures, unless it is urgent.
 const MOST_FAILURES: u32 = 6;
-/// So many of the places for messages in flight are kept for urgent ones.
+/// This many of the places for messages in flight are kept for urgent ones.
 const URGENT_PLACES: usize = 2;
-/// Where plants share the link, a ping follows each batch of so many messages, and only so many batches are on
+/// Where plants share the link, a ping follows each batch of this many messages, and only this many batches are on
 /// their way. So no plant's messages queue at the broker behind many of another's.
 const BATCH: usize = 128;
 const BATCHES: usize = 8;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 const SECOND: Duration = Duration::from_secs(1);
 /// A second loss within this time shows a limit.
 const RECURRENCE: Duration = Duration::from_secs(600);
-/// It then keeps to this share of the rate at which that came, and to at least so many messages a second.
+/// It then keeps to this share of the rate at which that came, and to at least this many messages a second.
 const CAUTION: f64 = 0.8;
 const SLOWEST: f64 = 2.0;
 /// It may send this share of a second's messages at once.
@@ -70,7 +70,7 @@ impl Pace {
         self.recent.len() - 1
     }
 
-    /// The broker began to discard messages after so many in a second. Once may be an accident.
+    /// The broker began to discard messages after this many in a second. Once may be an accident.
     pub fn note_loss(&mut self, passed: usize, now: Instant) {
         let is_first = self.last_loss.replace(now).is_none_or(|last| now - last > RECURRENCE);
         if is_first && self.learnt.is_none() {

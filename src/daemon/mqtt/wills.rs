@@ -16,7 +16,7 @@ const WILLS: [Will; 4] = [
     Will { is_retained: true, has_qos_1: false },
     Will { is_retained: false, has_qos_1: false },
 ];
-/// The full will must fail so many more times.
+/// The full will must fail this many more times.
 const CONTROLS: u32 = 2;
 
 /// Its numbers are places in `WILLS`.

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-/// Checkpoints come this often, unless that would write more than so many bytes a second.
+/// Checkpoints come this often, unless that would write more than this many bytes a second.
 const EVERY: Duration = Duration::from_secs(10);
 const BYTES_A_SECOND: usize = 1 << 20;
 /// A journal of this size is due a checkpoint.

@@ -335,3 +335,25 @@ fn the_history_is_appended_to_and_outlasts_damage_to_its_end() {
     assert!(store.load_history(&restored).unwrap_err().to_string().contains("history.damaged-"));
     assert_eq!(trend(&restored), trend(&views));
 }
+
+#[test]
+fn a_tick_in_which_the_daemon_has_died_twice_is_skipped() {
+    let ((_, plants), folder) = (fixture(FIXTURES[2]), tempfile::tempdir().unwrap());
+    let start = || {
+        let store = Store::open(folder.path()).unwrap();
+        (TickWatch::new(&store.fatal_ticks().unwrap(), 0, "pipe"), store.load(&plants).unwrap())
+    };
+    for _ in 0..2 {
+        let (watch, _) = start();
+        assert!(!watch.is_fatal(50 * SECOND));
+        watch.note(Some(50 * SECOND));
+    }
+    let (watch, loaded) = start();
+    let mut site = Site::new(&plants, &loaded);
+    site.plants[0].watch = Some(watch);
+    let results = site.run(1..10, 0.0);
+    let has_no_reading =
+        |result: &&Value| result["plant"] == "pipe" && result["sensors"]["A"]["reading"].is_null();
+    let skipped: Vec<&Value> = results.iter().filter(has_no_reading).map(|result| &result["time"]).collect();
+    assert_eq!(skipped, ["1970-01-01T00:00:50Z"]);
+}

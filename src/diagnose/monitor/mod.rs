@@ -135,7 +135,7 @@ impl Monitor {
         self.scatter.settle(rows, now, &mut self.noise);
         self.fit_blocks(rows);
         for _ in 0..TUNING.examinations {
-            let Some(suspicion) = self.screen(rows) else { break };
+            let Some(suspicion) = self.screen(alternatives) else { break };
             self.examine(alternatives, &suspicion);
             self.fit_blocks(rows);
         }
@@ -197,7 +197,7 @@ impl Monitor {
     }
 
     /// The row that is furthest beyond the limit, and the first of twins.
-    fn screen(&mut self, rows: &Rows) -> Option<Suspicion> {
+    fn screen(&mut self, Alternatives { rows, experience, .. }: &Alternatives) -> Option<Suspicion> {
         let mut worst: Option<Suspicion> = None;
         let at_start = self.scatter.caution(rows, self.now());
         for length in 0..MONITORED {
@@ -213,8 +213,16 @@ impl Monitor {
                 let shown = together(latest.map(|block| block.unexplained(row)));
                 // What the newest block does not have is over, and is no reason for an alarm now.
                 let goes_on = latest[TOGETHER - 1].unexplained(row) / shown > TUNING.update_share;
+                // A row that is checked only through the noise in the Jacobian would need an absurd bias.
+                let sharpest = latest.iter().map(|block| block.score_sigma(row)).fold(0.0, f64::max);
+                let level = latest.iter().map(|block| block.block.rows[row].level()).fold(0.0, f64::max);
+                let is_plausible = experience.is_plausible(rows, row, shown / sharpest, level);
                 let excess = shown.abs() / limit;
-                if excess > 1.0 && goes_on && self.standing().all(|finding| finding.lead() != row) {
+                if excess > 1.0
+                    && goes_on
+                    && is_plausible
+                    && self.standing().all(|finding| finding.lead() != row)
+                {
                     self.is_unscreened[length] = true;
                     if worst
                         .as_ref()

@@ -24,9 +24,9 @@ mod steps;
 mod stored;
 
 use super::Period;
-use super::message::alarm_note;
 use super::part::{Part, PartTick};
 use super::screen::Screened;
+use super::sentences::alarm_note;
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests};
 use crate::estimate::Propagation;
 use crate::ingest::Readings;

@@ -24,7 +24,7 @@ const MILL: &str = "name = 'p'\nperiod = '1s'\ncomponents.Cu = { unit = '%' }
     LAB = { measures = 'moisture', sigma = 0.03, arrives_within = '7s' }";
 const METERS: usize = 3;
 
-/// The final periods, and the refusals. Each sample comes so many ticks late, first with a slip.
+/// The final periods, and the refusals. Each sample comes this many ticks late, first with a slip.
 fn finals(delay: impl Fn(usize, usize) -> usize, restarts_every: usize) -> (Vec<Period>, Vec<Refusal>) {
     let layout = load_text("p.toml", MILL).unwrap();
     let mut simulator = Simulator::new(layout.clone(), 1, Vec::new()).unwrap();

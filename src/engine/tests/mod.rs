@@ -4,6 +4,7 @@ mod diagnosis;
 mod ledger;
 mod normal;
 mod record_biases;
+mod stories;
 
 use super::*;
 use crate::diagnose::{AlarmState, Bias, Stop};

@@ -64,7 +64,7 @@ impl Fit {
         Some(self)
     }
 
-    /// The lower triangle of the covariance of the first so many `combinations` of unknowns, whose `errors` are these
+    /// The lower triangle of the covariance of the leading `combinations` of unknowns, whose `errors` are these
     /// sums of noises where the prior is exact. None if the fit has no large prior.
     pub fn covariance_with_prior(
         &self,
@@ -160,7 +160,7 @@ impl LargePrior {
         }
     }
 
-    /// The rows of B for the first so many combinations of unknowns.
+    /// The rows of B for the leading combinations of unknowns.
     fn responses(&self, combinations: &Sums, count: usize) -> DMatrix<f64> {
         let mut responses = DMatrix::zeros(count, self.panels.iter().map(|panel| panel.width).sum());
         for (number, panel) in self.panels.iter().enumerate() {
@@ -236,7 +236,7 @@ fn panel_of<T: Real>(fit: &SparseFit<T>, shifts: DMatrixView<f64>, score_varianc
     Panel { width: shifts.ncols(), multipliers: multipliers.data.into(), unknowns: unknowns.data.into() }
 }
 
-/// Of the first so many sums of noises after the sparse fit, gᵀ V (g − Mᵀ S₀⁻¹ M V g), in the lower triangle.
+/// Of the leading sums of noises after the sparse fit, gᵀ V (g − Mᵀ S₀⁻¹ M V g), in the lower triangle.
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn covariance_of_sums<T: Real>(
     factor: &Factor<T>,

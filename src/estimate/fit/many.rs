@@ -10,7 +10,7 @@ use multiversion::multiversion;
 use nalgebra::DMatrix;
 use std::ops::Range;
 
-/// So many go through the fit together, which keeps them in the processor's cache.
+/// This many go through the fit together, which keeps them in the processor's cache.
 pub const WIDTH: usize = 32;
 
 pub fn panels(count: usize) -> impl Iterator<Item = Range<usize>> {

@@ -42,7 +42,7 @@ const ENTRY_LIMIT: usize = 30_000_000;
 /// The most multiplications that a factorisation may take.
 const WORK_LIMIT: f64 = 1e11;
 
-/// So many solves take about as long as the wide precision.
+/// This many solves take about as long as the wide precision.
 const LONE_SOLVES: usize = 32;
 
 /// Rows, sorted by column, over the unknowns and then the noises.

@@ -14,9 +14,9 @@ use super::quoted;
 use crate::model::{Format, Gateway, Nanos};
 use tree::Value;
 
-/// A JSON message may have so many values, which bounds the memory that it takes.
+/// A JSON message may have this many values, which bounds the memory that it takes.
 const MOST_VALUES: usize = 2_000_000;
-/// Entries are passed on once so many have gathered.
+/// Entries are passed on once this many have gathered.
 const GATHERED: usize = 1024;
 
 /// One of a message's readings. The value is NaN where it is null or of bad quality. An entry that

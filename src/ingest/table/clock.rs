@@ -29,7 +29,7 @@ pub enum TimePart {
     ClockDigits {
         has_seconds: bool,
     },
-    /// A count of so many seconds.
+    /// A count of steps of this many seconds.
     Add(f64),
     Zone,
 }

@@ -89,7 +89,7 @@ impl Stamp {
     }
 }
 
-/// A day's midnight plus so many seconds.
+/// A day's midnight plus this many seconds.
 pub fn after_midnight(date: Date, seconds: f64) -> Option<DateTime> {
     let micros = ((0.0..=86_400.0).contains(&seconds).then_some(seconds)? * 1e6).round() as i64;
     DateTime::from(date).checked_add(micros.microseconds()).ok()

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 
 /// The header is looked for this far down.
 const TITLE_ROWS: usize = 200;
-/// A sample's rows hold about so many cells, but are no fewer and no more than these.
+/// A sample's rows hold about this many cells, but are no fewer and no more than these.
 const SAMPLE_CELLS: usize = 50_000;
 const LEAST_SAMPLE_ROWS: usize = 12;
 const MOST_SAMPLE_ROWS: usize = 300;

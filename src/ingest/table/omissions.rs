@@ -4,7 +4,7 @@ use crate::ingest::quoted;
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// So many of a long table's other tags are kept, to find a near miss among.
+/// This many of a long table's other tags are kept, to find a near miss among.
 const OTHER_TAGS: usize = 1000;
 
 /// Why cells or rows were not used.

@@ -13,7 +13,7 @@ use parquet::schema::types::ColumnDescPtr;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-/// So many cells are in memory at a time.
+/// This many cells are in memory at a time.
 const CELLS: usize = 100_000;
 /// A folder's parts lie at most this deep.
 const DEEPEST: usize = 8;

@@ -16,7 +16,7 @@ pub struct Text {
     line_end: u8,
 }
 
-/// Where a row starts: after so many bytes and lines.
+/// Where a row starts: as a count of bytes and of lines.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub struct Position {
     bytes: u64,

@@ -31,7 +31,7 @@ const SUMMARIES: [&str; 13] = [
     "mittelwert",
     "gesamt",
 ];
-/// So many of a long table's tags are remembered.
+/// This many of a long table's tags are remembered.
 const KNOWN_TAGS: usize = 100_000;
 pub const NO_TIME: &str = "is not a time";
 static UTC: TimeZone = TimeZone::UTC;

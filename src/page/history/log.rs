@@ -9,13 +9,13 @@ use crate::state::history::{Cause, LogLine, SensorPoint};
 use std::collections::VecDeque;
 
 const MOST_LINES: usize = 500;
-/// A line keeps the trends of so many sensors.
+/// A line keeps the trends of this many sensors.
 const MOST_WITNESSES: usize = 3;
 
 pub struct AlarmLog {
     /// The oldest first.
     lines: VecDeque<LogLine>,
-    /// The lines may take so many bytes, and their evidence as many again.
+    /// The lines may take this many bytes, and their evidence as many again.
     room: usize,
 }
 

@@ -11,9 +11,9 @@ const MOST_RECENT_FRAMES: usize = 600;
 const MOST_OLDER_FRAMES: usize = 2016;
 const LEAST_FRAMES: usize = 12;
 const WEEK: Nanos = 7 * DAY;
-/// A variable's chart shows the readings of so many sensors.
+/// A variable's chart shows the readings of this many sensors.
 const MOST_READERS: usize = 4;
-/// An alarm's evidence starts at least so many ticks before its onset, and has at most so many points.
+/// An alarm's evidence starts at least this many ticks before its onset, and has at most this many points.
 const EVIDENCE_LEAD: i64 = 40;
 const MOST_EVIDENCE_POINTS: usize = 120;
 
@@ -263,7 +263,7 @@ fn point_of(frame: &Frame, sensor: SensorId) -> SensorPoint {
     frame.sensors.get(sensor.0).copied().unwrap_or(SensorPoint::UNKNOWN)
 }
 
-/// The time of what a tick reports so many ticks late.
+/// The time of what a tick reports this many ticks late.
 fn seconds(model: &Model, tick: Nanos, ticks_late: u32) -> f64 {
     (tick as f64 - f64::from(ticks_late) * model.timing.period as f64) / SECOND as f64
 }

@@ -1,0 +1,104 @@
+//! Which features a random plant has.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+/// Each stands for one or more keys of the plant file, and for what they say of the truth.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Feature {
+    Tank,
+    /// The tank's inventory is a table of its level.
+    Curved,
+    Components,
+    /// The tank adds some of the component, and its balance of that is rough.
+    Reaction,
+    RoughNode,
+    Leaks,
+    /// The bypass is shut at times, and an equation and a sensor are then out of use.
+    LineUp,
+    Drift,
+    Trend,
+    Lag,
+    Bounds,
+    Unmetered,
+    Orifice,
+    Delay,
+    StateSpace,
+    Continuous,
+    Descriptor,
+    PercentSigma,
+    Accuracy,
+    Correlation,
+    /// The feed's meter has another unit, a scale, an offset and a value that means no reading.
+    Transmitter,
+    Hold,
+    Totaliser,
+    Gaps,
+    SpotSample,
+    Composite,
+    /// The plant file has what `calibrate` writes, and what earlier releases of it wrote.
+    Learnt,
+    SlowError,
+    Calendar,
+    Settings,
+    KeepsBlamed,
+}
+
+use Feature::*;
+
+const ALL: [Feature; 31] = [
+    Tank,
+    Curved,
+    Components,
+    Reaction,
+    RoughNode,
+    Leaks,
+    LineUp,
+    Drift,
+    Trend,
+    Lag,
+    Bounds,
+    Unmetered,
+    Orifice,
+    Delay,
+    StateSpace,
+    Continuous,
+    Descriptor,
+    PercentSigma,
+    Accuracy,
+    Correlation,
+    Transmitter,
+    Hold,
+    Totaliser,
+    Gaps,
+    SpotSample,
+    Composite,
+    Learnt,
+    SlowError,
+    Calendar,
+    Settings,
+    KeepsBlamed,
+];
+
+#[derive(Debug)]
+pub struct Features {
+    pub seed: u64,
+    chosen: Vec<Feature>,
+}
+
+impl Features {
+    pub fn draw(seed: u64) -> Self {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self { seed, chosen: ALL.into_iter().filter(|_| random.random_bool(0.5)).collect() }
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        let needed = match feature {
+            Curved => Some(Tank),
+            Reaction => Some(Components),
+            Continuous => Some(StateSpace),
+            _ => None,
+        };
+        self.chosen.contains(&feature) && needed.is_none_or(|needed| self.has(needed))
+    }
+}
