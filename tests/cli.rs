@@ -30,7 +30,7 @@ fn a_simulated_fault_shows_in_every_format() {
         .write("data.csv", run(&["simulate", WATERWORKS, "--ticks", "80", "--fault", "FT-201=-20%@30"]));
     let summary = run(&["replay", WATERWORKS, &data]);
     assert!(
-        summary.contains("FT-201 reads") && summary.contains("too low since 2026-01-01T00:00:30Z"),
+        summary.contains("FT-201 reads") && summary.contains("too low since a step at 2026-01-01T00:00:30Z"),
         "{summary}"
     );
     let alarms = run(&["replay", WATERWORKS, &data, "--format", "jsonl", "--only", "alarms"]);

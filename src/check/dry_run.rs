@@ -1,8 +1,7 @@
 //! Questions that are answered by running the filter on a linear plant with no data.
 
 use crate::estimate::{
-    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Observability,
-    Propagation,
+    ErrorBudget, Estimate, Failure, Filter, Gain, Layout, NoiseModel, Observability, Propagation, Weighed,
 };
 use crate::model::{By, Model};
 use crate::simulate::Noise;
@@ -34,10 +33,10 @@ impl DryRun {
     }
 
     /// By the error budget, for rows with these `sigmas`. No error of a plant at rest depends on a reading.
-    pub fn lasting_errors(layout: &Layout, sigmas: &[f64]) -> LastingErrors {
+    pub fn weighed(layout: &Layout, sigmas: &[f64]) -> Weighed {
         let (noise, readings) = (NoiseModel::stated(layout), vec![0.0; sigmas.len()].into());
         let budget = ErrorBudget { layout, noise: &noise, accepted: &By::default() };
-        budget.weigh(&readings, &sigmas.to_vec().into(), &readings).lasting
+        budget.weigh(&readings, &sigmas.to_vec().into(), &readings)
     }
 
     pub fn model(&self) -> &Model {
@@ -50,7 +49,7 @@ impl DryRun {
 
     /// Each variable's sigma in the long run. A memory averages out noise, but not the errors that last.
     pub fn true_sigmas(&self) -> Result<Vec<f64>, Failure> {
-        let (layout, lasting) = (&self.layout, Self::lasting_errors(&self.layout, &self.sigmas));
+        let (layout, lasting) = (&self.layout, Self::weighed(&self.layout, &self.sigmas).lasting);
         if !self.is_dynamic() || lasting.is_empty() {
             return Ok(self.settled.gain.sigmas.clone());
         }

@@ -75,6 +75,8 @@ fn linear_plant(plant: &Model, values: &[f64], absent: &[usize]) -> Result<Model
         let floor = if sensor.is_signal { f64::INFINITY } else { sensor.whole_sigma(reading) };
         sensor.sigma = Sigma { share: 0.0, floor };
         sensor.accuracy = sensor.accuracy.map(|accuracy| Sigma { share: 0.0, floor: accuracy.at(reading) });
+        // A dry run has no readings that could be outside the calibrated range.
+        sensor.learnt.iter_mut().for_each(|learnt| learnt.range = None);
     }
     for &sensor in absent {
         model.sensors[sensor].sigma.floor = f64::INFINITY;

@@ -8,8 +8,10 @@
 
 use super::dry_run::DryRun;
 use super::shares::{LEAST_SHARE, Shares};
-use crate::estimate::{Estimate, Failure, Filter, LastingErrors, Layout, Propagation, SumErrors, SumSlopes};
-use crate::model::{Kpi, Model, Nanos, Purpose, Scratch, Sensor, Sigma, Sum, Totals};
+use crate::estimate::{
+    Estimate, Failure, Filter, LastingErrors, Layout, Propagation, SumErrors, SumSlopes, Weighed,
+};
+use crate::model::{Kpi, Model, Nanos, Purpose, RowId, Scratch, Sensor, Sigma, Sum, Totals};
 use serde::Serialize;
 use std::sync::Arc;
 
@@ -84,27 +86,45 @@ pub fn of_kpis(plant: &Model, values: &[f64]) -> Result<Vec<(String, PeriodFacts
     Ok(names.zip(of_figures(plant, length, &tangents)?).collect())
 }
 
+/// How a period's readings are weighed.
+#[derive(Clone, Copy, PartialEq)]
+enum Weighing {
+    /// Totals add up the ticks' estimates, which weigh each reading by its error in one tick.
+    ByTick,
+    /// Composite samples are weighed against the whole period, so each row stands for its mean.
+    ByMean,
+}
+
 /// Over a period of this `length`. The plant's sensors have their whole sigmas.
 pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<Vec<PeriodFacts>, Failure> {
-    let period_sigmas: Vec<f64> =
-        plant.sensors.iter().map(|sensor| sigma_of_mean(plant, sensor, length)).collect();
-    // Totals add up the ticks' estimates, which weigh each reading by its error in one tick. Composite samples are
-    // weighed against the whole period.
-    let has_composites = plant.totals.as_ref().is_some_and(|totals| !totals.composites.is_empty());
-    let mut model = plant.clone();
-    for (sensor, &sigma) in model.sensors.iter_mut().zip(&period_sigmas) {
-        if has_composites || sensor.sampling.is_some() {
-            sensor.sigma = Sigma { share: 0.0, floor: sigma };
+    let (ticks, period_sigmas) =
+        (length as f64 / plant.timing.period as f64, sigmas_of_means(plant, length)?);
+    let study = |weighing: Weighing, has_samples: bool| {
+        let mut model = plant.clone();
+        for (sensor, &sigma) in model.sensors.iter_mut().zip(&period_sigmas) {
+            if sensor.sampling.is_some() && !has_samples {
+                sensor.sigma.floor = f64::INFINITY;
+            } else if weighing == Weighing::ByMean {
+                sensor.sigma = Sigma { share: 0.0, floor: sigma };
+            }
+        }
+        if weighing == Weighing::ByMean {
+            for (_, weight) in model.equations.iter_mut().flat_map(|equation| &mut equation.noise) {
+                *weight /= ticks.sqrt();
+            }
+        }
+        let dry_run = DryRun::new(&model)?;
+        Ok::<_, Failure>((variances(&dry_run, ticks, figures, weighing)?, dry_run))
+    };
+    let (mut variances, mut dry_run) = study(Weighing::ByTick, false)?;
+    if plant.totals.as_ref().is_some_and(|totals| !totals.composites.is_empty()) {
+        // What the ticks' filter loses beside a fit of the means, by its lag and its weights, stays lost.
+        let (of_ticks, (of_means, _)) = (variances, study(Weighing::ByMean, false)?);
+        (variances, dry_run) = study(Weighing::ByMean, true)?;
+        for ((variance, of_ticks), of_means) in variances.iter_mut().zip(of_ticks).zip(of_means) {
+            *variance += (of_ticks - of_means).max(0.0) * (*variance / of_means).min(1.0);
         }
     }
-    let ticks = length as f64 / plant.timing.period as f64;
-    if has_composites {
-        for (_, weight) in model.equations.iter_mut().flat_map(|equation| &mut equation.noise) {
-            *weight /= ticks.sqrt();
-        }
-    }
-    let dry_run = DryRun::new(&model)?;
-    let variances = variances(&dry_run, ticks, figures, has_composites)?;
 
     let mut parts = vec![Vec::new(); figures.len()];
     for (sensor, responses) in dry_run.responses() {
@@ -117,26 +137,20 @@ pub fn of_figures(plant: &Model, length: Nanos, figures: &[Tangent]) -> Result<V
             }
         }
     }
-    let facts = figures.iter().zip(variances).zip(parts).map(|((figure, variance), parts)| {
-        let is_observable =
-            figure.slopes.iter().all(|&(variable, _)| !dry_run.settled.gain.sigmas[variable].is_nan());
-        let variance = if is_observable { variance } else { f64::NAN };
-        PeriodFacts {
-            value: figure.value,
-            sigma: variance.sqrt(),
-            shares: Shares::new(plant, parts, variance),
-        }
+    let facts = figures.iter().zip(variances).zip(parts).map(|((figure, variance), parts)| PeriodFacts {
+        value: figure.value,
+        sigma: variance.sqrt(),
+        shares: Shares::new(plant, parts, variance),
     });
     Ok(facts.collect())
 }
 
-/// Of each figure over this many `ticks` of a plant that has settled. Where the sigmas `are_of_means` over the period,
-/// the whole of each error stands.
+/// Of each figure over this many `ticks` of a plant that has settled. It is NaN for one that is unobservable.
 fn variances(
     dry_run: &DryRun,
     ticks: f64,
     figures: &[Tangent],
-    are_of_means: bool,
+    weighing: Weighing,
 ) -> Result<Vec<f64>, Failure> {
     let layout =
         Arc::new(Layout::new(dry_run.layout.model.clone())?.sparse_only().testing_equations(|_| true));
@@ -149,7 +163,7 @@ fn variances(
             .extend(figure.slopes.iter().map(|&(variable, slope)| (place, variable, slope / ticks)));
     }
     let (mut filter, mut propagation) = (Filter::new(layout.clone()), Propagation::default());
-    let mut lasting = DryRun::lasting_errors(&layout, &sigmas);
+    let mut lasting = DryRun::weighed(&layout, &sigmas).lasting;
     filter.restart();
 
     let most = (WORK / (layout.slots + layout.carried.len().pow(2))).max(FEWEST_TICKS);
@@ -160,7 +174,8 @@ fn variances(
     let (mut errors, mut before) = (SumErrors::default(), SumErrors::default());
     for tick in 0..settling + followed {
         let gain = filter.gain(&sigmas)?;
-        if are_of_means {
+        // The whole of a mean's error stands for the period.
+        if weighing == Weighing::ByMean {
             lasting = LastingErrors { standing: gain.row_sigmas(&layout), ..LastingErrors::default() };
         }
         let of_tick = propagation.whole_errors(&layout, &gain, &lasting, tick as u64);
@@ -174,15 +189,32 @@ fn variances(
     let (last, rest) = (errors.clone(), ticks - followed as f64);
     errors.absorb(&last, rest);
     errors.absorb(&before, -rest);
-    Ok(errors.weighed_variances())
+    let is_observable = |figure: &Tangent| {
+        figure.slopes.iter().all(|&(variable, _)| !dry_run.settled.gain.sigmas[variable].is_nan())
+    };
+    let variances = errors.weighed_variances().into_iter().zip(figures);
+    Ok(variances.map(|(variance, figure)| if is_observable(figure) { variance } else { f64::NAN }).collect())
 }
 
-/// Of a sensor's mean error over a period. A spot sample has no such mean.
-fn sigma_of_mean(plant: &Model, sensor: &Sensor, length: Nanos) -> f64 {
-    let standing = sensor.accuracy.map_or(0.0, |accuracy| accuracy.floor.powi(2));
-    let Some(interval) = sensor.sampling.map_or(Some(plant.timing.period), |sampling| sampling.over) else {
-        return f64::INFINITY;
+/// Of each sensor's mean error over a period, by the error budget. A spot sample has no such mean.
+///
+/// ```text
+/// variance of a mean of n readings = white / n + slow · min(1, (1 + ρ) / (1 − ρ) / n) + standing
+/// ```
+fn sigmas_of_means(plant: &Model, length: Nanos) -> Result<Vec<f64>, Failure> {
+    let stated: Vec<f64> = plant.sensors.iter().map(|sensor| sensor.sigma.floor).collect();
+    let Weighed { sigmas, lasting, .. } = DryRun::weighed(&Layout::new(Arc::new(plant.clone()))?, &stated);
+    let of_sensor = |(row, sensor): (RowId, &Sensor)| {
+        let interval = sensor.sampling.map_or(Some(plant.timing.period), |sampling| sampling.over);
+        let Some(interval) = interval.filter(|_| sensor.sigma.floor.is_finite()) else {
+            return f64::INFINITY;
+        };
+        let [slow, standing] = [&lasting.slow, &lasting.standing]
+            .map(|sigmas| sigmas.get(row).map_or(0.0, |sigma| sigma * sigma));
+        let (white, count) =
+            ((sigmas[row].powi(2) - slow - standing).max(0.0), length as f64 / interval as f64);
+        let persistence = (1.0 + lasting.correlation) / (1.0 - lasting.correlation);
+        (white / count + slow * (persistence / count).min(1.0) + standing).sqrt()
     };
-    let noise = sensor.sigma.floor.powi(2) - standing;
-    (noise * interval as f64 / length as f64 + standing).sqrt()
+    Ok(sigmas.ids().zip(&plant.sensors).map(of_sensor).collect())
 }

@@ -365,7 +365,7 @@ impl Tuning {
         let of_examinations = self.examinations * (self.flood_picks + self.changes + 3 * self.solved_causes);
         Work {
             fits: of_tick + of_outliers + of_blocks + of_reviews,
-            solves: (self.rounds + 3 + self.examinations) * self.picks + of_examinations,
+            solves: (self.rounds + 3 + self.examinations) * self.picks + 1 + of_examinations,
         }
     }
 }

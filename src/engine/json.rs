@@ -184,7 +184,7 @@ impl Period {
             )
         });
         let nodes = totals.nodes.iter().map(|node| {
-            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma });
+            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered });
             let stock = node.storage.map(|storage| short(self.sums[storage.stock]));
             let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
             (model.equations[node.balance.equation].name.clone(), entry)

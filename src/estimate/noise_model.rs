@@ -115,7 +115,10 @@ impl NoiseModel {
         if of_long_sum <= NOTABLY_SLOW * whole {
             return Colour { white, standing, ..Colour::default() };
         }
-        let slow = (whole - standing - white).max(of_long_sum / f64::from(1 << (LENGTHS - 1)));
+        // A slow error is at least as large as what it adds to any mean.
+        let in_mean = |length: usize| of_mean(length) - remaining - white / f64::from(1 << length);
+        let least = (0..LENGTHS).map(in_mean).fold(of_long_sum / f64::from(1 << (LENGTHS - 1)), f64::max);
+        let slow = (whole - standing - white).max(least);
         let excess = of_long_sum - (whole - standing);
         Colour { white, standing, excess, persistence: excess / slow }
     }

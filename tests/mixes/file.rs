@@ -214,7 +214,7 @@ impl Writer<'_> {
         if self.has(Settings) {
             self.value("window", "length", "4");
             self.value("diagnosis", "alpha", "0.0001");
-            self.value("alarms", "false_alarm_every", "'7300d'");
+            self.value("alarms", "false_alarm_every", "'3000d'");
         }
         // What is learnt is taken off the readings only where blamed ones are left out.
         if self.has(KeepsBlamed) && !self.has(Learnt) {

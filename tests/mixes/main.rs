@@ -1,6 +1,6 @@
 //! Random plants that mix every key of the plant file, judged against a truth that is simulated here.
 //!
-//! `MIXES=500 cargo test --test mixes` tries more plants.
+//! `MIXES=500 cargo test --test mixes` tries more plants. `MIXES_KEEP=folder` keeps each one's files there.
 
 #![cfg(feature = "cli")]
 
@@ -33,6 +33,11 @@ static TRIALS: LazyLock<Vec<Trial>> = LazyLock::new(|| {
     let trial = |seed| {
         let features = Features::draw(seed);
         let record = Record::new(&features);
+        if let Some(folder) = std::env::var_os("MIXES_KEEP") {
+            let path = |extension| std::path::Path::new(&folder).join(format!("{seed}.{extension}"));
+            std::fs::write(path("toml"), PlantFile::new(&features).text()).unwrap();
+            std::fs::write(path("csv"), record.csv()).unwrap();
+        }
         Trial { messages: replayed(&PlantFile::new(&features), &record), features, record }
     };
     (0..std::env::var("MIXES").map_or(PLANTS, |count| count.parse().unwrap())).map(trial).collect()
@@ -63,10 +68,16 @@ fn assert_coverage(misses: &[f64], least_count: usize) {
 }
 
 impl Trial {
+    /// By how many ticks the product is reported late.
+    fn lag(&self) -> i64 {
+        if self.features.has(Feature::Lag) { 2 } else { 0 }
+    }
+
     /// The last revision of each period that lies within the record.
     fn periods(&self) -> Vec<&Value> {
-        let is_whole =
-            |period: &&Value| tick_of(&period["from"]) >= -1 && tick_of(&period["to"]) < TICKS as i64;
+        let is_whole = |period: &&Value| {
+            tick_of(&period["from"]) + 1 >= self.lag() && tick_of(&period["to"]) < TICKS as i64
+        };
         let periods = of_type(&self.messages, "totals").into_iter().filter(is_whole);
         let by_span: BTreeMap<_, _> =
             periods.map(|period| ((tick_of(&period["from"]), tick_of(&period["to"])), period)).collect();
@@ -74,8 +85,8 @@ impl Trial {
     }
 
     fn true_total(&self, period: &Value, name: &str) -> f64 {
-        let lag = if name.starts_with("product") && self.features.has(Feature::Lag) { 2 } else { 0 };
-        let [first, end] = ["from", "to"].map(|end| (tick_of(&period[end]) + 1 - lag).max(0) as usize);
+        let lag = if name.starts_with("product") { self.lag() } else { 0 };
+        let [first, end] = ["from", "to"].map(|end| (tick_of(&period[end]) + 1 - lag) as usize);
         let ticks = || self.record.truth[first..end].iter();
         match (name, name.strip_suffix("_Cu")) {
             ("dilution", _) => self.true_total(period, "water") / self.true_total(period, "feed"),
@@ -91,9 +102,10 @@ fn a_healthy_plant_raises_nothing_and_every_tick_is_solved() {
     for Trial { features, messages, .. } in &*TRIALS {
         assert_eq!(of_type(messages, "alarm").first(), None, "{features:?}");
         assert_eq!(of_type(messages, "result").len(), TICKS, "{features:?}");
-        let error =
-            messages.iter().find_map(|message| message.get("error").or(message["window"].get("error")));
-        assert_eq!(error, None, "{features:?}");
+        assert_eq!(messages.iter().find_map(|message| message.get("error")), None, "{features:?}");
+        // A window whose optimum is a table's corner may be null (docs/methods.md).
+        let unsolved = messages.iter().filter(|message| message["window"].get("error").is_some()).count();
+        assert!(unsolved <= usize::from(features.has(Feature::Curved)), "{features:?}");
     }
 }
 
@@ -152,7 +164,9 @@ fn every_balance_closes() {
         for (period, (node, streams)) in
             trial.periods().into_iter().flat_map(|period| [(period, ("tee", tee)), (period, ("tank", tank))])
         {
-            if streams.iter().all(|(name, _)| period["values"][name]["covered"] == 1.0) {
+            let stock = Some(&period["nodes"][node]["stock"]).filter(|stock| !stock.is_null());
+            let flows = streams.iter().map(|(name, _)| &period["values"][name]);
+            if flows.chain(stock).all(|figure| figure["covered"] == 1.0) {
                 let amount = |figure: &Value| figure["value"].as_f64().unwrap_or(0.0);
                 let net: f64 =
                     streams.iter().map(|(name, sign)| sign * amount(&period["values"][name])).sum();
@@ -226,7 +240,13 @@ fn check_gives_the_sigmas_that_replay_does() {
             (
                 name,
                 kpi,
-                median(periods.iter().filter_map(|period| period["kpis"][name]["sigma"].as_f64()).collect()),
+                median(
+                    periods
+                        .iter()
+                        .filter(|period| period["kpis"][name]["covered"] == 1.0)
+                        .filter_map(|period| period["kpis"][name]["sigma"].as_f64())
+                        .collect(),
+                ),
             )
         });
         for (name, expected, found) in of_variables.chain(of_kpis) {

@@ -55,14 +55,16 @@ impl Monitor {
             }
             finding.accumulated += finding.bias.size;
             match if is_restless { Presence::There } else { finding.presence(rows, &self.blocks) } {
+                // The innovations show a jump far better than any mean, so `follow_jumps` ends it.
+                _ if finding.is_jump() => {}
                 Presence::Gone => finding.note_calm(now, TUNING.calm_ticks),
                 // Chance may hide a fault for about as long as it took to show.
                 Presence::ProbablyGone => {
                     let to_show = (TOGETHER as u64) << finding.length;
                     finding.note_calm(now, to_show.clamp(TUNING.calm_ticks, TUNING.longest_calm));
                 }
-                Presence::There if !finding.is_jump() => finding.calm_since = None,
-                _ => {}
+                Presence::There => finding.calm_since = None,
+                Presence::Unknown => {}
             }
             finding.adjust_width();
         }

@@ -99,7 +99,13 @@ impl RawTicks {
             }
         }
         let (Some(fit), Some(tests)) = (fit, self.0[middle].tests.clone()) else { return };
-        tester.work.solves += self.take_off_outliers(rows, &fit, tests, free, block);
+        let (chi2_before, mut after) = (tests.chi2, RowTests::default());
+        tester.work.solves += 1 + self.take_off_outliers(rows, &fit, tests, free, block);
+        // Each row has its own median, so the deviations need not be those of any one set of biases.
+        fit.test(|row| block.rows[row].misfit, &mut after);
+        if after.chi2 > chi2_before + TUNING.tick_gap {
+            return block.discard();
+        }
         self.drop_wild_rows(rows, &fit, &self.0[middle].block, block);
     }
 

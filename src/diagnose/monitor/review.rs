@@ -88,11 +88,7 @@ impl Monitor {
         for candidate in &mut candidates {
             candidate.explains *= since.len() as f64 / TOGETHER as f64;
         }
-        // A fault that is fading says little about its cause.
-        let least = (TUNING.shown * rows.limits[length]).powi(2);
-        if finding.alarm.is_some() && candidates.iter().all(|candidate| candidate.explains < least) {
-            candidates.clear();
-        }
+        finding.drop_if_fading(&mut candidates, rows.limits[length]);
         (candidates, block)
     }
 
@@ -116,7 +112,9 @@ impl Monitor {
             }
         }
         let block = self.blocks.lengths[0].back().map(|tested| tested.block.clone());
-        (sums.into_values().collect(), block.unwrap_or_default())
+        let mut candidates = sums.into_values().collect();
+        finding.drop_if_fading(&mut candidates, rows.limits[0]);
+        (candidates, block.unwrap_or_default())
     }
 }
 
@@ -134,6 +132,14 @@ fn in_place_of(lead: RowId, tester: &mut Tester, trial: &Trial) -> Vec<Candidate
 }
 
 impl Finding {
+    /// Evidence that is well within the `limit` says little about a cause, so a published list stays as it is.
+    fn drop_if_fading(&self, candidates: &mut Vec<Candidate>, limit: f64) {
+        let least = (TUNING.shown * limit).powi(2);
+        if self.alarm.is_some() && candidates.iter().all(|candidate| candidate.explains < least) {
+            candidates.clear();
+        }
+    }
+
     pub(super) fn relist(
         &mut self,
         alternatives: &Alternatives,

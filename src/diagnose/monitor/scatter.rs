@@ -219,11 +219,13 @@ impl Scatter {
     }
 
     /// What has been learnt as the plant runs belongs to the rows that have been checked often enough to show it.
+    /// A standing error only takes the place of stated noise, so it need not be sure.
     pub fn split(&self, rows: &Rows, noise: &mut NoiseModel) {
+        let is_believed = self.is_sure || noise.standing.iter().any(|&standing| standing > 0.0);
         noise.split(|row| {
             rows.is_calibrated
                 || self.allowance > 0.0
-                || (self.is_sure && self.samples[0][row].count > TUNING.pooled_prior)
+                || (is_believed && self.samples[0][row].count > TUNING.pooled_prior)
         });
     }
 

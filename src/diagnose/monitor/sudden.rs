@@ -54,7 +54,8 @@ impl Monitor {
                 continue;
             }
             let (lead, onset) = (burst.causes[0], self.onset(rows, burst.began, tick.time));
-            let mut finding = Finding::new(lead.row, lead.bias, onset, 0, now);
+            let size = burst.biases.iter().sum::<f64>() / burst.biases.len() as f64;
+            let mut finding = Finding::new(lead.row, Bias { size, sigma }, onset, 0, now);
             finding.origin = Origin::Burst { threshold: burst.threshold };
             finding.next_review = now + (NEIGHBOURS + TOGETHER) as u64;
             if !burst.is_steady() {

@@ -109,7 +109,7 @@ fn no_data_make_a_tick_cost_more_than_the_stated_work() {
     let pure_noise: Hostile =
         |_, sensor, tick, noise| noise * 10f64.powi((sensor as i32 + tick as i32 / 40) % 9);
     let most = TUNING.most_work();
-    assert_eq!((most.fits, most.solves), (82, 328), "docs/alarms.md states these");
+    assert_eq!((most.fits, most.solves), (84, 329), "docs/alarms.md states these");
     let with_memory =
         "variables.h = {}\nnodes.n3.holds = '10 * h'\nsensors.L = { measures = 'h', sigma = 1 }";
     for extra in ["", with_memory] {

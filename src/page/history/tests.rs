@@ -122,7 +122,7 @@ fn chapters_rebuild_the_history_even_where_ticks_are_run_again() {
 #[test]
 fn an_edited_plant_keeps_the_trends_of_the_names_and_units_that_it_still_has() {
     let mut first = Recorder::new(PIPE, AMPLE, Reach::Week);
-    first.feed(0..30, 5.0);
+    first.feed(0..50, 5.0);
     let edited =
         PIPE.replace("[sensors]", "[sensors]\nZ = { measures = 'a', sigma = 1 }").replace("L/s", "m3/s");
     let mut second = Recorder::new(&edited, AMPLE, Reach::Week);
@@ -132,7 +132,7 @@ fn an_edited_plant_keeps_the_trends_of_the_names_and_units_that_it_still_has() {
         let point = |frame: &Frame| frame.variables[variable].value;
         second.history.trends.frames().map(point).filter(|value| !value.is_nan()).count()
     };
-    assert_eq!([known(0), known(1)], [30, 0]);
+    assert_eq!([known(0), known(1)], [50, 0]);
     assert_eq!(second.answer(&["log"])["lines"][0]["alarm"]["causes"][0]["witness"], 2);
     assert_eq!(second.answer(&["latest"])["states"][0], "missing");
 }
