@@ -27,7 +27,7 @@ struct Episode {
     alarm: AlarmKey,
     /// What it listed last.
     rows: Vec<RowId>,
-    /// The last tick at which it had a finding, and for how many more it stands.
+    /// The last tick at which one of its faults was there, and for how many more it stands.
     last_seen: u64,
     hold: u64,
     /// How often the same trouble has come back before it.
@@ -100,13 +100,12 @@ impl Episodes {
             let key = episode.alarm;
             let findings: Vec<&Finding> =
                 monitor.standing().filter(|finding| finding.alarm == Some(key)).collect();
-            if !findings.is_empty() {
-                episode.last_seen = now;
-            } else if now > episode.last_seen + episode.hold {
+            if findings.is_empty() && now > episode.last_seen + episode.hold {
                 events.push(Event::repaired(key));
                 episode.has_ended = true;
             }
             if findings.iter().any(|finding| finding.calm_since.is_none()) {
+                episode.last_seen = now;
                 episode.rows =
                     findings.iter().flat_map(|finding| &finding.causes).map(|cause| cause.row).collect();
                 events.push(Event::Revised { key, verdict: verdict(rows, &findings, now) });

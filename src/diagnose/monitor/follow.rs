@@ -23,6 +23,8 @@ struct LengthEvidence {
     shown: f64,
     /// Their plain mean, which unlike `shown` is as likely to be above the truth as below it.
     mean: f64,
+    /// What the newest of them shows, with twice the sigma of the others here.
+    newest: f64,
     /// What they would show if the bias were still there. A gain error hides at a low flow.
     expected: f64,
     expected_at_any_flow: f64,
@@ -168,6 +170,7 @@ impl Finding {
         Some(LengthEvidence {
             shown: together(normalized),
             mean: normalized.iter().sum::<f64>() / TOGETHER as f64,
+            newest: normalized[TOGETHER - 1],
             expected: together(latest.map(|block| at_any_flow(block) * flow_share(block))),
             expected_at_any_flow: together(latest.map(at_any_flow)),
         })
@@ -182,13 +185,15 @@ impl Finding {
             blocks.lengths[length].iter().map(|block| block.score_sigma(self.lead())).fold(0.0, f64::max)
         };
         for (length, &limit) in rows.limits.iter().enumerate() {
-            let Some(LengthEvidence { shown, mean, expected, expected_at_any_flow }) =
+            let Some(LengthEvidence { shown, mean, newest, expected, expected_at_any_flow }) =
                 self.evidence(blocks, length)
             else {
                 continue;
             };
             if shown.abs() > TUNING.shown * limit {
-                return Presence::There;
+                let log_ratio_of_end = shown * (shown / 2.0 - newest) / TOGETHER as f64;
+                let has_ended = log_ratio_of_end > TUNING.gone_log_ratio && newest.abs() < limit;
+                return if has_ended && length > 0 { Presence::ProbablyGone } else { Presence::There };
             }
             // This is the log likelihood ratio of no bias against the one that was seen.
             let log_ratio = expected * (expected / 2.0 - mean.abs());
