@@ -75,6 +75,8 @@ mod state;
 
 // The program: a folder for each command, and what they share.
 #[cfg(feature = "cli")]
+mod backtest;
+#[cfg(feature = "cli")]
 mod calibrate;
 #[cfg(feature = "cli")]
 mod check;
@@ -96,6 +98,8 @@ mod plant_text;
 mod replay;
 #[cfg(feature = "cli")]
 mod simulate;
+#[cfg(feature = "cli")]
+mod statistics;
 #[cfg(feature = "cli")]
 mod text;
 

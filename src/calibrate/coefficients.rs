@@ -12,18 +12,24 @@
 use super::record::{Fitted, Record, SampledBlock};
 use super::{Points, reml};
 use crate::estimate::Estimate;
-use crate::model::{Form, Model, RowId, Scratch, Source, Term};
+use crate::model::{Coefficient, Form, Model, RowId, Scratch, Source, Term};
 use crate::simulate::Noise;
 use anyhow::{Context, Result, ensure};
 use nalgebra::{DMatrix, DVector};
 use serde::Serialize;
 
 const MOST_COEFFICIENTS: usize = 200;
-const MOST_STEPS: usize = 30;
+const MOST_STEPS: usize = 100;
+/// A step that makes the fit worse is halved at most this often.
+const MOST_HALVINGS: usize = 12;
 /// The first steps look at about this many ticks.
 const FIRST_TICKS: usize = 200;
 /// A fit has ended once a step gains less than this much χ², for a χ² of one for each check.
 const NEGLIGIBLE_GAIN: f64 = 0.05;
+/// It is near its minimum if a whole step promises less than this share of χ².
+const NEAR_MINIMUM: f64 = 0.01;
+/// A step is large beyond this share of a coefficient.
+const LARGE_STEP: f64 = 0.1;
 /// The standard errors come from the scatter of this many stretches of the record, as its errors are not independent.
 const STRETCHES: usize = 24;
 /// Derivatives are differences over this share of a coefficient.
@@ -35,10 +41,14 @@ pub struct FittedCoefficient {
     /// None where the data do not settle it.
     pub standard_error: Option<f64>,
     pub before: f64,
+    /// `min` or `max`, if that holds it.
+    pub bound: Option<&'static str>,
+    /// The sensors of its equations. A standing error in one of them would have ended up in its value.
+    pub may_have_absorbed: Vec<String>,
 }
 
-#[derive(Default)]
 pub struct Coefficients {
+    pub has_converged: bool,
     /// In the order of the plant's.
     pub fitted: Vec<FittedCoefficient>,
     /// Those that can change together with no effect on the fit.
@@ -47,9 +57,9 @@ pub struct Coefficients {
 
 /// Leaves the `record` with the plant that has the fitted coefficients.
 pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<Coefficients> {
-    let stated = record.plant.coefficients.clone();
+    let stated = Model::parse(source)?.coefficients;
     if stated.is_empty() {
-        return Ok(Coefficients::default());
+        return Ok(Coefficients { has_converged: true, fitted: Vec::new(), inseparable: Vec::new() });
     }
     ensure!(
         stated.len() <= MOST_COEFFICIENTS,
@@ -63,55 +73,92 @@ pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<
     sample.restore_spikes();
     sample.drop_spikes(&stated_sigmas);
     let (learnt, _) = reml::estimate(&mut sample, Points::None, progress)?;
-    let sums = descend(&mut sample, source, &learnt.factors, usize::MAX, progress)?;
+    let (sums, has_converged) = descend(&mut sample, source, &learnt.factors, usize::MAX, progress)?;
     record.set_plant(&sample.plant)?;
 
-    let solution = sums.solve();
-    let fitted = stated.iter().zip(&record.plant.coefficients).zip(solution.standard_errors);
-    let fitted = fitted.map(|((stated, fitted), standard_error)| FittedCoefficient {
-        value: fitted.value,
-        standard_error,
-        before: stated.value,
+    let (solution, nudged) = (sums.solve(&record.plant.coefficients), Nudged::all(record, source)?);
+    let fitted = record.plant.coefficients.iter().enumerate().map(|(place, fitted)| {
+        let bounds = [(fitted.bounds.start(), "min"), (fitted.bounds.end(), "max")];
+        FittedCoefficient {
+            value: fitted.value,
+            standard_error: solution.standard_errors[place].filter(|_| has_converged),
+            before: stated[place].value,
+            bound: bounds.into_iter().find(|(bound, _)| **bound == fitted.value).map(|(_, name)| name),
+            may_have_absorbed: nudged[place].sensors(record),
+        }
     });
-    Ok(Coefficients { fitted: fitted.collect(), inseparable: solution.inseparable })
+    Ok(Coefficients { has_converged, fitted: fitted.collect(), inseparable: solution.inseparable })
 }
 
-/// Gauss–Newton steps on about this many `ticks`. A step that makes the fit worse is halved.
+/// Gauss–Newton steps on about this many `ticks`. Returns the last sums, and whether the steps have converged.
 fn descend(
     record: &mut Record,
     source: &Source,
     factors: &[f64],
     ticks: usize,
     progress: &dyn Fn(),
-) -> Result<BlockSums> {
+) -> Result<(BlockSums, bool)> {
     let blocks = record.sampled_blocks(ticks);
     let mut best = BlockSums::over(record, source, &blocks, factors)?;
     ensure!(
         best.checks > 0.0,
         "no tick could be solved and checked with the coefficients as they are; give them better first values"
     );
-    let (mut plant, mut step) = (record.plant.clone(), best.solve().step);
+    let (mut plant, mut has_converged) = (record.plant.clone(), false);
     for _ in 0..MOST_STEPS {
-        progress();
-        let is_last = step.dot(&best.gradient()) <= NEGLIGIBLE_GAIN * best.mean_square();
-        let values: Vec<f64> =
-            plant.coefficients.iter().zip(&step).map(|(from, step)| from.value + step).collect();
-        let trial = Model::parse_with(source, &values).ok().filter(|trial| record.set_plant(trial).is_ok());
-        if is_last {
-            plant = trial.unwrap_or(plant);
+        let step = best.solve(&plant.coefficients).step;
+        let gain = step.dot(&best.gradient()) / best.mean_square();
+        let mut trials = trial_values(&plant.coefficients, &step)
+            .filter_map(|values| Model::parse_with(source, &values).ok());
+        if gain <= NEGLIGIBLE_GAIN || gain.is_nan() {
+            let last = trials.next().filter(|trial| record.set_plant(trial).is_ok());
+            drop(trials);
+            (plant, has_converged) = (last.unwrap_or(plant), true);
             break;
         }
-        let sums = trial.as_ref().and_then(|_| BlockSums::over(record, source, &blocks, factors).ok());
-        match trial.zip(sums) {
-            Some((trial, sums)) if sums.is_better_than(&best) => {
-                step = sums.solve().step;
-                (plant, best) = (trial, sums);
-            }
-            _ => step /= 2.0,
-        }
+        let better = trials.find_map(|trial| {
+            progress();
+            let sums =
+                record.set_plant(&trial).and_then(|()| BlockSums::over(record, source, &blocks, factors));
+            Some((trial, sums.ok().filter(|sums| sums.is_better_than(&best))?))
+        });
+        drop(trials);
+        // Where no step is better, the minimum has been reached if little was promised.
+        let Some(better) = better else {
+            has_converged = gain < NEAR_MINIMUM * best.checks;
+            break;
+        };
+        (plant, best) = better;
     }
     record.set_plant(&plant)?;
-    Ok(best)
+    Ok((best, has_converged))
+}
+
+/// The values along a step, and then along its half, and so on, within the bounds.
+///
+/// A factor such as Arrhenius's may be orders of magnitude off, and the fit is then straighter in its logarithm. So
+/// where a step is large, the coefficient that moves by the largest share of itself is also tried as v · exp(step / v).
+fn trial_values<'a>(from: &'a [Coefficient], step: &'a DVector<f64>) -> impl Iterator<Item = Vec<f64>> + 'a {
+    let relative =
+        |place: usize| Some(step[place] / from[place].value).filter(|share| share.is_finite()).unwrap_or(0.0);
+    let factor = (0..from.len()).max_by(|&a, &b| relative(a).abs().total_cmp(&relative(b).abs()));
+    (0..=MOST_HALVINGS).flat_map(move |halvings| {
+        let share = 0.5f64.powi(halvings as i32);
+        let factor = factor.filter(|&place| (share * relative(place)).abs() > LARGE_STEP);
+        let values = move |factor: Option<usize>| {
+            let value = |(place, from): (usize, &Coefficient)| {
+                let is_factor = factor == Some(place);
+                let value = if is_factor {
+                    from.value * (share * relative(place)).exp()
+                } else {
+                    from.value + share * step[place]
+                };
+                value.clamp(*from.bounds.start(), *from.bounds.end())
+            };
+            from.iter().enumerate().map(value).collect()
+        };
+        factor.map(Some).into_iter().chain([None]).map(values)
+    })
 }
 
 /// The rows that one coefficient is in, as they are when it is a little larger.
@@ -138,6 +185,18 @@ impl Nudged {
             Ok(Self { size, forms: (0..record.layout.channels()).map(form).collect() })
         };
         (0..values.len()).map(nudged).collect()
+    }
+
+    /// The tags of the sensors that its rows are or hold a variable of.
+    fn sensors(&self, record: &Record) -> Vec<String> {
+        let terms = || self.forms.iter().flatten().flat_map(|form| &form.terms);
+        let is_held = |term: &Term| terms().any(|held| held.variable == term.variable);
+        let near = record
+            .plant
+            .sensors
+            .iter()
+            .filter(|sensor| !sensor.is_signal && sensor.form.terms.iter().any(is_held));
+        near.map(|sensor| sensor.tag.clone()).collect()
     }
 
     /// What a unit more of the coefficient adds to each of a block's rows, at these values of its variables.
@@ -245,10 +304,15 @@ impl BlockSums {
         self.checks > 0.9 * other.checks && self.mean_square() < other.mean_square()
     }
 
-    /// Moves only in the directions in which the plant's own movement tells more than its noise.
-    fn solve(&self) -> NewtonStep {
-        let count = self.unchecked.len();
-        let scales = self.unchecked.map(|sum| if sum > 0.0 { sum.sqrt().recip() } else { 0.0 });
+    /// Moves only in the directions in which the plant's own movement tells more than its noise. A coefficient that is
+    /// pulled against its bound stays there.
+    fn solve(&self, from: &[Coefficient]) -> NewtonStep {
+        let (count, gradient) = (self.unchecked.len(), self.gradient());
+        let scales = DVector::from_fn(count, |place, _| {
+            let Coefficient { value, bounds, .. } = &from[place];
+            let is_held = value == if gradient[place] > 0.0 { bounds.end() } else { bounds.start() };
+            if self.unchecked[place] > 0.0 && !is_held { self.unchecked[place].sqrt().recip() } else { 0.0 }
+        });
         let scaled = |matrix: &DMatrix<f64>| {
             DMatrix::from_fn(count, count, |j, k| matrix[(j, k)] * scales[j] * scales[k])
         };

@@ -26,6 +26,7 @@ impl RecordFilter {
         &mut self,
         readings: &By<RowId, f64>,
         sigmas: &By<RowId, f64>,
+        spread_factors: &By<RowId, f64>,
         look: impl FnOnce(&FittedTick),
     ) -> Result<(), Failure> {
         let gain = self.filter.fit(readings, sigmas, &mut self.estimate)?;
@@ -37,6 +38,7 @@ impl RecordFilter {
             readings,
             as_read: readings,
             sigmas,
+            spread_factors,
             has_pace: self.has_pace,
         };
         look(&fitted);

@@ -4,7 +4,9 @@ use super::Factors;
 use super::record::Record;
 use super::residuals::Residuals;
 use super::standing::{Offset, Suspect};
+use super::steps::Step;
 use crate::engine::figure;
+use crate::ingest::format_time;
 use crate::model::{self, RowId, SensorId};
 use serde::Serialize;
 
@@ -82,6 +84,8 @@ impl Learnt {
 pub struct LikelyFault {
     pub(super) causes: Vec<Cause>,
     pub(super) accepted: bool,
+    /// If it lasted for only a part of the record, the `--except` that leaves that out.
+    pub(super) except: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -109,6 +113,15 @@ impl LikelyFault {
                 format!("{name} reads {size}{unit} too {}", if bias > 0.0 { "high" } else { "low" });
             Cause { name, bias, wording }
         };
-        Self { causes: suspects.iter().map(cause).collect(), accepted }
+        Self { causes: suspects.iter().map(cause).collect(), accepted, except: None }
+    }
+
+    pub(super) fn of_step(record: &Record, step: &Step, accepted: bool) -> Self {
+        let time = |place: usize| {
+            let is_inside = (1..record.ticks.len()).contains(&place);
+            if is_inside { format_time(record.time_at(place)).to_string() } else { String::new() }
+        };
+        let except = Some(format!("{}..{}", time(step.places.start), time(step.places.end)));
+        Self { except, ..Self::new(record, &step.suspects, accepted) }
     }
 }

@@ -2,13 +2,19 @@
 //!
 //! | Step | Module |
 //! |---|---|
+//! | Set aside the checks that copied and calculated tags close | `calculated` |
 //! | Fit the constants and tables that ask for it | `coefficients` |
+//! | Leave out the spells in which a row stood apart | `steps` |
 //! | Take off the standing errors, and name the likely faults | `standing` |
 //! | Estimate the sigmas of the noise | `reml`, or `maquin` |
 //! | Look for what the residuals follow | `residuals`, `patterns` |
+//! | Learn how the spreads follow the conditions | `curves` |
 //! | Learn how far a healthy plant's means may be off | `spreads` |
+//! | Try the new file on a part that was held aside | `trial` |
 
+mod calculated;
 mod coefficients;
+mod curves;
 mod filtering;
 mod learnt;
 mod maquin;
@@ -22,18 +28,20 @@ mod rewrite;
 mod spikes;
 mod spreads;
 mod standing;
+mod steps;
 #[cfg(test)]
 mod tests;
 mod text;
 mod thinning;
+mod trial;
 
-pub use plots::TrialRun;
-pub use record::{Record, median};
-pub use residuals::root_mean_square;
+pub use record::Record;
+pub use trial::Trial;
 
 use crate::check::by_name;
 use crate::model::{Coefficient, Origin, RowId, Source};
 use anyhow::{Result, ensure};
+use calculated::ExactRelation;
 use coefficients::FittedCoefficient;
 use learnt::{Learnt, LikelyFault};
 use residuals::Residuals;
@@ -42,6 +50,9 @@ use standing::StandingErrors;
 
 /// Once the sigmas are learnt, a tick counts as if no normalized correction in it were larger.
 const CLIP: f64 = 6.0;
+/// While the spreads' curves and the steps are looked for, it counts as if none were larger than this.
+const WIDE_CLIP: f64 = 30.0;
+const MOST_STEPS: usize = 8;
 /// No percent sigma is raised beyond this share of the reading.
 const MOST_SHARE: f64 = 0.2;
 
@@ -108,6 +119,7 @@ pub struct Calibration {
     #[serde(serialize_with = "by_name")]
     coefficients: Vec<(String, FittedCoefficient)>,
     inseparable_coefficients: Vec<Vec<String>>,
+    coefficients_converged: bool,
     /// The same, as the plant file has them.
     #[serde(skip)]
     fitted: Vec<Coefficient>,
@@ -125,8 +137,13 @@ pub struct Calibration {
     /// Each of those rows' shares of the noises, as they should be.
     #[serde(skip)]
     matrix_rows: Vec<(String, Vec<(u32, f64)>)>,
+    calculated: Vec<ExactRelation>,
+    /// For each row whose spread follows the conditions, that in words.
+    #[serde(serialize_with = "by_name")]
+    spreads_follow: Vec<(String, Vec<String>)>,
+    /// The sensors' tags, by which the curves name them.
     #[serde(skip)]
-    charts: Vec<crate::page::Chart>,
+    tags: Vec<String>,
     inseparable: Vec<Vec<String>>,
     correlations: Vec<Correlation>,
     #[serde(serialize_with = "by_name")]
@@ -176,17 +193,35 @@ impl Calibration {
     /// `source` is the record's plant file. `progress` is told of each round.
     pub fn new(mut record: Record, source: &Source, choices: Choices, progress: &dyn Fn()) -> Result<Self> {
         choices.check(&record)?;
-        let coefficients = coefficients::fit(&mut record, source, progress)?;
+        let (calculated, ranges) = (calculated::find(&record), record.ranges());
+        for relation in &calculated {
+            record.set_aside(relation.row.0);
+        }
+        ensure_something_is_checked(&record, &calculated)?;
+        let mut coefficients = coefficients::fit(&mut record, source, progress)?;
+        let steps = leave_out_steps(&mut record, choices, progress);
+        if !steps.is_empty() && !choices.accept_offsets {
+            coefficients = coefficients::fit(&mut record, source, progress)?;
+        }
         let (layout, stated) = (record.layout.clone(), vec![1.0; record.layout.channels()]);
         let mut spikes = record.drop_spikes(&stated);
-        let ranges = record.ranges();
+        let ranges = record
+            .ranges()
+            .into_iter()
+            .zip(ranges)
+            .map(|(without_spikes, of_copy)| without_spikes.or(of_copy));
+        let ranges: Vec<_> = ranges.collect();
 
         let as_read = Residuals::new(&record, &stated, f64::INFINITY);
         let mut standing = StandingErrors::new(&record, &as_read);
         let imbalances = std::mem::take(&mut standing.imbalances);
         let mean_corrections: Vec<_> = layout.all_rows().map(|row| as_read.mean_correction(row.0)).collect();
-        let mean_differences: Vec<_> = layout.all_rows().map(|row| as_read.mean_difference(row.0)).collect();
         drop(as_read);
+        for (copy, original) in calculated.iter().filter_map(ExactRelation::copy_and_original) {
+            let size = standing.offsets[original].size * record.typical_sigma(original.0)
+                / record.sigma(copy.0, record.typical_reading(original.0));
+            standing.offsets[copy] = standing::Offset { size, ..standing.offsets[original] };
+        }
         record.take_off(&standing.offsets.iter().map(|offset| offset.size).collect::<Vec<_>>());
         if choices.accept_offsets {
             standing.accept(&record);
@@ -201,6 +236,10 @@ impl Calibration {
             }
             Method::Maquin => maquin::estimate(&sample, choices, progress)?,
         };
+        for (copy, original) in calculated.iter().filter_map(ExactRelation::copy_and_original) {
+            (found.factors[copy.0], found.errors[copy.0]) =
+                (found.factors[original.0], found.errors[original.0]);
+        }
         let implausible = found.cap_percentages(&record);
         let mut residuals = Residuals::new(&record, &found.factors, CLIP);
         // A filter takes a damped sensor for a precise one.
@@ -240,16 +279,28 @@ impl Calibration {
             matrix_rows: matrix_rows(&record, &found.factors),
             inseparable: named(&found.groups, &name),
             correlations: found.correlations.iter().map(correlation).collect(),
-            charts: plots::differences(&record, &residuals, &mean_differences),
+            calculated,
+            spreads_follow: Vec::new(),
+            tags: record.plant.sensors.iter().map(|sensor| sensor.tag.clone()).collect(),
+            coefficients_converged: coefficients.has_converged,
             imbalances,
             implausible,
             patterns: patterns::find(&record, &residuals, &found.factors),
-            likely_faults: standing.likely_faults.iter().map(likely_fault).collect(),
+            likely_faults: steps.into_iter().chain(standing.likely_faults.iter().map(likely_fault)).collect(),
         };
 
         record.restore_spikes();
-        let spreads = spreads::learn(&record, &found.factors)?;
-        for (row, mut errors) in layout.all_rows().zip(spreads).filter(|(row, _)| record.is_noisy(row.0)) {
+        let curves =
+            curves::learn(&record, &Residuals::new(&record, &found.factors, WIDE_CLIP), &found.factors);
+        progress();
+        let spreads = spreads::learn(&record, &found.factors, &curves)?;
+        let rows = layout.all_rows().zip(spreads.into_iter().zip(curves));
+        for (row, (mut errors, follows)) in rows.filter(|(row, _)| record.is_noisy(row.0)) {
+            if !follows.is_empty() {
+                let in_words = follows.iter().map(|curve| curves::describe(&record.plant, curve));
+                all.spreads_follow.push((name(row.0), in_words.collect()));
+            }
+            errors.follows = follows;
             errors.range = ranges.get(row.0).copied().flatten();
             let mut learnt = Learnt::new(&record, row, &found, &residuals, errors);
             learnt.set_offset(&record, row, standing.offsets[row]);
@@ -268,6 +319,35 @@ impl Calibration {
         }
         Ok(all)
     }
+}
+
+fn ensure_something_is_checked(record: &Record, calculated: &[ExactRelation]) -> Result<()> {
+    let Some(first) = calculated.first() else { return Ok(()) };
+    let residuals = Residuals::new(record, &vec![1.0; record.layout.channels()], CLIP);
+    ensure!(
+        residuals.samples.iter().any(|samples| !samples.is_empty()),
+        "{}. A copied or calculated tag checks nothing, and no other reading is checked, so there is nothing to learn \
+         from; use tags that come from meters of their own",
+        first.sentence()
+    );
+    Ok(())
+}
+
+/// Takes each step's first suspect out of its spell for good, unless it is to be learnt as normal.
+fn leave_out_steps(record: &mut Record, choices: Choices, progress: &dyn Fn()) -> Vec<LikelyFault> {
+    let (stated, mut faults) = (vec![1.0; record.layout.channels()], Vec::new());
+    for _ in 0..if choices.accept_offsets { 1 } else { MOST_STEPS } {
+        progress();
+        let Some(step) = steps::find(record, &Residuals::new(record, &stated, WIDE_CLIP)) else { break };
+        let Some(first) = step.suspects.first() else { break };
+        faults.push(LikelyFault::of_step(record, &step, choices.accept_offsets));
+        if !choices.accept_offsets {
+            for tick in record.ticks.iter_mut().take(step.places.end).skip(step.places.start) {
+                tick.readings[first.row.0] = f64::NAN;
+            }
+        }
+    }
+    faults
 }
 
 fn matrix_rows(record: &Record, factors: &[f64]) -> Vec<(String, Vec<(u32, f64)>)> {

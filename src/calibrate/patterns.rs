@@ -1,9 +1,10 @@
 //! Residuals that follow the load, the hour of the day or a rate of change, and what the plant file then lacks.
 
 use super::record::Record;
-use super::residuals::{Residuals, Sample, autocorrelation, deviations, mean, root_mean_square};
+use super::residuals::{Residuals, Sample, autocorrelation, deviations};
 use crate::engine::{figure, rounded};
 use crate::model::{Origin, RowId, SECOND};
+use crate::statistics::{mean, root_mean_square};
 use serde::Serialize;
 
 const BINS: usize = 8;

@@ -1,7 +1,8 @@
 //! Runs of ticks over which a static plant stood still.
 
-use super::record::{Record, median};
+use super::record::Record;
 use crate::estimate::Tick;
+use crate::statistics::median;
 use std::ops::Range;
 
 /// A longer plateau counts as several, which costs next to nothing.

@@ -4,7 +4,10 @@ use super::spikes::Spike;
 use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::Readings;
-use crate::model::{Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable};
+use crate::model::{
+    Covariate, Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable,
+};
+use crate::statistics::median;
 use anyhow::{Result, anyhow, ensure};
 use foldhash::HashMap;
 use std::cell::RefCell;
@@ -37,6 +40,8 @@ pub struct Record {
     pub given: usize,
     pub(super) ticks: Vec<RecordedTick>,
     pub(super) spikes: Vec<Spike>,
+    /// What has been taken off each channel's readings, in the plant file's sigmas.
+    offsets: Vec<f64>,
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
     tangents: RefCell<HashMap<usize, Arc<Gain>>>,
 }
@@ -114,6 +119,7 @@ impl Record {
         Ok(Self {
             thinning: Thinning::new(KEPT_RUN, KEPT_READINGS / layout.channels()),
             given: 0,
+            offsets: vec![0.0; layout.channels()],
             layout: Arc::new(layout),
             slack,
             plant: plant.clone(),
@@ -171,6 +177,10 @@ impl Record {
         Ok(Self { ticks, ..Self::new(&self.plant)? })
     }
 
+    pub fn copy(&self) -> Result<Self> {
+        self.with_ticks(self.ticks.clone())
+    }
+
     /// A copy, which is shorter if this one is long.
     pub(super) fn sample(&self) -> Result<Self> {
         let (mut thinning, mut ticks) = (Thinning::new(SAMPLE_RUN, self.sample_size()), Vec::new());
@@ -212,7 +222,29 @@ impl Record {
         (0..self.plant.sensors.len()).map(range).collect()
     }
 
-    fn readings(&self, channel: usize) -> impl Iterator<Item = f64> {
+    /// Its value at a tick, by the readings as they came. It is NaN where that is not known.
+    pub(super) fn covariate(&self, covariate: Covariate, place: usize) -> f64 {
+        let reading = |sensor: SensorId, place: usize| {
+            let reading = self.ticks[place].readings[sensor.0];
+            reading + self.offsets[sensor.0] * self.sigma(sensor.0, reading)
+        };
+        match covariate {
+            Covariate::Reading(sensor) => reading(sensor, place),
+            Covariate::Change(sensor)
+                if place > 0 && self.ticks[place - 1].number + 1 == self.ticks[place].number =>
+            {
+                (reading(sensor, place) - reading(sensor, place - 1)).abs()
+            }
+            Covariate::Change(_) => f64::NAN,
+            Covariate::Hour => Covariate::hour_at(self.time_at(place)),
+        }
+    }
+
+    pub(super) fn time_at(&self, place: usize) -> Nanos {
+        self.ticks[place].number * self.plant.timing.period
+    }
+
+    pub(super) fn readings(&self, channel: usize) -> impl Iterator<Item = f64> {
         self.ticks.iter().map(move |tick| tick.readings[channel]).filter(|reading| !reading.is_nan())
     }
 
@@ -245,7 +277,7 @@ impl Record {
 
     pub(super) fn mean_sigma(&self, channel: usize) -> f64 {
         let sigmas = self.readings(channel).map(|reading| self.sigma(channel, reading));
-        super::residuals::mean(sigmas).unwrap_or_else(|| self.sigma(channel, 0.0))
+        crate::statistics::mean(sigmas).unwrap_or_else(|| self.sigma(channel, 0.0))
     }
 
     pub(super) fn tick(&self, readings: &[f64], factors: &[f64]) -> Tick {
@@ -358,12 +390,7 @@ impl Record {
                 *reading -= offsets[channel] * self.sigma(channel, *reading);
             }
         }
-        (self.ticks, self.spikes) = (ticks, spikes);
+        (self.ticks, self.spikes, self.offsets) = (ticks, spikes, offsets.to_vec());
         self.tangents.take();
     }
-}
-
-pub fn median(mut numbers: Vec<f64>) -> Option<f64> {
-    let middle = numbers.len() / 2;
-    (!numbers.is_empty()).then(|| *numbers.select_nth_unstable_by(middle, f64::total_cmp).1)
 }

@@ -4,6 +4,7 @@ use super::filtering::RecordFilter;
 use super::record::{Record, RecordedTick};
 use crate::estimate::{Block, Misfits, RowMeans, Steady};
 use crate::model::{By, RowId};
+use crate::statistics::{mean, root_mean_square};
 
 /// A channel at a tick that checked it.
 #[derive(Clone, Copy)]
@@ -20,13 +21,9 @@ impl Sample {
         self.score / self.score_sigma
     }
 
-    /// By how much it reads above what the other rows say, and the sigma of that.
+    /// By how much it reads above what the other rows say.
     pub fn difference(self) -> f64 {
         self.score / self.score_sigma.powi(2)
-    }
-
-    pub fn sigma(self) -> f64 {
-        self.score_sigma.recip()
     }
 }
 
@@ -52,7 +49,7 @@ impl Residuals {
             let tick = record.tick(readings, factors);
             let (readings, sigmas) = (By::from(tick.readings), By::from(tick.sigmas));
             // A tick that cannot be solved says nothing.
-            let _ = filter.step(&readings, &sigmas, |fitted| {
+            let _ = filter.step(&readings, &sigmas, &By::default(), |fitted| {
                 let (gain, estimate) = (fitted.gain, fitted.estimate);
                 let checked = gain.score_sigmas.iter().enumerate().filter(|(_, sigma)| **sigma > 0.0);
                 let sizes = checked.clone().map(|(channel, sigma)| (estimate.scores[channel] / sigma).abs());
@@ -95,10 +92,6 @@ impl Residuals {
 
     pub fn mean_correction(&self, channel: usize) -> Option<f64> {
         mean(self.samples[channel].iter().map(|sample| sample.correction))
-    }
-
-    pub fn mean_difference(&self, channel: usize) -> Option<f64> {
-        mean(self.samples[channel].iter().map(|sample| sample.difference()))
     }
 }
 
@@ -143,15 +136,6 @@ impl MisfitSums {
         }
         Block { rows, slopes: self.slopes, ..Block::default() }
     }
-}
-
-pub fn mean(numbers: impl Iterator<Item = f64>) -> Option<f64> {
-    let (sum, count) = numbers.fold((0.0, 0.0), |(sum, count), number| (sum + number, count + 1.0));
-    (count > 0.0).then(|| sum / count)
-}
-
-pub fn root_mean_square(numbers: &[f64]) -> Option<f64> {
-    mean(numbers.iter().map(|number| number * number)).map(f64::sqrt)
 }
 
 /// The normalized corrections, less their mean.

@@ -2,7 +2,7 @@
 
 use super::Calibration;
 use crate::engine::rounded;
-use crate::model::{Learnt, Range};
+use crate::model::{Covariate, Learnt, Range, SpreadCurve};
 use anyhow::Result;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, Value, value};
 
@@ -31,7 +31,22 @@ fn add_key(table: &mut Item, key: &str, item: Item) {
     }
 }
 
-fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = (String, &'a Learnt)>) {
+fn curve_entry(curve: &SpreadCurve, tags: &[String]) -> InlineTable {
+    let covariate = match curve.covariate {
+        Covariate::Reading(sensor) => ("reading", Value::from(&tags[sensor.0])),
+        Covariate::Change(sensor) => ("change", Value::from(&tags[sensor.0])),
+        Covariate::Hour => ("hour", true.into()),
+    };
+    let points = Array::from_iter(curve.points.iter().map(|&point| Array::from_iter(point)));
+    InlineTable::from_iter([covariate, ("points", points.into())])
+}
+
+fn set_learnt<'a>(
+    file: &mut DocumentMut,
+    key: &str,
+    tags: &[String],
+    rows: impl Iterator<Item = (String, &'a Learnt)>,
+) {
     let mut learnt = Table::new();
     for (name, noise) in rows {
         let scatter = if noise.scatter > 1.0 { noise.scatter } else { 0.0 };
@@ -53,6 +68,12 @@ fn set_learnt<'a>(file: &mut DocumentMut, key: &str, rows: impl Iterator<Item = 
         }
         if let Some(Range { low, high }) = noise.range {
             entry.insert("range", Array::from_iter([rounded(low, 6), rounded(high, 6)]).into());
+        }
+        if !noise.follows.is_empty() {
+            entry.insert(
+                "follows",
+                Array::from_iter(noise.follows.iter().map(|curve| curve_entry(curve, tags))).into(),
+            );
         }
         if !entry.is_empty() {
             learnt[&name] = value(entry);
@@ -108,7 +129,11 @@ impl Calibration {
                 None => &mut file["constants"][&coefficient.name]["value"],
             };
             if let Some(old) = place.as_value_mut() {
-                replace(old, rounded(coefficient.value, 8));
+                replace(
+                    old,
+                    rounded(coefficient.value, 8)
+                        .clamp(*coefficient.bounds.start(), *coefficient.bounds.end()),
+                );
             }
         }
     }
@@ -180,8 +205,8 @@ impl Calibration {
         let sensors = self.sensors.iter().map(|(tag, learnt)| (tag.clone(), &learnt.errors));
         let nodes = self.nodes.iter().map(|(name, learnt)| (format!("node {name}"), &learnt.errors));
         let equations = self.equations.iter().map(|(name, learnt)| (name.clone(), &learnt.errors));
-        set_learnt(&mut file, "learnt", sensors);
-        set_learnt(&mut file, "learnt_equations", nodes.chain(equations));
+        set_learnt(&mut file, "learnt", &self.tags, sensors);
+        set_learnt(&mut file, "learnt_equations", &self.tags, nodes.chain(equations));
         let written = file.to_string();
         Ok(if text.contains("\r\n") { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
     }

@@ -1,6 +1,7 @@
 //! Takes the outliers out of a record, and puts them back.
 
-use super::record::{Fitted, Record, median};
+use super::record::{Fitted, Record};
+use crate::statistics::median;
 
 /// A reading is a spike beyond this many of its normalized correction's usual spreads.
 const SPIKE: f64 = 5.0;
@@ -31,6 +32,14 @@ impl Record {
     pub(super) fn restore_spikes(&mut self) {
         for Spike { place, channel, reading } in self.spikes.drain(..) {
             self.ticks[place].readings[channel] = reading;
+        }
+    }
+
+    /// Takes out all of a channel's readings, until the spikes are restored.
+    pub(super) fn set_aside(&mut self, channel: usize) {
+        for (place, tick) in self.ticks.iter_mut().enumerate() {
+            let reading = std::mem::replace(&mut tick.readings[channel], f64::NAN);
+            self.spikes.extend((!reading.is_nan()).then_some(Spike { place, channel, reading }));
         }
     }
 

@@ -5,15 +5,15 @@ use super::record::{Record, RecordedTick};
 use crate::diagnose::HealthyBlocks;
 use crate::engine::Part;
 use crate::estimate::Layout;
-use crate::model::{By, Learnt, Model, Origin, Row, RowId, Sigma};
+use crate::model::{By, Learnt, Model, Origin, Row, RowId, Sigma, SpreadCurve};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
 /// A gap of up to this many ticks is part of the record.
 const BRIDGED: i64 = 100;
 
-/// For each of the record's channels.
-pub fn learn(record: &Record, factors: &[f64]) -> Result<Vec<Learnt>> {
+/// For each of the record's channels, given the `curves` that its spread follows.
+pub fn learn(record: &Record, factors: &[f64], curves: &[Vec<SpreadCurve>]) -> Result<Vec<Learnt>> {
     let model = rescaled(record, factors);
     let plant = Layout::new(Arc::new(model)).map_err(|failure| anyhow!(failure.describe(&record.plant)))?;
     let mut all = vec![Learnt::default(); factors.len()];
@@ -26,8 +26,11 @@ pub fn learn(record: &Record, factors: &[f64]) -> Result<Vec<Learnt>> {
     let parts = Part::all(&Arc::new(plant.testing_equations(|_| true)));
     let channels: Vec<By<RowId, Option<usize>>> =
         parts.iter().map(|part| part.rows.in_plant.iter().map(channel).collect()).collect();
-    let mut blocks: Vec<HealthyBlocks> =
-        parts.iter().zip(&channels).map(|(part, channels)| blocks_of(record, part, channels)).collect();
+    let mut blocks: Vec<HealthyBlocks> = parts
+        .iter()
+        .zip(&channels)
+        .map(|(part, channels)| blocks_of(record, part, channels, curves))
+        .collect();
     // Where every part's noise is white, the monitor does as well by learning as it runs.
     if blocks.iter_mut().all(HealthyBlocks::is_white) {
         return Ok(all);
@@ -69,11 +72,20 @@ fn rescaled(record: &Record, factors: &[f64]) -> Model {
     model
 }
 
-fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<usize>>) -> HealthyBlocks<'a> {
+fn blocks_of<'a>(
+    record: &Record,
+    part: &'a Part,
+    channels: &By<RowId, Option<usize>>,
+    curves: &[Vec<SpreadCurve>],
+) -> HealthyBlocks<'a> {
     let rows = &part.rows;
     let (mut blocks, mut filter) = (HealthyBlocks::new(rows), RecordFilter::new(rows.layout.clone(), true));
     let mut last = None;
-    for RecordedTick { number, readings: cells } in &record.ticks {
+    for (place, RecordedTick { number, readings: cells }) in record.ticks.iter().enumerate() {
+        let factor = |channel: usize| {
+            SpreadCurve::product(&curves[channel], |covariate| record.covariate(covariate, place))
+        };
+        let spread_factors = channels.iter().map(|channel| channel.map_or(1.0, factor)).collect();
         let mut gap = last.replace(*number).map_or(0, |last| number - last - 1);
         if gap > BRIDGED {
             filter.restart();
@@ -93,7 +105,7 @@ fn blocks_of<'a>(record: &Record, part: &'a Part, channels: &By<RowId, Option<us
                 None => 0.0,
             };
             let sigmas: By<RowId, f64> = readings.pairs().map(sigma).collect();
-            if filter.step(&readings, &sigmas, |fitted| blocks.add(fitted)).is_err() {
+            if filter.step(&readings, &sigmas, &spread_factors, |fitted| blocks.add(fitted)).is_err() {
                 blocks.interrupt();
             }
         }

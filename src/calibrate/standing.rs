@@ -3,11 +3,12 @@
 //! The record's mean misfits are reconciled, weighed by the sigmas and accuracies that the plant file states. A row
 //! that stays far beyond those is set free as a likely fault, so that its neighbours do not learn its error.
 
-use super::record::{Record, median};
+use super::record::Record;
 use super::residuals::Residuals;
 use crate::diagnose::SerialElimination;
 use crate::estimate::{MeansFitter, RowTests, Steady, Weights};
 use crate::model::{By, Origin, RowId};
+use crate::statistics::median;
 
 /// A likely fault is beyond this many stated sigmas for most of the record.
 const FAR: f64 = 4.0;
@@ -157,7 +158,7 @@ fn imbalance(
 }
 
 /// The noise of a drift or of a matrix block has no mean that could be written down.
-fn can_stand(record: &Record, row: RowId) -> bool {
+pub fn can_stand(record: &Record, row: RowId) -> bool {
     record
         .layout
         .equation(row)

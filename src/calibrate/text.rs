@@ -5,7 +5,8 @@ use crate::engine::{figure, listed};
 use crate::text::{counted, write_table};
 use std::io::{self, Write};
 
-const MOST_PATTERNS: usize = 6;
+/// Each kind of remark is made at most this often.
+const MOST_REMARKS: usize = 6;
 
 impl Calibration {
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
@@ -31,16 +32,17 @@ impl Calibration {
         if !remarks.is_empty() {
             writeln!(out, "\n{}", remarks.join("\n"))?;
         }
-        for pattern in self.patterns.iter().take(MOST_PATTERNS) {
-            writeln!(out, "\n{}", pattern.advice)?;
-        }
-        if self.patterns.len() > MOST_PATTERNS {
-            writeln!(
-                out,
-                "\n--format json gives {} more such patterns.",
-                self.patterns.len() - MOST_PATTERNS
-            )?;
-        }
+        let advice = "Such a tag checks nothing, so no sigma is learnt from it. Remove one of each from the plant file, or \
+                      its variable will look more certain than it is.";
+        let calculated =
+            self.calculated.iter().map(|relation| format!("Not independent: {}.", relation.sentence()));
+        write_some(out, calculated, advice)?;
+        let spreads = self
+            .spreads_follow
+            .iter()
+            .map(|(name, curves)| format!("The spread of {name} follows {}.", listed(curves)));
+        write_some(out, spreads, "The alarms' limits follow these, within the range that the record has.")?;
+        write_some(out, self.patterns.iter().map(|pattern| pattern.advice.clone()), "")?;
         for tag in &self.implausible {
             writeln!(
                 out,
@@ -59,10 +61,18 @@ impl Calibration {
             return Ok(());
         }
         let rows = self.coefficients.iter().map(|(name, fitted)| {
-            let error = fitted.standard_error.map_or("not settled".into(), |error| figure(error, 2));
+            let unknown = fitted.bound.map_or("not settled".into(), |bound| format!("at its {bound}"));
+            let error = fitted.standard_error.map_or(unknown, |error| figure(error, 2));
             vec![name.clone(), figure(fitted.before, 5), figure(fitted.value, 5), error]
         });
         write_table(out, &["", ">was", ">fitted", ">standard error"], &rows.collect::<Vec<_>>())?;
+        if !self.coefficients_converged {
+            writeln!(
+                out,
+                "\nThe fit of the coefficients has not converged, so these are not the best values. Give them better first \
+                 values, or a `min` and a `max`."
+            )?;
+        }
         for group in &self.inseparable_coefficients {
             writeln!(
                 out,
@@ -101,6 +111,22 @@ impl Calibration {
     }
 }
 
+/// A paragraph with the first few `remarks`, and what follows from them.
+fn write_some(
+    out: &mut impl Write,
+    remarks: impl ExactSizeIterator<Item = String>,
+    conclusion: &str,
+) -> io::Result<()> {
+    let left_out = remarks.len().saturating_sub(MOST_REMARKS);
+    let mut lines: Vec<String> = remarks.take(MOST_REMARKS).collect();
+    if lines.is_empty() {
+        return Ok(());
+    }
+    lines.extend((left_out > 0).then(|| format!("--format json gives {left_out} more of these.")));
+    lines.extend((!conclusion.is_empty()).then(|| conclusion.into()));
+    writeln!(out, "\n{}", lines.join("\n"))
+}
+
 impl Learnt {
     /// A sigma in the form that the plant file has.
     fn shown(&self, sigma: f64) -> String {
@@ -117,6 +143,12 @@ impl LikelyFault {
         } else {
             "It is not learnt as normal, so it will raise an alarm. If it is normal, give --accept-offsets."
         };
+        if let Some(spell) = &self.except {
+            return format!(
+                "Likely fault, for a part of the record: {}. {outcome} To leave that spell out, give --except {spell}",
+                causes.join(", or ")
+            );
+        }
         format!("Likely fault, far beyond the stated sigmas: {}. {outcome}", causes.join(", or "))
     }
 }

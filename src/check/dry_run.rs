@@ -36,7 +36,7 @@ impl DryRun {
     pub fn weighed(layout: &Layout, sigmas: &[f64]) -> Weighed {
         let (noise, readings) = (NoiseModel::stated(layout), vec![0.0; sigmas.len()].into());
         let budget = ErrorBudget { layout, noise: &noise, accepted: &By::default() };
-        budget.weigh(&readings, &sigmas.to_vec().into(), &readings)
+        budget.weigh(&readings, &sigmas.to_vec().into(), &By::default(), &readings)
     }
 
     pub fn model(&self) -> &Model {

@@ -1,6 +1,6 @@
 use super::{Format, tables};
 use crate::identify::{Choices, Identified, Series};
-use crate::model::{Nanos, SECOND, parse_duration};
+use crate::model::{Nanos, SECOND};
 use anyhow::{Result, ensure};
 use std::io::Write;
 use std::path::PathBuf;
@@ -16,9 +16,6 @@ pub struct Arguments {
     /// A column that responds; repeat it for more
     #[arg(long = "output", required = true, value_name = "COLUMN")]
     outputs: Vec<String>,
-    /// The time between rows, such as 9s or 0.02, where there is no time column
-    #[arg(long, value_parser = period)]
-    period: Option<Nanos>,
     /// Write the model as a plant file
     #[arg(long, value_name = "FILE")]
     write: Option<PathBuf>,
@@ -36,16 +33,13 @@ pub struct Arguments {
     tables: tables::Options,
 }
 
-fn period(text: &str) -> Result<Nanos, String> {
-    let period = text
-        .parse()
-        .map_or_else(|_| parse_duration(text), |seconds: f64| Ok((seconds * 1e9).round() as Nanos))?;
-    if (1..1 << 56).contains(&period) { Ok(period) } else { Err("give a time above zero".into()) }
-}
-
 pub fn main(arguments: Arguments) -> Result<()> {
     let (names, mut records) = ([&arguments.inputs[..], &arguments.outputs].concat(), Vec::new());
-    let options = tables::Options { row_step: Some(arguments.period.unwrap_or(1)), ..arguments.tables };
+    let outputs =
+        [("--write", &arguments.write), ("--series", &arguments.series), ("--plot", &arguments.plot)];
+    super::ensure_apart(&arguments.data, &outputs)?;
+    let period = arguments.tables.row_step;
+    let options = tables::Options { row_step: Some(period.unwrap_or(1)), ..arguments.tables };
     let wanted: Vec<_> =
         names.iter().map(|name| crate::ingest::Wanted { name: name.clone(), ..Default::default() }).collect();
     for path in &arguments.data {
@@ -69,9 +63,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
             );
         }
         // Rows one nanosecond apart were counted, for want of a time column.
-        if arguments.period.is_none()
-            && rows.last().is_some_and(|last| last.0 < 1000.max(rows.len() as Nanos))
-        {
+        if period.is_none() && rows.last().is_some_and(|last| last.0 < 1000.max(rows.len() as Nanos)) {
             let needs_time =
                 arguments.write.is_some() || arguments.choices.method == crate::identify::Method::Reduced;
             ensure!(
@@ -85,7 +77,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         }
         records.push(rows);
     }
-    let series = Series::new(arguments.inputs, arguments.outputs, &records, arguments.period)?;
+    let series = Series::new(arguments.inputs, arguments.outputs, &records, period)?;
     let found = super::with_rounds_shown(|progress| Identified::new(&series, &arguments.choices, progress))?;
     if let Some(path) = &arguments.write {
         super::write_file(

@@ -4,7 +4,7 @@ use super::alarms::Alarms;
 use super::alternatives::{Alternatives, Experience};
 use super::elimination::Bias;
 use super::episodes::Episodes;
-use super::monitor::{Finding, Monitor, NEIGHBOURS, RecordBias, Suspect};
+use super::monitor::{Finding, Monitor, Monitored, NEIGHBOURS, RecordBias, Suspect};
 use super::process_noise::ProcessNoise;
 use super::rows::Rows;
 use super::tick::{Doubt, Eliminator, Fitting, TickFit};
@@ -39,6 +39,8 @@ pub struct Observation {
     pub readings: By<RowId, f64>,
     /// As the plant file states them, and infinite for a row that takes no part. An equation's is zero.
     pub sigmas: By<RowId, f64>,
+    /// What the conditions multiply each row's noise sigma by. It is empty if no row follows any.
+    pub spread_factors: By<RowId, f64>,
     /// The readings that only repeat an earlier one.
     pub held: Vec<RowId>,
     /// The readings that take no part because they are outside their sensor's `range`.
@@ -113,8 +115,13 @@ impl Diagnosis {
     }
 
     /// Weighs a tick's rows by the error budget, as it stands.
-    pub fn weigh(&self, rows: &Rows, readings: &By<RowId, f64>, sigmas: &By<RowId, f64>) -> Weighed {
-        self.budget(rows).weigh(readings, sigmas, &self.experience.latest)
+    pub fn weigh(&self, rows: &Rows, tick: &Observation, sigmas: &By<RowId, f64>) -> Weighed {
+        self.budget(rows).weigh(&tick.readings, sigmas, &tick.spread_factors, &self.experience.latest)
+    }
+
+    /// A row's bias by the monitor's latest blocks of 2 to the `length` ticks, and the limit that it is tested against.
+    pub fn monitored(&self, rows: &Rows, row: RowId, length: usize) -> Option<Monitored> {
+        self.monitor.monitored(rows, row, length)
     }
 
     pub fn keep_record_means(&mut self) {
@@ -151,8 +158,7 @@ impl Diagnosis {
         // A fit without a suspect may stray to where the Jacobian confirms the suspicion. A sound plain fit cannot.
         let may_stray = rows.layout.is_nonlinear && self.monitor.standing().next().is_some();
         let sound = (may_stray && self.eliminator.finds_nothing_in(&plain)).then(|| plain.clone());
-        let Weighed { readings, sigmas, mut lasting } =
-            self.weigh(rows, &observation.readings, &observation.sigmas);
+        let Weighed { readings, sigmas, mut lasting } = self.weigh(rows, observation, &observation.sigmas);
         let mut fitting =
             Fitting { rows, filter, readings, sigmas, fit: plain, doubts: Vec::new(), work: Work::default() };
         lasting.rivals = self.allow_for_findings(rows, alarms, &mut fitting.sigmas);
@@ -294,6 +300,7 @@ impl Diagnosis {
             readings,
             as_read: &observation.readings,
             sigmas: &sigmas,
+            spread_factors: &observation.spread_factors,
             has_pace: rows.is_calibrated,
         };
         let mut tick = self.monitor.blocks.raw.spare();

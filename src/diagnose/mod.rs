@@ -47,7 +47,7 @@ pub use elimination::{Bias, SerialElimination};
 pub use excursion::CheckedReading;
 pub use health::{Health, Quality};
 pub use limits::{NINE_IN_TEN, limit, p_value};
-pub use monitor::{HealthyBlocks, RecordBias};
+pub use monitor::{HealthyBlocks, Monitored, RecordBias};
 pub use rows::Rows;
 pub use samples::{SampleMonitor, SampleTests, is_outlier};
 pub use tick::TickFit;

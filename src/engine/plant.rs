@@ -13,10 +13,10 @@ use super::screen::{Screen, Screened};
 use super::sentences::sentence;
 use super::{Period, Report};
 use crate::cores;
-use crate::diagnose::{Alarm, Alarms, Quality, RecordBias, Work};
+use crate::diagnose::{Alarm, Alarms, Monitored, Quality, RecordBias, Work};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
-use crate::model::{By, Model, Nanos, Row, SensorId};
+use crate::model::{By, Model, Nanos, Row, RowId, SensorId};
 use crate::state::PlantState;
 use crate::state::records::{Accepted, Excursion};
 use std::collections::BTreeMap;
@@ -212,6 +212,7 @@ impl Plant {
         let model = &*self.layout.model;
         let arrivals = self.ledger.receive(model, readings.samples, &self.screen.health);
         let mut screened = self.screen.line_up(model, time, readings, &arrivals);
+        screened.spread_factors = self.screen.spread_factors(&screened, &self.alarms);
         if is_reported {
             let events = self.screen.judge(model, &mut screened, &self.alarms);
             self.alarms.apply(events);
@@ -247,6 +248,27 @@ impl Plant {
             }
         }
         biases
+    }
+
+    /// What the monitor sees of each sensor in its means of 4 · 2 to the `length` ticks.
+    pub fn monitored(&self, length: usize) -> impl Iterator<Item = (SensorId, Monitored)> {
+        self.parts.iter().flat_map(move |part| {
+            let of_row = move |(row, &sensor): (RowId, _)| {
+                Some((sensor, part.diagnosis.monitored(&part.rows, row, length)?))
+            };
+            part.sensors.pairs().filter_map(of_row)
+        })
+    }
+
+    /// Whether a sensor's `when` held in the latest tick.
+    pub fn is_lined_up(&self, sensor: SensorId) -> bool {
+        self.latest.qualities[sensor] != Quality::Idle
+    }
+
+    /// What the latest tick's conditions multiply a sensor's noise by.
+    pub fn spread_factor(&self, sensor: SensorId) -> f64 {
+        let of_sensor = self.latest.spread_factors.iter().find(|(row, _)| *row == Row::Sensor(sensor.0));
+        of_sensor.map_or(1.0, |&(_, factor)| factor)
     }
 
     /// Leaves the alarms that have changed in the report.

@@ -2,7 +2,7 @@
 
 use crate::diagnose::{Alarms, Event, Health, Quality};
 use crate::ingest::Readings;
-use crate::model::{By, LineUp, Model, Nanos, SensorId, Sigma};
+use crate::model::{By, Covariate, LineUp, Model, Nanos, Row, SensorId, Sigma, SpreadCurve};
 use crate::state::records::Marks;
 use std::collections::VecDeque;
 
@@ -17,6 +17,8 @@ pub struct Screened {
     pub qualities: By<SensorId, Quality>,
     /// The equations that the line-up leaves out, ascending.
     pub equations_out: Vec<usize>,
+    /// The rows whose spread follows the conditions, each with the factor on its sigma in this tick.
+    pub spread_factors: Vec<(Row, f64)>,
 }
 
 pub struct Screen {
@@ -24,6 +26,7 @@ pub struct Screen {
     noises: Vec<Sigma>,
     with_accuracy: Vec<SensorId>,
     sampled: Vec<SensorId>,
+    with_curves: Vec<(Row, Vec<SpreadCurve>)>,
     pub delay_lines: Vec<DelayLine>,
     pub line_up: LineUp,
     pub health: Health,
@@ -42,7 +45,15 @@ impl Screen {
             sensor,
             waiting: vec![(f64::NAN, Marks::default()); ticks as usize].into(),
         };
+        let curves = |row: Row| {
+            let learnt = match row {
+                Row::Sensor(number) => model.sensors[number].learnt.as_ref()?,
+                Row::Equation(number) => model.equations[number].learnt.as_ref()?,
+            };
+            (!learnt.follows.is_empty()).then(|| (row, learnt.follows.clone()))
+        };
         Self {
+            with_curves: model.rows().filter_map(curves).collect(),
             noises: model.sensors.iter().map(|sensor| sensor.sigma).collect(),
             with_accuracy: all().filter(|(_, sensor)| sensor.accuracy.is_some()).map(|(id, _)| id).collect(),
             sampled: all().filter(|(_, sensor)| sensor.sampling.is_some()).map(|(id, _)| id).collect(),
@@ -73,7 +84,7 @@ impl Screen {
             readings: readings.values.to_vec().into(),
             sigmas: readings.values.iter().zip(&self.noises).map(sigma).collect(),
             qualities: readings.values.iter().map(quality).collect(),
-            equations_out: Vec::new(),
+            ..Screened::default()
         };
         for &sensor in &self.with_accuracy {
             screened.set(model, sensor, readings.values[sensor.0], Marks::default());
@@ -122,6 +133,33 @@ impl Screen {
             }
         }
         screened
+    }
+
+    /// It must come before `judge`, while each sensor's health still has its reading of the tick before. A sensor
+    /// that an alarm names tells nothing of the conditions.
+    pub fn spread_factors(&self, screened: &Screened, alarms: &Alarms) -> Vec<(Row, f64)> {
+        if self.with_curves.is_empty() {
+            return Vec::new();
+        }
+        let named = alarms.standing().map(|alarm| alarm.verdict.sensors());
+        let named: Vec<SensorId> = named.filter(|sensors| sensors.len() == 1).flatten().collect();
+        let reading = |sensor: SensorId| {
+            let is_sound = matches!(screened.qualities[sensor], Quality::Fresh | Quality::Held)
+                && !self.health.sensors[sensor].is_out_of_service
+                && !named.contains(&sensor);
+            if is_sound { screened.readings[sensor] } else { f64::NAN }
+        };
+        let covariate = |covariate: Covariate| match covariate {
+            Covariate::Reading(sensor) => reading(sensor),
+            Covariate::Change(sensor) => match &self.health.sensors[sensor].activity {
+                before if before.readings > 0 && before.absent_for == 0 => {
+                    (reading(sensor) - before.last).abs()
+                }
+                _ => f64::NAN,
+            },
+            Covariate::Hour => Covariate::hour_at(screened.time),
+        };
+        self.with_curves.iter().map(|(row, curves)| (*row, SpreadCurve::product(curves, covariate))).collect()
     }
 
     /// Lowers the quality of each reading that its sensor's own record speaks against.

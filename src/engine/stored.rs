@@ -248,6 +248,7 @@ fn fingerprint(layout: &Layout) -> u32 {
         [learnt.offset, learnt.offset_sigma]
             .into_iter()
             .chain(range)
+            .chain(learnt.follows.iter().flat_map(|curve| curve.points.as_flattened()).copied())
             .chain(learnt.spread.iter().chain(&learnt.pace).copied())
     });
     let numbers = sigmas.flat_map(|sigma| [sigma.share, sigma.floor]).chain(noises).chain(learnt);

@@ -27,7 +27,7 @@ pub struct ErrorBudget<'a> {
 /// The conditions under which a row was read.
 #[derive(Clone, Copy)]
 pub struct Conditions {
-    /// The variance of its noise, as the plant file states it.
+    /// The variance of its noise, as the plant file states it for these conditions.
     pub noise: f64,
     /// The size of its reading.
     pub level: f64,
@@ -124,15 +124,19 @@ impl<'a> ErrorBudget<'a> {
 
     /// Weighs a tick's `readings`, whose `sigmas` are as the plant file states them, and infinite for a row that is away.
     /// Such a row keeps the lasting errors of its `latest` reading, which weigh nothing until it is back.
+    ///
+    /// The `spread_factors` are what the conditions multiply the noise by, if any row follows them.
     pub fn weigh(
         &self,
         readings: &By<RowId, f64>,
         sigmas: &By<RowId, f64>,
+        spread_factors: &By<RowId, f64>,
         latest: &By<RowId, f64>,
     ) -> Weighed {
         let (mut readings, mut sigmas, layout) = (readings.clone(), sigmas.clone(), self.layout);
         let mut lasting = LastingErrors { correlation: self.noise.correlation, ..LastingErrors::default() };
-        if self.noise.is_white() && !layout.has_accuracies && !self.has_offsets() {
+        if self.noise.is_white() && !layout.has_accuracies && !self.has_offsets() && spread_factors.is_empty()
+        {
             return Weighed { readings, sigmas, lasting };
         }
         for row in layout.all_rows() {
@@ -143,9 +147,9 @@ impl<'a> ErrorBudget<'a> {
                     (reading, sensor.map_or(0.0, |sensor| sensor.whole_sigma(reading)))
                 }
             };
-            let conditions = layout.conditions(row, reading, sigma);
-            let error = self.error(row, conditions);
-            readings[row] -= self.known_offset(row, reading, conditions.noise);
+            let (offset, error) =
+                self.in_tick(row, reading, sigma, spread_factors.get(row).copied().unwrap_or(1.0));
+            readings[row] -= offset;
             if error.beyond_stated > 0.0 {
                 sigmas[row] = (sigmas[row].powi(2) + error.beyond_stated).sqrt();
             }
@@ -158,6 +162,24 @@ impl<'a> ErrorBudget<'a> {
             }
         }
         Weighed { readings, sigmas, lasting }
+    }
+
+    /// The known offset of one `reading` with this stated `sigma`, and the error that is left. The `spread_factor` widens
+    /// that in steps, so that gains can be reused, and never narrows it.
+    #[inline]
+    fn in_tick(&self, row: RowId, reading: f64, sigma: f64, spread_factor: f64) -> (f64, RowError<'a>) {
+        let stated = self.layout.conditions(row, reading, sigma);
+        let widening = if spread_factor > 1.0 { (2.0 * spread_factor.log2()).round().exp2() } else { 1.0 };
+        let mut error = self.error(row, Conditions { noise: widening * stated.noise, ..stated });
+        error.beyond_stated += (widening - 1.0) * stated.noise;
+        (self.known_offset(row, reading, stated.noise), error)
+    }
+
+    /// The known offset of a sensor's `reading`, and the sigma of its whole error.
+    pub fn of_reading(&self, row: RowId, reading: f64, spread_factor: f64) -> (f64, f64) {
+        let stated = self.layout.model.sensors[row.0].whole_sigma(reading);
+        let (offset, error) = self.in_tick(row, reading, stated, spread_factor);
+        (offset, (stated * stated + error.beyond_stated).sqrt())
     }
 
     /// The standing error that is known, and is to be taken off a `reading` whose noise has this variance.

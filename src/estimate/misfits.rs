@@ -69,6 +69,8 @@ pub struct FittedTick<'a> {
     pub as_read: &'a By<RowId, f64>,
     /// As the plant file states them. Infinite for a row that is no evidence in this tick.
     pub sigmas: &'a By<RowId, f64>,
+    /// What the conditions multiply each row's noise sigma by. It may be empty.
+    pub spread_factors: &'a By<RowId, f64>,
     /// Whether the readings' changes are wanted.
     pub has_pace: bool,
 }
@@ -113,6 +115,7 @@ impl Misfits {
                 }
             }
             let Conditions { noise, level, .. } = layout.conditions(row, tick.as_read[row], sigma);
+            let noise = noise * tick.spread_factors.get(row).map_or(1.0, |factor| factor * factor);
             block.rows.push(RowMeans::of_tick(misfit, noise, level, squared_change));
         }
         self.settle_arrears(steady, tick, block);

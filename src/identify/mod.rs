@@ -11,9 +11,9 @@ mod tests;
 
 pub use series::{Run, Series};
 
-use crate::calibrate::median;
 use crate::engine::figure;
 use crate::page::{Chart, Line, Plots};
+use crate::statistics::median;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::io::{self, Write};

@@ -1,7 +1,7 @@
 //! Evenly sampled runs of inputs and outputs.
 
-use crate::calibrate::median;
 use crate::model::{Nanos, SECOND};
+use crate::statistics::median;
 use anyhow::{Result, ensure};
 use nalgebra::DMatrix;
 

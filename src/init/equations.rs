@@ -37,13 +37,15 @@ impl Equations {
                 kind.truncate(SEARCHED);
             }
             let common_unit = tags[kind[0]].unit;
+            let adds_up =
+                common_unit.map_or(!is_named_as_a_temperature(&tags[kind[0]]), |unit| unit.kind.is_flow());
             let member = |tag: usize| {
                 let conversion = tags[tag].unit.zip(common_unit).and_then(|(unit, common)| unit.to(common));
                 Member { tag, conversion: conversion.unwrap_or(Conversion { factor: 1.0, offset: 0.0 }) }
             };
             let members: Vec<Member> = kind.into_iter().map(member).collect();
             let columns: Vec<Column> = members.iter().map(|member| member.column(tags)).collect();
-            for sum in sums::find(&columns, common_unit.is_none_or(|unit| unit.kind.is_flow())) {
+            for sum in sums::find(&columns, adds_up) {
                 found.write(&sum, &equation(&sum, &members, tags));
                 if sum.doubt.is_none() {
                     for term in &sum.terms {
@@ -93,6 +95,16 @@ fn take_share(tag: &mut Tag, sum: &Sum) {
     }
 }
 
+/// With no unit to go by, a name such as `TT-101`, `T_hot` or `SupplyTemp` tells of a temperature.
+fn is_named_as_a_temperature(tag: &Tag) -> bool {
+    let name = tag.column.name.to_lowercase();
+    let mut words = name.split(|letter: char| !letter.is_alphabetic()).filter(|word| !word.is_empty());
+    let first = words.clone().next().unwrap_or("");
+    name.contains("temp")
+        || first == "t"
+        || words.any(|word| ["tt", "ti", "te", "tic", "tit", "degc", "degf"].contains(&word))
+}
+
 /// The sensors that could stand in one equation: those whose units convert, or are the same label.
 fn kinds(tags: &[Tag]) -> Vec<Vec<usize>> {
     let mut kinds: Vec<Vec<usize>> = Vec::new();
@@ -100,7 +112,9 @@ fn kinds(tags: &[Tag]) -> Vec<Vec<usize>> {
         tags.iter().enumerate().filter(|(_, tag)| !tag.is_signal && tag.noise.resolution > 0.0)
     {
         let is_alike = |other: &Tag| {
-            tag.unit.zip(other.unit).map_or(tag.column.unit == other.column.unit, |(a, b)| a.kind == b.kind)
+            let has_same_label = tag.column.unit == other.column.unit
+                && is_named_as_a_temperature(tag) == is_named_as_a_temperature(other);
+            tag.unit.zip(other.unit).map_or(has_same_label, |(a, b)| a.kind == b.kind)
         };
         match kinds.iter_mut().find(|kind| is_alike(&tags[kind[0]])) {
             Some(kind) => kind.push(number),

@@ -4,12 +4,12 @@ mod equations;
 mod noise;
 mod sums;
 
-use crate::calibrate::median;
 use crate::engine::rounded;
 use crate::ingest::{Cells, Wanted};
 use crate::model::units::Unit;
 use crate::model::{Nanos, format_duration};
 use crate::plant_text::{entry, plain_name, sections, string};
+use crate::statistics::median;
 use crate::text::counted;
 use anyhow::{Context, Result};
 use equations::Equations;

@@ -2,7 +2,7 @@
 //!
 //! A second difference x(k−1) − 2 x(k) + x(k+1) drops a steady trend, and white noise gives it a variance of 6σ².
 
-use crate::calibrate::median;
+use crate::statistics::median;
 
 /// With fewer second differences, a sigma is a guess.
 const FEW: usize = 30;

@@ -3,7 +3,7 @@
 //! A beam search on the columns' second moments proposes them, and each is then judged on the rows themselves.
 
 use super::noise::robust_sigma;
-use crate::calibrate::{median, root_mean_square};
+use crate::statistics::{median, root_mean_square};
 use nalgebra::{DMatrix, DVector};
 
 const MOST_TERMS: usize = 6;
@@ -17,6 +17,11 @@ const STEADIER: f64 = 3.0;
 
 /// Noise, even if damped, has forgotten itself after this many ticks.
 const FORGETS: usize = 20;
+/// The means' products count for this share in the second moments.
+const MEANS_SHARE: f64 = 0.05;
+/// A sum is not sure if chance would give more than this many as good.
+const LIKELY_BY_CHANCE: f64 = 0.1;
+const BY_CHANCE: &str = "among so many columns that move together, some sum would fit as well by chance";
 const EXACT: &str = "it holds exactly, so one of these is worked out from the rest, and checks nothing";
 
 /// Readings in a common unit.
@@ -116,8 +121,30 @@ fn search(columns: &[Column], moments: &DMatrix<f64>, open: &[usize], most: usiz
     proposed.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
     proposed.dedup();
     let mut sums: Vec<Sum> = proposed.into_iter().filter_map(|terms| judge(columns, terms)).collect();
+    if sums.iter().any(|sum| sum.doubt.is_none()) {
+        let directions = moments.select_rows(open).select_columns(open).symmetric_eigenvalues();
+        for sum in sums.iter_mut().filter(|sum| sum.doubt.is_none()) {
+            sum.doubt =
+                (matches_by_chance(directions.as_slice(), sum) > LIKELY_BY_CHANCE).then_some(BY_CHANCE);
+        }
+    }
     sums.sort_by_key(|sum| (sum.may_be_false(), sum.terms.len(), sum.miss.size().to_bits()));
     sums
+}
+
+/// How many sums of as many columns would miss as little as this one, if the columns only moved together.
+///
+/// The second moments of n columns have the eigenvalues λ, which are the `directions`. A random sum of k of them has a
+/// part of about √(λ k / n) in each, and must happen to be as small as the miss in every one that is larger.
+fn matches_by_chance(directions: &[f64], sum: &Sum) -> f64 {
+    let (columns, terms) = (directions.len(), sum.terms.len());
+    let choices: f64 = (0..terms).map(|taken| 2.0 * (columns - taken) as f64 / (taken + 1) as f64).product();
+    let miss = sum.miss.scatter.hypot(MEANS_SHARE.sqrt() * sum.miss.middle);
+    // A direction that is hardly above the noise tells nothing.
+    let chance = |moment: &f64| {
+        Some(miss / (moment * terms as f64 / columns as f64).sqrt()).filter(|&chance| chance < 0.5)
+    };
+    choices / 2.0 * directions.iter().filter_map(chance).product::<f64>()
 }
 
 /// Covariances, plus a part of the means' products: a bias counts for less than a scatter.
@@ -138,7 +165,7 @@ fn moments(columns: &[Column]) -> DMatrix<f64> {
         }
     }
     let means = table.row_mean();
-    table.tr_mul(&table) / length.max(1) as f64 - 0.95 * means.tr_mul(&means)
+    table.tr_mul(&table) / length.max(1) as f64 - (1.0 - MEANS_SHARE) * means.tr_mul(&means)
 }
 
 struct Candidate {

@@ -41,7 +41,7 @@ impl Builder<'_> {
                     "remove the line, or calibrate again",
                 ));
             };
-            self.model.sensors[sensor].learnt = Some(Box::new(Learnt::read(entry)?));
+            self.model.sensors[sensor].learnt = Some(Box::new(Learnt::read(entry, &tags)?));
         }
 
         if section.get("learnt_equations").is_none() {
@@ -55,7 +55,7 @@ impl Builder<'_> {
                     (keys.keys().map(String::as_str), "remove the line, or calibrate again");
                 return Err(Mistake::unknown(entry.key_span(), "equation", entry.key, known, remedy));
             };
-            self.model.equations[number].learnt = Some(Box::new(Learnt::read(entry)?));
+            self.model.equations[number].learnt = Some(Box::new(Learnt::read(entry, &tags)?));
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::expr::{Binary, Unary};
 use super::toml_tree::Item;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 const POINTS: &str = "write it as [[0, 0], [1.5, 12], [4, 60]], with x rising";
@@ -15,6 +16,8 @@ pub struct Coefficient {
     pub name: String,
     pub point: Option<Point>,
     pub value: f64,
+    /// The fit keeps it within these.
+    pub bounds: RangeInclusive<f64>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -34,15 +37,18 @@ impl Coefficient {
 struct CoefficientEntry<'a> {
     content: Item<'a>,
     is_fitted: bool,
+    bounds: RangeInclusive<f64>,
 }
 
 impl<'a> CoefficientEntry<'a> {
     fn read(item: Item<'a>, key: &str, example: &str) -> Checked<Self> {
         if !item.is_table() {
-            return Ok(Self { content: item, is_fitted: false });
+            return Ok(Self { content: item, is_fitted: false, bounds: f64::MIN..=f64::MAX });
         }
-        let content = item.with_keys(&[key, "fit"])?.require(key, example)?;
-        Ok(Self { content, is_fitted: item.optional("fit", Item::flag)?.unwrap_or(false) })
+        let content = item.with_keys(&[key, "fit", "min", "max"])?.require(key, example)?;
+        let (min, max) = (item.optional("min", Item::number)?, item.optional("max", Item::number)?);
+        let is_fitted = item.optional("fit", Item::flag)?.unwrap_or(false);
+        Ok(Self { content, is_fitted, bounds: min.unwrap_or(f64::MIN)..=max.unwrap_or(f64::MAX) })
     }
 }
 
@@ -50,10 +56,7 @@ impl Builder<'_> {
     pub fn constants(&mut self, root: Item) -> Checked<()> {
         for item in root.section("constants")? {
             let entry = CoefficientEntry::read(item, "value", "0.8, a first guess")?;
-            let mut value = entry.content.number()?;
-            if entry.is_fitted {
-                value = self.coefficient(item.key, None, value);
-            }
+            let value = self.coefficient(item.key, &entry, None, entry.content.number()?)?;
             self.scope.constants.insert(item.key.to_owned(), value);
         }
         Ok(())
@@ -68,25 +71,36 @@ impl Builder<'_> {
             }
             let entry = CoefficientEntry::read(item, "points", "[[0, 0], [1.5, 12], [4, 60]]")?;
             let mut points = points(entry.content)?;
-            if entry.is_fitted {
-                for (place, [x, y]) in points.iter_mut().enumerate() {
-                    *y = self.coefficient(item.key, Some(Point { place, x: *x }), *y);
-                }
+            for (place, [x, y]) in points.iter_mut().enumerate() {
+                *y = self.coefficient(item.key, &entry, Some(Point { place, x: *x }), *y)?;
             }
             self.scope.tables.insert(item.key.to_owned(), Arc::new(Table(points)));
         }
         Ok(())
     }
 
-    /// Lists a coefficient, and returns the value that the plant is to be built with.
-    fn coefficient(&mut self, name: &str, point: Option<Point>, stated: f64) -> f64 {
+    /// Lists a number if it is to be fitted, and returns the value that the plant is to be built with.
+    fn coefficient(
+        &mut self,
+        name: &str,
+        entry: &CoefficientEntry,
+        point: Option<Point>,
+        stated: f64,
+    ) -> Checked<f64> {
+        if !entry.bounds.contains(&stated) {
+            let cause = format!("`{name}` has {stated}, which is outside its `min` and `max`");
+            return Err(entry.content.mistake(cause, "correct the number or the bound"));
+        } else if !entry.is_fitted {
+            return Ok(stated);
+        }
         let value = self.trial_values.get(self.model.coefficients.len()).copied().unwrap_or(stated);
-        self.model.coefficients.push(Coefficient { name: name.to_owned(), point, value });
-        value
+        let bounds = entry.bounds.clone();
+        self.model.coefficients.push(Coefficient { name: name.to_owned(), point, value, bounds });
+        Ok(value)
     }
 }
 
-fn points(list: Item) -> Checked<Vec<[f64; 2]>> {
+pub(super) fn points(list: Item) -> Checked<Vec<[f64; 2]>> {
     let mut points: Vec<[f64; 2]> = Vec::new();
     for item in list.list()? {
         let numbers = item.list()?.map(Item::number).collect::<Checked<Vec<f64>>>()?;

@@ -1,7 +1,9 @@
 //! An entry of `[alarms.learnt]` or `[alarms.learnt_equations]`: how a row errs while all is well.
 
+use super::SpreadCurve;
 use super::error::Checked;
 use super::toml_tree::Item;
+use foldhash::HashMap;
 
 /// `slow`, `tolerance` and `excursions` are turned into spreads for this many lengths.
 const CONVERTED_LENGTHS: i32 = 12;
@@ -24,6 +26,8 @@ pub struct Learnt {
     pub worst: f64,
     /// Of a sensor's readings in the healthy record, in its unit.
     pub range: Option<Range>,
+    /// How its sigma follows the conditions.
+    pub follows: Vec<SpreadCurve>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -72,7 +76,8 @@ impl Learnt {
         self.pace.get(length).or(self.pace.last()).map_or(0.0, |share| share * share)
     }
 
-    pub(super) fn read(entry: Item) -> Checked<Self> {
+    /// `sensors` has each tag's number.
+    pub(super) fn read(entry: Item, sensors: &HashMap<String, usize>) -> Checked<Self> {
         entry.with_keys(&[
             "offset",
             "offset_sigma",
@@ -81,6 +86,7 @@ impl Learnt {
             "scatter",
             "worst",
             "range",
+            "follows",
             "slow",
             "tolerance",
             "excursions",
@@ -95,6 +101,7 @@ impl Learnt {
         if !slow.is_empty() || tolerance > 0.0 {
             spread = spread_of(&slow, tolerance, &excursions);
         }
+        let curves = |list: Item| list.list()?.map(|item| SpreadCurve::read(item, sensors)).collect();
         Ok(Self {
             offset: entry.optional("offset", Item::number)?.unwrap_or(0.0),
             offset_sigma: entry.optional("offset_sigma", Item::positive)?.unwrap_or(0.0),
@@ -103,6 +110,7 @@ impl Learnt {
             scatter: entry.optional("scatter", Item::positive)?.unwrap_or(1.0),
             worst: entry.optional("worst", Item::positive)?.unwrap_or(0.0),
             range: entry.optional("range", Range::read)?,
+            follows: entry.optional("follows", curves)?.unwrap_or_default(),
         })
     }
 }

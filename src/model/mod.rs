@@ -28,6 +28,7 @@ mod schedule;
 mod sensors;
 mod settings;
 mod sources;
+mod spread_curve;
 mod steam;
 #[cfg(test)]
 mod tests;
@@ -52,6 +53,7 @@ pub use parts::{Part, natural_order};
 pub use presets::Shape;
 pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping};
+pub use spread_curve::{Covariate, LEAST_SPREAD_FACTOR, SpreadCurve};
 pub use totals::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
 pub use when::When;
 

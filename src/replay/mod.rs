@@ -12,7 +12,7 @@ pub use summary::Summary;
 use crate::engine::{Json, Plant, Report};
 use crate::estimate::Layout;
 use crate::ingest::{CountedGap, Reading, Readings};
-use crate::model::{Model, Nanos};
+use crate::model::{Model, Nanos, SensorId};
 use anyhow::Result;
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -31,10 +31,10 @@ pub trait Output {
 }
 
 /// A tick that can go from thread to thread.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct OwnedTick {
-    time: Nanos,
-    values: Vec<f64>,
+    pub time: Nanos,
+    pub values: Vec<f64>,
     is_held: Vec<bool>,
     floors: Vec<(usize, f64)>,
     gaps: Vec<CountedGap>,
@@ -52,6 +52,34 @@ impl OwnedTick {
         readings.gaps.clone_into(&mut self.gaps);
         readings.samples.clone_into(&mut self.samples);
         self.is_last = readings.is_last;
+    }
+
+    /// A sensor's reading, unless it has none or only repeats an earlier one.
+    pub fn fresh_reading(&self, sensor: SensorId) -> Option<f64> {
+        Some(self.values[sensor.0])
+            .filter(|reading| !reading.is_nan() && self.is_held.get(sensor.0) != Some(&true))
+    }
+
+    /// The same tick, had a sensor read higher.
+    pub fn with_bias(&self, sensor: SensorId, bias: f64) -> Self {
+        let mut tick = self.clone();
+        tick.values[sensor.0] += bias;
+        tick
+    }
+
+    /// The same tick, had a sensor sent nothing.
+    pub fn without(&self, sensor: SensorId) -> Self {
+        let mut tick = self.with_bias(sensor, f64::NAN);
+        tick.gaps.retain(|gap| gap.sensor != sensor);
+        tick
+    }
+
+    /// Shows the plant to `each` after every tick that is reported, as those of a gap before this one may be.
+    pub fn feed(&self, plant: &mut Plant, mut each: impl FnMut(&Plant)) {
+        let Ok(()) = plant.feed(self.time, self.readings(), |plant| {
+            each(plant);
+            Ok::<(), std::convert::Infallible>(())
+        });
     }
 
     fn readings(&self) -> Readings<'_> {

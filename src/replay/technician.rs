@@ -29,7 +29,6 @@ pub struct Meter {
     pub sensor: SensorId,
     bias: Option<f64>,
     sigma: Option<f64>,
-    smallest_seen: Option<f64>,
     needs_a_visit: bool,
     verdict: String,
     #[serde(skip)]
@@ -96,7 +95,6 @@ impl PastAlarms {
                 sensor,
                 bias: found.map(|found| found.bias.size),
                 sigma: found.map(|found| found.bias.sigma),
-                smallest_seen: found.map(|found| found.smallest_seen),
                 needs_a_visit: urgency <= Urgency::Suspect,
                 verdict,
                 urgency,

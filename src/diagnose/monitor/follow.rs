@@ -193,7 +193,12 @@ impl Finding {
             if shown.abs() > TUNING.shown * limit {
                 let log_ratio_of_end = shown * (shown / 2.0 - newest) / TOGETHER as f64;
                 let has_ended = log_ratio_of_end > TUNING.gone_log_ratio && newest.abs() < limit;
-                return if has_ended && length > 0 { Presence::ProbablyGone } else { Presence::There };
+                // Long blocks may still hold an earlier fault, which had the other sign.
+                return if has_ended && shown * self.bias.size < 0.0 {
+                    Presence::ProbablyGone
+                } else {
+                    Presence::There
+                };
             }
             // This is the log likelihood ratio of no bias against the one that was seen.
             let log_ratio = expected * (expected / 2.0 - mean.abs());

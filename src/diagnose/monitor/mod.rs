@@ -84,6 +84,13 @@ fn free_rows(findings: &[Finding], ticks: &Range<u64>) -> Vec<RowId> {
     rows
 }
 
+/// What the monitor sees of a row, in the row's own units. Its known offset has been taken off.
+#[derive(Clone, Copy)]
+pub struct Monitored {
+    pub bias: f64,
+    pub limit: f64,
+}
+
 /// A row that is beyond the limit at some length, by this factor.
 struct Suspicion {
     row: RowId,
@@ -103,6 +110,15 @@ impl Monitor {
 
     pub fn standing(&self) -> impl Iterator<Item = &Finding> {
         self.findings.iter().filter(|finding| !finding.has_ended)
+    }
+
+    pub fn monitored(&self, rows: &Rows, row: RowId, length: usize) -> Option<Monitored> {
+        let latest = self.blocks.latest(length)?;
+        let score_sigma = latest.iter().map(|block| block.score_sigma(row)).sum::<f64>() / TOGETHER as f64;
+        (score_sigma > 0.0).then(|| Monitored {
+            bias: together(latest.map(|block| block.normalized(row))) / score_sigma,
+            limit: self.scatter.caution(rows, self.now()) * rows.limits[length] / score_sigma,
+        })
     }
 
     pub fn has_suspicions(&self) -> bool {

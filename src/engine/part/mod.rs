@@ -212,7 +212,8 @@ impl Part {
             None => (readings, sigmas, lasting),
             Some(noise) => {
                 let stated = ErrorBudget { layout: &self.rows.layout, noise, accepted: &By::default() };
-                let lasting = stated.weigh(&as_read.readings, &as_read.sigmas, &By::default()).lasting;
+                let lasting =
+                    stated.weigh(&as_read.readings, &as_read.sigmas, &By::default(), &By::default()).lasting;
                 (as_read.readings.clone(), as_read.sigmas.clone(), lasting)
             }
         };
@@ -245,7 +246,7 @@ impl Part {
         let (sigmas, mut estimate) = (self.with_no_readings(observation), Estimate::default());
         match self.filter.fit(&observation.readings, &sigmas, &mut estimate) {
             Ok(gain) if estimate.carried.iter().all(|value| value.is_finite()) => {
-                let lasting = self.diagnosis.weigh(&self.rows, &observation.readings, &sigmas).lasting;
+                let lasting = self.diagnosis.weigh(&self.rows, observation, &sigmas).lasting;
                 self.propagation.true_sigmas(&self.rows.layout, &gain, &lasting);
                 self.filter.advance(&gain, &estimate);
                 self.diagnosis.interrupt();

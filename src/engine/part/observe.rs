@@ -19,7 +19,15 @@ impl Part {
         let held = self.sensors.ids().filter(is_held).collect();
         let is_outside = |&row: &RowId| screened.qualities[self.sensors[row]] == Quality::OutOfRange;
         let out_of_range = self.sensors.ids().filter(is_outside).collect();
-        Observation { time: screened.time, readings, sigmas: self.sigmas_in(screened), held, out_of_range }
+        let mut spread_factors = By::<RowId, f64>::default();
+        for (row, factor) in
+            screened.spread_factors.iter().filter_map(|&(row, factor)| Some((self.rows.find(row)?, factor)))
+        {
+            spread_factors.resize(self.rows.count(), 1.0);
+            spread_factors[row] = factor;
+        }
+        let sigmas = self.sigmas_in(screened);
+        Observation { time: screened.time, readings, sigmas, spread_factors, held, out_of_range }
     }
 
     fn sigmas_in(&self, screened: &Screened) -> By<RowId, f64> {

@@ -225,7 +225,10 @@ fn weigh(
     };
     match &all[..] {
         [] if options.row_step.is_some() && options.time_column.is_empty() => Ok(vec![Clock::default()]),
-        [] => bail!("line {}: no column holds times; give --time-column", sample.line()),
+        [] => bail!(
+            "line {}: no column holds times; give --time-column, or --period for the time between rows",
+            sample.line()
+        ),
         [best, next, ..] if best.score == next.score && stamps(best) != stamps(next) => {
             let [one, other] = [best, next].map(|clock| sample.title(clock.column()));
             bail!("line {}: {one} and {other} could both be the time; give --time-column", sample.line())

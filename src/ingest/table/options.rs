@@ -3,7 +3,7 @@
 use super::dates::DateOrder;
 use super::numbers::Decimal;
 use crate::ingest::time::TimeUnit;
-use crate::model::Nanos;
+use crate::model::{Nanos, parse_duration};
 use jiff::tz::TimeZone;
 
 #[derive(Clone, Default, clap::Args)]
@@ -54,9 +54,16 @@ pub struct TableOptions {
     /// The unit to bring a sensor's cells to, where they vary as from kW to W
     #[arg(long, value_name = "NAME=UNIT", value_parser = pair)]
     pub unit: Vec<(String, String)>,
-    /// The time between rows, for a table with no time column.
-    #[arg(skip)]
+    /// The time between rows, such as 9s or 0.02, where there is no time column
+    #[arg(long = "period", value_name = "TIME", value_parser = period)]
     pub row_step: Option<Nanos>,
+}
+
+fn period(text: &str) -> Result<Nanos, String> {
+    let period = text
+        .parse()
+        .map_or_else(|_| parse_duration(text), |seconds: f64| Ok((seconds * 1e9).round() as Nanos))?;
+    if (1..1 << 56).contains(&period) { Ok(period) } else { Err("give a time above zero".into()) }
 }
 
 fn delimiter(text: &str) -> Result<u8, String> {

@@ -139,21 +139,20 @@ function sensorTable(plant, now, ranked, word) {
 /** @param {Structure} plant @param {Meter[]} meters the worst first @param {string} word */
 function technicianTable(plant, meters, word) {
   const row = (/** @type {number} */ place) => {
-    const { sensor, bias, sigma, smallest_seen, needs_a_visit, verdict } = meters[place];
+    const { sensor, bias, sigma, needs_a_visit, verdict } = meters[place];
     const unit = plant.sensors[sensor].unit;
     return [
       sensorLink(plant, sensor),
       withUnit(within(bias, sigma), unit),
       limits(sigma),
-      withUnit(figure(smallest_seen, 2), unit),
       element("span", needs_a_visit ? { class: "bad" } : {}, localTimes(verdict)),
     ];
   };
   const found = [...meters.keys()].filter((place) => containsWord(plant.sensors[meters[place].sensor].tag, word));
-  return searchedTable("technician", "For the instrument technician", ["meter", "mean bias over the record", "95% limits", "smallest bias seen", "needs calibration?"], found, row, word,
+  return searchedTable("technician", "For the instrument technician", ["meter", "mean bias over the record", "95% limits", "needs calibration?"], found, row, word,
     "The bias is by how much a meter read above the others, averaged over the whole record, so a fault that came late counts in part. " +
     "Where one of several meters is at fault, each bias holds if that meter is the one. A bias that its stated accuracy allows needs no calibration. " +
-    "The smallest bias seen is one that would have raised an alarm nine times in ten, had it been there from the start.");
+    "The command “reconcild backtest” finds the smallest bias that would raise an alarm.");
 }
 
 /** @param {Overview} overview @param {string} path @param {URLSearchParams} chosen @param {string} word @param {number} room the width for the picture @returns {Promise<Child[]>} */

@@ -122,7 +122,6 @@ interface Meter {
   sensor: number;
   bias: number | null;
   sigma: number | null;
-  smallest_seen: number | null;
   needs_a_visit: boolean;
   verdict: string;
 }

@@ -1,0 +1,226 @@
+//! Learns how each row's spread follows the conditions, as piecewise-linear curves of one or two covariates.
+//!
+//! With z for a row's normalized correction and s for the curve's value at that tick, a curve is judged by the normal
+//! likelihood of stretches that it was not fitted to:
+//!
+//! ```text
+//! loss = mean(ln s + z² / 2s²)            in each bin of the covariate, s² = mean(z²)
+//! ```
+
+use super::record::Record;
+use super::residuals::{Residuals, Sample};
+use crate::engine::{figure, rounded};
+use crate::model::{Covariate, DAY, LEAST_SPREAD_FACTOR, Model, RowId, SensorId, SpreadCurve};
+use crate::statistics::{mean, median, root_mean_square};
+
+/// A curve must lower the loss by this, which narrows the typical tick's spread by 3%.
+const LEAST_GAIN: f64 = 0.03;
+/// The record is cut into this many unbroken stretches, and a curve must gain in all but two.
+const STRETCHES: usize = 8;
+/// A covariate is cut into this many bins of equal counts, which are joined in twos while that does better.
+const BINS: usize = 32;
+const FEWEST_BINS: usize = 4;
+const LEAST_TICKS_IN_A_BIN: usize = 50;
+const MOST_CURVES: usize = 2;
+/// A reading must vary by this many of its sigmas, or a row would seem to follow its own error.
+const LEAST_SWING: f64 = 4.0;
+/// About this many pairs of a residual and a covariate are looked at. A row's own sensors come first.
+const WORK: usize = 100_000_000;
+const FEWEST_CANDIDATES: usize = 12;
+
+/// A covariate over the record.
+struct Candidate {
+    covariate: Covariate,
+    /// Each tick's bin, if the covariate is known there.
+    bins: Vec<Option<u8>>,
+    /// Its value at each bin's lower edge and at its middle, by turns, and then its largest value.
+    quantiles: Vec<f64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Squares {
+    count: f64,
+    sum: f64,
+}
+
+/// A row's squared residuals, by stretch and by bin.
+type Tally = [[Squares; BINS]; STRETCHES];
+
+/// For each row. The `residuals` have the spikes in them, as those may be what a condition brings.
+pub fn learn(record: &Record, residuals: &Residuals, factors: &[f64]) -> Vec<Vec<SpreadCurve>> {
+    let candidates = candidates(record, factors);
+    let all_samples: usize = residuals.samples.iter().map(Vec::len).sum();
+    let most = (WORK / all_samples.max(1)).max(FEWEST_CANDIDATES);
+    let of_row = |row: RowId| {
+        let terms = &record.layout.form(row).0.terms;
+        let is_near = |candidate: &&Candidate| match candidate.covariate {
+            Covariate::Reading(sensor) | Covariate::Change(sensor) => {
+                let sensor = &record.plant.sensors[sensor];
+                let is_held = |variable| terms.iter().any(|term| term.variable as usize == variable);
+                sensor.is_signal || sensor.direct().is_some_and(is_held)
+            }
+            Covariate::Hour => true,
+        };
+        let (mut tried, far): (Vec<&Candidate>, Vec<_>) = candidates.iter().partition(is_near);
+        tried.extend(far);
+        tried.truncate(most);
+        curves_of(record, &residuals.samples[row.0], tried)
+    };
+    let is_learnt = |row: RowId| record.is_noisy(row.0) && super::standing::can_stand(record, row);
+    record.layout.all_rows().map(|row| if is_learnt(row) { of_row(row) } else { Vec::new() }).collect()
+}
+
+fn candidates(record: &Record, factors: &[f64]) -> Vec<Candidate> {
+    let (mut covariates, period) = (Vec::new(), record.plant.timing.period);
+    for (sensor, stated) in (0..).map(SensorId).zip(&record.plant.sensors) {
+        let readings: Vec<f64> = record.readings(sensor.0).collect();
+        let Some(centre) = median(readings.clone()).filter(|_| stated.sampling.is_none()) else { continue };
+        let swing = root_mean_square(&readings.iter().map(|reading| reading - centre).collect::<Vec<_>>());
+        if stated.is_signal {
+            covariates.push(Covariate::Reading(sensor));
+        } else if swing > Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre)) {
+            covariates.push(Covariate::Reading(sensor));
+            // The same holds for its changes, whose noise is √2 times a reading's.
+            let changes =
+                (0..record.ticks.len()).map(|place| record.covariate(Covariate::Change(sensor), place));
+            let changes: Vec<f64> = changes.filter(|change| !change.is_nan()).collect();
+            if root_mean_square(&changes)
+                > Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre))
+            {
+                covariates.push(Covariate::Change(sensor));
+            }
+        }
+    }
+    if (record.ticks.len() as i64).saturating_mul(period) >= STRETCHES as i64 * DAY && period <= DAY / 24 {
+        covariates.push(Covariate::Hour);
+    }
+    covariates.into_iter().filter_map(|covariate| Candidate::new(record, covariate)).collect()
+}
+
+impl Candidate {
+    fn new(record: &Record, covariate: Covariate) -> Option<Self> {
+        let values: Vec<f64> =
+            (0..record.ticks.len()).map(|place| record.covariate(covariate, place)).collect();
+        let mut sorted: Vec<f64> = values.iter().copied().filter(|value| !value.is_nan()).collect();
+        sorted.sort_unstable_by(f64::total_cmp);
+        let last = sorted.len().checked_sub(1)?;
+        let quantiles: Vec<f64> = (0..=2 * BINS).map(|step| sorted[step * last / (2 * BINS)]).collect();
+        // Equal values share the bin that holds the middle one of them.
+        let bin = |&value: &f64| {
+            let ends = sorted.partition_point(|&other| other < value)
+                + sorted.partition_point(|&other| other <= value);
+            (!value.is_nan()).then(|| (ends * BINS / (2 * sorted.len())).min(BINS - 1) as u8)
+        };
+        Some(Self { covariate, bins: values.iter().map(bin).collect(), quantiles })
+    }
+
+    fn tally(&self, samples: &[Sample], squares: &[f64]) -> Tally {
+        let mut tally = [[Squares::default(); BINS]; STRETCHES];
+        for (number, (sample, square)) in samples.iter().zip(squares).enumerate() {
+            if let Some(bin) = self.bins[sample.place] {
+                let cell = &mut tally[number * STRETCHES / samples.len()][usize::from(bin)];
+                (cell.count, cell.sum) = (cell.count + 1.0, cell.sum + square);
+            }
+        }
+        tally
+    }
+
+    /// With `width` bins joined into one.
+    fn curve(&self, tally: &Tally, width: usize) -> SpreadCurve {
+        let mut points: Vec<[f64; 2]> = Vec::new();
+        for first in (0..BINS).step_by(width) {
+            let squares = Squares::total(tally.iter().flat_map(|stretch| &stretch[first..first + width]));
+            if squares.count > 0.0 {
+                points.push([self.quantiles[2 * first + width], squares.spread()]);
+            }
+        }
+        let ends = [(0, points[0]), (2 * BINS, points[points.len() - 1])];
+        let [first, last] = ends.map(|(quantile, [_, factor])| [self.quantiles[quantile], factor]);
+        let points = [first].into_iter().chain(points).chain([last]);
+        let mut points: Vec<[f64; 2]> =
+            points.map(|[x, factor]| [rounded(x, 5), rounded(factor, 3)]).collect();
+        points.dedup_by(|later, earlier| {
+            let is_same = later[0] <= earlier[0];
+            earlier[1] = if is_same { earlier[1].max(later[1]) } else { earlier[1] };
+            is_same
+        });
+        SpreadCurve { covariate: self.covariate, points }
+    }
+}
+
+impl Squares {
+    fn total<'a>(all: impl Iterator<Item = &'a Self>) -> Self {
+        all.fold(Self::default(), |total, one| Self {
+            count: total.count + one.count,
+            sum: total.sum + one.sum,
+        })
+    }
+
+    /// It is drawn a little towards the mean spread, which is one.
+    fn spread(self) -> f64 {
+        ((self.sum + 1.0) / (self.count + 1.0)).sqrt().max(LEAST_SPREAD_FACTOR)
+    }
+
+    fn loss(self, spread: f64) -> f64 {
+        self.count * spread.ln() + self.sum / (2.0 * spread * spread)
+    }
+}
+
+/// By how much bins of this `width` lower the loss of a tick, if they do so in nearly every stretch.
+fn gain(tally: &Tally, width: usize) -> Option<f64> {
+    let loss = |held_aside: usize, width: usize| -> f64 {
+        let of_bin = |first: usize| {
+            let others = tally.iter().enumerate().filter(|(stretch, _)| *stretch != held_aside);
+            let fitted = Squares::total(others.flat_map(|(_, stretch)| &stretch[first..first + width]));
+            Squares::total(tally[held_aside][first..first + width].iter()).loss(fitted.spread())
+        };
+        (0..BINS).step_by(width).map(of_bin).sum()
+    };
+    let gains: Vec<f64> = (0..STRETCHES).map(|stretch| loss(stretch, BINS) - loss(stretch, width)).collect();
+    let count = Squares::total(tally.iter().flatten()).count;
+    let is_sure = gains.iter().filter(|&&gain| gain > 0.0).count() + 2 >= STRETCHES
+        && count >= (LEAST_TICKS_IN_A_BIN * BINS / width) as f64;
+    is_sure.then(|| gains.iter().sum::<f64>() / count)
+}
+
+fn curves_of(record: &Record, samples: &[Sample], mut candidates: Vec<&Candidate>) -> Vec<SpreadCurve> {
+    let mut squares: Vec<f64> = samples.iter().map(|sample| sample.normalized().powi(2)).collect();
+    let mut curves = Vec::new();
+    while curves.len() < MOST_CURVES {
+        let Some(mean_square) = mean(squares.iter().copied()).filter(|&square| square > 0.0) else { break };
+        squares.iter_mut().for_each(|square| *square /= mean_square);
+        let (mut best, mut best_gain) = (None, LEAST_GAIN);
+        for (place, candidate) in candidates.iter().enumerate() {
+            let tally = candidate.tally(samples, &squares);
+            for width in (0..=(BINS / FEWEST_BINS).ilog2()).map(|doublings| 1 << doublings) {
+                if let Some(gain) = gain(&tally, width).filter(|&gain| gain > best_gain) {
+                    (best, best_gain) = (Some((place, candidate.curve(&tally, width))), gain);
+                }
+            }
+        }
+        let Some((place, curve)) = best.filter(|(_, curve)| curve.points.len() > 1) else { break };
+        candidates.remove(place);
+        for (sample, square) in samples.iter().zip(&mut squares) {
+            *square /= curve.at(record.covariate(curve.covariate, sample.place)).powi(2);
+        }
+        curves.push(curve);
+    }
+    curves
+}
+
+/// Such as "the reading of WIND, from 0.4 times its mean near 90 to 3.1 times near 180".
+pub fn describe(model: &Model, curve: &SpreadCurve) -> String {
+    let by_factor = |a: &&[f64; 2], b: &&[f64; 2]| a[1].total_cmp(&b[1]);
+    let inner = || curve.points.iter();
+    let [narrowest, widest] = [inner().min_by(by_factor), inner().max_by(by_factor)].map(|point| {
+        let [x, factor] = *point.unwrap_or(&curve.points[0]);
+        let place = if curve.covariate == Covariate::Hour { format!("{x:.0}:00 UTC") } else { figure(x, 3) };
+        format!("{} times near {place}", figure(factor, 2))
+    });
+    let what = match curve.covariate {
+        Covariate::Reading(sensor) => format!("the reading of {}", model.sensors[sensor].tag),
+        Covariate::Change(sensor) => format!("the change per tick of {}", model.sensors[sensor].tag),
+        Covariate::Hour => "the hour".into(),
+    };
+    format!("{what} (from {narrowest} to {widest})")
+}
