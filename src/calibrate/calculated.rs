@@ -12,8 +12,6 @@ const FEWEST_TICKS: usize = 20;
 const MOST_TICKS: usize = 2_000;
 /// Coarse meters agree by chance, so the rounding must be at most this share of what the stated sigmas allow.
 const ROUNDING_IN_SIGMAS: f64 = 0.25;
-/// A historian stores single precision, which rounds a reading by this share of itself.
-const SINGLE_PRECISION: f64 = f32::EPSILON as f64;
 
 #[derive(Serialize)]
 pub struct ExactRelation {
@@ -40,7 +38,7 @@ struct Member {
 
 pub fn find(record: &Record) -> Vec<ExactRelation> {
     let (sensors, layout) = (&record.plant.sensors, &record.layout);
-    let resolutions: Vec<f64> = (0..sensors.len()).map(|channel| resolution(record, channel)).collect();
+    let resolutions: Vec<f64> = (0..sensors.len()).map(|channel| record.resolution(channel)).collect();
     let (mut readers, mut found) = (vec![Vec::new(); layout.model.variables.len()], Vec::new());
     for (channel, sensor) in sensors.iter().enumerate().filter(|(_, sensor)| sensor.sampling.is_none()) {
         let Some(variable) = sensor.direct().filter(|_| sensor.form.nonlinear.is_none()) else { continue };
@@ -97,15 +95,6 @@ pub fn find(record: &Record) -> Vec<ExactRelation> {
         }
     }
     found
-}
-
-/// The last digit of a sensor's readings: the largest power of ten that they are all multiples of.
-fn resolution(record: &Record, channel: usize) -> f64 {
-    let readings: Vec<f64> = record.readings(channel).take(MOST_TICKS).collect();
-    let divides =
-        |step: &f64| readings.iter().all(|reading| (reading / step - (reading / step).round()).abs() < 1e-3);
-    let of_digits = (0..10).map(|digits| 10f64.powi(-digits)).find(divides).unwrap_or(0.0);
-    of_digits.max(SINGLE_PRECISION * record.typical_reading(channel))
 }
 
 /// What a direct sensor says of its variable.

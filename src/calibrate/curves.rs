@@ -22,7 +22,7 @@ const BINS: usize = 32;
 const FEWEST_BINS: usize = 4;
 const LEAST_TICKS_IN_A_BIN: usize = 50;
 const MOST_CURVES: usize = 2;
-/// A reading must vary by this many of its sigmas, or a row would seem to follow its own error.
+/// A covariate must vary by this many of its sensor's sigmas, or a row would seem to follow its own error.
 const LEAST_SWING: f64 = 4.0;
 /// About this many pairs of a residual and a covariate are looked at. A row's own sensors come first.
 const WORK: usize = 100_000_000;
@@ -80,7 +80,6 @@ fn candidates(record: &Record, factors: &[f64]) -> Vec<Candidate> {
             covariates.push(Covariate::Reading(sensor));
         } else if swing > Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre)) {
             covariates.push(Covariate::Reading(sensor));
-            // The same holds for its changes, whose noise is √2 times a reading's.
             let changes =
                 (0..record.ticks.len()).map(|place| record.covariate(Covariate::Change(sensor), place));
             let changes: Vec<f64> = changes.filter(|change| !change.is_nan()).collect();

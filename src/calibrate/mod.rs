@@ -193,6 +193,7 @@ impl Calibration {
     /// `source` is the record's plant file. `progress` is told of each round.
     pub fn new(mut record: Record, source: &Source, choices: Choices, progress: &dyn Fn()) -> Result<Self> {
         choices.check(&record)?;
+        record.note_least_factors();
         let (calculated, ranges) = (calculated::find(&record), record.ranges());
         for relation in &calculated {
             record.set_aside(relation.row.0);

@@ -25,6 +25,9 @@ const SAMPLE_RUN: i64 = 200;
 const SAMPLE_TICKS: usize = 20_000;
 /// That of a nonlinear plant has this many rows in all, as their tangents are kept.
 const TANGENT_ROWS: usize = 60_000;
+/// A sigma that seems this much smaller than the file's is that of readings which are not independent.
+const LEAST_FACTOR: f64 = 1e-4;
+const RESOLUTION_TICKS: usize = 2_000;
 
 pub struct Record {
     /// The plant, with each equation's own noise moved to its channel so that it can be scaled. Each of the
@@ -42,6 +45,8 @@ pub struct Record {
     pub(super) spikes: Vec<Spike>,
     /// What has been taken off each channel's readings, in the plant file's sigmas.
     offsets: Vec<f64>,
+    /// No channel's sigma is learnt below this share of the plant file's.
+    pub(super) least_factors: Vec<f64>,
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
     tangents: RefCell<HashMap<usize, Arc<Gain>>>,
 }
@@ -119,6 +124,7 @@ impl Record {
         Ok(Self {
             thinning: Thinning::new(KEPT_RUN, KEPT_READINGS / layout.channels()),
             given: 0,
+            least_factors: vec![LEAST_FACTOR; layout.channels()],
             offsets: vec![0.0; layout.channels()],
             layout: Arc::new(layout),
             slack,
@@ -174,7 +180,7 @@ impl Record {
 
     /// A record of the same plant with other ticks.
     pub(super) fn with_ticks(&self, ticks: Vec<RecordedTick>) -> Result<Self> {
-        Ok(Self { ticks, ..Self::new(&self.plant)? })
+        Ok(Self { ticks, least_factors: self.least_factors.clone(), ..Self::new(&self.plant)? })
     }
 
     pub fn copy(&self) -> Result<Self> {
@@ -269,6 +275,28 @@ impl Record {
     /// The median of its size.
     pub(super) fn typical_reading(&self, channel: usize) -> f64 {
         median(self.readings(channel).map(f64::abs).collect()).unwrap_or(0.0)
+    }
+
+    /// The last digit of a sensor's readings as they came: the largest power of ten that they are all multiples of. A
+    /// historian may store no more than single precision.
+    pub(super) fn resolution(&self, channel: usize) -> f64 {
+        let readings: Vec<f64> = self.readings(channel).take(RESOLUTION_TICKS).collect();
+        let divides = |step: &f64| {
+            readings.iter().all(|reading| (reading / step - (reading / step).round()).abs() < 1e-3)
+        };
+        let of_digits = (0..10).map(|digits| 10f64.powi(-digits)).find(divides).unwrap_or(0.0);
+        of_digits.max(f64::from(f32::EPSILON) * self.typical_reading(channel))
+    }
+
+    /// Notes the least factor on each channel's sigma. Rounding leaves an error of the last digit / √12, however well
+    /// the readings agree.
+    pub(super) fn note_least_factors(&mut self) {
+        let least = |channel: usize| {
+            let is_sensor = channel < self.plant.sensors.len();
+            let rounding = if is_sensor { self.resolution(channel) / 12f64.sqrt() } else { 0.0 };
+            (rounding / self.typical_sigma(channel)).min(1.0).max(LEAST_FACTOR)
+        };
+        self.least_factors = (0..self.layout.channels()).map(least).collect();
     }
 
     pub(super) fn typical_sigma(&self, channel: usize) -> f64 {

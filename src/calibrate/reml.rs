@@ -140,7 +140,10 @@ fn maximise(
         let pulled = &by_group
             + DMatrix::from_fn(count, count, |j, k| pull * (f64::from(j == k) * 1.001 - 1.0 / count as f64));
         let rise = DVector::from_fn(count, |k, _| {
-            groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - pull * (level(k) - mean)
+            let rise =
+                groups[k].iter().map(|&channel| gradient[channel]).sum::<f64>() - pull * (level(k) - mean);
+            let is_least = groups[k].iter().any(|&channel| factors[channel] <= record.least_factors[channel]);
+            if is_least { rise.max(0.0) } else { rise }
         });
         let Some(factor) = pulled.cholesky() else { break };
         let step = factor.solve(&rise);
@@ -155,8 +158,9 @@ fn maximise(
         }
         let share = (longest / step.amax()).min(1.0);
         for (k, group) in groups.iter().enumerate() {
+            let least = group.iter().map(|&channel| record.least_factors[channel]).fold(0.0, f64::max);
             for &channel in group {
-                factors[channel] *= (share * step[k] / 2.0).exp();
+                factors[channel] = (factors[channel] * (share * step[k] / 2.0).exp()).max(least);
             }
         }
         curvature = by_group;

@@ -80,12 +80,14 @@ fn blocks_of<'a>(
 ) -> HealthyBlocks<'a> {
     let rows = &part.rows;
     let (mut blocks, mut filter) = (HealthyBlocks::new(rows), RecordFilter::new(rows.layout.clone(), true));
-    let mut last = None;
+    let (has_curves, mut last) =
+        (channels.iter().flatten().any(|&channel| !curves[channel].is_empty()), None);
     for (place, RecordedTick { number, readings: cells }) in record.ticks.iter().enumerate() {
         let factor = |channel: usize| {
             SpreadCurve::product(&curves[channel], |covariate| record.covariate(covariate, place))
         };
-        let spread_factors = channels.iter().map(|channel| channel.map_or(1.0, factor)).collect();
+        let spread_factors =
+            channels.iter().filter(|_| has_curves).map(|channel| channel.map_or(1.0, factor)).collect();
         let mut gap = last.replace(*number).map_or(0, |last| number - last - 1);
         if gap > BRIDGED {
             filter.restart();

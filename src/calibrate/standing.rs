@@ -113,14 +113,14 @@ impl StandingErrors {
 
         for row in layout.all_rows().filter(|&row| noises[row] > 0.0 && weights.variances[row].is_finite()) {
             let (normalized, score_sigma) = (tests.normalized[row], tests.score_sigmas[row]);
-            let variance = weights.variances[row];
             found.offsets[row] = if weights.free.contains(&row) && score_sigma > 0.0 {
                 Offset { size: normalized / score_sigma / noises[row], is_fault: true, variance: 0.0 }
             } else {
                 Offset {
                     size: corrections[row] / noises[row],
                     is_fault: false,
-                    variance: normalized.powi(2) * variance / noises[row].powi(2),
+                    // The correction is the share of the bias that the checks show, so this is correction² / that share.
+                    variance: (corrections[row] * normalized / score_sigma).max(0.0) / noises[row].powi(2),
                 }
             };
         }

@@ -4,7 +4,7 @@ use super::PartSums;
 use super::steps::{Booking, Increment};
 use crate::estimate::SumErrors;
 use crate::ingest::CountedGap;
-use crate::model::{Model, Nanos, Purpose, Sum, Totals};
+use crate::model::{Equation, Model, Nanos, Origin, Purpose, Sum, Totals};
 use crate::state::records::{self, AlarmNote, Total};
 use std::collections::BTreeMap;
 
@@ -94,8 +94,15 @@ impl Sheet {
                 // What it counted before this period began is in no other period's total.
                 let misplaced = amount((uncovered - in_period).max(0));
                 let sigma = sensor.whole_sigma(gap.mean_flow) * per_reading * uncovered as f64;
+                // A line that can be shut may have carried all of the count in the time that is not covered, or none.
+                let is_shut_by = |equation: &Equation| {
+                    equation.origin == Origin::Shut
+                        && equation.form.terms.iter().any(|term| term.variable as usize == factor.variable.0)
+                };
+                let can_be_shut = model.equations.iter().any(is_shut_by);
+                let uneven = if can_be_shut { amount(gap.length - uncovered) } else { 0.0 };
                 total.value += amount(uncovered);
-                total.doubt = total.doubt.hypot(sigma).hypot(misplaced);
+                total.doubt = total.doubt.hypot(sigma).hypot(misplaced).hypot(uneven);
                 (total.covered, total.last_covered) = (total.covered + uncovered.min(in_period), Some(until));
             }
         }
