@@ -97,6 +97,7 @@ fn candidates(record: &Record, factors: &[f64]) -> Vec<Candidate> {
 }
 
 impl Candidate {
+    /// It is None unless the covariate has gone up and down about once in each stretch.
     fn new(record: &Record, covariate: Covariate) -> Option<Self> {
         let values: Vec<f64> =
             (0..record.ticks.len()).map(|place| record.covariate(covariate, place)).collect();
@@ -110,7 +111,20 @@ impl Candidate {
                 + sorted.partition_point(|&other| other <= value);
             (!value.is_nan()).then(|| (ends * BINS / (2 * sorted.len())).min(BINS - 1) as u8)
         };
-        Some(Self { covariate, bins: values.iter().map(bin).collect(), quantiles })
+        // One that has drifted across its range only a few times stands for the time, and for whatever happened then.
+        let (low, high) = (quantiles[BINS / 2], quantiles[3 * BINS / 2]);
+        let (low, high) = if low < high { (low, high) } else { (sorted[0], sorted[last]) };
+        let mut ends: Vec<bool> = values
+            .iter()
+            .filter(|&&value| value <= low || value >= high)
+            .map(|&value| value >= high)
+            .collect();
+        ends.dedup();
+        (ends.len() > 2 * STRETCHES).then(|| Self {
+            covariate,
+            bins: values.iter().map(bin).collect(),
+            quantiles,
+        })
     }
 
     fn tally(&self, samples: &[Sample], squares: &[f64]) -> Tally {

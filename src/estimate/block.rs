@@ -14,9 +14,6 @@ pub struct Block {
     /// For each of the steady rows' ends, how often per tick its row stopped or began again. Each such break leaves a
     /// stock's error in the row's sum, as the block's own ends do.
     pub breaks: Vec<f64>,
-    /// The mean weight of its ticks, if the rows' spreads follow the conditions. A tick of wide spreads weighs less.
-    #[serde(default)]
-    pub precision: Option<f64>,
 }
 
 /// Over the ticks in which the row took part. A large plant has many of these, so those that only weigh the misfit
@@ -128,7 +125,6 @@ impl Block {
         self.slopes.clone_from(&other.slopes);
         self.stock_variances.clone_from(&other.stock_variances);
         self.breaks.clone_from(&other.breaks);
-        self.precision = other.precision;
     }
 
     /// Takes every row out of the block of one tick.
@@ -142,20 +138,6 @@ impl Block {
     pub fn discard(&mut self) {
         self.rows.fill(RowMeans::default());
         self.breaks.fill(2.0);
-    }
-
-    /// Becomes the mean of some blocks of equal length, weighed by their `precision`.
-    pub fn pool(&mut self, steady: &Steady, blocks: &[&Block]) {
-        let precision = |block: &Block| block.precision.unwrap_or(1.0);
-        let sum: f64 = blocks.iter().map(|block| precision(block)).sum();
-        match *blocks {
-            [a, b] => self.average(steady, &[(a, precision(a) / sum), (b, precision(b) / sum)]),
-            _ => self.average(
-                steady,
-                &blocks.iter().map(|&block| (block, precision(block) / sum)).collect::<Vec<_>>(),
-            ),
-        }
-        self.precision = blocks[0].precision.map(|_| sum / blocks.len() as f64);
     }
 
     /// Becomes the mean of some blocks, each with a weight. The weights add up to one.

@@ -119,11 +119,6 @@ impl Misfits {
             block.rows.push(RowMeans::of_tick(misfit, noise, level, squared_change));
         }
         self.settle_arrears(steady, tick, block);
-        // One weight serves all rows, so that the estimate's error still cancels. A stock's errors cancel from tick to
-        // tick only if all ticks weigh the same.
-        let widest = tick.spread_factors.iter().copied().filter(|&factor| factor != 1.0).reduce(f64::max);
-        let is_weighed = !tick.spread_factors.is_empty() && layout.carried.is_empty();
-        block.precision = is_weighed.then(|| widest.unwrap_or(1.0).powi(-2));
         // A row that nothing checks says nothing of its error. Where the plant has a memory, a later tick may check it.
         let has_memory = !layout.carried.is_empty();
         for (row, means) in block.rows.iter_mut().enumerate() {

@@ -39,7 +39,7 @@ impl Covariate {
 }
 
 impl SpreadCurve {
-    /// Where the covariate is not known, the spread may be at its widest. Beyond the ends, nothing was learnt.
+    /// Where the covariate is not known, the spread may be at its widest. Beyond the ends, it is never narrowed.
     pub fn at(&self, covariate: f64) -> f64 {
         if covariate.is_nan() {
             return self.points.iter().map(|[_, factor]| *factor).fold(1.0, f64::max);
@@ -48,7 +48,8 @@ impl SpreadCurve {
         match (after.checked_sub(1).map(|before| self.points[before]), self.points.get(after)) {
             (_, Some(&[x, factor])) if x == covariate => factor,
             (Some([x0, y0]), Some(&[x1, y1])) => y0 + (y1 - y0) * (covariate - x0) / (x1 - x0),
-            _ => 1.0,
+            (Some([_, end]), None) | (None, Some(&[_, end])) => end.max(1.0),
+            (None, None) => 1.0,
         }
     }
 

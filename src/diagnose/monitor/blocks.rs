@@ -117,7 +117,7 @@ impl Blocks {
                     closed.block.average(&rows.steady, &weighted);
                     closed.reach = before.reach;
                 }
-                _ => closed.block.pool(&rows.steady, &[&first.block, &second.block]),
+                _ => closed.block.average(&rows.steady, &[(&first.block, 0.5), (&second.block, 0.5)]),
             }
             // The first block of a part that stores something cannot fade in.
             if rows.steady.is_dynamic() && halves.len() < 3 {
@@ -182,7 +182,9 @@ impl Blocks {
 
 /// The mean of some blocks of one length.
 pub fn merged(rows: &Rows, blocks: &[&TestedBlock]) -> Block {
+    let weighted: Vec<(&Block, f64)> =
+        blocks.iter().map(|tested| (&tested.block, 1.0 / blocks.len() as f64)).collect();
     let mut block = Block::default();
-    block.pool(&rows.steady, &blocks.iter().map(|tested| &tested.block).collect::<Vec<_>>());
+    block.average(&rows.steady, &weighted);
     block
 }
