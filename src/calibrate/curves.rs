@@ -12,6 +12,7 @@ use super::residuals::{Residuals, Sample};
 use crate::engine::{figure, rounded};
 use crate::model::{Covariate, DAY, LEAST_SPREAD_FACTOR, Model, RowId, SensorId, SpreadCurve};
 use crate::statistics::{mean, median, root_mean_square};
+use std::collections::BTreeSet;
 
 /// A curve must lower the loss by this, which narrows the typical tick's spread by 3%.
 const LEAST_GAIN: f64 = 0.03;
@@ -27,6 +28,9 @@ const LEAST_SWING: f64 = 4.0;
 /// About this many pairs of a residual and a covariate are looked at. A row's own sensors come first.
 const WORK: usize = 100_000_000;
 const FEWEST_CANDIDATES: usize = 12;
+/// The changes of at most this many sensors are paired, by this many ticks.
+const MOST_PAIRED: usize = 200;
+const PAIRING_TICKS: usize = 4_000;
 
 /// A covariate over the record.
 struct Candidate {
@@ -51,14 +55,18 @@ pub fn learn(record: &Record, residuals: &Residuals, factors: &[f64]) -> Vec<Vec
     let candidates = candidates(record, factors);
     let all_samples: usize = residuals.samples.iter().map(Vec::len).sum();
     let most = (WORK / all_samples.max(1)).max(FEWEST_CANDIDATES);
+    let mut holders = vec![Vec::new(); record.layout.model.variables.len()];
+    for row in record.layout.all_rows() {
+        record.layout.form(row).0.terms.iter().for_each(|term| holders[term.variable as usize].push(row));
+    }
     let of_row = |row: RowId| {
-        let terms = &record.layout.form(row).0.terms;
+        let checked_with = variables_checked_with(record, row, &holders);
+        let is_in_check = |sensor: SensorId| {
+            record.plant.sensors[sensor].form.terms.iter().any(|term| checked_with.contains(&term.variable))
+        };
         let is_near = |candidate: &&Candidate| match candidate.covariate {
-            Covariate::Reading(sensor) | Covariate::Change(sensor) => {
-                let sensor = &record.plant.sensors[sensor];
-                let is_held = |variable| terms.iter().any(|term| term.variable as usize == variable);
-                sensor.is_signal || sensor.direct().is_some_and(is_held)
-            }
+            Covariate::Reading(sensor) => record.plant.sensors[sensor].is_signal || is_in_check(sensor),
+            Covariate::Change(pair) => pair.into_iter().any(is_in_check),
             Covariate::Hour => true,
         };
         let (mut tried, far): (Vec<&Candidate>, Vec<_>) = candidates.iter().partition(is_near);
@@ -70,30 +78,62 @@ pub fn learn(record: &Record, residuals: &Residuals, factors: &[f64]) -> Vec<Vec
     record.layout.all_rows().map(|row| if is_learnt(row) { of_row(row) } else { Vec::new() }).collect()
 }
 
+/// An equation's variables, or those of every row that holds one of a sensor's. `holders` has each variable's rows.
+fn variables_checked_with(record: &Record, row: RowId, holders: &[Vec<RowId>]) -> BTreeSet<u32> {
+    let variables = |row: RowId| record.layout.form(row).0.terms.iter().map(|term| term.variable);
+    match record.layout.equation(row) {
+        Some(_) => variables(row).collect(),
+        None => variables(row)
+            .flat_map(|variable| &holders[variable as usize])
+            .flat_map(|&row| variables(row))
+            .collect(),
+    }
+}
+
 fn candidates(record: &Record, factors: &[f64]) -> Vec<Candidate> {
-    let (mut covariates, period) = (Vec::new(), record.plant.timing.period);
+    let (mut covariates, mut moving, period) = (Vec::new(), Vec::new(), record.plant.timing.period);
+    let stride = record.ticks.len().div_ceil(PAIRING_TICKS).max(1);
     for (sensor, stated) in (0..).map(SensorId).zip(&record.plant.sensors) {
         let readings: Vec<f64> = record.readings(sensor.0).collect();
         let Some(centre) = median(readings.clone()).filter(|_| stated.sampling.is_none()) else { continue };
+        let least = Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre));
         let swing = root_mean_square(&readings.iter().map(|reading| reading - centre).collect::<Vec<_>>());
-        if stated.is_signal {
+        if stated.is_signal || swing > least {
             covariates.push(Covariate::Reading(sensor));
-        } else if swing > Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre)) {
-            covariates.push(Covariate::Reading(sensor));
-            let changes =
-                (0..record.ticks.len()).map(|place| record.covariate(Covariate::Change(sensor), place));
-            let changes: Vec<f64> = changes.filter(|change| !change.is_nan()).collect();
-            if root_mean_square(&changes)
-                > Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre))
-            {
-                covariates.push(Covariate::Change(sensor));
-            }
         }
+        let change = |place: usize| record.covariate(Covariate::Change([sensor; 2]), place).max(0.0);
+        let changes: Vec<f64> = (0..record.ticks.len()).step_by(stride).map(change).collect();
+        if !stated.is_signal && root_mean_square(&changes) > least && moving.len() < MOST_PAIRED {
+            moving.push((sensor, changes));
+        }
+    }
+    for pair in moving.iter().filter_map(|one| pair_with_witness(&record.plant, one, &moving)) {
+        covariates.extend(Some(Covariate::Change(pair)).filter(|change| !covariates.contains(change)));
     }
     if (record.ticks.len() as i64).saturating_mul(period) >= STRETCHES as i64 * DAY && period <= DAY / 24 {
         covariates.push(Covariate::Hour);
     }
     covariates.into_iter().filter_map(|covariate| Candidate::new(record, covariate)).collect()
+}
+
+/// A sensor, and the one of the same unit that bears out most of its changes. Each comes with the sizes of those.
+fn pair_with_witness(
+    model: &Model,
+    (sensor, changes): &(SensorId, Vec<f64>),
+    all: &[(SensorId, Vec<f64>)],
+) -> Option<[SensorId; 2]> {
+    let overlap = |theirs: &[f64]| {
+        let sum = |choose: fn(f64, f64) -> f64| {
+            changes.iter().zip(theirs).map(|(&a, &b)| choose(a, b)).sum::<f64>()
+        };
+        sum(f64::min) / sum(f64::max)
+    };
+    let others = all
+        .iter()
+        .filter(|(other, _)| other != sensor && model.sensor_unit(*other) == model.sensor_unit(*sensor));
+    let (witness, _) =
+        others.map(|(other, theirs)| (*other, overlap(theirs))).max_by(|a, b| a.1.total_cmp(&b.1))?;
+    Some([witness.min(*sensor), witness.max(*sensor)])
 }
 
 impl Candidate {
@@ -232,7 +272,9 @@ pub fn describe(model: &Model, curve: &SpreadCurve) -> String {
     });
     let what = match curve.covariate {
         Covariate::Reading(sensor) => format!("the reading of {}", model.sensors[sensor].tag),
-        Covariate::Change(sensor) => format!("the change per tick of {}", model.sensors[sensor].tag),
+        Covariate::Change([one, other]) => {
+            format!("how fast {} and {} both change", model.sensors[one].tag, model.sensors[other].tag)
+        }
         Covariate::Hour => "the hour".into(),
     };
     format!("{what} (from {narrowest} to {widest})")

@@ -51,7 +51,7 @@ use standing::StandingErrors;
 /// Once the sigmas are learnt, a tick counts as if no normalized correction in it were larger.
 const CLIP: f64 = 6.0;
 /// While the spreads' curves and the steps are looked for, it counts as if none were larger than this.
-const WIDE_CLIP: f64 = 30.0;
+const WIDE_CLIP: f64 = 20.0;
 const MOST_STEPS: usize = 8;
 /// No percent sigma is raised beyond this share of the reading.
 const MOST_SHARE: f64 = 0.2;

@@ -234,16 +234,9 @@ impl Record {
             let reading = self.ticks[place].readings[sensor.0];
             reading + self.offsets[sensor.0] * self.sigma(sensor.0, reading)
         };
-        match covariate {
-            Covariate::Reading(sensor) => reading(sensor, place),
-            Covariate::Change(sensor)
-                if place > 0 && self.ticks[place - 1].number + 1 == self.ticks[place].number =>
-            {
-                (reading(sensor, place) - reading(sensor, place - 1)).abs()
-            }
-            Covariate::Change(_) => f64::NAN,
-            Covariate::Hour => Covariate::hour_at(self.time_at(place)),
-        }
+        let follows = place > 0 && self.ticks[place - 1].number + 1 == self.ticks[place].number;
+        let before = |sensor| if follows { reading(sensor, place - 1) } else { f64::NAN };
+        covariate.value(self.time_at(place), |sensor| reading(sensor, place), before)
     }
 
     pub(super) fn time_at(&self, place: usize) -> Nanos {

@@ -34,7 +34,7 @@ fn add_key(table: &mut Item, key: &str, item: Item) {
 fn curve_entry(curve: &SpreadCurve, tags: &[String]) -> InlineTable {
     let covariate = match curve.covariate {
         Covariate::Reading(sensor) => ("reading", Value::from(&tags[sensor.0])),
-        Covariate::Change(sensor) => ("change", Value::from(&tags[sensor.0])),
+        Covariate::Change(pair) => ("change", Array::from_iter(pair.map(|sensor| &tags[sensor.0])).into()),
         Covariate::Hour => ("hour", true.into()),
     };
     let points = Array::from_iter(curve.points.iter().map(|&point| Array::from_iter(point)));

@@ -149,16 +149,11 @@ impl Screen {
                 && !named.contains(&sensor);
             if is_sound { screened.readings[sensor] } else { f64::NAN }
         };
-        let covariate = |covariate: Covariate| match covariate {
-            Covariate::Reading(sensor) => reading(sensor),
-            Covariate::Change(sensor) => match &self.health.sensors[sensor].activity {
-                before if before.readings > 0 && before.absent_for == 0 => {
-                    (reading(sensor) - before.last).abs()
-                }
-                _ => f64::NAN,
-            },
-            Covariate::Hour => Covariate::hour_at(screened.time),
+        let before = |sensor: SensorId| match &self.health.sensors[sensor].activity {
+            before if before.readings > 0 && before.absent_for == 0 => before.last,
+            _ => f64::NAN,
         };
+        let covariate = |covariate: Covariate| covariate.value(screened.time, reading, before);
         self.with_curves.iter().map(|(row, curves)| (*row, SpreadCurve::product(curves, covariate))).collect()
     }
 

@@ -19,8 +19,9 @@ const LARGEST_SPREAD_FACTOR: f64 = 1e6;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Covariate {
     Reading(SensorId),
-    /// The size of a reading's change since the tick before.
-    Change(SensorId),
+    /// The smaller of two readings' changes since the tick before. By its own change alone, an erratic sensor would
+    /// widen the very limits that it is judged by.
+    Change([SensorId; 2]),
     /// The hour of the day, in UTC.
     Hour,
 }
@@ -33,8 +34,16 @@ pub struct SpreadCurve {
 }
 
 impl Covariate {
-    pub fn hour_at(time: Nanos) -> f64 {
-        24.0 * time.rem_euclid(DAY) as f64 / DAY as f64
+    /// Its value in the tick at a `time`, given each sensor's reading then and in the tick before. NaN is unknown.
+    pub fn value(self, time: Nanos, now: impl Fn(SensorId) -> f64, before: impl Fn(SensorId) -> f64) -> f64 {
+        match self {
+            Self::Reading(sensor) => now(sensor),
+            Self::Change(pair) => {
+                let [one, other] = pair.map(|sensor| (now(sensor) - before(sensor)).abs());
+                if (one + other).is_nan() { f64::NAN } else { one.min(other) }
+            }
+            Self::Hour => 24.0 * time.rem_euclid(DAY) as f64 / DAY as f64,
+        }
     }
 }
 
@@ -67,14 +76,19 @@ impl SpreadCurve {
             let unknown = || Mistake::unknown(item.span(), "sensor", tag, known, "calibrate again");
             sensors.get(tag).map(|&number| SensorId(number)).ok_or_else(unknown)
         };
+        let pair = |list: Item| {
+            let sensors = list.list()?.map(sensor).collect::<Checked<Vec<_>>>()?;
+            sensors
+                .try_into()
+                .map_err(|_| list.mistake("a change is that of two sensors", "write it as [\"A\", \"B\"]"))
+        };
         let is_hour = entry.optional("hour", Item::flag)? == Some(true);
-        let covariate = match (entry.optional("reading", sensor)?, entry.optional("change", sensor)?, is_hour)
-        {
+        let covariate = match (entry.optional("reading", sensor)?, entry.optional("change", pair)?, is_hour) {
             (Some(sensor), None, false) => Covariate::Reading(sensor),
-            (None, Some(sensor), false) => Covariate::Change(sensor),
+            (None, Some(pair), false) => Covariate::Change(pair),
             (None, None, true) => Covariate::Hour,
             _ => {
-                let remedy = "give one of reading = \"TAG\", change = \"TAG\" and hour = true";
+                let remedy = "give one of reading = \"TAG\", change = [\"A\", \"B\"] and hour = true";
                 return Err(entry.mistake("a spread's curve follows one thing", remedy));
             }
         };
