@@ -135,3 +135,28 @@ fn import_names_what_it_cannot_use() {
     );
     assert_eq!(std::fs::read_to_string(taken).unwrap(), "mine");
 }
+
+#[test]
+fn init_is_not_sure_of_a_sum_of_temperatures_or_of_one_that_chance_explains() {
+    let (folder, mut random) = (Folder::new(), Xoshiro256PlusPlus::seed_from_u64(2));
+    // Each column is a mixture of the same two waves.
+    let mut draft = |titles: Vec<String>, mixtures: Vec<[f64; 3]>| {
+        let mut text = format!("time,{}", titles.join(","));
+        for tick in 0..600 {
+            text += &format!("\n{}", 1_767_225_600 + 60 * tick);
+            for [mean, a, b] in &mixtures {
+                let value = mean + a * (f64::from(tick) / 31.0).sin() + b * (f64::from(tick) / 47.0).sin();
+                text += &format!(",{:.3}", value + 0.3 * random.sample::<f64, _>(StandardNormal));
+            }
+        }
+        let draft = run(&["init", &folder.write("d.csv", text)]);
+        draft.lines().filter(|line| line.starts_with("sum_")).count()
+    };
+    let parts = vec![[80.0, 9.0, 6.0], [50.0, 9.0, 0.0], [30.0, 0.0, 6.0]];
+    assert_eq!(draft(["FT-1", "FT-2", "FT-3"].map(String::from).into(), parts.clone()), 1);
+    assert_eq!(draft(["TT-1", "TT-2", "TT-3"].map(String::from).into(), parts), 0);
+    let spread = |column: u32, step: f64| 20.0 * (f64::from(column) * step).fract();
+    let unrelated = (1..=30)
+        .map(|column| [30.0 + 5.0 * spread(column, 0.618), spread(column, 0.414), spread(column, 0.732)]);
+    assert_eq!(draft((1..=30).map(|column| format!("X{column}")).collect(), unrelated.collect()), 0);
+}

@@ -14,8 +14,9 @@ use crate::model::{Covariate, DAY, LEAST_SPREAD_FACTOR, Model, RowId, SensorId, 
 use crate::statistics::{mean, median, root_mean_square};
 use std::collections::BTreeSet;
 
-/// A curve must lower the loss by this, which narrows the typical tick's spread by 3%.
-const LEAST_GAIN: f64 = 0.03;
+/// A curve must lower the loss by this, which narrows the typical tick's spread by a tenth. Those that gain less do
+/// more harm than good in another season.
+const LEAST_GAIN: f64 = 0.1;
 /// The record is cut into this many unbroken stretches, and a curve must gain in all but two.
 const STRETCHES: usize = 8;
 /// A covariate is cut into this many bins of equal counts, which are joined in twos while that does better.

@@ -299,7 +299,7 @@ pub const TUNING: Tuning = Tuning {
     recurrence: 512,
     first_hold: 8,
     short_pause: 128,
-    longest_hold: 256,
+    longest_hold: 192,
     update_share: 0.25,
     update_sigmas: 3.0,
 

@@ -42,11 +42,13 @@ pub enum Feature {
     Calendar,
     Settings,
     KeepsBlamed,
+    /// The feed's meter is noisier in the early morning, as its learnt curves say.
+    Follows,
 }
 
 use Feature::*;
 
-const ALL: [Feature; 31] = [
+const ALL: [Feature; 32] = [
     Tank,
     Curved,
     Components,
@@ -78,6 +80,7 @@ const ALL: [Feature; 31] = [
     Calendar,
     Settings,
     KeepsBlamed,
+    Follows,
 ];
 
 #[derive(Debug)]

@@ -84,7 +84,7 @@ impl Writer<'_> {
             self.table(
                 "tables",
                 "strapping",
-                "points = [[0, 0], [3.02, 60.4], [6.02, 150.4]], fit = false",
+                "points = [[0, 0], [3.02, 60.4], [6.02, 150.4]], fit = false, min = 0, max = 200",
                 &[],
             );
         }
@@ -99,7 +99,7 @@ impl Writer<'_> {
 
     fn other_blocks(&mut self) {
         if self.has(Orifice) {
-            self.table("constants", "k", "value = 0.01, fit = true", &[]);
+            self.table("constants", "k", "value = 0.01, fit = true, min = 0, max = 1", &[]);
             self.table("variables", "dp", "guess = 100", &[]);
             let keys = "text = 'dp = k * feed^2', may_fail = 'the plate may be fouled'";
             self.table("equations", "orifice", keys, &[(LineUp, "when = 'OPEN'")]);
@@ -207,6 +207,19 @@ impl Writer<'_> {
                 self.table("alarms.learnt_equations", "'node tee'", "offset_sigma = 0.1", &[]);
             }
         }
+        if self.has(Follows) {
+            let curves = [
+                "reading = 'F_water', points = [[0, 1], [40, 1]]",
+                "change = ['F_water', 'F_product'], points = [[0, 1], [9, 1]]",
+                "hour = true, points = [[0, 1], [4, 1], [4.01, 2.83], [8, 2.83], [8.01, 1], [24, 1]]",
+            ];
+            self.table(
+                "alarms.learnt",
+                "F_feed",
+                &format!("follows = [{{ {} }}]", curves.join(" }, { ")),
+                &[],
+            );
+        }
         if self.has(SlowError) {
             let keys = "slow = [{ share = 0.5, ticks = 10 }], tolerance = 0.5, excursions = [1, 1]";
             self.table("alarms.learnt", "F_product", keys, &[]);
@@ -217,7 +230,7 @@ impl Writer<'_> {
             self.value("alarms", "false_alarm_every", "'3000d'");
         }
         // What is learnt is taken off the readings only where blamed ones are left out.
-        if self.has(KeepsBlamed) && !self.has(Learnt) {
+        if self.has(KeepsBlamed) && !self.has(Learnt) && !self.has(Follows) {
             self.value("diagnosis", "eliminate", "false");
         }
         self.value("totals", "every", if self.has(Calendar) { "['2h', '6h']" } else { "'2h'" });

@@ -120,7 +120,8 @@ fn readings(features: &Features, truth: &[Figures], dice: &mut Dice) -> Vec<Figu
         let (of_feed, own) = (dice.normal(1.0), dice.normal(1.0));
         let of_transfer = if has(Correlation) { 0.5 * of_feed + 0.75f64.sqrt() * own } else { own };
         let sigma = if has(PercentSigma) { 0.01 * now["transfer"] } else { 0.7 };
-        row.insert("F_feed", now["feed"] + of_feed);
+        let is_morning = has(Follows) && (48..96).contains(&tick);
+        row.insert("F_feed", now["feed"] + of_feed * if is_morning { 2.83 } else { 1.0 });
         row.insert("F_transfer", now["transfer"] * (1.0 + transfer_error) + sigma * of_transfer);
         row.extend((!has(Unmetered)).then(|| ("F_bypass", now["bypass"] + bypass_error + dice.normal(0.5))));
         if !has(Hold) || tick % 10 != 9 {

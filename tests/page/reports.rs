@@ -210,7 +210,7 @@ fn a_plant_with_no_streams_and_the_plots_of_a_calibration_are_drawn() {
     assert_eq!(browser.value("document.querySelectorAll('canvas').length"), 6);
     let page = browser.text("main");
     assert!(
-        ["standard error", "limits", "raises 1 alarm in the last quarter"]
+        ["standard error", "limits", "raises 1 alarm in the last quarter", "learnt offsets"]
             .iter()
             .all(|part| page.contains(part))
     );

@@ -160,3 +160,33 @@ fn no_meter_gets_a_percentage_that_no_working_one_has() {
     let found = learn(&text, DEFAULTS, |tick| vec![1000.0, 1000.0, 1000.0 + 500.0 * (tick * tick).sin()]);
     assert!(found.implausible == ["C"] && found.sensors[2].1.percent < Some(20.1));
 }
+
+#[test]
+fn a_coefficient_stays_within_its_bounds_and_the_others_make_up_for_it() {
+    let text = pair(
+        "y = a * x + b",
+        "[constants]\na = { value = 1, fit = true, max = 1.5 }\nb = { value = 0, fit = true }",
+    );
+    let found = learn(&text, DEFAULTS, |tick| vec![load(tick), 2.0 * load(tick)]);
+    let [(_, a), (_, b)] = &found.coefficients[..] else { panic!() };
+    assert!(
+        a.value == 1.5 && a.bound == Some("max") && (b.value - 10.0).abs() < 0.5,
+        "{} and {}",
+        a.value,
+        b.value
+    );
+    let outside = load_text("p.toml", &text.replace("value = 1,", "value = 2,")).err().unwrap();
+    assert!(outside.to_string().contains("outside its `min` and `max`"));
+}
+
+#[test]
+fn a_factor_that_is_orders_of_magnitude_off_converges() {
+    let text = pair(
+        "y = a * exp(-b / (x + 100))",
+        "[constants]\na = { value = 1e3, fit = true }\nb = { value = 400, fit = true }",
+    );
+    let rate = |x: f64| 3e9 * (-2000.0 / (x + 100.0)).exp();
+    let found = learn(&text, DEFAULTS, |tick| vec![load(tick), rate(load(tick))]);
+    let [(_, a), (_, b)] = &found.coefficients[..] else { panic!() };
+    assert!(found.coefficients_converged && (b.value - 2000.0).abs() < 60.0, "{} and {}", a.value, b.value);
+}
