@@ -32,7 +32,7 @@ pub fn learn(record: &Record, factors: &[f64], curves: &[Vec<SpreadCurve>]) -> R
         .map(|(part, channels)| blocks_of(record, part, channels, curves))
         .collect();
     // Where every part's noise is white, the monitor does as well by learning as it runs.
-    if blocks.iter_mut().all(HealthyBlocks::is_white) {
+    if curves.iter().all(Vec::is_empty) && blocks.iter_mut().all(HealthyBlocks::is_white) {
         return Ok(all);
     }
     for (blocks, channels) in blocks.into_iter().zip(&channels) {
