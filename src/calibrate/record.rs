@@ -287,7 +287,11 @@ impl Record {
         let least = |channel: usize| {
             let is_sensor = channel < self.plant.sensors.len();
             let rounding = if is_sensor { self.resolution(channel) / 12f64.sqrt() } else { 0.0 };
-            (rounding / self.typical_sigma(channel)).min(1.0).max(LEAST_FACTOR)
+            if rounding > 0.0 {
+                (rounding / self.typical_sigma(channel)).clamp(LEAST_FACTOR, 1.0)
+            } else {
+                LEAST_FACTOR
+            }
         };
         self.least_factors = (0..self.layout.channels()).map(least).collect();
     }

@@ -92,7 +92,7 @@ impl Bursts {
             self.recent.len() - 1
         });
         let recent = &mut self.recent[place];
-        if recent.were_gross % 2 == 0 {
+        if recent.were_gross & 1 == 0 {
             recent.were_gross += 1;
             recent.biases.rotate_right(1);
             recent.biases[0] = bias;

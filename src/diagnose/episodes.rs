@@ -234,7 +234,7 @@ fn verdict(rows: &Rows, findings: &[&Finding], now: u64) -> Verdict {
         gain: (shape == Shape::Gain && is_sized && assumed.row == first.lead()).then(|| first.course.gain()),
         level: (assumed.level > 0.0).then_some(assumed.level),
         accumulated: (is_bias && is_sized)
-            .then(|| sign * assumed.per_lead * (first.accumulated + first.accumulated_before)),
+            .then_some(sign * assumed.per_lead * (first.accumulated + first.accumulated_before)),
         next_meter: first
             .next_meter
             .map(|advice| Advice { variable: rows.variables[advice.variable.0], ..advice }),

@@ -75,7 +75,8 @@ impl Ledger {
                 };
                 let is_whole = variances.len() == part.sums.len()
                     && errors.covariances.len() == part.sums.len() * part.linked.len();
-                if !variances.is_empty() && !(is_whole && part.sums.iter().zip(&variances).all(agrees)) {
+                let fits = is_whole && part.sums.iter().zip(&variances).all(agrees);
+                if !variances.is_empty() && !fits {
                     return None;
                 }
             }
