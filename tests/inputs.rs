@@ -137,3 +137,103 @@ fn a_network_is_read_as_epanet_reads_it() {
     let falling = folder.write("town.inp", NETWORK.replace("shape 0 0", "shape 0 300"));
     assert!(refused(&["import", &falling]).contains("the volume curve \"shape\""));
 }
+
+/// What `replay` prints for hourly `counts` of a meter on a stream with these `keys`, and its notes.
+fn counted(keys: &str, counts: &[f64], flags: &[&str]) -> (Vec<Value>, String) {
+    let folder = Folder::new();
+    let plant = format!(
+        "name = 'p'\nperiod = '1h'\nstreams = {{ q = {{ to = 'n', unit = 'm3/h'{keys} }}, out = {{ from = 'n', unit = 'm3/h' }} }}
+         sensors.F = {{ measures = 'q', sigma = 0.2, totaliser = {{ per = '1h' }} }}\ntotals.every = '12h'"
+    );
+    let rows: String =
+        (0..).zip(counts).map(|(hour, count)| format!("{},{count}\n", 1_767_225_600 + 3600 * hour)).collect();
+    let files = [folder.write("p.toml", plant), folder.write("d.csv", format!("time,F\n{rows}"))];
+    let mut command = common::reconcild();
+    let output = command
+        .arg("replay")
+        .args(files)
+        .args(["--only", "totals", "--format", "jsonl"])
+        .args(flags)
+        .output()
+        .unwrap();
+    let messages = String::from_utf8(output.stdout)
+        .unwrap()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
+    (messages, String::from_utf8(output.stderr).unwrap())
+}
+
+#[test]
+fn a_counter_that_is_misread_exchanged_cleared_or_runs_back_gives_the_right_total() {
+    let steady = |hour: f64| 5000.0 + 10.0 * hour + (hour * hour).sin();
+    // Each has the stream's keys, the count at each hour, the total, and whether a jump is told.
+    type Case<'a> = (&'a str, &'a dyn Fn(f64) -> f64, f64, bool);
+    let cases: [Case; 7] = [
+        ("", &|hour| steady(hour) + if hour == 17.0 { 1000.0 } else { 0.0 }, 120.0, true),
+        ("", &|hour| if hour == 17.0 { 4e9 } else { steady(hour) }, 120.0, true),
+        ("", &|hour| if hour == 17.0 { 15.0 } else { steady(hour) }, 120.0, false),
+        ("", &|hour| steady(hour) + if hour >= 17.0 { 70_000.0 } else { 0.0 }, 110.0, true),
+        ("", &|hour| steady(hour) + if hour >= 17.0 { 600.0 } else { 0.0 }, 720.0, false),
+        ("", &|hour| steady(hour) - steady(5.0 * ((hour - 1.0) / 5.0).floor().max(0.0)), 120.0, false),
+        (", min = -50", &|hour| steady(hour) - 20.0 * (hour - 15.0).max(0.0), -60.0, false),
+    ];
+    for (number, (keys, count, expected, is_told)) in cases.into_iter().enumerate() {
+        let counts: Vec<f64> = (0..=26).map(|hour| count(hour.into())).collect();
+        let (periods, notes) = counted(keys, &counts, &[]);
+        let total = periods.last().unwrap()["values"]["q"]["value"].as_f64().unwrap();
+        assert!(
+            (total - expected).abs() < 3.0 && notes.contains("jumped") == is_told,
+            "case {number}: {total}; {notes}"
+        );
+    }
+}
+
+#[test]
+fn the_period_in_which_a_record_ends_is_told_of_or_given() {
+    let counts: Vec<f64> = (0..=15).map(|hour| 10.0 * f64::from(hour)).collect();
+    let ((ended, notes), (all, _)) = (counted("", &counts, &[]), counted("", &counts, &["--open-periods"]));
+    assert!(notes.contains("--open-periods") && all.len() == ended.len() + 1, "{notes}");
+    let open = all.last().unwrap();
+    assert!(
+        open["final"] == false && (open["values"]["q"]["value"].as_f64().unwrap() - 30.0).abs() < 1e-6,
+        "{open}"
+    );
+}
+
+#[test]
+fn a_later_table_corrects_an_earlier_one_and_a_flag_between_words_is_a_quality() {
+    let folder = Folder::new();
+    let plant = folder.write(
+        "p.toml",
+        "name = 'p'\nperiod = '1h'\nvariables.q = {}\nsensors.F2 = { measures = 'q', sigma = 1 }",
+    );
+    let first = "time,F2,qartod_F2_primary_flag\n2026-01-01T01:00Z,1,good\n2026-01-01T02:00Z,2,good\n2026-01-01T03:00Z,3,bad\n";
+    let tables = [folder.write("a.csv", first), folder.write("b.csv", "time,F2\n2026-01-01T01:00Z,7\n")];
+    let output = common::run(&["replay", &plant, &tables[0], &tables[1], "--format", "jsonl"]);
+    let reading =
+        |line: &str| serde_json::from_str::<Value>(line).unwrap()["sensors"]["F2"]["reading"].as_f64();
+    assert_eq!(output.lines().filter_map(reading).collect::<Vec<_>>(), [7.0, 2.0]);
+}
+
+#[test]
+fn months_start_on_the_day_that_is_given_and_a_sheet_says_what_a_gap_leaves_out() {
+    let folder = Folder::new();
+    let plant =
+        "name = 'p'\nperiod = '1d'\nvariables.q.unit = 'MW'\nsensors.F = { measures = 'q', sigma = 1 }
+        totals = { every = '1mo', starts = '2026-01-15', integrate = ['q'] }";
+    let days = (15..50).filter(|day| !(20..23).contains(day));
+    let rows: String = days.map(|day| format!("{},1\n", 1_767_225_600 + 86_400 * day)).collect();
+    let sheet = common::run(&[
+        "replay",
+        &folder.write("p.toml", plant),
+        &folder.write("d.csv", format!("time,F\n{rows}")),
+        "--only",
+        "totals",
+    ]);
+    assert!(
+        sheet.contains("2026-01-15T00:00:00Z,2026-02-15T00:00:00Z,q,MWh,672")
+            && sheet.contains("For up to 9.7%"),
+        "{sheet}"
+    );
+}

@@ -35,7 +35,7 @@ impl Totals {
             revision: period.revision,
             is_final: period.is_final,
             lines: period.lines(model).iter().map(Total::new).collect(),
-            remarks: period.remarks(),
+            remarks: period.remarks(model),
         }
     }
 

@@ -3,7 +3,7 @@ use super::relay::relay;
 use super::tables;
 use crate::diagnose::AlarmState;
 use crate::engine::{self, Report};
-use crate::ingest::{Assembler, Readings, Remark, Tables, format_time};
+use crate::ingest::{Assembler, LeftOut, Readings, Remark, Tables, format_time};
 use crate::model::Nanos;
 use crate::replay::{
     AlarmSheet, HtmlReport, Lines, Only, Output, OwnedTick, Replay, ResultSheet, Summary, TotalSheet,
@@ -34,6 +34,9 @@ pub struct Arguments {
     /// Leave out everything else
     #[arg(long)]
     only: Option<Only>,
+    /// Also give the totals so far of the periods in which the record ends
+    #[arg(long)]
+    open_periods: bool,
     #[command(flatten)]
     tables: tables::Options,
 }
@@ -84,11 +87,26 @@ pub fn main(arguments: Arguments) -> Result<()> {
         }
         Ok(output.flush()?)
     };
-    let TableNotes { remarks, duplicates } = run(&arguments, &mut replay, &record_times, write)?;
+    let TableNotes { remarks, left_out } = run(&arguments, &mut replay, &record_times, write)?;
     drop(progress);
     tables::tell_remarks(remarks);
+    let open = replay.plant.open_periods();
+    if arguments.open_periods {
+        output.open_periods(&model, &open)?;
+    } else if let Some(first) = open.first().filter(|_| {
+        arguments.only == Some(Only::Totals)
+            || (arguments.format == Format::Jsonl && arguments.only.is_none())
+    }) {
+        let (from, to) = (format_time(first.from), format_time(first.to));
+        super::tell(
+            "note",
+            format_args!(
+                "the record ends within the period from {from} to {to}, which is left out; --open-periods gives it so far"
+            ),
+        );
+    }
     output.finish(&replay.plant)?;
-    tables::tell_duplicates(duplicates);
+    tables::tell_left_out(&model, left_out);
     Ok(())
 }
 
@@ -114,7 +132,7 @@ fn output(arguments: &Arguments, replay: &mut Replay) -> Result<Box<dyn Output>>
 /// What the user should know of how the tables were read.
 struct TableNotes {
     remarks: Vec<Remark>,
-    duplicates: usize,
+    left_out: LeftOut,
 }
 
 fn share_of(times: &RangeInclusive<Nanos>, time: Nanos) -> f64 {
@@ -139,7 +157,7 @@ fn run(
         let mut assembler = Assembler::new(&model);
         let mut give = |time, readings: Readings| ticks.give(|tick| tick.set(time, readings));
         let remarks = tables.read(|time, cells| assembler.row(time, cells, &mut give))?;
-        Ok(TableNotes { remarks, duplicates: assembler.finish(give)? })
+        Ok(TableNotes { remarks, left_out: assembler.finish(give)? })
     };
     let estimate = move || {
         let mut run = |ticks: &mut Vec<OwnedTick>| {

@@ -55,7 +55,7 @@ impl Spells {
             let is_used = within.contains(&time) && !except.iter().any(|spell| spell.contains(&time));
             if is_used { assembler.row(time, cells, &mut give) } else { Ok(()) }
         })?;
-        tables::tell_duplicates(assembler.finish(give)?);
+        tables::tell_left_out(model, assembler.finish(give)?);
         ensure!(count > 0, "no reading is left to learn from; see --from, --to and --except");
         Ok(())
     }

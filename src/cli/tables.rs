@@ -3,7 +3,7 @@
 pub use crate::ingest::TableOptions as Options;
 
 use super::progress::Progress;
-use crate::ingest::{Cells, Remark, Tables, Wanted, folder_as_text};
+use crate::ingest::{Cells, LeftOut, Remark, Tables, Wanted, folder_as_text, format_time};
 use crate::model::{Model, Nanos, SensorId};
 use anyhow::{Context, Result};
 use std::fs::File;
@@ -74,7 +74,13 @@ pub fn tell_remarks(remarks: Vec<Remark>) {
     }
 }
 
-pub fn tell_duplicates(duplicates: usize) {
+pub fn tell_left_out(model: &Model, LeftOut { duplicates, jumps, first_jump }: LeftOut) {
+    if let Some(first) = first_jump {
+        let (tag, time) = (&model.sensors[first.sensor as usize].tag, format_time(first.time));
+        let counts = crate::text::counted(jumps, "count");
+        let first = format!("the first is {tag}'s {} at {time}", first.value);
+        super::tell("warning", format!("left out {counts} that jumped as no flow can; {first}"));
+    }
     if duplicates > 0 {
         let readings = crate::text::counted(duplicates, "reading");
         super::tell("warning", format!("left out {readings} in rows that repeat an earlier row's time"));

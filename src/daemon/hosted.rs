@@ -168,6 +168,9 @@ impl Hosted {
                 Refusal::Late => (Rejection::Late, "its tick had closed; see `lateness` under [timing]"),
                 Refusal::Overdue => (Rejection::Late, "it came after its sensor's `arrives_within`"),
                 Refusal::Duplicate => (Rejection::Duplicate, "it repeats an earlier one"),
+                Refusal::Jump => {
+                    (Rejection::Malformed, "its count has jumped as no flow can, so the jump is in no total")
+                }
                 Refusal::Ahead => (Rejection::Ahead, "its time is far ahead of the other sensors'"),
             };
             out.metrics.reject(reason, 1);

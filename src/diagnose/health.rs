@@ -42,6 +42,8 @@ pub struct SensorHealth {
     pub activity: Activity,
     pub is_out_of_service: bool,
     range: RangeInclusive<f64>,
+    /// The readings at which the plant or the transmitter may rest against a limit.
+    limits: Vec<f64>,
     fault: Option<Fault>,
     /// Sensors that fell silent together share an alarm, as they usually share a gateway.
     silence: Option<AlarmKey>,
@@ -73,6 +75,7 @@ impl Health {
             activity: Activity::default(),
             is_out_of_service: false,
             range: range(model, sensor),
+            limits: limits(model, sensor),
             fault: None,
             silence: None,
         };
@@ -220,6 +223,12 @@ impl SensorHealth {
             self.activity.absent_for = 0;
         } else {
             self.activity.note(reading, sigma, is_outside);
+            if self.limits.iter().any(|limit| (reading - limit).abs() <= TUNING.rest_sigmas * sigma) {
+                self.activity.repeats = 0;
+            }
+            if has_changed && self.activity.streak == 0 {
+                self.activity.changed_at = Some(screening.time);
+            }
         }
         // The streak counts the readings in a row that speak against the sensor's present state.
         let Activity { streak, repeats, .. } = &mut self.activity;
@@ -249,17 +258,13 @@ impl SensorHealth {
         screening: &mut Screening,
     ) {
         let activity = &mut self.activity;
-        let (verdict, ticks) = match self.fault {
+        let verdict = match self.fault {
             Some(Fault::Stuck(key) | Fault::OutOfRange(key)) if activity.streak >= TUNING.clear_after => {
                 (self.fault, activity.streak) = (None, 0);
                 return screening.events.push(Event::repaired(key));
             }
-            None if activity.streak >= TUNING.raise_after => {
-                (Verdict::OutOfRange { sensor, reading }, u32::from(TUNING.raise_after))
-            }
-            None if !is_outside && activity.is_stuck() => {
-                (Verdict::Stuck { sensor, reading }, activity.repeats)
-            }
+            None if activity.streak >= TUNING.raise_after => Verdict::OutOfRange { sensor, reading },
+            None if !is_outside && activity.is_stuck() => Verdict::Stuck { sensor, reading },
             _ => return,
         };
         let is_taken = |key: &AlarmKey| {
@@ -270,7 +275,7 @@ impl SensorHealth {
         };
         let (key, event) = match screening.alarms.accusing(sensor).find(|key| !is_taken(key)) {
             Some(key) => (key, Event::Revised { key, verdict }),
-            None => Event::raising(screening.time, screening.ticks_ago(ticks - 1), verdict),
+            None => Event::raising(screening.time, activity.changed_at.unwrap_or(screening.time), verdict),
         };
         screening.events.push(event);
         self.fault = Some(if is_outside { Fault::OutOfRange(key) } else { Fault::Stuck(key) });
@@ -286,6 +291,16 @@ impl SensorHealth {
         }
         self.activity.absent_for as f32 / stated.unwrap_or(self.activity.ticks_to_silence())
     }
+}
+
+/// The ends of its own `range`, and what it reads at the bounds of its variable.
+fn limits(model: &Model, sensor: &Sensor) -> Vec<f64> {
+    let bounds = sensor
+        .direct()
+        .into_iter()
+        .flat_map(|variable| [model.variables[variable].min, model.variables[variable].max]);
+    let read = bounds.flatten().map(|bound| sensor.form.value(|_| bound, &mut Default::default()));
+    read.chain(sensor.range.into_iter().flat_map(<[f64; 2]>::from)).collect()
 }
 
 /// Its own `range`, or else a little beyond the bounds of the variable that it reads as it is.

@@ -4,6 +4,9 @@ use crate::model::{Model, Nanos, NodeSums, Purpose, Sum, Totals};
 use crate::state::records::AlarmNote;
 use std::collections::BTreeMap;
 
+/// A sum that is covered for this share of a period is whole, but for rounding.
+const WHOLE: f64 = 0.999_999;
+
 #[derive(Debug, Clone, Default)]
 pub struct Period {
     /// Its place in the plant's `every`.
@@ -130,10 +133,18 @@ impl Period {
     }
 
     /// What a reader must know before signing it, a sentence or two for each matter.
-    pub fn remarks(&self) -> Vec<String> {
+    pub fn remarks(&self, model: &Model) -> Vec<String> {
         let unfitted = "The period's own fit was refused, so these are the plain sums of the ticks.";
         let of_alarms = self.alarms.iter().map(|(id, note)| format!("Alarm {id}: {}", note.assumption));
-        self.is_unfitted.then(|| unfitted.into()).into_iter().chain(of_alarms).collect()
+        let sums = model.totals.iter().flat_map(|totals| self.published_sums(totals));
+        let short: Vec<_> =
+            sums.filter(|(_, figure)| figure.covered < WHOLE && !figure.value.is_nan()).collect();
+        let of_gaps = short.iter().map(|(_, figure)| figure.covered).reduce(f64::min).map(|least| {
+            let names: Vec<&str> = short.iter().map(|(sum, _)| sum.name.as_str()).collect();
+            let share = super::figure(100.0 * (1.0 - least), 2);
+            format!("For up to {share}% of the period, no reading told of {}; that time is predicted or left out.", super::listed(&names))
+        });
+        self.is_unfitted.then(|| unfitted.into()).into_iter().chain(of_gaps).chain(of_alarms).collect()
     }
 
     pub fn checksum(&self) -> u32 {

@@ -1,18 +1,38 @@
 //! From a record's rows to its ticks.
 
-use super::{Cells, Readings, Ticks};
+use super::{Cells, Reading, Readings, Refusal, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 
 pub struct Assembler {
     ticks: Ticks,
-    /// Readings that were left out because an earlier row had the same time.
-    duplicates: usize,
+    left_out: LeftOut,
+}
+
+/// What the user should be told was not used.
+#[derive(Default)]
+pub struct LeftOut {
+    /// The readings whose time an earlier row had.
+    pub duplicates: usize,
+    /// The counts that have jumped as no flow can, and the first of them.
+    pub jumps: usize,
+    pub first_jump: Option<Reading>,
 }
 
 impl Assembler {
     pub fn new(model: &Model) -> Self {
-        Self { ticks: Ticks::new(model), duplicates: 0 }
+        Self { ticks: Ticks::new(model), left_out: LeftOut::default() }
+    }
+
+    fn note_refusals(&mut self) {
+        for (reading, refusal) in self.ticks.refusals() {
+            if refusal == Refusal::Jump {
+                self.left_out.jumps += 1;
+                self.left_out.first_jump.get_or_insert(reading);
+            } else {
+                self.left_out.duplicates += 1;
+            }
+        }
     }
 
     /// Rows come oldest first, so one is late only if it repeats the time that closed a tick.
@@ -22,19 +42,20 @@ impl Assembler {
         cells: &Cells,
         mut each: impl FnMut(Nanos, Readings) -> Result<()>,
     ) -> Result<()> {
-        self.duplicates +=
-            self.ticks.add_row(time, cells).map_or(cells.len(), |()| 0) + self.ticks.duplicates().count();
+        self.left_out.duplicates += self.ticks.add_row(time, cells).map_or(cells.len(), |()| 0);
+        self.note_refusals();
         while let Some((time, readings)) = self.ticks.next_of_record() {
             each(time, readings)?;
         }
         Ok(())
     }
 
-    /// Closes the last ticks. Returns the number of duplicate readings.
-    pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<usize> {
+    /// Closes the last ticks.
+    pub fn finish(mut self, mut each: impl FnMut(Nanos, Readings) -> Result<()>) -> Result<LeftOut> {
         while let Some((time, readings)) = self.ticks.close_rest() {
             each(time, readings)?;
         }
-        Ok(self.duplicates + self.ticks.duplicates().count())
+        self.note_refusals();
+        Ok(self.left_out)
     }
 }

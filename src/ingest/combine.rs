@@ -63,6 +63,8 @@ pub struct Combiner {
     floors: Vec<(usize, f64)>,
     gaps: Vec<CountedGap>,
     pub duplicates: Vec<Reading>,
+    /// The counts that have proved to be no flow.
+    pub jumps: Vec<Reading>,
 }
 
 impl Combiner {
@@ -73,7 +75,18 @@ impl Combiner {
         let hold = |(number, sensor): (usize, &crate::model::Sensor)| {
             Some((number, sensor.conditioning.as_ref()?.hold?))
         };
+        let rule = |sensor: &crate::model::Sensor| {
+            let mut rule = sensor.conditioning.clone()?;
+            if let Some(totaliser) = &mut rule.totaliser {
+                totaliser.runs_back = sensor
+                    .direct()
+                    .and_then(|variable| model.variables[variable].min)
+                    .is_some_and(|min| min < 0.0);
+            }
+            Some(rule)
+        };
         Self {
+            jumps: Vec::new(),
             lasts: vec![(Nanos::MIN, f64::NAN); model.sensors.len()],
             counts: Default::default(),
             floors: Vec::new(),
@@ -81,7 +94,7 @@ impl Combiner {
             is_signal: model.sensors.iter().map(|sensor| sensor.is_signal).collect(),
             changes_between_ticks: vec![false; model.sensors.len()],
             holds: model.sensors.iter().enumerate().filter_map(hold).collect(),
-            rules: model.sensors.iter().map(|sensor| sensor.conditioning.clone()).collect(),
+            rules: model.sensors.iter().map(rule).collect(),
             takes_last: model.sensors.iter().map(is_level).collect(),
             values: Vec::new(),
             is_held: Vec::new(),
@@ -156,8 +169,13 @@ impl Combiner {
                             reading.value = f64::NAN;
                         }
                         let count = self.counts.entry(sensor).or_default();
-                        let Flow { rate, sigma, gap } =
+                        let Flow { rate, sigma, gap, jump } =
                             totaliser::flow(totaliser, run, (last, count), period);
+                        self.jumps.extend(jump.map(|(time, value)| Reading {
+                            sensor: sensor as u32,
+                            time,
+                            value,
+                        }));
                         if let Some((mean, length)) = gap
                             && let Ok(mean_flow) = super::check_value(rule.scale * mean + rule.offset)
                         {

@@ -23,7 +23,7 @@ mod timeline;
 mod totaliser;
 
 #[cfg(feature = "cli")]
-pub use assembler::Assembler;
+pub use assembler::{Assembler, LeftOut};
 pub use combine::{CountedGap, Readings};
 #[cfg(feature = "cli")]
 pub use filters::{covers, merged, unshared, widened};

@@ -24,6 +24,8 @@ pub enum Refusal {
     Ahead,
     /// It is a sample, and came after its `arrives_within`.
     Overdue,
+    /// It is a count, and has jumped as no flow can.
+    Jump,
 }
 
 /// What a sensor has sent, to judge whether more is to come for the first open tick.
@@ -260,8 +262,9 @@ impl Ticks {
     }
 
     /// Takes out the readings that repeated another's time.
-    pub fn duplicates(&mut self) -> impl Iterator<Item = Reading> {
-        self.combiner.duplicates.drain(..)
+    pub fn refusals(&mut self) -> impl Iterator<Item = (Reading, Refusal)> {
+        let duplicates = self.combiner.duplicates.drain(..).map(|reading| (reading, Refusal::Duplicate));
+        duplicates.chain(self.combiner.jumps.drain(..).map(|reading| (reading, Refusal::Jump)))
     }
 
     pub(super) fn first_open(&self) -> Option<Nanos> {

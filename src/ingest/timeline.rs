@@ -164,7 +164,7 @@ impl Timeline {
 
     /// Takes out the readings that were not used.
     pub fn refused(&mut self) -> impl Iterator<Item = (Reading, Refusal)> {
-        self.refused.drain(..).chain(self.ticks.duplicates().map(|reading| (reading, Refusal::Duplicate)))
+        self.refused.drain(..).chain(self.ticks.refusals())
     }
 
     /// The wall-clock time at which a tick closes if no more readings come.

@@ -5,6 +5,14 @@
 //! ```
 //!
 //! A count is rounded to its step at both ends of a tick, and each rounding has a variance of step² / 12.
+//!
+//! A rise that is far beyond any so far waits for the next count, which tells what it was:
+//!
+//! | The next count | It was |
+//! |---|---|
+//! | Goes on from the count before the jump | A misreading, which is passed over |
+//! | Goes on from the jump, at the usual rate, and no flow could be so large | Another meter, whose count is not ours |
+//! | Does anything else | A real flow, which goes into the total |
 
 use super::Reading;
 use crate::model::{Nanos, Totaliser};
@@ -12,6 +20,14 @@ use crate::state::records::Count;
 
 /// Sizes that differ by less than this share of the count are the same.
 const ROUNDING: f64 = 1e-12;
+/// A rise is a jump beyond this many times the fastest so far. It cannot be a flow beyond the second figure, unless that
+/// flow goes on.
+const JUMP: f64 = 20.0;
+const NO_FLOW: f64 = 1_000.0;
+/// A counter has been cleared if it falls to no more than this many times its fastest rise.
+const CLEARED: f64 = 2.0;
+/// The fastest rise means nothing before this many.
+const FEWEST_RISES: u32 = 3;
 
 /// What a totaliser has counted, as flows in the rule's unit of time.
 pub struct Flow {
@@ -20,6 +36,8 @@ pub struct Flow {
     pub sigma: f64,
     /// The mean over a gap that has just ended, and that gap's length.
     pub gap: Option<(f64, Nanos)>,
+    /// A count that has proved to be no flow, and is in no total.
+    pub jump: Option<(Nanos, f64)>,
 }
 
 /// `last` is the count before, with its time.
@@ -30,18 +48,42 @@ pub fn flow(
     period: Nanos,
 ) -> Flow {
     let (mut counted, mut over, mut counted_in_gap, mut gap) = (0.0, 0, 0.0, 0);
+    let mut dropped = None;
     for reading in run.iter().filter(|reading| !reading.value.is_nan()) {
-        let (since, before) = std::mem::replace(last, (reading.time, reading.value));
-        // A count that has blinked to zero comes back with what it has counted meanwhile.
-        if let Some(high) = count.fell_from.filter(|&high| reading.value >= high && count.rose.is_none()) {
-            (counted_in_gap, gap) =
-                (counted_in_gap + reading.value - high, gap + (reading.time - since) + period);
+        if let Some((time, before_jump)) = count.before_jump.take() {
+            let jump = last.1 - before_jump;
+            let goes_on_from = |(time, from): (Nanos, f64)| {
+                let rise = reading.value - from;
+                (rise >= 0.0 || rule.runs_back) && !exceeds(count, JUMP, rise, reading.time - time)
+            };
+            let is_misread = goes_on_from((time, before_jump)) && (reading.value - last.1) / jump < -0.5;
+            if is_misread || (goes_on_from(*last) && exceeds(count, NO_FLOW, jump, last.0 - time)) {
+                dropped = Some(*last);
+                *last = if is_misread { (time, before_jump) } else { *last };
+            } else {
+                (counted_in_gap, gap) = (counted_in_gap + jump, gap + (last.0 - time));
+                note_rate(count, jump, last.0 - time);
+            }
         }
-        let Some(rise) = rise(rule, count, before, reading) else { continue };
+        let (since, before) = std::mem::replace(last, (reading.time, reading.value));
+        let rise = match change(rule, count, (since, before), reading) {
+            Change::Rise(rise) => rise,
+            Change::Jump => {
+                count.before_jump = Some((since, before));
+                continue;
+            }
+            Change::InGap { counted, ticks_before } => {
+                (counted_in_gap, gap) =
+                    (counted_in_gap + counted, gap + (reading.time - since) + ticks_before * period);
+                continue;
+            }
+            Change::Unknown => continue,
+        };
         let (span, idle) = (reading.time - since, reading.time - count.rose.unwrap_or(since));
-        note_step(count, rise, reading.value);
+        note_step(count, rise.abs(), reading.value);
+        note_rate(count, rise, span);
         let is_one_step = rise > 0.0 && rise < 1.5 * count.step;
-        if rise > 0.0 {
+        if rise != 0.0 {
             (count.rose, count.interval) =
                 (Some(reading.time), if is_one_step && idle > period { idle } else { 0 });
         }
@@ -67,28 +109,67 @@ pub fn flow(
         rate: counted * per / over as f64,
         sigma: step / 6f64.sqrt() * per / period as f64,
         gap: (gap > 0).then(|| (counted_in_gap * per / gap as f64, gap)),
+        jump: dropped,
     }
 }
 
-/// None where the count has fallen, and where it comes back from a fall that was no reset.
-fn rise(
+/// What lies between two counts.
+enum Change {
+    Rise(f64),
+    /// It is too large to be believed yet.
+    Jump,
+    /// It belongs in the total, for this time and some ticks before, but is no measure of this tick's flow.
+    InGap {
+        counted: f64,
+        ticks_before: Nanos,
+    },
+    Unknown,
+}
+
+/// Whether a rise over this `span` is more than `factor` times the fastest so far.
+fn exceeds(count: &Count, factor: f64, rise: f64, span: Nanos) -> bool {
+    count.rises >= FEWEST_RISES && rise.abs() > factor * (count.fastest * span as f64).max(count.step)
+}
+
+fn note_rate(count: &mut Count, rise: f64, span: Nanos) {
+    if rise != 0.0 && span > 0 {
+        (count.fastest, count.rises) =
+            (count.fastest.max(rise.abs() / span as f64), count.rises.saturating_add(1));
+    }
+}
+
+fn change(
     rule: Totaliser,
     count: &mut Count,
-    before: f64,
+    (since, before): (Nanos, f64),
     &Reading { value, time, .. }: &Reading,
-) -> Option<f64> {
+) -> Change {
     // A fall from the top tenth to the bottom tenth is a rollover, but for the zero of a meter that restarts.
     let wraps = rule.rollover.filter(|top| before > 0.9 * top && value < 0.1 * top && value != 0.0);
-    let rise = value - before + wraps.unwrap_or(0.0);
-    let is_back = count.fell_from.take_if(|high| value >= *high).is_some();
-    let is_down = rise == 0.0 && count.fell_from.is_some() && count.rose.is_none();
-    if rise < 0.0 {
-        count.fell_from.get_or_insert(before);
+    let (rise, span) = (value - before + wraps.unwrap_or(0.0), time.saturating_sub(since));
+    let (is_jump, is_down) =
+        (exceeds(count, JUMP, rise, span), count.fell_from.is_some() && count.rose.is_none());
+    // A count that has blinked comes back with what it has counted meanwhile. One that was cleared climbs back.
+    if let Some(high) = count.fell_from.take_if(|high| value >= *high).filter(|_| is_down || is_jump) {
+        (count.rose, count.interval) = (Some(time), 0);
+        return if is_down {
+            Change::InGap { counted: value - high, ticks_before: 1 }
+        } else {
+            Change::Unknown
+        };
     }
-    if rise < 0.0 || is_back {
-        (count.rose, count.interval) = (is_back.then_some(time), 0);
+    if rise < 0.0 && !(rule.runs_back && !is_jump && value != 0.0) {
+        let is_cleared = value > 0.0 && count.rises >= FEWEST_RISES && !exceeds(count, CLEARED, value, span);
+        let counted = if is_cleared { value } else { 0.0 };
+        count.fell_from = Some(count.fell_from.filter(|_| is_down).unwrap_or(before) + counted);
+        (count.rose, count.interval) = (None, 0);
+        return if is_cleared { Change::InGap { counted, ticks_before: 0 } } else { Change::Unknown };
     }
-    (rise >= 0.0 && !is_back && !is_down).then_some(rise)
+    match rise {
+        _ if rise.is_nan() || (rise == 0.0 && is_down) => Change::Unknown,
+        _ if is_jump => Change::Jump,
+        _ => Change::Rise(rise),
+    }
 }
 
 /// The step is the greatest common divisor of the counts. It matters once their rises have differed.

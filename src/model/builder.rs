@@ -91,6 +91,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     for [function, wanted, given] in unconverted {
         builder.warn_of_units(&function, &wanted, &given);
     }
+    builder.warn_of_ambiguous_units();
     builder.model.window = settings::window(root, &builder.model)?;
     Ok(builder.model)
 }

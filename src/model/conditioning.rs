@@ -32,6 +32,8 @@ pub struct Totaliser {
     /// The time unit of the flow.
     pub per: Nanos,
     pub rollover: Option<f64>,
+    /// Whether it counts a net flow, as the `min` of its variable is below zero.
+    pub runs_back: bool,
 }
 
 /// `holds` is the default for `hold`.
@@ -51,7 +53,7 @@ pub fn read(entry: Item, holds: bool) -> Checked<Option<Box<Conditioning>>> {
     })?;
     let totaliser = entry.optional("totaliser", |item| {
         let per = item.with_keys(&["per", "rollover"])?.optional("per", Item::duration)?.unwrap_or(SECOND);
-        Ok(Totaliser { per, rollover: item.optional("rollover", Item::positive)? })
+        Ok(Totaliser { per, rollover: item.optional("rollover", Item::positive)?, runs_back: false })
     })?;
     if totaliser.is_some()
         && let Some(item) = entry.get("combine").or(entry.get("hold"))

@@ -23,6 +23,18 @@ impl Builder<'_> {
             .push(format!("{place} mixes {one} and {other}, which are taken as they stand, as {why}"));
     }
 
+    /// Warns of each spelling with two meanings, if the plant has another unit that it may be converted to.
+    pub fn warn_of_ambiguous_units(&mut self) {
+        let of_variables = self.model.variables.iter().map(|variable| &variable.unit);
+        let all = of_variables.chain(self.model.sensors.iter().map(|sensor| &sensor.unit));
+        let all: std::collections::BTreeSet<&String> = all.flatten().collect();
+        for (unit, meaning) in all.iter().filter_map(|unit| Some((unit, units::ambiguity(unit)?))) {
+            if all.iter().any(|other| other != unit && units::conversion(unit, other).is_some()) {
+                self.model.warnings.push(format!("`{unit}` has two meanings, and is taken {meaning}"));
+            }
+        }
+    }
+
     /// Warns if a plain sum has variables in different units.
     pub fn check_sum(&mut self, place: &str, form: &Form) {
         let mut all = form.terms.iter().filter_map(|term| self.unit_of(term));

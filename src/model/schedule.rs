@@ -37,14 +37,16 @@ impl Schedule {
                 return Err(length.mistake("this is no time of a tick or more", remedy));
             }
         };
-        let clock = |item: Item| {
-            format!("{:0>5}", item.text()?)
-                .parse::<Time>()
-                .map_err(|_| item.mistake("this is no time of day", "write it like \"06:00\""))
-        };
         // That year began on a Monday, so weeks start on Mondays and quarters in January.
-        let origin =
-            date(1973, 1, 1).to_datetime(section.optional("starts", clock)?.unwrap_or(Time::midnight()));
+        let usual_day = date(1973, 1, 1);
+        let start = |item: Item| {
+            let text = format!("{:0>5}", item.text()?);
+            let remedy = "write it like \"06:00\" or \"2026-01-15T06:00\"";
+            text.parse::<DateTime>()
+                .or_else(|_| text.parse::<Time>().map(|time| usual_day.to_datetime(time)))
+                .map_err(|_| item.mistake("this is no time of day, and no date", remedy))
+        };
+        let origin = section.optional("starts", start)?.unwrap_or(usual_day.into());
         let zone = section.optional("time_zone", Item::zone)?.unwrap_or(TimeZone::UTC);
         Ok(Self { text: length.text()?.into(), every, origin, zone })
     }
@@ -91,7 +93,8 @@ impl Schedule {
         let mut count = match self.every {
             Every::Time(length) => (local.duration_since(self.origin).as_nanos() / i128::from(length)) as i64,
             Every::Months(months) => {
-                (12 * i64::from(local.year() - self.origin.year()) + i64::from(local.month()) - 1)
+                (12 * i64::from(local.year() - self.origin.year())
+                    + i64::from(local.month() - self.origin.month()))
                     / i64::from(months)
             }
         };

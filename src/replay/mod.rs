@@ -9,7 +9,7 @@ pub use html::HtmlReport;
 pub use sheet::{AlarmSheet, ReadingSheet, ResultSheet, TotalSheet, text_cell};
 pub use summary::Summary;
 
-use crate::engine::{Json, Plant, Report};
+use crate::engine::{Json, Period, Plant, Report};
 use crate::estimate::Layout;
 use crate::ingest::{CountedGap, Reading, Readings};
 use crate::model::{Model, Nanos, SensorId};
@@ -20,6 +20,11 @@ use std::sync::Arc;
 /// Where a replay's ticks go.
 pub trait Output {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()>;
+    /// Takes the periods in which the record ends, if it shows totals.
+    fn open_periods(&mut self, _: &Model, _: &[Period]) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Passes on what has been written so far.
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
@@ -168,6 +173,11 @@ impl<W: Write> Output for Lines<W> {
             }
         }
         self.out.write_all(&self.line)
+    }
+
+    fn open_periods(&mut self, model: &Model, periods: &[Period]) -> io::Result<()> {
+        let mut shown = periods.iter().filter(|_| self.only.is_none_or(|only| only == Only::Totals));
+        shown.try_for_each(|period| writeln!(self.out, "{}", period.message(model)))
     }
 
     fn flush(&mut self) -> io::Result<()> {

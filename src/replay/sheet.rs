@@ -1,7 +1,7 @@
 //! Results, alarms and simulated readings as CSV. What cannot be known is an empty cell.
 
 use super::Output;
-use crate::engine::{AlarmMessage, LineKind, Plant, Report};
+use crate::engine::{AlarmMessage, LineKind, Period, Plant, Report};
 use crate::ingest::format_time;
 use crate::model::{Id, Model, Nanos, SensorId, VariableId};
 use crate::simulate::Sample;
@@ -151,32 +151,37 @@ impl<W: Write> TotalSheet<W> {
             .map_err(plain)?;
         Ok(Self(out))
     }
+
+    fn write(&mut self, model: &Model, period: &Period, remarks: &[String]) -> io::Result<()> {
+        for line in period.lines(model) {
+            let name = match line.kind {
+                LineKind::Stock | LineKind::Loss if !line.is_at_leaking_node => continue,
+                LineKind::Stock | LineKind::Loss => format!("{} at {}", line.kind.name(), line.name),
+                _ => line.name.into(),
+            };
+            let times = [period.from, period.to].map(|time| format_time(time).to_string());
+            let texts = [&name, line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
+            let cells = times.into_iter().chain(texts).chain(line.figure.numbers().map(number_cell));
+            self.0.write_record(cells.chain([remarks.join(" ")])).map_err(plain)?;
+        }
+        Ok(())
+    }
 }
 
 impl<W: Write> Output for TotalSheet<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
-        for period in report.totals.iter().filter(|period| period.is_final) {
-            let remarks = period.remarks().join(" ");
-            for line in period.lines(model) {
-                let name = match line.kind {
-                    LineKind::Stock | LineKind::Loss if !line.is_at_leaking_node => continue,
-                    LineKind::Stock | LineKind::Loss => format!("{} at {}", line.kind.name(), line.name),
-                    _ => line.name.into(),
-                };
-                let times = [period.from, period.to].map(|time| format_time(time).to_string());
-                let texts = [&name, line.unit.unwrap_or_default()].map(|text| text_cell(text).into_owned());
-                self.0
-                    .write_record(
-                        times
-                            .into_iter()
-                            .chain(texts)
-                            .chain(line.figure.numbers().map(number_cell))
-                            .chain([remarks.clone()]),
-                    )
-                    .map_err(plain)?;
-            }
-        }
-        Ok(())
+        let mut finals = report.totals.iter().filter(|period| period.is_final);
+        finals.try_for_each(|period| self.write(model, period, &period.remarks(model)))
+    }
+
+    fn open_periods(&mut self, model: &Model, periods: &[Period]) -> io::Result<()> {
+        periods.iter().try_for_each(|period| {
+            self.write(
+                model,
+                period,
+                &[vec!["The period has not ended.".into()], period.remarks(model)].concat(),
+            )
+        })
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -247,6 +247,9 @@ pub struct Activity {
     pub usual_change: f64,
     #[serde(default)]
     pub last_change: f64,
+    /// When it began to read as it does: the same value, or outside its range.
+    #[serde(default)]
+    pub changed_at: Option<i64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -300,6 +303,14 @@ pub struct Count {
     pub interval: i64,
     pub step: f64,
     pub has_varied: bool,
+    /// Its fastest rise per nanosecond, and how often it has risen.
+    #[serde(default)]
+    pub fastest: f64,
+    #[serde(default)]
+    pub rises: u32,
+    /// The time and the count before a jump that waits for the next count.
+    #[serde(default)]
+    pub before_jump: Option<(i64, f64)>,
 }
 
 /// A tag, a time and a value.

@@ -143,3 +143,22 @@ fn a_period_lists_the_alarms_that_stood_in_it_and_what_it_assumed() {
         "{total}"
     );
 }
+
+#[test]
+fn a_slow_sensor_is_stuck_since_it_froze_and_one_at_its_limit_is_not_stuck() {
+    let text =
+        "name = 'p'\nperiod = '1s'\nvariables.q.max = 100\nsensors.F = { measures = 'q', sigma = 0.5 }";
+    let frozen_at = |value: f64| {
+        run(&mut Plant::new(load_text("p.toml", text).unwrap()), &[80.0], 0..1000, |tick, readings| {
+            readings[0] = if tick % 6 != 0 {
+                f64::NAN
+            } else if tick >= 600 {
+                value
+            } else {
+                readings[0]
+            };
+        })
+    };
+    assert_eq!(frozen_at(80.25)[0].since, 600 * SECOND);
+    assert!(frozen_at(100.0).is_empty());
+}

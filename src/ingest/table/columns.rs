@@ -136,7 +136,8 @@ impl<'a> Qualities<'a> {
                     let bracketed = is_bracketed_quality(title).then(|| key(title));
                     let folded_title = folded(title);
                     let owners = quality::owners(&folded_title).map(|(rank, owner)| (rank, owner.to_owned()));
-                    let loose = quality::loose_owner(title).map(|owner| (usize::MAX, folded(owner)));
+                    let loose =
+                        quality::loose_owners(title).into_iter().map(|owner| (usize::MAX, folded(owner)));
                     for (rank, owner) in owners.chain(bracketed.map(|owner| (0, owner))).chain(loose) {
                         ranked.push((rank, owner, column));
                     }

@@ -8,6 +8,7 @@
 mod clock;
 mod clock_candidates;
 mod columns;
+mod corrections;
 mod dates;
 mod discover;
 mod facts;
@@ -42,6 +43,7 @@ pub use parquet::folder_as_text;
 use super::Cells;
 use crate::model::Nanos;
 use anyhow::{Context, Result, bail};
+use corrections::Corrections;
 use names::Names;
 use omissions::Omissions;
 pub use remarks::Remark;
@@ -90,16 +92,29 @@ impl<'a> Tables<'a> {
         let spans: Vec<_> = self.sections.iter().filter_map(|section| section.facts.span).collect();
         let is_sorted = spans.windows(2).all(|pair| pair[0].1 <= pair[1].0)
             && self.sections.iter().all(|section| section.facts.is_sorted);
+        let ends = |section: &Section| section.facts.span.map(|span| (span, section.file));
+        let ends: Vec<_> = self.sections.iter().filter_map(ends).collect();
+        let files_overlap = ends.windows(2).any(|pair| pair[0].1 != pair[1].1 && pair[0].0.1 >= pair[1].0.0);
+        if files_overlap {
+            self.sections.sort_by_key(|section| section.file);
+        }
         let mut sorter = Sorter::default();
         for section in &self.sections {
             let omissions = &mut self.omissions_by_file[section.file];
-            if is_sorted {
+            if is_sorted && !files_overlap {
                 section.read(&self.names, omissions, &mut each)?;
             } else {
                 section.read(&self.names, omissions, &mut |time, cells| sorter.push(time, cells))?;
             }
         }
-        sorter.drain(&mut each)?;
-        Ok(remarks::remarks(&self.omissions_by_file, &self.sections, &self.names))
+        let mut corrections = Corrections::default();
+        if files_overlap {
+            sorter.drain(&mut |time, cells| corrections.add(time, cells, &mut each))?;
+            corrections.pass_on(&mut each)?;
+        } else {
+            sorter.drain(&mut each)?;
+        }
+        let remarks = remarks::remarks(&self.omissions_by_file, &self.sections, &self.names);
+        Ok(remarks.into_iter().chain(corrections.remark()).collect())
     }
 }

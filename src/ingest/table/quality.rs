@@ -64,14 +64,19 @@ pub fn may_be_signal(rank: usize) -> bool {
     TITLES[..=rank].contains(&"status")
 }
 
-/// The start of a title such as `FT1_qartod_spike_test`.
-pub fn loose_owner(title: &str) -> Option<&str> {
-    let starts = title.match_indices(['_', ' ', '.', ':', '-']).map(|(place, _)| place);
-    let is_word = |&place: &usize| {
-        let word = title[place + 1..].split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
+/// What a title may be the quality of: the start of `FT1_qartod_spike_test`, or each run of words after the first in
+/// `qartod_FT1_primary_flag`.
+pub fn loose_owners(title: &str) -> Vec<&str> {
+    let breaks = || title.match_indices(['_', ' ', '.', ':', '-']).map(|(place, _)| place);
+    let is_word = |rest: &str| {
+        let word = rest.split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
         WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
     };
-    starts.into_iter().find(is_word).map(|place| &title[..place])
+    let last_word = breaks().find(|&place| is_word(&title[place + 1..]));
+    match (breaks().next().filter(|_| is_word(title)), last_word) {
+        (Some(first), Some(_)) => breaks().skip(1).map(|end| &title[first + 1..end]).collect(),
+        _ => last_word.map(|place| &title[..place]).into_iter().collect(),
+    }
 }
 
 /// The rest of a title such as `FT1 Quality`, with the rank of that word.

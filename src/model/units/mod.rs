@@ -161,7 +161,7 @@ impl Unit {
         if text.is_empty() || text.len() > 60 {
             return None;
         }
-        let is_one_word = !text.ends_with("-1");
+        let is_one_word = !text.trim_end_matches(char::is_numeric).ends_with('-');
         let word = squeezed(&text);
         let as_word = || {
             if is_one_word { names::rate(&word).map_or_else(|| single(&word), Self::quotient) } else { None }
@@ -173,7 +173,11 @@ impl Unit {
     fn quotient(text: &str) -> Option<Self> {
         let mut product = Self::ONE;
         for (place, part) in text.split('/').enumerate() {
-            let factors = match factor(&part.replace([' ', '(', ')'], "")) {
+            // Without its space, `m s-1` would be per millisecond.
+            let is_product = part.trim().contains(' ')
+                && part.contains('-')
+                && part.trim_end().ends_with(char::is_numeric);
+            let factors = match factor(&part.replace([' ', '(', ')'], "")).filter(|_| !is_product) {
                 Some(whole) => vec![whole],
                 None => part
                     .split([' ', '·', '⋅', '*', '×', '.', '(', ')'])
@@ -220,6 +224,21 @@ pub fn conversion(from: &str, to: &str) -> Option<Conversion> {
 /// Whether the unit says that it is of a difference, such as `Δ°F`.
 pub fn is_difference(text: &str) -> bool {
     DIFFERENCES.iter().any(|mark| text.trim().starts_with(mark))
+}
+
+/// For a spelling with two meanings: which one is taken, and how to write the other.
+pub fn ambiguity(text: &str) -> Option<&'static str> {
+    let text = normalized(text);
+    let first = squeezed(text.split('/').next().unwrap_or(""));
+    let is_head = ["mh2o", "mwc", "mws", "mce", "fth2o", "ftwc"].contains(&first.to_lowercase().as_str());
+    match first.as_str() {
+        _ if is_head => {
+            Some("as an absolute pressure or a difference; for one above the atmosphere, add (g)")
+        }
+        "Mm3" => Some("as a million cubic metres; for a thousand, write ML"),
+        "Mt" => Some("as a million tonnes; for a metric tonne, write t"),
+        _ => None,
+    }
 }
 
 pub fn is_everyday(text: &str) -> bool {
@@ -301,6 +320,12 @@ mod tests {
             (1.0, "%", 1e4, "g/t"),
             (1.0, "mg/L", 1.0, "g/m3"),
             (1.0, "mS/cm", 1e3, "µS/cm"),
+            (40.0, "mWG", 3.922_66, "barg"),
+            (700.0, "Mbar", 70.0, "kPa"),
+            (36.0, "g m-3", 0.036, "g/L"),
+            (1.0, "m s-1", 60.0, "m/min"),
+            (5.0, "MG/L", 5.0, "g/m3"),
+            (1.0, "Mm3/d", 1e6, "m3/d"),
             (1.0, "bottles/min", 60.0, "bottles/h"),
         ];
         for (number, from, expected, to) in cases {

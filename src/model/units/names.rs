@@ -43,9 +43,12 @@ const PREFIXED: [Names; 14] = [
     (Kind::STANDARD_VOLUME, &[("Sm3", 1.0)]),
 ];
 
-/// These count only in this case.
-const EXACT: [Names; 4] = [
-    (Kind::VOLUME, &[("MG", 1e6 * GALLON)]),
+/// These count only in this case. Nobody meters megabars, megametres or megaamperes.
+const EXACT: [Names; 7] = [
+    (Kind::PRESSURE, &[("Mbar", 100.0)]),
+    (Kind::LENGTH, &[("Mm", 1e-3)]),
+    (Kind::CURRENT, &[("MA", 1e-3)]),
+    (Kind::VOLUME, &[("MG", 1e6 * GALLON), ("Mm3", 1e6)]),
     (Kind::MASS, &[("Mt", 1e9)]),
     (Kind::TIME, &[("ms", 1e-3)]),
     (Kind::CONDUCTANCE, &[("mS", 1e-3), ("μS uS", 1e-6), ("dS", 0.1)]),
@@ -136,8 +139,12 @@ const SCALES: [(&str, f64, f64); 2] = [
     ("°f degf f fahrenheit degreesf", 5.0 / 9.0, 459.67 * 5.0 / 9.0),
 ];
 
-/// Rates that are one word, in lower case.
-const RATES: [(&str, &str); 32] = [
+/// Rates that are one word, and concentrations whose `MG` is no million gallons, in lower case.
+const RATES: [(&str, &str); 36] = [
+    ("mg/l", "mg/L"),
+    ("mg/kg", "mg/kg"),
+    ("mg/m3", "mg/m3"),
+    ("mg/nm3", "mg/Nm3"),
     ("gpm usgpm", "gal/min"),
     ("gph", "gal/h"),
     ("gpd", "gal/d"),
@@ -215,7 +222,13 @@ pub fn word(text: &str) -> Option<Unit> {
         };
         if let [only] = prefixed(is_alike)[..] { Some(only) } else { None }
     };
-    exact().or_else(symbol).or_else(whole).or_else(scale).or_else(loose)
+    let unit = exact().or_else(symbol).or_else(whole).or_else(scale).or_else(loose)?;
+    // Water gauge counts from the atmosphere.
+    Some(if unit.kind == Kind::PRESSURE && lower.ends_with("wg") {
+        Unit { zero: super::ATMOSPHERE, ..unit }
+    } else {
+        unit
+    })
 }
 
 /// A rate such as `gpm` as a quotient.

@@ -152,7 +152,7 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
         revision: period.revision,
         is_final: period.is_final,
         lines: shown,
-        remarks: period.remarks(),
+        remarks: period.remarks(model),
     }
 }
 
