@@ -131,6 +131,11 @@ fn exceeds(count: &Count, factor: f64, rise: f64, span: Nanos) -> bool {
     count.rises >= FEWEST_RISES && rise.abs() > factor * (count.fastest * span as f64).max(count.step)
 }
 
+/// Whether a count that has fallen to this `value` has been cleared, and has counted that since.
+fn is_clearing(count: &Count, value: f64, span: Nanos) -> bool {
+    value > 0.0 && count.rises >= FEWEST_RISES && !exceeds(count, CLEARED, value, span)
+}
+
 fn note_rate(count: &mut Count, rise: f64, span: Nanos) {
     if rise != 0.0 && span > 0 {
         (count.fastest, count.rises) =
@@ -151,15 +156,12 @@ fn change(
         (exceeds(count, JUMP, rise, span), count.fell_from.is_some() && count.rose.is_none());
     // A count that has blinked comes back with what it has counted meanwhile. One that was cleared climbs back.
     if let Some(high) = count.fell_from.take_if(|high| value >= *high).filter(|_| is_down || is_jump) {
+        let ticks_before = Nanos::from(!is_clearing(count, before, span));
         (count.rose, count.interval) = (Some(time), 0);
-        return if is_down {
-            Change::InGap { counted: value - high, ticks_before: 1 }
-        } else {
-            Change::Unknown
-        };
+        return if is_down { Change::InGap { counted: value - high, ticks_before } } else { Change::Unknown };
     }
     if rise < 0.0 && !(rule.runs_back && !is_jump && value != 0.0) {
-        let is_cleared = value > 0.0 && count.rises >= FEWEST_RISES && !exceeds(count, CLEARED, value, span);
+        let is_cleared = is_clearing(count, value, span);
         let counted = if is_cleared { value } else { 0.0 };
         count.fell_from = Some(count.fell_from.filter(|_| is_down).unwrap_or(before) + counted);
         (count.rose, count.interval) = (None, 0);
