@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 const PLANT: &str = "name = 'p'\nperiod = '1s'\nvariables.q = {}\nsensors.A = { measures = 'q', sigma = 1, range = [0, 100] }\n";
+const CONNECT: u8 = 1;
 const PUBLISH: u8 = 3;
 const SUBSCRIBE: u8 = 8;
 
@@ -26,6 +27,7 @@ struct Packet {
 enum Fate {
     Pass,
     Discard,
+    HangUp,
     /// With this MQTT 5 reason.
     Refuse(u8),
 }
@@ -71,6 +73,7 @@ fn proxy(broker: u16, judge: impl FnMut(&Packet) -> Fate + Send + 'static) -> u1
                     let _ = match judge.lock()(&packet) {
                         Fate::Pass => far.write_all(&[packet.head, packet.body].concat()),
                         Fate::Discard => Ok(()),
+                        Fate::HangUp => break,
                         Fate::Refuse(reason) => {
                             let id = &packet.body[2 + packet.topic().len()..];
                             answers.lock().write_all(&[0x40, 3, id[0], id[1], reason])
@@ -184,4 +187,46 @@ fn a_forgotten_session_is_told_and_a_stop_that_loses_results_fails() {
     );
     let _broker = Mosquitto::start(port);
     wait_until("the loss is counted", || other.metric("reconcild_sessions_lost_total") == Some(1.0));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_topic_on_which_the_broker_hangs_up_is_dropped_named_and_counted() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let port =
+        proxy(broker.port, |packet| if packet.is_on("/sensors/A") { Fate::HangUp } else { Fate::Pass });
+    let daemon = Daemon::ready(port, &[&folder.write("p.toml", PLANT)]);
+    let client = Client::new(broker.port, "reconcild/p/result");
+    client.publish_table("p", &["A"], &rows(0..20, 5.0));
+    let mut times = std::collections::BTreeSet::new();
+    while times.len() < 20 {
+        times.insert(client.next().1["time"].to_string());
+    }
+    wait_until("it is counted", || daemon.metric("reconcild_publish_failures_total") > Some(0.0));
+    let log = daemon.log();
+    assert!(
+        log.lines().any(|line| line.contains("hangs up") && line.contains("reconcild/p/sensors/A")),
+        "{log}"
+    );
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn the_keep_alive_can_be_set_and_a_dot_may_come_as_a_level() {
+    let (broker, folder, keep_alive) =
+        (Mosquitto::start(free_port()), Folder::new(), Arc::new(AtomicUsize::new(0)));
+    let asked = keep_alive.clone();
+    let port = proxy(broker.port, move |packet| {
+        if packet.head[0] >> 4 == CONNECT {
+            asked.store(packet.body[9].into(), SeqCst);
+        }
+        Fate::Pass
+    });
+    let plant = folder.write("p.toml", PLANT.replace("sensors.A", "sensors.'FT3.PV'"));
+    let _daemon = Daemon::ready(port, &[&plant, "--keep-alive", "45"]);
+    assert_eq!(keep_alive.load(SeqCst), 45);
+    let client = Client::new(broker.port, "reconcild/p/values/q");
+    client.publish_table("p", &["FT3.PV"], &rows(0..1, 5.0));
+    client.publish_table("p", &["FT3/PV"], &rows(1..2, 7.0));
+    assert_eq!([client.next().1["value"].clone(), client.next().1["value"].clone()], [5.0, 7.0]);
 }

@@ -160,3 +160,37 @@ fn init_is_not_sure_of_a_sum_of_temperatures_or_of_one_that_chance_explains() {
         .map(|column| [30.0 + 5.0 * spread(column, 0.618), spread(column, 0.414), spread(column, 0.732)]);
     assert_eq!(draft((1..=30).map(|column| format!("X{column}")).collect(), unrelated.collect()), 0);
 }
+
+#[test]
+fn a_pump_that_a_tank_switches_within_most_ticks_raises_no_alarm() {
+    let network = "[JUNCTIONS]\nJ1 10 0\nJ2 12 10\n[RESERVOIRS]\nR1 30\n[TANKS]\nT1 40 5 0 10 8 0\n[PIPES]
+        P2 J1 T1 300 250 100\nP3 T1 J2 500 250 100\n[PUMPS]\nU1 R1 J1 POWER 15\n[OPTIONS]\nUnits LPS\n";
+    let controls = "[CONTROLS]\nLINK U1 OPEN IF NODE T1 BELOW 4.8\nLINK U1 CLOSED IF NODE T1 ABOVE 5.2\n";
+    let rules = "[RULES]\nRULE 1\nIF TANK T1 LEVEL < 4.8\nTHEN PUMP U1 STATUS IS OPEN
+        RULE 2\nIF TANK T1 HEAD > 45.2\nTHEN PUMP U1 STATUS IS CLOSED\n";
+    let (mut table, mut level, mut pumped) =
+        ("time,pump_U1,pipe_P2,pipe_P3,demand_J2,level_T1".to_owned(), 5.0, 0.0);
+    let area = std::f64::consts::PI * 16.0;
+    for second in 0..400 * 3600 {
+        let demand = 10.0 + 3.0 * (f64::from(second / 3600) * std::f64::consts::TAU / 24.0).sin();
+        if second % 3600 == 0 {
+            table += &format!("\n{second},{pumped},{pumped},{demand},{demand},{level}");
+        }
+        level += (pumped - demand) / 1000.0 / area;
+        pumped = if level < 4.8 {
+            30.0
+        } else if level > 5.2 {
+            0.0
+        } else {
+            pumped
+        };
+    }
+    for switching in [controls, rules] {
+        let folder = Folder::new();
+        let plant = folder
+            .write("p.toml", run(&["import", &folder.write("town.inp", format!("{network}{switching}"))]));
+        let messages = replay(&plant, &folder.write("data.csv", &table));
+        assert_eq!(of_type(&messages, "result").len(), 400);
+        assert_eq!(of_type(&messages, "alarm").first(), None);
+    }
+}

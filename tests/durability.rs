@@ -5,7 +5,7 @@
 
 mod common;
 
-use common::broker::{Client, Daemon, Mosquitto, free_port, wait_until};
+use common::broker::{Client, Daemon, Mosquitto, Nats, free_port, wait_until};
 use common::{Folder, refused, replay, run};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -265,4 +265,82 @@ fn a_refused_subscription_is_logged_and_stops_no_clock() {
         }
         daemon.metric(r#"reconcild_ticks_total{plant="p"}"#) > Some(0.0)
     });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn with_nats_stops_and_kills_lose_nothing_and_a_topic_with_a_space_stops_nothing() {
+    let (broker, folder) = (Nats::start(), Folder::new());
+    let plant = "name = 'p'\nperiod = '1s'\nvariables.'raw water' = {}\n[sensors]\n".to_owned()
+        + &["A", "B", "C"].map(|tag| format!("{tag} = {{ measures = '`raw water`', sigma = 1 }}\n")).concat();
+    let plant = folder.write("p.toml", plant);
+    let table = run(&["simulate", &plant, "--ticks", "120", "--start", "2020-01-01", "--fault", "B=9@40"]);
+    let expected = replay(&plant, &folder.write("data.csv", &table));
+    let flags = [&plant, "--state-dir", &folder.path("state").display().to_string()];
+    let (mut daemon, client) =
+        (Daemon::ready(broker.port, &flags), Client::new(broker.port, "reconcild/p/+"));
+    let (lines, mut seen): (Vec<&str>, _) = (table.lines().skip(1).collect(), BTreeSet::new());
+    for (part, lines) in lines.chunks(30).enumerate() {
+        let publish =
+            |lines: &[&str]| client.publish_table("p", &["A", "B", "C"], &format!("\n{}", lines.join("\n")));
+        publish(&lines[..15]);
+        daemon.process.signal(["TERM", "KILL"][part % 2]);
+        daemon.process.0.wait().unwrap();
+        publish(&lines[15..]);
+        std::thread::sleep(Duration::from_secs(1));
+        daemon = Daemon::ready(broker.port, &flags);
+        let results = expected.iter().filter(|message| message["type"] == "result");
+        let last = results.map(ToString::to_string).nth(30 * part + 29).unwrap();
+        while !seen.contains(&last) {
+            seen.insert(client.collect(&["/result", "/alarms"], 1)[0].to_string());
+        }
+    }
+    assert_eq!(seen, expected.iter().map(ToString::to_string).collect());
+    wait_until("the topic is named", || daemon.log().contains("values/raw water"));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_stop_that_cannot_store_the_state_fails() {
+    let (broker, folder, state) = (Mosquitto::start(free_port()), Folder::new(), Folder::new());
+    let flags = [&folder.write("p.toml", TRIO), "--state-dir", &state.path("").display().to_string()];
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    wait_until("the snapshot's way is blocked", || std::fs::create_dir(state.path("snapshot.new")).is_ok());
+    assert!(!daemon.terminate().success() && daemon.log().contains("the state could not be stored"));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_total_that_was_final_on_a_full_disk_is_not_given_again_with_another_value() {
+    let (broker, folder, state) = (Mosquitto::start(free_port()), Folder::new(), Folder::new());
+    let plant = folder.write(
+        "p.toml",
+        "name = 'p'\nperiod = '1s'\ntotals.every = '10s'\nstreams = { a = { to = 'n', unit = 't/h' }, b = { from = 'n', unit = 't/h' } }
+        sensors = { A = { measures = 'a', sigma = 1 }, B = { measures = 'b', sigma = 1 } }",
+    );
+    let flags = [&plant, "--state-dir", &state.path("").display().to_string()];
+    let client = Client::new(broker.port, "reconcild/p/+");
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    client.publish_table("p", &["A", "B"], &rows(1..6, "36,36"));
+    client.collect(&["/result"], 5);
+    assert!(daemon.terminate().success());
+
+    // The second run can store no snapshot, and its journal is lost.
+    std::fs::create_dir(state.path("snapshot.new")).unwrap();
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    wait_until("the failure is logged", || daemon.log().contains("state is not safe"));
+    client.publish_table("p", &["A", "B"], &rows(6..16, "72,72"));
+    assert_eq!(client.collect(&["/totals"], 1)[0]["to"], "1970-01-01T00:00:10Z");
+    assert!(!daemon.terminate().success());
+    std::fs::remove_dir(state.path("snapshot.new")).unwrap();
+    for file in state.path("").read_dir().unwrap().flatten() {
+        if file.file_name().to_string_lossy().starts_with("journal") {
+            std::fs::remove_file(file.path()).unwrap();
+        }
+    }
+
+    let daemon = Daemon::ready(broker.port, &flags);
+    client.publish_table("p", &["A", "B"], &rows(16..26, "72,72"));
+    assert_eq!(client.collect(&["/totals"], 1)[0]["to"], "1970-01-01T00:00:20Z");
+    assert!(daemon.log().contains("not published again"));
 }

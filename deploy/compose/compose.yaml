@@ -14,7 +14,8 @@ services:
     build: { context: ../.., dockerfile: deploy/Dockerfile }
     depends_on: [mosquitto]
     stop_grace_period: 30s
-    command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild]
+    command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild, --commands]
+    environment: { RECONCILD_PAGE_BROKER: "mqtt://localhost:1883" }
     volumes: [../../config:/plants:ro, state:/var/lib/reconcild]
     ports: ["127.0.0.1:9810:9810"]
   plant:

@@ -6,11 +6,11 @@ use super::gap::Gap;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
 use super::publish::Publisher;
-use super::store::TickWatch;
+use super::store::{PlantFinals, TickWatch};
 use super::throttle::Throttle;
 use super::view::View;
 use crate::daemon::now;
-use crate::engine::{Command, Plant};
+use crate::engine::{Command, Period, Plant};
 use crate::estimate::Layout;
 use crate::ingest::{Readings, Refusal, Stamp, Timeline, format_time};
 use crate::model::Nanos;
@@ -31,6 +31,7 @@ pub struct Hosted {
     publisher: Publisher,
     /// It is None where the daemon keeps no state, so that no tick is ever run again.
     pub watch: Option<TickWatch>,
+    pub finals: Option<PlantFinals>,
 }
 
 impl Hosted {
@@ -59,6 +60,7 @@ impl Hosted {
             plant,
             publisher: Publisher::new(model.clone(), settings),
             watch: None,
+            finals: None,
         }
     }
 
@@ -110,7 +112,7 @@ impl Hosted {
     }
 
     fn take_unguarded(&mut self, entry: &Entry, out: &mut Outputs, send: &mut impl FnMut(&mut Outputs)) {
-        let Self { view, timeline, plant, publisher, watch, .. } = self;
+        let Self { view, timeline, plant, publisher, watch, finals, .. } = self;
         let mut send = |out: &mut Outputs| {
             out.metrics.published.increment(out.messages.len() as u64);
             send(out);
@@ -155,7 +157,8 @@ impl Hosted {
             started = Instant::now();
             let Ok(()) = plant.feed(time, readings, |plant| {
                 out.metrics.record(view, plant, started.elapsed());
-                publisher.tick(plant, &mut out.messages);
+                let totals = out.unpublished_totals(plant, finals.as_ref());
+                publisher.tick(plant, &totals, &mut out.messages);
                 send(out);
                 out.log(plant);
                 started = Instant::now();
@@ -193,6 +196,23 @@ pub struct Outputs {
 impl Outputs {
     pub fn new(metrics: Arc<Metrics>, throttle: Arc<Mutex<Throttle>>) -> Self {
         Self { messages: Vec::new(), metrics, throttle }
+    }
+
+    /// The tick's totals, but for those of periods that an earlier run has given as final and could not store.
+    fn unpublished_totals<'a>(&self, plant: &'a Plant, finals: Option<&PlantFinals>) -> Vec<&'a Period> {
+        let mut totals: Vec<&Period> = plant.report().totals.iter().collect();
+        let Some(finals) = finals else { return totals };
+        for period in totals.extract_if(.., |period| period.to <= finals.published_until) {
+            warn!(
+                plant = plant.model().name,
+                from = %format_time(period.from),
+                "this period's totals are not published again: they were final while the state could not be stored"
+            );
+        }
+        if self.metrics.has_state_failed() {
+            totals.iter().filter(|period| period.is_final).for_each(|period| finals.note(period.to));
+        }
+        totals
     }
 
     fn log(&mut self, plant: &Plant) {

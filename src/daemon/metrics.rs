@@ -68,6 +68,8 @@ pub struct Metrics {
     is_stalled: AtomicBool,
     is_healthy: AtomicBool,
     pub state_errors: Counter,
+    /// Whether storing has failed since the start, so that the state may lack something that was published.
+    has_state_failed: AtomicBool,
     state_complaints: Mutex<super::throttle::Throttle>,
     pub plants: Mutex<Vec<View>>,
     max_tag_series: usize,
@@ -111,6 +113,7 @@ impl Metrics {
             backlog: Mutex::default(),
             is_stalled: AtomicBool::new(false),
             is_healthy: AtomicBool::new(true),
+            has_state_failed: AtomicBool::default(),
             state_errors: series.counter("state_errors_total", "Failures to store or restore state.", &[]),
             state_complaints: Mutex::default(),
             plants: Mutex::default(),
@@ -142,7 +145,12 @@ impl Metrics {
         views.clone()
     }
 
+    pub fn has_state_failed(&self) -> bool {
+        self.has_state_failed.load(Relaxed)
+    }
+
     pub fn state_failed(&self, error: &anyhow::Error) {
+        self.has_state_failed.store(true, Relaxed);
         self.state_errors.increment(1);
         if self.state_complaints.lock().admit(crate::daemon::now()).is_some() {
             tracing::error!("state is not safe, but estimation goes on: {error:#}");

@@ -57,9 +57,11 @@ impl LivePage {
         view.with_page(|page, snapshot| {
             let mut overview = page.overview();
             overview["stale"] = self.staleness(page, snapshot).into();
+            let broker = self.settings.page_broker.as_ref().unwrap_or(&self.settings.broker);
             overview["commands"] = json!({
-                "host": self.settings.broker.host,
-                "port": self.settings.broker.port,
+                "host": broker.host,
+                "port": broker.port,
+                "websocket": broker.path.is_some().then(|| broker.to_string()),
                 "topic": topics::output(page.model, "command"),
                 "are_obeyed": self.settings.commands,
             });

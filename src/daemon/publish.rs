@@ -4,7 +4,7 @@ use super::mqtt::{Message, Priority, Sender};
 use super::settings::{Family, Settings};
 use super::store::States;
 use super::topics::{level, output, output_of};
-use crate::engine::{AlarmMessage, Condition, Json, Plant, Report, SensorState, Status};
+use crate::engine::{AlarmMessage, Condition, Json, Period, Plant, Report, SensorState, Status};
 use crate::estimate::Layout;
 use crate::model::{By, Model, SensorId};
 use std::sync::Arc;
@@ -72,7 +72,7 @@ impl Publisher {
         }
     }
 
-    pub fn tick(&mut self, plant: &Plant, messages: &mut Vec<Message>) {
+    pub fn tick(&mut self, plant: &Plant, totals: &[&Period], messages: &mut Vec<Message>) {
         let report = plant.report();
         if self.families.contains(&Family::Result) {
             let mut payload = Vec::with_capacity(self.result_bytes + self.result_bytes / 8);
@@ -81,7 +81,7 @@ impl Publisher {
             messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
         }
         self.alarms(plant, messages);
-        let totals = report.totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
+        let totals = totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
         messages.extend(totals.map(|payload| self.urgent("totals", payload)));
         if self.families.contains(&Family::Sensors) {
             for sensor in self.states.ids() {

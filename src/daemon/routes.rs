@@ -92,12 +92,29 @@ impl Routes {
                     continue;
                 }
                 filters.insert(sensor.topic.clone().unwrap_or_else(|| format!("sensors/{}/+", model.name)));
+                if sensor.topic.is_none() && sensor.tag.contains('.') {
+                    filters.insert(format!("sensors/{}/#", model.name));
+                }
                 let topic = unshared(&input(model, number)).into();
                 routes.by_topic.entry(topic).or_insert_with(|| Vec::with_capacity(1)).push(route);
             }
         }
+        routes.take_dots_for_levels();
         routes.filters = filters.into_iter().chain(routes.commands.keys().cloned()).collect();
         routes
+    }
+
+    /// RabbitMQ takes a dot for a level, and delivers `FT3.PV` as `FT3/PV`. A sensor's own topic is never taken over.
+    fn take_dots_for_levels(&mut self) {
+        let mut dotted: Vec<_> = self.by_topic.iter().filter(|(topic, _)| topic.contains('.')).collect();
+        dotted.sort_by_key(|&(topic, _)| topic);
+        let aliases: Vec<(Box<str>, Vec<Route>)> = dotted
+            .into_iter()
+            .map(|(topic, routes)| (topic.replace('.', "/").into(), routes.clone()))
+            .collect();
+        for (alias, routes) in aliases {
+            self.by_topic.entry(alias).or_insert(routes);
+        }
     }
 
     pub fn with_most_filters(self, most: usize) -> Self {

@@ -4,7 +4,7 @@ use super::intake::Intake;
 use super::metrics::Metrics;
 use super::mqtt::{Event, Link, Message, Options, Priority, Sender};
 use super::routes::Routes;
-use super::store::{FatalTicks, Journal, States, Store};
+use super::store::{FatalTicks, Finals, Journal, States, Store};
 use super::system::{self, Phase};
 use super::watchdog::Watchdog;
 use super::workers::{Handover, Job, Workers};
@@ -61,6 +61,7 @@ impl Daemon {
             settings,
             store,
             fatal_ticks: None,
+            finals: None,
             metrics,
             options,
             filters,
@@ -84,6 +85,7 @@ struct Service {
     settings: Settings,
     store: Option<Arc<Store>>,
     fatal_ticks: Option<Arc<FatalTicks>>,
+    finals: Option<Arc<Finals>>,
     metrics: Arc<Metrics>,
     options: Options,
     /// Those that the broker's session may hold.
@@ -105,6 +107,9 @@ impl Service {
         if let Some(fatal_ticks) = &self.fatal_ticks {
             workers.watch_ticks(plants, fatal_ticks);
         }
+        if let Some(finals) = &self.finals {
+            workers.keep_finals(plants, finals);
+        }
         workers
     }
 
@@ -119,6 +124,9 @@ impl Service {
         let fatal_ticks = self.store.as_ref().map(|store| store.fatal_ticks());
         self.fatal_ticks =
             fatal_ticks.and_then(|ticks| ticks.inspect_err(|error| self.metrics.state_failed(error)).ok());
+        let finals = self.store.as_ref().map(|store| store.finals());
+        self.finals =
+            finals.and_then(|finals| finals.inspect_err(|error| self.metrics.state_failed(error)).ok());
         // A plant that is gone from here may have moved to another replica.
         if self.settings.replicas == 1 {
             publish::retract(&loaded.states, plants, &self.sender);
@@ -280,12 +288,9 @@ impl Service {
             undelivered == 0 && waiting == 0,
             "{undelivered} results and alarms were not published, and {waiting} readings not estimated; {fate}"
         );
-        if let Some(store) = &self.store
-            && let Err(error) = store.save(store.next_number(), &workers.hand_over().states)
-        {
-            self.metrics.state_failed(&error);
-        }
-        Ok(())
+        let Some(store) = &self.store else { return Ok(()) };
+        let saved = store.save(store.next_number(), &workers.hand_over().states);
+        saved.map(drop).context("the state could not be stored, so the next start goes on from an older one")
     }
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 24] = [
+const KEYS: [&str; 26] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -20,11 +20,13 @@ const KEYS: [&str; 24] = [
     "cert_file",
     "key_file",
     "alpn",
+    "keep_alive",
     "max_in_flight",
     "max_publish_rate",
     "max_filters",
     "state_dir",
     "commands",
+    "page_broker",
     "replicas",
     "replica",
     "qos",
@@ -49,11 +51,13 @@ pub struct Settings {
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
     pub alpn: Option<String>,
+    pub keep_alive: u16,
     pub max_in_flight: Option<u16>,
     pub max_publish_rate: Option<f64>,
     pub max_filters: usize,
     pub state_dir: Option<PathBuf>,
     pub commands: bool,
+    pub page_broker: Option<Broker>,
     pub replicas: u32,
     pub replica: Option<String>,
     pub qos: u8,
@@ -101,6 +105,9 @@ pub struct Overrides {
     /// The protocol to name in TLS, such as x-amzn-mqtt-ca
     #[arg(long, value_name = "NAME")]
     alpn: Option<String>,
+    /// The MQTT keep-alive, in seconds [default: 20]
+    #[arg(long, value_name = "SECONDS")]
+    keep_alive: Option<u16>,
     /// The most QoS 1 messages on their way to the broker [default: what it allows, or 100]
     #[arg(long, value_name = "COUNT")]
     max_in_flight: Option<u16>,
@@ -113,6 +120,9 @@ pub struct Overrides {
     /// Take operators' commands on reconcild/<plant>/command
     #[arg(long, num_args = 0, default_missing_value = "true")]
     commands: Option<bool>,
+    /// The broker as operators reach it, for the commands that the page shows [default: --broker]
+    #[arg(long, value_name = "URL")]
+    page_broker: Option<String>,
     /// How many daemons share these plants [default: 1]
     #[arg(long, value_name = "COUNT")]
     replicas: Option<u32>,
@@ -175,11 +185,13 @@ impl Default for Settings {
             cert_file: None,
             key_file: None,
             alpn: None,
+            keep_alive: 20,
             max_in_flight: None,
             max_publish_rate: None,
             max_filters: 50,
             state_dir: None,
             commands: false,
+            page_broker: None,
             replicas: 1,
             replica: None,
             qos: 1,
@@ -216,6 +228,7 @@ impl Settings {
             layers = layers.set_override(key, value.try_into::<config::Value>()?)?;
         }
         let settings: Self = layers.build()?.try_deserialize()?;
+        ensure!(settings.keep_alive > 0, "`keep_alive` must be at least 1 second");
         ensure!(settings.qos <= 1, "`qos` is {}; give 0 or 1", settings.qos);
         ensure!(
             (0.0..f64::INFINITY).contains(&settings.deadband),
@@ -320,6 +333,7 @@ impl Settings {
                 .username
                 .clone()
                 .map(|name| (name, from_file.or(self.password.clone()).unwrap_or_default())),
+            keep_alive_seconds: self.keep_alive,
             filters: Vec::new(),
             earlier_filters: Vec::new(),
             most_filters: self.max_filters,

@@ -8,7 +8,7 @@ use super::entry::Entry;
 use super::hosted::{Hosted, Outputs};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
-use super::store::{Checkpoint, FatalTicks, States, TickWatch};
+use super::store::{Checkpoint, FatalTicks, Finals, PlantFinals, States, TickWatch};
 use crate::estimate::Layout;
 use crate::model::Nanos;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -142,6 +142,13 @@ impl Workers {
     pub fn watch_ticks(&self, plants: &[Arc<Layout>], fatal_ticks: &Arc<FatalTicks>) {
         for (number, (seat, plant)) in self.pool.seats.iter().zip(plants).enumerate() {
             seat.runner.lock().hosted.watch = Some(TickWatch::new(fatal_ticks, number, &plant.model.name));
+        }
+    }
+
+    /// From now on, no plant publishes a period again that an earlier run gave as final and could not store.
+    pub fn keep_finals(&self, plants: &[Arc<Layout>], finals: &Arc<Finals>) {
+        for (number, (seat, plant)) in self.pool.seats.iter().zip(plants).enumerate() {
+            seat.runner.lock().hosted.finals = Some(PlantFinals::new(finals, number, &plant.model.name));
         }
     }
 

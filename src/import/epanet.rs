@@ -65,6 +65,8 @@ pub struct Tank {
     /// The volume at each level, if it is no cylinder.
     pub curve: Vec<[f64; 2]>,
     pub can_overflow: bool,
+    /// The levels at which a control or a rule acts, ascending.
+    pub switch_levels: Vec<f64>,
 }
 
 pub struct Link {
@@ -110,6 +112,23 @@ impl<'a> Line<'a> {
             }
             [first, last, _, ..] => (first..=last).contains(&id),
             _ => self.words[0] == id,
+        }
+    }
+
+    /// The level of a tank on which this line's condition turns. A control ends `IF NODE id ABOVE level`, and a rule's
+    /// line is `IF TANK id LEVEL > level`, or the same with the head.
+    fn switch_level(&self, tank: &str, elevation: f64) -> Option<f64> {
+        let number =
+            |place: usize| self.words.get(place)?.parse().ok().filter(|level: &f64| level.is_finite());
+        let names_tank = |place: usize| self.words.get(place) == Some(&tank);
+        if self.is(3, "IF") && names_tank(5) {
+            number(7)
+        } else if names_tank(2) && self.is(3, "LEVEL") {
+            number(5)
+        } else if names_tank(2) && (self.is(3, "HEAD") || self.is(3, "GRADE")) {
+            Some(number(5)? - elevation)
+        } else {
+            None
         }
     }
 
@@ -208,7 +227,9 @@ impl Network {
                     "JUNCTIONS" => {
                         Node::Junction(Some(line.value(2, "demand")?).filter(|&demand| demand != 0.0))
                     }
-                    "TANKS" if line.words.len() > 3 => tank(line, section("CURVES"))?,
+                    "TANKS" if line.words.len() > 3 => {
+                        tank(line, section("CURVES"), section("CONTROLS").chain(section("RULES")))?
+                    }
                     _ => Node::Reservoir,
                 };
                 ensure!(
@@ -301,7 +322,11 @@ impl Network {
     }
 }
 
-fn tank<'a>(line: &Line, curves: impl Iterator<Item = &'a Line<'a>>) -> Result<Node> {
+fn tank<'a>(
+    line: &Line,
+    curves: impl Iterator<Item = &'a Line<'a>>,
+    controls: impl Iterator<Item = &'a Line<'a>>,
+) -> Result<Node> {
     let id = line.words.get(7).filter(|id| **id != "*");
     let points = curves.filter(|point| Some(&point.words[0]) == id);
     let curve = points
@@ -323,7 +348,20 @@ fn tank<'a>(line: &Line, curves: impl Iterator<Item = &'a Line<'a>>) -> Result<N
         Node::Reservoir
     } else {
         let (lowest, highest) = (line.value(3, "minimum level")?, line.value(4, "maximum level")?);
-        Node::Tank(Tank { level, lowest, highest, diameter, curve, can_overflow: line.is(8, "YES") })
+        let elevation = line.value(1, "elevation")?;
+        let mut switch_levels: Vec<f64> =
+            controls.filter_map(|control| control.switch_level(line.words[0], elevation)).collect();
+        switch_levels.sort_by(f64::total_cmp);
+        switch_levels.dedup();
+        Node::Tank(Tank {
+            level,
+            lowest,
+            highest,
+            diameter,
+            curve,
+            can_overflow: line.is(8, "YES"),
+            switch_levels,
+        })
     })
 }
 

@@ -215,7 +215,7 @@ impl Network {
             return Ok(());
         }
         // The balance is rough, as flows do change between ticks. It says nothing if the tank may have been full or
-        // empty since the last, as its flows then stop or spill.
+        // empty since the last, as its flows then stop or spill, or may have come to a level that switches them.
         file.streams += &entry(&name(("filling", id)), &[from, self.unit_key()], "");
         let text =
             format!("{} * der({holds}) = prev({})", per / crate::model::SECOND, spelt(("filling", id)));
@@ -232,7 +232,11 @@ impl Network {
             let per_flow = rounded(self.period as f64 / per as f64 / size / tank.area(), 3);
             let reach =
                 if flows.is_empty() { "0".into() } else { format!("{per_flow} * ({})", flows.join(" + ")) };
-            keys.push(when(format!("min({gauge} - {low}, {high} - {gauge}) > {reach}")));
+            let mut room = format!("min({gauge} - {low}, {high} - {gauge})");
+            for level in &tank.switch_levels {
+                room = format!("min({room}, abs({gauge} - {}) - {})", rounded(*level, 6), rounded(margin, 6));
+            }
+            keys.push(when(format!("{room} > {reach}")));
         }
         file.equations += &entry(&name(("tank", id)), &keys, "");
         Ok(())

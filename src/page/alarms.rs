@@ -1,7 +1,7 @@
 //! An alarm for the page: what was published, its causes, and what would settle it.
 
 use super::history::AlarmLog;
-use crate::diagnose::Alarm;
+use crate::diagnose::{Alarm, Verdict};
 use crate::engine::AlarmMessage;
 use crate::model::{Model, Origin, Row, SensorId};
 use crate::state::history::{Advice, Cause, Explanation, LogLine};
@@ -13,7 +13,11 @@ const MOST_CAUSES: usize = 100;
 
 pub fn explain(model: &Model, alarm: &Alarm) -> Explanation {
     let Some(error) = alarm.verdict.gross_error() else {
-        let rows = alarm.verdict.rows().into_iter().take(MOST_CAUSES);
+        let rows = match &alarm.verdict {
+            Verdict::Excursion { examples } => examples.iter().map(|sensor| Row::Sensor(sensor.0)).collect(),
+            verdict => verdict.rows(),
+        };
+        let rows = rows.into_iter().take(MOST_CAUSES);
         return Explanation { causes: rows.map(|row| cause_of(model, row)).collect(), advice: None };
     };
     // The assumed cause comes first, and then those that fit best.

@@ -3,7 +3,7 @@
 use super::alarms::AlarmWriter;
 use super::history::{History, SensorTrend, SheetTitle, key, sheet_of};
 use crate::diagnose::Alarm;
-use crate::engine::{Condition, Period, Report, SensorState};
+use crate::engine::{Condition, Period, Report};
 use crate::ingest::format_time;
 use crate::model::{Form, Id, Model, Nanos, SensorId, VariableId};
 use crate::state::history::Sheet;
@@ -37,10 +37,29 @@ impl PlantPage<'_> {
             "name": model.name,
             "time": self.last_tick().map(|time| format_time(time).to_string()),
             "error": self.report.and_then(|report| report.failure).map(|failure| failure.describe(model)),
-            "sensors": model.sensors.len(),
-            "missing": SensorId::below(model.sensors.len()).filter(|&sensor| self.is_missing(sensor)).count(),
+            "sensors": model.shown_sensors(),
+            "missing": SensorId::below(model.shown_sensors()).filter(|&sensor| self.is_missing(sensor)).count(),
+            "silence": self.silence(),
             "alarms": alarms,
         })
+    }
+
+    /// None while any meter reports. Signals hold their values and samples come seldom, so neither shows life.
+    fn silence(&self) -> Option<Value> {
+        let model = self.model;
+        let meters: Vec<SensorId> = SensorId::below(model.shown_sensors())
+            .filter(|&sensor| model.sensors[sensor].sampling.is_none())
+            .collect();
+        if meters.is_empty() || !meters.iter().all(|&sensor| self.is_missing(sensor)) {
+            return None;
+        }
+        let last_heard = self.history.trends.frames().rfind(|frame| {
+            meters
+                .iter()
+                .filter_map(|sensor| frame.sensors.get(sensor.0))
+                .any(|point| !point.reading.is_nan())
+        });
+        Some(json!({ "since": last_heard.map(|frame| format_time(frame.time).to_string()) }))
     }
 
     fn is_missing(&self, sensor: SensorId) -> bool {
@@ -48,7 +67,7 @@ impl PlantPage<'_> {
         let is_sampler = self.model.sensors[sensor].sampling.is_some();
         match (self.report, self.history.restored_tick()) {
             (Some(report), _) => {
-                report.states[sensor] == SensorState::Missing
+                report.readings[sensor].is_nan()
                     && (!is_sampler || report.conditions[sensor] == Condition::Failure)
             }
             (None, Some(tick)) => tick.readings[sensor.0].is_nan() && !is_sampler,
@@ -143,6 +162,7 @@ fn structure(model: &Model) -> Value {
         links.extend(model.sensors.iter().filter_map(|sensor| link(&sensor.tag, &sensor.form)));
     }
     json!({
+        "is_calibrated": model.sensors.iter().any(|sensor| sensor.learnt.is_some()),
         "links": links,
         "nodes": model.nodes,
         "variables": variables.collect::<Vec<_>>(),

@@ -5,7 +5,8 @@ use super::technician::PastAlarms;
 use crate::check::PlantShares;
 use crate::diagnose::Alarm;
 use crate::engine::{Plant, Report};
-use crate::model::{Model, SensorId};
+use crate::ingest::format_time;
+use crate::model::{Model, Nanos, SensorId};
 use crate::page::{self, History, PlantPage, Reach, Room};
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,6 +19,7 @@ const TRENDS: usize = 100;
 pub struct HtmlReport<W> {
     history: History,
     past_alarms: PastAlarms,
+    first_tick: Option<Nanos>,
     out: W,
 }
 
@@ -28,6 +30,7 @@ impl<W: Write> HtmlReport<W> {
         Self {
             history: History::new(model.clone(), ROOM, Reach::WholeRecord),
             past_alarms: PastAlarms::new(model),
+            first_tick: None,
             out,
         }
     }
@@ -57,9 +60,8 @@ impl<W: Write> HtmlReport<W> {
 impl<W: Write> Output for HtmlReport<W> {
     fn tick(&mut self, _: &Model, report: &Report) -> io::Result<()> {
         self.history.record(report);
-        for alarm in &report.alarms {
-            self.past_alarms.note(alarm);
-        }
+        self.past_alarms.note_tick(report);
+        self.first_tick.get_or_insert(report.time);
         Ok(())
     }
 
@@ -77,7 +79,9 @@ impl<W: Write> Output for HtmlReport<W> {
         let shares = PlantShares::at(page.model, plant.report(), &alarms);
 
         let mut answers = BTreeMap::new();
-        answers.insert("plants".into(), json!([page.overview()]).to_string());
+        let mut overview = page.overview();
+        overview["start"] = json!(self.first_tick.map(|time| format_time(time).to_string()));
+        answers.insert("plants".into(), json!([overview]).to_string());
         answers.insert("meters".into(), serde_json::to_string(&meters)?);
         answers.insert("plants/0/shares".into(), serde_json::to_string(&shares)?);
         answers.extend(page.answer(&[]).map(|structure| ("plants/0".into(), structure)));

@@ -2,18 +2,25 @@
 //!
 //! The verdict follows the alarms as they ended, so a meter that was only a candidate for a while is not sent for.
 
-use crate::diagnose::{Alarm, Kind, RecordBias};
-use crate::engine::{Plant, listed};
+use crate::diagnose::{Alarm, Ending, Kind, RecordBias};
+use crate::engine::{Plant, Report, SensorState, listed};
 use crate::ingest::format_time;
 use crate::model::{By, Id, Model, Nanos, Row, SensorId};
 use serde::Serialize;
 use std::collections::BTreeSet;
+
+/// A meter is at rest below this share of the reading at which it was faulty.
+const AT_REST: f64 = 0.2;
+/// A fault that rest has hidden counts as mended after this many ticks at work, which would have raised it again.
+const TICKS_TO_PROVE: u32 = 100;
 
 /// The alarms that have been cleared.
 pub struct PastAlarms {
     of_sensors: By<SensorId, Option<Episodes>>,
     /// The causes that each one listed in the end.
     causes: BTreeSet<Vec<Row>>,
+    /// Those that ended while their meter was at rest, each with the ticks that it has worked since.
+    unproven: Vec<(Alarm, u32)>,
 }
 
 /// Those that named one sensor.
@@ -47,11 +54,32 @@ enum Urgency {
 
 impl PastAlarms {
     pub fn new(model: &Model) -> Self {
-        Self { of_sensors: vec![None; model.sensors.len()].into(), causes: BTreeSet::new() }
+        Self {
+            of_sensors: vec![None; model.sensors.len()].into(),
+            causes: BTreeSet::new(),
+            unproven: Vec::new(),
+        }
+    }
+
+    pub fn note_tick(&mut self, report: &Report) {
+        self.unproven.retain_mut(|(alarm, ticks)| {
+            *ticks += u32::from(!is_at_rest(alarm, report));
+            *ticks < TICKS_TO_PROVE
+        });
+        for alarm in &report.alarms {
+            self.note(alarm);
+            // A newer alarm on the same meters has the last word.
+            self.unproven.retain(|(earlier, _)| earlier.verdict.sensors() != alarm.verdict.sensors());
+            let has_faded =
+                !alarm.state.stands() && !matches!(alarm.ending, Some(Ending::Accepted | Ending::Removed));
+            if has_faded && alarm.verdict.kind() != Kind::Silent && is_at_rest(alarm, report) {
+                self.unproven.push((alarm.clone(), 0));
+            }
+        }
     }
 
     /// Takes in a change of an alarm.
-    pub fn note(&mut self, alarm: &Alarm) {
+    fn note(&mut self, alarm: &Alarm) {
         let verdict = &alarm.verdict;
         if alarm.state.stands() || verdict.kind() == Kind::Silent {
             return;
@@ -87,9 +115,18 @@ impl PastAlarms {
         let biases = plant.record_biases(&suspects);
         let meter = |sensor: SensorId| {
             let found = biases[sensor];
-            let (urgency, verdict) = match standing[sensor] {
-                Some(alarm) => verdict_in_alarm(model, alarm),
-                None => verdict_with_no_alarm(model, sensor, found, self.of_sensors[sensor]),
+            let unproven = self.unproven.iter().rfind(|(alarm, _)| alarm.verdict.sensors().contains(&sensor));
+            let (urgency, verdict) = match (standing[sensor], unproven) {
+                (Some(alarm), _) => verdict_in_alarm(model, alarm),
+                (None, Some((alarm, _))) => {
+                    let (urgency, verdict) = verdict_in_alarm(model, alarm);
+                    let ended = format_time(alarm.time);
+                    (
+                        urgency,
+                        format!("{verdict}. Its alarm ended at {ended} only because it was not at work"),
+                    )
+                }
+                (None, None) => verdict_with_no_alarm(model, sensor, found, self.of_sensors[sensor]),
             };
             Meter {
                 sensor,
@@ -101,9 +138,28 @@ impl PastAlarms {
             }
         };
         let mut meters: Vec<Meter> = SensorId::below(model.shown_sensors()).map(meter).collect();
-        meters.sort_by_key(|meter| meter.urgency);
+        meters.sort_by(|a, b| a.urgency.cmp(&b.urgency).then(b.severity().total_cmp(&a.severity())));
         meters
     }
+}
+
+impl Meter {
+    /// Its bias in sigmas, or zero if that is not known.
+    fn severity(&self) -> f64 {
+        self.bias.zip(self.sigma).map_or(0.0, |(bias, sigma)| (bias / sigma).abs().max(0.0))
+    }
+}
+
+/// Whether the first meter that an alarm names could not show its fault in this tick.
+fn is_at_rest(alarm: &Alarm, report: &Report) -> bool {
+    let Some(&sensor) = alarm.verdict.sensors().first() else { return false };
+    // Where the bias was most of the reading, a small reading is what a repair would give.
+    let level = alarm.verdict.gross_error().and_then(|error| {
+        let cause = error.assumed();
+        error.level.filter(|level| cause.row.sensor() == Some(sensor) && *level > 2.0 * cause.bias.size.abs())
+    });
+    matches!(report.states[sensor], SensorState::OutOfService | SensorState::Missing)
+        || level.is_some_and(|level| report.readings[sensor].abs() < AT_REST * level)
 }
 
 fn verdict_in_alarm(model: &Model, alarm: &Alarm) -> (Urgency, String) {

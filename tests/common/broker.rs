@@ -70,6 +70,31 @@ impl Mosquitto {
     }
 }
 
+pub struct Nats {
+    pub port: u16,
+    _process: Process,
+    _folder: Folder,
+}
+
+impl Nats {
+    /// With the settings that the manual gives.
+    pub fn start() -> Self {
+        let (port, folder) = (free_port(), Folder::new());
+        let settings = format!(
+            "server_name: test\nlisten: \"127.0.0.1:{}\"\njetstream {{ store_dir: {:?} }}\n\
+             mqtt {{ listen: \"127.0.0.1:{port}\", ack_wait: \"250ms\" }}\n",
+            free_port(),
+            folder.path("store"),
+        );
+        let mut command = Command::new("nats-server");
+        command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
+        command.args(["-c", &folder.write("nats.conf", settings)]).stderr(Stdio::null());
+        let process = Process(command.spawn().expect("nats-server"));
+        wait_until("NATS listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+        Self { port, _process: process, _folder: folder }
+    }
+}
+
 pub struct Daemon {
     pub http: u16,
     pub process: Process,

@@ -165,6 +165,12 @@ impl Browser {
         );
     }
 
+    /// Lays the page out as it is printed, on the width of A4 within the margins.
+    pub fn lay_out_for_print(&self) {
+        self.devtools("Emulation.setEmulatedMedia", json!({ "media": "print" }));
+        self.set_width(703);
+    }
+
     /// How many sheets of A4 the page takes.
     pub fn printed_pages(&self) -> usize {
         let paper = json!({ "paperWidth": 8.27, "paperHeight": 11.69, "transferMode": "ReturnAsStream" });

@@ -179,17 +179,81 @@ fn the_commands_beside_an_alarm_work_as_they_are_shown() {
     let site = Site::new(&[]);
     site.feed(0..15, 20.0);
     let browser = Browser::open(&site.url());
-    browser.click("#standing summary");
     for (action, section, effect) in [
         ("acknowledge", "#standing", "(acknowledged)"),
-        ("shelve", "#standing", "(shelved until"),
+        ("shelve", "#standing", "1 shelved"),
         ("accept", "#history", "cleared:"),
     ] {
+        browser.value("document.querySelectorAll('#standing details').forEach((fold) => fold.open = true)");
         let command = browser.text(&format!("#standing [data-key={action}] code"));
         assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success(), "{command}");
         browser.wait_for_text(section, effect);
     }
     assert_eq!(browser.value("fetch('page/plants', {method: 'POST'}).then((answer) => answer.status)"), 405);
+}
+
+#[test]
+#[ignore = "needs chromium and mosquitto"]
+fn a_shelved_alarm_is_folded_away_and_each_command_is_in_the_history_with_its_operator() {
+    let mut site = Site::new(&["idle"]);
+    site.feed(0..15, 20.0);
+    let operator = Client::new(site.broker.port, "reconcild/p/reply");
+    let command = |fields: &str| {
+        operator.publish("reconcild/p/command", format!(r#"{{{fields}, "sensor": "<i>A", "by": "Ann"}}"#));
+        assert_eq!(operator.next().1["ok"], true);
+    };
+    command(r#""action": "acknowledge""#);
+    command(r#""action": "shelve", "for": "8h""#);
+    let browser = Browser::open(&site.url());
+    browser.wait_for_text("#standing", "1 shelved");
+    assert!(!browser.text("#standing").contains("reads"));
+    assert_eq!(browser.value("document.querySelectorAll('.alarm, #plants .bad').length"), 0);
+
+    command(r#""action": "unshelve""#);
+    for signal in ["KILL", "TERM"] {
+        browser.go_to(&format!("{}#plant=p", site.url()));
+        browser.wait_for_text("#history", "unshelved by Ann");
+        let history = browser.text("#history");
+        for action in ["· acknowledged by Ann", "· shelved by Ann", "· unshelved by Ann"] {
+            assert_eq!(history.matches(action).count(), 1, "{history}");
+        }
+        site.restart(signal);
+    }
+}
+
+#[test]
+#[ignore = "needs chromium and mosquitto"]
+fn a_held_signal_and_a_meter_out_of_service_do_not_count_as_reporting() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let plant = PLANT.replace("\nC = { ", "\nC = { when = 'RUN > 0', ") + "[signals]\nRUN = {}\n";
+    let daemon = Daemon::ready(broker.port, &[&folder.write("p.toml", plant), "--commands"]);
+    let client = Client::new(broker.port, "reconcild/p/reply");
+    client.publish("reconcild/p/command", r#"{"action": "out_of_service", "sensor": "B"}"#);
+    assert_eq!(client.next().1["ok"], true);
+    let now = jiff::Timestamp::now().as_second();
+    let rows: String = (now - 3..=now).map(|time| format!("\n{time},50,50,50,1")).collect();
+    client.publish_table("p", &["<i>A", "B", "C", "RUN"], &rows);
+    let browser = Browser::open(&format!("http://127.0.0.1:{}/", daemon.http));
+    let last_reading = browser.value(&format!("localTime({now}000).replace(/\\s/g, ' ')"));
+    let sentence =
+        format!("No sensor is reporting. The last reading was at {}.", last_reading.as_str().unwrap());
+    assert_stale_first(&browser, &sentence);
+}
+
+#[test]
+#[ignore = "needs chromium and mosquitto"]
+fn the_commands_name_the_broker_that_operators_can_reach() {
+    let mut site = Site::new(&[]);
+    site.feed(0..15, 20.0);
+    site.arguments.push("--page-broker=ws://127.0.0.1:9001".into());
+    site.restart("TERM");
+    let browser = Browser::open(&site.url());
+    browser.click("#standing summary");
+    browser.wait_for_text(
+        "#standing",
+        "reconcild/p/command, with an MQTT client that can reach ws://127.0.0.1:9001/mqtt",
+    );
+    assert!(browser.text("#standing [data-key=acknowledge] code").starts_with(r#"{"action":"acknowledge""#));
 }
 
 #[test]

@@ -5,6 +5,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod live;
+mod operator;
 mod reports;
 
 use common::browser::Browser;

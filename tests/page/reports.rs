@@ -22,7 +22,7 @@ const WORKS: &str = "name = 'works'\nperiod = '10min'
     LAB = { measures = 'salt', sigma = 0.01, arrives_within = '12h' }\n";
 
 /// The address of the report of a simulated record.
-fn report(folder: &Folder, plant: &str, simulation: &[&str]) -> String {
+pub fn report(folder: &Folder, plant: &str, simulation: &[&str]) -> String {
     let data = folder.write("data.csv", run(&[&["simulate", plant], simulation].concat()));
     let name = std::path::Path::new(plant).with_extension("html");
     let html = run(&["replay", plant, &data, "--format", "html"]);
@@ -96,10 +96,10 @@ fn the_technician_is_sent_to_the_faulty_meter_and_not_to_a_passing_candidate() {
 
     let [faulty, candidate, unchecked] = ["F1", "F2", "R"].map(|tag| browser.row("#technician", tag));
     assert!((number_in(&faulty[1]) - 8.0).abs() < 0.2 && faulty[1].ends_with("t/h"), "{faulty:?}");
-    assert!(number_in(&faulty[2]) < 0.1 && (0.2..0.6).contains(&number_in(&faulty[3])), "{faulty:?}");
-    assert!(faulty[4].starts_with("Yes"), "{faulty:?}");
-    assert!(number_in(&candidate[1]).abs() < 0.2 && candidate[4] == "No", "{candidate:?}");
-    assert!(unchecked[1] == "–" && unchecked[4].starts_with("Unknown"), "{unchecked:?}");
+    assert!(number_in(&faulty[2]) < 0.1, "{faulty:?}");
+    assert!(faulty[3].starts_with("Yes"), "{faulty:?}");
+    assert!(number_in(&candidate[1]).abs() < 0.2 && candidate[3] == "No", "{candidate:?}");
+    assert!(unchecked[1] == "–" && unchecked[3].starts_with("Unknown"), "{unchecked:?}");
 }
 
 #[test]
@@ -124,6 +124,12 @@ fn a_chart_comes_into_sight_and_has_a_range_a_cursor_and_a_look_for_each_sensor(
     browser.wait_for(&format!("{plot}.scales.x.max - {plot}.scales.x.min === 86400"));
     assert!(browser.text("#variable").contains("The filter is the reconciled value"));
     assert!(browser.text("#sensors").contains("Normalized is how far"));
+
+    assert!(browser.text("h1 + p").starts_with("Recorded from Jan 1, "));
+    assert_eq!(browser.value("within(123456.7, 1000)"), "123\u{202f}500");
+    browser.type_into("#search", "S2");
+    browser.wait_for("document.querySelectorAll('#variables tbody tr').length === 1");
+    assert_eq!(browser.text("#variables td:first-child, #sheet td:first-child"), "supply\nsupply");
 }
 
 #[test]
@@ -208,6 +214,10 @@ fn a_plant_with_no_streams_and_the_plots_of_a_calibration_are_drawn() {
     run(&["calibrate", &plant, &data, "--plot", &plots]);
     browser.go_to(&format!("file://{plots}"));
     assert_eq!(browser.value("document.querySelectorAll('canvas').length"), 6);
+    browser.set_width(PHONE);
+    browser.wait_for(
+        "[...document.querySelectorAll('section')].every((box) => box.scrollWidth <= box.clientWidth)",
+    );
     let page = browser.text("main");
     assert!(
         ["standard error", "limits", "raises 1 alarm in the last quarter", "learnt offsets"]

@@ -7,7 +7,6 @@ use bytes::{Buf, Bytes, BytesMut};
 use rumqttc::mqttbytes::{QoS, v4};
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
 
-pub const KEEP_ALIVE_SECONDS: u16 = 20;
 /// A larger message is skipped as it streams past. Refusing it would only bring it back.
 pub const LARGEST_MESSAGE: usize = 16 << 20;
 /// How long an MQTT 5 broker keeps a persistent session: a week.
@@ -21,7 +20,7 @@ pub struct BrokerLimits {
     pub retains: bool,
     pub has_qos_1: bool,
     pub largest_packet: usize,
-    pub keep_alive_seconds: u16,
+    pub keep_alive_seconds: Option<u16>,
 }
 
 impl Default for BrokerLimits {
@@ -32,7 +31,7 @@ impl Default for BrokerLimits {
             retains: true,
             has_qos_1: true,
             largest_packet: 268_435_455,
-            keep_alive_seconds: KEEP_ALIVE_SECONDS,
+            keep_alive_seconds: None,
         }
     }
 }
@@ -102,7 +101,7 @@ impl Codec {
         let mut output = BytesMut::new();
         if *version == Version::V3 {
             let mut connect = v4::Connect::new(client_id);
-            (connect.keep_alive, connect.clean_session) = (KEEP_ALIVE_SECONDS, !is_persistent);
+            (connect.keep_alive, connect.clean_session) = (options.keep_alive_seconds, !is_persistent);
             connect.login = login.as_ref().map(|(name, password)| v4::Login::new(name, password));
             connect.last_will = will
                 .clone()
@@ -116,7 +115,7 @@ impl Codec {
                 ..Default::default()
             };
             let connect = v5::Connect {
-                keep_alive: KEEP_ALIVE_SECONDS,
+                keep_alive: options.keep_alive_seconds,
                 client_id: client_id.clone(),
                 clean_start: !is_persistent,
                 properties: Some(properties),
@@ -152,6 +151,11 @@ impl Codec {
             let id = u16::from_be_bytes([*high, *low]);
             self.input.advance(header + length);
             return Ok(Some(Packet::Acknowledged { id, refusal }));
+        }
+        // It also fails on a DISCONNECT that leaves out its properties, so it is given one with none.
+        if self.version == Version::V5 && self.input[0] >> 4 == 14 {
+            let reason = self.input[header..header + length].first().copied().unwrap_or(0);
+            self.input = BytesMut::from(&[0xe0, 2, reason, 0][..]);
         }
         Ok(Some(match self.version {
             Version::V3 => from_v3(v4::Packet::read(&mut self.input, usize::MAX)?)?,
@@ -299,10 +303,7 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
                 retains: stated.retain_available != Some(0),
                 has_qos_1: stated.max_qos != Some(0),
                 largest_packet: stated.max_packet_size.map_or(usual.largest_packet, |bytes| bytes as usize),
-                keep_alive_seconds: stated
-                    .server_keep_alive
-                    .filter(|&seconds| seconds > 0)
-                    .unwrap_or(KEEP_ALIVE_SECONDS),
+                keep_alive_seconds: stated.server_keep_alive.filter(|&seconds| seconds > 0),
             }),
             (Code::BadUserNamePassword | Code::NotAuthorized, ..) => {
                 bail!(ConnectionRefused(BAD_LOGIN.into()))
@@ -326,4 +327,21 @@ fn from_v5(packet: v5::Packet) -> Result<Packet> {
         v5::Packet::PingResp(_) => Packet::Pong,
         _ => Packet::Other,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disconnect_with_no_properties_keeps_its_reason() {
+        for (packet, reason) in
+            [(&[0xe0, 1, 0x8e][..], "SessionTakenOver"), (&[0xe0, 0], "NormalDisconnection")]
+        {
+            let mut codec =
+                Codec { version: Version::V5, input: packet.into(), output: BytesMut::new(), skipping: 0 };
+            let error = codec.read().err().unwrap().to_string();
+            assert_eq!(error, format!("the broker closed the connection: {reason}"));
+        }
+    }
 }

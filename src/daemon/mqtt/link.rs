@@ -81,15 +81,16 @@ impl Link {
             let start = Instant::now();
             let Err(error) = self.connection(&mut on).await else { return };
             on(Event::Disconnected);
-            self.outbox.disconnected();
+            let was_trial = self.outbox.disconnected();
             if self.wills.is_confirming() {
                 tokio::time::sleep(backoff.max(CONFIRMING_PAUSE)).await;
                 continue;
             } else if throttle.admit(now()).is_some() {
                 warn!(broker = %self.options.broker, "no connection, retrying: {error:#}");
             }
-            // A link that drops at once, as with a shared client id, keeps backing off.
-            backoff = if start.elapsed() > 2 * LONGEST_BACKOFF { FIRST_BACKOFF } else { backoff };
+            // A link that drops at once, as with a shared client id, keeps backing off. Each trial is a step forward.
+            backoff =
+                if was_trial || start.elapsed() > 2 * LONGEST_BACKOFF { FIRST_BACKOFF } else { backoff };
             tokio::time::sleep(backoff).await;
             backoff = LONGEST_BACKOFF.min(backoff * 3 / 2);
         }
@@ -167,7 +168,8 @@ impl Link {
     }
 
     fn pulse(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {
-        let keep_alive = PULSES_A_SECOND * u32::from(session.terms.unwrap_or_default().keep_alive_seconds);
+        let stated = session.terms.and_then(|terms| terms.keep_alive_seconds);
+        let keep_alive = PULSES_A_SECOND * u32::from(stated.unwrap_or(self.options.keep_alive_seconds));
         (session.silent_for, session.pinged_ago) = (session.silent_for + 1, session.pinged_ago + 1);
         ensure!(session.silent_for <= keep_alive * 3 / 2, "the broker has stopped answering");
         session.liveness.wake(false, now());
@@ -316,18 +318,30 @@ impl Link {
                 on(Event::Trouble(Trouble::Downgrade, &cause));
             } else if grant != Grant::Refused {
                 continue;
-            } else if self.options.filters.contains(filter) {
+            } else if self.is_needed(filter) {
                 error!(filter, "the broker refused the subscription; check its access rules");
                 session.is_refused = true;
             } else {
                 // The access rules may allow the filters that were merged into it.
-                let parts: Vec<String> =
-                    self.options.filters.iter().filter(|part| covers(filter, part)).cloned().collect();
+                let parts: Vec<String> = self
+                    .options
+                    .filters
+                    .iter()
+                    .filter(|&part| part != filter && covers(filter, part))
+                    .cloned()
+                    .collect();
                 self.subscribe(session, &parts)?;
             }
         }
         session.tell_changes(on);
         Ok(())
+    }
+
+    /// A filter that ends in `#`, beside its twin that ends in `+`, serves only the brokers that take a dot for a level.
+    fn is_needed(&self, filter: &String) -> bool {
+        let twin = filter.strip_suffix("/#").map(|parent| format!("{parent}/+"));
+        self.options.filters.contains(filter)
+            && !twin.is_some_and(|twin| self.options.filters.contains(&twin))
     }
 
     fn encode_waiting(&mut self, session: &mut Session, on: &mut impl FnMut(Event)) -> Result<()> {

@@ -6,8 +6,12 @@
 //!
 //! Other brokers send what they have stored slowly, beside the live messages (AWS IoT: ten a second). So if a session
 //! resumes with no burst, the backlog lasts until the messages pause, or for as long as the outage can explain.
+//!
+//! Yet others answer pings between the bursts of their backlog (RabbitMQ, NATS). So if a session resumes with a burst,
+//! the backlog lasts until no more such bursts come. A stored burst differs from a live one in that it repeats topics.
 
 use crate::model::{Nanos, SECOND};
+use foldhash::HashSet;
 
 /// The link has stalled if nothing comes for this long, besides the usual round trip, while a ping is out.
 const STALL: Nanos = 2 * SECOND;
@@ -18,8 +22,11 @@ const LONGEST_BACKLOG: Nanos = 300 * SECOND;
 /// A paced backlog has this many messages a second, and no pause this long.
 const PACED_RATE: f64 = 10.0;
 const PAUSE: Nanos = 6 * SECOND / 10;
-/// The first round trip is a burst if it has this many messages, or two on one topic.
+/// The first round trip is a burst if it has this many messages.
 const BURST: usize = 10;
+/// Bursts come at most this far apart, and for at most this many times as long as the outage.
+const PAUSE_BETWEEN_BURSTS: Nanos = 12 * SECOND / 10;
+const BURSTS_PER_OUTAGE: Nanos = 10;
 /// An outage of unknown length is taken to be this long.
 const USUAL_OUTAGE: Nanos = 30 * SECOND;
 
@@ -38,19 +45,59 @@ pub struct Liveness {
 struct Trickle {
     since: Nanos,
     outage: Nanos,
-    /// The reliable messages so far, and when the last came.
+    /// The reliable messages so far, and when the backlog last showed itself.
     count: usize,
     latest: Nanos,
-    /// The topics of the first round trip, while that lasts.
-    first_topics: Option<Vec<String>>,
+    pacing: Pacing,
+    /// The messages since the last answer to a ping, and their topics.
+    in_trip: usize,
+    topics: HashSet<String>,
+}
+
+#[derive(Clone, Copy)]
+enum Pacing {
+    /// The first round trip has not ended.
+    Unknown,
+    Steady,
+    Bursts {
+        heaviest: usize,
+    },
 }
 
 impl Trickle {
+    fn note_message(&mut self, topic: &str, now: Nanos) {
+        (self.count, self.in_trip) = (self.count + 1, self.in_trip + 1);
+        self.topics.insert(topic.into());
+        if !matches!(self.pacing, Pacing::Bursts { .. }) {
+            self.latest = now;
+        }
+    }
+
+    fn end_trip(&mut self, now: Nanos) {
+        let messages = std::mem::take(&mut self.in_trip);
+        let repeats_a_topic = std::mem::take(&mut self.topics).len() < messages;
+        self.pacing = match self.pacing {
+            Pacing::Unknown if messages >= BURST => Pacing::Bursts { heaviest: messages },
+            Pacing::Unknown | Pacing::Steady => Pacing::Steady,
+            Pacing::Bursts { heaviest } => {
+                // A burst may be split between two round trips, so a third of the heaviest counts.
+                if repeats_a_topic && 3 * messages >= heaviest {
+                    self.latest = now;
+                }
+                Pacing::Bursts { heaviest: heaviest.max(messages) }
+            }
+        };
+    }
+
     fn is_over(&self, now: Nanos) -> bool {
         let lasted = now - self.since;
-        let rate = self.count as f64 * SECOND as f64 / lasted.max(1) as f64;
-        let longest = (self.outage as f64 * rate / PACED_RATE) as Nanos;
-        now - self.latest > PAUSE || lasted > longest.clamp(PAUSE, LONGEST_BACKLOG)
+        let (pause, longest) = if let Pacing::Bursts { .. } = self.pacing {
+            (PAUSE_BETWEEN_BURSTS, self.outage.saturating_mul(BURSTS_PER_OUTAGE))
+        } else {
+            let rate = self.count as f64 * SECOND as f64 / lasted.max(1) as f64;
+            (PAUSE, (self.outage as f64 * rate / PACED_RATE) as Nanos)
+        };
+        now - self.latest > pause || lasted > longest.clamp(PAUSE, LONGEST_BACKLOG)
     }
 }
 
@@ -70,7 +117,9 @@ impl Liveness {
             outage,
             count: 0,
             latest: now,
-            first_topics: Some(Vec::new()),
+            pacing: Pacing::Unknown,
+            in_trip: 0,
+            topics: HashSet::default(),
         });
         Self { probe: None, shortest_trip: None, heard: now, awake: now, backlog, trickle }
     }
@@ -102,14 +151,7 @@ impl Liveness {
 
     pub fn count_reliable(&mut self, topic: &str, now: Nanos) {
         if let Some(trickle) = &mut self.trickle {
-            (trickle.count, trickle.latest) = (trickle.count + 1, now);
-            if let Some(topics) = &mut trickle.first_topics {
-                let is_burst = trickle.count >= BURST || topics.iter().any(|earlier| earlier == topic);
-                topics.push(topic.to_owned());
-                if is_burst {
-                    self.trickle = None;
-                }
-            }
+            trickle.note_message(topic, now);
         }
         if let Some((_, count)) = &mut self.probe {
             *count += 1;
@@ -127,7 +169,7 @@ impl Liveness {
             backlog.light_trips >= LIGHT_TRIPS || now - backlog.since > LONGEST_BACKLOG
         });
         if let Some(trickle) = &mut self.trickle {
-            trickle.first_topics = None;
+            trickle.end_trip(now);
         }
         self.trickle.take_if(|trickle| trickle.is_over(now));
         (!self.is_behind()).then_some(sent)
@@ -178,6 +220,22 @@ mod tests {
             })
         };
         assert_eq!([end(60, 0), end(60, 40), end(8, 1000)], [Some(7), Some(46), Some(81)]);
+    }
+
+    #[test]
+    fn a_backlog_in_bursts_lasts_until_only_live_messages_come() {
+        let mut link = Liveness::new(true, Some(-3 * SECOND), 0);
+        let end = (0..).find(|&tenth| {
+            let now = tenth * SECOND / 10;
+            link.should_probe(true, now);
+            link.wake(true, now);
+            let stored = if tenth <= 50 && tenth % 10 == 0 { 100 } else { 0 };
+            for message in 0..stored + 4 {
+                link.count_reliable(&format!("t{}", message % 4), now);
+            }
+            link.answered(now).is_some()
+        });
+        assert_eq!(end, Some(63));
     }
 
     #[test]

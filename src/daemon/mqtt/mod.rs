@@ -7,8 +7,8 @@ mod liveness;
 mod outbox;
 mod pace;
 mod queue;
-mod sizes;
 mod transport;
+mod trials;
 mod wills;
 
 pub use address::Broker;
@@ -82,6 +82,8 @@ pub struct Options {
     /// Whether the broker keeps the session, and queues messages, while we are away.
     pub is_persistent: bool,
     pub login: Option<(String, String)>,
+    /// What is asked for. An MQTT 5 broker may set another.
+    pub keep_alive_seconds: u16,
     /// They may overlap. The second are those that an earlier run may have left in the session.
     pub filters: Vec<String>,
     pub earlier_filters: Vec<String>,

@@ -3,7 +3,7 @@
 use super::codec::{BrokerLimits, Codec, Refusal};
 use super::pace::Pace;
 use super::queue::Outgoing;
-use super::sizes::{SizeTrial, Sizes};
+use super::trials::{Obstacle, Trials};
 use super::{Event, Message, Shared, Trouble};
 use anyhow::{Result, bail};
 use std::collections::VecDeque;
@@ -31,7 +31,7 @@ const BATCHES: usize = 8;
 pub enum Ping {
     Plain,
     Probe,
-    SizeTrial,
+    Trial,
     /// To see whether the broker is alive, while the message with this id is unacknowledged.
     Audit(u16),
 }
@@ -55,18 +55,30 @@ pub struct Outbox {
     /// In order, from the oldest that the broker has not answered.
     sent: VecDeque<Sent>,
     wait: Option<Wait>,
-    /// A message that waits for the trial of its size.
+    /// A message that waits for its trial.
     on_trial: Option<Outgoing>,
     last_id: u16,
     pings: VecDeque<Ping>,
     in_batch: usize,
-    sizes: Sizes,
+    trials: Trials,
     pace: Pace,
     paused_until: Option<Instant>,
 }
 
 fn size(message: &Message) -> usize {
     message.topic.len() + message.payload.len() + 16
+}
+
+fn explain(obstacle: &Obstacle, size: usize) -> String {
+    let of_size =
+        format!("at {size} bytes it is too large for the broker; raise the broker's limit, or see `publish`");
+    let of_topic =
+        "the broker hangs up on this topic; check its access rules, and the signs that it allows in a topic";
+    match obstacle {
+        Obstacle::Size => of_size,
+        Obstacle::Topic => of_topic.into(),
+        Obstacle::SizeOrTopic => format!("{of_topic}. Or else, {of_size}"),
+    }
 }
 
 fn doubled(wait: Duration, times: u32) -> Duration {
@@ -85,7 +97,7 @@ impl Outbox {
             last_id: 0,
             pings: VecDeque::new(),
             in_batch: 0,
-            sizes: Sizes::default(),
+            trials: Trials::default(),
             pace: Pace::new(most_rate, Instant::now()),
             paused_until: None,
         }
@@ -103,17 +115,15 @@ impl Outbox {
 
     pub fn ping(&mut self, codec: &mut Codec, why: Ping) -> Result<()> {
         self.pings.push_back(why);
+        self.trials.note_ping();
         codec.ping()
     }
 
     pub fn pong(&mut self) -> Option<Ping> {
         let why = self.pings.pop_front()?;
-        match (why, &mut self.wait) {
-            (Ping::SizeTrial, _) => self.sizes.note_pong(),
-            (Ping::Audit(id), Some(wait)) => {
-                wait.is_broker_alive |= self.sent.front().is_some_and(|oldest| oldest.outgoing.id == id);
-            }
-            _ => {}
+        self.trials.note_pong(why == Ping::Trial);
+        if let (Ping::Audit(id), Some(wait)) = (why, &mut self.wait) {
+            wait.is_broker_alive |= self.sent.front().is_some_and(|oldest| oldest.outgoing.id == id);
         }
         Some(why)
     }
@@ -128,8 +138,8 @@ impl Outbox {
         }
     }
 
-    /// Gives back to the queue all that the broker may not have.
-    pub fn disconnected(&mut self) {
+    /// Gives back to the queue all that the broker may not have. Returns whether a trial broke the connection.
+    pub fn disconnected(&mut self) -> bool {
         let (mut queue, now) = (self.shared.queue.lock(), Instant::now());
         while let Some(Sent { outgoing, is_answered, .. }) = self.sent.pop_front() {
             if !is_answered && !self.sent.iter().any(|later| outgoing.is_replaced_by(&later.outgoing)) {
@@ -141,7 +151,7 @@ impl Outbox {
         }
         (queue.oldest_in_flight, self.wait) = (None, None);
         self.pings.clear();
-        self.sizes.note_disconnection(now);
+        self.trials.note_disconnection(now)
     }
 
     pub fn acknowledged(&mut self, id: u16, refusal: Option<Refusal>, on: &mut dyn FnMut(Event)) {
@@ -154,7 +164,7 @@ impl Outbox {
         } else {
             let sent = &mut self.sent[place];
             sent.is_answered = true;
-            self.sizes.note_taken(size(&sent.outgoing.message));
+            self.trials.note_taken(&sent.outgoing.message.topic, size(&sent.outgoing.message));
             self.shared.queue.lock().settle(&sent.outgoing);
         }
         if place == 0 {
@@ -234,7 +244,7 @@ impl Outbox {
         while (self.sent.len() < window || self.unanswered() < window)
             && codec.output.len() < BUFFER
             && self.pings.len() < BATCHES
-            && !self.sizes.is_on_trial()
+            && !self.trials.is_under_way()
             && self.pace.allows(now)
         {
             let mut queue = self.shared.queue.lock();
@@ -269,20 +279,19 @@ impl Outbox {
         on: &mut dyn FnMut(Event),
     ) -> Result<()> {
         let (message, size) = (&outgoing.message, size(&outgoing.message));
-        if size > self.sizes.limit(now).min(terms.largest_packet)
-            || message.topic.len() > usize::from(u16::MAX)
-        {
-            let cause = format!(
-                "at {size} bytes it is too large for the broker; raise the broker's limit, or see `publish`"
-            );
-            on(Event::Unsent { topic: &message.topic, cause: &cause });
+        let is_too_large = size > terms.largest_packet || message.topic.len() > usize::from(u16::MAX);
+        let obstacle = is_too_large
+            .then_some(Obstacle::Size)
+            .or_else(|| self.trials.obstacle(&message.topic, size, now));
+        if let Some(obstacle) = obstacle {
+            on(Event::Unsent { topic: &message.topic, cause: &explain(&obstacle, size) });
             self.shared.queue.lock().settle(&outgoing);
             return Ok(());
         }
-        let is_untried = self.sizes.is_untried(size);
-        if is_untried && self.sizes.trial == SizeTrial::None {
-            (self.on_trial, self.sizes.trial) = (Some(outgoing), SizeTrial::Announced);
-            return self.ping(codec, Ping::SizeTrial);
+        let is_untried = self.trials.is_untried(&message.topic, size);
+        if is_untried && self.trials.announce() {
+            self.on_trial = Some(outgoing);
+            return self.ping(codec, Ping::Trial);
         }
         let id = match outgoing.id {
             _ if !message.is_reliable || !terms.has_qos_1 => 0,
@@ -290,7 +299,7 @@ impl Outbox {
             earlier => earlier,
         };
         codec.publish(message, id, (id > 0 && outgoing.id > 0, message.is_retained && terms.retains))?;
-        self.sizes.note_sent(size);
+        self.trials.note_sent(message, size);
         let rate = self.pace.note_sent(now);
         if id > 0 {
             outgoing.id = id;
@@ -298,7 +307,7 @@ impl Outbox {
         } else {
             self.shared.queue.lock().settle(&outgoing);
         }
-        if is_untried { self.ping(codec, Ping::SizeTrial) } else { Ok(()) }
+        if is_untried { self.ping(codec, Ping::Trial) } else { Ok(()) }
     }
 }
 

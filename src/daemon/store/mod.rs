@@ -6,6 +6,7 @@
 
 mod entries;
 mod fatal_ticks;
+mod finals;
 mod frames;
 mod history;
 mod journal;
@@ -14,6 +15,7 @@ mod snapshot;
 mod tests;
 
 pub use fatal_ticks::{FatalTicks, TickWatch};
+pub use finals::{Finals, PlantFinals};
 pub use journal::{Checkpoint, Journal};
 
 use super::entry::Entry;

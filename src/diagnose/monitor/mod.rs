@@ -117,8 +117,14 @@ impl Monitor {
         let score_sigma = latest.iter().map(|block| block.score_sigma(row)).sum::<f64>() / TOGETHER as f64;
         (score_sigma > 0.0).then(|| Monitored {
             bias: together(latest.map(|block| block.normalized(row))) / score_sigma,
-            limit: self.scatter.caution(rows, self.now()) * rows.limits[length] / score_sigma,
+            limit: self.limit(rows, length) / score_sigma,
         })
+    }
+
+    /// The limit for means of this length, in sigmas. It is higher after a start, but never hides what is gross.
+    fn limit(&self, rows: &Rows, length: usize) -> f64 {
+        let usual = rows.limits[length];
+        (usual * self.scatter.caution(rows, self.now())).min(usual.max(TUNING.erratic_sigmas))
     }
 
     pub fn has_suspicions(&self) -> bool {
@@ -215,7 +221,6 @@ impl Monitor {
     /// The row that is furthest beyond the limit, and the first of twins.
     fn screen(&mut self, Alternatives { rows, experience, .. }: &Alternatives) -> Option<Suspicion> {
         let mut worst: Option<Suspicion> = None;
-        let at_start = self.scatter.caution(rows, self.now());
         for length in 0..MONITORED {
             let Some(latest) = self.blocks.latest(length) else { break };
             let is_fitted =
@@ -224,7 +229,7 @@ impl Monitor {
                 continue;
             }
             self.is_unscreened[length] = false;
-            let limit = at_start * rows.limits[length];
+            let limit = self.limit(rows, length);
             for row in beyond(latest, limit).filter(|&row| rows.can_be_accused(row)) {
                 let shown = together(latest.map(|block| block.unexplained(row)));
                 // What the newest block does not have is over, and is no reason for an alarm now.

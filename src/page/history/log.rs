@@ -17,11 +17,13 @@ pub struct AlarmLog {
     lines: VecDeque<LogLine>,
     /// The lines may take this many bytes, and their evidence as many again.
     room: usize,
+    /// The last line that this run has made, or has come to again. Any after it are from the stored history.
+    reached: u64,
 }
 
 impl AlarmLog {
     pub fn new(bytes: usize) -> Self {
-        Self { lines: VecDeque::new(), room: bytes / 2 }
+        Self { lines: VecDeque::new(), room: bytes / 2, reached: 0 }
     }
 
     pub fn lines(&self) -> impl DoubleEndedIterator<Item = &LogLine> + Clone {
@@ -41,11 +43,23 @@ impl AlarmLog {
         self.lines.iter().rfind(|line| line.id == id)
     }
 
-    /// A change that is here already is passed over, as a restart runs the last ticks again.
+    /// Whether a change is here already, as ticks are run again after a restart or a gap. Within the newest tick,
+    /// commands may bring an alarm back to an earlier state, and that is a change of its own.
+    fn is_known(&mut self, alarm: &Alarm, message: &str) -> bool {
+        let same = || self.lines.iter().filter(|line| line.time == alarm.time && line.message == message);
+        if let Some(number) = same().map(|line| line.number).find(|&number| number > self.reached) {
+            self.reached = number;
+            return true;
+        }
+        let is_past = self.lines.back().is_some_and(|last| last.time > alarm.time);
+        let latest = self.latest_of(&alarm.id).map(|line| line.number);
+        same().any(|line| is_past || Some(line.number) == latest)
+    }
+
     pub fn record(&mut self, model: &Model, alarm: &Alarm, trends: &Trends) {
         let message = AlarmMessage::new(model, alarm).to_json();
         let message = String::from_utf8_lossy(&message).into_owned();
-        if self.lines.iter().any(|line| line.time == alarm.time && line.message == message) {
+        if self.is_known(alarm, &message) {
             return;
         }
         let explanation = explain(model, alarm);
@@ -66,6 +80,7 @@ impl AlarmLog {
             explanation,
             evidence,
         });
+        self.reached = self.last_number();
     }
 
     pub fn push(&mut self, line: LogLine) {

@@ -1,7 +1,7 @@
 // Alarms: their lines, their history, and why each one blames what it does.
 "use strict";
 /* global ROWS, element, section, note, list, figure, limits, withUnit, table, localTime, localTimes, containsWord, dots, band, chart */
-/* exported alarmLine, alarmHistory, explanation, evidence */
+/* exported inView, standingAlarms, alarmHistory, explanation, evidence */
 
 /** What to look at in the field: for a sensor by the alarm's shape or kind, and otherwise by the cause's kind.
  * @type {Record<string, string>} */
@@ -10,21 +10,26 @@ const CHECKS = {
   gain: "Compare its range or factor with the control system's, and look for fouling.",
   ramp: "Look for fouling or wear, and calibrate it.",
   noise: "Check its wiring and earthing, and look for air or vibration.",
+  erratic: "Look for a loose contact, air or fouling that comes and goes.",
   stuck: "Check whether it is isolated, forced or frozen.",
   range: "Check its loop for a break or a short, and its `range` in the plant file.",
   silent: "Check its power and its link.",
-  node: "Walk it for a leak, an open drain or a line that the plant file lacks.",
+  node: "Walk it for a leak, an open drain, a valve that passes or a line that the plant file lacks.",
   shut: "Check whether the valve passes, and whether its status is true.",
   equation: "Check whether its constants still hold.",
 };
-/** A `model` alarm lists no cause. */
+/** For a `model` alarm that says that the plant file is wrong. It lists no cause. */
 const MODEL_CHECKS = [
   "Run `reconcild check` on the plant file, and look for a wrong unit, a missing stream or a wrong constant.",
   "If the file is right, run `reconcild calibrate` on a healthy record, to learn how far this plant's meters usually are from it.",
 ];
+const EXCURSION_CHECKS = [
+  "Check that the plant really is in this state, as the other sensors say.",
+  "If the state is normal, run `reconcild calibrate` on a record that covers it, or accept the alarm.",
+];
 /** @type {Record<string, string>} */
-const CAUSE_WORDS = { sensor: "", node: "a leak at ", shut: "flow through the shut ", equation: "equation " };
-/** So many of the history's lines are in view, and the others are folded away. */
+const CAUSE_WORDS = { sensor: "", shut: "flow through the shut ", equation: "equation " };
+/** This many of the history's lines are in view, and the others are folded away. */
 const RECENT_LINES = 8;
 
 /** @param {Alarm} alarm */
@@ -36,10 +41,24 @@ function handling(alarm) {
 /** A sentence is dated, as its bias is that of the alarm's latest change. @param {Alarm} alarm */
 const sentence = (alarm, prefix = "") => localTimes(`${alarm.time} · ${prefix}${alarm.message}${handling(alarm)} `);
 
-/** A standing alarm. @param {Alarm} alarm @param {Overview} plant */
-function alarmLine(alarm, plant, prefix = "") {
-  const why = element("a", { href: `#${new URLSearchParams({ plant: plant.name, alarm: alarm.id })}` }, "Why?");
-  return element("div", { class: "alarm", "data-key": alarm.id }, element("p", {}, sentence(alarm, prefix), why), commands(alarm, plant));
+/** The alarms that count: those that are not shelved. @param {Overview} plant */
+const inView = (plant) => plant.alarms.filter((alarm) => !alarm.shelved_until);
+
+/** The standing alarms of some plants, with the shelved ones folded away. @param {Overview[]} plants @param {boolean} namesPlants */
+function standingAlarms(plants, namesPlants) {
+  const line = (/** @type {{plant: Overview, alarm: Alarm}} */ { plant, alarm }) => {
+    const why = element("a", { href: `#${new URLSearchParams({ plant: plant.name, alarm: alarm.id })}` }, "Why?");
+    const text = element("p", {}, sentence(alarm, namesPlants ? `${plant.name}: ` : ""), why);
+    return element("div", { class: alarm.shelved_until ? "shelved" : "alarm", "data-key": alarm.id }, text, commands(alarm, plant));
+  };
+  const all = plants.flatMap((plant) => plant.alarms.map((alarm) => ({ plant, alarm })));
+  const [shown, shelved] = [all.filter(({ alarm }) => !alarm.shelved_until), all.filter(({ alarm }) => alarm.shelved_until)];
+  return [
+    ...shown.slice(0, ROWS).map(line),
+    shown.length ? "" : note("None."),
+    shown.length > ROWS ? note(`${shown.length - ROWS} more are not shown.`) : "",
+    shelved.length ? element("details", { id: "shelf" }, element("summary", {}, `${shelved.length} shelved`), ...shelved.slice(0, ROWS).map(line)) : "",
+  ];
 }
 
 /** A word as a shell takes it. @param {string} word */
@@ -48,17 +67,28 @@ const quoted = (word) => (/^[\w./:-]+$/.test(word) ? word : `'${word.replaceAll(
 /** The page changes nothing, so it shows what would. @param {Alarm} alarm @param {Overview} plant */
 function commands(alarm, plant) {
   if (!plant.commands) return "";
-  const { host, port, topic, are_obeyed } = plant.commands;
+  const { host, port, websocket, topic, are_obeyed } = plant.commands;
   const command = (/** @type {string} */ purpose, /** @type {Record<string, string>} */ fields) => {
-    const words = ["mosquitto_pub", "-h", host, "-p", String(port), "-q", "1", "-t", topic, "-m", JSON.stringify({ ...fields, alarm: alarm.id })];
-    return element("p", { "data-key": fields.action }, purpose, element("code", {}, words.map(quoted).join(" ")));
+    const payload = JSON.stringify({ ...fields, alarm: alarm.id });
+    const words = ["mosquitto_pub", "-h", host, "-p", String(port), "-q", "1", "-t", topic, "-m", payload];
+    return element("p", { "data-key": fields.action }, purpose, element("code", {}, websocket ? payload : words.map(quoted).join(" ")));
   };
   return element("details", {},
     element("summary", {}, alarm.can_be_accepted ? "Acknowledge, shelve or accept" : "Acknowledge or shelve"),
+    websocket ? element("p", {}, `Publish one of these on the topic ${topic}, with an MQTT client that can reach ${websocket}.`) : "",
     command("To say that you have seen it:", { action: "acknowledge" }),
     alarm.shelved_until ? command("To take it off the shelf:", { action: "unshelve" }) : command("To hide it for eight hours:", { action: "shelve", for: "8h" }),
     alarm.can_be_accepted ? command("To say that this is normal, and clear it:", { action: "accept" }) : "",
     note(are_obeyed ? "Add your broker's login and TLS options, if it needs them." : "This daemon obeys no commands until it is started with --commands."));
+}
+
+/** What an operator did to make a line of the history, and who it was. @param {Log} log @param {number} number @param {Alarm} alarm */
+function action(log, number, alarm) {
+  const before = log.lines.find((line) => line.number < number && line.alarm.id === alarm.id)?.alarm;
+  if (!before || alarm.state === "cleared") return alarm.state;
+  const by = alarm.by ? ` by ${alarm.by}` : "";
+  if (alarm.shelved_until !== before.shelved_until) return (alarm.shelved_until ? "shelved" : "unshelved") + by;
+  return (alarm.acknowledged && !before.acknowledged ? "acknowledged" : alarm.state) + by;
 }
 
 /** @param {Log} log @param {string} plant @param {string} word */
@@ -66,7 +96,7 @@ function alarmHistory(log, plant, word) {
   const found = log.lines.filter((line) => containsWord(line.alarm.message, word));
   const lines = found.map(({ number, alarm }) => {
     const why = element("a", { href: `#${new URLSearchParams({ plant, line: String(number) })}` }, "Why?");
-    return element("p", { class: alarm.state, "data-key": number }, sentence(alarm, `${alarm.state}: `), why);
+    return element("p", { class: alarm.state, "data-key": number }, sentence(alarm, `${action(log, number, alarm)}: `), why);
   });
   const earlier = lines.splice(RECENT_LINES);
   return section("history", "Alarm history",
@@ -76,8 +106,16 @@ function alarmHistory(log, plant, word) {
     log.left_out ? note(`${log.left_out} older lines have been dropped, updates first.`) : "");
 }
 
-/** A row of a matrix block has a whole title for its name. @param {Cause} cause */
-const titleOf = ({ kind, name }) => (kind === "equation" && name.includes("`") ? name : CAUSE_WORDS[kind] + name);
+/** @param {Cause} cause */
+function titleOf({ kind, name, bias }) {
+  // A balance reads low by what is lost.
+  if (kind === "node") return `${!bias?.[0] ? "an imbalance" : bias[0] < 0 ? "a leak" : "an unmetered inflow"} at ${name}`;
+  // A row of a matrix block has a whole title for its name.
+  return kind === "equation" && name.includes("`") ? name : CAUSE_WORDS[kind] + name;
+}
+
+/** Whether the plant has left its calibrated range. @param {Alarm} alarm */
+const isExcursion = (alarm) => alarm.kind === "model" && alarm.shape === null;
 
 /** @param {Cause} cause */
 function sizeOf({ kind, bias, unit }) {
@@ -95,7 +133,7 @@ function fitOf({ fit }) {
 
 /** @param {Alarm} alarm @param {Structure} plant */
 function remedies(alarm, plant) {
-  if (alarm.kind === "model") return MODEL_CHECKS;
+  if (alarm.kind === "model") return isExcursion(alarm) ? EXCURSION_CHECKS : MODEL_CHECKS;
   const check = (/** @type {Cause} */ cause) => CHECKS[cause.kind === "sensor" ? (alarm.shape ?? alarm.kind) : cause.kind];
   const named = (/** @type {string} */ text) => alarm.causes.filter((cause) => check(cause) === text).slice(0, 6).map((cause) => cause.name).join(", ");
   const steps = [...new Set(alarm.causes.map(check))].map((text) => `${named(text)}: ${text}`);
@@ -111,7 +149,10 @@ function remedies(alarm, plant) {
 function explanation(alarm, plant, needsTitle, addressOfCause) {
   const rows = alarm.causes.slice(0, ROWS).map((cause, place) => [element("a", { href: addressOfCause(place) }, titleOf(cause)), fitOf(cause), sizeOf(cause)]);
   const isOver = alarm.state === "cleared";
-  const causes = section("causes", `${isOver ? "The causes were" : "Causes"}, since ${localTime(alarm.since)}`, table(["cause", "how well it fits", "its error, if so"], rows));
+  const since = `since ${localTime(alarm.since)}`;
+  const causes = isExcursion(alarm)
+    ? section("causes", `Furthest outside the calibrated range, ${since}`, table(["sensor"], rows.map((row) => row.slice(0, 1))))
+    : section("causes", `${isOver ? "The causes were" : "Causes"}, ${since}`, table(["cause", "how well it fits", "its error, if so"], rows));
   return element("div", { id: "explained" },
     needsTitle ? section("explained-alarm", "The alarm that is explained", element("p", {}, sentence(alarm, `${alarm.state}: `))) : "",
     element("div", { class: "pair" }, rows.length ? causes : "", isOver ? "" : section("remedies", "What would settle it", list(remedies(alarm, plant)))));

@@ -87,6 +87,17 @@ function zoom(drawn, span) {
 /** What the legend says of a line while the cursor is on the chart. @param {(value: number) => string} text */
 const underCursor = (text) => (/** @type {any} */ _, /** @type {number | null | undefined} */ value) => (typeof value === "number" ? text(value) : "");
 
+/** A time axis's labels in the viewer's language. The date goes below the first time of each day.
+ * @param {any} _plot @param {number[]} ticks in seconds */
+function timeLabels(_plot, ticks) {
+  const dates = ticks.map((tick) => new Date(1000 * tick));
+  const day = (/** @type {Date} */ date) => date.toLocaleDateString(undefined, { dateStyle: "medium" });
+  if (dates.every((date) => date.getHours() + date.getMinutes() + date.getSeconds() === 0)) return dates.map(day);
+  const timeStyle = ticks.some((tick) => tick % 60) ? "medium" : "short";
+  const isNewDay = (/** @type {number} */ place) => place === 0 || day(dates[place]) !== day(dates[place - 1]);
+  return dates.map((date, place) => date.toLocaleTimeString(undefined, { timeStyle }) + (isNewDay(place) ? `\n${day(date)}` : ""));
+}
+
 /** @param {Element} box @param {Drawn} drawn */
 function plotOptions(box, drawn) {
   const lines = drawn.chart.lines.map(({ label, style }, place) => {
@@ -106,7 +117,7 @@ function plotOptions(box, drawn) {
     height: CHART_HEIGHT,
     series: [time, ...lines],
     bands: lower ? [{ series: [lower + 1, lower], fill: "#1560a822" }] : [],
-    axes: [{ space: 70 }, { values: tickLabels, size: axisWidth }],
+    axes: [{ space: 80, values: timeLabels }, { values: tickLabels, size: axisWidth }],
     hooks: { setSelect: [noteZoom], draw: [(/** @type {any} */ plot) => drawMark(plot, drawn.chart.mark)] },
   };
 }

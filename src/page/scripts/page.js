@@ -1,7 +1,7 @@
 // Which page is shown, the list of plants, and whether any of it is out of date.
 "use strict";
 /* global ROWS, element, section, note, table, localTime, localTimes, address, containsWord, patch, edges, chart, chartsOf, drawCharts */
-/* global alarmLine, saveSheet, plantPage */
+/* global inView, standingAlarms, saveSheet, plantPage */
 /* exported getLater */
 
 const REDRAW_EVERY = 2000;
@@ -46,17 +46,23 @@ function getLater(path, key) {
 /** @param {string} purpose */
 const searchBox = (purpose) => element("input", { id: "search", type: "search", placeholder: purpose, "aria-label": purpose });
 
-/** Why a plant's figures are not those of now. @param {Overview} plant */
-function staleness(plant) {
+/** What is wrong with a plant's ticks, if anything is. @param {Overview} plant */
+function trouble(plant) {
   if (plant.stale) return localTimes(plant.stale);
-  if (plant.error) return `The last tick has no result: ${plant.error}.`;
-  return plant.missing === plant.sensors ? "No sensor is reporting." : null;
+  return plant.error ? `The last tick has no result: ${plant.error}.` : null;
+}
+
+/** Every reason why a plant's figures are not those of now. @param {Overview} plant */
+function staleness(plant) {
+  const since = plant.silence?.since ? ` The last reading was at ${localTime(plant.silence.since)}.` : "";
+  return [plant.silence ? `No sensor is reporting.${since}` : "", trouble(plant)].filter(Boolean).join(" ") || null;
 }
 
 /** @param {Overview} plant */
 function health(plant) {
-  const alarms = plant.alarms.length ? element("span", { class: "bad" }, `⚠ ${plant.alarms.length} standing `) : "";
-  if (!staleness(plant)) return alarms || "good";
+  const [standing, shelved] = [inView(plant).length, plant.alarms.length - inView(plant).length];
+  const alarms = standing ? element("span", { class: "bad" }, `⚠ ${standing} standing `) : "";
+  if (!staleness(plant)) return alarms || (shelved ? `${shelved} shelved` : "good");
   return element("span", {}, alarms, element("span", { class: "stale" }, plant.time ? "out of date" : "no data yet"));
 }
 
@@ -66,17 +72,15 @@ async function listOfPlants(plants, word) {
   const matches = word ? ((await get(`find/=${encodeURIComponent(word)}`)) ?? []) : [];
   const sensorsOf = new Map(matches.map((match) => [match.plant, match.sensors]));
   const found = plants.filter((plant) => containsWord(plant.name, word) || sensorsOf.has(plant.name));
-  found.sort((a, b) => b.alarms.length - a.alarms.length || Number(!staleness(a)) - Number(!staleness(b)));
+  found.sort((a, b) => inView(b).length - inView(a).length || Number(!staleness(a)) - Number(!staleness(b)));
   const name = (/** @type {Overview} */ { name: plant }) => {
-    const tags = (sensorsOf.get(plant) ?? []).flatMap(({ number, tag }) => [" · ", element("a", { href: `#${new URLSearchParams({ plant, sensor: String(number) })}` }, tag)]);
+    const tags = (sensorsOf.get(plant) ?? []).flatMap(({ tag }) => [" · ", element("a", { href: `#${new URLSearchParams({ plant, sensor: tag })}` }, tag)]);
     return element("span", {}, element("a", { href: `#${new URLSearchParams({ plant })}` }, plant), ...tags);
   };
   const row = (/** @type {Overview} */ plant) => [name(plant), health(plant), `${plant.sensors - plant.missing} of ${plant.sensors}`, plant.time ? localTime(plant.time) : "–"];
-  const alarms = plants.flatMap((plant) => plant.alarms.map((alarm) => ({ plant, alarm })));
-  const lines = alarms.slice(0, ROWS).map(({ plant, alarm }) => alarmLine(alarm, plant, `${plant.name}: `));
   return [
     element("h1", {}, "Plants"),
-    section("standing", "Alarms", ...lines, lines.length ? "" : note("None stand."), alarms.length > ROWS ? note(`${alarms.length - ROWS} more are on their plants' pages.`) : ""),
+    section("standing", "Alarms", ...standingAlarms(plants, true)),
     searchBox("Search by plant or tag"),
     section("plants", "Worst first", found.length ? table(["plant", "state", "sensors reporting", "last tick"], found.slice(0, ROWS).map(row), found.length) : note(`No plant or tag matches “${word}”.`)),
   ];

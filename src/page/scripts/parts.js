@@ -35,8 +35,10 @@ const figure = (number, digits = 4) => (number === null ? "–" : grouped(String
 /** With the digits that its sigma makes meaningful. @param {number | null} number @param {number | null} sigma */
 function within(number, sigma) {
   if (number === null || !sigma) return figure(number, 6);
-  const decimals = Math.max(0, 1 - Math.floor(Math.log10(SIGMAS_FOR_95 * sigma)));
-  return decimals > 8 ? figure(number, 6) : grouped(number.toFixed(decimals).replace(/^-([0.]+)$/, "$1"));
+  const decimals = 1 - Math.floor(Math.log10(SIGMAS_FOR_95 * sigma));
+  if (decimals > 8) return figure(number, 6);
+  const rounded = decimals < 0 ? Math.round(number / 10 ** -decimals) * 10 ** -decimals : number;
+  return grouped(rounded.toFixed(Math.max(0, decimals)).replace(/^-([0.]+)$/, "$1"));
 }
 
 /** @param {number | null} sigma */

@@ -1,7 +1,7 @@
 // One plant's page.
 "use strict";
 /* global ROWS, element, section, note, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, underCursor, dots, band, chart */
-/* global picture, alarmLine, alarmHistory, explanation, evidence, sharesText, chosenPeriod, balanceSheet, recorded, get, getLater, searchBox */
+/* global picture, inView, standingAlarms, alarmHistory, explanation, evidence, sharesText, chosenPeriod, balanceSheet, recorded, get, getLater, searchBox */
 /* exported isInAlarm, plantPage */
 
 /** The alarm, the sensor and the variable whose charts are shown. `line` is the alarm's in the history.
@@ -18,10 +18,17 @@ const RANGES = [
 ];
 const NOT_IN_REPORT = "This report holds trends only for the worst sensors and the first variables.";
 
-/** The address of a sensor's or a variable's charts. @param {"sensor" | "variable"} kind @param {number} number */
-const addressOf = (kind, number) => address({ sensor: null, variable: null, alarm: null, line: null, cause: null, [kind]: number });
+/** The address of a sensor's or a variable's charts. It goes by name, so that it outlasts an edit of the plant file.
+ * @param {"sensor" | "variable"} kind @param {string} name */
+const addressOf = (kind, name) => address({ sensor: null, variable: null, alarm: null, line: null, cause: null, [kind]: name });
 /** @param {Structure} plant @param {number} sensor */
-const sensorLink = (plant, sensor) => element("a", { href: addressOf("sensor", sensor) }, plant.sensors[sensor].tag);
+const sensorLink = (plant, sensor) => element("a", { href: addressOf("sensor", plant.sensors[sensor].tag) }, plant.sensors[sensor].tag);
+
+/** The place of a name in an address, or -1. Bookmarks may hold the place itself. @param {string[]} names @param {string} name */
+const placeOf = (names, name) => (names.includes(name) || !/^\d+$/.test(name) ? names.indexOf(name) : Number(name));
+
+/** The variables that are metered by a tag with this word in it. @param {Structure} plant @param {string} word */
+const meteredBy = (plant, word) => new Set(plant.sensors.flatMap(({ tag, variable }) => (variable !== null && containsWord(tag, word) ? [plant.variables[variable].name] : [])));
 
 /** What stands for the latest tick until there is one. @param {Structure} plant @returns {Latest} */
 function nothingYet({ variables, sensors }) {
@@ -35,16 +42,16 @@ const isInAlarm = (now, sensor) => now.faulty[sensor] && now.states[sensor] !== 
 /** @param {Overview} overview @param {Structure} plant @param {Log} log @param {number} worst @param {URLSearchParams} chosen @returns {Subject} */
 function subjectOf(overview, plant, log, worst, chosen) {
   if (chosen.has("variable")) {
-    const variable = Number(chosen.get("variable"));
+    const variable = placeOf(plant.variables.map(({ name }) => name), chosen.get("variable") ?? "");
     return { sensor: plant.sensors.findIndex((sensor) => sensor.variable === variable), variable, variables: [variable] };
   }
   const ofSensor = (/** @type {number} */ sensor) => ({ sensor, variable: plant.sensors[sensor]?.variable ?? -1, variables: [plant.sensors[sensor]?.variable ?? -1] });
-  if (chosen.has("sensor")) return ofSensor(Number(chosen.get("sensor")));
+  if (chosen.has("sensor")) return ofSensor(placeOf(plant.sensors.map(({ tag }) => tag), chosen.get("sensor") ?? ""));
 
   const standing = overview.alarms.find((alarm) => alarm.id === chosen.get("alarm"));
   // An alarm that clears while it is looked at is explained by its last line.
   const line = log.lines.find(({ number, alarm }) => String(number) === chosen.get("line") || (!standing && alarm.id === chosen.get("alarm")));
-  const alarm = line?.alarm ?? standing ?? overview.alarms.at(0);
+  const alarm = line?.alarm ?? standing ?? inView(overview).at(0);
   const cause = alarm?.causes.at(Number(chosen.get("cause")));
   if (!alarm || !cause) return { alarm, line: line?.number, ...ofSensor(worst) };
   const witness = ofSensor(cause.witness ?? -1);
@@ -113,13 +120,14 @@ function searchedTable(id, title, headings, found, row, word, legend) {
 
 /** @param {Structure} plant @param {Latest} now @param {string} word */
 function variableTable(plant, now, word) {
+  const metered = meteredBy(plant, word);
   const row = (/** @type {number} */ k) => [
-    element("a", { href: addressOf("variable", k) }, plant.variables[k].name),
+    element("a", { href: addressOf("variable", plant.variables[k].name) }, plant.variables[k].name),
     withUnit(within(now.values[k], now.sigmas[k]), plant.variables[k].unit),
     limits(now.sigmas[k]),
     now.statuses[k],
   ];
-  const found = [...plant.variables.keys()].filter((k) => containsWord(plant.variables[k].name, word));
+  const found = [...plant.variables.keys()].filter((k) => containsWord(plant.variables[k].name, word) || metered.has(plant.variables[k].name));
   return searchedTable("variables", "Variables", ["variable", "value", "95% limits", "status"], found, row, word,
     "Reconciled: metered, and checked by the others. Measured: metered, with no check. Deduced: it comes from other meters. Unobservable: nothing tells it.");
 }
@@ -149,8 +157,11 @@ function technicianTable(plant, meters, word) {
     ];
   };
   const found = [...meters.keys()].filter((place) => containsWord(plant.sensors[meters[place].sensor].tag, word));
-  return searchedTable("technician", "For the instrument technician", ["meter", "mean bias over the record", "95% limits", "needs calibration?"], found, row, word,
-    "The bias is by how much a meter read above the others, averaged over the whole record, so a fault that came late counts in part. " +
+  const [heading, meaning] = plant.is_calibrated
+    ? ["mean change since calibration", "The change is by how much more a meter read above the others than in the record of the plant file's calibration. It is"]
+    : ["mean bias over the record", "The bias is by how much a meter read above the others. It is"];
+  return searchedTable("technician", "For the instrument technician", ["meter", heading, "95% limits", "needs calibration?"], found, row, word,
+    `${meaning} averaged over the whole record, so a fault that came late counts in part. ` +
     "Where one of several meters is at fault, each bias holds if that meter is the one. A bias that its stated accuracy allows needs no calibration. " +
     "The command “reconcild backtest” finds the smallest bias that would raise an alarm.");
 }
@@ -170,17 +181,17 @@ async function plantPage(overview, path, chosen, word, room) {
   const { alarm, line } = subject;
   const addressOfCause = (/** @type {number} */ cause) => address(line === undefined ? { alarm: alarm?.id ?? null, cause } : { cause });
   const explained = alarm ? explanation(alarm, plant, line !== undefined || overview.alarms.length > 1, addressOfCause) : "";
-  const flowsheet = picture(plant, now, subject.variables, (variable) => addressOf("variable", variable), room);
-  const standing = overview.alarms.slice(0, ROWS).map((standing) => alarmLine(standing, overview));
+  const flowsheet = picture(plant, now, subject.variables, (variable) => addressOf("variable", plant.variables[variable].name), room);
+  const span = overview.start ? `Recorded from ${localTime(overview.start)} to` : "Last tick";
   return [
     element("h1", {}, overview.name),
-    note(overview.time ? `Last tick ${localTime(overview.time)}` : "No data yet. `reconcild probe` shows what arrives."),
-    section("standing", recorded ? "Standing alarms, at the end of the record" : "Standing alarms", ...(standing.length ? standing : [note("None.")])),
+    note(overview.time ? `${span} ${localTime(overview.time)}` : "No data yet. `reconcild probe` shows what arrives."),
+    section("standing", recorded ? "Standing alarms, at the end of the record" : "Standing alarms", ...standingAlarms([overview], false)),
     ...(alarm ? [explained, charts, flowsheet] : [flowsheet, charts]),
     searchBox("Search the tables below by name or tag"),
     alarmHistory(log, overview.name, word),
     recorded ? technicianTable(plant, recorded.meters, word) : "",
-    period && lines ? balanceSheet(overview.name, periods, period, lines, shares, word) : "",
+    period && lines ? balanceSheet(overview.name, periods, period, lines, shares, word, meteredBy(plant, word)) : "",
     element("div", { class: "pair", id: "tables" }, variableTable(plant, now, word), sensorTable(plant, now, ranked, word)),
   ];
 }

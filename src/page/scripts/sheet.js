@@ -3,9 +3,10 @@
 /* global element, section, note, figure, within, limits, table, localTime, choice, containsWord */
 /* exported sharesText, chosenPeriod, balanceSheet, saveSheet */
 
-/** The lines that fit on one printed page, and in one of its columns. */
+/** The most lines that a sheet shows, and the most that one printed column holds in each size of type. */
 const SHEET_LINES = 120;
-const LINES_IN_A_COLUMN = 40;
+const LINES_IN_LARGE_TYPE = 30;
+const LINES_IN_SMALL_TYPE = 65;
 /** @type {Record<string, (name: string) => string>} */
 const LINE_NAMES = { mean: (name) => `mean ${name}`, kpi: (name) => `KPI ${name}`, stock: (name) => `stock change at ${name}`, loss: (name) => `loss at ${name}` };
 
@@ -28,10 +29,11 @@ function standing(period) {
 /** The latest that has ended, unless another is chosen. @param {SheetTitle[]} periods the newest first @param {string | null} key */
 const chosenPeriod = (periods, key) => periods.find((period) => period.key === key) ?? periods.find((period) => !period.is_open) ?? periods.at(0);
 
-/** @param {string} plant @param {SheetTitle[]} periods @param {SheetTitle} period @param {SheetLine[]} lines @param {AllShares | null} shares @param {string} word */
-function balanceSheet(plant, periods, period, lines, shares, word) {
+/** @param {string} plant @param {SheetTitle[]} periods @param {SheetTitle} period @param {SheetLine[]} lines @param {AllShares | null} shares @param {string} word
+ * @param {Set<string>} metered the variables whose tags have the word */
+function balanceSheet(plant, periods, period, lines, shares, word, metered) {
   shownSheet = { plant, period, lines };
-  const found = lines.filter((line) => containsWord(lineName(line), word));
+  const found = lines.filter((line) => containsWord(lineName(line), word) || metered.has(line.name));
   const isRevised = lines.some((line) => line.first_value !== line.value);
   const row = (/** @type {SheetLine} */ line) => [
     lineName(line),
@@ -55,7 +57,8 @@ function balanceSheet(plant, periods, period, lines, shares, word) {
     found.length ? table(headings, found.slice(0, SHEET_LINES).map(row), found.length) : note(`Nothing here matches “${word}”.`),
     note("Measured is what a figure's own meter gave, and reconciled is what all the meters and balances give together. " +
       "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick, apart from what alarms add."));
-  sheet.classList.toggle("long", found.length > LINES_IN_A_COLUMN);
+  sheet.classList.toggle("long", found.length > LINES_IN_LARGE_TYPE);
+  sheet.classList.toggle("two-columns", found.length > LINES_IN_SMALL_TYPE);
   return sheet;
 }
 

@@ -26,6 +26,8 @@ interface Alarm {
   message: string;
   acknowledged: boolean;
   shelved_until: string | null;
+  /** The operator whose command made this change. */
+  by?: string | null;
   can_be_accepted?: boolean;
   causes: Cause[];
   /** The variable that would tell the causes apart, and the sigma that its meter would need. */
@@ -38,13 +40,18 @@ interface Overview {
   error: string | null;
   /** Why what is shown is out of date, if it is. */
   stale?: string | null;
-  commands?: { host: string; port: number; topic: string; are_obeyed: boolean };
+  commands?: { host: string; port: number; websocket: string | null; topic: string; are_obeyed: boolean };
   sensors: number;
   missing: number;
+  /** It is there while no meter reports. */
+  silence: { since: string | null } | null;
+  /** A report's first tick. */
+  start?: string | null;
   alarms: Alarm[];
 }
 
 interface Structure {
+  is_calibrated: boolean;
   nodes: string[];
   links: { name: string; variables: number[] }[];
   variables: { name: string; unit: string | null; ends: Numbers | null }[];
