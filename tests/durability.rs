@@ -296,7 +296,12 @@ fn with_nats_stops_and_kills_lose_nothing_and_a_topic_with_a_space_stops_nothing
         }
     }
     assert_eq!(seen, expected.iter().map(ToString::to_string).collect());
-    wait_until("the topic is named", || daemon.log().contains("values/raw water"));
+    let mut time = 1_577_836_800 + 120;
+    wait_until("the topic is named", || {
+        client.publish_table("p", &["A", "B", "C"], &rows(time..time + 1, "5,5,5"));
+        time += 1;
+        daemon.log().lines().any(|line| line.contains("hangs up") && line.contains("values/raw water"))
+    });
 }
 
 #[test]

@@ -105,9 +105,11 @@ fn every_column_of_a_printed_sheet_is_whole() {
         let stream = |number: usize| {
             let from = if number == 0 { String::new() } else { format!("from = 'n{number}', ") };
             let to = if number + 1 == lines { String::new() } else { format!("to = 'n{}', ", number + 1) };
+            // Three good meters make most of each figure, and so are named on every line.
+            let sigma = if number < 3 { 0.1 } else { 1.0 };
             format!("streams.transfer_line_{number} = {{ {from}{to}unit = 't/h' }}\n")
                 + &format!(
-                    "sensors.PLANT-AREA-FIT-{number} = {{ measures = 'transfer_line_{number}', sigma = 1 }}\n"
+                    "sensors.PLANT-AREA-FIT-{number} = {{ measures = 'transfer_line_{number}', sigma = {sigma} }}\n"
                 )
         };
         let streams: String = (0..lines).map(stream).collect();

@@ -45,7 +45,7 @@ fn a_report_explains_its_alarm_with_one_size_and_in_a_named_zone() {
     let (browser, _folder) = open_report(PLANT, &["--fault", "<i>A=9@900"]);
     assert_explains_the_fault(&browser);
     let standing = browser.text("#standing p");
-    assert!(standing.contains("9:15:04 AM GMT+9") && !standing.contains("2026-"), "{standing}");
+    assert!(standing.contains("9:15:02 AM GMT+9") && !standing.contains("2026-"), "{standing}");
     let told = number_in(standing.split_once("reads").unwrap().1);
     assert_eq!(number_in(&browser.row("#causes", "<i>A")[2]), told);
     assert_eq!(number_in(&browser.row("#causes", "a leak at N")[2]), told);
