@@ -11,6 +11,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 const PLANT: &str = "name = 'p'\nperiod = '1s'\nvariables.q = {}\nsensors.A = { measures = 'q', sigma = 1, range = [0, 100] }\n";
 const CONNECT: u8 = 1;
@@ -229,4 +230,26 @@ fn the_keep_alive_can_be_set_and_a_dot_may_come_as_a_level() {
     client.publish_table("p", &["FT3.PV"], &rows(0..1, 5.0));
     client.publish_table("p", &["FT3/PV"], &rows(1..2, 7.0));
     assert_eq!([client.next().1["value"].clone(), client.next().1["value"].clone()], [5.0, 7.0]);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn old_readings_that_trickle_in_behind_a_burst_are_not_lost_as_late() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let flags = [&folder.write("p.toml", PLANT), "--state-dir", &folder.path("state").display().to_string()];
+    let client = Client::new(broker.port, "reconcild/p/result");
+    let mut daemon = Daemon::ready(broker.port, &flags);
+    client.publish_table("p", &["A"], &rows(0..5, 5.0));
+    client.collect(&["/result"], 5);
+    assert!(daemon.terminate().success());
+
+    client.publish_table("p", &["A"], &rows(30..60, 5.0));
+    std::thread::sleep(Duration::from_secs(1));
+    let daemon = Daemon::start(broker.port, &flags);
+    wait_until("the burst has come", || daemon.metric("reconcild_messages_received_total") >= Some(30.0));
+    for tick in 5..30 {
+        client.publish_table("p", &["A"], &rows(tick..tick + 1, 5.0));
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    assert!(client.collect(&["/result"], 55).iter().all(|result| result["sensors"]["A"]["reading"] == 5.0));
 }

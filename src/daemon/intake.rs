@@ -10,6 +10,7 @@ use super::throttle::Throttle;
 use super::workers::{Job, Workers};
 use crate::ingest::Arrival;
 use crate::model::{Nanos, SECOND};
+use foldhash::HashMap;
 use std::sync::Arc;
 use tracing::{error, info, warn};
 
@@ -30,6 +31,8 @@ pub struct Intake {
 /// Where what has been routed goes.
 struct Dispatcher {
     entries: Vec<Entry>,
+    /// The latest time that each plant's sensor has had in this backlog.
+    latest_times: HashMap<(u32, u32), Nanos>,
     sender: Sender,
     metrics: Arc<Metrics>,
     /// One for each kind, so that a flood of one does not hide another.
@@ -46,14 +49,14 @@ impl Intake {
         sender: Sender,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (entries, throttles, unsent, troubles) = Default::default();
+        let (entries, latest_times, throttles, unsent, troubles) = Default::default();
         Self {
             routes,
             workers,
             journal,
             settled: None,
             is_in_backlog: true,
-            desk: Dispatcher { entries, sender, metrics, throttles, unsent, troubles },
+            desk: Dispatcher { entries, latest_times, sender, metrics, throttles, unsent, troubles },
         }
     }
 
@@ -84,6 +87,7 @@ impl Intake {
             }
             Event::Backlog { is_over } => {
                 desk.entries.push(Entry::Backlog { is_over });
+                desk.latest_times = HashMap::default();
                 self.is_in_backlog = !is_over;
             }
             Event::Drained => self.pass_on(),
@@ -173,6 +177,9 @@ impl Dispatcher {
                 return self.reject(Rejection::Malformed, 1, topic, cause);
             }
             Routed::Reading { route: Route { plant, sensor }, reading: Ok((value, time)), is_historical } => {
+                if let (Age::Queued, Some(time), false) = (age, time, is_historical) {
+                    self.check_order((plant, sensor), time);
+                }
                 match time {
                     // That a sensor has stopped stays true until it is heard again.
                     None if age == Age::Retained || (age == Age::Queued && !value.is_nan()) => {
@@ -203,6 +210,15 @@ impl Dispatcher {
             Routed::Unclaimed(_) => return,
         };
         self.entries.push(entry);
+    }
+
+    /// A reading that a later one has overtaken was stored by the broker.
+    fn check_order(&mut self, sensor: (u32, u32), time: Nanos) {
+        let latest = self.latest_times.entry(sensor).or_insert(time);
+        if time < *latest {
+            self.sender.note_stored();
+        }
+        *latest = time.max(*latest);
     }
 
     fn reject(&mut self, reason: Rejection, count: usize, topic: &str, cause: &str) {

@@ -219,6 +219,9 @@ impl Link {
                 Packet::Accepted(terms) => self.greet(session, terms, on)?,
                 Packet::Subscribed { id, grants } => self.subscribed(session, id, &grants, on)?,
                 Packet::Pong => {
+                    if self.shared.has_seen_stored.swap(false, SeqCst) {
+                        session.liveness.note_stored(now());
+                    }
                     if self.outbox.pong() == Some(Ping::Probe)
                         && let Some(time) = session.liveness.answered(now())
                         && !is_deaf

@@ -9,6 +9,7 @@
 //!
 //! Yet others answer pings between the bursts of their backlog (RabbitMQ, NATS). So if a session resumes with a burst,
 //! the backlog lasts until no more such bursts come. A stored burst differs from a live one in that it repeats topics.
+//! A reading that comes after a later one of its sensor was stored too, and also keeps the backlog open.
 
 use crate::model::{Nanos, SECOND};
 use foldhash::HashSet;
@@ -155,6 +156,13 @@ impl Liveness {
         }
         if let Some((_, count)) = &mut self.probe {
             *count += 1;
+        }
+    }
+
+    /// A message has proved to be a stored one, by the time that it holds.
+    pub fn note_stored(&mut self, now: Nanos) {
+        if let Some(trickle) = &mut self.trickle {
+            trickle.latest = now;
         }
     }
 

@@ -171,6 +171,7 @@ struct Shared {
     has_news: Notify,
     is_deaf: AtomicBool,
     wants_proof: AtomicBool,
+    has_seen_stored: AtomicBool,
     is_closing: AtomicBool,
 }
 
@@ -224,6 +225,11 @@ impl Sender {
     /// [`Event::CaughtUp`] is the answer, if the link is alive.
     pub fn ask_if_caught_up(&self) {
         self.shared.wants_proof.store(true, SeqCst);
+    }
+
+    /// Says that a message has proved to be a stored one, so the backlog is still coming.
+    pub fn note_stored(&self) {
+        self.shared.has_seen_stored.store(true, SeqCst);
     }
 
     /// Ends the link once the broker has everything.
