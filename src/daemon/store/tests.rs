@@ -357,3 +357,29 @@ fn a_tick_in_which_the_daemon_has_died_twice_is_skipped() {
     let skipped: Vec<&Value> = results.iter().filter(has_no_reading).map(|result| &result["time"]).collect();
     assert_eq!(skipped, ["1970-01-01T00:00:50Z"]);
 }
+
+#[test]
+fn deaths_that_do_not_follow_each_other_skip_no_tick() {
+    let folder = tempfile::tempdir().unwrap();
+    let start = || TickWatch::new(&Store::open(folder.path()).unwrap().fatal_ticks().unwrap(), 0, "pipe");
+    for tick in [50, 70, 50, 90, 90, 120] {
+        start().note(Some(tick * SECOND));
+    }
+    let watch = start();
+    assert_eq!([50, 70, 90, 120].map(|tick| watch.is_fatal(tick * SECOND)), [false, false, true, false]);
+}
+
+#[test]
+fn a_tick_that_has_passed_before_is_skipped_only_after_many_deaths() {
+    let folder = tempfile::tempdir().unwrap();
+    let start = || TickWatch::new(&Store::open(folder.path()).unwrap().fatal_ticks().unwrap(), 0, "pipe");
+    let first = start();
+    first.note(Some(60 * SECOND));
+    first.note(None);
+    for _ in 0..6 {
+        let watch = start();
+        assert!(!watch.is_fatal(50 * SECOND));
+        watch.note(Some(50 * SECOND));
+    }
+    assert!(start().is_fatal(50 * SECOND));
+}
