@@ -70,7 +70,7 @@ pub fn compare(
     let (model, start, mut comparison) = (&layout.model, Instant::now(), Comparison::default());
     let sensor = &model.sensors[id];
     comparison.chart.title = format!("{}, hidden", sensor.tag);
-    let Some(variable) = sensor.direct().filter(|_| sensor.form.nonlinear.is_none()).map(VariableId) else {
+    let Some(variable) = sensor.linear_in().map(VariableId) else {
         // No sigma is published for an expression. Each tick's own test leaves the reading out just as well.
         for check in &baseline.checks[id] {
             comparison.add(check.difference.into(), check.sigma.into());
@@ -95,12 +95,12 @@ pub fn compare(
         tick.without(id).feed(&mut plant, |plant| {
             let (report, time) = (plant.report(), plant.report().time.saturating_sub(lag));
             let deduced = sensor.form.constant + slope * report.values[variable];
-            let Some(reading) = reading_at(time).filter(|_| !deduced.is_nan() && plant.is_lined_up(id))
-            else {
+            let Some(reading) = reading_at(time) else { return };
+            if deduced.is_nan() || !plant.is_lined_up(id) {
                 return;
-            };
-            let (offset, own_sigma) = budget.of_reading(RowId(id.0), reading, plant.spread_factor(id));
-            let sigma = own_sigma.hypot(slope * report.sigmas[variable]);
+            }
+            let (offset, reading_sigma) = budget.of_reading(RowId(id.0), reading, plant.spread_factor(id));
+            let sigma = reading_sigma.hypot(slope * report.sigmas[variable]);
             comparison.add(reading - offset - deduced, sigma);
             comparison.draw(time, reading, deduced + offset, sigma);
         });

@@ -41,7 +41,7 @@ pub fn find(record: &Record) -> Vec<ExactRelation> {
     let resolutions: Vec<f64> = (0..sensors.len()).map(|channel| record.resolution(channel)).collect();
     let (mut readers, mut found) = (vec![Vec::new(); layout.model.variables.len()], Vec::new());
     for (channel, sensor) in sensors.iter().enumerate().filter(|(_, sensor)| sensor.sampling.is_none()) {
-        let Some(variable) = sensor.direct().filter(|_| sensor.form.nonlinear.is_none()) else { continue };
+        let Some(variable) = sensor.linear_in() else { continue };
         let is_copied = |&first: &usize| {
             let miss = |place: usize| {
                 let members = [(first, 1.0), (channel, -1.0)].map(|(channel, sign)| Member {

@@ -81,7 +81,7 @@ pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<
         let bounds = [(fitted.bounds.start(), "min"), (fitted.bounds.end(), "max")];
         FittedCoefficient {
             value: fitted.value,
-            standard_error: solution.standard_errors[place].filter(|_| has_converged),
+            standard_error: if has_converged { solution.standard_errors[place] } else { None },
             before: stated[place].value,
             bound: bounds.into_iter().find(|(bound, _)| **bound == fitted.value).map(|(_, name)| name),
             may_have_absorbed: nudged[place].sensors(record),

@@ -95,8 +95,11 @@ fn candidates(record: &Record, factors: &[f64]) -> Vec<Candidate> {
     let (mut covariates, mut moving, period) = (Vec::new(), Vec::new(), record.plant.timing.period);
     let stride = record.ticks.len().div_ceil(PAIRING_TICKS).max(1);
     for (sensor, stated) in (0..).map(SensorId).zip(&record.plant.sensors) {
+        if stated.sampling.is_some() {
+            continue;
+        }
         let readings: Vec<f64> = record.readings(sensor.0).collect();
-        let Some(centre) = median(readings.clone()).filter(|_| stated.sampling.is_none()) else { continue };
+        let Some(centre) = median(readings.clone()) else { continue };
         let least = Some(LEAST_SWING * factors[sensor.0] * record.sigma(sensor.0, centre));
         let swing = root_mean_square(&readings.iter().map(|reading| reading - centre).collect::<Vec<_>>());
         if stated.is_signal || swing > least {

@@ -86,8 +86,11 @@ fn blocks_of<'a>(
         let factor = |channel: usize| {
             SpreadCurve::product(&curves[channel], |covariate| record.covariate(covariate, place))
         };
-        let spread_factors =
-            channels.iter().filter(|_| has_curves).map(|channel| channel.map_or(1.0, factor)).collect();
+        let spread_factors = if has_curves {
+            channels.iter().map(|channel| channel.map_or(1.0, factor)).collect()
+        } else {
+            Default::default()
+        };
         let mut gap = last.replace(*number).map_or(0, |last| number - last - 1);
         if gap > BRIDGED {
             filter.restart();

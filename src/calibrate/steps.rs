@@ -100,7 +100,7 @@ fn spell(samples: &[Sample]) -> Option<(f64, Range<usize>)> {
             .map_or(0, |(turn, _)| near.start + turn)
     };
     let start = if run.start == 0 { 0 } else { samples[edge(run.start, sign).min(samples.len() - 1)].place };
-    let after = samples.get(edge(run.end, -sign)).filter(|_| run.end < count);
+    let after = if run.end < count { samples.get(edge(run.end, -sign)) } else { None };
     Some((explained(&run) * length as f64, start..after.map_or(usize::MAX, |sample| sample.place)))
 }
 

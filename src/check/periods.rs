@@ -206,9 +206,10 @@ fn sigmas_of_means(plant: &Model, length: Nanos) -> Result<Vec<f64>, Failure> {
     let Weighed { sigmas, lasting, .. } = DryRun::weighed(&Layout::new(Arc::new(plant.clone()))?, &stated);
     let of_sensor = |(row, sensor): (RowId, &Sensor)| {
         let interval = sensor.sampling.map_or(Some(plant.timing.period), |sampling| sampling.over);
-        let Some(interval) = interval.filter(|_| sensor.sigma.floor.is_finite()) else {
+        let Some(interval) = interval else { return f64::INFINITY };
+        if !sensor.sigma.floor.is_finite() {
             return f64::INFINITY;
-        };
+        }
         let [slow, standing] = [&lasting.slow, &lasting.standing]
             .map(|sigmas| sigmas.get(row).map_or(0.0, |sigma| sigma * sigma));
         let (white, count) =

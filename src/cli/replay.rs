@@ -91,12 +91,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
     drop(progress);
     tables::tell_remarks(remarks);
     let open = replay.plant.open_periods();
+    let shows_totals = arguments.only == Some(Only::Totals)
+        || (arguments.format == Format::Jsonl && arguments.only.is_none());
     if arguments.open_periods {
         output.open_periods(&model, &open)?;
-    } else if let Some(first) = open.first().filter(|_| {
-        arguments.only == Some(Only::Totals)
-            || (arguments.format == Format::Jsonl && arguments.only.is_none())
-    }) {
+    } else if shows_totals && let Some(first) = open.first() {
         let (from, to) = (format_time(first.from), format_time(first.to));
         super::tell(
             "note",

@@ -155,7 +155,9 @@ fn change(
     let (is_jump, is_down) =
         (exceeds(count, JUMP, rise, span), count.fell_from.is_some() && count.rose.is_none());
     // A count that has blinked comes back with what it has counted meanwhile. One that was cleared climbs back.
-    if let Some(high) = count.fell_from.take_if(|high| value >= *high).filter(|_| is_down || is_jump) {
+    if let Some(high) = count.fell_from.take_if(|high| value >= *high)
+        && (is_down || is_jump)
+    {
         let ticks_before = Nanos::from(!is_clearing(count, before, span));
         (count.rose, count.interval) = (Some(time), 0);
         return if is_down { Change::InGap { counted: value - high, ticks_before } } else { Change::Unknown };
@@ -163,7 +165,8 @@ fn change(
     if rise < 0.0 && !(rule.runs_back && !is_jump && value != 0.0) {
         let is_cleared = is_clearing(count, value, span);
         let counted = if is_cleared { value } else { 0.0 };
-        count.fell_from = Some(count.fell_from.filter(|_| is_down).unwrap_or(before) + counted);
+        let high = if is_down { count.fell_from.unwrap_or(before) } else { before };
+        count.fell_from = Some(high + counted);
         (count.rose, count.interval) = (None, 0);
         return if is_cleared { Change::InGap { counted, ticks_before: 0 } } else { Change::Unknown };
     }

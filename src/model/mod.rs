@@ -456,6 +456,11 @@ impl Sensor {
             _ => None,
         }
     }
+
+    /// The same, if the reading is a straight line of that variable.
+    pub(crate) fn linear_in(&self) -> Option<usize> {
+        if self.form.nonlinear.is_none() { self.direct() } else { None }
+    }
 }
 
 impl Sigma {

@@ -176,8 +176,10 @@ impl<W: Write> Output for Lines<W> {
     }
 
     fn open_periods(&mut self, model: &Model, periods: &[Period]) -> io::Result<()> {
-        let mut shown = periods.iter().filter(|_| self.only.is_none_or(|only| only == Only::Totals));
-        shown.try_for_each(|period| writeln!(self.out, "{}", period.message(model)))
+        if self.only.is_some_and(|only| only != Only::Totals) {
+            return Ok(());
+        }
+        periods.iter().try_for_each(|period| writeln!(self.out, "{}", period.message(model)))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -117,8 +117,9 @@ fn readings(features: &Features, truth: &[Figures], dice: &mut Dice) -> Vec<Figu
     let (mut count, mut slow_error, persistence) = (400.0, dice.normal(1.0), (-0.1f64).exp());
     let tick = |(tick, now): (usize, &Figures)| {
         let mut row = Figures::new();
-        let (of_feed, own) = (dice.normal(1.0), dice.normal(1.0));
-        let of_transfer = if has(Correlation) { 0.5 * of_feed + 0.75f64.sqrt() * own } else { own };
+        let (of_feed, independent) = (dice.normal(1.0), dice.normal(1.0));
+        let of_transfer =
+            if has(Correlation) { 0.5 * of_feed + 0.75f64.sqrt() * independent } else { independent };
         let sigma = if has(PercentSigma) { 0.01 * now["transfer"] } else { 0.7 };
         let is_morning = has(Follows) && (48..96).contains(&tick);
         row.insert("F_feed", now["feed"] + of_feed * if is_morning { 2.83 } else { 1.0 });

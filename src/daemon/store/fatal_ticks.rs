@@ -6,10 +6,11 @@
 //! kill from outside does not, so strikes are forgotten unless the next run dies in the same tick.
 
 use super::Store;
+use super::slots::{Slot, plant_key, plant_of, slot, time_of};
 use crate::model::Nanos;
 use anyhow::Result;
 use std::cell::Cell;
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -18,8 +19,7 @@ use std::sync::Arc;
 const FATAL_STRIKES: usize = 6;
 const REMEMBERED_STRIKES: usize = 4_096;
 
-/// A checksum of the plant's name, and then the tick's time. It is all zeros between ticks.
-type Slot = [u8; 12];
+/// A slot that holds no tick.
 const IDLE: Slot = [0; 12];
 
 pub struct FatalTicks {
@@ -37,16 +37,10 @@ pub struct TickWatch {
     passed: Cell<Option<Nanos>>,
 }
 
-fn time_of(slot: &Slot) -> Nanos {
-    let [_, _, _, _, time @ ..] = *slot;
-    Nanos::from_le_bytes(time)
-}
-
 impl Store {
     /// Counts the deaths of the last run. It must be called before any plant ticks.
     pub fn fatal_ticks(&self) -> Result<Arc<FatalTicks>> {
-        let slots = |name: &str| fs::read(self.folder.join(name)).unwrap_or_default().as_chunks().0.to_vec();
-        let (earlier, last_run): (Vec<Slot>, Vec<Slot>) = (slots("deaths"), slots("ticking"));
+        let (earlier, last_run) = (self.read_slots("deaths"), self.read_slots("ticking"));
         let (mut latest, mut passed) = (Vec::new(), Vec::new());
         for &[current, got_through] in last_run.as_chunks().0 {
             let is_new = got_through == IDLE || time_of(&current) > time_of(&got_through);
@@ -56,8 +50,7 @@ impl Store {
             passed.extend((got_through != IDLE).then_some(got_through));
         }
         // It is not emptied, so that a run that is killed before its plants start loses nothing of it.
-        let ticking =
-            File::options().write(true).create(true).truncate(false).open(self.folder.join("ticking"))?;
+        let ticking = self.open_slots("ticking")?;
         let at_rest: Vec<[Slot; 2]> = passed.iter().map(|&slot| [IDLE, slot]).collect();
         let at_rest = at_rest.as_flattened().as_flattened();
         ticking.write_all_at(at_rest, 0)?;
@@ -79,22 +72,14 @@ impl Store {
 impl TickWatch {
     /// For the plant of this `number` among those that run.
     pub fn new(all: &Arc<FatalTicks>, number: usize, name: &str) -> Self {
-        let name = crc32fast::hash(name.as_bytes());
-        let passed =
-            all.passed.iter().filter(|slot| slot.starts_with(&name.to_le_bytes())).map(time_of).max();
+        let name = plant_key(name);
+        let passed = all.passed.iter().filter(|slot| plant_of(slot) == name).map(time_of).max();
         let place = (number * size_of::<[Slot; 2]>()) as u64;
         Self { all: all.clone(), place, name, current: None.into(), passed: passed.into() }
     }
 
-    fn slot(&self, time: Nanos) -> Slot {
-        let mut slot = IDLE;
-        slot[..4].copy_from_slice(&self.name.to_le_bytes());
-        slot[4..].copy_from_slice(&time.to_le_bytes());
-        slot
-    }
-
     pub fn is_fatal(&self, time: Nanos) -> bool {
-        let (deaths, slot) = (&self.all.deaths, self.slot(time));
+        let (deaths, slot) = (&self.all.deaths, slot(self.name, time));
         deaths.get(deaths.partition_point(|other| *other < slot) + FATAL_STRIKES - 1) == Some(&slot)
     }
 
@@ -102,7 +87,7 @@ impl TickWatch {
     /// process, so it needs no sync. Where it cannot be written, the journal's own error says so.
     pub fn note(&self, time: Option<Nanos>) {
         self.passed.set(self.passed.get().max(self.current.replace(time)));
-        let slots = [time, self.passed.get()].map(|time| time.map_or(IDLE, |time| self.slot(time)));
+        let slots = [time, self.passed.get()].map(|time| time.map_or(IDLE, |time| slot(self.name, time)));
         _ = self.all.ticking.write_all_at(slots.as_flattened(), self.place);
     }
 }

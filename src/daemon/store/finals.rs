@@ -1,20 +1,18 @@
 //! The final totals that were published while the state could not be stored.
 //!
 //! A start from an older state ends those periods again, with fewer readings, and must not publish them a second time.
-//! The file `finals` has a slot for each plant. It is laid out at the start and then written in place, so that it needs
-//! no room on a full disk.
+//! The file `finals` has a slot for each plant, with the end of the latest such period. It is laid out at the start and
+//! then written in place, so that it needs no room on a full disk.
 
 use super::Store;
+use super::slots::{Slot, plant_key, plant_of, slot, time_of};
 use crate::model::Nanos;
 use anyhow::Result;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-
-/// A checksum of the plant's name, and then the end of the latest such period.
-type Slot = [u8; 12];
 
 pub struct Finals {
     file: File,
@@ -32,14 +30,12 @@ pub struct PlantFinals {
 
 impl Store {
     pub fn finals(&self) -> Result<Arc<Finals>> {
-        let (path, mut ends) = (self.folder.join("finals"), HashMap::default());
-        let stored = fs::read(&path).unwrap_or_default();
-        let slots: &[Slot] = stored.as_chunks().0;
-        for &[a, b, c, d, ref end @ ..] in slots {
-            let latest = ends.entry(u32::from_le_bytes([a, b, c, d])).or_insert(Nanos::MIN);
-            *latest = Nanos::from_le_bytes(*end).max(*latest);
+        let mut ends = HashMap::default();
+        for slot in &self.read_slots("finals") {
+            let latest = ends.entry(plant_of(slot)).or_insert(Nanos::MIN);
+            *latest = time_of(slot).max(*latest);
         }
-        let file = File::options().write(true).create(true).truncate(false).open(path)?;
+        let file = self.open_slots("finals")?;
         Ok(Arc::new(Finals { file, ends: ends.into() }))
     }
 }
@@ -47,7 +43,7 @@ impl Store {
 impl PlantFinals {
     /// For the plant of this `number` among those that run.
     pub fn new(all: &Arc<Finals>, number: usize, name: &str) -> Self {
-        let name = crc32fast::hash(name.as_bytes());
+        let name = plant_key(name);
         let published_until = all.ends.lock().get(&name).copied().unwrap_or(Nanos::MIN);
         let finals =
             Self { all: all.clone(), place: (number * size_of::<Slot>()) as u64, name, published_until };
@@ -61,9 +57,6 @@ impl PlantFinals {
         let mut ends = self.all.ends.lock();
         let latest = ends.entry(self.name).or_insert(end);
         *latest = end.max(*latest);
-        _ = self
-            .all
-            .file
-            .write_all_at(&[&self.name.to_le_bytes()[..], &latest.to_le_bytes()].concat(), self.place);
+        _ = self.all.file.write_all_at(&slot(self.name, *latest), self.place);
     }
 }

@@ -10,6 +10,7 @@ mod finals;
 mod frames;
 mod history;
 mod journal;
+mod slots;
 mod snapshot;
 #[cfg(test)]
 mod tests;

@@ -73,8 +73,10 @@ pub fn loose_owners(title: &str) -> Vec<&str> {
         WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
     };
     let last_word = breaks().find(|&place| is_word(&title[place + 1..]));
-    match (breaks().next().filter(|_| is_word(title)), last_word) {
-        (Some(first), Some(_)) => breaks().skip(1).map(|end| &title[first + 1..end]).collect(),
+    match (breaks().next(), last_word) {
+        (Some(first), Some(_)) if is_word(title) => {
+            breaks().skip(1).map(|end| &title[first + 1..end]).collect()
+        }
         _ => last_word.map(|place| &title[..place]).into_iter().collect(),
     }
 }

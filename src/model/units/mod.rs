@@ -177,9 +177,9 @@ impl Unit {
             let is_product = part.trim().contains(' ')
                 && part.contains('-')
                 && part.trim_end().ends_with(char::is_numeric);
-            let factors = match factor(&part.replace([' ', '(', ')'], "")).filter(|_| !is_product) {
-                Some(whole) => vec![whole],
-                None => part
+            let factors = match factor(&part.replace([' ', '(', ')'], "")) {
+                Some(whole) if !is_product => vec![whole],
+                _ => part
                     .split([' ', '·', '⋅', '*', '×', '.', '(', ')'])
                     .filter(|word| !word.is_empty())
                     .map(factor)
