@@ -89,7 +89,7 @@ impl Tick {
         let (report, bias) = (&self.report, self.report.bias(sensor));
         Sensor {
             reading: known(report.readings[sensor]),
-            time: self.earlier(self.names.model.sensors[sensor].delay),
+            time: self.earlier(self.names.model.sensors[sensor].lag),
             correction: known(report.corrections[sensor]),
             normalized: known(report.normalized[sensor]),
             state: SensorState::new(report.states[sensor]),

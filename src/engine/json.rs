@@ -45,7 +45,7 @@ impl Json {
         let (sensors, signals) = self.sensor_keys.split_at(self.model.shown_sensors());
         members(out, r#","sensors":{"#, sensors, |out, sensor| {
             sensor_fields(report, sensor, out);
-            self.put_earlier_time(out, report.time, self.model.sensors[sensor].delay);
+            self.put_earlier_time(out, report.time, self.model.sensors[sensor].lag);
         });
         if !signals.is_empty() {
             members(out, r#","signals":{"#, signals, |out, SensorId(signal)| {
@@ -88,7 +88,7 @@ impl Json {
     pub fn sensor(&self, report: &Report, sensor: SensorId, out: &mut Vec<u8>) {
         out.push(b'{');
         sensor_fields(report, sensor, out);
-        put_time(out, self.earlier(report.time, self.model.sensors[sensor].delay));
+        put_time(out, self.earlier(report.time, self.model.sensors[sensor].lag));
         out.push(b'}');
     }
 

@@ -7,6 +7,7 @@ mod figure;
 mod file;
 #[cfg(feature = "cli")]
 mod json;
+mod late;
 mod ledger;
 mod load;
 mod message;

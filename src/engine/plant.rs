@@ -6,6 +6,7 @@
 //!
 //! Any stage may return events, which only the [`Alarms`] turn into alarms.
 
+use super::late::LateOutcomes;
 use super::ledger::{Ledger, Reconciled};
 use super::message::new_id;
 use super::part::{Part, PartTick};
@@ -33,6 +34,7 @@ pub struct Plant {
     pub(super) parts: Vec<Part>,
     pub(super) ledger: Ledger,
     pub(super) alarms: Alarms,
+    pub(super) late_outcomes: LateOutcomes,
     /// What operators have called normal, and how the plant keeps to its calibrated range.
     pub(super) accepted: BTreeMap<Row, Accepted>,
     pub(super) excursion: Excursion,
@@ -56,6 +58,7 @@ impl Plant {
             ledger: Ledger::new(model, &parts),
             parts,
             alarms: Alarms::default(),
+            late_outcomes: LateOutcomes::default(),
             accepted: BTreeMap::new(),
             excursion: Excursion::default(),
             last_time: None,
@@ -178,6 +181,7 @@ impl Plant {
     /// The filters and the windows forget the past. Alarms, totals and all that was learnt stay.
     pub fn restart_estimators(&mut self) {
         self.screen.restart();
+        self.late_outcomes = LateOutcomes::default();
         self.parts.iter_mut().for_each(Part::restart);
     }
 
@@ -203,6 +207,9 @@ impl Plant {
             self.report.show_accepted(&self.accepted);
             self.report.totals = self.ledger.take_periods();
             self.tell_alarms();
+            self.late_outcomes.exchange(&model, &mut self.report);
+        } else {
+            self.late_outcomes = LateOutcomes::default();
         }
         self.latest = screened;
     }

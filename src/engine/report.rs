@@ -60,7 +60,7 @@ pub enum Status {
     Reconciled,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum SensorState {
     Ok,
     Suspect,

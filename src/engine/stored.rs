@@ -110,6 +110,9 @@ impl Plant {
         store(&mut all, caches::FILTER, &published.collect::<Vec<_>>());
         store(&mut all, caches::WINDOW, &windows.collect::<Vec<_>>());
         store(&mut all, caches::EVIDENCE, &evidence.collect::<Vec<_>>());
+        if !self.model().late_sensors.is_empty() {
+            store(&mut all, caches::LATE_OUTCOMES, &self.late_outcomes);
+        }
         if !self.ledger.is_idle() {
             let left_out: Vec<_> = self.parts.iter().map(|part| &part.left_out).collect();
             store(
@@ -155,6 +158,7 @@ impl Plant {
             self.last_time = records.last_tick;
             filters = cache(state, caches::FILTER).unwrap_or_default();
             windows = cache(state, caches::WINDOW).unwrap_or_default();
+            self.late_outcomes = cache(state, caches::LATE_OUTCOMES).unwrap_or_default();
             for DelayLine { sensor, waiting } in &mut self.screen.delay_lines {
                 let Some(stored) = records.sensors.get(&model.sensors[*sensor].tag) else { continue };
                 let mut marks = stored.delayed_marks.iter().rev().copied();

@@ -97,22 +97,23 @@ impl Filter {
         Ok(gain)
     }
 
-    /// This tick's gain with no search: a nonlinear plant stays linearised where the latest fit ended.
-    pub fn gain_at_latest(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
-        if !self.layout.is_nonlinear {
-            return self.gain(sigmas).ok();
+    /// The gain that a fit would have. It leaves a nonlinear search as it was.
+    pub fn trial_gain(&mut self, readings: &[f64], sigmas: &[f64]) -> Result<Arc<Gain>, Failure> {
+        if self.layout.is_nonlinear {
+            self.fork().fit(readings, sigmas, &mut Estimate::default())
+        } else {
+            self.gain(sigmas)
         }
-        let point = &self.newton.point;
-        if point.is_empty() || point.iter().any(|value| value.is_nan()) {
-            return None;
-        }
-        self.new_gain(&[], sigmas, |problem| self.newton.gain_at(problem, point)).ok().map(Arc::new)
     }
 
     /// Where a nonlinear search has failed, the last tick's tangent can stand in.
     pub fn stand_in(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
         self.newton.point.clone_from(&self.state.warm);
-        self.gain_at_latest(sigmas)
+        let point = &self.newton.point;
+        if point.is_empty() || point.iter().any(|value| value.is_nan()) {
+            return None;
+        }
+        self.new_gain(&[], sigmas, |problem| self.newton.gain_at(problem, point)).ok().map(Arc::new)
     }
 
     /// Allows for each of these further errors in the prior, as if its size were a sigma.

@@ -96,7 +96,9 @@ impl Misfits {
             let (reading, sigma) = (tick.readings[row], tick.sigmas[row]);
             let squared_change =
                 self.movements.get_mut(row.0).map_or(0.0, |movement| movement.squared_change(reading));
+            // A row that neither fit has used, as one that reaches back before the start, may hold arbitrary values.
             if sigma.is_infinite()
+                || !(tick.gain.uses[row.0] || tick.plain.uses[row.0])
                 || steady.kinds[row] == RowKind::Drift
                 || has_no_jacobian(layout, tick.gain, row)
             {

@@ -84,6 +84,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.resets(root)?;
     builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
     root.optional("correlations", |list| builder.correlations(list))?;
+    builder.shorten_delays();
     root.optional("alarms", |section| builder.alarms(section))?;
     let mut unconverted = builder.scope.unconverted.take();
     unconverted.sort_unstable();

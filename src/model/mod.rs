@@ -96,6 +96,8 @@ pub struct Model {
     /// How many independent unit noises the equations share.
     pub noises: usize,
     pub sensors: Vec<Sensor>,
+    /// Those whose readings are used before they are reported.
+    pub late_sensors: Vec<SensorId>,
     pub gateways: Vec<Gateway>,
     pub correlated: Vec<CorrelatedGroup>,
     /// The window's length in ticks, if the plant has one.
@@ -232,8 +234,9 @@ pub struct Sensor {
     pub is_signal: bool,
     pub topic: Option<String>,
     pub column: Option<String>,
-    /// Ticks between a reading and its use.
+    /// Ticks between a reading and its use, and between a reading and its report. The first is never the longer.
     pub delay: u32,
+    pub lag: u32,
     pub range: Option<(f64, f64)>,
     /// The smallest bias that is worth an alarm.
     pub min_bias: Option<f64>,

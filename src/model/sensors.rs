@@ -4,7 +4,7 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::toml_tree::Item;
-use super::{CorrelatedGroup, Sensor, Sigma, conditioning, limits, matrix};
+use super::{CorrelatedGroup, Id, Model, Sensor, SensorId, Sigma, conditioning, limits, matrix};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use std::collections::BTreeMap;
@@ -43,7 +43,7 @@ impl Builder<'_> {
             let measures = entry.require("measures", "\"q1\", a variable or an expression")?;
             let form = self.form(&self.parsed(measures, Scope::expression)?, measures)?;
             let lags = form.terms.iter().map(|term| self.model.variables[term.variable as usize].lag);
-            let Some(delay) = lags.min() else {
+            let Some(lag) = lags.min() else {
                 let cause = format!("`{}` measures no variable", entry.key);
                 return Err(measures.mistake(cause, "name at least one variable or stream"));
             };
@@ -60,7 +60,8 @@ impl Builder<'_> {
                 accuracy: entry.optional("accuracy", sigma)?,
                 unit: entry.optional("unit", Item::text)?.map(str::to_owned),
                 form,
-                delay,
+                delay: lag,
+                lag,
                 ..Sensor::default()
             };
             super::alarms::sensor_keys(entry, &mut sensor)?;
@@ -83,6 +84,38 @@ impl Builder<'_> {
             ));
         }
         Ok(())
+    }
+
+    /// A reading of a variable with a `lag` waits for the tick that can test it, but no longer than any other row can do
+    /// without it. So a lag costs the other variables nothing. Correlated sensors wait alike.
+    pub fn shorten_delays(&mut self) {
+        let Model { variables, equations, sensors, correlated, late_sensors, .. } = &mut self.model;
+        let mut needed_at: Vec<u32> = variables.iter().map(|variable| variable.lag).collect();
+        for term in equations.iter().flat_map(|equation| &equation.form.terms) {
+            needed_at[term.variable as usize] = needed_at[term.variable as usize].min(term.back);
+        }
+        // Each round that is not the last shortens a delay.
+        let mut has_changed = true;
+        while std::mem::take(&mut has_changed) {
+            for sensor in sensors.iter() {
+                for term in &sensor.form.terms {
+                    let age = &mut needed_at[term.variable as usize];
+                    *age = (term.back + sensor.delay).min(*age);
+                }
+            }
+            let of_sensor = |Sensor { form, delay, .. }: &Sensor| {
+                form.terms.iter().map(|term| needed_at[term.variable as usize]).fold(*delay, u32::min)
+            };
+            let mut delays: Vec<u32> = sensors.iter().map(of_sensor).collect();
+            for CorrelatedGroup { members, .. } in correlated.iter() {
+                let least = members.iter().map(|&member| delays[member]).min().unwrap_or(0);
+                members.iter().for_each(|&member| delays[member] = least);
+            }
+            for (sensor, delay) in sensors.iter_mut().zip(delays) {
+                has_changed |= std::mem::replace(&mut sensor.delay, delay) != delay;
+            }
+        }
+        late_sensors.extend(SensorId::below(sensors.len()).filter(|&id| sensors[id].delay < sensors[id].lag));
     }
 
     pub fn place_of_readings(&self, entry: Item, sensor: &mut Sensor) -> Checked<()> {
@@ -110,10 +143,6 @@ impl Builder<'_> {
                     return Err(pair.mistake("a correlation needs two different sensors", "list exactly two"));
                 }
             };
-            if sensors[a].delay != sensors[b].delay {
-                let remedy = "give the variables that they measure the same `lag`";
-                return Err(pair.mistake("these sensors' readings are used at different ticks", remedy));
-            }
             let item = entry.require("r", "0.5")?;
             let r = item.number()?;
             if r.abs() >= 1.0 {

@@ -77,7 +77,7 @@ impl<W: Write> ResultSheet<W> {
             }
         }
         for (number, sensor) in SensorId::below(model.shown_sensors()).zip(&model.sensors) {
-            row.extend(after(sensor.delay).map_or_else(Default::default, |report| {
+            row.extend(after(sensor.lag).map_or_else(Default::default, |report| {
                 let numbers =
                     [report.readings[number], report.corrections[number], report.normalized[number]];
                 let [reading, correction, normalized] = numbers.map(number_cell);

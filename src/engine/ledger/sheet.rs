@@ -108,8 +108,8 @@ impl Sheet {
         }
     }
 
-    /// A totaliser gives a stream's total for ticks in which its node had no balance. The node's loss takes what that
-    /// leaves open, with the totaliser's doubt.
+    /// A totaliser gives a stream's total for ticks in which its node had no balance. What that leaves open goes to
+    /// the node's stock if that lacks those ticks too, and else to its loss, with the totaliser's doubt.
     pub fn close_counted_gaps(&mut self, totals: &Totals) {
         for node in &totals.nodes {
             let streams = || {
@@ -118,16 +118,24 @@ impl Sheet {
                 })
             };
             let known = streams().map(|(_, total)| total.known()).min().unwrap_or(0);
-            if known <= self.totals[node.loss].known() || streams().any(|(_, total)| total.known() > known) {
+            let mut takers = node.storage.map(|storage| storage.stock).into_iter().chain([node.loss]);
+            let Some(taker) = takers.find(|&sum| self.totals[sum].known() < known) else { continue };
+            if streams().any(|(_, total)| total.known() > known) {
                 continue;
             }
-            let kept = node.storage.iter().flat_map(|storage| [storage.stock, storage.misclosure]);
-            let value = streams().map(|(factor, total)| factor * total.value).sum::<f64>()
+            let of_storage = node.storage.iter().flat_map(|storage| [storage.stock, storage.misclosure]);
+            let kept = of_storage.chain([node.loss]);
+            let open = streams().map(|(factor, total)| factor * total.value).sum::<f64>()
                 - kept.map(|sum| self.totals[sum].value).sum::<f64>();
             let doubt = streams().fold(0.0, |doubt: f64, (factor, total)| doubt.hypot(factor * total.doubt));
-            let loss = &mut self.totals[node.loss];
-            loss.doubt = loss.doubt.hypot(doubt).hypot(value - loss.value);
-            (loss.value, loss.covered, loss.predicted) = (value, known, 0);
+            self.totals[taker].value += open;
+            for sum in [taker, node.loss] {
+                let total = &mut self.totals[sum];
+                if total.known() < known {
+                    total.doubt = total.doubt.hypot(doubt).hypot(open);
+                    (total.covered, total.predicted) = (known, 0);
+                }
+            }
         }
     }
 

@@ -83,7 +83,7 @@ impl Part {
             sigmas[row] = f64::INFINITY;
         }
         let unobservable = |gain: &Gain| gain.sigmas.iter().filter(|sigma| sigma.is_nan()).count();
-        let gain = self.filter.gain_at_latest(&sigmas)?;
+        let gain = self.filter.trial_gain(&as_read.readings, &sigmas).ok()?;
         (unobservable(&gain) <= unobservable(plain)).then_some(sigmas)
     }
 }

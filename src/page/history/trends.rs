@@ -226,7 +226,7 @@ impl SensorTrend {
         for (time, point) in points {
             let gap_sigma = point.score_sigma.recip();
             let meter_sigma = sensor.whole_sigma(point.reading.into()) as f32;
-            trend.times.push(seconds(model, time, sensor.delay));
+            trend.times.push(seconds(model, time, sensor.lag));
             trend.readings.push(point.reading);
             trend.implied.push(point.reading - point.normalized * gap_sigma);
             trend.implied_sigma.push((gap_sigma.powi(2) - meter_sigma.powi(2)).max(0.0).sqrt());
