@@ -131,6 +131,10 @@ pub struct Calibration {
     equations: Vec<(String, Learnt)>,
     #[serde(serialize_with = "by_name")]
     drifts: Vec<(String, Learnt)>,
+    #[serde(serialize_with = "by_name")]
+    rates: Vec<(String, Learnt)>,
+    #[serde(serialize_with = "by_name")]
+    delays: Vec<(String, Learnt)>,
     /// The independent noises that make up the matrix blocks' `q`, each by the first row that it enters.
     #[serde(serialize_with = "by_name")]
     process_noises: Vec<(String, Learnt)>,
@@ -276,6 +280,8 @@ impl Calibration {
             nodes: Vec::new(),
             equations: Vec::new(),
             drifts: Vec::new(),
+            rates: Vec::new(),
+            delays: Vec::new(),
             process_noises: Vec::new(),
             matrix_rows: matrix_rows(&record, &found.factors),
             inseparable: named(&found.groups, &name),
@@ -313,6 +319,8 @@ impl Calibration {
             let list = match equation.origin {
                 Origin::Balance => &mut all.nodes,
                 Origin::Drift => &mut all.drifts,
+                Origin::Rate | Origin::Stage(_) => &mut all.rates,
+                Origin::Delay => &mut all.delays,
                 Origin::Matrix => &mut all.process_noises,
                 Origin::Text | Origin::Component | Origin::Shut => &mut all.equations,
             };

@@ -5,7 +5,7 @@ use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::Readings;
 use crate::model::{
-    Covariate, Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable,
+    Angles, Covariate, Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable,
 };
 use crate::statistics::median;
 use anyhow::{Result, anyhow, ensure};
@@ -38,6 +38,7 @@ pub struct Record {
     pub(super) plant: Model,
     pub(super) shared_noises: Vec<u32>,
     line_up: LineUp,
+    angles: Angles,
     thinning: Thinning,
     /// How many ticks it was given.
     pub given: usize,
@@ -131,6 +132,7 @@ impl Record {
             plant: plant.clone(),
             shared_noises,
             line_up: LineUp::new(plant),
+            angles: Angles::new(plant),
             ticks: Vec::new(),
             spikes: Vec::new(),
             tangents: RefCell::default(),
@@ -146,6 +148,7 @@ impl Record {
             let is_out_of_range = sensor.range.is_some_and(|(low, high)| value < low || value > high);
             readings.push(if is_repeat || is_lined_out || is_out_of_range { f64::NAN } else { value });
         }
+        self.angles.unwrap(&self.plant, &mut readings, |_| true);
         for equation in &self.layout.tested_equations {
             let is_lined_out = self.line_up.equations_out.binary_search(equation).is_ok();
             readings.push(if is_lined_out { f64::NAN } else { 0.0 });
@@ -217,10 +220,10 @@ impl Record {
         self.plant.sensors.iter().enumerate().map(reading).collect()
     }
 
-    /// Of each sensor that has readings.
+    /// Of each sensor that has readings. An angle has no ends.
     pub(super) fn ranges(&self) -> Vec<Option<Range>> {
         let range = |channel: usize| {
-            Some(Range {
+            self.plant.sensors[channel].turn.is_none().then_some(Range {
                 low: self.readings(channel).reduce(f64::min)?,
                 high: self.readings(channel).reduce(f64::max)?,
             })

@@ -13,6 +13,19 @@ fn set(place: &mut Item, number: f64) {
     }
 }
 
+/// The number at a path of keys, if the file has one there.
+fn stated(file: &DocumentMut, path: &[&str]) -> Option<f64> {
+    let item = path.iter().try_fold(file.as_item(), |item, key| item.get(key))?;
+    item.as_float().or(item.as_integer().map(|whole| whole as f64))
+}
+
+/// Multiplies that number, whatever time it is stated for.
+fn scale(file: &mut DocumentMut, path: &[&str], factor: f64) {
+    if let Some(stated) = stated(file, path) {
+        set(path.iter().fold(file.as_item_mut(), |item, key| &mut item[key]), stated * factor);
+    }
+}
+
 fn replace(old: &mut Value, number: f64) {
     let decor = old.decor().clone();
     *old = number.into();
@@ -166,28 +179,29 @@ impl Calibration {
                 add_key(&mut file["sensors"][tag], "accuracy", accuracy);
             }
         }
-        for (section, all) in [("nodes", &self.nodes), ("equations", &self.equations)] {
+        let sections = [
+            ("nodes", &self.nodes),
+            ("equations", &self.equations),
+            ("rates", &self.rates),
+            ("delays", &self.delays),
+        ];
+        for (section, all) in sections {
             for (name, learnt) in all.iter().filter(is_learnt) {
-                set(&mut file[section][name]["sigma"], learnt.sigma);
+                // A component's balance is named for the component and the node.
+                let of_component = name
+                    .match_indices(" at ")
+                    .map(|(at, _)| ["nodes", &name[at + 4..], "sigmas", &name[..at]].to_vec());
+                let mut paths = std::iter::once(vec![section, name, "sigma"]).chain(of_component);
+                if let Some(path) = paths.find(|path| stated(&file, path).is_some()) {
+                    scale(&mut file, &path, learnt.sigma / learnt.before);
+                }
             }
         }
         for (name, learnt) in self.drifts.iter().filter(is_learnt) {
-            let section = if file.get("streams").is_some_and(|streams| streams.get(name).is_some()) {
-                "streams"
-            } else {
-                "variables"
-            };
             // A trend's rate has no entry: its drift follows from its variable's.
-            if file.get(section).and_then(|all| all.get(name)).is_none() {
-                continue;
-            }
-            let drift = &mut file[section][name]["drift"];
-            let stated = drift
-                .get("sigma")
-                .and_then(|sigma| sigma.as_float().or(sigma.as_integer().map(|whole| whole as f64)));
-            match stated {
-                Some(stated) => set(&mut drift["sigma"], stated * learnt.sigma / learnt.before),
-                None => set(drift, learnt.sigma),
+            for section in ["streams", "variables"] {
+                scale(&mut file, &[section, name, "drift"], learnt.sigma / learnt.before);
+                scale(&mut file, &[section, name, "drift", "sigma"], learnt.sigma / learnt.before);
             }
         }
         if !self.correlations.is_empty() {
@@ -203,10 +217,13 @@ impl Calibration {
         self.rewrite_coefficients(&mut file);
         self.rewrite_q(&mut file);
         let sensors = self.sensors.iter().map(|(tag, learnt)| (tag.clone(), &learnt.errors));
-        let nodes = self.nodes.iter().map(|(name, learnt)| (format!("node {name}"), &learnt.errors));
-        let equations = self.equations.iter().map(|(name, learnt)| (name.clone(), &learnt.errors));
+        let kinds =
+            [("node ", &self.nodes), ("", &self.equations), ("rate ", &self.rates), ("delay ", &self.delays)];
+        let equations = kinds.into_iter().flat_map(|(kind, all)| {
+            all.iter().map(move |(name, learnt)| (format!("{kind}{name}"), &learnt.errors))
+        });
         set_learnt(&mut file, "learnt", &self.tags, sensors);
-        set_learnt(&mut file, "learnt_equations", &self.tags, nodes.chain(equations));
+        set_learnt(&mut file, "learnt_equations", &self.tags, equations);
         let written = file.to_string();
         Ok(if text.contains("\r\n") { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
     }

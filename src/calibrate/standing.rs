@@ -159,8 +159,7 @@ fn imbalance(
 
 /// The noise of a drift or of a matrix block has no mean that could be written down.
 pub fn can_stand(record: &Record, row: RowId) -> bool {
-    record
-        .layout
-        .equation(row)
-        .is_none_or(|equation| matches!(equation.origin, Origin::Balance | Origin::Text))
+    record.layout.equation(row).is_none_or(|equation| {
+        matches!(equation.origin, Origin::Balance | Origin::Text | Origin::Rate | Origin::Delay)
+    })
 }

@@ -88,6 +88,8 @@ impl Calibration {
             ("", &self.sensors),
             ("node ", &self.nodes),
             ("equation ", &self.equations),
+            ("rate of ", &self.rates),
+            ("delay of ", &self.delays),
             ("drift of ", &self.drifts),
             ("factor on the noise in ", &self.process_noises),
         ];

@@ -65,7 +65,8 @@ impl Advice {
 
 fn needed_over_time(dry_run: &DryRun) -> Result<Vec<usize>, Failure> {
     let sigmas = &dry_run.settled.gain.sigmas;
-    let unobservable: Vec<usize> = (0..sigmas.len()).filter(|&variable| sigmas[variable].is_nan()).collect();
+    let unobservable: Vec<usize> =
+        (0..dry_run.model().shown_variables()).filter(|&variable| sigmas[variable].is_nan()).collect();
     if unobservable.is_empty() {
         return Ok(Vec::new());
     }
@@ -75,7 +76,8 @@ fn needed_over_time(dry_run: &DryRun) -> Result<Vec<usize>, Failure> {
 /// Such a meter removes half of each variable's squared correlation with the one that it reads.
 fn for_precision(dry_run: &DryRun) -> Option<ForPrecision> {
     let (gain, mut noise) = (&dry_run.settled.gain, Noise::new(1));
-    let known: Vec<usize> = (0..gain.sigmas.len()).filter(|&variable| gain.sigmas[variable] > 0.0).collect();
+    let known: Vec<usize> =
+        (0..dry_run.model().shown_variables()).filter(|&variable| gain.sigmas[variable] > 0.0).collect();
     let mut candidates = known.clone();
     if known.len() > WEIGHED {
         let mut rough = vec![0.0; gain.sigmas.len()];

@@ -185,9 +185,13 @@ impl<'a> Algebra<'a> {
     }
 
     pub fn combinations(&self) -> Vec<Relation> {
-        let unobserved =
-            (0..self.meters.len()).filter(|&variable| self.dry_run.settled.gain.sigmas[variable].is_nan());
+        let model = self.dry_run.model();
+        let is_stage =
+            |entry: &Entry| model.variables[entry.column as usize % self.meters.len()].stage_of.is_some();
+        let unobserved = (0..model.shown_variables())
+            .filter(|&variable| self.dry_run.settled.gain.sigmas[variable].is_nan());
         let tied = unobserved.map(|variable| self.latest(variable)).filter(|&column| !self.is_free(column));
+        let tied = tied.filter(|&column| !self.errors.of(column).unbounded.iter().any(is_stage));
         let relations = tied.map(|column| {
             let UnknownsError { unbounded: open, noise: row } = self.errors.of(column);
             let left: Vec<Entry> =
@@ -245,7 +249,7 @@ impl<'a> Algebra<'a> {
                 .map(|equation| equation.name.clone())
                 .collect(),
             equations: used()
-                .filter(|equation| equation.origin != Origin::Balance)
+                .filter(|equation| !matches!(equation.origin, Origin::Balance | Origin::Stage(_)))
                 .map(|equation| equation.title())
                 .collect(),
             reduced: None,

@@ -71,7 +71,7 @@ impl DryRun {
     pub fn lost_over_time(&self) -> Result<Vec<Vec<usize>>, Failure> {
         let sigmas = &self.settled.gain.sigmas;
         let observable: Vec<usize> =
-            (0..sigmas.len()).filter(|&variable| !sigmas[variable].is_nan()).collect();
+            (0..self.model().shown_variables()).filter(|&variable| !sigmas[variable].is_nan()).collect();
         Observability::new(&self.layout, &self.sigmas).lost_without(&observable)
     }
 

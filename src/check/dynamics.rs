@@ -39,9 +39,11 @@ impl Dynamics {
             .iter()
             .filter(|equation| equation.form.reach() > 0 && equation.origin != Origin::Drift)
         {
-            let once =
-                equation.form.terms.chunk_by(|a, b| a.variable == b.variable).filter(|run| run.len() == 1);
-            for v in once.map(|run| run[0].variable as usize) {
+            let runs = equation.form.terms.chunk_by(|a, b| a.variable == b.variable);
+            for v in runs
+                .filter(|run| run.len() == 1 || equation.origin == Origin::Rate)
+                .map(|run| run[0].variable as usize)
+            {
                 is_input[v] |= !model.variables[v].is_level;
             }
         }
@@ -53,7 +55,8 @@ impl Dynamics {
         for variable in read {
             is_input[variable] = false;
         }
-        let inputs: Vec<usize> = (0..is_input.len()).filter(|&variable| is_input[variable]).collect();
+        let inputs: Vec<usize> =
+            (0..model.shown_variables()).filter(|&variable| is_input[variable]).collect();
 
         let lags = smallest_lags(dry_run, &inputs)?;
         let inputs = inputs.into_iter().zip(lags).map(|(number, lag)| {

@@ -4,6 +4,7 @@ mod advice;
 mod algebra;
 mod dry_run;
 mod dynamics;
+mod euler;
 mod live;
 mod mistakes;
 mod periods;
@@ -112,7 +113,7 @@ impl PlantCheck {
             ..Self::of_linear(&model, begin).map_err(|failure| failure.describe(plant))?
         };
         check.variables.truncate(plant.shown_variables());
-        check.warnings = mistakes::likely(plant);
+        check.warnings = [mistakes::likely(plant), euler::warnings(plant, &model)].concat();
         Ok(check)
     }
 

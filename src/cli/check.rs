@@ -73,7 +73,7 @@ fn verdict(model: &Model) -> String {
         "`{}` is valid: {}, {}, {}, a tick every {}",
         model.name,
         counted(model.shown_variables(), "variable"),
-        counted(model.equations.len(), "equation"),
+        counted(model.equations.len() - model.stage_values, "equation"),
         counted(model.shown_sensors(), "sensor"),
         format_duration(model.timing.period)
     )

@@ -37,6 +37,9 @@ pub struct Arguments {
     /// Also give the totals so far of the periods in which the record ends
     #[arg(long)]
     open_periods: bool,
+    /// Give each tick's values from the whole record, and not only from the ticks up to it
+    #[arg(long)]
+    smooth: bool,
     #[command(flatten)]
     tables: tables::Options,
 }
@@ -58,6 +61,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let model = layout.model.clone();
     super::tell_warnings(&arguments.plant, &model);
     let mut replay = Replay::new(layout);
+    if arguments.smooth {
+        replay.smooth();
+    }
     let mut output = output(&arguments, &mut replay)?;
 
     let is_streamed = matches!(arguments.format, Format::Jsonl | Format::Csv);

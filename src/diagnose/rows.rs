@@ -12,7 +12,7 @@ use std::sync::Arc;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
     Sensor,
-    /// It is believed as it is. So is a sample that goes into a tick, as those are tested apart.
+    /// It is believed as it is. So is a sample that goes into a tick, as those are tested apart, and a rate's hidden row.
     Signal,
     /// A balance or an equation within one tick that holds exactly.
     Law,
@@ -20,7 +20,7 @@ pub enum Role {
     Rough,
     /// The balance of a node that holds something, or another equation that reaches back in time.
     Storage,
-    /// A row of a matrix block.
+    /// A rate, or a row of a matrix block.
     Dynamics,
     Drift,
 }
@@ -154,7 +154,8 @@ fn role(layout: &Layout, row: RowId) -> Role {
     };
     match (equation.origin, equation.form.reach() > 0) {
         (Origin::Drift, _) => Role::Drift,
-        (Origin::Matrix, true) => Role::Dynamics,
+        (Origin::Stage(_), _) => Role::Signal,
+        (Origin::Matrix | Origin::Rate, true) => Role::Dynamics,
         (_, true) => Role::Storage,
         (_, false) if layout.slack[row] > 0.0 => Role::Rough,
         (_, false) => Role::Law,

@@ -18,6 +18,7 @@ mod plant;
 mod report;
 mod screen;
 mod sentences;
+mod smoothing;
 #[cfg(feature = "cli")]
 mod stored;
 #[cfg(all(test, feature = "cli"))]

@@ -203,6 +203,7 @@ impl Plant {
         if is_reported {
             self.watch_range(&screened, &ticks);
             self.report.show_tick(&screened, &self.parts, &ticks, reconciled);
+            self.report.wrap_angles(&model);
             self.report.show_health(&self.screen.health, &self.alarms);
             self.report.show_accepted(&self.accepted);
             self.report.totals = self.ledger.take_periods();
@@ -228,6 +229,9 @@ impl Plant {
             (screened.readings[sensor], screened.sigmas[sensor]) = (reading, sigma);
             screened.qualities[sensor] = Quality::Fresh;
         }
+        self.screen
+            .angles
+            .unwrap(model, &mut screened.readings, |sensor| screened.qualities[sensor].is_fitted());
         screened.finished()
     }
 

@@ -5,7 +5,7 @@ use super::part::{Part, PartTick};
 use super::screen::Screened;
 use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Quality, Stop, p_value};
 use crate::estimate::{Failure, Gain};
-use crate::model::{By, Model, Nanos, Row, SensorId, VariableId};
+use crate::model::{By, Model, Nanos, Row, SensorId, VariableId, wrapped};
 use crate::state::records::Accepted;
 use std::collections::BTreeMap;
 
@@ -215,6 +215,17 @@ impl Report {
         self.window.clone_from(window);
         self.alarms.clone_from(alarms);
         self.totals.clone_from(totals);
+    }
+
+    pub(super) fn wrap_angles(&mut self, model: &Model) {
+        if model.angles.is_empty() {
+            return;
+        }
+        model.wrap(&mut self.values);
+        self.window.iter_mut().for_each(|window| model.wrap(&mut window.values));
+        for (reading, sensor) in self.readings.iter_mut().zip(&model.sensors) {
+            *reading = sensor.turn.map_or(*reading, |turn| wrapped(*reading, turn));
+        }
     }
 
     pub(super) fn show_health(&mut self, health: &Health, alarms: &Alarms) {

@@ -2,7 +2,7 @@
 
 use crate::diagnose::{Alarms, Event, Health, Quality};
 use crate::ingest::Readings;
-use crate::model::{By, Covariate, LineUp, Model, Nanos, Row, SensorId, Sigma, SpreadCurve};
+use crate::model::{Angles, By, Covariate, LineUp, Model, Nanos, Row, SensorId, Sigma, SpreadCurve};
 use crate::state::records::Marks;
 use std::collections::VecDeque;
 
@@ -29,6 +29,7 @@ pub struct Screen {
     with_curves: Vec<(Row, Vec<SpreadCurve>)>,
     pub delay_lines: Vec<DelayLine>,
     pub line_up: LineUp,
+    pub angles: Angles,
     pub health: Health,
 }
 
@@ -63,6 +64,7 @@ impl Screen {
                 .map(delay_line)
                 .collect(),
             line_up: LineUp::new(model),
+            angles: Angles::new(model),
             health: Health::new(model),
         }
     }

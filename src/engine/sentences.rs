@@ -164,8 +164,10 @@ fn other_causes(model: &Model, verdict: &Verdict) -> String {
         named("a leak or an unmetered flow at", |origin| origin == Origin::Balance),
         named("flow through the shut line", |origin| origin == Origin::Shut),
         named("an error in equation", |origin| {
-            !matches!(origin, Origin::Balance | Origin::Shut | Origin::Matrix)
+            matches!(origin, Origin::Text | Origin::Component | Origin::Drift)
         }),
+        named("an error in the rate of", |origin| origin == Origin::Rate),
+        named("an error in the delay of", |origin| origin == Origin::Delay),
         // A matrix's row has a description for a name.
         named("an error in", |origin| origin == Origin::Matrix),
     ];

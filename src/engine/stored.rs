@@ -79,6 +79,7 @@ impl Plant {
                 .iter()
                 .filter_map(|&(row, last)| Some((model.place(row), last?)))
                 .collect(),
+            angles: self.screen.angles.means.clone(),
             ledger: self.ledger.record(model),
             ..Records::default()
         }
@@ -168,6 +169,7 @@ impl Plant {
             }
         }
 
+        self.screen.angles.means.clone_from(&records.angles);
         let line_up: HashMap<_, _> = records.line_up.iter().cloned().collect();
         for (row, last) in &mut self.screen.line_up.rows {
             *last = line_up.get(&model.place(*row)).copied();

@@ -60,6 +60,7 @@ impl From<caches::Memory> for FilterState {
                 .unwrap_or_default(),
             sigmas,
             is_whole,
+            from_later: 0,
             made_as,
         };
         Self { age, prior_covariance: Arc::new(prior_covariance), prior: values, has_priors, warm }

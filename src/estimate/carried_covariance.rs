@@ -38,6 +38,20 @@ impl CarriedCovariance {
         self.half[column_line * self.capacity + row_line] + self.half[row_line * self.capacity + column_line]
     }
 
+    pub fn of_matrix(matrix: DMatrix<f64>) -> Self {
+        Self {
+            capacity: matrix.nrows(),
+            lines: (0..matrix.nrows()).collect(),
+            half: (0.5 * matrix).data.into(),
+        }
+    }
+
+    /// X, for a prior of this `size`.
+    pub fn matrix(&self, size: usize) -> DMatrix<f64> {
+        let cell = |row: usize, column: usize| self.at(self.lines[row], self.lines[column]);
+        if self.lines.len() == size { DMatrix::from_fn(size, size, cell) } else { DMatrix::zeros(size, size) }
+    }
+
     pub fn variances(&self) -> impl Iterator<Item = f64> {
         self.lines.iter().map(|&line| self.at(line, line))
     }

@@ -4,7 +4,7 @@
 //! K x(k−1) = prior + L e,  with K and L in the spread
 //! ```
 
-use super::{PriorCovariance, TickSetup};
+use super::{HandsOn, PriorCovariance, TickSetup};
 use crate::state::caches::Memory;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ impl FilterState {
             age: self.age,
             has_priors: self.has_priors,
             reports: true,
-            hands_on: true,
+            hands_on: HandsOn::ToNext,
             scores_prior: false,
             tangent: None,
             sigmas,

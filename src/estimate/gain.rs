@@ -11,7 +11,7 @@ use super::response::{PriorResponse, Response};
 use super::rows::PriorForm;
 use super::stage::Stage;
 use super::transit::{Sensitivities, Transit};
-use super::{Estimate, Failure, Layout, PriorCovariance, TickSetup, bounds};
+use super::{Estimate, Failure, HandsOn, Layout, PriorCovariance, TickSetup, bounds};
 use foldhash::HashMap;
 use nalgebra::DMatrix;
 use parking_lot::Mutex;
@@ -115,10 +115,13 @@ impl Gain {
         for &channel in stage.channels() {
             uses[channel as usize] = true;
         }
-        let next = if setup.hands_on {
-            PriorCovariance::after(&fit, &stage.known)?
-        } else {
-            PriorCovariance::default()
+        let next = match setup.hands_on {
+            HandsOn::Nothing => PriorCovariance::default(),
+            HandsOn::ToNext => PriorCovariance::after(&fit, &stage.known)?,
+            HandsOn::ToPrevious => PriorCovariance {
+                from_later: stage.known.errors.len(),
+                ..PriorCovariance::after(&fit, &stage.known)?
+            },
         };
         let uncertainty = Uncertainty { sigmas, score_sigmas, uses, dof: fit.dof(), next };
         Ok(Self::of(setup, Map::Sparse { layout: layout.clone(), stage, fit }, uncertainty))

@@ -10,7 +10,7 @@ use super::newton::{fit_linear_rows, linearise, size_of_terms};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
-use crate::model::Term;
+use crate::model::{Equation, Term};
 
 /// A value or a row that has shrunk to this share of its size at the start has vanished.
 const VANISHED: f64 = 1e-6;
@@ -126,4 +126,14 @@ pub fn unbounded_rows(
         Some(nonlinear_rows.iter().map(|row| row.0).filter(is_culprit).collect::<Vec<_>>())
     };
     suspects.iter().take(MOST_TESTED).filter_map(rows_of).flatten().collect()
+}
+
+/// The delays that rest on a flow which cannot be known, and so has only the value that the search started from.
+pub fn unplaced_delays(problem: Problem, stage: &Stage, point: &[f64]) -> Vec<usize> {
+    let is_unplaced = |(number, equation): (usize, &Equation)| {
+        let slot = |term: usize| problem.layout.slot_of(&equation.form.terms[term], 0);
+        let mut flows = equation.form.line()?.flows_in_use(|term| point[slot(term)]);
+        flows.any(|term| !stage.knows(slot(term))).then_some(number)
+    };
+    problem.layout.model.equations.iter().enumerate().filter_map(is_unplaced).collect()
 }

@@ -4,11 +4,11 @@
 //! K x = what is known          its error = a sum of the tick's noises
 //! ```
 
+use super::Failure;
 use super::fit::{Accumulator, Elimination, Entry, Errors, Sums, System};
 use super::lists::Lists;
 use super::prior_covariance::NEGLIGIBLE;
 use super::relations::relations_among;
-use super::{Failure, Layout};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -22,21 +22,20 @@ pub struct Known {
 }
 
 impl Known {
-    /// `columns` is the number of the tick's unknowns and noises.
+    /// Of the `handed` ones among a tick's `slots`. `columns` is the number of its unknowns and noises.
     pub fn new(
-        layout: &Layout,
+        slots: usize,
+        handed: &[u32],
         errors: &Errors,
         unobservable: &[u32],
         columns: usize,
     ) -> Result<Self, Failure> {
-        if layout.carried.is_empty() {
+        if handed.is_empty() {
             return Ok(Self { is_whole: unobservable.is_empty(), ..Self::default() });
         }
         // Tag each slot with a column of its own, and eliminate what is unbounded.
-        let slots = layout.slots;
-        let mut system =
-            System { unknowns: slots, sigmas: vec![0.0; layout.carried.len()], ..System::default() };
-        for (tag, &slot) in layout.carried.iter().enumerate() {
+        let mut system = System { unknowns: slots, sigmas: vec![0.0; handed.len()], ..System::default() };
+        for (tag, &slot) in handed.iter().enumerate() {
             let itself = [Entry::new(slot as usize, 1.0)];
             let unbounded = if unobservable.binary_search(&slot).is_ok() {
                 &itself
@@ -49,9 +48,8 @@ impl Known {
         let mut sum = Accumulator::new(columns);
         for row in Elimination::new(&system)?.check_rows.iter() {
             let largest = row.iter().map(|entry| entry.value.abs()).fold(0.0, f64::max);
-            let terms = row
-                .iter()
-                .map(|entry| (layout.carried[entry.column as usize - slots], entry.value / largest));
+            let terms =
+                row.iter().map(|entry| (handed[entry.column as usize - slots], entry.value / largest));
             let terms = terms.filter(|&(_, weight)| weight.abs() > NEGLIGIBLE);
             for (slot, weight) in terms.clone() {
                 sum.add(weight, errors.of(slot as usize).noise);
@@ -60,7 +58,7 @@ impl Known {
             sums.push(sum.take().map(|entry| (entry.column - slots as u32, entry.value)));
         }
         let is_whole = unobservable.is_empty()
-            && layout.carried.iter().all(|&slot| errors.of(slot as usize).unbounded.is_empty());
+            && handed.iter().all(|&slot| errors.of(slot as usize).unbounded.is_empty());
         Ok(Self { combinations: Arc::new(combinations), is_whole, errors: sums, exact: 0 })
     }
 

@@ -44,7 +44,9 @@ pub struct Layout {
     pub(super) large_prior: usize,
     /// The slot that is reported for each variable.
     pub reported: Vec<u32>,
-    /// The equations that take part, each with its reach.
+    /// The slot of each hidden stage value, and that of its variable.
+    pub stages: Vec<(usize, usize)>,
+    /// The equations that take part, each with the age from which it does. A delay's flows tell when it can.
     pub equations: Vec<(usize, u32)>,
     /// For each sensor, how many earlier ticks its row needs.
     pub sensor_reach: Vec<u32>,
@@ -116,6 +118,7 @@ impl Layout {
             in_transit: Vec::new(),
             large_prior: LARGE_PRIOR,
             reported: Vec::new(),
+            stages: Vec::new(),
             equations: Vec::new(),
             sensor_reach: model.sensors.iter().map(|sensor| sensor.form.reach() + sensor.delay).collect(),
             correlated,
@@ -132,8 +135,24 @@ impl Layout {
         layout.is_nonlinear = layout.rows().filter(|(form, _)| form.nonlinear.is_some()).count() > 0;
         let repeats = exact::repeats(&model, layout.slots, |variable, back| layout.slot(variable, back))?;
         let needed = model.equations.iter().enumerate().filter(|(number, _)| !repeats[*number]);
-        layout.equations = needed.map(|(number, equation)| (number, equation.form.reach())).collect();
+        let first_age = |form: &Form| if form.line().is_some() { 0 } else { form.reach() };
+        layout.equations = needed.map(|(number, equation)| (number, first_age(&equation.form))).collect();
+        layout.stages = layout.stage_slots();
         Ok(layout)
+    }
+
+    /// A stage value belongs to the last variable of that name before it, as an unrolled plant has one for each tick.
+    fn stage_slots(&self) -> Vec<(usize, usize)> {
+        let (mut latest, mut stages) = (foldhash::HashMap::default(), Vec::new());
+        if self.model.variables.iter().all(|variable| variable.stage_of.is_none()) {
+            return stages;
+        }
+        for (variable, newest) in self.model.variables.iter().zip(&self.newest) {
+            let of_variable = variable.stage_of.as_ref().and_then(|name| latest.get(name));
+            stages.extend(of_variable.map(|&slot| (newest.slot as usize, slot)));
+            latest.insert(&variable.name, newest.slot as usize);
+        }
+        stages
     }
 
     pub(super) fn slots_in_transit(&self) -> Vec<bool> {

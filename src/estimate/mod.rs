@@ -24,6 +24,7 @@ mod gain;
 mod ill_posed;
 mod kalman;
 mod known;
+mod later_prior;
 mod layout;
 pub mod lists;
 mod means;
@@ -37,6 +38,7 @@ mod relations;
 mod response;
 mod rows;
 mod slide;
+mod smoother;
 mod span;
 mod stage;
 mod start;
@@ -67,6 +69,7 @@ pub use noise_model::{LENGTHS, NoiseModel};
 pub use observability::Observability;
 pub use propagation::{LastingErrors, Propagation, matrix_or_zeros, row_products};
 pub use response::{BySource, STANDING_SEED, Sources, scrambled};
+pub use smoother::{SmoothedTick, Smoother};
 pub use steady::{End, Steady};
 pub use sum_errors::{SumErrors, SumSlopes};
 pub use tick_setup::Estimate;
@@ -74,7 +77,7 @@ pub use window::Window;
 
 use crate::model::{Model, Row, limits};
 use prior_covariance::PriorCovariance;
-use tick_setup::TickSetup;
+use tick_setup::{HandsOn, TickSetup};
 
 /// Why a tick, or a whole plant, cannot be estimated.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -6,7 +6,7 @@
 
 use super::dense::DUST;
 use super::fit::{Elimination, Errors, Fit, Solution};
-use super::ill_posed::{Linearised, scaleless_rows, unbounded_rows};
+use super::ill_posed::{Linearised, scaleless_rows, unbounded_rows, unplaced_delays};
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
@@ -98,6 +98,7 @@ impl Newton {
         if let Some((stage, fit)) = outcome.as_ref().ok().and_then(Gain::sparse) {
             rows = scaleless_rows(problem, starts, &start, &self.point)?;
             let from = if is_cold { &self.point } else { &start };
+            rows.extend(unplaced_delays(problem, stage, &self.point));
             rows.extend(unbounded_rows(
                 problem,
                 starts,

@@ -28,6 +28,8 @@ pub struct PriorCovariance {
     pub sigmas: Vec<f64>,
     /// Whether they are simply all the carried slots, in order.
     pub is_whole: bool,
+    /// How many of the last ones come from the tick after, and not from the tick before.
+    pub from_later: usize,
     /// A step makes one of the three below. Another is worked out if the next step needs it.
     pub(super) made_as: Storage,
     pub(super) root: OnceLock<Lists<(u32, f64)>>,

@@ -246,3 +246,51 @@ impl Propagation {
         excesses.all(|(excess, sigma)| excess.abs() <= NEGLIGIBLE * sigma * sigma)
     }
 }
+
+/// For the smoother's priors.
+impl Propagation {
+    /// For a prior whose values are the `map` of this one's.
+    pub(super) fn mapped(&self, map: &DMatrix<f64>) -> Self {
+        Self {
+            covariance: CarriedCovariance::of_matrix(
+                map * self.covariance.matrix(map.ncols()) * map.transpose(),
+            ),
+            slow: self.slow.mapped(map),
+            standing: self.standing.mapped(map),
+            rivals: self.rivals.mapped(map),
+            has_standing_source: self.has_standing_source.clone(),
+        }
+    }
+
+    /// For an earlier prior followed by a later one, of these `sizes`. They share only the lasting sources, so their
+    /// covariance is C₁ C₂ᵀ.
+    pub(super) fn joined([earlier, later]: [&Self; 2], [first, second]: [usize; 2]) -> Self {
+        if earlier.has_standing_source.is_empty() && later.has_standing_source.is_empty() {
+            return Self::default();
+        }
+        let (size, unit) = (first + second, DMatrix::identity(first + second, first + second));
+        let (mut both, later) = (
+            earlier.mapped(&unit.columns(0, first).into()),
+            later.mapped(&unit.columns(first, second).into()),
+        );
+        let mut covariance = both.covariance.matrix(size) + later.covariance.matrix(size);
+        both.rivals.add(&later.rivals);
+        for (link, of_later) in [(&mut both.slow, &later.slow), (&mut both.standing, &later.standing)] {
+            link.add(of_later);
+            let link = link.matrix(size);
+            let shared = link.rows(0, first) * link.rows(first, second).transpose();
+            covariance
+                .view_mut((0, first), (first, second))
+                .zip_apply(&shared, |cell, shared| *cell += shared);
+            covariance
+                .view_mut((first, 0), (second, first))
+                .zip_apply(&shared.transpose(), |cell, shared| *cell += shared);
+        }
+        let rows = both.has_standing_source.len().max(later.has_standing_source.len());
+        both.has_standing_source.resize(rows, false);
+        for (row, &has_source) in later.has_standing_source.pairs() {
+            both.has_standing_source[row] |= has_source;
+        }
+        Self { covariance: CarriedCovariance::of_matrix(covariance), ..both }
+    }
+}

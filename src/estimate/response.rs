@@ -175,6 +175,11 @@ impl BySource {
         Self { cells: self.cells.iter().map(|cell| factor * cell).collect(), ..self.clone() }
     }
 
+    /// The same sources' effects on some combinations of the values, a row of the `map` for each.
+    pub(super) fn mapped(&self, map: &DMatrix<f64>) -> Self {
+        Self::of_rows(map * self.matrix(map.ncols()), self.rows.clone())
+    }
+
     /// Adds another, source by source. The sum has the sources of both.
     pub fn add(&mut self, other: &Self) {
         if other.cells.is_empty() {

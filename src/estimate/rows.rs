@@ -121,7 +121,7 @@ impl Writer<'_> {
         self.rows.constants.push(side);
     }
 
-    /// Each slot of the tick before is now the slot after it.
+    /// Each slot of the tick before is now the slot after it, and each of the tick after is the slot before it.
     fn write_prior(&mut self, form: PriorForm) {
         let (prior_covariance, scores_prior) = (self.setup.prior_covariance, self.setup.scores_prior);
         let count = prior_covariance.sigmas.len();
@@ -129,7 +129,9 @@ impl Writer<'_> {
         let first_scored = self.add_noises(if scores_prior { count } else { 0 });
         self.rows.prior_noises = first_scored - self.layout.slots..self.rows.noises;
         for (place, combination) in prior_covariance.known.iter().enumerate() {
-            self.row.extend(combination.iter().map(|&(slot, weight)| Entry::new(slot as usize + 1, weight)));
+            let is_later = place >= count - prior_covariance.from_later;
+            let now = |slot: u32| (if is_later { slot - 1 } else { slot + 1 }) as usize;
+            self.row.extend(combination.iter().map(|&(slot, weight)| Entry::new(now(slot), weight)));
             let at_origin: f64 =
                 self.row.iter().map(|entry| entry.value * self.origin(entry.column as usize)).sum();
             if form == PriorForm::Root {

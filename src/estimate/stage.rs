@@ -15,7 +15,7 @@
 //! P(k) = (Eᵀ W E + Hᵀ R⁻¹ H)⁻¹        X̂(k) = P(k) (Eᵀ W F X̂(k−1) + Hᵀ R⁻¹ y)
 //! ```
 //!
-//! `Spread::after` is that P(k), as a root. We take no inverse, so Q, R and P may be singular, and K leaves out
+//! `PriorCovariance::after` is that P(k), as a root. We take no inverse, so Q, R and P may be singular, and K leaves out
 //! what is not known at all. `tests/recursion.rs` compares the two.
 
 use super::fit::UnknownsError;
@@ -23,7 +23,7 @@ use super::fit::{Accumulator, Elimination, Errors, Fit, Plan, Solution, Sums, Va
 use super::known::Known;
 use super::lists::dot;
 use super::rows::{PriorForm, Rows};
-use super::{Estimate, Failure, Layout, TickSetup};
+use super::{Estimate, Failure, HandsOn, Layout, TickSetup};
 use nalgebra::{DMatrix, DMatrixView};
 use std::ops::Range;
 use std::sync::Arc;
@@ -50,6 +50,7 @@ impl Stage {
     ) -> Result<(Arc<Self>, Fit), Failure> {
         let prior_covariance = setup.prior_covariance;
         if prior_covariance.sigmas.len() >= layout.large_prior
+            && prior_covariance.from_later == 0
             && let Ok(stage) = stage_for(PriorForm::Apart)
             && let Ok(fit) = stage.fit(setup.sigmas)
         {
@@ -94,10 +95,15 @@ impl Stage {
             observable.push(is_known);
             targets.push(noise.iter().map(|entry| (entry.column - slots as u32, entry.value)));
         }
-        let mut known = Known::default();
-        if setup.hands_on {
-            known = Known::new(layout, &errors, &unobservable, system.columns())?;
-        }
+        let known_of = |handed: &[u32]| Known::new(slots, handed, &errors, &unobservable, system.columns());
+        let mut known = match setup.hands_on {
+            HandsOn::Nothing => Known::default(),
+            HandsOn::ToNext => known_of(&layout.carried)?,
+            HandsOn::ToPrevious => {
+                let older: Vec<u32> = layout.carried.iter().map(|slot| slot + 1).collect();
+                Known { is_whole: false, ..known_of(&older)? }
+            }
+        };
         if known.errors.len() >= layout.large_prior && layout.transition().is_none() {
             let of_this_tick = system.rows.iter().skip(setup.prior_covariance.sigmas.len());
             known = known.with_ties(slots, of_this_tick.filter_map(|row| system.exact_part(row)))?;

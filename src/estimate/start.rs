@@ -68,6 +68,11 @@ impl<'a> Starts<'a> {
                 point[slot as usize + 1] = point[slot as usize];
             }
         }
+        for &(stage, of_variable) in &layout.stages {
+            if point[stage].is_nan() {
+                point[stage] = point[of_variable];
+            }
+        }
         let is_cold = point.iter().any(|value| value.is_nan());
         for (slot, value) in point.iter_mut().enumerate().filter(|(_, value)| value.is_nan()) {
             let variable = layout.variable_at(slot);

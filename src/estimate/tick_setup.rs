@@ -19,15 +19,23 @@ pub struct TickSetup<'a> {
     pub age: u32,
     /// Whether the plant file's `initial` values count.
     pub has_priors: bool,
-    /// Whether results are wanted, and whether what the next tick needs is.
+    /// Whether results are wanted.
     pub reports: bool,
-    pub hands_on: bool,
+    pub hands_on: HandsOn,
     /// Whether the fit is to tell how hard it pulls on each of the prior's values.
     pub scores_prior: bool,
     /// The rows, if the plant is nonlinear.
     pub tangent: Option<&'a Tangent>,
     /// Each sensor's sigma; infinite where it has no reading.
     pub sigmas: &'a [f64],
+}
+
+/// Which tick a gain makes a prior for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum HandsOn {
+    Nothing,
+    ToNext,
+    ToPrevious,
 }
 
 impl<'a> TickSetup<'a> {
@@ -38,7 +46,7 @@ impl<'a> TickSetup<'a> {
             age: layout.settled,
             has_priors: false,
             reports: false,
-            hands_on: false,
+            hands_on: HandsOn::Nothing,
             scores_prior: false,
             tangent: None,
             sigmas,
@@ -63,7 +71,7 @@ pub struct Estimate {
 }
 
 impl Layout {
-    /// The nonlinear rows that take part in a tick.
+    /// The nonlinear rows that take part in a tick. A delay is linear once its flows have placed it.
     pub(super) fn nonlinear_rows(&self, setup: &TickSetup) -> Vec<(usize, &Form, u32)> {
         let is_active = |number: usize, form: &Form, delay: u32| match self.row(number) {
             Row::Sensor(sensor) if setup.sigmas[sensor].is_infinite() => false,
@@ -78,7 +86,9 @@ impl Layout {
             _ => form.reach() + delay <= setup.age,
         };
         let rows = self.rows().enumerate().map(|(number, (form, delay))| (number, form, delay));
-        rows.filter(|&(number, form, delay)| form.nonlinear.is_some() && is_active(number, form, delay))
-            .collect()
+        rows.filter(|&(number, form, delay)| {
+            form.nonlinear.is_some() && form.line().is_none() && is_active(number, form, delay)
+        })
+        .collect()
     }
 }

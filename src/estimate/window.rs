@@ -12,7 +12,9 @@
 use super::batch::{Batch, Tick};
 use super::slide::Spans;
 use super::span::{Knowledge, Span};
-use super::{Estimate, Failure, Gain, LastingErrors, Layout, PriorCovariance, Propagation, TickSetup};
+use super::{
+    Estimate, Failure, Gain, HandsOn, LastingErrors, Layout, PriorCovariance, Propagation, TickSetup,
+};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -169,7 +171,7 @@ impl Window {
             TickSetup {
                 age,
                 reports,
-                hands_on: !reports,
+                hands_on: if reports { HandsOn::Nothing } else { HandsOn::ToNext },
                 ..TickSetup::settled(layout, prior_covariance, sigmas)
             }
         };
@@ -230,7 +232,7 @@ impl Window {
                 age: self.layout.settled.min(position as u32),
                 has_priors: false,
                 reports,
-                hands_on: !reports,
+                hands_on: if reports { HandsOn::Nothing } else { HandsOn::ToNext },
                 scores_prior: false,
                 tangent: None,
                 sigmas: &tick.sigmas,

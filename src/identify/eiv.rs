@@ -4,13 +4,21 @@
 //! that takes linear time. The parameters move by Gauss–Newton steps on the reconciled series.
 
 use super::banded::Banded;
-use super::{Choices, HIGHEST_SUGGESTED, Run, Series, TRAINED_ON, TRIAL_SAMPLES, UNEXCITED, fit_percent};
+use super::{
+    Choices, Delay, HIGHEST_SUGGESTED, Run, SAME_ROW, Series, TRAINED_ON, TRIAL_SAMPLES, UNEXCITED,
+    fit_percent,
+};
 use anyhow::{Context, Result, ensure};
 use nalgebra::{DMatrix, DVector};
 use serde::Serialize;
 
 /// A further parameter must cut the cost by this share to be suggested.
 const WORTH: f64 = 0.04;
+/// The longest dead time that is tried for all inputs together, and then for each by itself.
+const LONGEST_SHARED: Delay = 20;
+const LONGEST: Delay = 100;
+/// An unstable model is let run for at least this many samples.
+const SHORTEST_RUN: usize = 20;
 
 #[derive(Serialize)]
 pub struct Found {
@@ -20,7 +28,11 @@ pub struct Found {
     pub offset: f64,
     pub standard_errors: StandardErrors,
     pub order: usize,
-    pub delay: usize,
+    /// The shortest of the inputs' `delays`.
+    pub delay: Delay,
+    pub delays: Vec<Delay>,
+    /// If the model runs away when left to itself, for how many samples it is let run.
+    pub restarted_every: Option<usize>,
     pub period: f64,
     pub gains: Vec<f64>,
     pub fit: Option<f64>,
@@ -42,7 +54,8 @@ pub struct StandardErrors {
 #[derive(Clone, Copy)]
 struct Structure<'a> {
     order: usize,
-    delay: usize,
+    /// For each input.
+    delays: &'a [Delay],
     choices: &'a Choices,
 }
 
@@ -67,10 +80,16 @@ struct Tap {
 
 impl Structure<'_> {
     /// The signal and the lag that each parameter multiplies; the constant comes after them.
-    fn lags(self, inputs: usize) -> impl Iterator<Item = (usize, usize)> + Clone {
-        (0..=inputs).flat_map(move |signal| {
-            (1..=self.order).map(move |lag| (signal, lag + if signal > 0 { self.delay } else { 0 }))
+    fn lags(self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        let delays = std::iter::once(0).chain(self.delays.iter().copied()).enumerate();
+        delays.flat_map(move |(signal, delay)| {
+            (1..=self.order).map(move |lag| (signal, lag.saturating_add_signed(delay)))
         })
+    }
+
+    /// How many samples a check reaches back.
+    fn reach(self) -> usize {
+        self.lags().map(|(_, lag)| lag).max().unwrap_or(0)
     }
 
     /// The stretches in which no output is missing.
@@ -79,7 +98,7 @@ impl Structure<'_> {
         for run in runs {
             let mut start = 0;
             for end in (0..=run.len()).filter(|&k| run.outputs[0].get(k).is_none_or(|y| y.is_nan())) {
-                pieces.extend((end > start + self.order + self.delay).then(|| run.part(start..end)));
+                pieces.extend((end > start + self.reach()).then(|| run.part(start..end)));
                 start = end + 1;
             }
         }
@@ -93,16 +112,14 @@ impl Structure<'_> {
             |signal: usize| if signal == 0 { output_sigma * output_sigma } else { input_sigma * input_sigma };
         // The checks at each sample: the model, and with smoothing each input's change.
         let model = std::iter::once(Tap { signal: 0, lag: 0, weight: 1.0 })
-            .chain(self.lags(inputs).zip(theta).map(|((signal, lag), &p)| Tap { signal, lag, weight: -p }));
+            .chain(self.lags().zip(theta).map(|((signal, lag), &p)| Tap { signal, lag, weight: -p }));
         let smoothed_inputs = if *smoothing > 0.0 && !is_plain { inputs } else { 0 };
         let changes = (1..=smoothed_inputs).map(|signal| {
-            vec![
-                Tap { signal, lag: self.delay + 1, weight: 1.0 },
-                Tap { signal, lag: self.delay, weight: -1.0 },
-            ]
+            let lag = self.delays[signal - 1].max(0) as usize;
+            vec![Tap { signal, lag: lag + 1, weight: 1.0 }, Tap { signal, lag, weight: -1.0 }]
         });
         let kinds: Vec<Vec<Tap>> = std::iter::once(model.collect()).chain(changes).collect();
-        let (width, first) = (kinds.len() * (self.order + 2), self.order + self.delay);
+        let (width, first) = (kinds.len() * (self.order + 2), self.reach());
         let covariance = |row: usize, back: usize| {
             let (kind, other) = (row % kinds.len(), (row + width * kinds.len() - back) % kinds.len());
             let apart = (back + other - kind) / kinds.len();
@@ -149,7 +166,7 @@ impl Structure<'_> {
                         variance(tap.signal) * tap.weight * multiplier
                 }
             }
-            let lags = self.lags(inputs).map(Some).chain([None]).take(count);
+            let lags = self.lags().map(Some).chain([None]).take(count);
             let regressor = |lag: Option<(usize, usize)>, row: usize| match lag {
                 _ if !row.is_multiple_of(kinds.len()) => 0.0,
                 Some((signal, lag)) => signals[signal][first + row / kinds.len() - lag],
@@ -183,7 +200,7 @@ impl Structure<'_> {
         let step = |pass: &Pass| {
             Some(pass.curvature.clone().cholesky()?.solve(&pass.pulls.iter().sum::<DVector<f64>>()))
         };
-        let count = self.lags(pieces.first()?.inputs.len()).count() + usize::from(!self.choices.no_offset);
+        let count = self.lags().count() + usize::from(!self.choices.no_offset);
         let mut theta = step(&self.pass(&pieces, &DVector::zeros(count), true)?)?;
         let mut pass = self.pass(&pieces, &theta, false)?;
         for _ in 0..100 {
@@ -231,19 +248,49 @@ impl Structure<'_> {
         )
     }
 
-    /// The output from the inputs alone, and from each stretch's first outputs.
+    /// The samples in which an error grows e-fold, if the model is unstable.
+    fn runaway_time(self, theta: &DVector<f64>) -> Option<usize> {
+        let companion =
+            DMatrix::from_fn(
+                self.order,
+                self.order,
+                |i, j| if i == 0 { theta[j] } else { f64::from(i == j + 1) },
+            );
+        let poles = companion.try_schur(f64::EPSILON, 1000)?.complex_eigenvalues();
+        let largest = poles.iter().map(|pole| pole.re.hypot(pole.im)).fold(0.0, f64::max);
+        (largest > 1.0).then(|| (largest.ln().recip() as usize).max(SHORTEST_RUN))
+    }
+
+    /// The output from the inputs alone, and from each stretch's first outputs. Only its controller holds an unstable
+    /// plant, so such a model starts again from the measured outputs after each `runaway_time`.
     fn free_run(self, run: &Run, theta: &DVector<f64>) -> Vec<f64> {
-        let mut y = run.outputs[0].clone();
-        for k in self.order + self.delay..run.len() {
-            let terms = self.lags(run.inputs.len()).zip(theta).map(|((signal, lag), p)| {
-                p * if signal == 0 { y[k - lag] } else { run.inputs[signal - 1][k - lag] }
+        let (measured, restart) = (&run.outputs[0], self.runaway_time(theta));
+        let (mut modelled, mut past) = (measured.clone(), measured.clone());
+        for k in self.reach()..run.len() {
+            if restart.is_some_and(|every| k % every == 0) {
+                past[k - self.order..k].copy_from_slice(&measured[k - self.order..k]);
+            }
+            let terms = self.lags().zip(theta).map(|((signal, lag), p)| {
+                p * if signal == 0 { past[k - lag] } else { run.inputs[signal - 1][k - lag] }
             });
             let next = terms.sum::<f64>() + if self.choices.no_offset { 0.0 } else { theta[theta.len() - 1] };
             if !next.is_nan() {
-                y[k] = next;
+                (modelled[k], past[k]) = (next, next);
             }
         }
-        y
+        modelled
+    }
+
+    /// The lower, the better a structure explains the `runs` for its size.
+    fn score(self, runs: &[Run], progress: &dyn Fn()) -> Option<f64> {
+        let (theta, pass) = self.fit(runs, progress)?;
+        // A model that cannot follow the output from the inputs is a last resort.
+        let astray = if self.judge(runs, &theta, 0.0) > Some(0.0) { 0.0 } else { 100.0 };
+        let mean_delay =
+            self.delays.iter().map(|&delay| delay.abs() as f64).sum::<f64>() / self.delays.len() as f64;
+        let in_same_row = self.delays.iter().filter(|&&delay| delay == SAME_ROW).count();
+        let misfit = (pass.cost / pass.checks as f64).max(1e-20).ln();
+        Some(astray + misfit + WORTH * (theta.len() + in_same_row) as f64 + 0.01 * mean_delay)
     }
 
     /// The fit of a free run, over all from `share` of each run on.
@@ -256,33 +303,43 @@ impl Structure<'_> {
                 .skip((share * run.len() as f64) as usize)
                 .skip_while(|pair| pair.0 == pair.1)
         });
-        fit_percent(pairs)
+        fit_percent(pairs, runs, 0)
     }
+}
+
+/// The order and the delays: first one delay for all inputs, then each input's by itself, and then the order again.
+fn suggested(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Option<(usize, Vec<Delay>)> {
+    let (trial, inputs) = (series.beginnings(1.0, TRIAL_SAMPLES), series.inputs.len());
+    let best_of = |shapes: &mut dyn Iterator<Item = (usize, Vec<Delay>)>| {
+        let scored = shapes.filter_map(|(order, delays)| {
+            Some((Structure { order, delays: &delays, choices }.score(&trial, progress)?, (order, delays)))
+        });
+        scored.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, shape)| shape)
+    };
+    let orders = || choices.order.map_or(1..=HIGHEST_SUGGESTED, |order| order.into()..=order.into());
+    let tried = |longest: Delay| match choices.delay {
+        Some(delay) => delay as Delay..=delay as Delay,
+        None => SAME_ROW..=longest.min(series.samples() as Delay / 20),
+    };
+    let shared = |order| tried(LONGEST_SHARED).map(move |delay| (order, vec![delay; inputs]));
+    let (order, mut delays) = best_of(&mut orders().flat_map(shared))?;
+    // A first-order model cannot pass off one input's delay as another's.
+    for order in [orders().next()?, order] {
+        for input in 0..inputs {
+            let with = |delay| (order, [&delays[..input], &[delay], &delays[input + 1..]].concat());
+            delays = best_of(&mut tried(LONGEST).map(with))?.1;
+        }
+    }
+    best_of(&mut orders().map(|order| (order, delays.clone())))
 }
 
 pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Result<Found> {
     ensure!(series.outputs.len() == 1, "--method eiv takes one output at a time");
-    let (trial, longest) = (series.beginnings(1.0, TRIAL_SAMPLES), (series.samples() / 20).min(20));
-    let orders = choices.order.map_or(1..=HIGHEST_SUGGESTED, |order| order.into()..=order.into());
-    let delays = choices.delay.map_or(0..=longest, |delay| delay.into()..=delay.into());
-    let shapes =
-        orders.flat_map(|order| delays.clone().map(move |delay| Structure { order, delay, choices }));
-    let scored = shapes.filter_map(|shape| {
-        let (theta, pass) = shape.fit(&trial, progress)?;
-        // A model that runs away when left to itself is a last resort.
-        let runaway = if shape.judge(&trial, &theta, 0.0) > Some(0.0) { 0.0 } else { 100.0 };
-        Some((
-            shape,
-            runaway
-                + (pass.cost / pass.checks as f64).max(1e-20).ln()
-                + WORTH * theta.len() as f64
-                + 0.01 * shape.delay as f64,
-        ))
-    });
-    let (shape, _) = scored.min_by(|a, b| a.1.total_cmp(&b.1)).context(UNEXCITED)?;
+    let (order, delays) = suggested(series, choices, progress).context(UNEXCITED)?;
+    let shape = Structure { order, delays: &delays, choices };
     let (theta, pass) = shape.fit(&series.runs, progress).context(UNEXCITED)?;
     let errors = shape.standard_errors(&series.runs, &theta, &pass).unwrap_or(vec![f64::NAN; theta.len()]);
-    let (order, slopes) = (shape.order, shape.lags(series.runs[0].inputs.len()).count());
+    let slopes = shape.lags().count();
     let is_clear = (order..slopes).any(|k| theta[k].abs() > 4.0 * errors[k]);
     ensure!(is_clear || shape.judge(&series.runs, &theta, 0.0) > Some(20.0), UNEXCITED);
 
@@ -296,7 +353,9 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
         offset: theta.get(slopes).copied().unwrap_or(0.0),
         standard_errors: StandardErrors { a: errors[..order].to_vec(), b: errors[order..slopes].to_vec() },
         order,
-        delay: shape.delay,
+        delay: delays.iter().copied().min().unwrap_or(0),
+        delays: delays.clone(),
+        restarted_every: shape.runaway_time(&theta),
         period: series.period,
         fit: trained.as_ref().and_then(|theta| shape.judge(&series.runs, theta, TRAINED_ON)),
         free_runs: trained

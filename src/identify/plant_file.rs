@@ -7,6 +7,7 @@ use crate::model::{Nanos, format_duration};
 use crate::plant_text::plain_name;
 use crate::replay::text_cell;
 use anyhow::{Result, bail};
+use std::collections::BTreeSet;
 
 fn sum(terms: impl Iterator<Item = (f64, String)>, constant: f64) -> String {
     let terms: Vec<String> = terms.map(|(weight, name)| format!("{weight:?} * {name}")).collect();
@@ -90,9 +91,10 @@ impl Identified {
 
 fn discrete(found: &eiv::Found, inputs: &[String], output: &str) -> String {
     let past_outputs = found.a.iter().zip(1..).map(|(&a, lag)| (a, format!("prev({output}, {lag})")));
-    let driven = inputs.iter().zip(found.b.chunks(found.order)).flat_map(|(input, b)| {
-        b.iter().zip(found.delay + 1..).map(move |(&b, lag)| (b, format!("prev({input}, {lag})")))
-    });
+    let driven =
+        inputs.iter().zip(found.b.chunks(found.order)).zip(&found.delays).flat_map(|((input, b), delay)| {
+            b.iter().zip(delay + 1..).map(move |(&b, lag)| (b, format!("prev({input}, {lag})")))
+        });
     let variables: String = inputs
         .iter()
         .map(String::as_str)
@@ -108,25 +110,41 @@ fn discrete(found: &eiv::Found, inputs: &[String], output: &str) -> String {
 
 /// Each transfer function has its own states, and each output a disturbance that drifts.
 fn continuous(found: &reduced::Found, inputs: &[String], outputs: &[String]) -> String {
-    let count: usize = found.transfer.iter().map(|transfer| transfer.num.len()).sum();
+    let count: usize = found.transfer.iter().map(|transfer| transfer.den.len() - 1).sum();
     let (mut states, mut drives, mut a, mut b) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    let (mut variables, mut equations) = (String::new(), String::new());
+    let (mut variables, mut equations, mut in_same_row) = (String::new(), String::new(), BTreeSet::new());
     for ((output, facts), transfers) in
         outputs.iter().zip(&found.outputs).zip(found.transfer.chunks(inputs.len()))
     {
         let mut terms = Vec::new();
         for (input, transfer) in inputs.iter().zip(transfers) {
-            let drive = if facts.delay == 0 { input.clone() } else { format!("{input}.late{}", facts.delay) };
+            let drive =
+                if transfer.delay == 0 { input.clone() } else { format!("{input}.late{}", transfer.delay) };
             if !drives.contains(&drive) {
                 drives.push(drive.clone());
                 equations.extend(
-                    (facts.delay > 0)
-                        .then(|| format!("\"{drive}\" = \"{drive} = prev({input}, {})\"\n", facts.delay)),
+                    (transfer.delay > 0)
+                        .then(|| format!("\"{drive}\" = \"{drive} = prev({input}, {})\"\n", transfer.delay)),
                 );
             }
             let ((own_a, own_b, scale), first) =
                 (states_of(&transfer.den.iter().rev().copied().collect::<Vec<_>>()), states.len());
-            for (i, weight) in transfer.num.iter().rev().enumerate() {
+            let through = if transfer.num.len() == transfer.den.len() {
+                transfer.num[0] / transfer.den[0]
+            } else {
+                0.0
+            };
+            if through != 0.0 {
+                terms.push((through, input.clone()));
+                in_same_row.insert(input);
+            }
+            let remainder = transfer
+                .num
+                .iter()
+                .rev()
+                .zip(transfer.den[1..].iter().rev())
+                .map(|(num, den)| num - through * den);
+            for (i, weight) in remainder.enumerate() {
                 states.push(format!("{output}.{input}.{i}"));
                 terms.push((weight / scale.powi(i as i32), states[first + i].clone()));
                 a.push(
@@ -147,6 +165,7 @@ fn continuous(found: &reduced::Found, inputs: &[String], outputs: &[String]) -> 
     variables.extend(
         inputs.iter().filter(|input| !drives.contains(input)).map(|input| format!("\"{input}\" = {{}}\n")),
     );
+    variables.extend(in_same_row.into_iter().map(|input| format!("\"{input}\" = {{ lag = 0 }}\n")));
     let b: Vec<Vec<f64>> = b
         .iter()
         .map(|(state, weight)| {

@@ -5,7 +5,8 @@
 //! which keeps them stable. The numerators, the offset and the starting states follow linearly.
 
 use super::{
-    Choices, HIGHEST_SUGGESTED, Run, Series, TRAINED_ON, TRIAL_SAMPLES, UNEXCITED, fir, fit_percent,
+    Choices, Delay, HIGHEST_SUGGESTED, Run, SAME_ROW, Series, TRAINED_ON, TRIAL_SAMPLES, UNEXCITED, fir,
+    fit_percent,
 };
 use crate::model::zero_order_hold;
 use anyhow::{Context, Result, ensure};
@@ -29,17 +30,21 @@ pub struct Found {
 pub struct Transfer {
     pub input: String,
     pub output: String,
-    /// In falling powers of s.
+    /// In falling powers of s. They are equally long if the output answers in the same row.
     pub num: Vec<f64>,
     pub den: Vec<f64>,
     pub gain: f64,
     pub dead_time: f64,
+    /// The same in samples.
+    #[serde(skip)]
+    pub delay: usize,
 }
 
 #[derive(Serialize)]
 pub struct Output {
     pub name: String,
     pub order: usize,
+    /// The shortest of its inputs' dead times, in samples.
     pub delay: usize,
     pub offset: f64,
     pub fit: Option<f64>,
@@ -62,8 +67,8 @@ struct Problem<'a> {
 
 #[derive(Clone)]
 struct Trial {
-    delay: usize,
-    /// For one input after another.
+    /// These two are for one input after another.
+    delays: Vec<Delay>,
     logs: Vec<f64>,
     weights: DVector<f64>,
     errors: DVector<f64>,
@@ -89,6 +94,27 @@ pub fn states_of(den: &[f64]) -> (DMatrix<f64>, DMatrix<f64>, f64) {
     (a / scale, DMatrix::from_fn(order, 1, |i, _| f64::from(i + 1 == order) / scale), scale)
 }
 
+/// A transfer function's numerator and denominator, in falling powers of s in seconds.
+///
+/// An output in the same row is w · x(k+1) = w · (A x(k) + B u(k)), so its weights become Aᵀ w, and w · B feeds through.
+fn polynomials(logs: &[f64], weights: &[f64], delay: Delay, period: f64) -> (Vec<f64>, Vec<f64>) {
+    let (den, mut weights, mut through) = (denominator(logs), DVector::from_column_slice(weights), None);
+    let (a, b, scale) = states_of(&den);
+    if delay == SAME_ROW {
+        let (a, b) = zero_order_hold(&a, &b, 1.0);
+        (through, weights) = (Some(b.dot(&weights)), a.tr_mul(&weights));
+    }
+    let mut num: Vec<f64> =
+        weights.iter().zip(0..).map(|(weight, power)| weight * scale.powi(power)).collect();
+    if let Some(through) = through {
+        num = num.into_iter().chain([0.0]).zip(&den).map(|(num, den)| num + through * den).collect();
+    }
+    let falling = |rising: &[f64]| {
+        rising.iter().enumerate().map(|(power, c)| c * period.powi(power as i32)).rev().collect()
+    };
+    (falling(&num), falling(&den))
+}
+
 impl<'a> Problem<'a> {
     fn new(
         runs: &'a [Run],
@@ -110,7 +136,7 @@ impl<'a> Problem<'a> {
     }
 
     /// The linear regressors at these rows: each input's states, the free responses, the constant.
-    fn regressors(&self, rows: &[(usize, usize)], logs: &[f64], delay: usize) -> DMatrix<f64> {
+    fn regressors(&self, rows: &[(usize, usize)], logs: &[f64], delays: &[Delay]) -> DMatrix<f64> {
         let (count, order) = (logs.len(), logs.len() / self.runs[0].inputs.len());
         let mut longest: Vec<usize> = (0..self.runs.len()).collect();
         longest.sort_by_key(|&run| std::cmp::Reverse(self.runs[run].len()));
@@ -134,7 +160,11 @@ impl<'a> Problem<'a> {
                 }
                 for k in std::mem::replace(&mut at.1, sample)..sample {
                     for (i, column) in (0..order).flat_map(|i| [(i, 0), (i, 1)]) {
-                        let driven = if column == 0 { b[i] * signal[k.saturating_sub(delay)] } else { 0.0 };
+                        let driven = if column == 0 {
+                            b[i] * signal[k.saturating_add_signed(-delays[input])]
+                        } else {
+                            0.0
+                        };
                         let value = driven + (0..order).map(|j| a[(i, j)] * state[(j, column)]).sum::<f64>();
                         next[(i, column)] = if value.abs() < 1e-100 { 0.0 } else { value };
                     }
@@ -152,14 +182,14 @@ impl<'a> Problem<'a> {
         all
     }
 
-    fn trial(&self, logs: Vec<f64>, delay: usize) -> Option<Trial> {
+    fn trial(&self, logs: Vec<f64>, delays: &[Delay]) -> Option<Trial> {
         let project = |cells: &mut [f64]| {
             let columns = cells.len() / self.rows.len();
             let mut matrix = DMatrixViewMut::from_slice(cells, self.rows.len(), columns);
             let absorbed = self.filter.tr_mul(&matrix);
             matrix.gemm(-1.0, &self.filter, &absorbed, 1.0);
         };
-        let mut regressors = self.regressors(&self.rows, &logs, delay);
+        let mut regressors = self.regressors(&self.rows, &logs, delays);
         let mut errors = DVector::from_iterator(
             self.rows.len(),
             self.rows.iter().map(|&(run, k)| self.runs[run].outputs[self.output][k]),
@@ -175,7 +205,7 @@ impl<'a> Problem<'a> {
         }
         let weights = gram.cholesky()?.solve(&regressors.tr_mul(&errors));
         errors -= regressors * &weights;
-        errors.norm().is_finite().then_some(Trial { delay, logs, weights, errors })
+        errors.norm().is_finite().then_some(Trial { delays: delays.into(), logs, weights, errors })
     }
 
     fn descend(&self, mut best: Trial, rounds: usize, progress: &dyn Fn()) -> Trial {
@@ -185,7 +215,7 @@ impl<'a> Problem<'a> {
             let nudged = |k: usize| {
                 self.trial(
                     best.logs.iter().enumerate().map(|(j, log)| log + 1e-5 * f64::from(j == k)).collect(),
-                    best.delay,
+                    &best.delays,
                 )
             };
             let Some(slopes) = (0..best.logs.len())
@@ -208,7 +238,7 @@ impl<'a> Problem<'a> {
                         .zip(&step)
                         .map(|(log, step)| (log - step.clamp(-1.0, 1.0)).clamp(-4.0, slowest))
                         .collect(),
-                    best.delay,
+                    &best.delays,
                 )
             });
             let Some(better) = tries.find(|trial| trial.errors.norm_squared() < cost) else { break };
@@ -221,7 +251,7 @@ impl<'a> Problem<'a> {
     }
 
     /// From the best of a range of time constants.
-    fn search(&self, order: usize, delay: usize, progress: &dyn Fn()) -> Option<Trial> {
+    fn search(&self, order: usize, delays: &[Delay], progress: &dyn Fn()) -> Option<Trial> {
         let (count, lengths) = (
             order * self.runs[0].inputs.len(),
             (0..).map(|k| f64::from(k) * 0.7).take_while(|log| log.exp() < self.rows.len() as f64),
@@ -229,7 +259,7 @@ impl<'a> Problem<'a> {
         let starts = lengths.filter_map(|log| {
             self.trial(
                 (0..count).map(|k| log - 1.3 * (k % order) as f64 + 0.1 * (k / order) as f64).collect(),
-                delay,
+                delays,
             )
         });
         starts
@@ -237,38 +267,54 @@ impl<'a> Problem<'a> {
             .map(|start| self.descend(start, 25, progress))
     }
 
-    /// A lag of higher order looks like a dead time to a first-order model, so one is looked for
-    /// with at least the second.
-    fn suggest_delay(&self, order: usize, progress: &dyn Fn()) -> Option<usize> {
-        let none = self.search(order.max(2), 0, progress)?;
+    /// Each input's in turn, and again while that changes one. A lag of higher order looks like a dead time to a
+    /// first-order model, so they are looked for with at least the second.
+    fn suggest_delays(&self, order: usize, progress: &dyn Fn()) -> Option<Vec<Delay>> {
+        let inputs = self.runs[0].inputs.len();
+        let mut best = self.search(order.max(2), &vec![0; inputs], progress)?;
+        for _ in 0..inputs {
+            let before = best.delays.clone();
+            for input in 0..inputs {
+                best = self.with_best_delay(best, input, progress)?;
+            }
+            if best.delays == before {
+                break;
+            }
+        }
+        Some(best.delays)
+    }
+
+    fn with_best_delay(&self, start: Trial, input: usize, progress: &dyn Fn()) -> Option<Trial> {
+        let with_delay = |from: &Trial, delay: Delay, rounds: usize| {
+            let mut delays = from.delays.clone();
+            delays[input] = delay;
+            Some(self.descend(self.trial(from.logs.clone(), &delays)?, rounds, progress))
+        };
+        let cost = |trial: &Trial| trial.errors.norm_squared();
+        let none = with_delay(&start, 0, 25)?;
         let (mut best, mut last) = (none.clone(), none.clone());
-        let is_exact = none.errors.norm() == 0.0;
-        let longest = if is_exact { 0 } else { (self.rows.len() / 10).min(300) };
-        for delay in 1..longest {
-            last = self.descend(self.trial(last.logs, delay)?, 4, progress);
-            if last.errors.norm() < best.errors.norm() {
+        let longest = if cost(&none) == 0.0 { 0 } else { (self.rows.len() / 10).min(300) };
+        for delay in 1..longest as Delay {
+            last = with_delay(&last, delay, 4)?;
+            if cost(&last) < cost(&best) {
                 best = last.clone();
-            } else if delay > best.delay + 6 + best.delay / 2 {
+            } else if delay > best.delays[input] * 3 / 2 + 6 {
                 break;
             }
         }
         // A model that starts off the wrong way is imitating a dead time, and does so fairly well.
-        let is_imitating = none.weights[1] / none.weights[0] < -0.3;
-        Some(
-            if best.errors.norm_squared()
-                < if is_imitating { 1.0 } else { WORTH } * none.errors.norm_squared()
-            {
-                best.delay
-            } else {
-                0
-            },
-        )
+        let first = input * start.logs.len() / start.delays.len();
+        let is_imitating = none.weights[first + 1] / none.weights[first] < -0.3;
+        let best =
+            if cost(&best) < if is_imitating { 1.0 } else { WORTH } * cost(&none) { best } else { none };
+        let in_same_row = with_delay(&best, SAME_ROW, 25).filter(|trial| cost(trial) < WORTH * cost(&best));
+        Some(in_same_row.unwrap_or(best))
     }
 
     fn free_runs(&self, trial: &Trial) -> Vec<Vec<f64>> {
         let free_run = |(number, run): (usize, &Run)| {
             let rows: Vec<_> = (0..run.len()).map(|k| (number, k)).collect();
-            (self.regressors(&rows, &trial.logs, trial.delay) * &trial.weights).data.into()
+            (self.regressors(&rows, &trial.logs, &trial.delays) * &trial.weights).data.into()
         };
         self.runs.iter().enumerate().map(free_run).collect()
     }
@@ -279,10 +325,9 @@ impl<'a> Problem<'a> {
             ((share * run.len() as f64) as usize..run.len()).map(move |k| (number, k))
         });
         let rows: Vec<_> = rows.filter(|row| row.1 >= self.rows[0].1).collect();
-        let modelled = self.regressors(&rows, &trial.logs, trial.delay) * &trial.weights;
-        fit_percent(
-            rows.iter().map(|&(run, k)| self.runs[run].outputs[self.output][k]).zip(modelled.iter().copied()),
-        )
+        let modelled = self.regressors(&rows, &trial.logs, &trial.delays) * &trial.weights;
+        let measured = rows.iter().map(|&(run, k)| self.runs[run].outputs[self.output][k]);
+        fit_percent(measured.zip(modelled.iter().copied()), self.runs, self.output)
     }
 }
 
@@ -293,13 +338,13 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
     );
     for (output, name) in series.outputs.iter().enumerate() {
         let quick = Problem::new(&short, 1.0, output, choices, None)?;
-        let delay = choices
+        let delays = choices
             .delay
-            .map(usize::from)
-            .or_else(|| quick.suggest_delay(choices.order.map_or(2, usize::from), progress))
+            .map(|delay| vec![delay as Delay; series.inputs.len()])
+            .or_else(|| quick.suggest_delays(choices.order.map_or(2, usize::from), progress))
             .context(UNEXCITED)?;
         let orders = choices.order.map_or(1..=HIGHEST_SUGGESTED, |order| order.into()..=order.into());
-        let trials = orders.filter_map(|order| quick.search(order, delay, progress));
+        let trials = orders.filter_map(|order| quick.search(order, &delays, progress));
         let start =
             trials
                 .reduce(|low, high| {
@@ -308,34 +353,22 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
                 .context(UNEXCITED)?;
         let fit_on = |share: f64| {
             let problem = Problem::new(&series.runs, share, output, choices, Some(series.period))?;
-            let trial =
-                problem.descend(problem.trial(start.logs.clone(), delay).context(UNEXCITED)?, 100, progress);
+            let trial = problem.descend(
+                problem.trial(start.logs.clone(), &delays).context(UNEXCITED)?,
+                100,
+                progress,
+            );
             anyhow::Ok((problem, trial))
         };
         let (problem, trial) = fit_on(1.0)?;
         ensure!(problem.judge(&trial, 0.0) > Some(5.0), "`{name}`: {UNEXCITED}");
         let order = trial.logs.len() / series.inputs.len();
-        for ((input, logs), weights) in
-            series.inputs.iter().zip(trial.logs.chunks(order)).zip(trial.weights.as_slice().chunks(order))
-        {
-            let (den, falling) = (denominator(logs), |rising: &[f64], unit: f64| {
-                rising
-                    .iter()
-                    .zip(0..rising.len() as i32)
-                    .map(|(c, power)| c * unit.powi(power))
-                    .rev()
-                    .collect()
-            });
-            let (num, den) =
-                (falling(weights, states_of(&den).2 * series.period), falling(&den, series.period));
-            found.transfer.push(Transfer {
-                input: input.clone(),
-                output: name.clone(),
-                num,
-                den,
-                gain: weights[0],
-                dead_time: delay as f64 * series.period,
-            });
+        let of_inputs = trial.logs.chunks(order).zip(trial.weights.as_slice().chunks(order)).zip(&delays);
+        for (input, ((logs, weights), &delay)) in series.inputs.iter().zip(of_inputs) {
+            let (num, den) = polynomials(logs, weights, delay, series.period);
+            let (input, output, delay) = (input.clone(), name.clone(), delay.max(0) as usize);
+            let dead_time = delay as f64 * series.period;
+            found.transfer.push(Transfer { input, output, num, den, gain: weights[0], dead_time, delay });
         }
         let errors = trial.errors.as_slice();
         let apart = |lag: usize| {
@@ -346,7 +379,7 @@ pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Resu
         found.outputs.push(Output {
             name: name.clone(),
             order,
-            delay,
+            delay: delays.iter().min().map_or(0, |&least| least.max(0) as usize),
             offset: if choices.no_offset { 0.0 } else { trial.weights[trial.weights.len() - 1] },
             fit: trained.as_ref().and_then(|(problem, trial)| problem.judge(trial, TRAINED_ON)),
             free_runs: trained.map(|(problem, trial)| problem.free_runs(&trial)).unwrap_or_default(),

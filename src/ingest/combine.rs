@@ -2,7 +2,7 @@
 
 use super::Reading;
 use super::totaliser::{self, Flow};
-use crate::model::{Combine, Conditioning, Model, Nanos, SensorId, Timing};
+use crate::model::{Combine, Conditioning, Model, Nanos, SensorId, Timing, nearest_branch, wrapped};
 use crate::state::records::Count;
 
 /// One tick's readings: NaN for a sensor with none.
@@ -54,6 +54,8 @@ pub struct Combiner {
     /// The sensors that are held, each with for how long.
     holds: Vec<(usize, Nanos)>,
     takes_last: Vec<bool>,
+    /// A whole turn, for each sensor that reads an angle.
+    turns: Vec<Option<f64>>,
     is_signal: Vec<bool>,
     /// Whether each held sensor has ever changed between two ticks. Until then its readings are taken for samples, which
     /// stand for their own tick.
@@ -91,6 +93,7 @@ impl Combiner {
             counts: Default::default(),
             floors: Vec::new(),
             gaps: Vec::new(),
+            turns: model.sensors.iter().map(|sensor| sensor.turn).collect(),
             is_signal: model.sensors.iter().map(|sensor| sensor.is_signal).collect(),
             changes_between_ticks: vec![false; model.sensors.len()],
             holds: model.sensors.iter().enumerate().filter_map(hold).collect(),
@@ -160,7 +163,7 @@ impl Combiner {
             let usual = if self.takes_last[sensor] { Combine::Last } else { Combine::Mean };
             self.values[sensor] = match (&self.rules[sensor], &*run) {
                 (None, [only]) => only.value,
-                (None, _) => combined(usual, run),
+                (None, _) => on_one_branch(self.turns[sensor], run, |run, _| combined(usual, run)),
                 (Some(rule), _) => {
                     let last = &mut self.lasts[sensor];
                     if let Some(totaliser) = rule.totaliser {
@@ -193,13 +196,15 @@ impl Combiner {
                             std::mem::replace(last, (run[run.len() - 1].time, run[run.len() - 1].value));
                         let has_changed = &mut self.changes_between_ticks[sensor];
                         *has_changed |= run.iter().any(|reading| reading.time < tick - jitter);
-                        match (rule.combine.unwrap_or(usual), rule.hold) {
-                            (Combine::Mean, Some(hold)) if *has_changed && !self.is_signal[sensor] => {
-                                held_mean(before, run, hold, tick - period..tick)
-                                    .unwrap_or_else(|| combined(Combine::Mean, run))
+                        on_one_branch(self.turns[sensor], run, |run, unwrapped| {
+                            match (rule.combine.unwrap_or(usual), rule.hold) {
+                                (Combine::Mean, Some(hold)) if *has_changed && !self.is_signal[sensor] => {
+                                    held_mean((before.0, unwrapped(before.1)), run, hold, tick - period..tick)
+                                        .unwrap_or_else(|| combined(Combine::Mean, run))
+                                }
+                                (how, _) => combined(how, run),
                             }
-                            (how, _) => combined(how, run),
-                        }
+                        })
                     }
                 }
             };
@@ -214,6 +219,23 @@ impl Combiner {
         }
         (self.values, self.is_held) = (values, is_held);
     }
+}
+
+/// What `combine` makes of a `run`. Angles are first unwrapped to lie near each other, as it can do with an earlier one.
+fn on_one_branch(
+    turn: Option<f64>,
+    run: &mut [Reading],
+    combine: impl FnOnce(&[Reading], &dyn Fn(f64) -> f64) -> f64,
+) -> f64 {
+    let Some(turn) = turn else { return combine(run, &|value| value) };
+    let last = combined(Combine::Last, run);
+    // An instrument that sends negative angles has its seam half a turn from zero.
+    let lowest = if combined(Combine::Min, run) < 0.0 { -turn / 2.0 } else { 0.0 };
+    for reading in &mut *run {
+        reading.value = nearest_branch(reading.value, last, turn);
+    }
+    let angle = combine(run, &|value| nearest_branch(value, last, turn));
+    if angle == last { angle } else { lowest + wrapped(angle - lowest, turn) }
 }
 
 /// Each value counts for as long as it has lasted within `span`, from the one `before` on. None if none has.

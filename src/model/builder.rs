@@ -8,7 +8,7 @@ use super::totals::{Balance, Relations};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 use foldhash::HashSet;
 
-const SECTIONS: [&str; 20] = [
+const SECTIONS: [&str; 22] = [
     "name",
     "period",
     "constants",
@@ -17,6 +17,8 @@ const SECTIONS: [&str; 20] = [
     "nodes",
     "variables",
     "equations",
+    "rates",
+    "delays",
     "state_space",
     "descriptor",
     "sensors",
@@ -73,10 +75,13 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     root.optional("descriptor", |block| builder.descriptor(block))?;
     builder.variables(root)?;
     builder.trends(root)?;
+    let stages = builder.declare_stages(root)?;
     builder.declare_signals(root)?;
     builder.balances(root)?;
     builder.check_components();
     builder.equations(root)?;
+    builder.rates(root, &stages)?;
+    builder.delays(root)?;
     builder.sources(root)?;
     builder.sensors(root)?;
     builder.signals(root)?;
@@ -84,6 +89,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.resets(root)?;
     builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
     root.optional("correlations", |list| builder.correlations(list))?;
+    builder.angles(root)?;
     builder.shorten_delays();
     root.optional("alarms", |section| builder.alarms(section))?;
     let mut unconverted = builder.scope.unconverted.take();
@@ -93,6 +99,7 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
         builder.warn_of_units(&function, &wanted, &given);
     }
     builder.warn_of_ambiguous_units();
+    builder.model.warnings.extend(builder.scope.warnings.take());
     builder.model.window = settings::window(root, &builder.model)?;
     Ok(builder.model)
 }
@@ -152,10 +159,7 @@ impl Builder<'_> {
             form,
             noise,
             span: item.span(),
-            learnt: None,
-            when: None,
-            leaks: false,
-            may_fail: None,
+            ..Equation::default()
         });
         &mut self.model.equations[number]
     }

@@ -35,11 +35,7 @@ impl Model {
                 origin: Origin::Matrix,
                 form,
                 noise,
-                span: 0..0,
-                learnt: None,
-                when: None,
-                leaks: false,
-                may_fail: None,
+                ..Equation::default()
             });
         }
         Ok(model)

@@ -42,11 +42,7 @@ impl Builder<'_> {
         let (mut sigma, mut ticks) = (drift, 1.0);
         if drift.is_table() {
             sigma = drift.with_keys(&["sigma", "per"])?.require("sigma", "0.002")?;
-            let per = drift.require("per", "\"1d\"")?;
-            ticks = per.duration()? as f64 / self.model.timing.period as f64;
-            if ticks == 0.0 {
-                return Err(per.mistake("`per` is zero", "give a time like \"1d\""));
-            }
+            ticks = drift.require("per", "\"1d\"")?.time_unit()? as f64 / self.model.timing.period as f64;
         }
         Ok(if sigma.number()? == 0.0 { None } else { Some(sigma.positive()? / ticks.sqrt()) })
     }

@@ -133,8 +133,9 @@ impl Builder<'_> {
                 return Err(text.mistake(cause, "correct the names in it, or remove it"));
             }
             let noise = self.own_noise(sigma);
-            self.add_equation(Item::name(entry.key, entry.key_span())?, Origin::Text, form, noise, entry)
-                .may_fail = may_fail;
+            let equation =
+                self.add_equation(Item::name(entry.key, entry.key_span())?, Origin::Text, form, noise, entry);
+            (equation.text, equation.may_fail) = (Some(text.text()?.into()), may_fail);
         }
         Ok(())
     }

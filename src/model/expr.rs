@@ -24,6 +24,7 @@ pub enum Binary {
     Power,
     Min,
     Max,
+    LogMean,
     Steam(super::steam::Property),
 }
 
@@ -55,6 +56,7 @@ impl Binary {
             Self::Power => a.powf(b),
             Self::Min => a.min(b),
             Self::Max => a.max(b),
+            Self::LogMean => super::log_mean::value(a, b),
             Self::Steam(property) => property.at(a, b),
         }
     }
@@ -126,13 +128,22 @@ impl Expr {
 
     /// The same expression `ticks` earlier.
     pub fn earlier(&self, ticks: u32) -> Self {
+        self.substituted(&|index, back| Self::Variable { index, back: back + ticks })
+    }
+
+    /// With each variable replaced by what `with` makes of its index and its ticks back.
+    pub fn substituted(&self, with: &impl Fn(u32, u32) -> Self) -> Self {
         match self {
             Self::Number(number) => Self::Number(*number),
-            Self::Variable { index, back } => Self::Variable { index: *index, back: back + ticks },
-            Self::Sum(parts) => Self::Sum(parts.iter().map(|(w, part)| (*w, part.earlier(ticks))).collect()),
-            Self::Binary(op, both) => Self::Binary(*op, Box::new(both.each_ref().map(|x| x.earlier(ticks)))),
-            Self::Unary(op, x) => Self::Unary(*op, Box::new(x.earlier(ticks))),
-            Self::Lookup(table, x) => Self::Lookup(table.clone(), Box::new(x.earlier(ticks))),
+            Self::Variable { index, back } => with(*index, *back),
+            Self::Sum(parts) => {
+                Self::Sum(parts.iter().map(|(w, part)| (*w, part.substituted(with))).collect())
+            }
+            Self::Binary(op, both) => {
+                Self::Binary(*op, Box::new(both.each_ref().map(|x| x.substituted(with))))
+            }
+            Self::Unary(op, x) => Self::Unary(*op, Box::new(x.substituted(with))),
+            Self::Lookup(table, x) => Self::Lookup(table.clone(), Box::new(x.substituted(with))),
         }
     }
 

@@ -57,9 +57,9 @@ impl Model {
         self.signal_count() > 0 || self.equations.iter().any(|equation| equation.when.is_some())
     }
 
-    /// How many variables the user has declared. Those of signals and trends follow them.
+    /// How many variables the user has declared. The hidden ones follow them.
     pub fn shown_variables(&self) -> usize {
-        self.variables.len() - self.signal_count() - self.trends.len()
+        self.variables.len() - self.signal_count() - self.trends.len() - self.stage_values
     }
 
     /// How many sensors are not signals. The signals follow them.
@@ -99,11 +99,7 @@ impl Model {
                 origin: Origin::Text,
                 form,
                 noise: Vec::new(),
-                span: 0..0,
-                learnt: None,
-                when: None,
-                leaks: false,
-                may_fail: None,
+                ..Equation::default()
             });
         }
         model
@@ -190,21 +186,29 @@ impl Builder<'_> {
     /// After all rows are there.
     pub fn conditions(&mut self, root: Item) -> Checked<()> {
         let (mut scope, mut found) = (None, Vec::new());
-        for section in ["streams", "equations", "sensors"] {
+        for section in ["streams", "equations", "rates", "delays", "sensors"] {
             for (place, entry) in root.section(section)?.enumerate() {
                 let Some(item) = entry.get("when") else { continue };
                 found.push((section, place, entry, item, self.condition(&mut scope, item)?));
             }
         }
         for (section, place, entry, item, when) in found {
-            let (when, origin) =
-                (Arc::new(when), if section == "streams" { Origin::Drift } else { Origin::Text });
-            let is_of_entry =
-                |equation: &&mut Equation| equation.origin == origin && equation.name == entry.key;
+            let when = Arc::new(when);
             if section == "sensors" {
                 self.model.sensors[place].when = Some(when);
                 continue;
-            } else if let Some(equation) = self.model.equations.iter_mut().find(is_of_entry) {
+            }
+            let is_of_entry = |equation: &&mut Equation| {
+                let its_section = match equation.origin {
+                    Origin::Drift => "streams",
+                    Origin::Text => "equations",
+                    Origin::Rate | Origin::Stage(_) => "rates",
+                    Origin::Delay => "delays",
+                    Origin::Balance | Origin::Matrix | Origin::Component | Origin::Shut => return false,
+                };
+                its_section == section && equation.name == entry.key
+            };
+            for equation in self.model.equations.iter_mut().filter(is_of_entry) {
                 equation.when = Some(when.clone());
             }
             if section == "streams" {

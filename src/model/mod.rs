@@ -1,12 +1,14 @@
 //! A plant file, compiled to variables, sparse equation rows and sensors.
 
 mod alarms;
+mod angles;
 mod blocks;
 mod builder;
 mod coefficients;
 mod components;
 mod conditioning;
 mod converting;
+mod delays;
 mod descriptor;
 mod drift;
 mod duration;
@@ -17,12 +19,14 @@ mod ids;
 mod if97;
 mod learnt;
 mod lineup;
+mod log_mean;
 mod lookup;
 mod matrix;
 mod nonlinear;
 mod parse;
 mod parts;
 mod presets;
+mod rates;
 mod sampling;
 mod schedule;
 mod sensors;
@@ -42,6 +46,7 @@ mod when;
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
 
+pub use angles::{Angles, nearest_branch, wrapped};
 pub use coefficients::Coefficient;
 pub use conditioning::{Combine, Conditioning, Totaliser};
 pub use ids::{By, Id, RowId, SensorId, VariableId};
@@ -105,8 +110,11 @@ pub struct Model {
     pub diagnosis: Diagnosis,
     pub loads: Vec<Load>,
     pub totals: Option<Totals>,
-    /// Their rates are the last variables before the signals.
+    /// After the variables that the file declares come the trends' rates, this many stage values, and the signals.
     pub trends: Vec<drift::Trend>,
+    pub stage_values: usize,
+    /// The variables that wrap round, each with a whole turn.
+    pub angles: Vec<(VariableId, f64)>,
     /// The numbers that `calibrate` is to fit.
     pub coefficients: Vec<Coefficient>,
     /// The nodes that have an entry under `[nodes]`.
@@ -156,6 +164,10 @@ pub struct Variable {
     pub is_level: bool,
     /// An input of a state-space block.
     pub is_input: bool,
+    /// A whole turn, if it is an angle.
+    pub wraps: Option<f64>,
+    /// If it is a hidden value within the tick, the name of the variable that has the rate.
+    pub stage_of: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -195,9 +207,11 @@ pub enum Row {
 }
 
 /// `form + Σ weight · noise = 0`, with unit noises. An exact equation has none.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Equation {
     pub name: String,
+    /// As `[equations]` has it.
+    pub text: Option<Arc<str>>,
     pub origin: Origin,
     pub form: Form,
     pub noise: Vec<(u32, f64)>,
@@ -211,15 +225,20 @@ pub struct Equation {
     pub may_fail: Option<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub enum Origin {
     Balance,
+    #[default]
     Text,
     Matrix,
     Drift,
     /// A component's balance or split at a node; that a stream is zero while it is shut.
     Component,
     Shut,
+    Rate,
+    /// The hidden row of that number among those of a rate.
+    Stage(u8),
+    Delay,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -238,6 +257,8 @@ pub struct Sensor {
     pub delay: u32,
     pub lag: u32,
     pub range: Option<(f64, f64)>,
+    /// A whole turn in its own unit, if it reads an angle.
+    pub turn: Option<f64>,
     /// The smallest bias that is worth an alarm.
     pub min_bias: Option<f64>,
     pub silent_after: Option<Nanos>,
@@ -313,6 +334,7 @@ impl Model {
             Row::Equation(number) => match &self.equations[number] {
                 Equation { origin: Origin::Balance, name, .. } => Place::Node(name.clone()),
                 Equation { origin: Origin::Text, name, .. } => Place::Equation(name.clone()),
+                hidden @ Equation { origin: Origin::Stage(_), .. } => Place::Equation(hidden.key()),
                 other => Place::Equation(other.title()),
             },
         }
@@ -408,6 +430,11 @@ impl Form {
             + self.terms.iter().map(|term| term.coefficient * at(term)).sum::<f64>()
     }
 
+    /// The line, if it is the row of a delay that follows the flow.
+    pub fn line(&self) -> Option<&delays::Line> {
+        self.nonlinear.as_ref()?.line()
+    }
+
     /// How many ticks back the oldest term lies.
     pub fn reach(&self) -> u32 {
         self.terms.iter().map(|term| term.back).max().unwrap_or(0)
@@ -460,7 +487,12 @@ impl Sensor {
         }
     }
 
-    /// The same, if the reading is a straight line of that variable.
+    /// The value of that variable at which it reads this, if the reading is a straight line of it.
+    pub fn implied(&self, reading: f64) -> f64 {
+        (reading - self.form.constant) / self.form.terms[0].coefficient
+    }
+
+    /// The variable, if the reading is a straight line of that variable.
     pub(crate) fn linear_in(&self) -> Option<usize> {
         if self.form.nonlinear.is_none() { self.direct() } else { None }
     }
@@ -484,6 +516,9 @@ impl Equation {
             Origin::Balance => format!("node {}", self.name),
             Origin::Drift => format!("drift {}", self.name),
             Origin::Shut => format!("shut {}", self.name),
+            Origin::Rate => format!("rate {}", self.name),
+            Origin::Stage(number) => format!("stage {number} of {}", self.name),
+            Origin::Delay => format!("delay {}", self.name),
             Origin::Text | Origin::Matrix | Origin::Component => self.name.clone(),
         }
     }
@@ -496,6 +531,8 @@ impl Equation {
             Origin::Matrix => self.name.clone(),
             Origin::Component => format!("the balance of `{}`", self.name),
             Origin::Shut => format!("that `{}` is shut", self.name),
+            Origin::Rate | Origin::Stage(_) => format!("the rate of `{}`", self.name),
+            Origin::Delay => format!("the delay of `{}`", self.name),
             Origin::Drift => format!("the drift of `{}`", self.name),
         }
     }

@@ -1,5 +1,6 @@
 //! The nonlinear part of a form, as a list of instructions that gives its value and its exact derivatives.
 
+use super::delays::Line;
 use super::expr::{Binary, Expr, Unary};
 use super::{Form, Table, Term};
 use std::sync::Arc;
@@ -14,6 +15,9 @@ enum Instruction {
     Binary(Binary, usize, usize),
     Unary(Unary, usize),
     Lookup(Arc<Table>, usize),
+    /// A line's delay, which has no slopes, and its inlet as it was that long ago.
+    Delay(Arc<Line>),
+    Inlet(Arc<Line>, usize),
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -68,6 +72,17 @@ impl NonlinearPart {
         let mut nonlinear = Self::default();
         nonlinear.compile(expr, terms);
         nonlinear
+    }
+
+    /// Minus what is due at a line's outlet.
+    pub(super) fn of_line(line: Line) -> Self {
+        let line = Arc::new(line);
+        let steps = [Instruction::Delay(line.clone()), Instruction::Inlet(line, 0), Instruction::Number(0.0)];
+        Self(steps.into_iter().chain([Instruction::Add(2, -1.0, 1)]).collect())
+    }
+
+    pub(super) fn line(&self) -> Option<&Line> {
+        if let Some(Instruction::Delay(line)) = self.0.first() { Some(line) } else { None }
     }
 
     fn compile(&mut self, expr: &Expr, terms: &[Term]) -> usize {
@@ -126,6 +141,10 @@ impl NonlinearPart {
                 Instruction::Binary(op, a, b) => op.apply(values[a], values[b]),
                 Instruction::Unary(op, x) => op.apply(values[x]),
                 Instruction::Lookup(ref table, x) => table.at(values[x]).0,
+                Instruction::Delay(ref line) => line.delay(&at),
+                Instruction::Inlet(ref line, delay) => {
+                    line.weights(values[delay]).iter().map(|&(term, weight)| weight * at(term)).sum()
+                }
             };
             if !value.is_finite() {
                 return f64::NAN;
@@ -149,7 +168,12 @@ impl NonlinearPart {
             };
             match *step {
                 _ if slope.size == 0.0 => {}
-                Instruction::Number(_) => {}
+                Instruction::Number(_) | Instruction::Delay(_) => {}
+                Instruction::Inlet(ref line, delay) => {
+                    for (term, weight) in line.weights(values[delay]) {
+                        pass(&mut terms[term], weight);
+                    }
+                }
                 Instruction::Term(term) => pass(&mut terms[term], 1.0),
                 Instruction::Add(a, weight, b) => {
                     pass(&mut slopes[a], 1.0);
@@ -171,6 +195,7 @@ fn binary_slopes(op: Binary, a: f64, b: f64, result: f64) -> [f64; 2] {
     match op {
         Binary::Multiply => [b, a],
         Binary::Steam(property) => property.slopes(a, b, result),
+        Binary::LogMean => super::log_mean::slopes(a, b),
         Binary::Divide => [1.0 / b, -result / b],
         Binary::Power => [b * a.powf(b - 1.0), if result == 0.0 { 0.0 } else { result * a.ln() }],
         Binary::Min | Binary::Max => [f64::from(result == a), f64::from(result != a)],

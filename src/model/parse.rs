@@ -4,8 +4,10 @@ use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr, Unary};
 use super::units::{self, Conversion};
 use super::when::{Comparison, When};
-use super::{limits, steam};
+use super::{limits, log_mean, steam};
 use foldhash::HashMap;
+
+const NO_CONDITIONS: &str = "an expression cannot hold a condition. Write an equation for each case, with a `when` such as \"LT > 1.5\", or use `min`, `max` or a table";
 
 /// What names mean in an expression.
 #[derive(Default)]
@@ -15,12 +17,20 @@ pub struct Scope {
     pub units: Vec<Option<String>>,
     /// Each function that has been given a variable in a unit that cannot be converted, its own unit, and that one.
     pub unconverted: std::cell::RefCell<Vec<[String; 3]>>,
+    /// Where a text may not mean what it says.
+    pub warnings: std::cell::RefCell<std::collections::BTreeSet<String>>,
     pub constants: HashMap<String, f64>,
     pub tables: HashMap<String, std::sync::Arc<super::Table>>,
     pub period_seconds: f64,
 }
 
 impl Scope {
+    fn has(&self, name: &str) -> bool {
+        self.variables.contains_key(name)
+            || self.constants.contains_key(name)
+            || self.tables.contains_key(name)
+    }
+
     pub fn expression(&self, text: &str) -> Checked<Expr> {
         if let Some(&index) = self.variables.get(text) {
             return Ok(Expr::Variable { index: index as u32, back: 0 });
@@ -29,6 +39,17 @@ impl Scope {
         let expr = parser.sum()?;
         parser.end()?;
         Ok(expr)
+    }
+
+    /// An expression that holds at every instant.
+    pub fn rate(&self, text: &str) -> Checked<Expr> {
+        let mut parser = Parser { scope: self, text, at: 0, depth: 0, copied: 0 };
+        if parser.sum().is_ok() && parser.copied > 0 {
+            let remedy =
+                "`der` is the change since the last tick; write that variable's own rate in its place";
+            return Err(Mistake::new(0..text.len(), "a rate cannot hold `der`", remedy));
+        }
+        self.expression(text)
     }
 
     /// Its variables are the plant's readings.
@@ -77,6 +98,7 @@ impl<'a> Parser<'a> {
 
     fn unexpected(&mut self, expected: &str, remedy: &str) -> Mistake {
         let found = self.rest().chars().next().map_or("the end".to_owned(), |c| format!("`{c}`"));
+        let remedy = if self.rest().starts_with(['<', '>', '?']) { NO_CONDITIONS } else { remedy };
         Mistake::new(self.at..self.at + 1, format!("expected {expected}, found {found}"), remedy)
     }
 
@@ -175,7 +197,9 @@ impl<'a> Parser<'a> {
                 break;
             };
             self.deeper()?;
-            product = Expr::binary(op, product, self.power()?);
+            let factor = self.power()?;
+            let log_mean = if op == Binary::Divide { log_mean::in_quotient(&product, &factor) } else { None };
+            product = log_mean.unwrap_or_else(|| Expr::binary(op, product, factor));
         }
         self.depth = depth;
         Ok(product)
@@ -217,7 +241,26 @@ impl<'a> Parser<'a> {
             return Err(self.unexpected("a number, a name or `(`", remedy));
         }
         self.at += name.len();
+        if name.eq_ignore_ascii_case("if") && !self.scope.has(name) {
+            return Err(Mistake::new(start..self.at, format!("there is no `{name}`"), NO_CONDITIONS));
+        }
+        self.warn_of_dashes(name, rest);
         if self.take("(") { self.call(name, start) } else { self.named(name, start) }
+    }
+
+    /// `feed-2` is a difference, even where something has that name. The `rest` of the text starts with the `name`.
+    fn warn_of_dashes(&self, name: &str, rest: &str) {
+        let word = rest.split(|c: char| !(c.is_alphanumeric() || "_.-".contains(c))).next().unwrap_or("");
+        let ends =
+            word.match_indices('-').map(|(end, _)| end).chain([word.len()]).take(limits::EXPRESSION_DEPTH);
+        for whole in
+            ends.filter(|&end| end > name.len()).map(|end| &word[..end]).filter(|whole| self.scope.has(whole))
+        {
+            self.scope.warnings.borrow_mut().insert(format!(
+                "`{whole}` is read as a subtraction in \"{}\", though it is a name too; put backticks around the name, or spaces around the minus",
+                self.text
+            ));
+        }
     }
 
     fn named(&self, name: &str, start: usize) -> Checked<Expr> {
@@ -311,10 +354,16 @@ impl<'a> Parser<'a> {
                 Ok(x.clone().change(1.0 / self.scope.period_seconds))
             }
             ("der", _) => Err(misused("der(x)")),
+            ("lmtd", [a, b]) => Ok(Expr::binary(Binary::LogMean, a.clone(), b.clone())),
+            ("lmtd", _) => Err(misused("lmtd(a, b), with the temperature differences at the two ends")),
+            ("log" | "LOG" | "Log", _) => {
+                let remedy = "write `ln` for the natural logarithm, or `log10` for the common one";
+                Err(Mistake::new(start..start + name.len(), format!("`{name}` has two meanings"), remedy))
+            }
             _ => {
                 let known = Unary::NAMED.iter().map(|f| f.0).chain(Binary::NAMED.iter().map(|f| f.0));
                 let known: Vec<&str> = known
-                    .chain(["prev", "der"])
+                    .chain(["prev", "der", "lmtd"])
                     .chain(steam::NAMED.iter().map(|&(name, ..)| name))
                     .chain(self.scope.tables.keys().map(String::as_str))
                     .collect();

@@ -15,10 +15,14 @@ pub struct Part {
 }
 
 /// Union–find, in which each set goes by its smallest member.
-struct Sets(Vec<usize>);
+pub(super) struct Sets(Vec<usize>);
 
 impl Sets {
-    fn find(&mut self, mut member: usize) -> usize {
+    pub fn new(members: usize) -> Self {
+        Self((0..members).collect())
+    }
+
+    pub fn find(&mut self, mut member: usize) -> usize {
         while self.0[member] != member {
             self.0[member] = self.0[self.0[member]];
             member = self.0[member];
@@ -26,7 +30,7 @@ impl Sets {
         member
     }
 
-    fn join(&mut self, members: impl Iterator<Item = usize>) {
+    pub fn join(&mut self, members: impl Iterator<Item = usize>) {
         members.reduce(|a, b| {
             let (a, b) = (self.find(a), self.find(b));
             self.0[a.max(b)] = a.min(b);
@@ -58,7 +62,7 @@ impl Model {
     /// Each variable's part. Those in which nothing could be checked or go wrong count as one.
     fn part_numbers(&self) -> Vec<usize> {
         let count = self.variables.len();
-        let mut sets = Sets((0..count + self.noises).collect());
+        let mut sets = Sets::new(count + self.noises);
         let first = |form: &Form| variables_of(form).next().unwrap_or(0);
         for equation in &self.equations {
             sets.join(

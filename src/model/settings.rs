@@ -22,7 +22,9 @@ pub fn timing(root: Item) -> Checked<Timing> {
     }
     let mut timing =
         Timing { period, jitter: (period / 20).min(SECOND), lateness: 2 * SECOND, expects_disorder: false };
-    if let Some(section) = root.optional("timing", |item| item.with_keys(&["jitter", "lateness"]))? {
+    if let Some(section) =
+        root.optional("timing", |item| item.with_keys(&["jitter", "lateness", "stages"]))?
+    {
         timing.expects_disorder = section.get("lateness").is_some();
         timing.lateness = section.optional("lateness", Item::duration)?.unwrap_or(timing.lateness);
         if let Some(item) = section.get("jitter") {

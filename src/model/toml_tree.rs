@@ -1,6 +1,6 @@
 //! Typed access to a parsed TOML document, with mistakes that point at the text.
 
-use super::error::{Checked, Mistake};
+use super::error::{Checked, Mistake, nearest};
 use super::{Nanos, limits, parse_duration};
 use std::ops::Range;
 use toml::Spanned;
@@ -67,12 +67,36 @@ impl<'a> Item<'a> {
     /// Checks that this is a table with none but the given keys.
     pub fn with_keys(self, keys: &[&str]) -> Checked<Self> {
         match self.entries()?.find(|entry| !keys.contains(&entry.key)) {
+            Some(entry)
+                if self.is_dotted_with(entry) && nearest(entry.key, keys.iter().copied()).is_none() =>
+            {
+                let inner = |outer: &Self| {
+                    outer
+                        .entries()
+                        .ok()?
+                        .find(|inner| outer.is_dotted_with(*inner) && !keys.contains(&inner.key))
+                };
+                let parts: Vec<Self> = std::iter::successors(Some(entry), inner).collect();
+                let name = parts.iter().fold(self.key.to_owned(), |name, part| name + "." + part.key);
+                let span = self.key_span.0..parts.last().unwrap_or(&entry).key_span.1;
+                let remedy = format!(
+                    "write \"{name}\". If `{}` is meant as a key, use one of: {}",
+                    entry.key,
+                    keys.join(", ")
+                );
+                Err(Mistake::new(span, "a name with dots must be in double quotes", remedy))
+            }
             Some(entry) => {
                 let remedy = format!("use one of: {}", keys.join(", "));
                 Err(Mistake::unknown(entry.key_span(), "key", entry.key, keys.iter().copied(), &remedy))
             }
             None => Ok(self),
         }
+    }
+
+    /// Whether only a dot stands between this key and an `inner` one.
+    fn is_dotted_with(self, inner: Self) -> bool {
+        self.key_span != (0, 0) && self.key_span.1 + 1 == inner.key_span.0
     }
 
     pub fn get(self, key: &str) -> Option<Item<'a>> {
@@ -160,6 +184,12 @@ impl<'a> Item<'a> {
     pub fn duration(self) -> Checked<Nanos> {
         let text = self.text().map_err(|_| self.expected("a duration with a unit", "\"10s\" or \"1min\""))?;
         parse_duration(text).map_err(|cause| self.mistake(cause, "give a number and one of ms, s, min, h, d"))
+    }
+
+    /// A duration that something is divided by.
+    pub fn time_unit(self) -> Checked<Nanos> {
+        let zero = || self.mistake(format!("`{}` is zero", self.key), "give a time like \"1h\"");
+        Some(self.duration()?).filter(|&time| time > 0).ok_or_else(zero)
     }
 
     pub fn zone(self) -> Checked<jiff::tz::TimeZone> {

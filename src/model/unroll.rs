@@ -75,6 +75,10 @@ impl Model {
         let mut straighten = |form: &mut Form| {
             let at = |term: &Term| values[term.variable as usize];
             let value = form.tangent(at, &mut scratch, &mut slopes);
+            if let Some(line) = form.line().filter(|_| value.is_nan()) {
+                *form = line.at_longest(form);
+                return true;
+            }
             let terms =
                 form.terms.iter().zip(&slopes).filter(|(_, slope)| slope.value.abs() > 1e-12 * slope.size);
             let terms: Vec<Term> =

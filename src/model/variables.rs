@@ -69,8 +69,10 @@ impl Builder<'_> {
         for (index, entry) in root.section("streams")?.enumerate() {
             self.options(index, entry)?;
         }
+        let keys = [&STREAM_KEYS[4..], &["wraps"]].concat();
         for entry in root.section("variables")? {
-            let index = self.declare(entry.key, entry.key_span(), entry.with_keys(&STREAM_KEYS[4..])?)?;
+            let index = self.declare(entry.key, entry.key_span(), entry.with_keys(&keys)?)?;
+            self.model.variables[index].wraps = entry.optional("wraps", Item::positive)?;
             if self.model.variables[index].stream.is_some() {
                 let cause = format!("`{}` is already a stream", entry.key);
                 return Err(Mistake::new(entry.key_span(), cause, "give its options under [streams]"));

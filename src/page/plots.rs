@@ -1,6 +1,6 @@
 //! The page that `--plot` writes: the figures that the terminal gives, and charts.
 
-use crate::model::{Nanos, SECOND};
+use crate::model::{DAY, Nanos, SECOND};
 use crate::statistics::median;
 use serde_json::{Value, json};
 
@@ -8,6 +8,8 @@ const MOST_CHARTS: usize = 120;
 const MOST_POINTS: usize = 2_000;
 /// No line is drawn across a gap of over this many times the usual step.
 const GAP: f64 = 3.0;
+/// A record that starts within this time of the epoch counts the time that has elapsed, and has no dates.
+const ELAPSED: Nanos = 365 * DAY;
 
 pub struct Plots {
     pub title: String,
@@ -83,6 +85,7 @@ impl Chart {
         json!({
             "title": self.title,
             "note": self.note,
+            "is_elapsed": self.times.first().is_some_and(|first| first.abs() < ELAPSED),
             "times": self.times.iter().map(|&time| seconds(time)).collect::<Vec<_>>(),
             "lines": self.lines.iter().map(|line| (line.label, short(&line.values))).collect::<Vec<_>>(),
             "limits": self.limits.as_ref().map(|[low, high]| [short(low), short(high)]),

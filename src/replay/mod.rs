@@ -104,17 +104,42 @@ pub struct Replay {
     pub plant: Plant,
     /// Ticks that are held back by a batch, while their gains are made.
     waiting: Vec<OwnedTick>,
+    /// If it smooths, the reports that later ticks may still change.
+    unsmoothed: Option<Vec<Report>>,
 }
 
 impl Replay {
     pub fn new(layout: Arc<Layout>) -> Self {
         let mut plant = Plant::new(layout);
         plant.use_all_cores();
-        Self { plant, waiting: Vec::new() }
+        Self { plant, waiting: Vec::new(), unsmoothed: None }
+    }
+
+    /// Makes each tick's values those from the whole record.
+    pub fn smooth(&mut self) {
+        self.plant.keep_ticks_for_smoothing();
+        self.unsmoothed = Some(Vec::new());
     }
 
     /// Leaves used ticks in the place of `ticks`. An empty batch ends the replay.
     pub fn run(
+        &mut self,
+        ticks: &mut Vec<OwnedTick>,
+        mut each: impl FnMut(&Report) -> Result<()>,
+    ) -> Result<()> {
+        let Some(mut reports) = self.unsmoothed.take() else { return self.filter(ticks, each) };
+        let has_ended = ticks.is_empty();
+        self.filter(ticks, |report| {
+            reports.push(report.clone());
+            Ok(())
+        })?;
+        let finished = self.plant.smooth(&mut reports, has_ended);
+        reports.drain(..finished).try_for_each(|report| each(&report))?;
+        self.unsmoothed = Some(reports);
+        Ok(())
+    }
+
+    fn filter(
         &mut self,
         ticks: &mut Vec<OwnedTick>,
         mut each: impl FnMut(&Report) -> Result<()>,

@@ -133,26 +133,29 @@ impl<W: Write> Summary<W> {
 
     fn write_values(&mut self, plant: &Plant) -> io::Result<()> {
         let (model, report) = (plant.model(), plant.report());
-        let rows = report.values.ids().zip(&model.variables).take(MOST_ROWS).map(|(number, variable)| {
-            let lag = if variable.lag > 0 {
-                format!(", {} earlier", counted(variable.lag as usize, "tick"))
-            } else {
-                String::new()
-            };
-            vec![
-                variable.name.clone(),
-                figure_within(report.values[number], report.sigmas[number]),
-                figure(report.sigmas[number], 2),
-                variable.unit.clone().unwrap_or_default(),
-                format!(
-                    "{}{}{lag}",
-                    report.statuses[number].name(),
-                    variable
-                        .bound_at(report.values[number])
-                        .map_or(String::new(), |bound| format!(", at its {bound}"))
-                ),
-            ]
-        });
+        let rows =
+            report.values.ids().zip(&model.variables).take(model.shown_variables().min(MOST_ROWS)).map(
+                |(number, variable)| {
+                    let lag = if variable.lag > 0 {
+                        format!(", {} earlier", counted(variable.lag as usize, "tick"))
+                    } else {
+                        String::new()
+                    };
+                    vec![
+                        variable.name.clone(),
+                        figure_within(report.values[number], report.sigmas[number]),
+                        figure(report.sigmas[number], 2),
+                        variable.unit.clone().unwrap_or_default(),
+                        format!(
+                            "{}{}{lag}",
+                            report.statuses[number].name(),
+                            variable
+                                .bound_at(report.values[number])
+                                .map_or(String::new(), |bound| format!(", at its {bound}"))
+                        ),
+                    ]
+                },
+            );
         let rows: Vec<_> = rows.collect();
         writeln!(self.out, "\nValues at the last tick")?;
         write_table(&mut self.out, &["variable", ">value", ">sigma", "unit", "status"], &rows)?;

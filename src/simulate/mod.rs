@@ -11,7 +11,7 @@ pub use fault::Fault;
 pub use rest::operating_point;
 
 use crate::estimate::{Failure, Layout};
-use crate::model::{Model, Nanos, Scratch};
+use crate::model::{Model, Nanos, Scratch, wrapped};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
@@ -139,6 +139,10 @@ impl Simulator {
         for fault in &self.faults {
             fault.apply(self.tick, model, &exact, &self.sample.readings, &mut readings);
         }
+        for (reading, sensor) in readings.iter_mut().zip(&model.sensors) {
+            *reading = sensor.turn.map_or(*reading, |turn| wrapped(*reading, turn));
+        }
+        model.wrap(&mut self.sample.truth);
         self.sample.sent = self.transmitters.send(model, &readings, &exact);
         self.sample.readings = readings;
         self.ahead.pop_front();

@@ -2,7 +2,7 @@
 
 use super::pull::Pull;
 use crate::estimate::{Failure, Layout};
-use crate::model::{Model, Variable};
+use crate::model::Variable;
 
 /// Where no `guess` says otherwise, a meter is taken to read this many of its sigmas.
 const SIGMAS_READ: f64 = 50.0;
@@ -18,7 +18,7 @@ pub(super) fn at_rest(layout: &Layout) -> Result<Pull, Failure> {
 /// A steady state near the guesses in which streams run forwards, and each variable's size.
 pub fn operating_point(layout: &Layout) -> Result<(Vec<f64>, Vec<f64>), Failure> {
     let model = &*layout.model;
-    let guesses = guesses(model);
+    let guesses = guesses(layout);
     let mut known: Vec<f64> =
         guesses.iter().flatten().map(|guess| guess.abs()).filter(|&size| size > 0.0).collect();
     known.sort_by(f64::total_cmp);
@@ -60,7 +60,8 @@ pub fn operating_point(layout: &Layout) -> Result<(Vec<f64>, Vec<f64>), Failure>
     Ok((values, sizes))
 }
 
-fn guesses(model: &Model) -> Vec<Option<f64>> {
+fn guesses(layout: &Layout) -> Vec<Option<f64>> {
+    let model = &*layout.model;
     let mut guesses: Vec<Option<f64>> =
         model.variables.iter().map(|v| v.guess.or(v.initial.map(|prior| prior.value))).collect();
     for sensor in &model.sensors {
@@ -71,6 +72,9 @@ fn guesses(model: &Model) -> Vec<Option<f64>> {
                 if sensor.sigma.share > 0.0 { 100.0 } else { SIGMAS_READ * sensor.whole_sigma(0.0) };
             guesses[variable].get_or_insert(reading / sensor.form.terms[0].coefficient.abs());
         }
+    }
+    for &(stage, of_variable) in &layout.stages {
+        guesses[layout.variables[stage] as usize] = guesses[layout.variables[of_variable] as usize];
     }
     guesses
 }

@@ -35,6 +35,9 @@ pub struct Records {
     /// A checksum of the calibration that those two go with.
     #[serde(default)]
     pub calibration: u32,
+    /// The latest unwrapped mean of each group of angles, by the name of its first variable.
+    #[serde(default)]
+    pub angles: BTreeMap<String, f64>,
 }
 
 /// What operators have called normal in one row. Its figures are in the row's unit.

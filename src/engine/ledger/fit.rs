@@ -102,7 +102,7 @@ impl Fitter<'_> {
     fn note_measured(&self, part: &PartSums, sheet: &mut Sheet, assays: &[Assay]) {
         for assay in assays {
             let composite = &self.totals.composites[part.composites[assay.composite]];
-            let (form, sums) = (&self.model.sensors[composite.sensor].form, &self.totals.sums);
+            let (sensor, sums) = (&self.model.sensors[composite.sensor], &self.totals.sums);
             let (weights, time) = match composite.weights {
                 Some(sum) => (
                     sheet.totals[sum].measured.map(|total| total / sums[sum].weight),
@@ -112,8 +112,7 @@ impl Fitter<'_> {
                     (Some(((sheet.to - sheet.from) / self.model.timing.period) as f64), sheet.to - sheet.from)
                 }
             };
-            let per_weight =
-                (assay.reading - form.constant) / form.terms[0].coefficient * sums[composite.weighted].weight;
+            let per_weight = sensor.implied(assay.reading) * sums[composite.weighted].weight;
             let total = &mut sheet.totals[composite.weighted];
             if total.measured.is_none() {
                 (total.measured, total.measured_for) = (weights.map(|weights| weights * per_weight), time);

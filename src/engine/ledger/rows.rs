@@ -137,8 +137,7 @@ impl RowMaker<'_> {
         let (mut shares, mut reached) = (BTreeMap::new(), Vec::new());
         for assay in assays {
             let composite = &self.totals.composites[self.part.composites[assay.composite]];
-            let form = &self.model.sensors[composite.sensor].form;
-            reached.push((composite.weighted, (assay.reading - form.constant) / form.terms[0].coefficient));
+            reached.push((composite.weighted, self.model.sensors[composite.sensor].implied(assay.reading)));
         }
         while let Some((load, share)) = reached.pop() {
             if shares.insert(load, share).is_none() {

@@ -61,10 +61,7 @@ impl Increment {
                 self.slopes.push((factor.variable, sum.weight * value(1 - place)));
                 self.is_predicted |= tick.is_predicted[factor.variable];
             }
-            let read = factor.meter.map(|meter| {
-                let form = &model.sensors[meter].form;
-                (tick.screened.readings[meter] - form.constant) / form.terms[0].coefficient
-            });
+            let read = factor.meter.map(|meter| model.sensors[meter].implied(tick.screened.readings[meter]));
             self.measured = self.measured.zip(read).map(|(so_far, read)| so_far * read);
         }
         self.measured.take_if(|measured| measured.is_nan());

@@ -13,7 +13,8 @@ use super::Status;
 use super::screen::Screened;
 use crate::diagnose::{Alarms, Blame, Diagnosed, Diagnosis, Event, Observation, Rows, Stop, TickFit, Work};
 use crate::estimate::{
-    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Propagation, Window,
+    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Propagation, Smoother,
+    Window,
 };
 use crate::model::{By, Nanos, Row, RowId, SensorId, VariableId};
 use std::collections::VecDeque;
@@ -33,6 +34,7 @@ pub struct Part {
     /// What lasting errors add to the covariance of the filter that is published.
     pub propagation: Propagation,
     pub window: Option<Window>,
+    pub smoother: Option<Smoother>,
     pub diagnosis: Diagnosis,
     /// The rows that single ticks have left out lately, with those ticks' times.
     pub left_out: VecDeque<(Nanos, RowId)>,
@@ -127,6 +129,7 @@ impl Part {
             uncorrected: None,
             propagation: Propagation::default(),
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
+            smoother: None,
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
             left_out: VecDeque::new(),
             rows,
@@ -141,6 +144,9 @@ impl Part {
         (self.uncorrected, self.propagation) = (None, Propagation::default());
         if let Some(window) = &mut self.window {
             window.restart();
+        }
+        if let Some(smoother) = &mut self.smoother {
+            smoother.restart();
         }
         self.diagnosis.interrupt();
     }
@@ -158,6 +164,7 @@ impl Part {
             self.pass_over(&observation);
         }
         self.push_to_window(&observation, solution.as_ref().ok(), &findings.blames);
+        self.push_to_smoother(&observation, solution.as_ref().ok(), &findings.blames);
         let window =
             solution.as_ref().ok().filter(|_| is_reported).and_then(|solution| self.solve_window(solution));
         PartTick { solution: solution.map_err(|failure| self.in_plant(failure)), findings, window }

@@ -1,4 +1,4 @@
-//! What a part's window is given, and what it gives.
+//! What a part's window and its smoother are given, and what the window gives.
 
 use super::{Part, Solution};
 use crate::diagnose::{Blame, Observation};
@@ -33,15 +33,39 @@ impl Part {
                 sigmas[row] = as_read.sigmas[row];
             }
             window.push(number, (readings, &sigmas), values, *is_at_bound);
-            for blame in blames.iter().filter(|_| self.eliminates()) {
-                if let Some(ticks_ago) = blame.left_out.clone() {
-                    window.leave_out(blame.row.0, ticks_ago);
-                }
-            }
+            self.left_out_by(blames).for_each(|(row, ticks_ago)| window.leave_out(row, ticks_ago));
         } else {
             window.push(number, (&as_read.readings, &self.with_no_readings(as_read)), &[], false);
         }
         self.window = Some(window);
+    }
+
+    /// The smoother takes the readings that the filter took.
+    pub(super) fn push_to_smoother(
+        &mut self,
+        as_read: &Observation,
+        solution: Option<&Solution>,
+        blames: &[Blame],
+    ) {
+        let Some(mut smoother) = self.smoother.take() else { return };
+        if let Some(Solution { readings, row_sigmas, values, lasting, .. }) = solution {
+            smoother.push(as_read.time, (readings, row_sigmas), values, lasting);
+            self.left_out_by(blames).for_each(|(row, ticks_ago)| smoother.leave_out(row, ticks_ago));
+        } else {
+            smoother.push(
+                as_read.time,
+                (&as_read.readings, &self.with_no_readings(as_read)),
+                &[],
+                &LastingErrors::default(),
+            );
+        }
+        self.smoother = Some(smoother);
+    }
+
+    /// Each channel that is to be left out, with how many ticks ago it was wrong.
+    fn left_out_by(&self, blames: &[Blame]) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
+        let blames = if self.eliminates() { blames } else { &[] };
+        blames.iter().filter_map(|blame| Some((blame.row.0, blame.left_out.clone()?)))
     }
 
     pub(super) fn solve_window(&mut self, solution: &Solution) -> Option<Result<WindowFit, Failure>> {

@@ -5,7 +5,7 @@
 
 /** @typedef {{label: string, values: Numbers, style?: Record<string, any>}} Line */
 /** @typedef {{time: number, label: string}} Mark */
-/** Times are in seconds, and `from` is the first that is shown. @typedef {{times: number[], lines: Line[], mark: Mark | null, from: number}} Chart */
+/** Times are in seconds, and `from` is the first that is shown. @typedef {{times: number[], lines: Line[], mark: Mark | null, from: number, isElapsed: boolean}} Chart */
 /** @typedef {{plot: any, labels: string, chart: Chart, zoom: {min: number, max: number} | null}} Drawn */
 
 const LINE_COLOURS = ["#1560a8", "#c26a00", "#2e7d32", "#7b4fa3"];
@@ -37,13 +37,13 @@ function band(values, sigmas) {
 }
 
 /** A box that `drawCharts` fills once it is on the page. A line with no points is left out.
- * @param {string} key @param {number[]} times @param {Line[]} all @param {{mark?: Mark | null, seconds?: number}} options */
-function chart(key, times, all, { mark = null, seconds = Infinity } = {}) {
+ * @param {string} key @param {number[]} times @param {Line[]} all @param {{mark?: Mark | null, seconds?: number, isElapsed?: boolean}} options */
+function chart(key, times, all, { mark = null, seconds = Infinity, isElapsed = false } = {}) {
   const lines = all.filter((line) => line.values.some((value) => value !== null));
   if (!lines.length) return note("There is nothing to draw.");
   const from = Math.max(times[0], times[times.length - 1] - seconds);
   const box = element("div", { class: "chart", "data-key": `${key} ${seconds}` });
-  wantedCharts.set(box, { times, lines, mark, from });
+  wantedCharts.set(box, { times, lines, mark, from, isElapsed });
   return box;
 }
 
@@ -98,13 +98,22 @@ function timeLabels(_plot, ticks) {
   return dates.map((date, place) => date.toLocaleTimeString(undefined, { timeStyle }) + (isNewDay(place) ? `\n${day(date)}` : ""));
 }
 
+/** Such as `2:05:00`, or `12.5 s`. @param {number} seconds */
+function elapsed(seconds) {
+  if (seconds < 60 || seconds % 1) return `${figure(seconds, 7)} s`;
+  const twoDigits = (/** @type {number} */ number) => String(Math.floor(number) % 60).padStart(2, "0");
+  return `${Math.floor(seconds / 3600)}:${twoDigits(seconds / 60)}:${twoDigits(seconds)}`;
+}
+
 /** @param {Element} box @param {Drawn} drawn */
 function plotOptions(box, drawn) {
   const lines = drawn.chart.lines.map(({ label, style }, place) => {
     const value = underCursor((number) => (style?.isUpperEdge ? "to " : "") + figure(number, 5));
     return { label, stroke: LINE_COLOURS[place % LINE_COLOURS.length], points: { show: false }, value, ...style };
   });
-  const time = { label: "time", class: "unlabelled", value: underCursor((seconds) => localTime(1000 * seconds)) };
+  const { isElapsed } = drawn.chart;
+  const time = { label: "time", class: "unlabelled", value: underCursor(isElapsed ? elapsed : (seconds) => localTime(1000 * seconds)) };
+  const elapsedAxis = { label: "elapsed time", values: (/** @type {any} */ _, /** @type {number[]} */ ticks) => ticks.map(elapsed) };
   const lower = 1 + drawn.chart.lines.findIndex((line) => line.style?.isLowerEdge);
   const noteZoom = (/** @type {any} */ plot) => {
     const { left, width } = plot.select;
@@ -116,8 +125,9 @@ function plotOptions(box, drawn) {
     width: box.clientWidth,
     height: CHART_HEIGHT,
     series: [time, ...lines],
+    ...(isElapsed && { tzDate: (/** @type {number} */ seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC") }),
     bands: lower ? [{ series: [lower + 1, lower], fill: "#1560a822" }] : [],
-    axes: [{ space: 80, values: timeLabels }, { values: tickLabels, size: axisWidth }],
+    axes: [{ space: 80, ...(isElapsed ? elapsedAxis : { values: timeLabels }) }, { values: tickLabels, size: axisWidth }],
     hooks: { setSelect: [noteZoom], draw: [(/** @type {any} */ plot) => drawMark(plot, drawn.chart.mark)] },
   };
 }

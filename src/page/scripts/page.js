@@ -101,7 +101,7 @@ function plotsPage(plots) {
     const lines = plot.lines.map(([label, values]) => ({ label, values }));
     if (plot.limits) lines.push(...edges("limits", ...plot.limits));
     const mark = plot.held_aside_from === null ? null : { time: plot.held_aside_from, label: "held aside →" };
-    return section(`plot-${place}`, plot.title, note(plot.note), chart(`plot ${place}`, plot.times, lines, { mark }));
+    return section(`plot-${place}`, plot.title, note(plot.note), chart(`plot ${place}`, plot.times, lines, { mark, isElapsed: plot.is_elapsed }));
   };
   const leftOut = plots.left_out ? note(`${plots.left_out} more charts are left out.`) : "";
   return [element("h1", {}, plots.title), section("figures", "Figures", element("pre", {}, plots.figures)), ...plots.charts.map(plotted), leftOut];

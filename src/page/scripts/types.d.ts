@@ -144,6 +144,7 @@ interface Plot {
   times: number[];
   lines: [string, Numbers][];
   limits: [Numbers, Numbers] | null;
+  is_elapsed: boolean;
   held_aside_from: number | null;
 }
 
