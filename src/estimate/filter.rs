@@ -6,7 +6,7 @@
 
 use super::foresight::Foresight;
 use super::newton::Newton;
-use super::start::Problem;
+use super::start::{Problem, Starts};
 use super::transit::Transit;
 use super::{Estimate, Failure, FilterState, Gain, Layout, PriorCovariance, TickSetup};
 use std::sync::Arc;
@@ -56,11 +56,11 @@ impl Filter {
 
     pub fn restore(&mut self, state: FilterState) {
         self.state = state;
-        self.transit = Transit::new(&self.layout, &self.state.prior_covariance).map(Arc::new);
+        self.transit = Transit::new(&self.layout, &self.state.prior_covariance, &[]).map(Arc::new);
     }
 
     fn set_prior_covariance(&mut self, prior_covariance: Arc<PriorCovariance>) {
-        self.transit = Transit::new(&self.layout, &prior_covariance).map(Arc::new);
+        self.transit = Transit::new(&self.layout, &prior_covariance, &[]).map(Arc::new);
         self.state.prior_covariance = prior_covariance;
     }
 
@@ -152,14 +152,21 @@ impl Filter {
         solve: impl FnOnce(Problem) -> Result<Gain, Failure>,
     ) -> Result<Gain, Failure> {
         let (layout, setup) = (&self.layout, self.state.setup(sigmas));
-        let Some(transit) = &self.transit else {
-            return solve(Problem { layout, setup, prior: &self.state.prior, readings });
-        };
+        let whole = Problem { layout, setup, prior: &self.state.prior, readings, passive: &[] };
+        let Some(mut transit) = self.transit.clone() else { return solve(whole) };
+        let mut passive = Vec::new();
+        if !layout.lines.is_empty() {
+            let waiting = transit.passive_slots(layout.slots, whole.prior);
+            let arriving = Starts::new(&Problem { passive: &waiting, ..whole }, &self.state.warm).arriving();
+            let Some(of_this_tick) = Transit::new(layout, &transit.whole, &arriving) else {
+                return solve(whole);
+            };
+            (passive, transit) = (of_this_tick.passive_slots(layout.slots, whole.prior), of_this_tick.into());
+        }
         let setup = TickSetup { prior_covariance: &transit.active, scores_prior: true, ..setup };
         // A study of the gains alone has no values.
-        let prior =
-            if self.state.prior.is_empty() { Vec::new() } else { transit.active_values(&self.state.prior) };
-        solve(Problem { layout, setup, prior: &prior, readings })?.with_transit(transit)
+        let prior = if whole.prior.is_empty() { Vec::new() } else { transit.active_values(whole.prior) };
+        solve(Problem { setup, prior: &prior, passive: &passive, ..whole })?.with_transit(&transit)
     }
 
     /// A linear plant's gain for this tick.

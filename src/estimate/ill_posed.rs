@@ -10,7 +10,7 @@ use super::newton::{fit_linear_rows, linearise, size_of_terms};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};
-use crate::model::{Equation, Term};
+use crate::model::{Origin, Term};
 
 /// A value or a row that has shrunk to this share of its size at the start has vanished.
 const VANISHED: f64 = 1e-6;
@@ -83,7 +83,10 @@ pub fn unbounded_rows(
     let doubt = |slot: usize, sigma: f64| {
         (sigmas * sigma).max(2.0 * (point[slot] - start[slot]).abs()) / point[slot].abs()
     };
-    let nonlinear_rows = layout.nonlinear_rows(&problem.setup);
+    // A rate's rows stay, as what one tick hardly tells of a state must add up over the next.
+    let mut nonlinear_rows = layout.nonlinear_rows(&problem.setup);
+    let origin = |row: usize| layout.model.equations.get(row).map(|equation| equation.origin);
+    nonlinear_rows.retain(|row| !matches!(origin(row.0), Some(Origin::Rate | Origin::Stage(_))));
     let mut suspects: Vec<(usize, f64)> = Vec::new();
     for &(_, form, delay) in &nonlinear_rows {
         let bends =
@@ -128,12 +131,17 @@ pub fn unbounded_rows(
     suspects.iter().take(MOST_TESTED).filter_map(rows_of).flatten().collect()
 }
 
-/// The delays that rest on a flow which cannot be known, and so has only the value that the search started from.
+/// The delays that rest on a flow which cannot be known, and so has only the value that the search started from. So too
+/// those that have moved further than was expected, to an inlet's value that is outside the fit.
 pub fn unplaced_delays(problem: Problem, stage: &Stage, point: &[f64]) -> Vec<usize> {
-    let is_unplaced = |(number, equation): (usize, &Equation)| {
-        let slot = |term: usize| problem.layout.slot_of(&equation.form.terms[term], 0);
-        let mut flows = equation.form.line()?.flows_in_use(|term| point[slot(term)]);
-        flows.any(|term| !stage.knows(slot(term))).then_some(number)
+    let is_passive = |slot: usize| problem.passive.get(slot).is_some_and(Option::is_some);
+    let is_unplaced = |&number: &usize| {
+        let form = &problem.layout.model.equations[number].form;
+        let slot = |term: usize| problem.layout.slot_of(&form.terms[term], 0);
+        form.line().and_then(|line| line.terms_in_use(|term| point[slot(term)])).is_some_and(|terms| {
+            terms.flows.map(slot).any(|slot| !stage.knows(slot) && !is_passive(slot))
+                || terms.inlets.map(slot).any(is_passive)
+        })
     };
-    problem.layout.model.equations.iter().enumerate().filter_map(is_unplaced).collect()
+    problem.layout.lines.iter().copied().filter(is_unplaced).collect()
 }

@@ -27,6 +27,8 @@ pub struct Layout {
     /// The slots of variables with a `min` or a `max`.
     pub bounded: Vec<u32>,
     pub is_nonlinear: bool,
+    /// The equations that are delays that follow the flow.
+    pub(super) lines: Vec<usize>,
     /// The equations that are scored like sensors, ascending. Sensors and these are the *channels*:
     /// readings, sigmas and scores have an entry for each, and an infinite sigma leaves one out.
     pub tested_equations: Vec<usize>,
@@ -39,7 +41,8 @@ pub struct Layout {
     correlated_rows: OnceLock<Vec<CorrelatedGroup>>,
     /// The slots that a tick hands on. Each is the following slot at the next tick.
     pub carried: Vec<u32>,
-    /// For each slot, whether it only waits in a long delay, in no row. Empty if the plant has no such delay.
+    /// For each slot, whether it only waits in a long delay, in no row but that of a delay that follows the flow.
+    /// It is empty if the plant has no long delay.
     pub(super) in_transit: Vec<bool>,
     pub(super) large_prior: usize,
     /// The slot that is reported for each variable.
@@ -106,6 +109,9 @@ impl Layout {
                 .collect(),
             variables,
             is_nonlinear: false,
+            lines: (0..model.equations.len())
+                .filter(|&number| model.equations[number].form.line().is_some())
+                .collect(),
             tested_equations: Vec::new(),
             slack: vec![0.0; model.sensors.len()].into(),
             accuracies: model.sensors.iter().map(|sensor| sensor.accuracy.unwrap_or_default()).collect(),
@@ -158,7 +164,7 @@ impl Layout {
     pub(super) fn slots_in_transit(&self) -> Vec<bool> {
         let mut in_transit = vec![true; self.slots];
         for (form, delay) in self.rows() {
-            for term in &form.terms {
+            for term in form.terms.iter().filter(|term| term.back == 0 || form.line().is_none()) {
                 in_transit[self.slot_of(term, delay)] = false;
             }
         }

@@ -21,6 +21,9 @@ const USUAL_GROWTH: f64 = 1.01;
 pub struct Misfits {
     /// The values at which the rows are taken, by slot.
     reference: Vec<f64>,
+    /// The same as the latest fit of a nonlinear plant has them.
+    #[serde(skip)]
+    fitted: Vec<f64>,
     /// Whether each of those was known, or was only one of the values that fit.
     is_known: Vec<bool>,
     /// The variance of the part of each one's error that no row saw in its own tick, because a meter was away. A row
@@ -147,7 +150,15 @@ impl Misfits {
             let (form, delay) = layout.form(row);
             let value_of = |term: &Term| self.reference[layout.slot_of(term, delay)];
             if form.reach() == 0 {
-                return form.tangent(value_of, scratch, slopes);
+                // A gauge's noise would bias a curved row, so it enters by the tangent at the fit.
+                let fitted = |term: &Term| self.fitted[layout.slot_of(term, delay)];
+                let value = form.tangent(fitted, scratch, slopes);
+                let steps = form
+                    .terms
+                    .iter()
+                    .zip(&*slopes)
+                    .map(|(term, slope)| slope.value * (value_of(term) - fitted(term)));
+                return value + steps.sum::<f64>();
             }
             let at_rest =
                 form.tangent(|term| self.reference[steady.youngest[term.variable as usize]], scratch, slopes);
@@ -164,6 +175,9 @@ impl Misfits {
     fn move_reference(&mut self, layout: &Layout, steady: &Steady, tick: &FittedTick) {
         let earlier = if steady.is_dynamic() { self.reference.clone() } else { Vec::new() };
         tick.gain.slot_values(layout, tick.prior, tick.estimate, &mut self.reference);
+        if layout.is_nonlinear {
+            self.fitted.clone_from(&self.reference);
+        }
         self.is_known.resize(earlier.len().max(layout.slots * usize::from(steady.is_dynamic())), false);
         self.unseen_variances.resize(self.is_known.len(), 0.0);
         self.stocks.resize(steady.stocks.len(), StockMemory::default());

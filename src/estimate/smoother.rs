@@ -227,7 +227,7 @@ impl WaitingTick {
         };
         let gain = if layout.is_nonlinear {
             newton.solve(
-                Problem { layout, setup, prior: &prior, readings: &self.readings },
+                Problem { layout, setup, prior: &prior, readings: &self.readings, passive: &[] },
                 &earlier.point,
                 None,
             )?
@@ -266,7 +266,10 @@ impl WaitingTick {
             _ if !layout.is_nonlinear => Gain::new(layout, setup, std::iter::empty()).ok()?,
             [] => return None,
             point => newton
-                .gain_at(Problem { layout, setup, prior: &later.values, readings: &self.readings }, point)
+                .gain_at(
+                    Problem { layout, setup, prior: &later.values, readings: &self.readings, passive: &[] },
+                    point,
+                )
                 .ok()?,
         };
         let mut estimate = Estimate::default();

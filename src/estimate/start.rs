@@ -17,6 +17,8 @@ pub struct Problem<'a> {
     pub setup: TickSetup<'a>,
     pub prior: &'a [f64],
     pub readings: &'a [f64],
+    /// If flows that place a delay are in transit, and so outside the fit, what is known of each such slot.
+    pub passive: &'a [Option<f64>],
 }
 
 pub struct Starts<'a> {
@@ -42,8 +44,26 @@ impl<'a> Starts<'a> {
                 }
             }
         }
-        let warm = if warm.is_empty() { vec![f64::NAN; layout.slots] } else { warm.to_vec() };
+        let mut warm = if warm.is_empty() { vec![f64::NAN; layout.slots] } else { warm.to_vec() };
+        for (slot, value) in
+            problem.passive.iter().enumerate().filter_map(|(slot, value)| Some((slot, (*value)?)))
+        {
+            warm[slot] = if value.is_nan() { warm[slot] } else { value };
+            readings[slot] = warm[slot];
+        }
         Self { layout, readings, sigmas, warm }
+    }
+
+    /// The slots of the lines' inlets that this tick's delays are expected to fall on, and their neighbours.
+    pub fn arriving(&self) -> Vec<usize> {
+        let (layout, (point, _)) = (self.layout, self.start([&self.readings, &self.warm], 0));
+        let of_line = |&number: &usize| {
+            let form = &layout.model.equations[number].form;
+            let slot = |term: usize| layout.slot_of(&form.terms[term], 0);
+            let nearer = slot(form.line()?.terms_in_use(|term| point[slot(term)])?.inlets.start);
+            Some(nearer.saturating_sub(1)..nearer + 3)
+        };
+        layout.lines.iter().filter_map(of_line).flatten().collect()
     }
 
     /// The readings, with the last tick for the rest; the last tick alone; the readings with guesses.

@@ -41,13 +41,15 @@ pub struct Sensitivities {
 }
 
 impl Transit {
-    /// None if nothing that is known is in transit.
-    pub fn new(layout: &Layout, whole: &Arc<PriorCovariance>) -> Option<Self> {
+    /// None if nothing that is known is in transit. The `arriving` slots are not, in this tick.
+    pub fn new(layout: &Layout, whole: &Arc<PriorCovariance>, arriving: &[usize]) -> Option<Self> {
         if layout.in_transit.is_empty() {
             return None;
         }
         let (mut active_places, mut passive_places, mut places) = (Vec::new(), Vec::new(), Vec::new());
-        for (place, is_passive) in passive_combinations(layout, &whole.known).into_iter().enumerate() {
+        for (place, is_passive) in
+            passive_combinations(layout, &whole.known, arriving).into_iter().enumerate()
+        {
             if is_passive {
                 places.push(PlaceInPart::Passive(passive_places.len()));
                 passive_places.push(place);
@@ -95,6 +97,23 @@ impl Transit {
 
     pub fn active_values(&self, prior: &[f64]) -> Vec<f64> {
         self.active_places.iter().map(|&place| prior[place]).collect()
+    }
+
+    /// For each of a tick's `slots`, whether a passive value holds it, and what it is if that holds it alone.
+    pub fn passive_slots(&self, slots: usize, prior: &[f64]) -> Vec<Option<f64>> {
+        let mut values = vec![None; slots];
+        for (combination, &value) in
+            self.passive_places.iter().map(|&place| (&self.whole.known[place], &prior[place]))
+        {
+            for &(slot, weight) in combination {
+                values[slot as usize + 1].get_or_insert(if combination.len() == 1 {
+                    value / weight
+                } else {
+                    f64::NAN
+                });
+            }
+        }
+        values
     }
 
     /// What the passive values have become, given the `pulls` on the active ones.
@@ -187,7 +206,7 @@ impl Transit {
 
 /// Whether each known combination adds no check to the tick, and lasts into the next. It does so if it has a slot in
 /// transit that no other combination has, but for those already found passive.
-fn passive_combinations(layout: &Layout, known: &Lists<(u32, f64)>) -> Vec<bool> {
+fn passive_combinations(layout: &Layout, known: &Lists<(u32, f64)>, arriving: &[usize]) -> Vec<bool> {
     let slots_of = |place: usize| known[place].iter().map(|&(slot, _)| slot as usize + 1);
     let holders = Lists::grouped(
         layout.slots,
@@ -198,7 +217,7 @@ fn passive_combinations(layout: &Layout, known: &Lists<(u32, f64)>) -> Vec<bool>
     let mut is_passive = vec![false; known.len()];
     let mut waiting: Vec<usize> = (0..layout.slots).collect();
     while let Some(slot) = waiting.pop() {
-        if !layout.in_transit[slot] || counts[slot] != 1 {
+        if !layout.in_transit[slot] || counts[slot] != 1 || arriving.contains(&slot) {
             continue;
         }
         if let Some(&place) = holders[slot].iter().find(|&&place| !is_passive[place])

@@ -22,11 +22,17 @@ use std::sync::Arc;
 pub struct Line {
     outlet: usize,
     /// The inlet now, which its earlier values follow.
-    pub(super) inlet: usize,
+    inlet: usize,
     /// The flows, from the latest back to the longest delay.
     flows: Range<usize>,
     /// As a sum of ticks' flows.
     volume: f64,
+}
+
+/// The flows that a delay rests on, and the inlet's values that it lies between.
+pub struct TermsInUse {
+    pub flows: Range<usize>,
+    pub inlets: Range<usize>,
 }
 
 impl Line {
@@ -49,9 +55,14 @@ impl Line {
         [(self.inlet + ticks, 1.0 - share), (self.inlet + ticks + 1, share)]
     }
 
-    /// The terms of the flows that the delay rests on.
-    pub fn flows_in_use(&self, at: impl Fn(usize) -> f64) -> Range<usize> {
-        self.flows.start..self.flows.start + self.delay(at).ceil() as usize
+    /// It is None if there is no `delay`.
+    pub fn terms_in_use(&self, at: impl Fn(usize) -> f64) -> Option<TermsInUse> {
+        let delay = Some(self.delay(at)).filter(|delay| !delay.is_nan())?;
+        let [(nearer, _), (further, _)] = self.weights(delay);
+        Some(TermsInUse {
+            flows: self.flows.start..self.flows.start + delay.ceil() as usize,
+            inlets: nearer..further + 1,
+        })
     }
 
     /// The row of a `form` at its longest delay.

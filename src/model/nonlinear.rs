@@ -126,7 +126,7 @@ impl NonlinearPart {
 
     /// Whether a term's slope can change from point to point.
     pub fn bends(&self, term: usize) -> bool {
-        self.0.contains(&Instruction::Term(term))
+        self.0.iter().any(|step| matches!(*step, Instruction::Term(other) if other == term))
     }
 
     /// NaN if any step leaves its function's domain. `at` gives each term's variable.

@@ -2,7 +2,10 @@
 
 use super::error::Checked;
 use super::toml_tree::Item;
-use super::{Diagnosis, Model, SECOND, Timing, limits};
+use super::{Diagnosis, Form, Model, SECOND, Timing, limits};
+
+/// A window is this long, unless the plant file or the reach of its equations asks for more.
+const SHORTEST_WINDOW: u32 = 10;
 
 pub fn name(root: Item) -> Checked<String> {
     let item = root.require("name", "\"north\", above the first [section]")?;
@@ -60,7 +63,11 @@ pub fn window(root: Item, model: &Model) -> Checked<Option<usize>> {
         return Ok(Some(item.count(limits::WINDOW)?).filter(|&length| length > 0));
     }
     let forms = model.equations.iter().map(|e| &e.form).chain(model.sensors.iter().map(|s| &s.form));
-    let reach = forms.map(|form| form.reach()).max().unwrap_or(0);
-    let lag = model.variables.iter().map(|variable| variable.lag).max().unwrap_or(0);
-    Ok((reach > 0 || section.is_some()).then_some(10.max(2 * (reach.max(lag) as usize + 1))))
+    // A delay that follows the flow is mostly far shorter than its longest.
+    let length = |form: &Form| {
+        if form.line().is_some() { form.reach() + SHORTEST_WINDOW } else { 2 * (form.reach() + 1) }
+    };
+    let of_lags = model.variables.iter().map(|variable| 2 * (variable.lag + 1));
+    let length = forms.clone().map(length).chain(of_lags).fold(SHORTEST_WINDOW, u32::max);
+    Ok((forms.map(Form::reach).max() > Some(0) || section.is_some()).then_some(length as usize))
 }

@@ -35,11 +35,16 @@ pub fn operating_point(layout: &Layout) -> Result<(Vec<f64>, Vec<f64>), Failure>
     let targets: Vec<f64> = guesses.iter().zip(&model.variables).enumerate().map(target).collect();
     let sizes: Vec<f64> =
         targets.iter().map(|&target| if target == 0.0 { usual } else { target.abs() }).collect();
-    let mut slack: Vec<f64> = sizes
-        .iter()
-        .zip(&guesses)
-        .map(|(size, guess)| size * guess.map_or(if layout.is_nonlinear { 1e3 } else { 30.0 }, |_| 1.0))
-        .collect();
+    // In a nonlinear plant, what a meter's sigma suggests must not drag a stated guess into another regime.
+    let has_stated_guess = |variable: &Variable| variable.guess.is_some() || variable.initial.is_some();
+    let follows_stated =
+        layout.is_nonlinear && model.variables[..model.shown_variables()].iter().any(has_stated_guess);
+    let slack_of = |((size, guess), variable): ((&f64, &Option<f64>), &Variable)| match guess {
+        Some(_) if follows_stated && !has_stated_guess(variable) => 1e3 * size.max(usual),
+        Some(_) => *size,
+        None => size * if layout.is_nonlinear { 1e3 } else { 30.0 },
+    };
+    let mut slack: Vec<f64> = sizes.iter().zip(&guesses).zip(&model.variables).map(slack_of).collect();
     let (mut pull, mut values) = (at_rest(layout)?, Vec::new());
     for _ in 0..30 {
         values = pull.solve(&targets, &slack, &vec![0.0; model.noises])?;
