@@ -37,8 +37,7 @@ impl TickFit {
         match filter.fit_near(near, readings, sigmas, &mut estimate) {
             Ok(gain) => Ok(Self { gain, estimate, failure: None }),
             Err(failure) => {
-                let gain = filter.stand_in(sigmas).ok_or(failure)?;
-                filter.estimate(&gain, readings, &mut estimate);
+                let gain = filter.stand_in(readings, sigmas, &mut estimate).ok_or(failure)?;
                 Ok(Self { gain, estimate, failure: Some(failure) })
             }
         }

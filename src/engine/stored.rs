@@ -3,7 +3,7 @@
 use super::Plant;
 use super::screen::DelayLine;
 use crate::diagnose::{Alarms, Diagnosis, Health};
-use crate::estimate::{Layout, Propagation};
+use crate::estimate::{Layout, Propagation, SecondLook};
 use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
@@ -14,10 +14,12 @@ use std::sync::Arc;
 
 /// What one part has gathered towards its alarms. It is written by reference, and read back owned.
 #[derive(Serialize, Deserialize)]
-struct StoredEvidence<D = Diagnosis, P = Propagation> {
+struct StoredEvidence<D = Diagnosis, P = Propagation, L = Option<SecondLook>> {
     fingerprint: u32,
     diagnosis: D,
     propagation: P,
+    #[serde(default)]
+    second_look: L,
     /// The filter that takes corrected readings, if the part publishes another.
     corrected: Option<caches::Filter>,
 }
@@ -105,6 +107,7 @@ impl Plant {
             fingerprint: fingerprint(&part.rows.layout),
             diagnosis: &part.diagnosis,
             propagation: &part.propagation,
+            second_look: &part.second_look,
             corrected: part.uncorrected.is_some().then(|| part.filter.cache()),
         });
         let mut all = BTreeMap::new();
@@ -215,11 +218,11 @@ impl Plant {
                 (None, _) => {}
             }
             let stored = if has_filter { evidence.remove(&fingerprint(&layout)) } else { None };
-            let Some(StoredEvidence { diagnosis, propagation, corrected, .. }) = stored else {
+            let Some(StoredEvidence { diagnosis, propagation, second_look, corrected, .. }) = stored else {
                 dropped.push("the evidence for alarms not yet raised");
                 continue;
             };
-            (part.diagnosis, part.propagation) = (diagnosis, propagation);
+            (part.diagnosis, part.propagation, part.second_look) = (diagnosis, propagation, second_look);
             if let Some(corrected) = corrected {
                 part.uncorrected = Some(part.filter.fork());
                 part.filter.take_up(&corrected);

@@ -10,7 +10,7 @@ use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// What a window keeps of a tick.
-#[derive(Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Tick {
     pub readings: Vec<f64>,
     pub sigmas: Vec<f64>,

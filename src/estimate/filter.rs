@@ -106,14 +106,31 @@ impl Filter {
         }
     }
 
-    /// Where a nonlinear search has failed, the last tick's tangent can stand in.
-    pub fn stand_in(&mut self, sigmas: &[f64]) -> Option<Arc<Gain>> {
-        self.newton.point.clone_from(&self.state.warm);
-        let point = &self.newton.point;
+    /// As `fit` with no search, on the tangent at a `point` that has a value for each slot.
+    pub fn fit_at(
+        &mut self,
+        point: &[f64],
+        readings: &[f64],
+        sigmas: &[f64],
+        estimate: &mut Estimate,
+    ) -> Result<Arc<Gain>, Failure> {
         if point.is_empty() || point.iter().any(|value| value.is_nan()) {
-            return None;
+            return Err(Failure::OutOfRange);
         }
-        self.new_gain(&[], sigmas, |problem| self.newton.gain_at(problem, point)).ok().map(Arc::new)
+        self.newton.point = point.to_vec();
+        let gain = self.new_gain(readings, sigmas, |problem| self.newton.gain_at(problem, point))?;
+        self.estimate(&gain, readings, estimate);
+        Ok(gain.into())
+    }
+
+    /// Where a nonlinear search has failed, the last tick's tangent can stand in.
+    pub fn stand_in(
+        &mut self,
+        readings: &[f64],
+        sigmas: &[f64],
+        estimate: &mut Estimate,
+    ) -> Option<Arc<Gain>> {
+        self.fit_at(&self.state.warm.clone(), readings, sigmas, estimate).ok()
     }
 
     /// Allows for each of these further errors in the prior, as if its size were a sigma.

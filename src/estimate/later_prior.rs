@@ -2,15 +2,15 @@
 //! those of the tick that it comes from.
 
 use super::PriorCovariance;
+use super::dense::{DUST, triangular_root};
 use super::lists::Lists;
+use super::prior_covariance::sparse_rows;
 use nalgebra::DMatrix;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// A combination has faded once its sigma is this many times the filter's. It then holds 1e-10 of the information.
-const FADED: f64 = 1e5;
-/// No combination is scaled up by more than this, so that the others keep their digits.
-const LARGEST_SCALE: f64 = 1e8;
+/// A combination has faded once its sigma is this many times the filter's. It then moves no value by a millionth of a sigma.
+const FADED: f64 = 1e7;
 
 impl PriorCovariance {
     /// This prior, and then a `later` one whose errors are independent of its own.
@@ -34,7 +34,8 @@ impl PriorCovariance {
     /// rounding. If a combination has faded beside the `earlier` prior on the same slots, this returns the prior without
     /// it, and the map from its old values to its new ones.
     ///
-    /// With S for the earlier sigmas and S⁻¹ L = U Σ Vᵀ, the map is Uᵀ S⁻¹ without the rows whose Σ is large.
+    /// The vaguest combination p is taken out of each other one j, as far as their errors go together, and is then dropped:
+    /// Kⱼ ← Kⱼ − (Lⱼ · Lₚ / |Lₚ|²) Kₚ. That is repeated until none has faded.
     pub(super) fn without_what_has_faded(&self, earlier: &Self) -> Option<(Self, DMatrix<f64>)> {
         let alone =
             earlier.known.iter().zip(&earlier.sigmas).filter_map(
@@ -44,33 +45,35 @@ impl PriorCovariance {
                 },
             );
         let of_slots: BTreeMap<u32, f64> = alone.collect();
-        let scale = |(combination, &sigma): (&[(u32, f64)], &f64)| {
+        let earlier_sigma = |combination: &[(u32, f64)]| {
             let terms = combination.iter().map(|(slot, weight)| Some(weight.abs() * of_slots.get(slot)?));
-            match terms.sum::<Option<f64>>() {
-                Some(earlier) if earlier > 0.0 => earlier.max(sigma / LARGEST_SCALE),
-                _ if sigma > 0.0 => sigma,
-                _ => 1.0,
-            }
+            terms.sum::<Option<f64>>().filter(|&sigma| sigma > 0.0).unwrap_or(f64::INFINITY)
         };
-        let scales: Vec<f64> = self.known.iter().zip(&self.sigmas).map(scale).collect();
+        let scales: Vec<f64> = self.known.iter().map(earlier_sigma).collect();
         if self.sigmas.iter().zip(&scales).all(|(sigma, scale)| *sigma <= FADED * scale) {
             return None;
         }
         let count = scales.len();
-        let mut scaled = DMatrix::zeros(count, count);
+        let (mut root, mut map) = (DMatrix::zeros(count, count), DMatrix::identity(count, count));
         for (place, row) in self.root().iter().enumerate() {
-            for &(noise, value) in row {
-                scaled[(place, noise as usize)] = value / scales[place];
-            }
+            row.iter().for_each(|&(noise, value)| root[(place, noise as usize)] = value);
         }
-        let factors = scaled.try_svd(true, false, f64::EPSILON, 100 * count)?;
-        let (directions, sizes) = (factors.u?, factors.singular_values);
-        let kept: Vec<usize> = (0..count).filter(|&direction| sizes[direction] <= FADED).collect();
-        let map =
-            DMatrix::from_fn(kept.len(), count, |row, place| directions[(place, kept[row])] / scales[place]);
-
-        let (mut known, mut root) = (Lists::default(), Lists::default());
-        for (noise, (factors, &direction)) in (0u32..).zip(map.row_iter().zip(&kept)) {
+        let mut kept: Vec<usize> = (0..count).collect();
+        for _ in 0..count {
+            let vagueness = kept.iter().map(|&place| root.row(place).norm() / scales[place]).enumerate();
+            let Some((vaguest, _)) =
+                vagueness.filter(|&(_, ratio)| ratio > FADED).max_by(|a, b| a.1.total_cmp(&b.1))
+            else {
+                break;
+            };
+            let dropped = kept.remove(vaguest);
+            let (errors, combination) = (root.row(dropped).into_owned(), map.row(dropped).into_owned());
+            let shares = &root * errors.transpose() / errors.norm_squared();
+            root -= &shares * errors;
+            map -= shares * combination;
+        }
+        let (map, mut known) = (map.select_rows(&kept), Lists::default());
+        for factors in map.row_iter() {
             let mut weights = BTreeMap::<u32, f64>::new();
             for (combination, factor) in self.known.iter().zip(&factors).filter(|(_, factor)| **factor != 0.0)
             {
@@ -79,9 +82,14 @@ impl PriorCovariance {
                 }
             }
             known.push(weights);
-            root.push((sizes[direction] > 0.0).then_some((noise, sizes[direction])));
         }
-        let sigmas = kept.iter().map(|&direction| sizes[direction]).collect();
+        let floors: Vec<f64> = kept.iter().map(|&place| DUST * self.sigmas[place]).collect();
+        let lower = if kept.is_empty() {
+            DMatrix::zeros(0, 0)
+        } else {
+            triangular_root(root.select_rows(&kept).as_slice(), &floors)
+        };
+        let (root, sigmas) = sparse_rows(&lower);
         Some((
             Self {
                 known: Arc::new(known),

@@ -8,7 +8,7 @@ use super::budget::LearntOffset;
 use super::dense::cholesky;
 use super::transition::Transition;
 use super::{Failure, exact};
-use crate::model::{By, CorrelatedGroup, Equation, Form, Model, Row, RowId, Sigma, Variable, limits};
+use crate::model::{By, CorrelatedGroup, Equation, Form, Model, Origin, Row, RowId, Sigma, Variable, limits};
 use nalgebra::DMatrix;
 use std::sync::{Arc, OnceLock};
 
@@ -47,6 +47,8 @@ pub struct Layout {
     pub(super) large_prior: usize,
     /// The slot that is reported for each variable.
     pub reported: Vec<u32>,
+    /// For each variable, whether a `drift` or a rate gives it from the tick before.
+    pub(super) is_predicted: Vec<bool>,
     /// The slot of each hidden stage value, and that of its variable.
     pub stages: Vec<(usize, usize)>,
     /// The equations that take part, each with the age from which it does. A delay's flows tell when it can.
@@ -124,6 +126,7 @@ impl Layout {
             in_transit: Vec::new(),
             large_prior: LARGE_PRIOR,
             reported: Vec::new(),
+            is_predicted: predicted_variables(&model),
             stages: Vec::new(),
             equations: Vec::new(),
             sensor_reach: model.sensors.iter().map(|sensor| sensor.form.reach() + sensor.delay).collect(),
@@ -273,6 +276,18 @@ impl Layout {
     pub fn youngest(&self, variable: usize) -> u32 {
         self.newest[variable].ticks_back
     }
+}
+
+fn predicted_variables(model: &Model) -> Vec<bool> {
+    let mut is_predicted: Vec<bool> =
+        model.variables.iter().map(|variable| variable.stage_of.is_some()).collect();
+    let always = model.equations.iter().filter(|equation| equation.when.is_none());
+    for equation in always.filter(|equation| matches!(equation.origin, Origin::Drift | Origin::Rate)) {
+        for variable in equation.form.terms.iter().map(|term| term.variable as usize) {
+            is_predicted[variable] |= model.variables[variable].name == equation.name;
+        }
+    }
+    is_predicted
 }
 
 #[derive(Clone, Copy)]

@@ -253,7 +253,7 @@ fn has_no_jacobian(layout: &Layout, gain: &Gain, row: RowId) -> bool {
     let (form, delay) = layout.form(row);
     form.nonlinear.as_ref().is_some_and(|part| {
         let mut terms = form.terms.iter().enumerate();
-        terms.any(|(place, term)| part.bends(place) && !gain.knows(layout.slot_of(term, delay)))
+        terms.any(|(place, term)| !gain.knows(layout.slot_of(term, delay)) && part.bends(place))
     })
 }
 

@@ -189,12 +189,18 @@ impl Newton {
         starts: &Starts,
         point: &[f64],
     ) -> Result<Unobservable, Failure> {
-        let (layout, is_read) =
-            (problem.layout, starts.sigmas.iter().map(|&sigma| sigma > 0.0).collect::<Vec<_>>());
+        // A slot needs no coefficient to be known if it is read, or if the prior gives it.
+        let (layout, setup) = (problem.layout, &problem.setup);
+        let has_prior = setup.prior_covariance.is_whole && !layout.carried.is_empty();
+        let has_equations = setup.sigmas[layout.model.sensors.len()..].iter().all(|sigma| sigma.is_finite());
+        let is_known = |(&sigma, &variable): (&f64, &u32)| {
+            sigma > 0.0 || (has_prior && has_equations && layout.is_predicted[variable as usize])
+        };
+        let is_exempt: Vec<bool> = starts.sigmas.iter().zip(&layout.variables).map(is_known).collect();
         let sigmas = self.slot_sigmas(layout, Some(starts));
         let mut unobservable = Unobservable {
             slots: Vec::new(),
-            terms: self.unobservable.weak_terms(layout, &problem.setup, point, &sigmas, &is_read),
+            terms: self.unobservable.weak_terms(layout, &problem.setup, point, &sigmas, &is_exempt),
         };
         if !unobservable.terms.is_empty() {
             let tangent = self.tangent(layout, point, &unobservable, None);
@@ -245,7 +251,7 @@ impl Newton {
             };
             let is_done = within(LAST_STEP_OF_VALUE, LAST_STEP_OF_SIGMA)
                 || (count == MOST_STEPS && within(1e-4, 1e-2))
-                || (turns >= TURNS_AT_A_CORNER && share < 0.05 && within(1e-2, 1.0));
+                || (turns >= TURNS_AT_A_CORNER && share < 0.05 && within(0.1, 1.0));
             // A row that cannot be evaluated sits out until the others have brought it into its
             // domain. If it holds two unknowns it would have fixed nothing anyway.
             let mut outside = nonlinear_rows.iter().filter(|row| tangent.values[row.0].is_nan());

@@ -199,7 +199,7 @@ fn are_close(a: &Lists<(u32, f64)>, b: &Lists<(u32, f64)>, tolerance: impl Fn(us
 }
 
 /// A lower triangular matrix's rows without their zeros, and their lengths.
-fn sparse_rows(lower: &DMatrix<f64>) -> (Lists<(u32, f64)>, Vec<f64>) {
+pub(super) fn sparse_rows(lower: &DMatrix<f64>) -> (Lists<(u32, f64)>, Vec<f64>) {
     let (mut rows, mut lengths) = (Lists::default(), Vec::with_capacity(lower.nrows()));
     for row in lower.transpose().column_iter() {
         let length = row.norm();

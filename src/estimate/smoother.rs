@@ -46,6 +46,8 @@ struct WaitingTick {
     sigmas: Vec<f64>,
     lasting: LastingErrors,
     filtered: Vec<f64>,
+    /// Where a second look has put its tangent, if one has.
+    point: Option<Vec<f64>>,
     /// Whether the estimators forgot the past before it, and whether a reading has been left out of it since.
     is_start: bool,
     is_revised: bool,
@@ -109,6 +111,7 @@ impl Smoother {
             sigmas: sigmas.into(),
             lasting: lasting.clone(),
             filtered: filtered.into(),
+            point: None,
             is_start: std::mem::take(&mut self.is_interrupted),
             is_revised: false,
         });
@@ -122,6 +125,17 @@ impl Smoother {
                 tick.lasting.rivals.clone_from(&rivals);
                 tick.is_revised = true;
             }
+        }
+    }
+
+    /// The filter has started again, without the `initial` values, and has taken its ticks at these `points`.
+    pub fn start_again(&mut self, points: Vec<Vec<f64>>) {
+        let first = self.waiting.len().checked_sub(points.len());
+        for (tick, point) in self.waiting.iter_mut().rev().zip(points.into_iter().rev()) {
+            tick.point = Some(point);
+        }
+        if let Some(tick) = first.and_then(|first| self.waiting.get_mut(first)) {
+            tick.is_start = true;
         }
     }
 
@@ -190,7 +204,11 @@ impl WaitingTick {
         let mut earlier =
             Earlier { state: filter.state().clone(), propagation: propagation.clone(), point: Vec::new() };
         let mut estimate = Estimate::default();
-        let fitted = filter.fit(&self.readings, &self.sigmas, &mut estimate).or_else(|_| {
+        let fitted = match &self.point {
+            Some(point) => filter.fit_at(point, &self.readings, &self.sigmas, &mut estimate),
+            None => filter.fit(&self.readings, &self.sigmas, &mut estimate),
+        };
+        let fitted = fitted.or_else(|_| {
             let mut sigmas = self.sigmas.clone();
             sigmas[..filter.layout.model.sensors.len()].fill(f64::INFINITY);
             filter.fit(&self.readings, &sigmas, &mut estimate)

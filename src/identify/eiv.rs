@@ -307,7 +307,7 @@ impl Structure<'_> {
     }
 }
 
-/// The order and the delays: first one delay for all inputs, then each input's by itself, and then the order again.
+/// The order and the delays: first one delay for all inputs, and then each input's by itself at each order.
 fn suggested(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Option<(usize, Vec<Delay>)> {
     let (trial, inputs) = (series.beginnings(1.0, TRIAL_SAMPLES), series.inputs.len());
     let best_of = |shapes: &mut dyn Iterator<Item = (usize, Vec<Delay>)>| {
@@ -322,15 +322,14 @@ fn suggested(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Option<
         None => SAME_ROW..=longest.min(series.samples() as Delay / 20),
     };
     let shared = |order| tried(LONGEST_SHARED).map(move |delay| (order, vec![delay; inputs]));
-    let (order, mut delays) = best_of(&mut orders().flat_map(shared))?;
-    // A first-order model cannot pass off one input's delay as another's.
-    for order in [orders().next()?, order] {
-        for input in 0..inputs {
+    let (_, shared) = best_of(&mut orders().flat_map(shared))?;
+    let one_by_one = |order: usize| {
+        (0..inputs).try_fold((order, shared.clone()), |(_, delays), input| {
             let with = |delay| (order, [&delays[..input], &[delay], &delays[input + 1..]].concat());
-            delays = best_of(&mut tried(LONGEST).map(with))?.1;
-        }
-    }
-    best_of(&mut orders().map(|order| (order, delays.clone())))
+            best_of(&mut tried(LONGEST).map(with))
+        })
+    };
+    best_of(&mut orders().filter_map(one_by_one))
 }
 
 pub fn identify(series: &Series, choices: &Choices, progress: &dyn Fn()) -> Result<Found> {

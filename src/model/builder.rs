@@ -75,8 +75,8 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     root.optional("descriptor", |block| builder.descriptor(block))?;
     builder.variables(root)?;
     builder.trends(root)?;
-    let stages = builder.declare_stages(root)?;
     builder.declare_signals(root)?;
+    let stages = builder.declare_stages(root)?;
     builder.balances(root)?;
     builder.check_components();
     builder.equations(root)?;

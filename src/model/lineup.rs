@@ -1,6 +1,7 @@
 //! Signals, and the conditions that say which streams, equations and sensors are in service.
 //!
-//! A signal is a variable of its own with an exact sensor, so it can stand in any expression. Both come last.
+//! A signal is a variable of its own with an exact sensor, so it can stand in any expression. Both follow the
+//! declared ones.
 
 use super::builder::Builder;
 use super::error::{Checked, Mistake};
@@ -59,7 +60,12 @@ impl Model {
 
     /// How many variables the user has declared. The hidden ones follow them.
     pub fn shown_variables(&self) -> usize {
-        self.variables.len() - self.signal_count() - self.trends.len() - self.stage_values
+        self.named_variables() - self.signal_count() - self.trends.len()
+    }
+
+    /// How many variables are not stage values, which no user is shown.
+    pub fn named_variables(&self) -> usize {
+        self.variables.len() - self.stage_values
     }
 
     /// How many sensors are not signals. The signals follow them.

@@ -110,7 +110,7 @@ pub struct Model {
     pub diagnosis: Diagnosis,
     pub loads: Vec<Load>,
     pub totals: Option<Totals>,
-    /// After the variables that the file declares come the trends' rates, this many stage values, and the signals.
+    /// After the variables that the file declares come the trends' rates, the signals, and this many stage values.
     pub trends: Vec<drift::Trend>,
     pub stage_values: usize,
     /// The variables that wrap round, each with a whole turn.

@@ -99,7 +99,7 @@ impl Builder<'_> {
         })
     }
 
-    /// After the trends, and before the signals.
+    /// After all other variables.
     pub fn declare_stages(&mut self, root: Item) -> Checked<Stages> {
         let read = |item: Item| {
             let points = item.count(100)?.checked_sub(2).and_then(|place| POINTS.get(place));
@@ -109,7 +109,15 @@ impl Builder<'_> {
         let mut stages = Stages { points: points.unwrap_or(&POINTS[USUAL_STAGES - 2]), ..Stages::default() };
         for entry in root.section("rates")? {
             let state = self.declared(entry.key, entry.key_span())?;
-            if self.model.equations.iter().any(|row| row.origin == Origin::Drift && row.name == entry.key) {
+            if root.get("signals").is_some_and(|signals| signals.get(entry.key).is_some()) {
+                let cause = format!("`{}` is a signal, and so has no rate", entry.key);
+                return Err(Mistake::new(entry.key_span(), cause, "make it a variable with a sensor"));
+            } else if self
+                .model
+                .equations
+                .iter()
+                .any(|row| row.origin == Origin::Drift && row.name == entry.key)
+            {
                 let cause = format!("`{}` has both a `drift` and a rate", entry.key);
                 return Err(Mistake::new(
                     entry.key_span(),
@@ -138,7 +146,7 @@ impl Builder<'_> {
     }
 
     pub fn rates(&mut self, root: Item, stages: &Stages) -> Checked<()> {
-        let first_signal = (self.model.variables.len() - root.section("signals")?.count()) as u32;
+        let first_signal = (self.model.named_variables() - root.section("signals")?.count()) as u32;
         for entry in root.section("rates")? {
             let (mut text, mut per, mut sigma) = (entry, SECOND, None);
             if entry.is_table() {

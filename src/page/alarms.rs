@@ -28,10 +28,11 @@ pub fn explain(model: &Model, alarm: &Alarm) -> Explanation {
         bias: Some((cause.bias.size, cause.bias.sigma)),
         ..cause_of(model, cause.row)
     });
-    let advice = error.next_meter.map(|advice| Advice {
-        variable: model.variables[advice.variable].name.clone(),
-        sigma: advice.sigma,
-    });
+    let advice =
+        error.next_meter.filter(|advice| advice.variable.0 < model.named_variables()).map(|advice| Advice {
+            variable: model.variables[advice.variable].name.clone(),
+            sigma: advice.sigma,
+        });
     Explanation { causes: causes.collect(), advice }
 }
 
@@ -56,11 +57,14 @@ fn cause_of(model: &Model, row: Row) -> Cause {
             }
         }
     };
+    let names = terms.iter().filter_map(|term| {
+        Some(model.variables[..model.named_variables()].get(term.variable as usize)?.name.clone())
+    });
     Cause {
         kind: kind.into(),
         name: name.clone(),
         unit: unit.map(String::from),
-        variables: terms.iter().map(|term| model.variables[term.variable as usize].name.clone()).collect(),
+        variables: names.collect(),
         witness: witness.map(|sensor| sensor.tag.clone()),
         fit: None,
         bias: None,

@@ -5,7 +5,7 @@ use super::history::{History, SensorTrend, SheetTitle, key, sheet_of};
 use crate::diagnose::Alarm;
 use crate::engine::{Condition, Period, Report};
 use crate::ingest::format_time;
-use crate::model::{Form, Id, Model, Nanos, SensorId, VariableId};
+use crate::model::{Form, Id, Model, Nanos, Origin, SensorId, VariableId};
 use crate::state::history::Sheet;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -148,7 +148,7 @@ fn text(answer: &impl Serialize) -> Option<String> {
 }
 
 fn structure(model: &Model) -> Value {
-    let variables = model.variables.iter().map(|variable| {
+    let variables = model.variables[..model.named_variables()].iter().map(|variable| {
         let ends = variable.stream.map(|stream| [stream.from, stream.to]);
         json!({ "name": variable.name, "unit": variable.unit, "ends": ends })
     });
@@ -158,8 +158,10 @@ fn structure(model: &Model) -> Value {
     // A plant with no streams is drawn by what links its variables.
     let mut links = Vec::new();
     if model.nodes.is_empty() {
-        links.extend(model.equations.iter().filter_map(|equation| link(&equation.name, &equation.form)));
-        links.extend(model.sensors.iter().filter_map(|sensor| link(&sensor.tag, &sensor.form)));
+        let equations =
+            model.equations.iter().filter(|equation| !matches!(equation.origin, Origin::Stage(_)));
+        links.extend(equations.filter_map(|equation| link(model, &equation.name, &equation.form)));
+        links.extend(model.sensors.iter().filter_map(|sensor| link(model, &sensor.tag, &sensor.form)));
     }
     json!({
         "is_calibrated": model.sensors.iter().any(|sensor| sensor.learnt.is_some()),
@@ -171,8 +173,9 @@ fn structure(model: &Model) -> Value {
 }
 
 /// None if the row has only one variable.
-fn link(name: &str, form: &Form) -> Option<Value> {
+fn link(model: &Model, name: &str, form: &Form) -> Option<Value> {
     let mut variables: Vec<u32> = form.terms.iter().map(|term| term.variable).collect();
+    variables.retain(|&variable| (variable as usize) < model.named_variables());
     variables.sort_unstable();
     variables.dedup();
     (variables.len() > 1).then(|| json!({ "name": name, "variables": variables }))

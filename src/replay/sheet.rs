@@ -199,7 +199,7 @@ impl<W: Write> ReadingSheet<W> {
     pub fn new(model: &Model, has_truth: bool, out: W) -> io::Result<Self> {
         let sensors =
             model.sensors.iter().map(|sensor| sensor.column.as_ref().unwrap_or(&sensor.tag).clone());
-        let shown = if has_truth { &model.variables[..] } else { &[] };
+        let shown = if has_truth { &model.variables[..model.named_variables()] } else { &[] };
         let truth = shown.iter().map(|variable| format!("{}.true", variable.name));
         let headers = std::iter::once("time".to_string()).chain(sensors).chain(truth);
         let mut out = csv::Writer::from_writer(out);

@@ -143,6 +143,7 @@ impl Simulator {
             *reading = sensor.turn.map_or(*reading, |turn| wrapped(*reading, turn));
         }
         model.wrap(&mut self.sample.truth);
+        self.sample.truth.truncate(model.named_variables());
         self.sample.sent = self.transmitters.send(model, &readings, &exact);
         self.sample.readings = readings;
         self.ahead.pop_front();

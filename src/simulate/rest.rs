@@ -35,10 +35,10 @@ pub fn operating_point(layout: &Layout) -> Result<(Vec<f64>, Vec<f64>), Failure>
     let targets: Vec<f64> = guesses.iter().zip(&model.variables).enumerate().map(target).collect();
     let sizes: Vec<f64> =
         targets.iter().map(|&target| if target == 0.0 { usual } else { target.abs() }).collect();
-    // In a nonlinear plant, what a meter's sigma suggests must not drag a stated guess into another regime.
+    // Rates tie all states together at rest, so what a meter's sigma suggests would drag a stated guess far off.
     let has_stated_guess = |variable: &Variable| variable.guess.is_some() || variable.initial.is_some();
     let follows_stated =
-        layout.is_nonlinear && model.variables[..model.shown_variables()].iter().any(has_stated_guess);
+        model.stage_values > 0 && model.variables[..model.shown_variables()].iter().any(has_stated_guess);
     let slack_of = |((size, guess), variable): ((&f64, &Option<f64>), &Variable)| match guess {
         Some(_) if follows_stated && !has_stated_guess(variable) => 1e3 * size.max(usual),
         Some(_) => *size,

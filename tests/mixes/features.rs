@@ -3,9 +3,17 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-/// Each stands for one or more keys of the plant file, and for what they say of the truth.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Feature {
+macro_rules! features {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// Each stands for one or more keys of the plant file, and for what they say of the truth.
+        #[derive(Debug, Clone, Copy, PartialEq)]
+        pub enum Feature { $($(#[$doc])* $name,)* }
+
+        const ALL: &[Feature] = &[$(Feature::$name,)*];
+    };
+}
+
+features! {
     Tank,
     /// The tank's inventory is a table of its level.
     Curved,
@@ -44,44 +52,15 @@ pub enum Feature {
     KeepsBlamed,
     /// The feed's meter is noisier in the early morning, as its learnt curves say.
     Follows,
+    /// A heater's temperature follows the feed by a differential equation, and a timer runs.
+    Rates,
+    /// The feed carries a dye through a line.
+    Pipeline,
+    /// Two vanes read a wind that swings across north.
+    Angle,
 }
 
 use Feature::*;
-
-const ALL: [Feature; 32] = [
-    Tank,
-    Curved,
-    Components,
-    Reaction,
-    RoughNode,
-    Leaks,
-    LineUp,
-    Drift,
-    Trend,
-    Lag,
-    Bounds,
-    Unmetered,
-    Orifice,
-    Delay,
-    StateSpace,
-    Continuous,
-    Descriptor,
-    PercentSigma,
-    Accuracy,
-    Correlation,
-    Transmitter,
-    Hold,
-    Totaliser,
-    Gaps,
-    SpotSample,
-    Composite,
-    Learnt,
-    SlowError,
-    Calendar,
-    Settings,
-    KeepsBlamed,
-    Follows,
-];
 
 #[derive(Debug)]
 pub struct Features {
@@ -92,7 +71,7 @@ pub struct Features {
 impl Features {
     pub fn draw(seed: u64) -> Self {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        Self { seed, chosen: ALL.into_iter().filter(|_| random.random_bool(0.5)).collect() }
+        Self { seed, chosen: ALL.iter().copied().filter(|_| random.random_bool(0.5)).collect() }
     }
 
     pub fn has(&self, feature: Feature) -> bool {

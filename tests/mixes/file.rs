@@ -123,6 +123,22 @@ impl Writer<'_> {
             let keys = "guess = 5, drift = { sigma = 0.05, per = '1h' }, trend = '1d', reset_when = 'WASH'";
             self.table("variables", "fouling", keys, &[]);
         }
+        if self.has(Rates) {
+            self.table("variables", "heat", "guess = 50", &[(Lag, "lag = 1")]);
+            let keys = "text = '(feed^2 / 200 - heat) / 15', per = '1min', sigma = 0.05";
+            self.table("rates", "heat", keys, &[(LineUp, "when = 'OPEN'")]);
+            self.value("timing", "stages", if self.has(Settings) { "2" } else { "3" });
+        }
+        if self.has(Pipeline) {
+            self.table("variables", "dye_in", "guess = 10", &[]);
+            self.table("variables", "dye_out", "guess = 10", &[]);
+            let keys =
+                "of = 'dye_in', flow = 'transfer', volume = 30, per = '1h', longest = '50min', sigma = 0.05";
+            self.table("delays", "dye_out", keys, &[(LineUp, "when = 'OPEN'")]);
+        }
+        if self.has(Angle) {
+            self.table("variables", "wind", "wraps = 360, guess = 10", &[(Drift, "drift = 3")]);
+        }
         if self.has(StateSpace) {
             let (a, b) =
                 if self.has(Continuous) { ("[[-0.001]]", "[[0.001]]") } else { ("[[0.7]]", "[[0.3]]") };
@@ -252,7 +268,7 @@ impl Writer<'_> {
 }
 
 /// The plain sensors that come with a feature: the tag, the variable and the sigma.
-pub const OTHER_SENSORS: [(Feature, &str, &str, f64); 14] = [
+pub const OTHER_SENSORS: [(Feature, &str, &str, f64); 19] = [
     (Tank, "L", "level", 0.004),
     (Components, "A_feed", "feed_Cu", 0.03),
     (Components, "A_transfer", "transfer_Cu", 0.03),
@@ -265,6 +281,11 @@ pub const OTHER_SENSORS: [(Feature, &str, &str, f64); 14] = [
     (StateSpace, "Y", "y", 0.3),
     (Descriptor, "Z", "z", 0.3),
     (Descriptor, "W", "w", 0.3),
+    (Rates, "HEAT", "heat", 0.2),
+    (Pipeline, "DYE_IN", "dye_in", 0.2),
+    (Pipeline, "DYE_OUT", "dye_out", 0.2),
+    (Angle, "VANE_1", "wind", 2.0),
+    (Angle, "VANE_2", "wind", 3.0),
     (Calendar, "LOAD", "load", 1.0),
     (Calendar, "POWER", "power", 0.1),
 ];

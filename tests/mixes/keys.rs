@@ -8,9 +8,10 @@ use std::collections::BTreeSet;
 use toml_edit::{DocumentMut, Item};
 
 /// These say where and when readings come from. A key stands for all that is inside it too.
-const NO_BEARING: [&str; 8] = [
+const NO_BEARING: [&str; 9] = [
     "sources",
-    "timing",
+    "timing.jitter",
+    "timing.lateness",
     "sensors.topic",
     "sensors.source",
     "sensors.id",

@@ -109,28 +109,60 @@ fn a_healthy_plant_raises_nothing_and_every_tick_is_solved() {
     }
 }
 
-#[test]
-fn the_limits_of_the_filter_and_of_the_window_cover_the_truth() {
-    let mut misses = [Vec::new(), Vec::new()];
-    for Trial { features, record, messages } in &*TRIALS {
+impl Trial {
+    /// By how many sigmas each known figure misses, among those at a `path` in the results of some `messages`.
+    fn misses(&self, messages: &[Value], path: &str) -> Vec<f64> {
+        let mut misses = Vec::new();
         for result in of_type(messages, "result") {
-            for (values, misses) in
-                [&result["values"], &result["window"]["values"]].into_iter().zip(&mut misses)
-            {
-                for (name, figure) in values.as_object().into_iter().flatten() {
-                    let Ok(tick) = usize::try_from(tick_of(figure.get("time").unwrap_or(&result["time"])))
-                    else {
-                        continue;
-                    };
-                    let truth = record.truth[tick][name.as_str()];
-                    let Some(miss) = miss(figure, truth) else { continue };
-                    assert!(miss < FAR, "{name} is {figure} in tick {tick}, for {truth}: {features:?}");
-                    misses.push(miss);
+            for (name, figure) in result.pointer(path).and_then(Value::as_object).into_iter().flatten() {
+                let Ok(tick) = usize::try_from(tick_of(figure.get("time").unwrap_or(&result["time"]))) else {
+                    continue;
+                };
+                let mut truth = self.record.truth[tick][name.as_str()];
+                if let Some(angle) = figure["value"].as_f64().filter(|_| name == "wind") {
+                    assert!((0.0..360.0).contains(&angle));
+                    truth += 360.0 * ((angle - truth) / 360.0).round();
                 }
+                let Some(miss) = miss(figure, truth) else { continue };
+                assert!(miss < FAR, "{name} is {figure} in tick {tick}, for {truth}: {:?}", self.features);
+                misses.push(miss);
             }
         }
+        misses
     }
-    misses.iter().for_each(|misses| assert_coverage(misses, 20_000));
+}
+
+#[test]
+fn the_limits_of_the_filter_and_of_the_window_cover_the_truth() {
+    for path in ["/values", "/window/values"] {
+        assert_coverage(
+            &TRIALS.iter().flat_map(|trial| trial.misses(&trial.messages, path)).collect::<Vec<_>>(),
+            20_000,
+        );
+    }
+}
+
+#[test]
+fn hindsight_covers_the_truth_and_changes_nothing_but_the_values() {
+    let mut misses = Vec::new();
+    for trial in TRIALS.iter().step_by(2) {
+        let folder = Folder::new();
+        let (plant, data) = (
+            folder.write("plant.toml", PlantFile::new(&trial.features).text()),
+            folder.write("data.csv", trial.record.csv()),
+        );
+        let lines = run(&["replay", &plant, &data, "--format", "jsonl", "--smooth"]);
+        let mut smoothed: Vec<Value> =
+            lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        misses.extend(trial.misses(&smoothed, "/values"));
+        for (smoothed, plain) in
+            smoothed.iter_mut().zip(&trial.messages).filter(|(_, plain)| plain["type"] == "result")
+        {
+            smoothed["values"] = plain["values"].clone();
+        }
+        assert!(smoothed == trial.messages, "{:?}", trial.features);
+    }
+    assert_coverage(&misses, 10_000);
 }
 
 #[test]

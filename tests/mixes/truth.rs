@@ -13,6 +13,8 @@ pub const TICKS: usize = 144;
 pub const START: i64 = 1_767_225_600;
 pub const SECONDS: i64 = 300;
 pub const HOURS: f64 = SECONDS as f64 / 3600.0;
+/// The heater is simulated in this many steps to a tick.
+const STEPS: usize = 100;
 const COMPOSITE_TICKS: usize = 24;
 
 /// One tick's figures, by variable or by column.
@@ -56,6 +58,7 @@ fn truth(features: &Features, dice: &mut Dice) -> Vec<Figures> {
     let mut feeds = [100.0 + dice.normal(1.0); 3];
     let (mut water, mut stock, mut tank_grade, mut echo, mut fouling) = (20.0, 60.0, 1.6, 100.0, 5.0);
     let (mut x, mut u, mut z) = (10.0, 10.0, 4.0);
+    let (mut heat, mut wind, mut line) = (50.0, 355.0, Vec::new());
     let decay = if has(Continuous) { (-0.001 * SECONDS as f64).exp() } else { 0.7 };
     let tick = |tick: usize| {
         let wave = |ticks: f64| (tick as f64 / ticks).sin();
@@ -82,6 +85,17 @@ fn truth(features: &Features, dice: &mut Dice) -> Vec<Figures> {
         (x, u) = (decay * x + (1.0 - decay) * u + dice.normal(0.1), 10.0 + wave(5.0));
         let (w, power) = (2.0 + wave(4.0), 5.0 + 0.3 * wave(11.0));
         z = 0.5 * z + w + dice.normal(0.2);
+        for step in 0..STEPS {
+            let (feed, minutes) = (
+                feeds[1] + (feed - feeds[1]) * (step as f64 + 0.5) / STEPS as f64,
+                60.0 * HOURS / STEPS as f64,
+            );
+            heat += (feed * feed / 200.0 - heat) / 15.0 * minutes + dice.normal(0.05 * minutes.sqrt());
+        }
+        let dye_in = 10.0 + 2.0 * wave(3.0);
+        line.push((line.last().map_or(0.0, |&(passed, _)| passed) + transfer * HOURS, dye_in));
+        let dye_out = at_outlet(&line, 30.0) + dice.normal(0.05);
+        wind = (wind + dice.normal(3.0)).rem_euclid(360.0);
         let flows = [
             ("feed", feed),
             ("transfer", transfer),
@@ -103,11 +117,30 @@ fn truth(features: &Features, dice: &mut Dice) -> Vec<Figures> {
             ("power", power),
             ("load", 10.0 * power),
         ];
-        let blocks = [("x", x), ("u", u), ("y", 2.0 * x + u), ("z", z), ("w", w)];
+        let blocks = [
+            ("x", x),
+            ("u", u),
+            ("y", 2.0 * x + u),
+            ("z", z),
+            ("w", w),
+            ("heat", heat),
+            ("dye_in", dye_in),
+            ("dye_out", dye_out),
+            ("wind", wind),
+        ];
         let signals = [("OPEN", f64::from(is_open)), ("WASH", f64::from(is_washed))];
         flows.into_iter().chain(grades).chain(others).chain(blocks).chain(signals).collect()
     };
     (0..TICKS).map(tick).collect()
+}
+
+/// What leaves a line of this `volume`, from each tick's total flow so far and its value at the inlet.
+fn at_outlet(line: &[(f64, f64)], volume: f64) -> f64 {
+    let went_in = line[line.len() - 1].0 - volume;
+    let between = line.windows(2).find(|pair| (pair[0].0..pair[1].0).contains(&went_in));
+    between.map_or(10.0, |pair| {
+        pair[0].1 + (pair[1].1 - pair[0].1) * (went_in - pair[0].0) / (pair[1].0 - pair[0].0)
+    })
 }
 
 fn readings(features: &Features, truth: &[Figures], dice: &mut Dice) -> Vec<Figures> {
@@ -140,7 +173,8 @@ fn readings(features: &Features, truth: &[Figures], dice: &mut Dice) -> Vec<Figu
         // The spare meter reads rubbish while it is not in use.
         row.extend(has(LineUp).then(|| ("F_spare", now["OPEN"] * now["feed"] + dice.normal(2.0))));
         for (_, tag, variable, sigma) in OTHER_SENSORS.into_iter().filter(|sensor| has(sensor.0)) {
-            row.insert(tag, now[variable] + dice.normal(sigma));
+            let reading = now[variable] + dice.normal(sigma);
+            row.insert(tag, if variable == "wind" { reading.rem_euclid(360.0) } else { reading });
         }
         row.retain(|_, _| !has(Gaps) || dice.0.random_bool(0.98));
 

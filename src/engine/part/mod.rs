@@ -11,10 +11,12 @@ pub use window::WindowFit;
 
 use super::Status;
 use super::screen::Screened;
-use crate::diagnose::{Alarms, Blame, Diagnosed, Diagnosis, Event, Observation, Rows, Stop, TickFit, Work};
+use crate::diagnose::{
+    Alarms, Blame, Diagnosed, Diagnosis, Event, Observation, Rows, Stop, TickFit, Work, p_value,
+};
 use crate::estimate::{
-    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Propagation, Smoother,
-    Window,
+    ErrorBudget, Estimate, Failure, Filter, Gain, LastingErrors, Layout, NoiseModel, Propagation, SecondLook,
+    Smoother, Tick, Window,
 };
 use crate::model::{By, Nanos, Row, RowId, SensorId, VariableId};
 use std::collections::VecDeque;
@@ -33,6 +35,7 @@ pub struct Part {
     pub uncorrected: Option<Filter>,
     /// What lasting errors add to the covariance of the filter that is published.
     pub propagation: Propagation,
+    pub second_look: Option<SecondLook>,
     pub window: Option<Window>,
     pub smoother: Option<Smoother>,
     pub diagnosis: Diagnosis,
@@ -128,6 +131,7 @@ impl Part {
             stated_noise: (!layout.model.diagnosis.eliminate).then(|| NoiseModel::stated(&layout)),
             uncorrected: None,
             propagation: Propagation::default(),
+            second_look: SecondLook::new(&layout),
             window: layout.model.window.map(|length| Window::new(layout.clone(), length)),
             smoother: None,
             diagnosis: Diagnosis::new(&rows, &Alarms::default()),
@@ -141,7 +145,7 @@ impl Part {
     /// The estimators forget the past. The diagnosis keeps what it has found and learnt.
     pub fn restart(&mut self) {
         self.filter.restart();
-        (self.uncorrected, self.propagation) = (None, Propagation::default());
+        (self.uncorrected, self.propagation, self.second_look) = (None, Propagation::default(), None);
         if let Some(window) = &mut self.window {
             window.restart();
         }
@@ -167,6 +171,7 @@ impl Part {
         self.push_to_smoother(&observation, solution.as_ref().ok(), &findings.blames);
         let window =
             solution.as_ref().ok().filter(|_| is_reported).and_then(|solution| self.solve_window(solution));
+        self.look_again(&observation, solution.as_ref().ok().zip(findings.plain.as_ref()), alarms);
         PartTick { solution: solution.map_err(|failure| self.in_plant(failure)), findings, window }
     }
 
@@ -242,6 +247,34 @@ impl Part {
             row_sigmas,
             is_at_bound,
         })
+    }
+
+    /// Where a second look moves the filter, all that rested on its old course starts afresh.
+    fn look_again(
+        &mut self,
+        as_read: &Observation,
+        fitted: Option<(&Solution, &PlainTests)>,
+        alarms: &Alarms,
+    ) {
+        let look = self.second_look.take().filter(|look| !look.is_over(&self.rows.layout));
+        let Some((mut look, (solution, plain))) = look.zip(fitted) else { return };
+        let tick = Tick {
+            readings: solution.readings.to_vec(),
+            sigmas: as_read.sigmas.to_vec(),
+            values: solution.values.clone(),
+        };
+        if let Some(refitted) = look.observe(&mut self.filter, tick, (plain.chi2, plain.gain.dof), p_value) {
+            (self.uncorrected, self.propagation) = (None, Propagation::default());
+            self.diagnosis = Diagnosis::new(&self.rows, alarms);
+            self.window.iter_mut().for_each(Window::restart);
+            for tick in &refitted {
+                self.propagation.true_sigmas(&self.rows.layout, &tick.gain, &solution.lasting);
+            }
+            if let Some(smoother) = &mut self.smoother {
+                smoother.start_again(refitted.into_iter().map(|tick| tick.point).collect());
+            }
+        }
+        self.second_look = Some(look);
     }
 
     /// After a tick that has failed, the filter goes on as if it had had no readings, or else from nothing.

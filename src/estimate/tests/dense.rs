@@ -17,6 +17,8 @@ pub struct Plain {
     pub normalized: Vec<f64>,
     pub chi2: f64,
     pub dof: usize,
+    /// The values and the sigmas of each tick, from all of them.
+    pub every_tick: Vec<[Vec<f64>; 2]>,
 }
 
 /// `Σ terms + Σ noises = side`, with unit noises.
@@ -98,19 +100,25 @@ pub fn least_squares(model: &Model, ticks: &[Tick], has_priors: bool) -> Plain {
     let errors = &a_inverse * (&n - &n * &to_noises * &n);
     let seen = &a_inverse * &a;
 
-    let column = |variable: usize| {
-        let column = last.checked_sub(model.variables[variable].lag as usize)? * variables + variable;
-        (seen[(column, column)] > 1.0 - 1e-11).then_some(column)
+    let of_tick = |now: usize| {
+        let column = |variable: usize| {
+            let column = now.checked_sub(model.variables[variable].lag as usize)? * variables + variable;
+            (seen[(column, column)] > 1.0 - 1e-11).then_some(column)
+        };
+        let all = |figure: &dyn Fn(usize) -> f64| {
+            (0..variables).map(|variable| column(variable).map_or(f64::NAN, figure)).collect()
+        };
+        [all(&|j| values[j]), all(&|j| errors.row(j).norm())]
     };
+    let [last_values, last_sigmas] = of_tick(last);
     let normalized = |row: &Option<usize>| {
         let signature = to_noises.column((*row)?);
         (signature.norm() > 1e-9).then(|| signature.dot(&fitted) / signature.norm())
     };
     Plain {
-        values: (0..variables).map(|variable| column(variable).map_or(f64::NAN, |j| values[j])).collect(),
-        sigmas: (0..variables)
-            .map(|variable| column(variable).map_or(f64::NAN, |j| errors.row(j).norm()))
-            .collect(),
+        values: last_values,
+        sigmas: last_sigmas,
+        every_tick: (0..ticks.len()).map(of_tick).collect(),
         normalized: last_rows.iter().map(|row| normalized(row).unwrap_or(f64::NAN)).collect(),
         chi2: fitted.norm_squared(),
         dof,

@@ -8,6 +8,7 @@ mod means;
 mod nonlinear;
 pub mod plants;
 mod recursion;
+mod smoother;
 
 use super::{Estimate, Filter, Layout, Window};
 use crate::model::{Model, Source};
