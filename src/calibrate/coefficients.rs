@@ -53,13 +53,20 @@ pub struct Coefficients {
     pub fitted: Vec<FittedCoefficient>,
     /// Those that can change together with no effect on the fit.
     pub inseparable: Vec<Vec<usize>>,
+    /// The rows that they are in.
+    pub rows: Vec<RowId>,
 }
 
 /// Leaves the `record` with the plant that has the fitted coefficients.
 pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<Coefficients> {
     let stated = Model::parse(source)?.coefficients;
     if stated.is_empty() {
-        return Ok(Coefficients { has_converged: true, fitted: Vec::new(), inseparable: Vec::new() });
+        return Ok(Coefficients {
+            has_converged: true,
+            fitted: Vec::new(),
+            inseparable: Vec::new(),
+            rows: Vec::new(),
+        });
     }
     ensure!(
         stated.len() <= MOST_COEFFICIENTS,
@@ -87,7 +94,9 @@ pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<
             may_have_absorbed: nudged[place].sensors(record),
         }
     });
-    Ok(Coefficients { has_converged, fitted: fitted.collect(), inseparable: solution.inseparable })
+    let has_one = |row: &RowId| nudged.iter().any(|nudged| nudged.forms[row.0].is_some());
+    let rows = record.layout.all_rows().filter(has_one).collect();
+    Ok(Coefficients { has_converged, fitted: fitted.collect(), inseparable: solution.inseparable, rows })
 }
 
 /// Gauss–Newton steps on about this many `ticks`. Returns the last sums, and whether the steps have converged.

@@ -123,6 +123,9 @@ pub struct Calibration {
     /// The same, as the plant file has them.
     #[serde(skip)]
     fitted: Vec<Coefficient>,
+    /// The exact equations that have one of them, each by its key in `[alarms.learnt_equations]`.
+    #[serde(skip)]
+    exact_equations: Vec<(String, crate::model::Learnt)>,
     #[serde(serialize_with = "by_name")]
     sensors: Vec<(String, Learnt)>,
     #[serde(serialize_with = "by_name")]
@@ -221,6 +224,7 @@ impl Calibration {
         let mut standing = StandingErrors::new(&record, &as_read);
         let imbalances = std::mem::take(&mut standing.imbalances);
         let mean_corrections: Vec<_> = layout.all_rows().map(|row| as_read.mean_correction(row.0)).collect();
+        let absorbed = standing.absorbed(&record, &as_read, &coefficients.rows);
         drop(as_read);
         for (copy, original) in calculated.iter().filter_map(ExactRelation::copy_and_original) {
             let size = standing.offsets[original].size * record.typical_sigma(original.0)
@@ -276,6 +280,7 @@ impl Calibration {
             coefficients: fitted.iter().map(Coefficient::title).zip(coefficients.fitted).collect(),
             inseparable_coefficients: named(&coefficients.inseparable, &|place| fitted[place].title()),
             fitted,
+            exact_equations: Vec::new(),
             sensors: Vec::new(),
             nodes: Vec::new(),
             equations: Vec::new(),
@@ -300,7 +305,16 @@ impl Calibration {
         let curves =
             curves::learn(&record, &Residuals::new(&record, &found.factors, WIDE_CLIP), &found.factors);
         progress();
-        let spreads = spreads::learn(&record, &found.factors, &curves)?;
+        let mut spreads = spreads::learn(&record, &found.factors, &curves)?;
+        for (row, sigma) in absorbed {
+            spreads[row.0].absorbed = sigma;
+            if let Some(equation) = layout.equation(row)
+                && !record.is_noisy(row.0)
+            {
+                let errors = crate::model::Learnt { absorbed: sigma, ..Default::default() };
+                all.exact_equations.push((equation.key(), errors));
+            }
+        }
         let rows = layout.all_rows().zip(spreads.into_iter().zip(curves));
         for (row, (mut errors, follows)) in rows.filter(|(row, _)| record.is_noisy(row.0)) {
             if !follows.is_empty() {

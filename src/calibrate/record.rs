@@ -48,8 +48,9 @@ pub struct Record {
     offsets: Vec<f64>,
     /// No channel's sigma is learnt below this share of the plant file's.
     pub(super) least_factors: Vec<f64>,
-    /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little.
-    tangents: RefCell<HashMap<usize, Arc<Gain>>>,
+    /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little. A block
+    /// whose search has failed has none, and stays out, so that every pass judges the same blocks.
+    tangents: RefCell<HashMap<usize, Option<Arc<Gain>>>>,
 }
 
 #[derive(Clone)]
@@ -394,15 +395,21 @@ impl Record {
         let (mut estimate, mut tangents) = (Estimate::default(), self.tangents.borrow_mut());
         let keeps_tangents = self.layout.is_nonlinear && self.ticks.len() <= self.sample_size();
         for (number, (first, ticks)) in blocks.enumerate() {
-            let earlier = tangents.get(&first);
+            let earlier = match tangents.get(&first) {
+                Some(None) => continue,
+                earlier => earlier.and_then(Option::as_ref),
+            };
             if let Some(gain) = earlier.and_then(|earlier| batch.solve_again(earlier, &ticks, &mut estimate))
             {
                 each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
-            } else if let Ok(gain) = batch.solve(&self.layout, ticks.iter(), &mut estimate) {
-                each(number, Fitted { ticks: &ticks, gain: &gain, estimate: &estimate, batch: &batch });
-                if keeps_tangents {
-                    tangents.insert(first, gain);
-                }
+                continue;
+            }
+            let gain = batch.solve(&self.layout, ticks.iter(), &mut estimate).ok();
+            if let Some(gain) = &gain {
+                each(number, Fitted { ticks: &ticks, gain, estimate: &estimate, batch: &batch });
+            }
+            if keeps_tangents {
+                tangents.insert(first, gain);
             }
         }
     }

@@ -66,6 +66,7 @@ fn set_learnt<'a>(
         let numbers = [
             ("offset", noise.offset),
             ("offset_sigma", noise.offset_sigma),
+            ("absorbed", noise.absorbed),
             ("scatter", scatter),
             ("worst", noise.worst),
         ];
@@ -222,8 +223,9 @@ impl Calibration {
         let equations = kinds.into_iter().flat_map(|(kind, all)| {
             all.iter().map(move |(name, learnt)| (format!("{kind}{name}"), &learnt.errors))
         });
+        let exact = self.exact_equations.iter().map(|(key, errors)| (key.clone(), errors));
         set_learnt(&mut file, "learnt", &self.tags, sensors);
-        set_learnt(&mut file, "learnt_equations", &self.tags, equations);
+        set_learnt(&mut file, "learnt_equations", &self.tags, equations.chain(exact));
         let written = file.to_string();
         Ok(if text.contains("\r\n") { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
     }

@@ -61,17 +61,10 @@ impl StandingErrors {
         }
         let noises: By<RowId, f64> = layout.all_rows().map(|row| record.mean_sigma(row.0)).collect();
         let means = &residuals.means;
-        let variance = |row: RowId| match &means.rows[row] {
-            mean if !mean.is_present() => f64::INFINITY,
-            _ if !can_stand(record, row) => 0.0,
-            mean => noises[row].powi(2) + layout.accuracy(row, mean.level()).powi(2),
-        };
-        let (steady, mut fitter) = (Steady::new(layout), MeansFitter::default());
-        let mut weights = Weights {
-            variances: layout.all_rows().map(variance).collect(),
-            end_variances: vec![0.0; steady.ends.len()],
-            free: Vec::new(),
-        };
+        let variance =
+            |row: RowId| noises[row].powi(2) + layout.accuracy(row, means.rows[row].level()).powi(2);
+        let ((steady, mut weights), mut fitter) =
+            (mean_weights(record, residuals, variance), MeansFitter::default());
         let mut test = |weights: &Weights| {
             let (mut tests, fit) =
                 (RowTests::default(), fitter.fit(layout, &steady, &means.slopes, weights.clone()).ok()?);
@@ -127,6 +120,45 @@ impl StandingErrors {
         found
     }
 
+    /// The sigma of the standing error that a coefficient in each of the `fitted` rows has taken from the other rows.
+    ///
+    /// The fit weighs each row i by its noise alone, so it leaves the row r off by Σᵢ (Sᵣᵢ / Sᵣᵣ) mᵢ. There S maps the
+    /// misfits to the scores, and mᵢ is the mean error of row i in the record. A balance keeps its closure.
+    pub fn absorbed(&self, record: &Record, residuals: &Residuals, fitted: &[RowId]) -> Vec<(RowId, f64)> {
+        let (layout, means) = (&record.layout, &residuals.means);
+        let may_absorb = |row: &RowId| {
+            layout
+                .equation(*row)
+                .is_none_or(|equation| matches!(equation.origin, Origin::Text | Origin::Rate))
+        };
+        let rows: Vec<RowId> = fitted.iter().copied().filter(may_absorb).collect();
+        if rows.is_empty() {
+            return Vec::new();
+        }
+        let noise = |row: RowId| record.mean_sigma(row.0).powi(2);
+        let (steady, weights) = mean_weights(record, residuals, noise);
+        let Ok(fit) = MeansFitter::default().fit(layout, &steady, &means.slopes, weights) else {
+            return Vec::new();
+        };
+        let variance_of_mean = |row: RowId| {
+            let (stated, shown) = (
+                layout.accuracy(row, means.rows[row].level()).powi(2),
+                self.offsets[row].variance * noise(row),
+            );
+            stated.max(shown) + noise(row) / record.readings(row.0).count() as f64
+        };
+        let present = layout.all_rows().filter(|&row| means.rows[row].is_present() && can_stand(record, row));
+        let variances: Vec<(RowId, f64)> = present.map(|row| (row, variance_of_mean(row))).collect();
+        let absorbed = |row: RowId| {
+            let scores = fit.signature(row);
+            let parts = variances
+                .iter()
+                .map(|(other, variance)| (scores[other.0] / scores[row.0]).powi(2) * variance);
+            (row, parts.sum::<f64>().sqrt())
+        };
+        rows.into_iter().map(absorbed).filter(|(_, sigma)| sigma.is_normal()).collect()
+    }
+
     /// Makes the likely faults' offsets normal ones. Where the cause is in doubt, each suspect may have all of it.
     pub fn accept(&mut self, record: &Record) {
         for offset in self.offsets.iter_mut() {
@@ -139,6 +171,26 @@ impl StandingErrors {
             }
         }
     }
+}
+
+/// The plant's means, where each row that is present and can have a standing error has this `variance`.
+fn mean_weights(
+    record: &Record,
+    residuals: &Residuals,
+    variance: impl Fn(RowId) -> f64,
+) -> (Steady, Weights) {
+    let steady = Steady::new(&record.layout);
+    let variance = |row: RowId| match &residuals.means.rows[row] {
+        mean if !mean.is_present() => f64::INFINITY,
+        _ if !can_stand(record, row) => 0.0,
+        _ => variance(row),
+    };
+    let weights = Weights {
+        variances: record.layout.all_rows().map(variance).collect(),
+        end_variances: vec![0.0; steady.ends.len()],
+        free: Vec::new(),
+    };
+    (steady, weights)
 }
 
 /// The size comes from the `tests` of the record's means. The filter's residuals say only how sure it is: a plant with

@@ -256,6 +256,7 @@ fn fingerprint(layout: &Layout) -> u32 {
         let range = learnt.range.into_iter().flat_map(|range| [range.low, range.high]);
         [learnt.offset, learnt.offset_sigma]
             .into_iter()
+            .chain((learnt.absorbed > 0.0).then_some(learnt.absorbed))
             .chain(range)
             .chain(learnt.follows.iter().flat_map(|curve| curve.points.as_flattened()).copied())
             .chain(learnt.spread.iter().chain(&learnt.pace).copied())

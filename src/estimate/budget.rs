@@ -67,6 +67,8 @@ pub struct Weighed {
 pub(super) struct LearntOffset {
     size: f64,
     variance: f64,
+    /// The variance that a fitted coefficient adds, in the row's own unit.
+    absorbed: f64,
     range: Option<Range>,
     /// Whether a healthy record has shown the standing error, so that the checks need not allow for the `accuracy`.
     replaces_accuracy: bool,
@@ -77,6 +79,7 @@ impl LearntOffset {
         Self {
             size: learnt.offset,
             variance: learnt.offset_sigma.powi(2),
+            absorbed: learnt.absorbed.powi(2),
             range: learnt.range,
             replaces_accuracy: learnt.range.is_some() || !learnt.spread.is_empty(),
         }
@@ -106,7 +109,8 @@ impl<'a> ErrorBudget<'a> {
         // The level has lost its sign, so the nearer of its two possible values counts.
         let outside = self.range(row).map_or(0.0, |range| range.distance(level).min(range.distance(-level)));
         let extrapolation = (EXTRAPOLATION * outside).powi(2);
-        let unseen = noise * learnt.map_or(0.0, |learnt| learnt.variance) + accepted.width.powi(2);
+        let unseen =
+            learnt.map_or(0.0, |learnt| noise * learnt.variance + learnt.absorbed) + accepted.width.powi(2);
         let (shares, accepted_noise) = (self.noise.shares(row), accepted.noise.powi(2));
         let is_known = learnt.is_some_and(|learnt| learnt.replaces_accuracy);
         RowError {

@@ -10,12 +10,14 @@ const CONVERTED_LENGTHS: i32 = 12;
 /// A `tolerance` or an excursion is this many sigmas of a mean.
 const TOLERATED_SIGMAS: f64 = 4.0;
 
-/// Its figures are in the row's own sigmas.
+/// Its figures are in the row's own sigmas, unless they name a unit.
 #[derive(Debug, Clone, Default)]
 pub struct Learnt {
     /// Its standing error, and how far that may be off.
     pub offset: f64,
     pub offset_sigma: f64,
+    /// The sigma of the standing error that a fitted coefficient in it has taken from the meters, in the row's own unit.
+    pub absorbed: f64,
     /// How much wider than white noise's its sums over 1, 2, 4, … ticks may be.
     pub spread: Vec<f64>,
     /// How far its means over as many ticks may be off, as a share of the reading's change per tick.
@@ -81,6 +83,7 @@ impl Learnt {
         entry.with_keys(&[
             "offset",
             "offset_sigma",
+            "absorbed",
             "spread",
             "pace",
             "scatter",
@@ -105,6 +108,7 @@ impl Learnt {
         Ok(Self {
             offset: entry.optional("offset", Item::number)?.unwrap_or(0.0),
             offset_sigma: entry.optional("offset_sigma", Item::positive)?.unwrap_or(0.0),
+            absorbed: entry.optional("absorbed", Item::positive)?.unwrap_or(0.0),
             spread,
             pace: numbers("pace")?,
             scatter: entry.optional("scatter", Item::positive)?.unwrap_or(1.0),

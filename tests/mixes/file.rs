@@ -217,10 +217,15 @@ impl Writer<'_> {
 
     fn settings(&mut self) {
         if self.has(Learnt) {
-            let keys = "offset = 1.5, offset_sigma = 0.1, range = [10, 30], spread = [1, 1, 1, 1, 1, 1, 1, 1], pace = [0.01], scatter = 1.1, worst = 8";
+            let keys = "offset = 1.5, offset_sigma = 0.1, absorbed = 0.01, range = [10, 30], spread = [1, 1, 1, 1, 1, 1, 1, 1], pace = [0.01], scatter = 1.1, worst = 8";
             self.table("alarms.learnt", "F_water", keys, &[]);
             if self.has(RoughNode) {
-                self.table("alarms.learnt_equations", "'node tee'", "offset_sigma = 0.1", &[]);
+                self.table(
+                    "alarms.learnt_equations",
+                    "'node tee'",
+                    "offset_sigma = 0.1, absorbed = 0.01",
+                    &[],
+                );
             }
         }
         if self.has(Follows) {
