@@ -1,9 +1,11 @@
 //! What the targets in `fuzz/` run. Any input may be refused, but none may panic or hang.
 
-use crate::engine::{Plant, load_text};
+use crate::engine::{Command, Plant, load_text};
 use crate::estimate::Layout;
 use crate::import::epanet::Network;
-use crate::ingest::{Arrival, Decoded, Decoder, TableOptions, Tables, Wanted, discover, parse_payload};
+use crate::ingest::{
+    Arrival, Assembler, Decoded, Decoder, TableOptions, Tables, Wanted, discover, parse_payload,
+};
 use crate::model::SECOND;
 use std::io::{Seek, Write};
 use std::sync::{Arc, LazyLock};
@@ -103,6 +105,32 @@ pub fn state(bytes: &[u8]) {
     }
 }
 
+/// A file of corrections, or one command as JSON. Whatever is obeyed is then run.
+pub fn corrections(bytes: &[u8]) {
+    let (Some(layout), text) = (&*PLANT, String::from_utf8_lossy(bytes)) else { return };
+    let sent = serde_json::from_str(&text).ok().and_then(|json| Command::from_json(json).ok());
+    let listed =
+        crate::archive::parse_commands(&text).unwrap_or_default().into_iter().map(|(command, _)| command);
+    let mut plant = Plant::new(layout.clone());
+    for command in listed.chain(sent) {
+        match plant.correction_of(&command) {
+            Ok(correction) => plant.add_correction(correction),
+            Err(_) => plant.plan([command]),
+        }
+    }
+    let mut assembler = Assembler::new(&layout.model);
+    assembler.ticks.amend(plant.amendments());
+    for second in 0..4 {
+        let cells = [(0, 5.0), (1, 5.0 * second as f64)];
+        let _ =
+            assembler.row(second * SECOND, &cells, |time, readings| plant.feed(time, readings, |_| Ok(())));
+    }
+    for period in plant.open_periods() {
+        period.message(&layout.model);
+        period.remarks(&layout.model);
+    }
+}
+
 pub fn epanet(bytes: &[u8]) {
     if let Ok(text) = Network::parse(&String::from_utf8_lossy(bytes))
         .and_then(|network| network.plant_file("p", &[], bytes.len().is_multiple_of(2)))
@@ -124,6 +152,7 @@ mod tests {
             ("payload", payload),
             ("table", table),
             ("state", state),
+            ("corrections", corrections),
             ("epanet", epanet),
         ];
         for (name, target) in targets {

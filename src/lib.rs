@@ -75,6 +75,8 @@ mod state;
 
 // The program: a folder for each command, and what they share.
 #[cfg(feature = "cli")]
+mod archive;
+#[cfg(feature = "cli")]
 mod backtest;
 #[cfg(feature = "cli")]
 mod calibrate;
@@ -104,8 +106,9 @@ mod statistics;
 mod text;
 
 pub use api::{
-    Alarm, AlarmEnding, AlarmKind, AlarmShape, AlarmState, Error, Estimate, Filter, FilterStep, FitTest,
-    Health, Plant, Sensor, SensorState, Tick, Total, TotalKind, Totals, Variable, VariableStatus,
+    Alarm, AlarmEnding, AlarmKind, AlarmShape, AlarmState, Correction, Error, ErrorKind, Estimate, Filter,
+    FilterStep, FitTest, Health, Plant, Sensor, SensorState, Tick, Total, TotalKind, Totals, Variable,
+    VariableStatus,
 };
 /// The version of nalgebra whose matrices [`Filter`] takes.
 pub use nalgebra;

@@ -97,6 +97,8 @@ pub enum AlarmEnding {
     Idle,
     /// All that it named has been edited out of the plant file.
     Removed,
+    /// A correction accounts for it.
+    Corrected,
 }
 
 impl AlarmEnding {
@@ -107,6 +109,7 @@ impl AlarmEnding {
             diagnose::Ending::OutOfService => Self::OutOfService,
             diagnose::Ending::Idle => Self::Idle,
             diagnose::Ending::Removed => Self::Removed,
+            diagnose::Ending::Corrected => Self::Corrected,
         }
     }
 }

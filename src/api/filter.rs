@@ -1,6 +1,6 @@
 //! The generalised Kalman filter, from matrices.
 
-use super::{Error, FitTest};
+use super::{Error, ErrorKind, FitTest};
 use crate::estimate::{self, Failure, Gain, Layout};
 use crate::ingest::check_value;
 use crate::model::Model;
@@ -69,8 +69,8 @@ impl Filter {
         q: &DMatrix<f64>,
         r: &DMatrix<f64>,
     ) -> Result<Self, Error> {
-        let mut system = Model::of_descriptor(e, f, q).map_err(Error)?;
-        system.add_readings(("H", h), ("R", r)).map_err(Error)?;
+        let mut system = Model::of_descriptor(e, f, q).map_err(|cause| ErrorKind::Model.error(cause))?;
+        system.add_readings(("H", h), ("R", r)).map_err(|cause| ErrorKind::Model.error(cause))?;
         Self::start(system.clone(), system, Vec::new())
     }
 
@@ -85,12 +85,15 @@ impl Filter {
         check_vector("the initial state", state, states)?;
         let mut extended = self.system.clone();
         let whole = DMatrix::identity(states, states);
-        extended.add_readings(("I", &whole), ("the initial covariance", covariance)).map_err(Error)?;
+        extended
+            .add_readings(("I", &whole), ("the initial covariance", covariance))
+            .map_err(|cause| ErrorKind::Model.error(cause))?;
         Self::start(self.system, extended, state.as_slice().to_vec())
     }
 
     fn start(system: Model, extended: Model, initial_state: Vec<f64>) -> Result<Self, Error> {
-        let layout = Layout::new(Arc::new(extended)).map_err(|failure| Error(failure.describe(&system)))?;
+        let layout = Layout::new(Arc::new(extended))
+            .map_err(|failure| ErrorKind::Model.error(failure.describe(&system)))?;
         let layout = Arc::new(layout.sparse_only());
         Ok(Self { filter: estimate::Filter::new(layout.clone()), system, layout, initial_state })
     }
@@ -114,10 +117,10 @@ impl Filter {
         }
         let mut estimate = estimate::Estimate::default();
         let fitted = self.filter.fit(&readings, &sigmas, &mut estimate);
-        let gain = fitted.map_err(|failure| Error(failure.describe(model)))?;
+        let gain = fitted.map_err(|failure| ErrorKind::Numerical.error(failure.describe(model)))?;
         let has_overflowed = |(value, sigma): (&f64, &f64)| !value.is_finite() && !sigma.is_nan();
         if estimate.values.iter().zip(&gain.sigmas).any(has_overflowed) {
-            return Err(Error(Failure::OutOfRange.describe(model)));
+            return Err(ErrorKind::Numerical.error(Failure::OutOfRange.describe(model)));
         }
         self.filter.advance(&gain, &estimate);
         self.initial_state.clear();
@@ -140,12 +143,26 @@ impl Filter {
 
 fn check_vector(name: &str, vector: &DVector<f64>, length: usize) -> Result<(), Error> {
     if vector.len() != length {
-        return Err(Error(format!("{name} has {} entries, but needs {length}", vector.len())));
+        return Err(
+            ErrorKind::Reading.error(format!("{name} has {} entries, but needs {length}", vector.len()))
+        );
     }
     for (index, &value) in vector.iter().enumerate() {
-        check_value(value).map_err(|cause| Error(format!("{name}, at index {index}: {cause}")))?;
+        check_value(value)
+            .map_err(|cause| ErrorKind::Reading.error(format!("{name}, at index {index}: {cause}")))?;
     }
     Ok(())
+}
+
+impl Clone for Filter {
+    fn clone(&self) -> Self {
+        Self {
+            system: self.system.clone(),
+            layout: self.layout.clone(),
+            initial_state: self.initial_state.clone(),
+            filter: self.filter.fork(),
+        }
+    }
 }
 
 impl fmt::Debug for Filter {

@@ -1,12 +1,14 @@
 //! The supported interface. It has types of its own, so that the engine's are free to change.
 
 mod alarm;
+mod correction;
 mod filter;
 mod plant;
 mod tick;
 mod totals;
 
 pub use alarm::{Alarm, AlarmEnding, AlarmKind, AlarmShape, AlarmState};
+pub use correction::Correction;
 pub use filter::{Filter, FilterStep};
 pub use plant::Plant;
 pub use tick::{Health, Sensor, SensorState, Tick, Variable, VariableStatus};
@@ -19,11 +21,47 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A mistake in what was given. Its text says where, what, and often how to correct it. The wording may change.
 #[derive(Debug, Clone)]
-pub struct Error(String);
+pub struct Error {
+    kind: ErrorKind,
+    text: String,
+}
+
+/// What an [`Error`] is about, for a program to act on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The plant file, or a filter's matrices, have a mistake.
+    Model,
+    /// The plant has no sensor with that tag.
+    UnknownTag,
+    /// A reading or its time cannot be used.
+    Reading,
+    /// It is for a time that the plant has passed.
+    Late,
+    /// A correction is incomplete, or contradicts itself.
+    Correction,
+    /// A saved state is damaged, or not this plant's.
+    State,
+    /// The system's numbers have outgrown what can be represented.
+    Numerical,
+}
+
+impl Error {
+    /// What it is about.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl ErrorKind {
+    fn error(self, text: impl Into<String>) -> Error {
+        Error { kind: self, text: text.into() }
+    }
+}
 
 impl fmt::Display for Error {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&self.0)
+        formatter.write_str(&self.text)
     }
 }
 

@@ -1,14 +1,18 @@
 //! A plant that a program feeds.
 
-use super::{Alarm, Error, Tick, Totals};
+use super::{Alarm, Correction, Error, ErrorKind, Tick, Totals};
 use crate::engine;
 use crate::ingest::{Reading, Refusal, Ticks, check_value, format_time, from_system_time};
 use crate::model::{Model, Nanos, SensorId, VariableId};
+use crate::state::PlantState;
 use foldhash::HashMap;
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+
+/// The key under which a saved state has its plant's name.
+const SAVED_NAME: &str = "name 1";
 
 /// A plant with its filter, its diagnosis and its totals. The [crate's front page](crate) has an example.
 ///
@@ -34,8 +38,9 @@ impl Plant {
     ///
     /// If the text has a mistake, or its equations contradict each other. The error gives the line.
     pub fn from_toml(text: &str) -> Result<Self, Error> {
-        let text = engine::plain_text(text.strip_prefix('\u{feff}').unwrap_or(text));
-        let layout = engine::load_text("plant file", &text).map_err(|error| Error(format!("{error:#}")))?;
+        let plain = engine::plain_text(text.strip_prefix('\u{feff}').unwrap_or(text));
+        let layout = engine::load_saved("plant file", &plain, text.into())
+            .map_err(|error| ErrorKind::Model.error(format!("{error:#}")))?;
         let model = layout.model.clone();
         let variables =
             model.variables[..model.shown_variables()].iter().map(|variable| variable.name.clone());
@@ -77,10 +82,12 @@ impl Plant {
         time: SystemTime,
         readings: impl IntoIterator<Item = (Tag, f64)>,
     ) -> Result<Tick, Error> {
-        let time = from_system_time(time).map_err(Error)?;
+        let time = from_system_time(time).map_err(|cause| ErrorKind::Reading.error(cause))?;
         let mut row = self.numbered(readings)?;
-        let late =
-            || Error(format!("the tick of {} has been fed already, or a later one has", format_time(time)));
+        let late = || {
+            ErrorKind::Late
+                .error(format!("the tick of {} has been fed already, or a later one has", format_time(time)))
+        };
         if Some(self.ticks.tick_of(time)) <= self.ticks.closed() {
             return Err(late());
         }
@@ -111,17 +118,83 @@ impl Plant {
     /// If the sensor has no `arrives_within` or `composite` in the plant file, or the sample is further from the plant's
     /// time than that allows; and as [`feed`](Self::feed) does for the tag, the value and the time.
     pub fn add_sample(&mut self, tag: &str, taken: SystemTime, value: f64) -> Result<(), Error> {
-        let time = from_system_time(taken).map_err(Error)?;
+        let time = from_system_time(taken).map_err(|cause| ErrorKind::Reading.error(cause))?;
         let sensor = self.sensor_of(tag, value)?;
         if self.names.model.sensors[sensor].sampling.is_none() {
-            return Err(Error(format!(
-                "`{tag}` takes no samples; give it `arrives_within` in the plant file"
-            )));
+            return Err(ErrorKind::Reading
+                .error(format!("`{tag}` takes no samples; give it `arrives_within` in the plant file")));
         }
         self.take_sample(
             Reading { sensor: sensor.0 as u32, time, value },
             self.ticks.closed().unwrap_or(time),
         )
+    }
+
+    /// Applies a correction to the ticks that are still to be fed, and returns its number.
+    ///
+    /// A plant keeps no readings. So to correct the past, [`restore`](Self::restore) it to before that time, correct it,
+    /// and feed the readings again.
+    ///
+    /// # Errors
+    ///
+    /// If its tag is unknown, it is not signed, it ends before it starts, or it reaches back to a tick that has been fed.
+    /// The plant is then as it was.
+    pub fn correct(&mut self, correction: &Correction) -> Result<u32, Error> {
+        let mut command = correction.command()?;
+        if let Some(tag) = &command.sensor {
+            self.sensor_of(tag, 0.0)?;
+        }
+        self.engine.complete(&mut command);
+        let correction =
+            self.engine.correction_of(&command).map_err(|cause| ErrorKind::Correction.error(cause))?;
+        if self.engine.reach_of(&correction).is_some() {
+            let cause = "it reaches back to ticks that have been fed; restore an earlier state, correct that, and feed them again";
+            return Err(ErrorKind::Late.error(cause));
+        }
+        let number = correction.number;
+        self.engine.add_correction(correction);
+        self.ticks.amend(self.engine.amendments());
+        Ok(number)
+    }
+
+    /// All that the plant has gathered: its filter, alarms, totals and corrections. Later releases read it too.
+    pub fn save(&self) -> Vec<u8> {
+        let mut state = self.state();
+        state.caches.insert(SAVED_NAME.into(), self.name().into());
+        state.to_bytes()
+    }
+
+    /// Loads a plant file, and goes on from where a plant was [saved](Self::save).
+    ///
+    /// The file may have been edited since. Alarms, totals and corrections then stay, and what no longer fits starts
+    /// afresh, as in the daemon.
+    ///
+    /// # Errors
+    ///
+    /// As [`from_toml`](Self::from_toml), and if the bytes are damaged, or are those of a plant with another name.
+    pub fn restore(text: &str, saved: &[u8]) -> Result<Self, Error> {
+        let (fresh, state) = (
+            Self::from_toml(text)?,
+            PlantState::from_bytes(saved).map_err(|cause| ErrorKind::State.error(cause))?,
+        );
+        match state.caches.get(SAVED_NAME).map(|name| String::from_utf8_lossy(name)) {
+            Some(name) if name != fresh.name() => {
+                Err(ErrorKind::State
+                    .error(format!("this is the state of `{name}`, not of `{}`", fresh.name())))
+            }
+            _ => Ok(fresh.with_state(&state)),
+        }
+    }
+
+    fn state(&self) -> PlantState {
+        self.engine.state(self.ticks.record(&self.names.model))
+    }
+
+    fn with_state(&self, state: &PlantState) -> Self {
+        let (engine, timeline, _) = engine::Plant::restored(self.engine.layout().clone(), state);
+        let mut ticks = Ticks::from_record(&self.names.model, &timeline);
+        ticks.amend(engine.amendments());
+        Self { engine, ticks, names: self.names.clone() }
     }
 
     /// The alarms that stand.
@@ -144,7 +217,9 @@ impl Plant {
         for (tag, value) in readings {
             let SensorId(sensor) = self.sensor_of(tag.as_ref(), value)?;
             if is_given[sensor] {
-                return Err(Error(format!("`{}` is given twice in one tick", tag.as_ref())));
+                return Err(
+                    ErrorKind::Reading.error(format!("`{}` is given twice in one tick", tag.as_ref()))
+                );
             }
             is_given[sensor] = true;
             // As an empty cell of a table does, it leaves a held value standing.
@@ -157,23 +232,29 @@ impl Plant {
 
     /// The sensor that a reading is for, if the reading is sound.
     fn sensor_of(&self, tag: &str, value: f64) -> Result<SensorId, Error> {
-        check_value(value).map_err(|cause| Error(format!("`{tag}`: {cause}")))?;
+        check_value(value).map_err(|cause| ErrorKind::Reading.error(format!("`{tag}`: {cause}")))?;
         match self.names.sensors.get(tag) {
             Some(&sensor) => Ok(sensor),
             // This search also finds the tag that was most likely meant.
-            None => self.names.model.sensor_by_tag(tag).map_err(Error),
+            None => self.names.model.sensor_by_tag(tag).map_err(|cause| ErrorKind::UnknownTag.error(cause)),
         }
     }
 
     fn take_sample(&mut self, sample: Reading, now: Nanos) -> Result<(), Error> {
-        self.ticks.add_sample(sample, now).map_err(|refusal| {
+        self.ticks.add_sample(sample, self.ticks.closed(), now).map_err(|refusal| {
             let tag = &self.names.model.sensors[sample.sensor as usize].tag;
-            let cause = match refusal {
-                Refusal::Overdue => "has come later than its `arrives_within`",
-                _ => "is too far ahead of the plant's time",
+            let (kind, cause) = match refusal {
+                Refusal::Overdue => (ErrorKind::Late, "has come later than its `arrives_within`"),
+                _ => (ErrorKind::Reading, "is too far ahead of the plant's time"),
             };
-            Error(format!("`{tag}`: the sample of {} {cause}", format_time(sample.time)))
+            kind.error(format!("`{tag}`: the sample of {} {cause}", format_time(sample.time)))
         })
+    }
+}
+
+impl Clone for Plant {
+    fn clone(&self) -> Self {
+        self.with_state(&self.state())
     }
 }
 

@@ -21,8 +21,10 @@ pub struct Totals {
     pub is_final: bool,
     /// The lines of its balance sheet.
     pub lines: Vec<Total>,
-    /// In words, the alarms that stood in it and what was assumed because of them. The wording may change.
+    /// In words, the alarms that stood in it what was assumed because of them, and the corrections that bear on it. The wording may change.
     pub remarks: Vec<String>,
+    /// The numbers of those corrections.
+    pub corrections: Vec<u32>,
 }
 
 impl Totals {
@@ -36,6 +38,7 @@ impl Totals {
             is_final: period.is_final,
             lines: period.lines(model).iter().map(Total::new).collect(),
             remarks: period.remarks(model),
+            corrections: period.corrections.iter().map(|correction| correction.number).collect(),
         }
     }
 

@@ -3,7 +3,6 @@
 use crate::diagnose::{Alarm, AlarmKey, AlarmState, Kind};
 use crate::engine::{Plant, Report};
 use crate::estimate::Layout;
-use crate::ingest::Timeline;
 use crate::model::{By, Nanos, SensorId};
 use crate::replay::OwnedTick;
 use crate::state::PlantState;
@@ -67,7 +66,7 @@ impl Baseline {
         let limits: Vec<(usize, f64)> = model.sensors.iter().enumerate().filter_map(limit).collect();
         for (place, tick) in ticks.iter().enumerate() {
             if kept.contains(&place) {
-                baseline.snapshots.push((place, plant.state(&Timeline::new(model))));
+                baseline.snapshots.push((place, plant.state(Default::default())));
             }
             tick.feed(&mut plant, |plant| {
                 baseline.note(plant.report(), &limits);

@@ -1,13 +1,11 @@
 use super::progress::Progress;
-use super::spells::Spells;
-use super::{Format, tables};
+use super::{Format, record};
 use crate::backtest::Backtest;
 use crate::engine;
 use crate::model::parse_duration;
 use crate::replay::OwnedTick;
 use anyhow::Result;
 use serde::Serialize;
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -36,9 +34,7 @@ pub struct Arguments {
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
-    spells: Spells,
-    #[command(flatten)]
-    tables: tables::Options,
+    record: record::Choices,
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
@@ -56,9 +52,9 @@ struct Both<'a> {
 pub fn main(arguments: Arguments) -> Result<()> {
     let inputs = arguments.data.iter().chain([&arguments.plant]).chain(&arguments.against);
     super::ensure_apart(inputs, &[("--plot", &arguments.plot)])?;
-    let files = tables::open_all(&arguments.data)?;
+    let data = record::Source::open(&arguments.data)?;
     let allowed = arguments.time_limit / if arguments.against.is_some() { 2 } else { 1 };
-    let run = |plant: &PathBuf| backtest(&arguments, plant, &files, allowed);
+    let run = |plant: &PathBuf| backtest(&arguments, plant, &data, allowed);
     let (mut new, old) = (run(&arguments.plant)?, arguments.against.as_ref().map(run).transpose()?);
     if let Some(path) = &arguments.plot {
         super::write_file(path, new.plots(old.as_ref())?.html())?;
@@ -75,16 +71,14 @@ pub fn main(arguments: Arguments) -> Result<()> {
 fn backtest(
     arguments: &Arguments,
     plant: &Path,
-    files: &[(String, File)],
+    data: &record::Source,
     allowed: Duration,
 ) -> Result<Backtest> {
     let layout = engine::load(plant)?;
     super::tell_warnings(plant, &layout.model);
-    let files =
-        files.iter().map(|(name, file)| Ok((name.clone(), file.try_clone()?))).collect::<Result<_>>()?;
     let (most, mut ticks, mut given) =
         (MOST_READINGS / (layout.model.sensors.len() + TICK_OVERHEAD), Vec::new(), 0);
-    arguments.spells.read_ticks(files, &layout.model, &arguments.tables, |time, readings| {
+    arguments.record.read_ticks(data, &layout, |time, readings| {
         given += 1;
         if ticks.len() < most {
             let mut tick = OwnedTick::default();

@@ -1,5 +1,4 @@
-use super::spells::Spells;
-use super::{Format, tables};
+use super::{Format, record};
 use crate::calibrate::{self, Calibration, Record, Trial};
 use crate::engine;
 use crate::model::Source;
@@ -26,11 +25,9 @@ pub struct Arguments {
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
-    spells: Spells,
+    record: record::Choices,
     #[command(flatten)]
     choices: calibrate::Choices,
-    #[command(flatten)]
-    tables: tables::Options,
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
@@ -39,10 +36,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let (name, text) = (arguments.plant.display().to_string(), engine::read_text(&arguments.plant)?);
     let (given, source) = (engine::load_text(&name, &text)?, Source::new(&name, &text));
     super::tell_warnings(&arguments.plant, &given.model);
-    let (files, mut record) = (tables::open_all(&arguments.data)?, Record::new(&given.model)?);
-    arguments.spells.read_ticks(files, &given.model, &arguments.tables, |time, readings| {
-        record.add_tick(time, readings)
-    })?;
+    let (data, mut record) = (record::Source::open(&arguments.data)?, Record::new(&given.model)?);
+    arguments.record.read_ticks(&data, &given, |time, readings| record.add_tick(time, readings))?;
     record.apply_delays();
     if record.kept() < record.given {
         super::tell(

@@ -3,7 +3,7 @@ use super::{Format, tables};
 use crate::check::PlantCheck;
 use crate::engine::Plant;
 use crate::estimate::Layout;
-use crate::ingest::Cells;
+use crate::ingest::{Cells, Wanted};
 use crate::model::{Model, Sensor, format_duration};
 use crate::simulate::operating_point;
 use crate::text::counted;
@@ -147,7 +147,7 @@ fn fullest_row(model: &Model, data: &Path, options: &tables::Options) -> Result<
     let count = |cells: &Cells| cells.iter().filter(|(_, value)| !value.is_nan()).count();
     let mut fullest = Vec::new();
     let mut first_time = None;
-    tables::read(&[data.to_owned()], &tables::sensors(model), options, |time, row| {
+    tables::read(&[data.to_owned()], &Wanted::of_sensors(model), options, |time, row| {
         // A long table has a row for each reading, so those of the first time are gathered.
         if *first_time.get_or_insert(time) == time {
             fullest.extend_from_slice(row);

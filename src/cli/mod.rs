@@ -12,11 +12,11 @@ mod new_plant_file;
 mod plants;
 mod probe;
 mod progress;
+mod record;
 mod relay;
 mod replay;
 mod run;
 mod simulate;
-mod spells;
 mod tables;
 
 use clap::{Parser, Subcommand};

@@ -11,22 +11,22 @@ use std::sync::Arc;
 pub struct PlantFile {
     pub path: PathBuf,
     pub layout: Arc<Layout>,
-    /// Of its text.
+    /// Of its bytes.
     pub checksum: u32,
 }
 
 impl PlantFile {
     /// `before` is what the same path last held, and is kept if the text is the same.
     fn read(path: PathBuf, before: Option<&Self>) -> Result<Self> {
-        let text = engine::read_text(&path)?;
-        let checksum = crc32fast::hash(text.as_bytes());
+        let (text, bytes) = engine::read_saved(&path)?;
+        let checksum = crc32fast::hash(&bytes);
         if let Some(before) = before
             && before.checksum == checksum
         {
             return Ok(before.clone());
         }
         let name = path.display().to_string();
-        let layout = engine::load_text(&name, &text)?;
+        let layout = engine::load_saved(&name, &text, bytes)?;
         for warning in &layout.model.warnings {
             tracing::warn!("{name}: {warning}");
         }

@@ -1,10 +1,12 @@
 use super::progress::Progress;
+use super::record::{self, Notes, Source, share_of};
 use super::relay::relay;
 use super::tables;
+use crate::archive::{ArchivedTicks, CommandFile, Purpose, Rerun, Runs};
 use crate::diagnose::AlarmState;
 use crate::engine::{self, Report};
-use crate::ingest::{Assembler, LeftOut, Readings, Remark, Tables, format_time};
-use crate::model::Nanos;
+use crate::ingest::{LeftOut, Readings, format_time};
+use crate::model::{Model, Nanos};
 use crate::replay::{
     AlarmSheet, HtmlReport, Lines, Only, Output, OwnedTick, Replay, ResultSheet, Summary, TotalSheet,
 };
@@ -13,7 +15,7 @@ use clap::ValueEnum;
 use std::io::{self, BufWriter, IsTerminal};
 use std::ops::RangeInclusive;
 use std::panic::resume_unwind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 /// A batch holds about this many values of each kind, and enough ticks for the cores to share their gains.
@@ -26,7 +28,7 @@ const STACK: usize = 8 << 20;
 pub struct Arguments {
     /// The plant file
     plant: PathBuf,
-    /// Tables of readings, as CSV, gzipped CSV, a workbook or Parquet; - for stdin
+    /// Tables of readings, as CSV, gzipped CSV, a workbook or Parquet; - for stdin; or an archive's readings
     #[arg(required = true)]
     data: Vec<PathBuf>,
     #[arg(long, default_value = "summary")]
@@ -41,7 +43,7 @@ pub struct Arguments {
     #[arg(long)]
     smooth: bool,
     #[command(flatten)]
-    tables: tables::Options,
+    record: record::Choices,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -64,6 +66,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
     if arguments.smooth {
         replay.smooth();
     }
+    arguments.record.correct(&mut replay.plant)?;
+    let source = Source::open(&arguments.data)?;
     let mut output = output(&arguments, &mut replay)?;
 
     let is_streamed = matches!(arguments.format, Format::Jsonl | Format::Csv);
@@ -73,9 +77,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
         Progress::start("reading")
     };
     let record_times = OnceLock::new();
-    let write = |reports: &[Report]| -> Result<()> {
+    let mut write = |model: &Model, reports: &[Report]| -> Result<()> {
         for report in reports {
-            output.tick(&model, report)?;
+            output.tick(model, report)?;
             for alarm in report.alarms.iter().filter(|alarm| alarm.state != AlarmState::Updated) {
                 progress.alarm(format!(
                     "{} at {}: {}",
@@ -93,14 +97,19 @@ pub fn main(arguments: Arguments) -> Result<()> {
         }
         Ok(output.flush()?)
     };
-    let TableNotes { remarks, left_out } = run(&arguments, &mut replay, &record_times, write)?;
+    let Notes { remarks, left_out } = match &source {
+        Source::Archive(folder) if is_run_as_it_was(&arguments, folder, &mut replay)? => {
+            rerun(folder, &mut replay, &record_times, write)?
+        }
+        _ => run(&arguments, &source, &mut replay, &record_times, |reports| write(&model, reports))?,
+    };
     drop(progress);
     tables::tell_remarks(remarks);
     let open = replay.plant.open_periods();
     let shows_totals = arguments.only == Some(Only::Totals)
         || (arguments.format == Format::Jsonl && arguments.only.is_none());
     if arguments.open_periods {
-        output.open_periods(&model, &open)?;
+        output.open_periods(replay.plant.model(), &open)?;
     } else if shows_totals && let Some(first) = open.first() {
         let (from, to) = (format_time(first.from), format_time(first.to));
         super::tell(
@@ -134,35 +143,75 @@ fn output(arguments: &Arguments, replay: &mut Replay) -> Result<Box<dyn Output>>
     })
 }
 
-/// What the user should know of how the tables were read.
-struct TableNotes {
-    remarks: Vec<Remark>,
-    left_out: LeftOut,
+/// Whether an archive is replayed as the daemon ran it, each stretch with its own plant file. That takes the latest of
+/// those, and an output that suits them all. If not, the given plant gets the operators' commands.
+fn is_run_as_it_was(arguments: &Arguments, archive: &Path, replay: &mut Replay) -> Result<bool> {
+    let has_fixed_columns = match arguments.format {
+        Format::Jsonl => false,
+        Format::Csv => !matches!(arguments.only, Some(Only::Alarms | Only::Totals)),
+        Format::Summary => arguments.only != Some(Only::Totals),
+        Format::Html => true,
+    };
+    let (runs, is_plain) = (Runs::read(archive)?, arguments.record.takes_all() && !arguments.smooth);
+    let commands = CommandFile::of_archive(archive)?;
+    if arguments.record.corrections.is_none()
+        && commands.commands().any(|command| command.action.is_correction())
+    {
+        super::tell(
+            "note",
+            "the archive has corrections, which are not applied; give its corrections.toml with --corrections",
+        );
+    }
+    if runs.is_latest(replay.plant.model()) && is_plain && !has_fixed_columns {
+        return Ok(true);
+    }
+    if runs.all.iter().any(|run| run.sha256 != replay.plant.model().file.sha256) {
+        super::tell(
+            "note",
+            "all of the archive is replayed with this plant file, though another one ran for some of it",
+        );
+    }
+    if arguments.record.corrections.is_none() {
+        replay.plant.plan(commands.operations_after(0));
+    }
+    Ok(false)
 }
 
-fn share_of(times: &RangeInclusive<Nanos>, time: Nanos) -> f64 {
-    time.saturating_sub(*times.start()) as f64 / times.end().saturating_sub(*times.start()).max(1) as f64
+/// Leaves the plant that has come through the archive in the `replay`.
+fn rerun(
+    archive: &Path,
+    replay: &mut Replay,
+    record_times: &OnceLock<RangeInclusive<Nanos>>,
+    mut write: impl FnMut(&Model, &[Report]) -> Result<()>,
+) -> Result<Notes> {
+    let layout = replay.plant.layout().clone();
+    if let Some(times) = ArchivedTicks::find(archive, Nanos::MIN..=Nanos::MAX)?.times() {
+        record_times.get_or_init(|| times);
+    }
+    let mut rerun = Rerun::new(archive, &layout, Nanos::MIN, replay.plant.corrections(), Purpose::Replay)?;
+    rerun.run_until(Nanos::MAX, &layout, &mut |plant| {
+        write(plant.model(), std::slice::from_ref(plant.report()))
+    })?;
+    replay.plant = rerun.plant;
+    Ok(Notes { remarks: Vec::new(), left_out: LeftOut::default() })
 }
 
 /// One thread reads, one estimates, and this one writes. The first sets the `record_times`.
 fn run(
     arguments: &Arguments,
+    source: &Source,
     replay: &mut Replay,
     record_times: &OnceLock<RangeInclusive<Nanos>>,
     mut write: impl FnMut(&[Report]) -> Result<()>,
-) -> Result<TableNotes> {
+) -> Result<Notes> {
     let model = replay.plant.model().clone();
     let length = (BATCH / model.sensors.len().max(model.variables.len())).max(LEAST_TICKS);
     let (mut ticks, ticks_taken) = relay::<OwnedTick>(length);
     let (mut reports, reports_taken) = relay::<Report>(length);
+    let amendments = replay.plant.amendments();
     let read = move || {
-        let columns = tables::sensors(&model);
-        let tables = Tables::open(tables::open_all(&arguments.data)?, &columns, &arguments.tables)?;
-        record_times.get_or_init(|| tables.times());
-        let mut assembler = Assembler::new(&model);
-        let mut give = |time, readings: Readings| ticks.give(|tick| tick.set(time, readings));
-        let remarks = tables.read(|time, cells| assembler.row(time, cells, &mut give))?;
-        Ok(TableNotes { remarks, left_out: assembler.finish(give)? })
+        let give = |time, readings: Readings| ticks.give(|tick| tick.set(time, readings));
+        arguments.record.read(source, (&model, amendments), record_times, give)
     };
     let estimate = move || {
         let mut run = |ticks: &mut Vec<OwnedTick>| {

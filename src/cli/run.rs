@@ -1,5 +1,5 @@
 use crate::daemon::{Daemon, Overrides, Settings, hangups, termination};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::path::PathBuf;
 use tracing::{error, info};
 
@@ -11,6 +11,9 @@ pub struct Arguments {
     /// A TOML file of service settings; RECONCILD_* variables and flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Start each plant that has no state from a historian's export; repeat it for more tables
+    #[arg(long, value_name = "TABLE")]
+    warm: Vec<PathBuf>,
     #[command(flatten)]
     overrides: Overrides,
 }
@@ -18,7 +21,11 @@ pub struct Arguments {
 impl Arguments {
     pub fn settings(&self) -> Result<(Settings, Option<PathBuf>)> {
         let config = self.config.clone().or_else(|| std::env::var_os("RECONCILD_CONFIG").map(PathBuf::from));
-        let settings = Settings::load(config.as_deref(), &self.overrides)?;
+        let settings =
+            Settings { warm: self.warm.clone(), ..Settings::load(config.as_deref(), &self.overrides)? };
+        for path in &self.warm {
+            path.metadata().with_context(|| format!("{}: cannot read the table", path.display()))?;
+        }
         super::log::start(&settings.log, settings.log_format)?;
         Ok((settings, config))
     }

@@ -71,6 +71,8 @@ pub struct Metrics {
     /// Whether storing has failed since the start, so that the state may lack something that was published.
     has_state_failed: AtomicBool,
     state_complaints: Mutex<super::throttle::Throttle>,
+    archive_errors: Counter,
+    archive_complaints: Mutex<super::throttle::Throttle>,
     pub plants: Mutex<Vec<View>>,
     max_tag_series: usize,
     replicas: u32,
@@ -116,6 +118,12 @@ impl Metrics {
             has_state_failed: AtomicBool::default(),
             state_errors: series.counter("state_errors_total", "Failures to store or restore state.", &[]),
             state_complaints: Mutex::default(),
+            archive_errors: series.counter(
+                "archive_errors_total",
+                "Failures to write or read an archive.",
+                &[],
+            ),
+            archive_complaints: Mutex::default(),
             plants: Mutex::default(),
             max_tag_series,
             replicas: 1,
@@ -154,6 +162,13 @@ impl Metrics {
         self.state_errors.increment(1);
         if self.state_complaints.lock().admit(crate::daemon::now()).is_some() {
             tracing::error!("state is not safe, but estimation goes on: {error:#}");
+        }
+    }
+
+    pub fn archive_failed(&self, plant: &str, error: &anyhow::Error) {
+        self.archive_errors.increment(1);
+        if self.archive_complaints.lock().admit(crate::daemon::now()).is_some() {
+            tracing::error!(plant, "the archive has failed, but estimation goes on: {error:#}");
         }
     }
 

@@ -8,8 +8,10 @@ mod http;
 mod intake;
 mod metrics;
 pub mod mqtt;
+mod outlet;
 mod page;
 mod publish;
+mod rebuild;
 mod routes;
 mod service;
 mod settings;
@@ -18,6 +20,7 @@ mod system;
 mod throttle;
 pub mod topics;
 mod view;
+mod warm;
 mod watchdog;
 mod workers;
 

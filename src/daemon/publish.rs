@@ -1,6 +1,7 @@
 //! The messages that a tick sends out.
 
 use super::mqtt::{Message, Priority, Sender};
+use super::outlet::{News, Outlet};
 use super::settings::{Family, Settings};
 use super::store::States;
 use super::topics::{level, output, output_of};
@@ -58,6 +59,18 @@ pub fn retract(states: &States, plants: &[Arc<Layout>], sender: &Sender) {
     }
 }
 
+impl Outlet for Publisher {
+    fn tell(&mut self, plant: &Plant, news: News, messages: &mut Vec<Message>) {
+        match news {
+            News::Tick { totals, .. } => self.tick(plant, totals, messages),
+            News::Changes { restated } => {
+                self.alarms(plant, messages);
+                messages.extend(restated.iter().map(|(model, period)| self.totals(model, period)));
+            }
+        }
+    }
+}
+
 impl Publisher {
     pub fn new(model: Arc<Model>, settings: &Settings) -> Self {
         Self {
@@ -72,7 +85,7 @@ impl Publisher {
         }
     }
 
-    pub fn tick(&mut self, plant: &Plant, totals: &[&Period], messages: &mut Vec<Message>) {
+    fn tick(&mut self, plant: &Plant, totals: &[&Period], messages: &mut Vec<Message>) {
         let report = plant.report();
         if self.families.contains(&Family::Result) {
             let mut payload = Vec::with_capacity(self.result_bytes + self.result_bytes / 8);
@@ -81,8 +94,7 @@ impl Publisher {
             messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
         }
         self.alarms(plant, messages);
-        let totals = totals.iter().map(|period| period.message(&self.model).to_string().into_bytes());
-        messages.extend(totals.map(|payload| self.urgent("totals", payload)));
+        messages.extend(totals.iter().map(|period| self.totals(&self.model, period)));
         if self.families.contains(&Family::Sensors) {
             for sensor in self.states.ids() {
                 let state = (report.states[sensor], report.conditions[sensor]);
@@ -96,20 +108,16 @@ impl Publisher {
         }
     }
 
-    pub fn reply(
-        &self,
-        plant: &Plant,
-        command: &str,
-        outcome: Result<(), String>,
-        messages: &mut Vec<Message>,
-    ) {
-        // A command that is refused has changed nothing.
-        if let Ok(()) = &outcome {
-            self.alarms(plant, messages);
-        }
+    fn totals(&self, model: &Model, period: &Period) -> Message {
+        self.urgent("totals", period.message(model).to_string().into_bytes())
+    }
+
+    /// A command that has been obeyed has a number.
+    pub fn reply(&self, command: &str, outcome: Result<u32, String>) -> Message {
         let command = serde_json::from_str(command).unwrap_or(serde_json::Value::from(command));
-        let reply = serde_json::json!({ "type": "reply", "command": command, "ok": outcome.is_ok(), "error": outcome.err() });
-        messages.push(self.urgent("reply", reply.to_string().into_bytes()));
+        let (number, error) = (outcome.as_ref().ok(), outcome.as_ref().err());
+        let reply = serde_json::json!({ "type": "reply", "command": command, "ok": outcome.is_ok(), "error": error, "number": number });
+        self.urgent("reply", reply.to_string().into_bytes())
     }
 
     fn urgent(&self, topic: &str, payload: Vec<u8>) -> Message {

@@ -40,6 +40,10 @@ pub struct Daemon {
 impl Daemon {
     pub async fn bind(settings: Settings) -> Result<Self> {
         let store = settings.state_dir.as_deref().map(Store::open).transpose()?.map(Arc::new);
+        if let Some(folder) = &settings.archive {
+            let probe = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+            probe.with_context(|| format!("{}: cannot use the archive's directory", folder.display()))?;
+        }
         let listener = TcpListener::bind(&settings.listen).await;
         let listener = listener
             .with_context(|| format!("cannot listen on {}; choose another --listen", settings.listen))?;
@@ -262,6 +266,7 @@ impl Service {
             until(has_halted).await;
         } else {
             intake.borrow_mut().end_backlog();
+            intake.borrow_mut().workers.is_stopping = true;
             let _ = timeout(GRACE, until(|| intake.borrow().workers.waiting() == 0)).await;
             intake.borrow().workers.halt();
             let _ = timeout(SHORT_GRACE, until(has_halted)).await;
@@ -282,6 +287,9 @@ impl Service {
         let (undelivered, waiting) = (self.sender.backlog().undelivered, workers.waiting());
         if let Some(store) = &self.store {
             store.save_history(&self.metrics);
+        }
+        if self.store.is_none() || undelivered + waiting > 0 {
+            workers.close_archives(self.store.is_some());
         }
         let fate = if self.store.is_some() { "the next start makes up for them" } else { "they are lost" };
         ensure!(

@@ -2,14 +2,14 @@
 
 use super::mqtt::{Broker, Options, Version, tls};
 use crate::estimate::Layout;
-use crate::model::nearest;
+use crate::model::{DAY, Nanos, nearest, parse_duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, File, FileFormat, Source};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 26] = [
+const KEYS: [&str; 28] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -25,6 +25,8 @@ const KEYS: [&str; 26] = [
     "max_publish_rate",
     "max_filters",
     "state_dir",
+    "archive",
+    "archive_keep",
     "commands",
     "page_broker",
     "replicas",
@@ -56,6 +58,12 @@ pub struct Settings {
     pub max_publish_rate: Option<f64>,
     pub max_filters: usize,
     pub state_dir: Option<PathBuf>,
+    pub archive: Option<PathBuf>,
+    #[serde(deserialize_with = "duration")]
+    pub archive_keep: Nanos,
+    /// The tables that a plant with no past starts from. They are for one start, so they are no setting of the file.
+    #[serde(skip)]
+    pub warm: Vec<PathBuf>,
     pub commands: bool,
     pub page_broker: Option<Broker>,
     pub replicas: u32,
@@ -67,6 +75,10 @@ pub struct Settings {
     pub max_tag_series: usize,
     pub log: String,
     pub log_format: LogFormat,
+}
+
+fn duration<'de, D: serde::Deserializer<'de>>(text: D) -> Result<Nanos, D::Error> {
+    parse_duration(&String::deserialize(text)?).map_err(serde::de::Error::custom)
 }
 
 /// The settings that have flags.
@@ -87,6 +99,12 @@ pub struct Overrides {
     /// Where to keep state, so that a restart or a kill loses nothing
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Where to keep the readings, results and corrections, so that a period can be restated
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
+    /// For how long the archive keeps them [default: 800d]
+    #[arg(long, value_name = "TIME")]
+    archive_keep: Option<String>,
     /// The name to log in to the broker with
     #[arg(long)]
     username: Option<String>,
@@ -190,6 +208,9 @@ impl Default for Settings {
             max_publish_rate: None,
             max_filters: 50,
             state_dir: None,
+            archive: None,
+            archive_keep: 800 * DAY,
+            warm: Vec::new(),
             commands: false,
             page_broker: None,
             replicas: 1,

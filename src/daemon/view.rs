@@ -1,5 +1,6 @@
 //! What a running plant shows of itself to the metrics and the page.
 
+use crate::archive::ModelPeriod;
 use crate::diagnose::{Alarm, AlarmState};
 use crate::engine::{Period, Plant, Report};
 use crate::model::Model;
@@ -112,6 +113,20 @@ impl PlantView {
         for alarm in &snapshot.alarms {
             if history.log.latest_of(&alarm.id).is_none() {
                 history.record_alarms(std::slice::from_ref(alarm));
+            }
+        }
+    }
+
+    pub fn record_restated(&self, periods: &[ModelPeriod]) {
+        let mut snapshot = self.snapshot.lock();
+        let mut history = self.history.lock();
+        for (model, period) in periods {
+            history.sheets.record(model, period);
+            let is_same = |last: &&mut Period| (last.schedule, last.from) == (period.schedule, period.from);
+            if let Some(last) = snapshot.last_ended_period.as_mut().filter(is_same)
+                && Arc::ptr_eq(model, &self.model)
+            {
+                last.clone_from(period);
             }
         }
     }

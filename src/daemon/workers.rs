@@ -30,6 +30,10 @@ pub enum Job {
     Entry(Entry),
     Restate,
     Checkpoint(Arc<Checkpoint>),
+    /// Its archive or its rebuild needs looking after.
+    Tend,
+    /// It comes first, and stays first until the plant has had its export.
+    Warm,
 }
 
 /// A plant, and all that a thread needs to run it.
@@ -37,6 +41,8 @@ struct Seat {
     runner: Mutex<Runner>,
     /// It has no tick that falls due earlier.
     deadline: AtomicI64,
+    /// The wall time at which it wants to be tended.
+    tend_at: AtomicI64,
 }
 
 struct Runner {
@@ -58,6 +64,7 @@ struct Inbox {
     /// Whether the plant waits for a turn, or has one.
     is_due: bool,
     was_slow: bool,
+    is_to_be_tended: bool,
 }
 
 struct Turn {
@@ -66,6 +73,13 @@ struct Turn {
     is_slow: bool,
     /// When its jobs came.
     came: Instant,
+}
+
+/// What a turn has done.
+#[derive(Default)]
+struct Outcome {
+    has_ticked: bool,
+    has_tended: bool,
 }
 
 #[derive(Default)]
@@ -92,6 +106,8 @@ pub struct Workers {
     /// For each plant, the jobs that wait for `deliver`, and the plants that have any.
     posted: Vec<VecDeque<Job>>,
     addressed: Vec<usize>,
+    /// Whether the plants are no longer tended, so that their jobs can come to an end.
+    pub is_stopping: bool,
 }
 
 /// How a plant keeps up.
@@ -121,9 +137,10 @@ impl Workers {
         let throttle = Arc::default();
         let seat = |(layout, view): (&Arc<Layout>, _)| {
             let name = &layout.model.name;
-            let hosted = Hosted::new(layout, view, states.get(name), settings);
+            let hosted = Hosted::new(layout, view, states.get(name), settings, metrics);
             let out = Outputs::new(metrics.clone(), Arc::clone(&throttle));
             Seat {
+                tend_at: AtomicI64::new(hosted.tend_at().unwrap_or(Nanos::MAX)),
                 runner: Mutex::new(Runner { hosted, out, sender: sender.for_plant(name) }),
                 deadline: AtomicI64::new(0),
             }
@@ -135,7 +152,16 @@ impl Workers {
             has_work: Condvar::new(),
             is_halted: AtomicBool::new(false),
         };
-        Self { pool: Arc::new(pool), posted: vec![VecDeque::new(); plants.len()], addressed: Vec::new() }
+        let warming: Vec<usize> =
+            (0..plants.len()).filter(|&plant| pool.seats[plant].runner.lock().hosted.is_warming()).collect();
+        let mut workers = Self {
+            pool: Arc::new(pool),
+            posted: vec![VecDeque::new(); plants.len()],
+            addressed: Vec::new(),
+            is_stopping: false,
+        };
+        warming.into_iter().for_each(|plant| workers.post_to(plant, Job::Warm));
+        workers
     }
 
     /// From now on, each plant notes the tick that it is in, and skips those that have proved fatal.
@@ -212,9 +238,19 @@ impl Workers {
         dropped
     }
 
-    /// To be called many times a second, so that the plants behind a slow turn get a thread.
+    /// To be called many times a second, so that the plants behind a slow turn get a thread, and each is tended.
     pub fn dispatch(&self) {
-        self.pool.dispatch(&mut self.pool.schedule.lock());
+        let (mut schedule, now) = (self.pool.schedule.lock(), super::now());
+        for (plant, seat) in self.pool.seats.iter().enumerate() {
+            if seat.tend_at.load(Relaxed) <= now
+                && !schedule.inboxes[plant].is_to_be_tended
+                && !self.is_stopping
+            {
+                schedule.inboxes[plant].is_to_be_tended = true;
+                schedule.add(plant, Delivery { jobs: [Job::Tend].into(), came: Instant::now() });
+            }
+        }
+        self.pool.dispatch(&mut schedule);
     }
 
     pub fn has_overdue(&self, now: Nanos) -> bool {
@@ -250,12 +286,22 @@ impl Workers {
         self.pool.schedule.lock().turns.is_empty()
     }
 
+    /// Writes what the archives still lack, for a stop after which no state is stored. A plant that hangs is passed over.
+    pub fn close_archives(&self, has_journal: bool) {
+        for mut runner in self.pool.seats.iter().filter_map(|seat| seat.runner.try_lock()) {
+            let Runner { hosted, out, .. } = &mut *runner;
+            hosted.close_archive(has_journal, &out.metrics);
+        }
+    }
+
     /// Only once they have halted.
     pub fn hand_over(&self) -> Handover {
         let (mut schedule, mut handover) = (self.pool.schedule.lock(), Handover::default());
         for (seat, inbox) in self.pool.seats.iter().zip(&mut schedule.inboxes) {
-            let hosted = &mut seat.runner.lock().hosted;
-            handover.states.extend([hosted.state()]);
+            let Runner { hosted, out, .. } = &mut *seat.runner.lock();
+            // One that is not warm yet starts again.
+            handover.states.extend((!hosted.is_warming()).then(|| hosted.state()));
+            hosted.close_archive(true, &out.metrics);
             let mut entries = hosted.give_back();
             for job in inbox.deliveries.drain(..).flat_map(|delivery| delivery.jobs) {
                 if let Job::Entry(entry) = job {
@@ -346,13 +392,14 @@ impl Pool {
             schedule.turns.push(turn);
             self.dispatch(&mut schedule);
 
-            let has_ticked =
+            let Outcome { has_ticked, has_tended } =
                 MutexGuard::unlocked(&mut schedule, || self.work(plant, &mut delivery.jobs, began));
 
             schedule.turns.retain(|turn| turn.plant != plant);
             schedule.jobs -= before - delivery.jobs.len();
             let inbox = &mut schedule.inboxes[plant];
             inbox.jobs -= before - delivery.jobs.len();
+            inbox.is_to_be_tended &= !has_tended;
             // A turn with no tick says nothing of the next tick's cost.
             inbox.was_slow = began.elapsed() > SLOW_TURN || (inbox.was_slow && !has_ticked);
             if !delivery.jobs.is_empty() {
@@ -362,11 +409,11 @@ impl Pool {
         }
     }
 
-    /// One turn. Returns whether it published anything.
-    fn work(&self, plant: usize, jobs: &mut VecDeque<Job>, began: Instant) -> bool {
+    /// One turn.
+    fn work(&self, plant: usize, jobs: &mut VecDeque<Job>, began: Instant) -> Outcome {
         let seat = &self.seats[plant];
         let Runner { hosted, out, sender } = &mut *seat.runner.lock();
-        let mut has_published = false;
+        let mut outcome = Outcome::default();
         while let Some(job) = jobs.pop_front() {
             let mut is_news = false;
             let mut send = |out: &mut Outputs| {
@@ -380,17 +427,32 @@ impl Pool {
                     sender.send(out.messages.drain(..));
                 }
                 Job::Checkpoint(checkpoint) => {
+                    // The snapshot removes the journal, which could make up for what the archive lacks.
+                    hosted.write_archive(&out.metrics);
                     checkpoint.states.lock().extend([hosted.state()]);
                     sender.then(|| checkpoint.delivered());
                 }
+                Job::Tend => {
+                    hosted.guard(|hosted| hosted.tend(out));
+                    sender.send(out.messages.drain(..));
+                    outcome.has_tended = true;
+                }
+                Job::Warm => {
+                    hosted.guard(|hosted| hosted.warm(&out.metrics));
+                    if hosted.is_warming() {
+                        jobs.push_front(Job::Warm);
+                        break;
+                    }
+                }
             }
-            has_published |= is_news;
+            outcome.has_ticked |= is_news;
             if is_news && (began.elapsed() > TURN || self.is_halted.load(Relaxed)) {
                 break;
             }
         }
         seat.deadline.store(hosted.deadline().unwrap_or(Nanos::MAX), Relaxed);
-        has_published
+        seat.tend_at.store(hosted.tend_at().unwrap_or(Nanos::MAX), Relaxed);
+        outcome
     }
 }
 

@@ -99,6 +99,26 @@ impl Alarms {
         }
     }
 
+    /// Takes the place of the `published` alarms, after the past has been worked out again. Only the differences are
+    /// news.
+    pub fn succeed(&mut self, published: &Self) {
+        for alarm in self.standing_mut() {
+            if published.standing().all(|told| told.id != alarm.id) {
+                (alarm.state, alarm.is_changed) = (AlarmState::Raised, true);
+            }
+        }
+        let is_gone = |told: &&Alarm| self.standing().all(|alarm| alarm.id != told.id);
+        let gone = published.standing().filter(is_gone).map(|told| Alarm {
+            state: AlarmState::Cleared,
+            ending: Some(Ending::Corrected),
+            by: None,
+            message: String::new(),
+            is_changed: true,
+            ..told.clone()
+        });
+        self.all.splice(..0, gone.collect::<Vec<_>>());
+    }
+
     /// Puts the changes that have yet to be published down to an operator.
     pub fn attribute(&mut self, by: Option<&str>) {
         for alarm in self.all.iter_mut().filter(|alarm| alarm.is_changed) {

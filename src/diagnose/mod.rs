@@ -34,7 +34,6 @@ mod monitor;
 mod process_noise;
 mod rows;
 mod samples;
-#[cfg(feature = "cli")]
 mod stored;
 mod story;
 mod tick;

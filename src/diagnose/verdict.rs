@@ -137,11 +137,13 @@ pub enum Ending {
     Idle,
     /// All that it named has been edited out of the plant file.
     Removed,
+    /// The corrected readings do not raise it.
+    Corrected,
 }
 
 impl Ending {
-    pub const ALL: [Self; 5] =
-        [Self::Repaired, Self::Accepted, Self::OutOfService, Self::Idle, Self::Removed];
+    pub const ALL: [Self; 6] =
+        [Self::Repaired, Self::Accepted, Self::OutOfService, Self::Idle, Self::Removed, Self::Corrected];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -150,6 +152,7 @@ impl Ending {
             Self::OutOfService => "out_of_service",
             Self::Idle => "idle",
             Self::Removed => "removed",
+            Self::Corrected => "corrected",
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Text files as editors save them.
 
-use super::{load_text, plain_text};
+use super::{load_saved, plain_text};
 use crate::estimate::Layout;
 use crate::model::limits;
 use anyhow::{Context, Result, bail};
@@ -10,7 +10,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub fn load(path: &Path) -> Result<Arc<Layout>> {
-    load_text(&path.display().to_string(), &read_text(path)?)
+    let (text, bytes) = read_saved(path)?;
+    load_saved(&path.display().to_string(), &text, bytes)
+}
+
+/// A file's text, and the bytes that it was saved as.
+pub fn read_saved(path: &Path) -> Result<(String, Vec<u8>)> {
+    let mut saved = Vec::new();
+    let text = read_text_with(path, |bytes| {
+        saved.clone_from(&bytes);
+        bytes
+    })?;
+    Ok((text, saved))
 }
 
 /// A text file as editors save it: in UTF-8 or UTF-16, or else in the commonest Windows code page.

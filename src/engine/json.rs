@@ -1,10 +1,11 @@
 //! Results, alarms and totals as JSON, the same from `replay` and over MQTT.
 
 use super::period::Figure;
-use super::{AlarmMessage, Period, Report, Test};
+use super::{AlarmMessage, LineKind, Period, Report, Test};
 use crate::diagnose::Alarm;
 use crate::ingest::format_time;
 use crate::model::{Id, Model, Nanos, SensorId, VariableId};
+use crate::state::records::{Change, Correction, Place};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use std::io::Write;
@@ -32,6 +33,10 @@ impl Json {
             sensor_keys: model.sensors.iter().map(|sensor| key(&sensor.tag)).collect(),
             model,
         }
+    }
+
+    pub fn is_for(&self, model: &Model) -> bool {
+        Arc::ptr_eq(&self.model.file, &model.file)
     }
 
     pub fn result(&self, report: &Report, out: &mut Vec<u8>) {
@@ -172,22 +177,27 @@ fn put(out: &mut Vec<u8>, before: &str, value: &(impl Serialize + ?Sized)) {
 impl Period {
     pub fn message(&self, model: &Model) -> Value {
         let Some(totals) = &model.totals else { return Value::Null };
-        let values = self.published_sums(totals).map(|(sum, Figure { value, sigma, measured, covered })| {
-            let entry =
-                json!({ "value": value, "sigma": sigma, "measured": measured, "unit": sum.unit, "covered": covered });
+        let entry = |kind: LineKind, name: &str, figure: Figure| {
+            let mut entry =
+                json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered });
+            if let Some(previous) = self.previous(kind, name) {
+                entry["previous"] = previous.into();
+            }
+            entry
+        };
+        let values = self.published_sums(totals).map(|(sum, figure)| {
+            let mut entry = entry(LineKind::of_sum(model, sum), &sum.name, figure);
+            (entry["measured"], entry["unit"]) = (figure.measured.into(), json!(sum.unit));
+            entry["test"] = figure.meter_test().into();
             (sum.name.clone(), entry)
         });
-        let kpis = totals.kpis.iter().zip(&self.kpis).map(|(kpi, figure)| {
-            (
-                kpi.name.clone(),
-                json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered }),
-            )
-        });
+        let kpis = totals.kpis.iter().zip(&self.kpis);
+        let kpis = kpis.map(|(kpi, &figure)| (kpi.name.clone(), entry(LineKind::Kpi, &kpi.name, figure)));
         let nodes = totals.nodes.iter().map(|node| {
-            let short = |figure: Figure| json!({ "value": figure.value, "sigma": figure.sigma, "covered": figure.covered });
-            let stock = node.storage.map(|storage| short(self.sums[storage.stock]));
-            let entry = json!({ "stock": stock, "loss": short(self.loss(node)), "unit": totals.sums[node.loss].unit });
-            (model.equations[node.balance.equation].name.clone(), entry)
+            let name = &model.equations[node.balance.equation].name;
+            let stock = node.storage.map(|storage| entry(LineKind::Stock, name, self.sums[storage.stock]));
+            let loss = entry(LineKind::Loss, name, self.loss(node));
+            (name.clone(), json!({ "stock": stock, "loss": loss, "unit": totals.sums[node.loss].unit }))
         });
         let alarms = self.alarms.iter().map(|(id, note)| {
             json!({ "id": id, "kind": note.kind, "assumed": note.assumed, "assumption": note.assumption })
@@ -202,10 +212,42 @@ impl Period {
             "revision": self.revision,
             "final": self.is_final,
             "unfitted": self.is_unfitted,
+            "restated": self.restatement.is_some(),
+            "corrections": self.corrections.iter().map(Correction::message).collect::<Vec<_>>(),
+            "basis": { "version": env!("CARGO_PKG_VERSION"), "sha256": model.file.sha256 },
             "alarms": alarms.collect::<Vec<_>>(),
             "values": values.collect::<Map<_, _>>(),
             "kpis": kpis.collect::<Map<_, _>>(),
             "nodes": nodes.collect::<Map<_, _>>(),
         })
+    }
+}
+
+impl Correction {
+    /// It has the keys of the command that made it.
+    fn message(&self) -> Value {
+        let text = |time: &Nanos| format_time(*time).to_string();
+        let mut message = match &self.change {
+            Change::Correct { sensor, from, to, scale, offset } => json!({
+                "action": "correct", "sensor": sensor, "from": text(from), "to": to.as_ref().map(text), "scale": scale, "offset": offset,
+            }),
+            Change::Exclude { sensor, from, to } => {
+                json!({ "action": "exclude", "sensor": sensor, "from": text(from), "to": to.as_ref().map(text) })
+            }
+            Change::Enter { sensor, time, value } => {
+                json!({ "action": "enter", "sensor": sensor, "time": text(time), "value": value })
+            }
+            Change::Confirm { alarm, cause, from, to } => {
+                let (Place::Sensor(cause) | Place::Node(cause) | Place::Equation(cause)) = cause;
+                json!({ "action": "confirm", "alarm": alarm, "cause": cause, "from": text(from), "to": to.as_ref().map(text) })
+            }
+            Change::Replaced { sensor, time } => {
+                json!({ "action": "replaced", "sensor": sensor, "time": text(time) })
+            }
+            Change::Withdraw { correction } => json!({ "action": "withdraw", "correction": correction }),
+        };
+        (message["number"], message["by"], message["reason"]) =
+            (self.number.into(), json!(self.by), json!(self.reason));
+        message
     }
 }

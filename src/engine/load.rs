@@ -1,8 +1,9 @@
 //! From a plant file to a plant that is known to be solvable.
 
 use crate::estimate::{Failure, Filter, Layout, contradiction};
-use crate::model::{Model, Source};
+use crate::model::{Model, SavedFile, Source};
 use anyhow::{Result, anyhow};
+use sha2::{Digest, Sha256};
 use std::sync::Arc;
 
 /// With the line ends and the spaces that TOML allows.
@@ -37,8 +38,14 @@ fn with_plain_spaces(text: &str) -> String {
 }
 
 pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
+    load_saved(name, text, text.into())
+}
+
+/// The same, for a `text` that was saved as these `bytes`.
+pub fn load_saved(name: &str, text: &str, bytes: Vec<u8>) -> Result<Arc<Layout>> {
     let source = Source::new(name, text);
-    let model = Arc::new(Model::parse(&source)?);
+    let sha256 = Sha256::digest(&bytes).iter().map(|byte| format!("{byte:02x}")).collect();
+    let model = Arc::new(Model { file: Arc::new(SavedFile { bytes, sha256 }), ..Model::parse(&source)? });
     let too_large = |failure: Failure| {
         anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
     };

@@ -1,7 +1,7 @@
 //! One plant, tick by tick: readings in, a report and alarms out.
 
-#[cfg(feature = "cli")]
 mod command;
+mod corrections;
 mod figure;
 #[cfg(feature = "cli")]
 mod file;
@@ -19,22 +19,20 @@ mod report;
 mod screen;
 mod sentences;
 mod smoothing;
-#[cfg(feature = "cli")]
 mod stored;
 #[cfg(all(test, feature = "cli"))]
 mod tests;
 
-#[cfg(feature = "cli")]
-pub use command::Command;
+pub use command::{Action, Command};
 pub use figure::{figure, figure_within, rounded};
 #[cfg(feature = "cli")]
-pub use file::{load, read_text, read_text_with};
+pub use file::{load, read_saved, read_text, read_text_with};
 #[cfg(feature = "cli")]
 pub use json::Json;
-pub use load::{load_text, plain_text};
+pub use load::{load_saved, load_text, plain_text};
 pub use message::AlarmMessage;
 pub use part::Part;
-pub use period::{Line, LineKind, Period};
+pub use period::{Line, LineKind, Period, Restatement};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};
 pub use sentences::listed;

@@ -100,7 +100,7 @@ impl Plant {
         true
     }
 
-    fn hand_out_accepted(&mut self) {
+    pub(super) fn hand_out_accepted(&mut self) {
         for part in &mut self.parts {
             let of_row = |row| self.accepted.get(row).copied().unwrap_or_default();
             part.rows.accepted = part.rows.in_plant.iter().map(of_row).collect();

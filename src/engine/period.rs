@@ -1,11 +1,13 @@
 //! How much went where in one period, as it is published.
 
 use crate::model::{Model, Nanos, NodeSums, Purpose, Sum, Totals};
-use crate::state::records::AlarmNote;
+use crate::state::records::{AlarmNote, Correction};
 use std::collections::BTreeMap;
 
 /// A sum that is covered for this share of a period is whole, but for rounding.
 const WHOLE: f64 = 0.999_999;
+/// VDI 2048 takes the variance of a correction to be at least this share of its measurement's.
+const LEAST_REDUNDANCY: f64 = 0.1;
 
 #[derive(Debug, Clone, Default)]
 pub struct Period {
@@ -22,6 +24,16 @@ pub struct Period {
     /// In the plant's order.
     pub sums: Vec<Figure>,
     pub kpis: Vec<Figure>,
+    /// Those that bear on it, with any that have been withdrawn.
+    pub corrections: Vec<Correction>,
+    pub restatement: Option<Restatement>,
+}
+
+/// How a period differs from the revision before it, after it has been worked out again.
+#[derive(Debug, Clone, Default)]
+pub struct Restatement {
+    /// The earlier value of each line that has moved, by its kind's name and its own. It is NaN if it was not known.
+    pub previous: BTreeMap<(&'static str, String), f64>,
 }
 
 /// NaN stands for what cannot be known.
@@ -29,8 +41,9 @@ pub struct Period {
 pub struct Figure {
     pub value: f64,
     pub sigma: f64,
-    /// What its own meters gave.
+    /// What its own meters gave, and the sigma of that where one meter has read throughout.
     pub measured: f64,
+    pub measured_sigma: f64,
     /// The share of the period in which it rested on readings.
     pub covered: f64,
 }
@@ -79,6 +92,17 @@ impl LineKind {
 impl Figure {
     pub fn numbers(self) -> [f64; 4] {
         [self.value, self.sigma, self.measured, self.covered]
+    }
+
+    /// The single test of VDI 2048, which a sound meter keeps below 1.96 in 95% of periods.
+    ///
+    /// ```text
+    /// |value − measured| / √max(σ²(measured) − σ²(value), σ²(measured) / 10)
+    /// ```
+    pub fn meter_test(self) -> f64 {
+        let of_meter = self.measured_sigma.powi(2);
+        let of_correction = (of_meter - self.sigma.powi(2)).max(LEAST_REDUNDANCY * of_meter);
+        (self.value - self.measured).abs() / of_correction.sqrt()
     }
 }
 
@@ -144,7 +168,18 @@ impl Period {
             let share = super::figure(100.0 * (1.0 - least), 2);
             format!("For up to {share}% of the period, no reading told of {}; that time is predicted or left out.", super::listed(&names))
         });
-        self.is_unfitted.then(|| unfitted.into()).into_iter().chain(of_gaps).chain(of_alarms).collect()
+        let of_fit = self.is_unfitted.then(|| unfitted.into());
+        of_fit
+            .into_iter()
+            .chain(of_gaps)
+            .chain(of_alarms)
+            .chain(self.corrections.iter().map(Correction::sentence))
+            .collect()
+    }
+
+    /// A line's value before this restatement, if that has moved it.
+    pub fn previous(&self, kind: LineKind, name: &str) -> Option<f64> {
+        self.restatement.as_ref()?.previous.get(&(kind.name(), name.to_owned())).copied()
     }
 
     pub fn checksum(&self) -> u32 {

@@ -6,21 +6,22 @@
 //!
 //! Any stage may return events, which only the [`Alarms`] turn into alarms.
 
+use super::corrections::Effects;
 use super::late::LateOutcomes;
 use super::ledger::{Ledger, Reconciled};
 use super::message::new_id;
 use super::part::{Part, PartTick};
 use super::screen::{Screen, Screened};
 use super::sentences::sentence;
-use super::{Period, Report};
+use super::{Command, Period, Report};
 use crate::cores;
 use crate::diagnose::{Alarm, Alarms, Monitored, Quality, RecordBias, Work};
 use crate::estimate::{Foresight, Layout};
 use crate::ingest::{BRIDGED_GAP, Readings};
 use crate::model::{By, Model, Nanos, Row, RowId, SensorId};
 use crate::state::PlantState;
-use crate::state::records::{Accepted, Excursion};
-use std::collections::BTreeMap;
+use crate::state::records::{Accepted, Corrections, Excursion};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 /// A gap of up to this many ticks is reported tick by tick.
@@ -38,6 +39,12 @@ pub struct Plant {
     /// What operators have called normal, and how the plant keeps to its calibrated range.
     pub(super) accepted: BTreeMap<Row, Accepted>,
     pub(super) excursion: Excursion,
+    pub(super) corrections: Corrections,
+    pub(super) effects: Effects,
+    /// In a replay, the commands that are still to be obeyed, each after its time, and the alarms that they have
+    /// changed since the last tick.
+    pub(super) planned: VecDeque<(Option<Nanos>, Command)>,
+    pub(super) commanded: Vec<Alarm>,
     pub(super) last_time: Option<Nanos>,
     /// The latest tick as it was screened, from which the next ones are foreseen.
     latest: Screened,
@@ -61,6 +68,10 @@ impl Plant {
             late_outcomes: LateOutcomes::default(),
             accepted: BTreeMap::new(),
             excursion: Excursion::default(),
+            corrections: Corrections::default(),
+            effects: Effects::default(),
+            planned: VecDeque::new(),
+            commanded: Vec::new(),
             last_time: None,
             latest: Screened::default(),
             work: Work::default(),
@@ -122,6 +133,14 @@ impl Plant {
         &self.layout.model
     }
 
+    pub fn layout(&self) -> &Arc<Layout> {
+        &self.layout
+    }
+
+    pub fn last_tick(&self) -> Option<Nanos> {
+        self.last_time
+    }
+
     /// The latest tick's report.
     pub fn report(&self) -> &Report {
         &self.report
@@ -159,6 +178,7 @@ impl Plant {
         mut each: impl FnMut(&Self) -> Result<(), E>,
     ) -> Result<(), E> {
         let period = self.model().timing.period;
+        self.obey_planned(time);
         let gap = self.last_time.map_or(0, |last| time / period - last / period - 1);
         let remembers = !self.layout.carried.is_empty() || self.model().window.is_some();
         if (1..=REPORTED_GAP).contains(&gap) || (remembers && (1..=BRIDGED_GAP).contains(&gap)) {
@@ -173,6 +193,7 @@ impl Plant {
             self.restart_estimators();
         }
 
+        self.replace_meters(self.last_time, time);
         self.last_time = Some(time);
         self.tick(time, &readings, true);
         each(self)
@@ -206,8 +227,10 @@ impl Plant {
             self.report.wrap_angles(&model);
             self.report.show_health(&self.screen.health, &self.alarms);
             self.report.show_accepted(&self.accepted);
-            self.report.totals = self.ledger.take_periods();
+            let periods = self.ledger.take_periods();
+            self.report.totals = self.with_corrections(periods);
             self.tell_alarms();
+            self.report.alarms.splice(..0, self.commanded.drain(..));
             self.late_outcomes.exchange(&model, &mut self.report);
         } else {
             self.late_outcomes = LateOutcomes::default();
@@ -220,6 +243,7 @@ impl Plant {
         let model = &*self.layout.model;
         let arrivals = self.ledger.receive(model, readings.samples, &self.screen.health);
         let mut screened = self.screen.line_up(model, time, readings, &arrivals);
+        screened.set_aside(model, &self.effects.set_aside);
         screened.spread_factors = self.screen.spread_factors(&screened, &self.alarms);
         if is_reported {
             let events = self.screen.judge(model, &mut screened, &self.alarms);
@@ -237,7 +261,7 @@ impl Plant {
 
     /// The totals so far of the periods that have not ended.
     pub fn open_periods(&self) -> Vec<Period> {
-        self.ledger.open_periods(self.model())
+        self.with_corrections(self.ledger.open_periods(self.model()))
     }
 
     /// From now on, keeps the means that `record_biases` needs.

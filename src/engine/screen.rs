@@ -182,6 +182,28 @@ impl Screened {
         };
     }
 
+    /// Treats as idle the rows that a correction has set aside, so that none is missed. A reading that is still
+    /// there was entered by hand.
+    pub fn set_aside(&mut self, model: &Model, spans: &[(Row, std::ops::Range<Nanos>)]) {
+        for (row, times) in spans {
+            match *row {
+                Row::Sensor(number) => {
+                    let read_at = self.time - i64::from(model.sensors[number].delay) * model.timing.period;
+                    if times.contains(&read_at) && self.readings[SensorId(number)].is_nan() {
+                        self.qualities[SensorId(number)] = Quality::Idle;
+                    }
+                }
+                Row::Equation(number) => {
+                    if let (true, Err(place)) =
+                        (times.contains(&self.time), self.equations_out.binary_search(&number))
+                    {
+                        self.equations_out.insert(place, number);
+                    }
+                }
+            }
+        }
+    }
+
     /// Takes the weight from every reading that the fit must not use.
     pub fn finished(mut self) -> Self {
         for (sigma, quality) in self.sigmas.iter_mut().zip(&self.qualities) {

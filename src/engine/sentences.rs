@@ -81,6 +81,7 @@ fn closing_sentence(model: &Model, alarm: &Alarm) -> String {
             format!("{subject} has ended, as {which} has been taken out of service{by}.")
         }
         Ending::Idle => format!("{subject} has ended, as the sensor is not in use."),
+        Ending::Corrected => format!("{subject} has ended, as a correction accounts for it."),
     };
     match verdict.gross_error().and_then(|error| Some((error.assumed().row.sensor()?, error, error.size()?)))
     {

@@ -4,7 +4,6 @@ use super::Plant;
 use super::screen::DelayLine;
 use crate::diagnose::{Alarms, Diagnosis, Health};
 use crate::estimate::{Layout, Propagation, SecondLook};
-use crate::ingest::Timeline;
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
 use serde::de::DeserializeOwned;
@@ -25,7 +24,8 @@ struct StoredEvidence<D = Diagnosis, P = Propagation, L = Option<SecondLook>> {
 }
 
 impl Plant {
-    pub fn records(&self, timeline: &Timeline) -> Records {
+    /// The `timeline` is the record of what has come for the next ticks.
+    pub fn records(&self, timeline: records::Timeline) -> Records {
         let (model, mut records) = (&**self.model(), self.estimators_records());
         for (sensor, health) in model.sensors.iter().zip(&self.screen.health.sensors) {
             let record = records.sensors.entry(sensor.tag.clone()).or_default();
@@ -33,7 +33,8 @@ impl Plant {
         }
         Records {
             alarms: self.alarms.records(model),
-            timeline: timeline.record(model),
+            timeline,
+            corrections: self.corrections.clone(),
             last_cleared: self.alarms.last_cleared,
             accepted: self.accepted.iter().map(|(&row, &accepted)| (model.place(row), accepted)).collect(),
             excursion: self.excursion.clone(),
@@ -42,7 +43,7 @@ impl Plant {
         }
     }
 
-    pub fn state(&self, timeline: &Timeline) -> PlantState {
+    pub fn state(&self, timeline: records::Timeline) -> PlantState {
         let mut caches = self.caches();
         if let Some(settled) = &self.settled {
             caches.extend(
@@ -129,11 +130,12 @@ impl Plant {
         all
     }
 
-    /// Takes up all that still applies, and lists what it had to drop.
-    pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, Timeline, Vec<&'static str>) {
+    /// Takes up all that still applies, and lists what it had to drop. It returns as much of the timeline as applies too.
+    pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, records::Timeline, Vec<&'static str>) {
         let (model, records, mut plant) = (layout.model.clone(), &state.records, Self::new(layout));
         plant.alarms = Alarms::from_records(&model, records);
         plant.screen.health = Health::from_records(&model, records, &plant.alarms);
+        plant.set_corrections(records.corrections.clone());
         plant.report.time = records.last_tick.unwrap_or(0);
         plant.settled = cache(state, caches::SETTLED).map(|records| {
             let settled = state.caches.iter().filter_map(|(name, bytes)| {
@@ -147,10 +149,23 @@ impl Plant {
             dropped.push("what was accepted before the latest calibration");
         }
         if records.period == model.timing.period {
-            return (plant, Timeline::from_record(&model, &records.timeline), dropped);
+            return (plant, records.timeline.clone(), dropped);
         }
         dropped.push("the open ticks");
-        (plant, Timeline::new(&model), dropped)
+        (plant, records::Timeline::default(), dropped)
+    }
+
+    /// The same plant as it goes on under another plant file, with the commands that are planned.
+    pub fn under(&mut self, layout: Arc<Layout>) -> Self {
+        let mut plant = Self::restored(layout, &self.state(records::Timeline::default())).0;
+        plant.planned = std::mem::take(&mut self.planned);
+        plant
+    }
+
+    /// Takes the totals of another plant of the same plant file, which has had the same ticks.
+    pub fn take_ledger(&mut self, mut other: Self) {
+        other.ledger.continue_revisions(&self.ledger);
+        self.ledger = other.ledger;
     }
 
     /// Sets the estimators, and lists what it had to drop.

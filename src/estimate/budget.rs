@@ -213,7 +213,8 @@ impl<'a> ErrorBudget<'a> {
 
     #[inline]
     fn learnt(&self, row: RowId) -> Option<&'a LearntOffset> {
-        self.layout.learnt_offsets.get(row)?.as_ref()
+        let learnt = self.layout.learnt_offsets.get(row)?.as_ref()?;
+        self.accepted.get(row).is_none_or(|accepted| !accepted.is_replaced).then_some(learnt)
     }
 }
 

@@ -1,11 +1,11 @@
 //! From a record's rows to its ticks.
 
-use super::{Cells, Reading, Readings, Refusal, Ticks};
+use super::{Cells, Reading, Readings, Refusal, Taken, Ticks};
 use crate::model::{Model, Nanos};
 use anyhow::Result;
 
 pub struct Assembler {
-    ticks: Ticks,
+    pub ticks: Ticks,
     left_out: LeftOut,
 }
 
@@ -47,6 +47,22 @@ impl Assembler {
         while let Some((time, readings)) = self.ticks.next_of_record() {
             each(time, readings)?;
         }
+        Ok(())
+    }
+
+    /// Takes an archive's tick, which is complete.
+    pub fn taken(
+        &mut self,
+        tick: Nanos,
+        taken: &[Taken],
+        mut each: impl FnMut(Nanos, Readings) -> Result<()>,
+    ) -> Result<()> {
+        self.ticks.add_taken(tick, taken);
+        while let Some((time, readings)) = self.ticks.close_first() {
+            each(time, readings)?;
+        }
+        // The daemon has told of these.
+        self.ticks.refusals().for_each(drop);
         Ok(())
     }
 

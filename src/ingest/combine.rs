@@ -1,7 +1,7 @@
 //! From what a sensor sent in one tick to the one reading that the tick uses. Held values live here alone.
 
-use super::Reading;
 use super::totaliser::{self, Flow};
+use super::{Amendments, Reading};
 use crate::model::{Combine, Conditioning, Model, Nanos, SensorId, Timing, nearest_branch, wrapped};
 use crate::state::records::Count;
 
@@ -45,6 +45,8 @@ impl<'a> From<&'a [f64]> for Readings<'a> {
 }
 
 pub struct Combiner {
+    /// What is kept from tick to tick is never amended, so a correction applies to a value that is already held.
+    pub(super) amendments: Amendments,
     /// The time and the value of the last reading of each sensor that needs it; NaN after a bad one.
     pub(super) lasts: Vec<(Nanos, f64)>,
     /// By sensor, for the totalisers.
@@ -88,6 +90,7 @@ impl Combiner {
             Some(rule)
         };
         Self {
+            amendments: Amendments::default(),
             jumps: Vec::new(),
             lasts: vec![(Nanos::MIN, f64::NAN); model.sensors.len()],
             counts: Default::default(),
@@ -119,7 +122,9 @@ impl Combiner {
     pub fn held(&self, tick: Nanos) -> impl Iterator<Item = (usize, f64)> {
         self.holds.iter().filter_map(move |&(sensor, hold)| {
             let (time, value) = self.lasts[sensor];
-            (!value.is_nan() && tick.saturating_sub(time) <= hold).then_some((sensor, value))
+            let is_excluded = self.amendments.excludes(sensor as u32, tick);
+            let value = self.amendments.of_reading(sensor as u32, time, value);
+            (!value.is_nan() && !is_excluded && tick.saturating_sub(time) <= hold).then_some((sensor, value))
         })
     }
 
@@ -133,10 +138,13 @@ impl Combiner {
         true
     }
 
-    pub fn end_hold(&mut self, sensor: usize) {
-        if self.rules[sensor].as_ref().is_some_and(|rule| rule.hold.is_some()) {
+    /// Returns whether the sensor is one that holds.
+    pub fn end_hold(&mut self, sensor: usize) -> bool {
+        let holds = self.rules[sensor].as_ref().is_some_and(|rule| rule.hold.is_some());
+        if holds {
             self.lasts[sensor].1 = f64::NAN;
         }
+        holds
     }
 
     /// The result does not depend on the order in which the readings came.
@@ -150,7 +158,9 @@ impl Combiner {
             readings.sort_by_key(|reading| (reading.sensor, reading.time));
             readings.dedup_by(|later, first| {
                 let is_repeat = (later.sensor, later.time) == (first.sensor, first.time);
-                self.duplicates.extend(is_repeat.then_some(*later));
+                if is_repeat && !self.amendments.is_entered(later.sensor, later.time) {
+                    self.duplicates.push(*later);
+                }
                 is_repeat
             });
         }
@@ -161,6 +171,10 @@ impl Combiner {
         for run in readings.chunk_by_mut(|a, b| a.sensor == b.sensor) {
             let sensor = run[0].sensor as usize;
             let usual = if self.takes_last[sensor] { Combine::Last } else { Combine::Mean };
+            let (amendments, number) = (&self.amendments, sensor as u32);
+            if self.rules[sensor].is_none() && amendments.has_spans(number) {
+                amendments.apply_to(run);
+            }
             self.values[sensor] = match (&self.rules[sensor], &*run) {
                 (None, [only]) => only.value,
                 (None, _) => on_one_branch(self.turns[sensor], run, |run, _| combined(usual, run)),
@@ -179,21 +193,30 @@ impl Combiner {
                             time,
                             value,
                         }));
+                        // A correction is of the flow, as one of the count would make it jump.
+                        let amended =
+                            |flow: f64| amendments.of_value(number, tick, rule.scale * flow + rule.offset);
                         if let Some((mean, length)) = gap
-                            && let Ok(mean_flow) = super::check_value(rule.scale * mean + rule.offset)
+                            && !amended(mean).is_nan()
                         {
-                            self.gaps.push(CountedGap { sensor: SensorId(sensor), mean_flow, length });
+                            self.gaps.push(CountedGap {
+                                sensor: SensorId(sensor),
+                                mean_flow: amended(mean),
+                                length,
+                            });
                         }
                         if sigma > 0.0 {
                             self.floors.push((sensor, (rule.scale * sigma).abs()));
                         }
-                        super::check_value(rule.scale * rate + rule.offset).unwrap_or(f64::NAN)
+                        amended(rate)
                     } else {
                         for reading in &mut *run {
                             reading.value = scaled(rule, reading.value);
                         }
                         let before =
                             std::mem::replace(last, (run[run.len() - 1].time, run[run.len() - 1].value));
+                        let before = (before.0, amendments.of_reading(number, before.0, before.1));
+                        amendments.apply_to(run);
                         let has_changed = &mut self.changes_between_ticks[sensor];
                         *has_changed |= run.iter().any(|reading| reading.time < tick - jitter);
                         on_one_branch(self.turns[sensor], run, |run, unwrapped| {

@@ -1,5 +1,6 @@
 //! From messages and tables to ticks: one reading, or none, for each sensor in each period.
 
+mod amendments;
 #[cfg(feature = "cli")]
 mod assembler;
 #[cfg(feature = "cli")]
@@ -22,6 +23,7 @@ mod time;
 mod timeline;
 mod totaliser;
 
+pub use amendments::{Amendment, Amendments};
 #[cfg(feature = "cli")]
 pub use assembler::{Assembler, LeftOut};
 pub use combine::{CountedGap, Readings};
@@ -32,7 +34,7 @@ pub use gateway::{Arrival, Decoded, Decoder, Entry};
 #[cfg(feature = "cli")]
 pub use payload::{parse_payload, says_no_value};
 #[cfg(feature = "cli")]
-pub use table::{Remark, TableOptions, Tables, Wanted, discover, folder_as_text};
+pub use table::{Remark, TableOptions, Tables, Wanted, discover, open_table};
 pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
 pub use time::{format_time, from_system_time, parse_time, parse_time_in};
 #[cfg(feature = "cli")]
@@ -49,6 +51,14 @@ pub struct Reading {
     pub time: Nanos,
     /// NaN says that the sensor has no reading at this time.
     pub value: f64,
+}
+
+/// A reading as it came, which is all that an archive needs to make its tick again.
+#[derive(Debug, Clone, Copy)]
+pub struct Taken {
+    pub reading: Reading,
+    /// Whether it came too late for its own tick, and only changed the value that is held.
+    pub is_late: bool,
 }
 
 /// A reading as text. NaN stands for none.

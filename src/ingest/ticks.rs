@@ -1,8 +1,8 @@
 //! Sorts readings into ticks by their own times, and tells when a tick is complete.
 
-use super::Reading;
 use super::combine::{Combiner, Readings};
 use super::samples::Samples;
+use super::{Amendments, Reading, Taken};
 use crate::model::{Model, Nanos, Timing};
 use crate::state::records;
 use foldhash::HashSet;
@@ -56,6 +56,8 @@ pub struct Ticks {
     /// The sensors and times in the first open tick, once a reading has come out of order in it.
     stamps: Option<HashSet<(u32, Nanos)>>,
     spare: Vec<Reading>,
+    /// If an archive wants it, all that has been taken in since it last asked.
+    log: Option<Vec<Taken>>,
 }
 
 const SILENT: SensorPace = SensorPace {
@@ -83,11 +85,67 @@ impl Ticks {
             watermark: None,
             stamps: None,
             spare: Vec::new(),
+            log: None,
+        }
+    }
+
+    pub fn amend(&mut self, amendments: Amendments) {
+        self.combiner.amendments = amendments;
+    }
+
+    /// Returns what has been taken in since the last call, up to the tick that has just closed.
+    pub fn take_log(&mut self) -> Vec<Taken> {
+        self.log.as_mut().map(|log| std::mem::replace(log, Vec::with_capacity(log.len()))).unwrap_or_default()
+    }
+
+    pub fn keep_log(&mut self, is_wanted: bool) {
+        self.log = is_wanted.then(|| self.log.take().unwrap_or_default());
+    }
+
+    fn note(&mut self, reading: Reading, is_late: bool) {
+        if let Some(log) = &mut self.log {
+            log.push(Taken { reading, is_late });
+        }
+    }
+
+    /// Files what a log has for one tick, so that the tick closes as it did then.
+    pub fn add_taken(&mut self, tick: Nanos, taken: &[Taken]) {
+        if Some(tick) <= self.closed {
+            drop(self.restart(tick));
+        }
+        self.open.entry(tick).or_default();
+        for &Taken { reading, is_late } in taken {
+            if is_late && reading.value.is_nan() {
+                self.end_held_value(reading.sensor);
+            } else if is_late {
+                self.hold_late(reading);
+            } else if self.samples.has(reading.sensor) {
+                self.samples.keep(reading.time, reading);
+                self.note(reading, false);
+            } else {
+                self.open.entry(tick).or_default().push(reading);
+                self.held += 1;
+            }
+        }
+    }
+
+    /// A change that is too late for its tick still counts from now on. Returns whether it does.
+    pub(super) fn hold_late(&mut self, reading: Reading) -> bool {
+        let is_held = self.combiner.hold_late(reading);
+        if is_held {
+            self.note(reading, true);
+        }
+        is_held
+    }
+
+    fn end_held_value(&mut self, sensor: u32) {
+        if self.combiner.end_hold(sensor as usize) {
+            self.note(Reading { sensor, time: self.closed.unwrap_or(0), value: f64::NAN }, true);
         }
     }
 
     /// All but what a live source adds.
-    pub(super) fn record(&self, model: &Model) -> records::Timeline {
+    pub fn record(&self, model: &Model) -> records::Timeline {
         let feed = |(sensor, &SensorPace { latest, used, usual, .. }): (usize, &SensorPace)| records::Feed {
             last: self.combiner.lasts[sensor],
             count: self.combiner.counts.get(&sensor).copied(),
@@ -103,12 +161,18 @@ impl Ticks {
             closed: self.closed,
             watermark: self.watermark,
             samples: tagged(model, &self.samples.waiting()),
+            unarchived: self
+                .log
+                .iter()
+                .flatten()
+                .map(|taken| (with_tag(model, &taken.reading), taken.is_late))
+                .collect(),
             feeds: model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(feeds).collect(),
             ..Default::default()
         }
     }
 
-    pub(super) fn from_record(model: &Model, record: &records::Timeline) -> Self {
+    pub fn from_record(model: &Model, record: &records::Timeline) -> Self {
         let (mut ticks, numbers) = (Self::new(model), model.sensor_numbers());
         for (number, sensor) in model.sensors.iter().enumerate() {
             if let Some(&records::Feed { last, latest, used, usual, count, changes_between_ticks, .. }) =
@@ -123,6 +187,12 @@ impl Ticks {
         ticks.open =
             record.open.iter().map(|(tick, readings)| (*tick, numbered(&numbers, readings))).collect();
         ticks.samples.restore(&numbered(&numbers, &record.samples));
+        let taken = |(reading, is_late): &(_, bool)| {
+            Some(Taken { reading: with_number(&numbers, reading)?, is_late: *is_late })
+        };
+        if !record.unarchived.is_empty() {
+            ticks.log = Some(record.unarchived.iter().filter_map(taken).collect());
+        }
         (ticks.closed, ticks.watermark) = (record.closed, record.watermark);
         ticks.held = ticks.open.values().map(Vec::len).sum();
         ticks.recount();
@@ -145,6 +215,7 @@ impl Ticks {
             for &(sensor, value) in row {
                 if self.samples.has(sensor) {
                     self.samples.add_recorded(Reading { sensor, time, value });
+                    self.note(Reading { sensor, time, value }, false);
                 } else {
                     rest.push((sensor, value));
                 }
@@ -158,9 +229,16 @@ impl Ticks {
         outcome
     }
 
-    /// Files a sample that has just come, when the plant's time has `reached` so far.
-    pub fn add_sample(&mut self, sample: Reading, reached: Nanos) -> Result<(), Refusal> {
-        self.samples.add_live(sample, self.closed, reached)
+    /// Files a sample that has just come. The ticks up to `settled` are over, and the plant's time has `reached` so far.
+    pub fn add_sample(
+        &mut self,
+        sample: Reading,
+        settled: Option<Nanos>,
+        reached: Nanos,
+    ) -> Result<(), Refusal> {
+        self.samples.add_live(sample, settled, reached)?;
+        self.note(sample, false);
+        Ok(())
     }
 
     /// As `next_complete`. A plant with samples keeps its newest tick back, as that may be the record's last.
@@ -170,14 +248,14 @@ impl Ticks {
 
     /// As `close_first`, when a record has ended. The last tick gets all samples.
     pub fn close_rest(&mut self) -> Option<(Nanos, Readings<'_>)> {
-        let tick = self.close_readings()?;
-        let is_last = self.open.is_empty();
-        self.samples.hand_on(if is_last { Nanos::MAX } else { tick });
+        let (before, tick) = (self.closed, self.close_readings()?);
+        let (is_last, after) = (self.open.is_empty(), before.unwrap_or(tick - self.timing.period));
+        self.samples.hand_on(after, if is_last { Nanos::MAX } else { tick }, &self.combiner.amendments);
         Some((tick, Readings { is_last, ..self.readings() }))
     }
 
     /// Those of the tick that has just closed.
-    pub(super) fn readings(&self) -> Readings<'_> {
+    pub fn readings(&self) -> Readings<'_> {
         Readings { samples: &self.samples.handed_on, ..self.combiner.readings() }
     }
 
@@ -232,13 +310,17 @@ impl Ticks {
 
     /// The first open tick as it stands, after any empty ones before it in which a value is held.
     pub fn close_first(&mut self) -> Option<(Nanos, Readings<'_>)> {
-        let tick = self.close_readings()?;
-        self.samples.hand_on(tick);
+        let (before, tick) = (self.closed, self.close_readings()?);
+        self.samples.hand_on(before.unwrap_or(tick - self.timing.period), tick, &self.combiner.amendments);
         Some((tick, self.readings()))
     }
 
     fn close_readings(&mut self) -> Option<Nanos> {
-        let first = self.first_open()?;
+        let mut first = self.first_open()?;
+        let skipped = self.closed.and_then(|closed| self.entered(closed, first - self.timing.period).next());
+        if let Some(entered) = skipped {
+            first = self.open_tick(entered.time).ok()?;
+        }
         let is_near = |&tick: &Nanos| tick < first && (first - tick) / self.timing.period <= BRIDGED_GAP;
         if let Some(tick) =
             self.following().filter(is_near).filter(|&tick| self.combiner.held(tick).next().is_some())
@@ -255,10 +337,21 @@ impl Ticks {
         for pace in self.paces.iter_mut().filter(|pace| pace.count > 0) {
             (pace.usual, pace.used) = (pace.count, pace.newest);
         }
+        if let Some(log) = &mut self.log {
+            log.extend(readings.iter().map(|&reading| Taken { reading, is_late: false }));
+        }
+        // Of two readings with one time, the first counts.
+        readings.splice(..0, self.entered(tick - self.timing.period, tick).collect::<Vec<_>>());
         self.combiner.combine(tick, self.timing, &mut readings);
         (self.spare, self.closed) = (readings, Some(tick));
         self.recount();
         Some(tick)
+    }
+
+    /// The readings that were entered by hand for the ticks `after` one and up to another, but for samples.
+    fn entered(&self, after: Nanos, until: Nanos) -> impl Iterator<Item = Reading> {
+        let [after, until] = [after, until].map(|tick| tick.saturating_add(self.timing.jitter));
+        self.combiner.amendments.entered(after, until).filter(|reading| !self.samples.has(reading.sensor))
     }
 
     /// Takes out the readings that repeated another's time.
@@ -293,7 +386,7 @@ impl Ticks {
                 readings.push(Reading { sensor, time: latest + 1, value: f64::NAN });
                 (self.paces[sensor as usize].latest, self.held) = (latest + 1, self.held + 1);
             }
-            None => self.combiner.end_hold(sensor as usize),
+            None => self.end_held_value(sensor),
         }
     }
 
@@ -375,10 +468,11 @@ impl Ticks {
 }
 
 pub(super) fn tagged(model: &Model, readings: &[Reading]) -> Vec<records::Reading> {
-    readings
-        .iter()
-        .map(|reading| (model.sensors[reading.sensor as usize].tag.clone(), reading.time, reading.value))
-        .collect()
+    readings.iter().map(|reading| with_tag(model, reading)).collect()
+}
+
+fn with_tag(model: &Model, reading: &Reading) -> records::Reading {
+    (model.sensors[reading.sensor as usize].tag.clone(), reading.time, reading.value)
 }
 
 /// Without those of sensors that are gone.
@@ -386,10 +480,14 @@ pub(super) fn numbered(
     numbers: &foldhash::HashMap<&str, usize>,
     readings: &[records::Reading],
 ) -> Vec<Reading> {
-    let reading = |(tag, time, value): &records::Reading| {
-        Some(Reading { sensor: *numbers.get(tag.as_str())? as u32, time: *time, value: *value })
-    };
-    readings.iter().filter_map(reading).collect()
+    readings.iter().filter_map(|reading| with_number(numbers, reading)).collect()
+}
+
+fn with_number(
+    numbers: &foldhash::HashMap<&str, usize>,
+    (tag, time, value): &records::Reading,
+) -> Option<Reading> {
+    Some(Reading { sensor: *numbers.get(tag.as_str())? as u32, time: *time, value: *value })
 }
 
 impl SensorPace {

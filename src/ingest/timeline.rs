@@ -36,7 +36,7 @@ struct Ahead {
 }
 
 pub struct Timeline {
-    ticks: Ticks,
+    pub ticks: Ticks,
     timing: Timing,
     clock: Clock,
     ahead: Ahead,
@@ -53,6 +53,7 @@ pub struct Timeline {
 }
 
 impl Timeline {
+    #[cfg(test)]
     pub fn new(model: &Model) -> Self {
         Self::from_record(model, &records::Timeline::default())
     }
@@ -152,7 +153,7 @@ impl Timeline {
             Stamp::Fresh(time) | Stamp::Retained(time) | Stamp::Historical(time) => time,
         };
         let (sample, closed) = (Reading { sensor, value, time }, self.settled.or(self.ticks.closed()));
-        if let Err(refusal) = self.ticks.samples.add_live(sample, closed, reached.max(now)) {
+        if let Err(refusal) = self.ticks.add_sample(sample, closed, reached.max(now)) {
             self.refused.push((sample, refusal));
         }
     }
@@ -194,8 +195,7 @@ impl Timeline {
         let (tick, _) = self.ticks.close_first()?;
         if is_provisional {
             // The plant may yet go back to before it had them.
-            let samples = self.ticks.samples.handed_on.clone();
-            self.ticks.samples.restore(&samples);
+            self.ticks.samples.hand_on_again();
         }
         Some((tick, Readings { is_provisional, ..self.ticks.readings() }))
     }
@@ -295,7 +295,7 @@ impl Timeline {
 
     fn refuse_late(&mut self, reading: Reading, stamp: Stamp) {
         self.late_since += usize::from(matches!(stamp, Stamp::Fresh(_) | Stamp::None));
-        if matches!(stamp, Stamp::Historical(_)) || !self.ticks.combiner.hold_late(reading) {
+        if matches!(stamp, Stamp::Historical(_)) || !self.ticks.hold_late(reading) {
             self.refused.push((reading, Refusal::Late));
         }
     }

@@ -94,6 +94,7 @@ pub mod limits {
 #[derive(Debug, Clone, Default)]
 pub struct Model {
     pub name: String,
+    pub file: std::sync::Arc<SavedFile>,
     pub timing: Timing,
     pub variables: Vec<Variable>,
     pub nodes: Vec<String>,
@@ -121,6 +122,14 @@ pub struct Model {
     pub listed_nodes: Vec<usize>,
     /// Where units may be taken wrongly.
     pub warnings: Vec<String>,
+}
+
+/// A plant file as it was saved, which ties a figure to the model that made it.
+#[derive(Debug, Default)]
+pub struct SavedFile {
+    pub bytes: Vec<u8>,
+    /// In hexadecimal, as `sha256sum` prints it.
+    pub sha256: String,
 }
 
 /// A component in a stream: the variables of the flow and of its share.

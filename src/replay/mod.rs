@@ -1,6 +1,7 @@
 //! `replay`: runs tables through the same ticks and the same engine as the daemon.
 
 mod html;
+pub mod rows;
 mod sheet;
 mod summary;
 mod technician;
@@ -181,6 +182,9 @@ impl<W: Write> Lines<W> {
 impl<W: Write> Output for Lines<W> {
     fn tick(&mut self, model: &Model, report: &Report) -> io::Result<()> {
         self.line.clear();
+        if !self.json.is_for(model) {
+            self.json = Json::new(Arc::new(model.clone()));
+        }
         let has = |kind: Only| self.only.is_none_or(|only| only == kind);
         if has(Only::Results) {
             self.json.result(report, &mut self.line);

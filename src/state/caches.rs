@@ -12,6 +12,8 @@ pub const LEDGER: &str = "ledger 3";
 pub const LEDGER_BY_FILE_ORDER: &str = "ledger 2";
 /// For each part, the rows that its latest ticks have left out.
 pub const LEFT_OUT: &str = "left out 2";
+/// The archive's rows of results that wait for a lagged value.
+pub const UNARCHIVED_RESULTS: &str = "unarchived results 1";
 /// What has been found of the readings that are reported later than they are used.
 pub const LATE_OUTCOMES: &str = "late outcomes 1";
 /// The records from before the provisional ticks. The caches from then have this before their names.

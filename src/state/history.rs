@@ -173,6 +173,11 @@ pub struct Sheet {
     /// The alarms that stood in it, and what was assumed.
     #[serde(default)]
     pub remarks: Vec<String>,
+    #[serde(default)]
+    pub is_restated: bool,
+    /// The program and the plant file that made it, in a sentence.
+    #[serde(default)]
+    pub basis: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -187,4 +192,10 @@ pub struct SheetLine {
     pub covered: f64,
     /// The value in the period's first revision.
     pub first_value: f64,
+    /// The value before a restatement that has moved it.
+    #[serde(default)]
+    pub previous: Option<f64>,
+    /// Its meter's correction, in the sigmas that VDI 2048 gives that.
+    #[serde(default)]
+    pub test: Option<f64>,
 }

@@ -165,6 +165,7 @@ fn timeline(shape: &old::Shape, timeline: &old::Timeline) -> Option<records::Tim
     };
     Some(records::Timeline {
         samples: Vec::new(),
+        unarchived: Vec::new(),
         open: ticks
             .open
             .iter()

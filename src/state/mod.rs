@@ -3,6 +3,7 @@
 //! **Records** are what a user would miss. They are keyed by tags and names, and every later release
 //! reads them. **Caches** are what the readings can rebuild. One that cannot be used is dropped, alone.
 
+mod bytes;
 pub mod caches;
 #[cfg(feature = "cli")]
 pub mod format1;

@@ -38,6 +38,39 @@ pub struct Records {
     /// The latest unwrapped mean of each group of angles, by the name of its first variable.
     #[serde(default)]
     pub angles: BTreeMap<String, f64>,
+    #[serde(default)]
+    pub corrections: Corrections,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Corrections {
+    /// By their numbers, with those that have been withdrawn.
+    pub all: Vec<Correction>,
+    /// The number of the latest command that was obeyed, be it a correction or not.
+    pub last_number: u32,
+    /// The time from which the figures have yet to be worked out again.
+    pub stale_from: Option<i64>,
+}
+
+/// What someone has said of the readings.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Correction {
+    pub number: u32,
+    pub change: Change,
+    pub by: String,
+    pub reason: String,
+}
+
+/// Each span is from its `from`, and before its `to`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Correct { sensor: String, from: i64, to: Option<i64>, scale: f64, offset: f64 },
+    Exclude { sensor: String, from: i64, to: Option<i64> },
+    Enter { sensor: String, time: i64, value: f64 },
+    Confirm { alarm: String, cause: Place, from: i64, to: Option<i64> },
+    Replaced { sensor: String, time: i64 },
+    Withdraw { correction: u32 },
 }
 
 /// What operators have called normal in one row. Its figures are in the row's unit.
@@ -55,6 +88,9 @@ pub struct Accepted {
     pub times: f64,
     /// The lowest and the highest of a sensor's readings beyond its calibrated range.
     pub range: Option<(f64, f64)>,
+    /// Whether it is another meter than the one that the plant file's calibration has seen.
+    #[serde(default)]
+    pub is_replaced: bool,
 }
 
 /// How the plant keeps to its calibrated range.
@@ -134,6 +170,18 @@ pub struct Total {
     /// The last tick that had a value.
     #[serde(default)]
     pub last_covered: Option<i64>,
+    #[serde(default)]
+    pub meter_error: MeterError,
+}
+
+/// How far what one meter has measured may be off, as the plant file rates that meter.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct MeterError {
+    /// The variance from its noise, and the sigma from its standing error.
+    pub noise: f64,
+    pub standing: f64,
+    /// The time that they cover.
+    pub time: i64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -283,6 +331,9 @@ pub struct Timeline {
     /// The samples that no tick has taken yet.
     #[serde(default)]
     pub samples: Vec<Reading>,
+    /// What has been taken in between ticks and is not yet archived, each with whether it came too late for its tick.
+    #[serde(default)]
+    pub unarchived: Vec<(Reading, bool)>,
 }
 
 /// How the plant's time has kept to the wall clock, in wall times and offsets.

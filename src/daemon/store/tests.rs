@@ -35,7 +35,7 @@ impl Site {
     fn new(plants: &[Arc<Layout>], loaded: &Loaded) -> Self {
         let metrics = Arc::new(Metrics::new(0).unwrap());
         let hosted = plants.iter().zip(metrics.show(plants)).map(|(plant, view)| {
-            Hosted::new(plant, view, loaded.states.get(&plant.model.name), &Settings::default())
+            Hosted::new(plant, view, loaded.states.get(&plant.model.name), &Settings::default(), &metrics)
         });
         let mut site = Self { plants: hosted.collect(), out: Outputs::new(metrics, Arc::default()) };
         site.take(loaded.entries.clone());
@@ -311,7 +311,8 @@ fn the_history_is_appended_to_and_outlasts_damage_to_its_end() {
     let store = Store::open(folder.path()).unwrap();
     let (metrics, loaded) = (Arc::new(Metrics::new(0).unwrap()), store.load(&plants).unwrap());
     let views = metrics.show(&plants);
-    let mut tank = Hosted::new(&plants[1], views[1].clone(), loaded.states.get("tank"), &Settings::default());
+    let mut tank =
+        Hosted::new(&plants[1], views[1].clone(), loaded.states.get("tank"), &Settings::default(), &metrics);
     store.save_history(&metrics);
     let first = fs::read(folder.path().join("history")).unwrap();
     let mut out = Outputs::new(metrics.clone(), Arc::default());

@@ -30,7 +30,7 @@ use super::sentences::alarm_note;
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests};
 use crate::estimate::Propagation;
 use crate::ingest::Readings;
-use crate::model::{By, Model, Nanos, Totals, VariableId};
+use crate::model::{By, Model, Nanos, SensorId, Totals, VariableId};
 use crate::state::records::Holding;
 use book::Book;
 use fit::Fitter;
@@ -121,6 +121,32 @@ impl Ledger {
     /// The periods that have ended or changed since this was last called.
     pub fn take_periods(&mut self) -> Vec<Period> {
         std::mem::take(&mut self.unpublished)
+    }
+
+    /// Notes that a period has been published this many times.
+    pub fn note_revisions(&mut self, schedule: usize, from: Nanos, revisions: u32) {
+        let accounts = self.books.get_mut(schedule).into_iter().flat_map(|book| &mut book.accounts);
+        for account in accounts.filter(|account| account.settled.from == from) {
+            account.revisions = account.revisions.max(revisions);
+        }
+    }
+
+    /// Numbers its periods' revisions on from those of a ledger whose place it takes.
+    pub fn continue_revisions(&mut self, published: &Self) {
+        for (schedule, book) in published.books.iter().enumerate() {
+            for account in &book.accounts {
+                self.note_revisions(schedule, account.settled.from, account.revisions);
+            }
+        }
+    }
+
+    /// Forgets what the spot samples up to a time have told of the meters in this sensor's part.
+    pub fn forget_offsets(&mut self, sensor: SensorId, time: Nanos) {
+        for (part, memory) in self.parts.iter().zip(&mut self.memories) {
+            if part.rows.iter().any(|row| row.sensor() == Some(sensor)) {
+                memory.spots.forget_until(time);
+            }
+        }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -5,7 +5,7 @@ use super::steps::{Booking, Increment};
 use crate::estimate::SumErrors;
 use crate::ingest::CountedGap;
 use crate::model::{Equation, Model, Nanos, Origin, Purpose, Sum, Totals};
-use crate::state::records::{self, AlarmNote, Total};
+use crate::state::records::{self, AlarmNote, MeterError, Total};
 use std::collections::BTreeMap;
 
 /// A sheet lists at most this many alarms.
@@ -35,6 +35,14 @@ impl Total {
     /// The sigma of what it lacks beside a total that is known for the `longest` time, and of its doubts.
     pub(super) fn doubt_beside(&self, longest: Nanos) -> f64 {
         self.doubt.hypot(self.value * (longest as f64 / self.known() as f64 - 1.0))
+    }
+}
+
+impl MeterError {
+    fn add(&mut self, later: Self) {
+        self.noise += later.noise;
+        self.standing += later.standing;
+        self.time += later.time;
     }
 }
 
@@ -68,6 +76,9 @@ impl Sheet {
             if let Some(measured) = step.measured {
                 total.measured = Some(total.measured.unwrap_or(0.0) + measured);
                 total.measured_for += period;
+            }
+            if let Some((noise, standing)) = step.meter_sigmas {
+                total.meter_error.add(MeterError { noise: noise * noise, standing, time: period });
             }
         }
     }
@@ -145,6 +156,7 @@ impl Sheet {
             total.value += added.value;
             total.measured = total.measured.into_iter().chain(added.measured).reduce(|a, b| a + b);
             total.measured_for += added.measured_for;
+            total.meter_error.add(added.meter_error);
             total.covered += added.covered;
             total.predicted += added.predicted;
             total.doubt += added.doubt;

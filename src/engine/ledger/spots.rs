@@ -165,6 +165,12 @@ impl Spots {
         Some(&self.marks.back()?.expected[spot]).filter(|expected| !expected.reading.is_nan())
     }
 
+    /// The samples up to this time no longer tell of the meters.
+    pub fn forget_until(&mut self, time: Nanos) {
+        self.settled = Offsets { time: Some(time), ..Offsets::default() };
+        self.present = self.settled.clone();
+    }
+
     /// Gives each standing source a new place. `old_places` has the old place of each.
     pub fn reorder_sources(&mut self, old_places: &[usize]) {
         let size = old_places.len();

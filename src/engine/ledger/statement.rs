@@ -19,7 +19,14 @@ pub fn statement(model: &Model, totals: &Totals, parts: &[PartSums], sheet: &She
     let figure = |(sum, variance): (usize, f64)| {
         let total = &sheet.totals[sum];
         let factor = if total.known() > 0 { scale(sum, total.known()) } else { f64::NAN };
+        let error = total.meter_error;
+        let is_metered = error.time == total.known() && error.time == total.measured_for;
         Figure {
+            measured_sigma: if is_metered {
+                factor * error.noise.sqrt().hypot(error.standing)
+            } else {
+                f64::NAN
+            },
             value: factor * total.value,
             sigma: factor * variance.sqrt().hypot(total.doubt),
             measured: total.measured.map_or(f64::NAN, |measured| measured * scale(sum, total.measured_for)),
@@ -39,6 +46,7 @@ pub fn statement(model: &Model, totals: &Totals, parts: &[PartSums], sheet: &She
         alarms: sheet.alarms.clone(),
         sums,
         kpis,
+        ..Period::default()
     }
 }
 
@@ -77,6 +85,7 @@ fn figure_of(
         value,
         sigma,
         measured: f64::NAN,
+        measured_sigma: f64::NAN,
         covered: named().map(|sum| sums[sum].covered).fold(1.0, f64::min),
     }
 }

@@ -13,6 +13,8 @@ pub struct Increment {
     /// NaN if it cannot be known, and then there are no slopes.
     pub amount: f64,
     pub measured: Option<f64>,
+    /// Where one meter has measured it, the sigmas of that one's noise and of its standing error.
+    pub meter_sigmas: Option<(f64, f64)>,
     /// Whether it rests on no reading of this tick.
     pub is_predicted: bool,
     /// What a unit more of each variable adds, and of each as it was at the tick before.
@@ -33,6 +35,7 @@ pub struct Booking<'a> {
 impl Increment {
     fn reset(&mut self, amount: f64) {
         (self.amount, self.measured, self.is_predicted) = (amount, None, false);
+        self.meter_sigmas = None;
         self.slopes.clear();
         self.earlier_slopes.clear();
     }
@@ -65,6 +68,16 @@ impl Increment {
             self.measured = self.measured.zip(read).map(|(so_far, read)| so_far * read);
         }
         self.measured.take_if(|measured| measured.is_nan());
+        if let ([factor], Some(_)) = (&sum.factors[..], self.measured) {
+            self.meter_sigmas = factor.meter.map(|meter| {
+                let (sensor, reading) = (&model.sensors[meter], tick.screened.readings[meter]);
+                let (noise, per_reading) =
+                    (sensor.sigma.at(reading), (sum.weight / sensor.form.terms[0].coefficient).abs());
+                let accuracy = sensor.accuracy.map_or(0.0, |accuracy| accuracy.at(reading));
+                let learnt = sensor.learnt.as_ref().map_or(0.0, |learnt| learnt.offset_sigma * noise);
+                (per_reading * noise, per_reading * accuracy.hypot(learnt))
+            });
+        }
     }
 }
 

@@ -44,7 +44,9 @@ fn finals(delay: impl Fn(usize, usize) -> usize, restarts_every: usize) -> (Vec<
             }
         }
         if tick % restarts_every == 0 {
-            (plant, timeline, _) = Plant::restored(layout.clone(), &plant.state(&timeline));
+            let (restored, record, _) =
+                Plant::restored(layout.clone(), &plant.state(timeline.record(&layout.model)));
+            (plant, timeline) = (restored, Timeline::from_record(&layout.model, &record));
         }
         for (sensor, &value) in (0..).zip(&rows[tick][..METERS]) {
             timeline.add(sensor, value, stamp(tick), now);

@@ -189,9 +189,7 @@ fn provisional_ticks_leave_no_trace_once_their_readings_come_even_after_a_restar
                 let readings = crate::ingest::Readings { is_provisional: true, ..nothing[..].into() };
                 let Ok(()) = rewound.feed(time, readings, |_| Ok::<(), Infallible>(()));
             }
-            rewound =
-                Plant::restored(layout.clone(), &rewound.state(&crate::ingest::Timeline::new(&layout.model)))
-                    .0;
+            rewound = Plant::restored(layout.clone(), &rewound.state(Default::default())).0;
         }
         let [want, got] = [&mut plain, &mut rewound].map(|plant| step(plant, tick, row));
         assert_eq!(format!("{:?}", (want.values, want.sigmas)), format!("{:?}", (got.values, got.sigmas)));
@@ -206,7 +204,7 @@ fn totals_are_the_same_across_a_restart() {
     let (mut plain, mut restarted, mut periods) = (Plant::new(layout.clone()), Plant::new(layout.clone()), 0);
     for (tick, row) in (1..).zip(&rows) {
         if tick % 25 == 0 {
-            let state = restarted.state(&crate::ingest::Timeline::new(&layout.model));
+            let state = restarted.state(Default::default());
             restarted = Plant::restored(layout.clone(), &state).0;
         }
         let [expected, found] = [&mut plain, &mut restarted].map(|plant| step(plant, tick, row).totals);

@@ -3,7 +3,6 @@
 use super::alarms::{FLOWS, count, ladder, run};
 use crate::diagnose::{Alarm, AlarmState, Kind};
 use crate::engine::Plant;
-use crate::ingest::Timeline;
 use crate::model::VariableId;
 
 fn calibrated(offset: f64) -> Plant {
@@ -21,7 +20,7 @@ fn accept(plant: &mut Plant, alarm: &Alarm) -> Result<(), String> {
 
 /// `plant` as it comes back from a restart with this `edited` file. The evidence is lost too.
 fn restarted(plant: &Plant, edited: &Plant) -> Plant {
-    let mut state = plant.state(&Timeline::new(plant.model()));
+    let mut state = plant.state(Default::default());
     state.records = rmp_serde::from_slice(&rmp_serde::to_vec_named(&state.records).unwrap()).unwrap();
     state.caches.clear();
     Plant::restored(edited.layout.clone(), &state).0

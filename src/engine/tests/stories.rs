@@ -4,7 +4,6 @@ use super::alarms::{FLOWS, count, ladder, run};
 use super::{pipe, step};
 use crate::diagnose::{Alarm, AlarmState, Ending, Kind, Shape};
 use crate::engine::{Plant, load_text};
-use crate::ingest::Timeline;
 use crate::model::{SECOND, SensorId, VariableId};
 use serde_json::{Value, json};
 
@@ -111,7 +110,7 @@ fn an_alarm_is_whole_after_a_restart_and_the_next_one_has_another_key() {
             readings[2] = 50.25;
         }
     });
-    let mut state = plant.state(&Timeline::new(plant.model()));
+    let mut state = plant.state(Default::default());
     state.caches.clear();
     let mut plant = Plant::restored(plant.layout.clone(), &state).0;
     let acknowledged = command(&mut plant, json!({ "action": "acknowledge", "sensor": "F2" }));

@@ -18,6 +18,7 @@ mod layout;
 mod names;
 mod numbers;
 mod omissions;
+mod open;
 mod options;
 mod parquet;
 mod quality;
@@ -37,8 +38,8 @@ mod zones;
 
 pub use discover::discover;
 pub use names::Wanted;
+pub use open::open_table;
 pub use options::TableOptions;
-pub use parquet::folder_as_text;
 
 use super::Cells;
 use crate::model::Nanos;

@@ -1,5 +1,6 @@
 //! Which of the wanted names a title or a tag means.
 
+use crate::model::{Model, Sensor, SensorId};
 use foldhash::HashMap;
 use unicode_normalization::UnicodeNormalization;
 
@@ -18,6 +19,24 @@ pub struct Wanted {
     pub unit: Option<String>,
     /// Whether words such as `Open` are its states.
     pub is_signal: bool,
+}
+
+impl Wanted {
+    /// Each sensor's column. One that is scaled is not in its variable's unit.
+    pub fn of_sensors(model: &Model) -> Vec<Self> {
+        let wanted = |(number, sensor): (usize, &Sensor)| {
+            let is_raw = sensor
+                .conditioning
+                .as_ref()
+                .is_some_and(|rule| rule.scale != 1.0 || rule.totaliser.is_some());
+            Self {
+                name: sensor.column.as_ref().unwrap_or(&sensor.tag).clone(),
+                unit: if is_raw { None } else { model.sensor_unit(SensorId(number)).map(String::from) },
+                is_signal: sensor.is_signal,
+            }
+        };
+        model.sensors.iter().enumerate().map(wanted).collect()
+    }
 }
 
 /// The names that are wanted, found exactly, or else loosely: but for case, spacing, or a unit.

@@ -37,6 +37,8 @@ pub struct SheetTitle<'a> {
     is_final: bool,
     revision: u32,
     remarks: &'a [String],
+    is_restated: bool,
+    basis: Option<&'a str>,
 }
 
 impl Sheets {
@@ -115,6 +117,8 @@ impl<'a> SheetTitle<'a> {
             is_final: sheet.is_final,
             revision: sheet.revision,
             remarks: &sheet.remarks,
+            is_restated: sheet.is_restated,
+            basis: sheet.basis.as_deref(),
         }
     }
 }
@@ -141,6 +145,8 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
                 measured: factor * line.figure.measured,
                 covered: line.figure.covered,
                 first_value: value,
+                previous: period.previous(line.kind, line.name).map(|previous| factor * previous),
+                test: Some(line.figure.meter_test()).filter(|test| test.is_finite()),
             });
         }
     }
@@ -153,6 +159,12 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
         is_final: period.is_final,
         lines: shown,
         remarks: period.remarks(model),
+        is_restated: period.restatement.is_some(),
+        basis: Some(format!(
+            "reconcild {}, plant file SHA-256 {}",
+            env!("CARGO_PKG_VERSION"),
+            model.file.sha256
+        )),
     }
 }
 

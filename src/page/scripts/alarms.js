@@ -61,6 +61,9 @@ function standingAlarms(plants, namesPlants) {
   ];
 }
 
+/** An alarm offers the commands for this many of its causes. */
+const OFFERED_CAUSES = 4;
+
 /** A word as a shell takes it. @param {string} word */
 const quoted = (word) => (/^[\w./:-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
 
@@ -68,17 +71,27 @@ const quoted = (word) => (/^[\w./:-]+$/.test(word) ? word : `'${word.replaceAll(
 function commands(alarm, plant) {
   if (!plant.commands) return "";
   const { host, port, websocket, topic, are_obeyed } = plant.commands;
-  const command = (/** @type {string} */ purpose, /** @type {Record<string, string>} */ fields) => {
-    const payload = JSON.stringify({ ...fields, alarm: alarm.id });
+  const command = (/** @type {string} */ purpose, /** @type {Record<string, string | number>} */ fields) => {
+    const payload = JSON.stringify(fields.sensor ? fields : { ...fields, alarm: alarm.id });
     const words = ["mosquitto_pub", "-h", host, "-p", String(port), "-q", "1", "-t", topic, "-m", payload];
-    return element("p", { "data-key": fields.action }, purpose, element("code", {}, websocket ? payload : words.map(quoted).join(" ")));
+    return element("p", { "data-key": [fields.action, fields.cause ?? fields.sensor].filter(Boolean).join("-") }, purpose, element("code", {}, websocket ? payload : words.map(quoted).join(" ")));
   };
+  // The daemon refuses a correction until these are filled in.
+  const unsigned = { by: "", reason: "" };
+  const corrections = alarm.causes.slice(0, OFFERED_CAUSES).flatMap(({ kind, name, bias }) => [
+    command(`To say that ${name} was the cause:`, { action: "confirm", cause: name, ...unsigned }),
+    kind === "sensor" && bias?.[0] && alarm.shape === "step"
+      ? command(`To correct the readings of ${name} since the onset:`, { action: "correct", sensor: name, from: alarm.since, offset: -Number(bias[0].toPrecision(3)), ...unsigned })
+      : "",
+  ]);
   return element("details", {},
-    element("summary", {}, alarm.can_be_accepted ? "Acknowledge, shelve or accept" : "Acknowledge or shelve"),
+    element("summary", {}, alarm.can_be_accepted ? "Acknowledge, shelve or accept" : "Acknowledge or shelve", corrections.length ? "; confirm a cause" : ""),
     websocket ? element("p", {}, `Publish one of these on the topic ${topic}, with an MQTT client that can reach ${websocket}.`) : "",
     command("To say that you have seen it:", { action: "acknowledge" }),
     alarm.shelved_until ? command("To take it off the shelf:", { action: "unshelve" }) : command("To hide it for eight hours:", { action: "shelve", for: "8h" }),
     alarm.can_be_accepted ? command("To say that this is normal, and clear it:", { action: "accept" }) : "",
+    ...corrections,
+    corrections.length ? note("A correction needs your name in “by” and a “reason”. It restates the periods since the onset, so the daemon needs an archive.") : "",
     note(are_obeyed ? "Add your broker's login and TLS options, if it needs them." : "This daemon obeys no commands until it is started with --commands."));
 }
 

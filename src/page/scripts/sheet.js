@@ -7,6 +7,8 @@
 const SHEET_LINES = 120;
 const LINES_IN_LARGE_TYPE = 30;
 const LINES_IN_SMALL_TYPE = 65;
+/** A sound meter passes the test of VDI 2048 in 95% of periods. */
+const TEST_LIMIT = 1.96;
 /** @type {Record<string, (name: string) => string>} */
 const LINE_NAMES = { mean: (name) => `mean ${name}`, kpi: (name) => `KPI ${name}`, stock: (name) => `stock change at ${name}`, loss: (name) => `loss at ${name}` };
 
@@ -22,8 +24,14 @@ const sharesText = (shares) => Object.entries(shares ?? {}).map(([tag, share]) =
 /** @param {SheetTitle} period */
 function standing(period) {
   if (period.is_open) return "open: so far";
-  const revised = period.revision > 0 ? `, revision ${period.revision}` : "";
+  const revised = period.revision > 0 ? `, ${period.is_restated ? "restated as " : ""}revision ${period.revision}` : "";
   return (period.is_final ? "final" : "provisional: samples may still change it") + revised;
+}
+
+/** What reconciling has added to a meter's total, with its test. @param {SheetLine} line */
+function meterCorrection({ value, measured, sigma, test }) {
+  if (value === null || measured === null || test === null) return "";
+  return `${within(value - measured, sigma)} (${test.toFixed(1)}, ${test > TEST_LIMIT ? "fails" : "passes"})`;
 }
 
 /** The latest that has ended, unless another is chosen. @param {SheetTitle[]} periods the newest first @param {string | null} key */
@@ -43,9 +51,12 @@ function balanceSheet(plant, periods, period, lines, shares, word, metered) {
     line.unit ?? "",
     line.covered === null ? "–" : `${figure(100 * line.covered, 3)}%`,
     ...(isRevised ? [within(line.first_value, line.sigma)] : []),
+    ...(period.is_restated ? [line.previous === null ? "" : within(line.previous, line.sigma)] : []),
+    meterCorrection(line),
     sharesText(shares?.periods[period.every]?.[line.kind]?.[line.name]),
   ];
-  const headings = ["figure", "measured", "reconciled", "95% limits", "unit", "covered", ...(isRevised ? ["first given"] : []), "uncertainty from"];
+  const headings = ["figure", "measured", "reconciled", "95% limits", "unit", "covered", ...(isRevised ? ["first given"] : []),
+    ...(period.is_restated ? ["before restatement"] : []), "correction (VDI 2048)", "uncertainty from"];
   const option = (/** @type {SheetTitle} */ { key, every, from, is_open }) => ({ value: key, text: `${every} from ${localTime(from)}${is_open ? " (open)" : ""}` });
   const sheet = section("sheet", "Balance sheet",
     element("div", { class: "controls" },
@@ -56,7 +67,9 @@ function balanceSheet(plant, periods, period, lines, shares, word, metered) {
     ...period.remarks.map((remark) => element("p", { class: "remark" }, remark)),
     found.length ? table(headings, found.slice(0, SHEET_LINES).map(row), found.length) : note(`Nothing here matches “${word}”.`),
     note("Measured is what a figure's own meter gave, and reconciled is what all the meters and balances give together. " +
-      "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick, apart from what alarms add."));
+      "Covered is the share of the period that had readings. The meters behind the uncertainty are those of the plant at its latest tick, apart from what alarms add. " +
+      `A meter's correction passes if it is within ${TEST_LIMIT} of its own sigmas.`),
+    period.basis ? note(`Basis: ${period.basis}.`) : "");
   sheet.classList.toggle("long", found.length > LINES_IN_LARGE_TYPE);
   sheet.classList.toggle("two-columns", found.length > LINES_IN_SMALL_TYPE);
   return sheet;
@@ -71,10 +84,11 @@ function saveSheet() {
   const { plant, period, lines } = shownSheet;
   const row = (/** @type {SheetLine} */ line) => {
     const texts = [period.from, period.to, lineName(line), line.unit ?? ""].map(textCell);
-    return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final, textCell(period.remarks.join(" "))].join(",");
+    return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final, textCell(period.remarks.join(" ")),
+      period.is_restated, line.previous, line.test, textCell(period.basis ?? "")].join(",");
   };
   // The mark at the start tells Excel that this is UTF-8.
-  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final,remarks\r\n${lines.map(row).join("\r\n")}\r\n`;
+  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final,remarks,restated,previous,test,basis\r\n${lines.map(row).join("\r\n")}\r\n`;
   const link = document.createElement("a");
   link.href = `data:text/csv;charset=utf-8,${encodeURIComponent(text)}`;
   link.download = `${plant}-${period.every}-${period.from.replaceAll(":", "")}.csv`;

@@ -103,6 +103,9 @@ interface SheetTitle {
   is_open: boolean;
   is_final: boolean;
   revision: number;
+  is_restated: boolean;
+  /** The program and the plant file that made it. */
+  basis: string | null;
 }
 
 interface SheetLine {
@@ -114,6 +117,10 @@ interface SheetLine {
   measured: number | null;
   covered: number | null;
   first_value: number | null;
+  /** The value before a restatement. */
+  previous: number | null;
+  /** Its meter's correction, in the sigmas that VDI 2048 gives that. */
+  test: number | null;
 }
 
 /** Each tag's share of a figure's variance, the largest first. */

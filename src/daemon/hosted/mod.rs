@@ -1,26 +1,35 @@
 //! One plant inside the daemon: entries in, messages out.
 
+mod commands;
+mod past;
+#[cfg(test)]
+mod tests;
+
 use super::Settings;
 use super::entry::Entry;
 use super::gap::Gap;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
+use super::outlet::{News, Outlet};
 use super::publish::Publisher;
+use super::rebuild::Rebuild;
 use super::store::{PlantFinals, TickWatch};
 use super::throttle::Throttle;
 use super::view::View;
+use super::warm::PastTicks;
+use crate::archive::Archive;
 use crate::daemon::now;
-use crate::engine::{Command, Period, Plant};
+use crate::engine::{Period, Plant};
 use crate::estimate::Layout;
 use crate::ingest::{Readings, Refusal, Stamp, Timeline, format_time};
 use crate::model::Nanos;
-use crate::state::PlantState;
+use crate::state::{PlantState, records};
 use parking_lot::Mutex;
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Instant;
-use tracing::{error, info, warn};
+use tracing::{error, warn};
 
 pub struct Hosted {
     layout: Arc<Layout>,
@@ -29,17 +38,32 @@ pub struct Hosted {
     timeline: Timeline,
     plant: Plant,
     publisher: Publisher,
+    archive: Option<Archive>,
+    /// The wall time by which the archive is to be written, and before which a rebuild that has failed is not tried.
+    write_by: Option<Nanos>,
+    retry_at: Nanos,
+    /// Whether it has yet to take the corrections that its archive has and its state lacks.
+    is_starting: bool,
+    rebuild: Option<Rebuild>,
+    /// The ticks that it is being warmed with.
+    past: Option<PastTicks>,
     /// It is None where the daemon keeps no state, so that no tick is ever run again.
     pub watch: Option<TickWatch>,
     pub finals: Option<PlantFinals>,
 }
 
 impl Hosted {
-    pub fn new(layout: &Arc<Layout>, view: View, state: Option<&PlantState>, settings: &Settings) -> Self {
+    pub fn new(
+        layout: &Arc<Layout>,
+        view: View,
+        state: Option<&PlantState>,
+        settings: &Settings,
+        metrics: &Metrics,
+    ) -> Self {
         let model = &layout.model;
         let (plant, timeline, dropped) = match state {
             Some(state) => Plant::restored(layout.clone(), state),
-            None => (Plant::new(layout.clone()), Timeline::new(model), Vec::new()),
+            None => (Plant::new(layout.clone()), records::Timeline::default(), Vec::new()),
         };
         if !dropped.is_empty() {
             warn!(
@@ -52,20 +76,38 @@ impl Hosted {
         if state.is_some_and(|state| state.records.last_tick.is_some()) {
             view.snapshot.lock().last_ticked.get_or_insert_with(Instant::now);
         }
-        Self {
+        let mut hosted = Self {
             layout: layout.clone(),
             view,
             gap: Gap::default(),
-            timeline,
+            timeline: Timeline::from_record(model, &timeline),
             plant,
             publisher: Publisher::new(model.clone(), settings),
+            archive: None,
+            write_by: None,
+            retry_at: 0,
+            is_starting: true,
+            rebuild: None,
+            past: None,
             watch: None,
             finals: None,
-        }
+        };
+        hosted.open_past(state, settings, metrics);
+        hosted.prepare_timeline();
+        hosted
+    }
+
+    fn prepare_timeline(&mut self) {
+        self.timeline.ticks.keep_log(self.archive.is_some());
+        self.timeline.ticks.amend(self.plant.amendments());
     }
 
     pub fn state(&self) -> (String, PlantState) {
-        (self.layout.model.name.clone(), self.plant.state(&self.timeline))
+        let mut state = self.plant.state(self.timeline.record(&self.layout.model));
+        if let Some(archive) = &self.archive {
+            archive.add_to_state(&mut state);
+        }
+        (self.layout.model.name.clone(), state)
     }
 
     /// Calls `send` whenever there are messages.
@@ -95,9 +137,13 @@ impl Hosted {
             plant = self.layout.model.name,
             "the estimator failed, and starts afresh with its alarms kept; please report this"
         );
-        let records = std::panic::catch_unwind(AssertUnwindSafe(|| self.plant.records(&self.timeline)));
+        let model = &self.layout.model;
+        let records =
+            std::panic::catch_unwind(AssertUnwindSafe(|| self.plant.records(self.timeline.record(model))));
         let state = PlantState { records: records.unwrap_or_default(), ..PlantState::default() };
-        (self.plant, self.timeline, _) = Plant::restored(self.layout.clone(), &state);
+        let (plant, timeline, _) = Plant::restored(self.layout.clone(), &state);
+        (self.plant, self.timeline, self.rebuild) = (plant, Timeline::from_record(model, &timeline), None);
+        self.prepare_timeline();
         self.view.snapshot.lock().failures += 1;
     }
 
@@ -112,12 +158,11 @@ impl Hosted {
     }
 
     fn take_unguarded(&mut self, entry: &Entry, out: &mut Outputs, send: &mut impl FnMut(&mut Outputs)) {
-        let Self { view, timeline, plant, publisher, watch, finals, .. } = self;
         let mut send = |out: &mut Outputs| {
             out.metrics.published.increment(out.messages.len() as u64);
             send(out);
         };
-        let mut clock = None;
+        let (mut clock, timeline) = (None, &mut self.timeline);
         match *entry {
             Entry::Reading { sensor, value, time, arrived, .. } => {
                 timeline.add(sensor, value, time.map_or(Stamp::None, Stamp::Fresh), arrived)
@@ -131,41 +176,67 @@ impl Hosted {
             Entry::Clock(now) => clock = Some(now),
             Entry::Backlog { .. } => {}
             Entry::Command { ref text, .. } => {
-                let outcome = serde_json::from_str(text)
-                    .map_err(|error| error.to_string())
-                    .and_then(|command: Command| plant.command(&command));
-                info!(plant = plant.model().name, command = ?text, error = outcome.as_ref().err(), "an operator's command");
-                publisher.reply(plant, text, outcome, &mut out.messages);
-                view.record_alarms(plant);
+                self.answer(text, out);
                 send(out);
             }
         }
-        while let Some((time, mut readings)) = timeline.next_tick(clock) {
-            let (mut started, nothing);
-            if watch.as_ref().is_some_and(|watch| watch.is_fatal(time)) {
-                error!(
-                    plant = plant.model().name,
-                    time = %format_time(time),
-                    "the daemon has died twice in this tick, so its readings are skipped and the estimators start afresh; please report this"
-                );
-                view.snapshot.lock().skipped += 1;
-                plant.restart_estimators();
-                nothing = vec![f64::NAN; readings.values.len()];
-                readings = Readings { samples: readings.samples, ..nothing[..].into() };
-            }
-            watch.iter().for_each(|watch| watch.note(Some(time)));
+        while self.run_next_tick(clock, out, &mut send) {}
+        self.tell_refusals(out);
+    }
+
+    /// Returns whether there was one.
+    fn run_next_tick(
+        &mut self,
+        clock: Option<Nanos>,
+        out: &mut Outputs,
+        send: &mut impl FnMut(&mut Outputs),
+    ) -> bool {
+        let Self { view, timeline, plant, publisher, archive, watch, finals, .. } = self;
+        let Some((time, mut readings)) = timeline.next_tick(clock) else { return false };
+        let (is_provisional, is_fatal) =
+            (readings.is_provisional, watch.as_ref().is_some_and(|watch| watch.is_fatal(time)));
+        let nothing;
+        if is_fatal {
+            error!(
+                plant = plant.model().name,
+                time = %format_time(time),
+                "the daemon has died twice in this tick, so its readings are skipped and the estimators start afresh; please report this"
+            );
+            view.snapshot.lock().skipped += 1;
+            plant.restart_estimators();
+            nothing = vec![f64::NAN; readings.values.len()];
+            readings = Readings { samples: readings.samples, ..nothing[..].into() };
+        }
+        watch.iter().for_each(|watch| watch.note(Some(time)));
+        let mut started = Instant::now();
+        let Ok(()) = plant.feed(time, readings, |plant| {
+            out.metrics.record(view, plant, started.elapsed());
+            let totals = out.unpublished_totals(plant, finals.as_ref());
+            (&mut *publisher, &mut *archive).tell(
+                plant,
+                News::Tick { totals: &totals, is_provisional },
+                &mut out.messages,
+            );
+            send(out);
+            out.log(plant);
             started = Instant::now();
-            let Ok(()) = plant.feed(time, readings, |plant| {
-                out.metrics.record(view, plant, started.elapsed());
-                let totals = out.unpublished_totals(plant, finals.as_ref());
-                publisher.tick(plant, &totals, &mut out.messages);
-                send(out);
-                out.log(plant);
-                started = Instant::now();
-                Ok::<(), Infallible>(())
+            Ok::<(), Infallible>(())
+        });
+        watch.iter().for_each(|watch| watch.note(None));
+        if !is_provisional {
+            let mut taken = timeline.ticks.take_log();
+            // A rebuild must not meet them again.
+            taken.retain(|taken| {
+                !is_fatal || plant.model().sensors[taken.reading.sensor as usize].sampling.is_some()
             });
-            watch.iter().for_each(|watch| watch.note(None));
+            self.archive_tick(time, taken, &out.metrics);
         }
+        self.note_unwritten();
+        true
+    }
+
+    fn tell_refusals(&mut self, out: &Outputs) {
+        let Self { timeline, plant, .. } = self;
         for (reading, refusal) in timeline.refused() {
             let (reason, cause) = match refusal {
                 Refusal::Late => (Rejection::Late, "its tick had closed; see `lateness` under [timing]"),
@@ -188,7 +259,7 @@ impl Hosted {
 /// Where a plant's messages, counts and complaints go.
 pub struct Outputs {
     pub messages: Vec<Message>,
-    metrics: Arc<Metrics>,
+    pub metrics: Arc<Metrics>,
     /// All plants share it.
     throttle: Arc<Mutex<Throttle>>,
 }
