@@ -1,12 +1,13 @@
-//! The daemon on Mosquitto: intake beside mosquitto_sub, latency beside an echo client, and memory.
+//! The daemon on Mosquitto: intake beside mosquitto_sub, latency beside an echo client, the archive, and memory.
 
 #[path = "../tests/common/mod.rs"]
 mod common;
 
 use common::Folder;
-use common::broker::{Daemon, Mosquitto, Process, free_port, wait_until};
+use common::broker::{Client, Daemon, Mosquitto, Process, free_port, wait_until};
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -212,6 +213,83 @@ fn memory(plants: usize, ticks: usize, target: usize) {
     );
 }
 
+fn bytes_in(folder: &Path) -> u64 {
+    let files = folder.read_dir().expect("the folder is there");
+    files.map(|file| file.and_then(|file| file.metadata()).expect("a file").len()).sum()
+}
+
+/// The seconds that the daemon's threads have run for.
+fn processor_time(daemon: &Daemon) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.process.0.id())).expect("Linux");
+    let nanoseconds = threads.filter_map(|thread| {
+        let figures = std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()?;
+        figures.split(' ').next()?.parse::<f64>().ok()
+    });
+    nanoseconds.sum::<f64>() / 1e9
+}
+
+/// The daemon's processor time for the same readings with an archive and without, each the least of three runs.
+fn archive_cost(file: &str) {
+    const READINGS: usize = 5 * MESSAGES;
+    let messages: Vec<Vec<u8>> = (0..READINGS).map(|number| reading("p", number, 1, 1)).collect();
+    let seconds = |is_archived: bool| {
+        let (broker, folder) = (broker(), Folder::new());
+        let [state, archive] = ["state", "archive"].map(|name| folder.path(name).display().to_string());
+        let flags = [file, "--state-dir", &state, "--archive", &archive];
+        let daemon = Daemon::ready(broker.port, &flags[..if is_archived { 5 } else { 3 }]);
+        let mut wire = Wire::connect(broker.port, "source", "none");
+        wire.flood(&messages, 1);
+        wait_for(&daemon, r#"reconcild_ticks_total{plant="p"}"#, READINGS / SENSORS);
+        processor_time(&daemon)
+    };
+    let [without, with] =
+        [false, true].map(|is_archived| (0..3).map(|_| seconds(is_archived)).fold(f64::MAX, f64::min));
+    println!(
+        "Processor time: {with:.2} s with an archive, {without:.2} s without: {:.0}% more (target 10%)",
+        100.0 * (with / without - 1.0)
+    );
+}
+
+/// Restates a month of the water zone's 10 s ticks, while a live tick comes every 10 ms.
+fn restatement() {
+    const TICKS: usize = 31 * 8640;
+    let (broker, folder) = (broker(), Folder::new());
+    let text = std::fs::read_to_string("config/water-zone.toml").expect("the example is there");
+    let period = text.lines().find(|line| line.starts_with("period")).expect("it has a period");
+    let plant = folder.write("zone.toml", text.replace(period, "period = '10s'"));
+    let table =
+        common::run(&["simulate", &plant, "--ticks", &(TICKS + 20_000).to_string(), "--start", "2020-01-01"]);
+    let lines: Vec<&str> = table.lines().collect();
+    let tags: Vec<&str> = lines[0].split(',').skip(1).collect();
+    let (past, archive) = (folder.write("past.csv", lines[..=TICKS].join("\n")), folder.path("archive"));
+    let flags = [&plant, "--warm", &past, "--archive", &archive.display().to_string(), "--commands"];
+    let (client, daemon) = (Client::new(broker.port, "reconcild/+/+"), Daemon::start(broker.port, &flags));
+    while !daemon.log().contains("warmed up") {
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    let name = archive.read_dir().expect("an archive").flatten().next().expect("its plant").file_name();
+    let name = name.to_string_lossy();
+    let command = format!(
+        r#"{{"action": "correct", "sensor": "{}", "from": "2020-01-01", "scale": 1.001, "by": "a", "reason": "b"}}"#,
+        tags[0]
+    );
+    client.publish(&format!("reconcild/{name}/command"), command);
+    let (began, mut slowest) = (Instant::now(), Duration::ZERO);
+    for line in lines[TICKS + 1..].iter().take_while(|_| !daemon.log().contains("has been worked out")) {
+        let sent = Instant::now();
+        client.publish_table(&name, &tags, &format!("\n{line}"));
+        client.collect(&["/result"], 1);
+        slowest = slowest.max(sent.elapsed());
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    let per_reading = bytes_in(&archive.join(&*name).join("readings")) as f64 / (TICKS * tags.len()) as f64;
+    println!(
+        "A month restated in {:.1?} (aim 60 s); the slowest live tick took {slowest:.1?}",
+        began.elapsed()
+    );
+    println!("{per_reading:.1} bytes a reading (target 12)");
+}
+
 fn megabytes(daemon: &Daemon) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.0.id())).expect("Linux");
     let kilobytes = status
@@ -239,6 +317,10 @@ fn main() {
     if is_chosen("latency") {
         latency(&[&file]);
         latency(&[&file, "--state-dir", &timed]);
+    }
+    if is_chosen("archive") {
+        archive_cost(&file);
+        restatement();
     }
     if is_chosen("memory") {
         memory(1, 50_000, 30);

@@ -3,6 +3,7 @@
 Usage: python benches/reactor.py target/release/reconcild [PLOT.png]
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -39,13 +40,13 @@ def simulate(random: np.random.Generator) -> Floats:
     coolant = np.convolve(set_points, [0.45, 0.35, 0.2], "valid")[:TICKS]
     inputs = np.c_[[2, 10] + np.cumsum(random.normal(0, DRIFTS, (TICKS, 2)), axis=0), coolant]
     states = [np.array([1.2, 345, 334])]
-    for before, after in zip(inputs, inputs[1:], strict=False):
+    for before, after in itertools.pairwise(inputs):
 
         def slope(seconds: float, x: Floats, before: Floats = before, after: Floats = after) -> list[Any]:
             return rates(*x, *(before + seconds / PERIOD * (after - before)))
 
         states.append(solve_ivp(slope, (0, PERIOD), states[-1], rtol=1e-9, atol=1e-9).y[:, -1])
-    return np.c_[states, inputs]
+    return np.column_stack([states, inputs])
 
 
 def replay(binary: str, readings: Floats, window: int, *flags: str) -> tuple[Floats, Floats, float]:

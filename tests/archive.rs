@@ -20,10 +20,10 @@ fn replay_corrected(plant: &str, data: &str, corrections: &str) -> Vec<Value> {
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-/// A reads 90, and B counts that much and 1% more.
+/// A reads 90, and B counts that much and 0.1% more.
 fn steady_table() -> String {
-    let rows =
-        (0..=120).map(|minute| format!("{},90,{}\n", 1_767_225_600 + 60 * minute, 1.515 * f64::from(minute)));
+    let rows = (0..=120)
+        .map(|minute| format!("{},90,{}\n", 1_767_225_600 + 60 * minute, 1.5015 * f64::from(minute)));
     format!("time,A,B\n{}", rows.collect::<String>())
 }
 
@@ -34,7 +34,7 @@ fn a_correction_of_a_totaliser_is_of_its_flow_and_the_sheet_tests_each_meter() {
     let plain = replay(&plant, &data);
     let hour = of_type(&plain, "totals").pop().unwrap();
     // Each meter's hour has a sigma of 1 / √60, and half of that variance is the correction's.
-    assert!((hour["values"]["a"]["test"].as_f64().unwrap() - 0.45 * 120f64.sqrt()).abs() < 1e-6, "{hour}");
+    assert!((hour["values"]["a"]["test"].as_f64().unwrap() - 0.045 * 120f64.sqrt()).abs() < 1e-6, "{hour}");
     let sum = Command::new("sha256sum")
         .arg(&plant)
         .output()
@@ -42,7 +42,7 @@ fn a_correction_of_a_totaliser_is_of_its_flow_and_the_sheet_tests_each_meter() {
     assert!(sum.map_or(true, |sum| hour["basis"]["sha256"] == sum[..64]));
 
     let text = "\u{feff}[[corrections]]\r\naction = 'correct'\r\nsensor = 'B'\r\nfrom = 2026-01-01T01:30:00+01:00\r\n\
-                scale = 0.9900990099009901\r\nby = '=SUM(A1)'\r\nreason = 'proved'\r\n";
+                scale = 0.999000999000999\r\nby = '=SUM(A1)'\r\nreason = 'proved'\r\n";
     let corrections = folder.write("corrections.toml", text);
     let corrected = replay_corrected(&plant, &data, &corrections);
     let hour = of_type(&corrected, "totals").pop().unwrap();

@@ -15,8 +15,8 @@ services:
     depends_on: [mosquitto]
     stop_grace_period: 30s
     command: [run, /plants/waterworks.toml, --broker, "mqtt://mosquitto", --client-id, reconcild, --commands]
-    environment: { RECONCILD_PAGE_BROKER: "mqtt://localhost:1883" }
-    volumes: [../../config:/plants:ro, state:/var/lib/reconcild]
+    environment: { RECONCILD_PAGE_BROKER: "mqtt://localhost:1883", RECONCILD_ARCHIVE: /var/lib/reconcild-archive }
+    volumes: [../../config:/plants:ro, state:/var/lib/reconcild, archive:/var/lib/reconcild-archive]
     ports: ["127.0.0.1:9810:9810"]
   plant:
     <<: *reconcild
@@ -37,4 +37,4 @@ services:
       - ./grafana/dashboard.json:/dashboards/reconcild.json:ro
     ports: ["127.0.0.1:3000:3000"]
 
-volumes: { broker: {}, state: {} }
+volumes: { archive: {}, broker: {}, state: {} }

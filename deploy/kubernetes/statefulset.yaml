@@ -17,6 +17,7 @@ spec:
           image: reconcild
           env:
             - { name: RECONCILD_BROKER, value: "mqtt://mosquitto:1883" }
+            - { name: RECONCILD_ARCHIVE, value: /var/lib/reconcild-archive }
             - { name: RECONCILD_LOG_FORMAT, value: json }
             - { name: RECONCILD_REPLICAS, value: "1" }
             - { name: RECONCILD_REPLICA, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
@@ -31,7 +32,10 @@ spec:
           volumeMounts:
             - { name: plants, mountPath: /etc/reconcild/plants }
             - { name: state, mountPath: /var/lib/reconcild }
+            - { name: archive, mountPath: /var/lib/reconcild-archive }
       volumes: [{ name: plants, configMap: { name: reconcild-plants } }]
   volumeClaimTemplates:
     - metadata: { name: state }
       spec: { accessModes: [ReadWriteOnce], resources: { requests: { storage: 1Gi } } }
+    - metadata: { name: archive }
+      spec: { accessModes: [ReadWriteOnce], resources: { requests: { storage: 20Gi } } }

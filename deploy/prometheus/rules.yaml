@@ -39,6 +39,11 @@ groups:
           or (reconcild_state_errors_total > 0 unless reconcild_state_errors_total offset 15m)
           or (reconcild_state_errors_total > 0 and time() - reconcild_start_time_seconds < 900)
         annotations: { summary: reconcild cannot store its state }
+      - alert: ArchiveFailing
+        expr: >
+          increase(reconcild_archive_errors_total[15m]) > 0
+          or (reconcild_archive_errors_total > 0 and time() - reconcild_start_time_seconds < 900)
+        annotations: { summary: reconcild cannot write or read its archive }
       - alert: ReadingsDropped
         expr: increase(reconcild_rejected_total{reason="overflow"}[15m]) > 0
         annotations: { summary: reconcild has fallen behind the readings }

@@ -95,8 +95,10 @@ impl Archive {
             .unwrap_or_else(|| ResultRows::new(model));
         let (readings, results) =
             (readings::open(&folder)?, Parts::open(folder.join("results"), "time", &waiting.headings)?);
+        // Provisional ticks are in no folder, and may be given again.
+        let last_tick = state.records.timeline.settled.or(state.records.last_tick);
         let repeats = |parts: &Parts, lag: Nanos| {
-            let first = |last: Nanos| match state.records.last_tick {
+            let first = |last: Nanos| match last_tick {
                 Some(stored) => stored - lag + 1,
                 None if has_journal => BEFORE_ALL,
                 None => last,
@@ -116,7 +118,7 @@ impl Archive {
             result_rows: ResultRows::new(model),
             alarms: Events::open(folder.join("alarms"), "time", &rows::headings(&ALARM_COLUMNS))?,
             totals: Totals::open(&folder)?,
-            last_tick: state.records.last_tick,
+            last_tick,
             folder,
         };
         // Rows that wait for a lagged value go on waiting, unless the plant file has other columns now.

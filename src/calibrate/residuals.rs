@@ -6,6 +6,9 @@ use crate::estimate::{Block, Misfits, RowMeans, Steady};
 use crate::model::{By, RowId};
 use crate::statistics::{mean, root_mean_square};
 
+/// This share of a dynamic plant's record, at each end, counts for less in its means.
+const TAPERED_SHARE: f64 = 0.125;
+
 /// A channel at a tick that checked it.
 #[derive(Clone, Copy)]
 pub struct Sample {
@@ -60,7 +63,11 @@ impl Residuals {
                     samples[channel].push(Sample { place, score, score_sigma, correction });
                 }
                 misfits.take(layout, &steady, fitted, &mut block);
-                sums.add(&steady, &block);
+                sums.add(
+                    &steady,
+                    &block,
+                    if steady.is_dynamic() { taper(place, record.ticks.len()) } else { 1.0 },
+                );
             });
         }
         Self { samples, means: sums.means(&steady) }
@@ -96,6 +103,15 @@ impl Residuals {
 }
 
 /// The sums of ticks' misfits. A `Block` alone is too coarse for millions of them.
+/// The weight of the tick at this `place` among so many `ticks`, which rises and falls evenly at the record's ends.
+///
+/// A plain mean keeps the noise of a stock's first and last readings, and would put it down to the meters' offsets.
+/// Under a taper, the stock at each end is the mean of many readings.
+fn taper(place: usize, ticks: usize) -> f64 {
+    let from_end = place.min(ticks - 1 - place) as f64 + 0.5;
+    (from_end / (TAPERED_SHARE * ticks as f64)).min(1.0)
+}
+
 #[derive(Default)]
 struct MisfitSums {
     rows: By<RowId, RowSums>,
@@ -110,17 +126,17 @@ struct RowSums {
 }
 
 impl MisfitSums {
-    fn add(&mut self, steady: &Steady, tick: &Block) {
+    fn add(&mut self, steady: &Steady, tick: &Block, weight: f64) {
         self.rows.resize(tick.rows.len(), RowSums::default());
         self.slopes.resize(tick.slopes.len(), 0.0);
         for (row, means) in tick.rows.pairs().filter(|(_, means)| means.is_present()) {
-            let sums = &mut self.rows[row];
-            sums.ticks += means.presence();
-            sums.misfit += means.presence() * means.misfit;
-            sums.level += means.presence() * means.level();
+            let (sums, ticks) = (&mut self.rows[row], weight * means.presence());
+            sums.ticks += ticks;
+            sums.misfit += ticks * means.misfit;
+            sums.level += ticks * means.level();
             if !tick.slopes.is_empty() {
                 for place in steady.places(row) {
-                    self.slopes[place] += means.presence() * tick.slopes[place];
+                    self.slopes[place] += ticks * tick.slopes[place];
                 }
             }
         }

@@ -297,7 +297,7 @@ fn fingerprint(layout: &Layout) -> u32 {
     sum.finalize()
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests {
     use super::*;
     use crate::engine::load_text;

@@ -117,7 +117,7 @@ pub fn unbounded_rows(
         };
         let ((above, there), (below, _)) = (moved_by(sigmas)?, moved_by(-sigmas)?);
         if above + below < 4.0 * sigma * sigma {
-            return None;
+            return Some(curved_definitions(problem, starts, point, slot, sigmas * sigma));
         }
         // The culprits multiply what has moved by a slot that has hardly moved, whose slope has therefore changed.
         let here = tangent_at(point);
@@ -129,6 +129,41 @@ pub fn unbounded_rows(
         Some(nonlinear_rows.iter().map(|row| row.0).filter(is_culprit).collect::<Vec<_>>())
     };
     suspects.iter().take(MOST_TESTED).filter_map(rows_of).flatten().collect()
+}
+
+/// The equations that only give a value to an unread variable of their own, and whose slope in a `slot` is quite
+/// another within its `reach`. The tangent would make y = x² at x = 0 ± 300 exactly zero.
+fn curved_definitions(
+    problem: Problem,
+    starts: &Starts,
+    point: &[f64],
+    slot: usize,
+    reach: f64,
+) -> Vec<usize> {
+    let (layout, mut moved) = (&**problem.layout, point.to_vec());
+    moved[slot] += reach;
+    let [here, there] =
+        [point, &moved].map(|point| Tangent::new(layout, point, &Unobservable::default(), None));
+    let slope = |tangent: &Tangent, row: usize| {
+        tangent.slopes[row]
+            .iter()
+            .find(|entry| entry.column as usize == slot)
+            .map_or(0.0, |entry| entry.value)
+    };
+    let is_curved =
+        |row: usize| 2.0 * (slope(&there, row) - slope(&here, row)).abs() > slope(&here, row).abs();
+    let is_defined = |term: &Term, delay: u32| {
+        let rows = layout.model.equations.iter().map(|equation| &equation.form.terms);
+        let uses = rows.filter(|terms| terms.iter().any(|other| other.variable == term.variable)).count();
+        let defined = layout.slot_of(term, delay);
+        uses == 1 && defined != slot && starts.sigmas[defined] == 0.0
+    };
+    let rows = layout.nonlinear_rows(&problem.setup).into_iter().filter(|&(row, form, delay)| {
+        row < layout.model.equations.len()
+            && is_curved(row)
+            && form.terms.iter().any(|term| is_defined(term, delay))
+    });
+    rows.map(|(row, ..)| row).collect()
 }
 
 /// The delays that rest on a flow which cannot be known, and so has only the value that the search started from. So too

@@ -190,3 +190,16 @@ fn a_factor_that_is_orders_of_magnitude_off_converges() {
     let [(_, a), (_, b)] = &found.coefficients[..] else { panic!() };
     assert!(found.coefficients_converged && (b.value - 2000.0).abs() < 60.0, "{} and {}", a.value, b.value);
 }
+
+#[test]
+fn a_coefficient_keeps_the_doubt_of_the_meter_that_it_was_fitted_to() {
+    let text = "name = 'p'\nperiod = '1s'\nvariables = { x = {}, y = {} }\nequations.line = 'y = k * x'
+        constants.k = { value = 1.9, fit = true }
+        sensors = { X = { measures = 'x', sigma = 1, accuracy = 1 }, Y = { measures = 'y', sigma = 1 } }\n";
+    let written =
+        learn(text, DEFAULTS, |tick| vec![load(tick) + 1.0, 2.0 * load(tick)]).rewrite(text).unwrap();
+    let model = &load_text("p.toml", &written).unwrap().model;
+    // The equation is off by k times the error of X.
+    let absorbed = model.equations[0].learnt.as_ref().unwrap().absorbed;
+    assert!((absorbed / model.coefficients[0].value - 1.0).abs() < 0.02, "{written}");
+}

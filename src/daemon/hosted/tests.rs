@@ -416,7 +416,9 @@ fn an_export_warms_a_plant_and_a_new_period_is_filled_from_the_archive() {
     expected.retain(|_, totals| totals["to"].as_str() > Some(&text(60)));
     assert!(expected.values().any(|totals| totals["every"] == "8d"));
     assert_same_figures(&rig.published, &expected);
-    assert!(rig.published.iter().all(|message| message["restated"] != true));
+    // Only a period that was not final at the reload can have changed.
+    let mut restated = rig.published.iter().filter(|message| message["restated"] == true);
+    assert!(restated.all(|totals| totals["to"].as_str() >= Some(&text(119))));
 }
 
 #[test]
