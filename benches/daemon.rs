@@ -274,6 +274,7 @@ fn restatement() {
         tags[0]
     );
     client.publish(&format!("reconcild/{name}/command"), command);
+    assert_eq!(client.collect(&["/reply"], 1)[0]["ok"], true);
     let (began, mut slowest) = (Instant::now(), Duration::ZERO);
     for line in lines[TICKS + 1..].iter().take_while(|_| !daemon.log().contains("has been worked out")) {
         let sent = Instant::now();

@@ -171,6 +171,10 @@ impl Timeline {
     /// The wall-clock time at which a tick closes if no more readings come.
     pub fn deadline(&self) -> Option<Nanos> {
         let first = self.ticks.first_open();
+        // A plant that has had its ticks from an export alone has not fallen silent, and has no clock yet.
+        if first.is_none() && self.last_accepted == 0 {
+            return None;
+        }
         self.clock.deadline(first.or(self.ticks.following())?, first.is_some())
     }
 

@@ -405,6 +405,7 @@ fn an_export_warms_a_plant_and_a_new_period_is_filled_from_the_archive() {
         settings.warm = vec![folder.path().join("export.csv")];
         std::fs::write(&settings.warm[0], format!("time,A,B,C,LAB\n{rows}")).unwrap();
     });
+    rig.give(Entry::Clock(time(5000)));
     assert!(rig.published.is_empty());
     rig.feed(&table, 60..130);
     let gained = MILL.replace("'4d']", "'4d', '8d']\ntotals.kpis.yield = '100 * c / a'");
