@@ -33,8 +33,9 @@ fn a_correction_of_a_totaliser_is_of_its_flow_and_the_sheet_tests_each_meter() {
     let (plant, data) = (folder.write("p.toml", PIPE), folder.write("data.csv", steady_table()));
     let plain = replay(&plant, &data);
     let hour = of_type(&plain, "totals").pop().unwrap();
-    // Each meter's hour has a sigma of 1 / √60, and half of that variance is the correction's.
-    assert!((hour["values"]["a"]["test"].as_f64().unwrap() - 0.045 * 120f64.sqrt()).abs() < 1e-6, "{hour}");
+    // Of two like meters, each one's correction is as uncertain as their mean, while the budget stays the same.
+    let [test, sigma] = ["test", "sigma"].map(|key| hour["values"]["a"][key].as_f64().unwrap());
+    assert!((test * sigma / 0.045 - 1.0).abs() < 0.03, "{hour}");
     let sum = Command::new("sha256sum")
         .arg(&plant)
         .output()

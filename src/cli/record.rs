@@ -58,8 +58,6 @@ impl Source {
         {
             return Ok(Self::Archive(folder));
         }
-        // A pipe is read to its end as it is opened, which may take long.
-        let _progress = Progress::start("reading");
         tables::open_all(paths).map(Self::Tables)
     }
 }

@@ -67,7 +67,6 @@ pub fn main(arguments: Arguments) -> Result<()> {
         replay.smooth();
     }
     arguments.record.correct(&mut replay.plant)?;
-    let source = Source::open(&arguments.data)?;
     let mut output = output(&arguments, &mut replay)?;
 
     let is_streamed = matches!(arguments.format, Format::Jsonl | Format::Csv);
@@ -76,7 +75,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     } else {
         Progress::start("reading")
     };
-    let record_times = OnceLock::new();
+    let (source, record_times) = (Source::open(&arguments.data)?, OnceLock::new());
     let mut write = |model: &Model, reports: &[Report]| -> Result<()> {
         for report in reports {
             output.tick(model, report)?;

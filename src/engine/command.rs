@@ -215,8 +215,15 @@ impl Plant {
             by: stated(&command.by, "say who makes this correction, in `by`")?,
             reason: stated(&command.reason, "give the `reason` for this correction")?,
         };
-        match self.corrections.standing().find(|other| other.change == correction.change) {
-            Some(other) if other.number != correction.number => {
+        // Of the values that have been entered for one reading, only the last stands.
+        let is_about_the_same = |other: &&Correction| match (&other.change, &correction.change) {
+            (Change::Enter { sensor, time, .. }, Change::Enter { sensor: tag, time: at, .. }) => {
+                (sensor, time) == (tag, at)
+            }
+            (earlier, change) => earlier == change,
+        };
+        match self.corrections.standing().filter(is_about_the_same).last() {
+            Some(other) if other.change == correction.change && other.number != correction.number => {
                 Err(format!("correction {} says the same, and stands", other.number))
             }
             _ => Ok(correction),

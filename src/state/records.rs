@@ -174,10 +174,10 @@ pub struct Total {
     pub meter_error: MeterError,
 }
 
-/// How far what one meter has measured may be off, as the plant file rates that meter.
+/// How far what one meter has measured may be off, by the error budget.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct MeterError {
-    /// The variance from its noise, and the sigma from its standing error.
+    /// The variance from its noise, and the sigma from its errors that last.
     pub noise: f64,
     pub standing: f64,
     /// The time that they cover.

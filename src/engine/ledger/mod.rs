@@ -222,6 +222,7 @@ impl Ledger {
             reconciled,
             is_predicted: vec![false; model.variables.len()].into(),
             is_loose: vec![false; model.equations.len()],
+            lasting_sigmas: vec![0.0; model.sensors.len()].into(),
         };
         for (part, tick) in self.parts.iter().zip(ticks) {
             match &tick.solution {

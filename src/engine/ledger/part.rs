@@ -139,9 +139,15 @@ impl PartSums {
         slopes
     }
 
-    /// Notes which of its equations the `solution` has let miss, and which of its values rest on no reading.
+    /// Notes how its sensors' errors last, which of its equations the `solution` has let miss, and which of its values
+    /// rest on no reading.
     pub fn note_basis(&self, solution: &Solution, tick: &mut Booking) {
         let sensors = self.layout.model.sensors.len();
+        for (row, sigma) in solution.lasting.standing.pairs().chain(solution.lasting.slow.pairs()) {
+            if let Some(sensor) = self.rows[row].sensor() {
+                tick.lasting_sigmas[sensor] = tick.lasting_sigmas[sensor].hypot(*sigma);
+            }
+        }
         for (row, &in_plant) in self.rows.pairs().skip(sensors) {
             if let Row::Equation(equation) = in_plant {
                 tick.is_loose[equation] = self.layout.slack[row] > 0.0

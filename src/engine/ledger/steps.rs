@@ -2,7 +2,7 @@
 
 use super::Reconciled;
 use crate::engine::screen::Screened;
-use crate::model::{By, Model, NodeSums, Purpose, Scratch, Sum, Term, Totals, VariableId};
+use crate::model::{By, Model, NodeSums, Purpose, Scratch, SensorId, Sum, Term, Totals, VariableId};
 use crate::state::records::Holding;
 
 /// An exact balance misses by less than this share of its flows.
@@ -13,7 +13,7 @@ pub struct Increment {
     /// NaN if it cannot be known, and then there are no slopes.
     pub amount: f64,
     pub measured: Option<f64>,
-    /// Where one meter has measured it, the sigmas of that one's noise and of its standing error.
+    /// Where one meter has measured it, the sigmas of that one's noise and of its lasting error.
     pub meter_sigmas: Option<(f64, f64)>,
     /// Whether it rests on no reading of this tick.
     pub is_predicted: bool,
@@ -30,6 +30,8 @@ pub struct Booking<'a> {
     pub is_predicted: By<VariableId, bool>,
     /// By equation: whether the fit has let it miss.
     pub is_loose: Vec<bool>,
+    /// The sigma of the part of each sensor's error that lasts from tick to tick.
+    pub lasting_sigmas: By<SensorId, f64>,
 }
 
 impl Increment {
@@ -70,12 +72,10 @@ impl Increment {
         self.measured.take_if(|measured| measured.is_nan());
         if let ([factor], Some(_)) = (&sum.factors[..], self.measured) {
             self.meter_sigmas = factor.meter.map(|meter| {
-                let (sensor, reading) = (&model.sensors[meter], tick.screened.readings[meter]);
-                let (noise, per_reading) =
-                    (sensor.sigma.at(reading), (sum.weight / sensor.form.terms[0].coefficient).abs());
-                let accuracy = sensor.accuracy.map_or(0.0, |accuracy| accuracy.at(reading));
-                let learnt = sensor.learnt.as_ref().map_or(0.0, |learnt| learnt.offset_sigma * noise);
-                (per_reading * noise, per_reading * accuracy.hypot(learnt))
+                let (sensor, lasting) = (&model.sensors[meter], tick.lasting_sigmas[meter]);
+                let whole = sensor.whole_sigma(tick.screened.readings[meter]);
+                let per_reading = (sum.weight / sensor.form.terms[0].coefficient).abs();
+                (per_reading * (whole * whole - lasting * lasting).max(0.0).sqrt(), per_reading * lasting)
             });
         }
     }
