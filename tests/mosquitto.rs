@@ -152,3 +152,31 @@ fn topics_can_be_chosen_and_a_deadband_holds_back_small_moves() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_trial_with_its_own_prefix_leaves_the_real_daemon_alone_and_retains_what_it_is_asked_to() {
+    let (broker, folder) = (Mosquitto::start(free_port()), Folder::new());
+    let plant = folder.write(
+        "p.toml",
+        "name = 'p'\nperiod = '1s'\ntotals.every = '2s'\nstreams = { a = { to = 'n', unit = 't/h' }, b = { from = 'n', unit = 't/h' } }
+        sensors.A = { measures = 'a', sigma = 1 }",
+    );
+    let (client, real) =
+        (Client::new(broker.port, "+/p/+"), Daemon::ready(broker.port, &[&plant, "--commands"]));
+    let mut trial = Daemon::ready(
+        broker.port,
+        &[&plant, "--commands", "--topic-prefix", "trial", "--retain", "values,totals"],
+    );
+    client.publish_table("p", &["A"], "\n1,5\n2,5\n3,5\n4,5\n5,6");
+    client.collect(&["trial/p/result", "reconcild/p/result"], 10);
+    client.publish("trial/p/command", r#"{"action": "out_of_service", "sensor": "A"}"#);
+    client.collect(&["trial/p/reply"], 1);
+    assert!(trial.terminate().success());
+
+    let value = Client::new(broker.port, "trial/p/values/b").next().1;
+    assert!(value["value"] == 6.0 && value["unit"] == "t/h", "{value}");
+    assert_eq!(Client::new(broker.port, "trial/p/totals").next().1["to"], "1970-01-01T00:00:04Z");
+    assert_eq!(real.metric("reconcild_broker_connections_total"), Some(1.0));
+    assert!(!real.log().contains("command"), "{}", real.log());
+}

@@ -3,6 +3,7 @@
 use super::{Alarm, Correction, Error, ErrorKind, Tick, Totals};
 use crate::engine;
 use crate::ingest::{Reading, Refusal, Ticks, check_value, format_time, from_system_time};
+use crate::model::equipment::NoFiles;
 use crate::model::{Model, Nanos, SensorId, VariableId};
 use crate::state::PlantState;
 use foldhash::HashMap;
@@ -39,7 +40,8 @@ impl Plant {
     /// If the text has a mistake, or its equations contradict each other. The error gives the line.
     pub fn from_toml(text: &str) -> Result<Self, Error> {
         let plain = engine::plain_text(text.strip_prefix('\u{feff}').unwrap_or(text));
-        let layout = engine::load_saved("plant file", &plain, text.into())
+        let layout = engine::PlantText::new("plant file", &plain, text.into(), &NoFiles)
+            .and_then(|text| text.load())
             .map_err(|error| ErrorKind::Model.error(format!("{error:#}")))?;
         let model = layout.model.clone();
         let variables =

@@ -12,6 +12,7 @@
 //! | Learn how far a healthy plant's means may be off | `spreads` |
 //! | Try the new file on a part that was held aside | `trial` |
 
+mod amend;
 mod calculated;
 mod coefficients;
 mod curves;
@@ -35,6 +36,7 @@ mod text;
 mod thinning;
 mod trial;
 
+pub use amend::amend;
 pub use record::Record;
 pub use trial::Trial;
 

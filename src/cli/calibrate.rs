@@ -1,10 +1,9 @@
 use super::{Format, record};
 use crate::calibrate::{self, Calibration, Record, Trial};
 use crate::engine;
-use crate::model::Source;
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -33,8 +32,14 @@ pub struct Arguments {
 pub fn main(arguments: Arguments) -> Result<()> {
     super::ensure_apart(&arguments.data, &[("--write", &arguments.write), ("--plot", &arguments.plot)])?;
     super::ensure_apart([&arguments.plant], &[("--plot", &arguments.plot)])?;
-    let (name, text) = (arguments.plant.display().to_string(), engine::read_text(&arguments.plant)?);
-    let (given, source) = (engine::load_text(&name, &text)?, Source::new(&name, &text));
+    let (saved, expanded) = engine::read_plant(&arguments.plant)?;
+    let (given, source) = (expanded.load()?, expanded.source);
+    let folder = |path: &Path| path.with_file_name(".").canonicalize().ok();
+    ensure!(
+        source.origins.as_ref().is_none_or(|origins| !origins.has_other_files)
+            || arguments.write.as_ref().is_none_or(|path| folder(path) == folder(&arguments.plant)),
+        "--write must be in the plant file's folder, as that names other files by their paths from there"
+    );
     super::tell_warnings(&arguments.plant, &given.model);
     let (data, mut record) = (record::Source::open(&arguments.data)?, Record::new(&given.model)?);
     arguments.record.read_ticks(&data, &given, |time, readings| record.add_tick(time, readings))?;
@@ -62,9 +67,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     });
     let (calibration, mut refusal) = (calibration?, None);
     if let Some(trial) = trial {
-        let written = calibration.rewrite(&text)?;
-        let calibrated =
-            engine::load_text(&name, &written).context("what was learnt does not make a valid plant")?;
+        let written = calibration.rewrite(&source.text)?;
+        let calibrated = engine::load_text(&source.name, &written)
+            .context("what was learnt does not make a valid plant")?;
         if let Some(path) = &arguments.plot {
             super::write_file(path, calibration.plots(&calibrated, &trial)?.html())?;
         }
@@ -76,7 +81,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
                 super::tell("warning", harm);
             }
             if refusal.is_none() {
-                super::write_file(path, written)?;
+                let is_flat = source.origins.is_none();
+                super::write_file(
+                    path,
+                    if is_flat { written } else { calibrate::amend(&saved, &source.text, &written)? },
+                )?;
             }
         }
     }

@@ -26,6 +26,9 @@ pub struct Arguments {
     /// Only find mistakes
     #[arg(long, short, conflicts_with_all = ["without", "at", "format"])]
     quiet: bool,
+    /// Print the flat plant file that the includes, templates and equipment come to
+    #[arg(long, conflicts_with_all = ["without", "at", "format", "quiet"])]
+    expanded: bool,
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
@@ -34,6 +37,14 @@ pub struct Arguments {
 
 pub fn main(arguments: Arguments) -> Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
+    if arguments.expanded {
+        let [path] = &arguments.plants[..] else { bail!("--expanded takes one plant file") };
+        // It is printed first, as it may be what explains a mistake.
+        let (_, text) = crate::engine::read_plant(path)?;
+        out.write_all(text.source.text.as_bytes())?;
+        out.flush()?;
+        return text.load().map(drop);
+    }
     let progress = Progress::start("reading the plant files");
     let files = super::plants::load(&arguments.plants, None)?;
     drop(progress);

@@ -62,8 +62,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
         introduce(&settings, &format!("http://{}", daemon.address()?));
 
         let mut options = settings.link("reconcild-demo".into())?;
-        options.filters =
-            ["result", "alarms", "alarms/active"].map(|rest| topics::output(&model, rest)).into();
+        options.filters = ["result", "alarms", "alarms/active"]
+            .map(|rest| topics::Prefix::default().output(&model.name, rest))
+            .into();
         let (sender, (ready, is_ready)) = (Sender::new(), oneshot::channel());
         let link = Link::new(options, &sender);
         let mut ready = Some(ready);

@@ -11,22 +11,22 @@ use std::sync::Arc;
 pub struct PlantFile {
     pub path: PathBuf,
     pub layout: Arc<Layout>,
-    /// Of its bytes.
+    /// Of its bytes, with all that it includes.
     pub checksum: u32,
 }
 
 impl PlantFile {
     /// `before` is what the same path last held, and is kept if the text is the same.
     fn read(path: PathBuf, before: Option<&Self>) -> Result<Self> {
-        let (text, bytes) = engine::read_saved(&path)?;
-        let checksum = crc32fast::hash(&bytes);
+        let (_, text) = engine::read_plant(&path)?;
+        let checksum = crc32fast::hash(&text.bytes);
         if let Some(before) = before
             && before.checksum == checksum
         {
             return Ok(before.clone());
         }
         let name = path.display().to_string();
-        let layout = engine::load_saved(&name, &text, bytes)?;
+        let layout = text.load()?;
         for warning in &layout.model.warnings {
             tracing::warn!("{name}: {warning}");
         }

@@ -36,8 +36,10 @@ pub fn main(arguments: Arguments) -> Result<()> {
         .into_iter()
         .map(|file| file.layout)
         .collect();
-    let (mut routes, mut options) =
-        (Routes::new(&plants, false), settings.link(format!("reconcild-probe-{}", std::process::id()))?);
+    let (mut routes, mut options) = (
+        Routes::new(&plants, &settings.topic_prefix, false),
+        settings.link(format!("reconcild-probe-{}", std::process::id()))?,
+    );
     options.filters = routes.filters.iter().chain([&arguments.topic]).cloned().collect();
 
     let (mut sensors, mut others, mut has_connected) = (BTreeMap::new(), BTreeMap::new(), false);

@@ -2,7 +2,7 @@
 
 use super::metrics::Metrics;
 use super::view::{KeptShares, Snapshot, View};
-use super::{Settings, topics, watchdog};
+use super::{Settings, watchdog};
 use crate::check::PlantShares;
 use crate::ingest::format_time;
 use crate::model::{Nanos, SECOND};
@@ -62,7 +62,7 @@ impl LivePage {
                 "host": broker.host,
                 "port": broker.port,
                 "websocket": broker.path.is_some().then(|| broker.to_string()),
-                "topic": topics::output(page.model, "command"),
+                "topic": self.settings.topic_prefix.output(&page.model.name, "command"),
                 "are_obeyed": self.settings.commands,
             });
             overview

@@ -2,9 +2,9 @@
 
 use super::mqtt::{Message, Priority, Sender};
 use super::outlet::{News, Outlet};
-use super::settings::{Family, Settings};
+use super::settings::{Family, Retained, Settings};
 use super::store::States;
-use super::topics::{level, output, output_of};
+use super::topics::{Prefix, level};
 use crate::engine::{AlarmMessage, Condition, Json, Period, Plant, Report, SensorState, Status};
 use crate::estimate::Layout;
 use crate::model::{By, Model, SensorId};
@@ -25,7 +25,9 @@ struct Told {
 pub struct Publisher {
     model: Arc<Model>,
     json: Json,
+    prefix: Prefix,
     families: Vec<Family>,
+    retained: Vec<Retained>,
     is_reliable: bool,
     deadband: f64,
     values: Vec<Option<Told>>,
@@ -34,14 +36,14 @@ pub struct Publisher {
 }
 
 /// Takes back what is retained of plants and sensors that no longer run.
-pub fn retract(states: &States, plants: &[Arc<Layout>], sender: &Sender) {
+pub fn retract(states: &States, plants: &[Arc<Layout>], settings: &Settings, sender: &Sender) {
     let running: foldhash::HashMap<&String, &Model> =
         plants.iter().map(|plant| (&plant.model.name, &*plant.model)).collect();
     for (name, state) in states {
         // In the plant's own lane, and with their priorities, they follow what it has published.
         let sender = sender.for_plant(name);
         let tags = running.get(name).map(|model| model.sensor_numbers());
-        let topic = |rest: &str| output_of(name, rest);
+        let topic = |rest: &str| settings.topic_prefix.output(name, rest);
         if tags.is_none() {
             // An empty message clears the broker's copy, but tells a subscriber nothing.
             let active = |payload: &[u8]| {
@@ -65,7 +67,7 @@ impl Outlet for Publisher {
             News::Tick { totals, .. } => self.tick(plant, totals, messages),
             News::Changes { restated } => {
                 self.alarms(plant, messages);
-                messages.extend(restated.iter().map(|(model, period)| self.totals(model, period)));
+                messages.extend(restated.iter().map(|(model, period)| self.totals(plant, model, period)));
             }
         }
     }
@@ -75,7 +77,9 @@ impl Publisher {
     pub fn new(model: Arc<Model>, settings: &Settings) -> Self {
         Self {
             json: Json::new(model.clone()),
+            prefix: settings.topic_prefix.clone(),
             families: settings.publish.clone(),
+            retained: settings.retain.clone(),
             is_reliable: settings.qos == 1,
             deadband: settings.deadband,
             values: vec![None; model.shown_variables()],
@@ -91,10 +95,14 @@ impl Publisher {
             let mut payload = Vec::with_capacity(self.result_bytes + self.result_bytes / 8);
             self.json.result(report, &mut payload);
             self.result_bytes = payload.len();
-            messages.push(Message::new(output(&self.model, "result"), payload, self.is_reliable));
+            messages.push(Message::new(
+                self.prefix.output(&self.model.name, "result"),
+                payload,
+                self.is_reliable,
+            ));
         }
         self.alarms(plant, messages);
-        messages.extend(totals.iter().map(|period| self.totals(&self.model, period)));
+        messages.extend(totals.iter().map(|period| self.totals(plant, &self.model, period)));
         if self.families.contains(&Family::Sensors) {
             for sensor in self.states.ids() {
                 let state = (report.states[sensor], report.conditions[sensor]);
@@ -108,8 +116,12 @@ impl Publisher {
         }
     }
 
-    fn totals(&self, model: &Model, period: &Period) -> Message {
-        self.urgent("totals", period.message(model).to_string().into_bytes())
+    /// A revision of an older period must not take the place of the latest one that is retained.
+    fn totals(&self, plant: &Plant, model: &Model, period: &Period) -> Message {
+        let mut message = self.urgent("totals", period.message(model).to_string().into_bytes());
+        message.is_retained = self.retained.contains(&Retained::Totals)
+            && plant.open_periods().iter().all(|open| open.from <= period.to);
+        message
     }
 
     /// A command that has been obeyed has a number.
@@ -121,7 +133,8 @@ impl Publisher {
     }
 
     fn urgent(&self, topic: &str, payload: Vec<u8>) -> Message {
-        Message::new(output(&self.model, topic), payload, true).with_priority(Priority::Urgent)
+        Message::new(self.prefix.output(&self.model.name, topic), payload, true)
+            .with_priority(Priority::Urgent)
     }
 
     fn alarms(&self, plant: &Plant, messages: &mut Vec<Message>) {
@@ -145,7 +158,7 @@ impl Publisher {
         let alarms: Vec<Vec<u8>> =
             shown.map(|alarm| AlarmMessage::new(&self.model, alarm).to_json()).collect();
         Message::retained(
-            output(&self.model, "alarms/active"),
+            self.prefix.output(&self.model.name, "alarms/active"),
             [b"[", &alarms.join(&b',')[..], b"]"].concat(),
         )
         .with_priority(Priority::Urgent)
@@ -155,7 +168,8 @@ impl Publisher {
         let mut payload = Vec::new();
         self.json.sensor(report, sensor, &mut payload);
         Message::retained(
-            output(&self.model, &format!("sensors/{}", level(&self.model.sensors[sensor].tag))),
+            self.prefix
+                .output(&self.model.name, &format!("sensors/{}", level(&self.model.sensors[sensor].tag))),
             payload,
         )
         .with_priority(Priority::Latest)
@@ -178,9 +192,12 @@ impl Publisher {
             *told = Some(Told { value, sigma, status, ticks_ago: 0 });
             let mut payload = Vec::with_capacity(128);
             self.json.value(report, variable, &mut payload);
-            let topic =
-                output(&self.model, &format!("values/{}", level(&self.model.variables[variable].name)));
-            messages.push(Message::new(topic, payload, false).with_priority(Priority::Latest));
+            let topic = self
+                .prefix
+                .output(&self.model.name, &format!("values/{}", level(&self.model.variables[variable].name)));
+            let mut message = Message::new(topic, payload, false).with_priority(Priority::Latest);
+            message.is_retained = self.retained.contains(&Retained::Values);
+            messages.push(message);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! From a message to the sensors that it feeds. Plants may share topics.
 
 use super::metrics::Rejection;
-use super::topics::{input, output};
+use super::topics::{Prefix, input};
 use crate::estimate::Layout;
 use crate::ingest::{
     Arrival, Decoded, Decoder, Entry, covers, merged, parse_payload, says_no_value, unshared,
@@ -57,6 +57,8 @@ struct Claim {
 pub struct Routes {
     by_topic: HashMap<Box<str>, Vec<Route>>,
     commands: HashMap<String, u32>,
+    /// The topics that are ours, or those of a daemon beside this one, are no readings.
+    prefixes: [Prefix; 2],
     sources: Vec<Source>,
     sources_of: HashMap<String, Vec<usize>>,
     /// They may overlap.
@@ -66,8 +68,9 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(plants: &[Arc<Layout>], takes_commands: bool) -> Self {
-        let (mut routes, mut filters) = (Self::default(), BTreeSet::new());
+    pub fn new(plants: &[Arc<Layout>], prefix: &Prefix, takes_commands: bool) -> Self {
+        let mut routes = Self { prefixes: [prefix.clone(), Prefix::default()], ..Self::default() };
+        let mut filters = BTreeSet::new();
         for (plant, model) in (0u32..).zip(plants.iter().map(|plant| &*plant.model)) {
             let first = routes.sources.len();
             for decoder in model.gateways.iter().cloned().map(Decoder::new) {
@@ -80,7 +83,7 @@ impl Routes {
                     claims: Claims { filter, by_id: HashMap::default() },
                 });
             }
-            routes.commands.extend(takes_commands.then(|| (output(model, "command"), plant)));
+            routes.commands.extend(takes_commands.then(|| (prefix.output(&model.name, "command"), plant)));
             for (number, sensor) in model.sensors.iter().enumerate() {
                 let route = Route { plant, sensor: number as u32 };
                 if let Some(feed) = &sensor.feed {
@@ -166,7 +169,7 @@ impl Routes {
             each(Routed::Command(plant));
             return Ok(());
         }
-        if topic.starts_with("reconcild/") {
+        if self.prefixes.iter().any(|prefix| prefix.starts(topic)) {
             return Ok(());
         } else if !self.sources.is_empty() && !self.sources_of.contains_key(topic) {
             if self.sources_of.len() == KNOWN_TOPICS {

@@ -8,7 +8,7 @@ use super::store::{FatalTicks, Finals, Journal, States, Store};
 use super::system::{self, Phase};
 use super::watchdog::Watchdog;
 use super::workers::{Handover, Job, Workers};
-use super::{Settings, http, publish, topics};
+use super::{Settings, http, publish};
 use crate::estimate::Layout;
 use anyhow::{Context, Result, ensure};
 use std::cell::RefCell;
@@ -102,8 +102,11 @@ impl Service {
     fn status(&self, state: &str) -> Message {
         let payload =
             serde_json::json!({ "type": "daemon", "state": state, "version": env!("CARGO_PKG_VERSION") });
-        Message::retained(topics::daemon(&self.options.client_id), payload.to_string().into_bytes())
-            .with_priority(Priority::Urgent)
+        Message::retained(
+            self.settings.topic_prefix.daemon(&self.options.client_id),
+            payload.to_string().into_bytes(),
+        )
+        .with_priority(Priority::Urgent)
     }
 
     fn workers(&self, plants: &Plants, states: &States) -> Workers {
@@ -133,7 +136,7 @@ impl Service {
             finals.and_then(|finals| finals.inspect_err(|error| self.metrics.state_failed(error)).ok());
         // A plant that is gone from here may have moved to another replica.
         if self.settings.replicas == 1 {
-            publish::retract(&loaded.states, plants, &self.sender);
+            publish::retract(&loaded.states, plants, &self.settings, &self.sender);
         }
         let mut workers = self.workers(plants, &loaded.states);
         for entry in loaded.entries {
@@ -145,7 +148,7 @@ impl Service {
 
     /// They go on where the others halted. The journal keeps all of that until their first checkpoint.
     fn next_workers(&self, earlier: &Plants, handover: Handover, plants: &Plants) -> Workers {
-        publish::retract(&handover.states, plants, &self.sender);
+        publish::retract(&handover.states, plants, &self.settings, &self.sender);
         let mut workers = self.workers(plants, &handover.states);
         for (before, entries) in
             earlier.iter().zip(handover.entries).filter(|(_, entries)| !entries.is_empty())
@@ -195,7 +198,8 @@ impl Service {
         workers: Workers,
         next: &mut impl AsyncFnMut() -> Option<Plants>,
     ) -> (Workers, Option<Plants>) {
-        let routes = Routes::new(plants, self.settings.commands).with_most_filters(self.options.most_filters);
+        let routes = Routes::new(plants, &self.settings.topic_prefix, self.settings.commands)
+            .with_most_filters(self.options.most_filters);
         let (link, filters, mut watchdog) =
             (self.link(&routes), routes.filters.clone(), std::mem::take(&mut self.watchdog));
         let journal = self.store.clone().map(|store| Journal::new(store, plants, self.metrics.clone()));

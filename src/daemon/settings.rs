@@ -1,6 +1,7 @@
 //! Service settings: defaults, then a file, then `RECONCILD_*` variables, then flags.
 
 use super::mqtt::{Broker, Options, Version, tls};
+use super::topics::Prefix;
 use crate::estimate::Layout;
 use crate::model::{DAY, Nanos, nearest, parse_duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 28] = [
+const KEYS: [&str; 30] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -33,7 +34,9 @@ const KEYS: [&str; 28] = [
     "replica",
     "qos",
     "listen",
+    "topic_prefix",
     "publish",
+    "retain",
     "deadband",
     "max_tag_series",
     "log",
@@ -70,7 +73,9 @@ pub struct Settings {
     pub replica: Option<String>,
     pub qos: u8,
     pub listen: String,
+    pub topic_prefix: Prefix,
     pub publish: Vec<Family>,
+    pub retain: Vec<Retained>,
     pub deadband: f64,
     pub max_tag_series: usize,
     pub log: String,
@@ -150,6 +155,12 @@ pub struct Overrides {
     /// The QoS of subscriptions and results, 0 or 1 [default: 1]
     #[arg(long)]
     qos: Option<u8>,
+    /// The first level of every topic out, and of the commands [default: reconcild]
+    #[arg(long, value_name = "LEVEL")]
+    topic_prefix: Option<String>,
+    /// The further topics that the broker is to keep for new subscribers
+    #[arg(long, value_name = "TOPICS", value_delimiter = ',')]
+    retain: Option<Vec<Retained>>,
     /// The topics to publish [default: all]
     #[arg(long, value_name = "TOPICS", value_delimiter = ',')]
     publish: Option<Vec<Family>>,
@@ -175,6 +186,14 @@ pub enum Family {
     Values,
     Alarms,
     Sensors,
+}
+
+/// A kind of topic that is retained on request.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Retained {
+    Values,
+    Totals,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -218,6 +237,8 @@ impl Default for Settings {
             qos: 1,
             listen: "127.0.0.1:9810".into(),
             publish: vec![Family::Result, Family::Values, Family::Alarms, Family::Sensors],
+            topic_prefix: Prefix::default(),
+            retain: Vec::new(),
             deadband: 0.0,
             max_tag_series: 10_000,
             log: "info".into(),
@@ -236,7 +257,7 @@ impl Settings {
         let mut variables = Config::builder();
         for key in KEYS {
             variables = match std::env::var(format!("RECONCILD_{}", key.to_uppercase())) {
-                Ok(list) if key == "publish" => {
+                Ok(list) if key == "publish" || (key == "retain" && !list.is_empty()) => {
                     variables.set_override(key, list.split(',').map(str::trim).collect::<Vec<_>>())?
                 }
                 value => variables.set_override_option(key, value.ok().filter(|value| !value.is_empty()))?,
@@ -309,7 +330,14 @@ impl Settings {
 
     /// The same at every start. With a state directory it is kept there, so that it outlasts edits.
     pub fn client_id_for(&self, plants: &[Arc<Layout>]) -> String {
-        let file = self.state_dir.as_ref().map(|folder| folder.join("client-id"));
+        // A trial may start from a copy of another daemon's state.
+        let prefix = self.topic_prefix.if_chosen().unwrap_or_default();
+        let name = if prefix.is_empty() {
+            "client-id".into()
+        } else {
+            format!("client-id-{:08x}", hash(prefix.bytes()) as u32)
+        };
+        let file = self.state_dir.as_ref().map(|folder| folder.join(name));
         let kept = || {
             std::fs::read_to_string(file.as_ref()?)
                 .ok()
@@ -319,7 +347,8 @@ impl Settings {
             let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default()
                 + self.replica.as_deref().unwrap_or_default();
             let names = plants.iter().flat_map(|plant| plant.model.name.bytes().chain([0]));
-            let id = format!("reconcild-{:08x}", hash(host.bytes().chain(names)) as u32);
+            let id =
+                format!("reconcild-{:08x}", hash(host.bytes().chain(names).chain(prefix.bytes())) as u32);
             if let Some(file) = &file {
                 _ = std::fs::write(file, &id);
             }

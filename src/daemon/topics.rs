@@ -30,15 +30,49 @@ pub fn input(model: &Model, sensor: usize) -> String {
         .unwrap_or_else(|| format!("sensors/{}/{}", model.name, level(&sensor.tag)))
 }
 
-pub fn output(model: &Model, rest: &str) -> String {
-    output_of(&model.name, rest)
+/// What every topic out starts with, and that of the commands.
+#[derive(Clone, PartialEq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct Prefix(String);
+
+impl Default for Prefix {
+    fn default() -> Self {
+        Self("reconcild".into())
+    }
 }
 
-pub fn output_of(plant: &str, rest: &str) -> String {
-    format!("reconcild/{plant}/{rest}")
+impl TryFrom<String> for Prefix {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let is_plain = text.split('/').all(|name| !name.is_empty() && level(name) == name);
+        if !is_plain || text.starts_with('$') || text.len() > 500 {
+            return Err(format!(
+                "{text:?} cannot start a topic; give a name with no +, #, % or $, such as trial"
+            ));
+        } else if text.split('/').next() == Some("sensors") {
+            return Err("`sensors` is where the readings come from; give another prefix".into());
+        }
+        Ok(Self(text))
+    }
 }
 
-/// No plant's name starts with an underscore.
-pub fn daemon(client_id: &str) -> String {
-    format!("reconcild/_daemon/{}", level(client_id))
+impl Prefix {
+    pub fn output(&self, plant: &str, rest: &str) -> String {
+        format!("{}/{plant}/{rest}", self.0)
+    }
+
+    /// No plant's name starts with an underscore.
+    pub fn daemon(&self, client_id: &str) -> String {
+        self.output("_daemon", &level(client_id))
+    }
+
+    pub fn starts(&self, topic: &str) -> bool {
+        topic.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with('/'))
+    }
+
+    /// Its text, unless it is the usual one.
+    pub fn if_chosen(&self) -> Option<&str> {
+        (*self != Self::default()).then_some(&self.0)
+    }
 }

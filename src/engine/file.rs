@@ -1,27 +1,60 @@
 //! Text files as editors save them.
 
-use super::{load_saved, plain_text};
+use super::{PlantText, plain_text};
 use crate::estimate::Layout;
+use crate::model::equipment::{Files, ListRow};
 use crate::model::limits;
 use anyhow::{Context, Result, bail};
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub fn load(path: &Path) -> Result<Arc<Layout>> {
-    let (text, bytes) = read_saved(path)?;
-    load_saved(&path.display().to_string(), &text, bytes)
+    read_plant(path)?.1.load()
 }
 
-/// A file's text, and the bytes that it was saved as.
-pub fn read_saved(path: &Path) -> Result<(String, Vec<u8>)> {
+/// A plant file's own text, and what that expands to.
+pub fn read_plant(path: &Path) -> Result<(String, PlantText)> {
     let mut saved = Vec::new();
     let text = read_text_with(path, |bytes| {
         saved.clone_from(&bytes);
         bytes
     })?;
-    Ok((text, saved))
+    let expanded = PlantText::new(&path.display().to_string(), &text, saved, &OnDisk)?;
+    Ok((text, expanded))
+}
+
+struct OnDisk;
+
+impl Files for OnDisk {
+    fn read(&self, path: &Path) -> Result<(String, PathBuf), String> {
+        let text = read_text(path).map_err(|error| format!("{error:#}"))?;
+        Ok((text, path.canonicalize().unwrap_or_else(|_| path.into())))
+    }
+
+    /// Its titles have no comma, semicolon or tab of their own, so the first of those parts the cells.
+    fn rows(&self, text: &str) -> Result<(Vec<ListRow>, bool), String> {
+        let delimiter = text.bytes().find(|byte| b",;\t".contains(byte)).unwrap_or(b',');
+        let mut builder = csv::ReaderBuilder::new();
+        let records = builder
+            .delimiter(delimiter)
+            .has_headers(false)
+            .flexible(true)
+            .from_reader(text.as_bytes())
+            .into_records();
+        let row = |record: csv::Result<csv::StringRecord>| {
+            let record = record.map_err(|error| error.to_string())?;
+            // A record's position is before the line ends that lead up to it.
+            let rest =
+                text.get(record.position().map_or(0, |position| position.byte() as usize)..).unwrap_or("");
+            Ok((
+                text.len() - rest.trim_start_matches(['\r', '\n']).len(),
+                record.iter().map(String::from).collect(),
+            ))
+        };
+        Ok((records.map(row).collect::<Result<_, String>>()?, delimiter != b','))
+    }
 }
 
 /// A text file as editors save it: in UTF-8 or UTF-16, or else in the commonest Windows code page.

@@ -86,6 +86,7 @@ impl Json {
         out.push(b'{');
         self.value_fields(report, variable, out);
         self.put_bound(out, variable, report.values[variable]);
+        put(out, r#","unit":"#, &self.model.variables[variable].unit);
         put_time(out, self.earlier(report.time, self.model.variables[variable].lag));
         out.push(b'}');
     }

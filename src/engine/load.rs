@@ -1,6 +1,7 @@
 //! From a plant file to a plant that is known to be solvable.
 
 use crate::estimate::{Failure, Filter, Layout, contradiction};
+use crate::model::equipment::{self, Files, NoFiles};
 use crate::model::{Model, SavedFile, Source};
 use anyhow::{Result, anyhow};
 use sha2::{Digest, Sha256};
@@ -37,15 +38,36 @@ fn with_plain_spaces(text: &str) -> String {
     plain
 }
 
-pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
-    load_saved(name, text, text.into())
+/// A plant file, expanded.
+pub struct PlantText {
+    pub source: Source,
+    /// The file as it was saved, or the flat one if it had anything to expand.
+    pub bytes: Vec<u8>,
 }
 
-/// The same, for a `text` that was saved as these `bytes`.
-pub fn load_saved(name: &str, text: &str, bytes: Vec<u8>) -> Result<Arc<Layout>> {
-    let source = Source::new(name, text);
-    let sha256 = Sha256::digest(&bytes).iter().map(|byte| format!("{byte:02x}")).collect();
-    let model = Arc::new(Model { file: Arc::new(SavedFile { bytes, sha256 }), ..Model::parse(&source)? });
+impl PlantText {
+    /// For a `text` that was saved as these `bytes`.
+    pub fn new(name: &str, text: &str, bytes: Vec<u8>, files: &dyn Files) -> Result<Self> {
+        let source = Source::new(name, text);
+        Ok(match equipment::expand(&source, files)? {
+            Some(flat) => Self { bytes: flat.text.clone().into(), source: flat },
+            None => Self { source, bytes },
+        })
+    }
+
+    pub fn load(&self) -> Result<Arc<Layout>> {
+        let sha256 = Sha256::digest(&self.bytes).iter().map(|byte| format!("{byte:02x}")).collect();
+        let file = Arc::new(SavedFile { bytes: self.bytes.clone(), sha256 });
+        solvable(Arc::new(Model { file, ..Model::parse(&self.source)? }), &self.source)
+    }
+}
+
+pub fn load_text(name: &str, text: &str) -> Result<Arc<Layout>> {
+    PlantText::new(name, text, text.into(), &NoFiles)?.load()
+}
+
+fn solvable(model: Arc<Model>, source: &Source) -> Result<Arc<Layout>> {
+    let name = &source.name;
     let too_large = |failure: Failure| {
         anyhow!("{name}: {}; split the plant into several files", failure.describe(&model))
     };
@@ -57,7 +79,7 @@ pub fn load_saved(name: &str, text: &str, bytes: Vec<u8>) -> Result<Arc<Layout>>
         let shown = others
             .iter()
             .take(8)
-            .map(|other| format!("{} (line {})", other.title(), source.line_of(other.span.start)));
+            .map(|other| format!("{} ({})", other.title(), source.place_of(other.span.start)));
         let mut shown: Vec<String> = shown.collect();
         if others.len() > shown.len() {
             shown.push(format!("{} more", others.len() - shown.len()));

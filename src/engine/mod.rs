@@ -26,10 +26,10 @@ mod tests;
 pub use command::{Action, Command};
 pub use figure::{figure, figure_within, rounded};
 #[cfg(feature = "cli")]
-pub use file::{load, read_saved, read_text, read_text_with};
+pub use file::{load, read_plant, read_text, read_text_with};
 #[cfg(feature = "cli")]
 pub use json::Json;
-pub use load::{load_saved, load_text, plain_text};
+pub use load::{PlantText, load_text, plain_text};
 pub use message::AlarmMessage;
 pub use part::Part;
 pub use period::{Line, LineKind, Period, Restatement};

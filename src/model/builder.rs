@@ -49,7 +49,8 @@ pub struct Builder<'a> {
 
 pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     let document = toml_tree::parse(text)?;
-    let root = Item::root(&document).with_keys(&SECTIONS)?;
+    // The expansion has taken its keys out. They are listed so that a misspelling of one is known as such.
+    let root = Item::root(&document).with_keys(&[&SECTIONS[..], &super::equipment::KEYS].concat())?;
     let model = Model {
         name: settings::name(root)?,
         timing: settings::timing(root)?,

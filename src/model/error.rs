@@ -1,13 +1,17 @@
 //! Mistakes in a plant file, and how they are shown.
 
+use super::equipment::Origins;
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// A plant file's name and text.
 #[derive(Debug, Clone)]
 pub struct Source {
     pub name: String,
     pub text: String,
+    /// If the text has been expanded, where its pieces were written.
+    pub origins: Option<Arc<Origins>>,
 }
 
 /// A mistake at a byte range of the text, and what to do about it.
@@ -83,7 +87,14 @@ impl std::error::Error for PlantError {}
 
 impl Source {
     pub fn new(name: impl Into<String>, text: &str) -> Self {
-        Self { name: name.into(), text: text.trim_start_matches('\u{feff}').to_owned() }
+        Self { name: name.into(), text: text.trim_start_matches('\u{feff}').to_owned(), origins: None }
+    }
+
+    /// Where the text at an offset was written, in a few words.
+    pub fn place_of(&self, offset: usize) -> String {
+        self.origins
+            .as_ref()
+            .map_or_else(|| format!("line {}", self.line_of(offset)), |origins| origins.describe(offset))
     }
 
     pub fn line_of(&self, offset: usize) -> usize {
@@ -105,11 +116,14 @@ impl Source {
         let before: String = head.chars().skip(column.saturating_sub(CONTEXT)).map(printable).collect();
         let after: String = tail.chars().take(CONTEXT).map(printable).collect();
         let marked = after.char_indices().take_while(|&(i, _)| i < span.len()).count().max(1);
-        let gutter = " ".repeat(line.to_string().len());
+        // An expanded line has no number that its user would know.
+        let (place, line) = match &self.origins {
+            Some(origins) => (origins.describe(span.start), String::new()),
+            None => (format!("{}:{line}:{}", self.name, column + 1), line.to_string()),
+        };
+        let gutter = " ".repeat(line.len());
         PlantError(format!(
-            "{}:{line}:{}: {cause}\n {line} | {before}{after}\n {gutter} | {}{}\n help: {remedy}",
-            self.name,
-            column + 1,
+            "{place}: {cause}\n {line} | {before}{after}\n {gutter} | {}{}\n help: {remedy}",
             " ".repeat(before.chars().count()),
             "^".repeat(marked),
         ))

@@ -13,6 +13,7 @@ mod descriptor;
 mod drift;
 mod duration;
 mod equations;
+pub mod equipment;
 mod error;
 mod expr;
 mod ids;

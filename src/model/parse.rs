@@ -233,7 +233,7 @@ impl<'a> Parser<'a> {
         }
         if let Some((name, _)) = rest.strip_prefix('`').and_then(|rest| rest.split_once('`')) {
             self.at += name.len() + 2;
-            return self.named(name, start);
+            return if self.take("(") { self.call(name, start) } else { self.named(name, start) };
         }
         let name = rest.split(|c: char| !(c.is_alphanumeric() || c == '_' || c == '.')).next().unwrap_or("");
         if name.is_empty() {

@@ -7,8 +7,13 @@ use serde_json::Value;
 use std::collections::BTreeSet;
 use toml_edit::{DocumentMut, Item};
 
-/// These say where and when readings come from. A key stands for all that is inside it too.
-const NO_BEARING: [&str; 9] = [
+/// These are expanded before the model is built, or say where and when readings come from. A key stands for all that is
+/// inside it too.
+const NO_BEARING: [&str; 13] = [
+    "include",
+    "equipment",
+    "equipment_from",
+    "templates",
     "sources",
     "timing.jitter",
     "timing.lateness",
