@@ -9,8 +9,8 @@ archive, ticks = sys.argv[1], int(sys.argv[2])
 frames = {}
 for folder in ["readings", "results", "totals", "stocks", "alarms"]:
     frames[folder] = pd.read_parquet(f"{archive}/{folder}")
-    counted = duckdb.sql(f"select count(*) from '{archive}/{folder}/*.parquet'").fetchone()
-    assert counted == (len(frames[folder]),), folder
+    counted = duckdb.sql(f"select count(*) from '{archive}/{folder}/*.parquet'").fetchall()
+    assert counted == [(len(frames[folder]),)], folder
 
 readings, results, totals = frames["readings"], frames["results"], frames["totals"]
 assert len(readings) == 2 * ticks

@@ -72,13 +72,14 @@ impl Repeats {
 }
 
 impl Archive {
-    /// The `state` is the plant's at this start. If it `has_journal`, the ticks since that state will come again.
+    /// The `state` is the plant's at this start. If the ticks since that state `come_again`, by a journal or
+    /// from an export, they are not written twice.
     pub fn open(
         folder: PathBuf,
         keep: Nanos,
         model: &Model,
         state: &PlantState,
-        has_journal: bool,
+        come_again: bool,
     ) -> Result<Self> {
         files::make_folder(&folder)?;
         let lock = File::create(folder.join(".lock")).with_context(|| folder.display().to_string())?;
@@ -100,7 +101,7 @@ impl Archive {
         let repeats = |parts: &Parts, lag: Nanos| {
             let first = |last: Nanos| match last_tick {
                 Some(stored) => stored - lag + 1,
-                None if has_journal => BEFORE_ALL,
+                None if come_again => BEFORE_ALL,
                 None => last,
             };
             anyhow::Ok(Repeats(parts.last_time()?.map(|last| first(last)..=last)))
@@ -161,14 +162,18 @@ impl Archive {
         }
     }
 
-    /// Notes from which tick a plant file runs. Returns whether it is new, and has open periods to be filled.
+    /// Notes from which tick a plant file runs. Returns whether this is that tick, and its open periods are to be
+    /// filled. That holds again when the journal repeats the tick.
     pub fn note_run(&mut self, layout: &Arc<Layout>, tick: Nanos) -> Result<bool> {
-        if self.runs.is_latest(&layout.model) || self.repeated_readings.0.is_some() {
-            return Ok(false);
+        if !self.runs.is_latest(&layout.model) && self.repeated_readings.0.is_none() {
+            self.runs.add(tick, &layout.model)?;
         }
-        let earlier = self.runs.all.last().cloned();
-        self.runs.add(tick, &layout.model)?;
-        Ok(rerun::gains_totals(&layout.model, &self.runs.layout(earlier.as_ref(), layout)?.model))
+        match &self.runs.all[..] {
+            [.., earlier, latest] if latest.from == tick && self.runs.is_latest(&layout.model) => {
+                Ok(rerun::gains_totals(&layout.model, &self.runs.layout(Some(earlier), layout)?.model))
+            }
+            _ => Ok(false),
+        }
     }
 
     pub fn add_result(&mut self, plant: &Plant) {

@@ -35,7 +35,7 @@ impl Hosted {
                 settings.archive_keep,
                 &model,
                 stored.unwrap_or(&fresh),
-                settings.state_dir.is_some(),
+                settings.state_dir.is_some() || !settings.warm.is_empty(),
             );
             self.archive = archive.inspect_err(|error| metrics.archive_failed(&model.name, error)).ok();
         }

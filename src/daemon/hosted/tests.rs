@@ -412,6 +412,8 @@ fn an_export_warms_a_plant_and_a_new_period_is_filled_from_the_archive() {
     rig.reload(&gained);
     rig.feed(&table, 130..135);
     rig.settle();
+    rig.kill();
+    rig.settle();
     rig.feed(&table, 135..220);
     let mut expected = totals_of(&gained, &table);
     expected.retain(|_, totals| totals["to"].as_str() > Some(&text(60)));
