@@ -2,6 +2,7 @@
 
 use super::files;
 use crate::engine::{self, Command, Plant};
+use crate::model::Source;
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
@@ -79,12 +80,13 @@ impl CommandFile {
 
 /// An entry with no `number` has the one after the entry before. A mistake comes with its line.
 pub fn parse(text: &str) -> Result<Vec<(Command, usize)>, (usize, String)> {
-    let line_of = |place: usize| 1 + text.bytes().take(place).filter(|&byte| byte == b'\n').count();
-    let contents: Contents<toml::Spanned<toml::Table>> = toml::from_str(text)
-        .map_err(|error| (line_of(error.span().map_or(0, |span| span.start)), error.message().to_owned()))?;
+    let source = Source::new("", text);
+    let contents: Contents<toml::Spanned<toml::Table>> = toml::from_str(text).map_err(|error| {
+        (source.line_of(error.span().map_or(0, |span| span.start)), error.message().to_owned())
+    })?;
     let (mut entries, mut last) = (Vec::new(), 0u32);
     for entry in contents.corrections {
-        let line = line_of(entry.span().start);
+        let line = source.line_of(entry.span().start);
         let keys = entry.into_inner().into_iter().map(|(key, value)| match value {
             toml::Value::Datetime(time) => (key, time.to_string().into()),
             toml::Value::Float(number) if !number.is_finite() => (key, number.to_string().into()),

@@ -89,9 +89,8 @@ impl Archive {
             folder.display()
         );
 
-        let mut result_rows = ResultRows::new(model);
         let stored = state.caches.get(caches::UNARCHIVED_RESULTS);
-        let mut waiting: ResultRows = stored
+        let waiting: ResultRows = stored
             .and_then(|bytes| rmp_serde::from_slice(bytes).ok())
             .unwrap_or_else(|| ResultRows::new(model));
         let (readings, results) =
@@ -116,21 +115,19 @@ impl Archive {
             repeated_results: repeats(&results, waiting.longest_lag())?,
             readings,
             results,
-            result_rows: ResultRows::new(model),
+            result_rows: waiting,
             alarms: Events::open(folder.join("alarms"), "time", &rows::headings(&ALARM_COLUMNS))?,
             totals: Totals::open(&folder)?,
             last_tick,
             folder,
         };
         // Rows that wait for a lagged value go on waiting, unless the plant file has other columns now.
-        if (&waiting.headings, waiting.longest_lag()) == (&result_rows.headings, result_rows.longest_lag()) {
-            std::mem::swap(&mut result_rows, &mut waiting);
+        let (waiting, fresh) = (&archive.result_rows, ResultRows::new(model));
+        if (&waiting.headings, waiting.longest_lag()) != (&fresh.headings, fresh.longest_lag()) {
+            archive.end_results();
+            archive.results.set_headings(&fresh.headings);
+            archive.result_rows = fresh;
         }
-        while let Some(row) = waiting.next_as_it_stands() {
-            archive.add_result_row(&row);
-        }
-        archive.results.set_headings(&result_rows.headings);
-        archive.result_rows = result_rows;
         if archive.states.times.is_empty() {
             archive.states.save(state)?;
         }

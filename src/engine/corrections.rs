@@ -4,6 +4,7 @@ use super::{Period, Plant};
 use crate::ingest::{Amendment, Amendments, Reading, format_time};
 use crate::model::{Model, Nanos, Row, SensorId};
 use crate::state::records::{Accepted, Change, Correction, Corrections, Place};
+use foldhash::HashSet;
 use std::ops::Range;
 
 /// The corrections that stand, in one plant file's numbers.
@@ -22,10 +23,12 @@ impl Corrections {
 
     /// Those that have not been withdrawn.
     pub fn standing(&self) -> impl Iterator<Item = &Correction> {
-        let is_withdrawn = |number: u32| {
-            self.all.iter().any(|other| other.change == Change::Withdraw { correction: number })
-        };
-        self.all.iter().filter(move |correction| !is_withdrawn(correction.number))
+        let withdrawn = self.all.iter().filter_map(|other| match other.change {
+            Change::Withdraw { correction } => Some(correction),
+            _ => None,
+        });
+        let withdrawn: HashSet<u32> = withdrawn.collect();
+        self.all.iter().filter(move |correction| !withdrawn.contains(&correction.number))
     }
 
     /// The times of the readings that a change is about. One with no end lasts until its meter is replaced.
@@ -66,7 +69,11 @@ impl Corrections {
                 Change::Confirm { cause, .. } => cause.clone(),
                 Change::Withdraw { .. } => continue,
             };
-            let Some(row) = model.rows().find(|&row| model.place(row) == place) else { continue };
+            let row = match &place {
+                Place::Sensor(tag) => model.sensor_by_tag(tag).ok().map(|sensor| Row::Sensor(sensor.0)),
+                _ => model.rows().find(|&row| model.place(row) == place),
+            };
+            let Some(row) = row else { continue };
             let times = self.times(change);
             let Some(id) = row.sensor() else {
                 effects.set_aside.push((row, times));

@@ -255,7 +255,7 @@ impl Ticks {
     }
 
     /// Those of the tick that has just closed.
-    pub fn readings(&self) -> Readings<'_> {
+    pub(super) fn readings(&self) -> Readings<'_> {
         Readings { samples: &self.samples.handed_on, ..self.combiner.readings() }
     }
 
