@@ -238,6 +238,14 @@ fn meters_part_a_network_into_districts() {
 }
 
 #[test]
+fn a_lagged_stream_carries_the_grade_of_its_own_tick() {
+    let plant = "components.Cu.unit = '%'\ntotals.every = '8h'\nstreams.ore = { unit = 't/h', lag = 2 }
+        sensors = { W = { measures = 'ore', sigma = 0.1 }, A = { measures = 'ore_Cu', sigma = 0.01 } }";
+    let messages = replayed(plant, "W,A", 17, |hour| if hour % 4 < 2 { "100,3" } else { "10,1" }.into());
+    assert_near(&finals(&messages, "8h")[1]["values"]["ore_Cu"]["value"], 4.0 * (3.0 + 0.1), 1e-9);
+}
+
+#[test]
 fn mistakes_in_the_new_keys_are_named() {
     let folder = Folder::new();
     for (from, to, cause) in [

@@ -30,6 +30,9 @@ pub struct Misfits {
     /// that holds the slot later has that error, and nothing cancels it.
     unseen_variances: Vec<f64>,
     stocks: Vec<StockMemory>,
+    /// Each variable's latest known variance, in a plant that stores something.
+    #[serde(default)]
+    variances: Vec<f64>,
     /// For each of the steady rows' ends, what has built up in its row while the stock's gauge was away.
     arrears: Vec<Arrears>,
     movements: Vec<Movement>,
@@ -213,6 +216,19 @@ impl Misfits {
         }
     }
 
+    /// By how much each variable's variance exceeds its latest known one.
+    fn rises_in_variance(&mut self, gain: &Gain) -> Vec<f64> {
+        self.variances.resize(gain.sigmas.len(), f64::INFINITY);
+        let rise = |(latest, sigma): (&mut f64, &f64)| {
+            if sigma.is_nan() {
+                0.0
+            } else {
+                (sigma * sigma - std::mem::replace(latest, sigma * sigma)).max(0.0)
+            }
+        };
+        self.variances.iter_mut().zip(&gain.sigmas).map(rise).collect()
+    }
+
     /// While a gauge is away, nothing checks the balance of its stock. Its next reading speaks for all those ticks.
     fn settle_arrears(&mut self, steady: &Steady, tick: &FittedTick, block: &mut Block) {
         block.stock_variances.clear();
@@ -220,6 +236,7 @@ impl Misfits {
         block
             .stock_variances
             .extend(variances.map(|variance| if variance.is_nan() { 0.0 } else { variance }));
+        let rises = if steady.is_dynamic() { self.rises_in_variance(tick.gain) } else { Vec::new() };
         self.arrears.resize(steady.ends.len(), Arrears::default());
         block.breaks.clear();
         let mut place = 0;
@@ -236,7 +253,8 @@ impl Misfits {
             }
             arrears.misfit += means.misfit;
             arrears.ticks += 1.0;
-            arrears.unseen_variance += unseen_variance(steady, ends, &block.slopes, &self.unseen_variances);
+            arrears.unseen_variance += unseen_variance(steady, ends, &block.slopes, &self.unseen_variances)
+                + absorbed_variance(steady, ends, &block.slopes, &rises);
             if ends.iter().any(|end| !gauges(end).is_empty() && !is_read(end)) {
                 *means = RowMeans::default();
             } else {
@@ -270,6 +288,22 @@ fn unseen_variance(steady: &Steady, ends: &[End], slopes: &[f64], by_slot: &[f64
         slope * slope * variance
     };
     ends.iter().map(of_end).sum()
+}
+
+/// What the flows and other rates in the row of these `ends` add to its variance: Σ slope² · the rise in their variances.
+///
+/// A rate whose meter goes away is deduced from the stock's change. It absorbs the gauge's noise at both ends of the gap,
+/// which then no longer cancels in the row's sum, and no misfit of its meter makes up for that.
+fn absorbed_variance(steady: &Steady, ends: &[End], slopes: &[f64], rises: &[f64]) -> f64 {
+    let is_stock =
+        |variable: u32| ends.iter().any(|end| steady.stocks[end.stock].variable == variable as usize);
+    let terms = steady.terms[ends[0].row.0].iter().zip(steady.places(ends[0].row));
+    terms
+        .filter(|(term, _)| !is_stock(term.variable))
+        .map(|(term, place)| {
+            slopes.get(place).unwrap_or(&term.coefficient).powi(2) * rises[term.variable as usize]
+        })
+        .sum()
 }
 
 impl StockMemory {

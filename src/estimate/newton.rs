@@ -25,6 +25,8 @@ const LAST_STEP_OF_SIGMA: f64 = 1e-3;
 /// A slot is at the edge of a domain if this share of its step, which is at most `EDGE_SIGMAS` long, takes it across.
 const EDGE_SHARE: f64 = 0.01;
 const EDGE_SIGMAS: f64 = 6.0;
+/// A slot that cannot be known has strayed once it is this share of its value from the start.
+const STRAY_SHARE: f64 = 0.01;
 /// Steps that turn back this often, each within a sigma, straddle a corner of a table or of `abs`.
 const TURNS_AT_A_CORNER: usize = 10;
 
@@ -130,6 +132,9 @@ impl Newton {
         let mut point = start.to_vec();
         for round in 1..=MOST_ROUNDS {
             let descent = self.descend(problem, starts, &mut point);
+            let strayed = descent
+                .as_ref()
+                .map_or(Vec::new(), |(stage, _)| strayed(problem.layout, stage, start, &point));
             let gain =
                 descent.and_then(|(stage, fit)| Gain::of_fit(problem.layout, problem.setup, stage, fit));
             if let Ok(gain) = &gain {
@@ -139,11 +144,12 @@ impl Newton {
             // A slot on the edge stays unobservable.
             let is_on_edge =
                 round > 1 && gain.is_ok() && unobservable.slots.len() <= self.unobservable.slots.len();
-            if unobservable == self.unobservable || is_on_edge || round == MOST_ROUNDS {
+            let is_settled = unobservable == self.unobservable && (round > 1 || strayed.is_empty());
+            if is_settled || is_on_edge || round == MOST_ROUNDS {
                 self.point = point;
                 return gain;
             }
-            for &slot in &unobservable.slots {
+            for &slot in unobservable.slots.iter().chain(&strayed) {
                 point[slot as usize] = start[slot as usize];
             }
             self.unobservable = unobservable;
@@ -310,6 +316,18 @@ impl Newton {
         }
         Err(Failure::Unconverged(layout.row(culprit)))
     }
+}
+
+/// The slots that cannot be known, if a carried one among them has come far from the `start`. Only the search's first
+/// steps could see it, and the prior would keep the tangent of the arbitrary point where those have left it.
+fn strayed(layout: &Layout, stage: &Stage, start: &[f64], point: &[f64]) -> Vec<u32> {
+    let has_strayed = |slot: usize| {
+        !stage.knows(slot) && (point[slot] - start[slot]).abs() > STRAY_SHARE * start[slot].abs()
+    };
+    if !layout.carried.iter().any(|&slot| has_strayed(slot as usize)) {
+        return Vec::new();
+    }
+    (0..layout.slots as u32).filter(|&slot| !stage.knows(slot as usize)).collect()
 }
 
 /// An exact equation that misses where all its slopes are zero gives no step, and is not satisfied either.

@@ -4,7 +4,7 @@
 //! change needs a new `VERSION` and a migration. Times are nanoseconds since 1970.
 
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 pub const VERSION: u32 = 1;
 
@@ -112,6 +112,9 @@ pub struct Ledger {
     pub results: Vec<Reading>,
     /// By node.
     pub holdings: BTreeMap<String, Holding>,
+    /// By a component's total, the values that wait for the `lag` of its flow or of its share. The oldest is first.
+    #[serde(default)]
+    pub waiting_factors: BTreeMap<String, VecDeque<f64>>,
 }
 
 /// The periods of one length that are not final, and their spans that are open or wait for samples.

@@ -40,7 +40,7 @@ use serde::{Deserialize, Serialize};
 use sheet::Sheet;
 use spots::Spots;
 use statement::statement;
-use steps::{Booking, Increment};
+use steps::{Booking, Increment, WaitingFactors};
 
 /// The whole plant's values in one tick. NaN stands for what cannot be known.
 pub struct Reconciled {
@@ -71,6 +71,7 @@ pub struct Ledger {
     results: Results,
     /// What each node held at the last tick.
     holdings: Vec<Option<Holding>>,
+    waiting_factors: WaitingFactors,
     longest_wait: Nanos,
     last_tick: Option<Nanos>,
     /// Whether the sheets that wait, and the periods that have them, may have changed in this tick.
@@ -110,6 +111,7 @@ impl Ledger {
             books: schedules.map(|_| Book::default()).collect(),
             results: Results::default(),
             holdings: vec![None; model.totals.as_ref().map_or(0, |totals| totals.nodes.len())],
+            waiting_factors: WaitingFactors::new(),
             longest_wait: model.longest_wait(),
             last_tick: None,
             is_revised: false,
@@ -238,7 +240,7 @@ impl Ledger {
     }
 
     fn add_sums(&mut self, model: &Model, totals: &Totals, readings: &Readings, tick: &Booking) {
-        steps::work_out(model, totals, tick, &mut self.holdings, &mut self.steps);
+        steps::work_out(model, totals, tick, &mut self.holdings, &mut self.waiting_factors, &mut self.steps);
         for (number, book) in self.books.iter_mut().enumerate() {
             book.turn_to(tick.screened.time, totals, number, self.parts.len());
             let Some(sheet) = &mut book.open else { continue };
@@ -364,11 +366,15 @@ impl Ledger {
         sheet: &mut Sheet,
         alarms: &Alarms,
     ) -> Vec<(usize, SampleTests)> {
-        sheet.close_counted_gaps(totals);
+        let closed = sheet.close_counted_gaps(totals);
         let (fitter, mut tests) = (Fitter { model, totals, results: &self.results, alarms }, Vec::new());
         for (part, memory) in self.parts.iter().zip(&self.memories) {
             let offsets = memory.spots.offsets_at(model, part, &self.results, sheet.to);
             tests.extend(fitter.fit(part, sheet, offsets.as_ref()).map(|found| (part.number, found)));
+        }
+        // The fit has moved these nodes' streams in ticks that their other sums lack.
+        for (node, taker) in closed {
+            sheet.close(totals, node, taker);
         }
         tests
     }

@@ -4,7 +4,7 @@ use super::PartSums;
 use super::steps::{Booking, Increment};
 use crate::estimate::SumErrors;
 use crate::ingest::CountedGap;
-use crate::model::{Equation, Model, Nanos, Origin, Purpose, Sum, Totals};
+use crate::model::{Equation, Model, Nanos, NodeSums, Origin, Purpose, Sum, Totals};
 use crate::state::records::{self, AlarmNote, MeterError, Total};
 use std::collections::BTreeMap;
 
@@ -119,27 +119,37 @@ impl Sheet {
         }
     }
 
+    /// Each of a node's streams, with the factor to what it brings in.
+    fn streams_at(&self, totals: &Totals, node: &NodeSums) -> impl Iterator<Item = (f64, Total)> {
+        node.balance.streams.iter().map(|&(factor, stream)| {
+            (factor * totals.sums[node.loss].weight / totals.sums[stream].weight, self.totals[stream])
+        })
+    }
+
+    /// Adds to the sum `taker` what a node's balance leaves open, and returns that.
+    pub fn close(&mut self, totals: &Totals, node: &NodeSums, taker: usize) -> f64 {
+        let of_storage = node.storage.iter().flat_map(|storage| [storage.stock, storage.misclosure]);
+        let open = self.streams_at(totals, node).map(|(factor, total)| factor * total.value).sum::<f64>()
+            - of_storage.chain([node.loss]).map(|sum| self.totals[sum].value).sum::<f64>();
+        self.totals[taker].value += open;
+        open
+    }
+
     /// A totaliser gives a stream's total for ticks in which its node had no balance. What that leaves open goes to
-    /// the node's stock if that lacks those ticks too, and else to its loss, with the totaliser's doubt.
-    pub fn close_counted_gaps(&mut self, totals: &Totals) {
+    /// the node's stock if that lacks those ticks too, and else to its loss, with the totaliser's doubt. It returns
+    /// each such node, and the sum that has taken it.
+    pub fn close_counted_gaps<'a>(&mut self, totals: &'a Totals) -> Vec<(&'a NodeSums, usize)> {
+        let mut closed = Vec::new();
         for node in &totals.nodes {
-            let streams = || {
-                node.balance.streams.iter().map(|&(factor, stream)| {
-                    (factor * totals.sums[node.loss].weight / totals.sums[stream].weight, self.totals[stream])
-                })
-            };
+            let streams = || self.streams_at(totals, node);
             let known = streams().map(|(_, total)| total.known()).min().unwrap_or(0);
             let mut takers = node.storage.map(|storage| storage.stock).into_iter().chain([node.loss]);
             let Some(taker) = takers.find(|&sum| self.totals[sum].known() < known) else { continue };
             if streams().any(|(_, total)| total.known() > known) {
                 continue;
             }
-            let of_storage = node.storage.iter().flat_map(|storage| [storage.stock, storage.misclosure]);
-            let kept = of_storage.chain([node.loss]);
-            let open = streams().map(|(factor, total)| factor * total.value).sum::<f64>()
-                - kept.map(|sum| self.totals[sum].value).sum::<f64>();
             let doubt = streams().fold(0.0, |doubt: f64, (factor, total)| doubt.hypot(factor * total.doubt));
-            self.totals[taker].value += open;
+            let open = self.close(totals, node, taker);
             for sum in [taker, node.loss] {
                 let total = &mut self.totals[sum];
                 if total.known() < known {
@@ -147,7 +157,9 @@ impl Sheet {
                     (total.covered, total.predicted) = (known, 0);
                 }
             }
+            closed.push((node, taker));
         }
+        closed
     }
 
     /// Adds a later sheet that lies within this one.

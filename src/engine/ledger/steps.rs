@@ -4,6 +4,7 @@ use super::Reconciled;
 use crate::engine::screen::Screened;
 use crate::model::{By, Model, NodeSums, Purpose, Scratch, SensorId, Sum, Term, Totals, VariableId};
 use crate::state::records::Holding;
+use std::collections::{BTreeMap, VecDeque};
 
 /// An exact balance misses by less than this share of its flows.
 const ROUNDING: f64 = 1e-9;
@@ -54,15 +55,14 @@ impl Increment {
         }
     }
 
-    fn set_to_product(&mut self, model: &Model, sum: &Sum, tick: &Booking) {
-        let value = |place: usize| {
-            sum.factors.get(place).map_or(1.0, |factor| tick.reconciled.values[factor.variable])
-        };
+    fn set_to_product(&mut self, model: &Model, sum: &Sum, tick: &Booking, waiting: &mut WaitingFactors) {
+        let values = factors_of_one_tick(model, sum, tick, waiting);
+        let value = |place: usize| values[place];
         // Nothing flows in a shut line, whatever stands in it.
         self.reset(if value(0) == 0.0 { 0.0 } else { sum.weight * value(0) * value(1) });
         self.measured = Some(sum.weight);
         for (place, factor) in sum.factors.iter().enumerate() {
-            if !(value(0) * value(1)).is_nan() {
+            if !(value(0) * value(1) * tick.reconciled.values[factor.variable]).is_nan() {
                 self.slopes.push((factor.variable, sum.weight * value(1 - place)));
                 self.is_predicted |= tick.is_predicted[factor.variable];
             }
@@ -81,19 +81,40 @@ impl Increment {
     }
 }
 
+/// By a sum's name, the latest values of the factor that waits for the other one's `lag`. The oldest is first.
+pub type WaitingFactors = BTreeMap<String, VecDeque<f64>>;
+
+/// A sum's factors, both as they were in the tick of the one that is reported later. The other one's error is still
+/// taken from the present tick, which changes the sum's sigma only at a period's ends.
+fn factors_of_one_tick(model: &Model, sum: &Sum, tick: &Booking, waiting: &mut WaitingFactors) -> [f64; 2] {
+    let [flow, share] = sum.factors[..] else {
+        return [tick.reconciled.values[sum.factors[0].variable], 1.0];
+    };
+    let mut values = [flow, share].map(|factor| tick.reconciled.values[factor.variable]);
+    let lags = [flow, share].map(|factor| model.variables[factor.variable].lag as usize);
+    if lags[0] != lags[1] {
+        let (early, line) = (usize::from(lags[1] < lags[0]), waiting.entry(sum.name.clone()).or_default());
+        line.push_back(values[early]);
+        let due = line.len().saturating_sub(lags[0].abs_diff(lags[1]));
+        values[early] = line.drain(..due).next_back().unwrap_or(f64::NAN);
+    }
+    values
+}
+
 /// `holdings` are the nodes' at the tick before, and become this tick's.
 pub fn work_out(
     model: &Model,
     totals: &Totals,
     tick: &Booking,
     holdings: &mut [Option<Holding>],
+    waiting: &mut WaitingFactors,
     steps: &mut Vec<Increment>,
 ) {
     steps.resize(totals.sums.len(), Increment::default());
     for (sum, step) in
         totals.sums.iter().zip(steps.iter_mut()).filter(|(sum, _)| sum.purpose != Purpose::Node)
     {
-        step.set_to_product(model, sum, tick);
+        step.set_to_product(model, sum, tick, waiting);
     }
     for (node, holding) in totals.nodes.iter().zip(holdings) {
         let (weight, mut net, mut size) =

@@ -104,7 +104,11 @@ impl Ledger {
     }
 
     pub fn record(&self, model: &Model) -> records::Ledger {
-        let mut record = records::Ledger { results: self.results.records(model), ..Default::default() };
+        let mut record = records::Ledger {
+            results: self.results.records(model),
+            waiting_factors: self.waiting_factors.clone(),
+            ..Default::default()
+        };
         let Some(totals) = &model.totals else { return record };
         let sheet = |sheet: &Sheet| sheet.record(totals, &self.parts);
         let account = |account: &Account| records::Account {
@@ -140,6 +144,7 @@ impl Ledger {
         let (memories, errors) = cache.map(|cache| (cache.memories, cache.errors)).unzip();
         self.memories = memories.unwrap_or_else(|| self.parts.iter().map(PartMemory::new).collect());
         self.results = Results::from_records(model, &records.ledger.results);
+        self.waiting_factors.clone_from(&records.ledger.waiting_factors);
         (self.last_tick, self.is_revised) = (records.last_tick, false);
         if let Some(totals) = &model.totals {
             for (node, holding) in totals.nodes.iter().zip(&mut self.holdings) {
