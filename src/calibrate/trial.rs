@@ -67,8 +67,11 @@ fn harm(before: &Baseline, after: &Baseline) -> Option<String> {
         after as f64 > before as f64 + SPOILT_SHARE * ticks as f64
     };
     let log_ratio = |sensor: SensorId| Some((after.usual_miss(sensor)? / before.usual_miss(sensor)?).ln());
-    let log_ratios =
-        SensorId::below(before.checks.len()).filter_map(log_ratio).filter(|ratio| ratio.is_finite());
+    // Each sensor counts once for each of its checks, as the median of a few says little.
+    let log_ratios = SensorId::below(before.checks.len())
+        .filter_map(|sensor| Some(std::iter::repeat_n(log_ratio(sensor)?, before.checks[sensor].len())))
+        .flatten()
+        .filter(|ratio| ratio.is_finite());
     let ratio = mean(log_ratios).unwrap_or(0.0).exp();
     let (found, earlier) = if is_more(before.unsolved, after.unsolved, after.ticks) {
         (format!("cannot solve {}", counted(after.unsolved, "tick")), before.unsolved)
