@@ -62,10 +62,11 @@
 // The core has parts that only the program uses. The default build is the one that finds dead code.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
-// The core. Each uses only those before it: `state`, `model`, `estimate`, `diagnose`, `ingest`, `engine`, `api`.
+// The core. Each uses only those before it: `state`, `model`, `edits`, `estimate`, `diagnose`, `ingest`, `engine`, `api`.
 mod api;
 mod cores;
 mod diagnose;
+mod edits;
 mod engine;
 mod estimate;
 mod ingest;

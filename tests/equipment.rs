@@ -61,6 +61,15 @@ fn exchangers_from_a_spreadsheet_give_the_results_of_their_flat_twin_and_can_be_
         }
     }
 
+    let noisier = folder
+        .write("truth.toml", format!("{HEAD}equipment_from = 'coolers.csv'\nsensors.E7-FH.sigma = 0.4"));
+    let data = folder.write("data.csv", run(&["simulate", &noisier, "--ticks", "150"]));
+    run(&["calibrate", &plant, &data, "--write", &plant]);
+    let flat: toml::Table = run(&["check", &plant, "--expanded"]).parse().unwrap();
+    let [noisy, sound] = ["E7-FH", "E8-FH"].map(|tag| flat["sensors"][tag]["sigma"].as_float().unwrap());
+    // An exchanger has one check, so its six sigmas rise together: by 2.5 times, for the variance of that check.
+    assert!((0.2..0.3).contains(&noisy) && (0.07..0.14).contains(&sound), "{noisy} and {sound}");
+
     folder.write("line.toml", LINE);
     let text =
         format!("{HEAD}include = ['line.toml'] # one\n[equipment]\nA = {{ template = 'line', loop = 1 }}\n");
@@ -180,4 +189,35 @@ fn each_built_in_template_agrees_with_a_worked_example() {
             );
         }
     }
+}
+
+/// One of three meters on a pipe has been replaced by one that is noisier, and reads higher.
+#[test]
+fn one_sensor_is_calibrated_against_the_others_as_they_were_learnt() {
+    let folder = Folder::new();
+    let pipe = |third: &str| {
+        format!(
+            "{HEAD}variables.q.guess = 100\n[sensors]\nA = {{ measures = 'q', sigma = 1 }}\nB = {{ measures = 'q', sigma = 1 }}\n\
+             C = {{ {third} }}\n"
+        )
+    };
+    let record = |third: &str, seed: &str| {
+        let truth = folder.write("truth.toml", pipe(third).replacen("'q'", "'q + 1'", 1));
+        folder.write("data.csv", run(&["simulate", &truth, "--ticks", "3000", "--seed", seed]))
+    };
+    let plant = folder.write("p.toml", pipe("measures = 'q', sigma = 1"));
+    let read = || std::fs::read_to_string(&plant).unwrap().parse::<toml::Table>().unwrap();
+    run(&["calibrate", &plant, &record("measures = 'q', sigma = 1", "1"), "--write", &plant]);
+    let (mut before, replaced) = (read(), "measures = 'q + 2', sigma = 2");
+    run(&["calibrate", &plant, &record(replaced, "2"), "--write", &plant, "--only", "C"]);
+
+    let after = read();
+    let sigma = after["sensors"]["C"]["sigma"].as_float().unwrap();
+    let offset = sigma * after["alarms"]["learnt"]["C"]["offset"].as_float().unwrap();
+    // The first calibration has put the flow a third above the truth.
+    assert!((sigma - 2.0).abs() < 0.15 && (offset - 5.0 / 3.0).abs() < 0.15, "{sigma} and {offset}");
+    before["sensors"]["C"] = after["sensors"]["C"].clone();
+    before["alarms"]["learnt"]["C"] = after["alarms"]["learnt"]["C"].clone();
+    assert_eq!(before, after);
+    assert_eq!(common::of_type(&replay(&plant, &record(replaced, "3")), "alarm").first(), None);
 }

@@ -55,8 +55,9 @@ impl ArchivedTick<'_> {
     }
 }
 
+/// The model's own, in a form that outlasts it.
 pub fn sensor_numbers(model: &Model) -> foldhash::HashMap<String, u32> {
-    model.sensors.iter().map(|sensor| sensor.tag.clone()).zip(0..).collect()
+    model.sensor_numbers().into_iter().map(|(tag, number)| (tag.into(), number as u32)).collect()
 }
 
 /// The parts that have some ticks.

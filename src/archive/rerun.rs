@@ -7,7 +7,7 @@ use super::states::{BEFORE_ALL, States};
 use crate::engine::Plant;
 use crate::estimate::Layout;
 use crate::ingest::{Assembler, Taken, Ticks};
-use crate::model::{Model, Nanos};
+use crate::model::{Model, Nanos, Renames};
 use crate::state::PlantState;
 use crate::state::records::{self, Corrections};
 use anyhow::Result;
@@ -37,15 +37,15 @@ pub enum Purpose {
 
 /// Whether a plant file totals something that the `earlier` one did not, or over a new length of period.
 pub fn gains_totals(model: &Model, earlier: &Model) -> bool {
-    fn names(model: &Model) -> foldhash::HashSet<(&str, &String)> {
+    fn names<'a>(model: &'a Model, renames: &'a Renames) -> foldhash::HashSet<(&'a str, &'a str)> {
         let of_totals = model.totals.iter().flat_map(|totals| {
-            let sums = totals.sums.iter().map(|sum| ("sum", &sum.name));
-            let kpis = totals.kpis.iter().map(|kpi| ("kpi", &kpi.name));
-            sums.chain(kpis).chain(totals.schedules.iter().map(|schedule| ("every", &schedule.text)))
+            let sums = totals.sums.iter().map(|sum| ("sum", renames.sums.present(&sum.name)));
+            let kpis = totals.kpis.iter().map(|kpi| ("kpi", kpi.name.as_str()));
+            sums.chain(kpis).chain(totals.schedules.iter().map(|schedule| ("every", schedule.text.as_str())))
         });
         of_totals.collect()
     }
-    !names(model).is_subset(&names(earlier))
+    !names(model, &model.renames).is_subset(&names(earlier, &model.renames))
 }
 
 impl Rerun {
@@ -68,7 +68,9 @@ impl Rerun {
             None => (Plant::new(layout), records::Timeline::default(), Vec::new()),
         };
         let last_number = plant.corrections().last_number;
-        plant.set_corrections(Corrections { all: corrections.all.clone(), last_number, stale_from: None });
+        let mut corrections = Corrections { all: corrections.all.clone(), last_number, stale_from: None };
+        corrections.rename_back(&present.model.renames, plant.model());
+        plant.set_corrections(corrections);
         plant.plan(CommandFile::of_archive(archive)?.operations_after(last_number));
         let assembler = assembler_for(&plant, records::Timeline { closed: plant.last_tick(), ..timeline });
         Ok(Self { plant, assembler, archive: archive.into(), states, purpose })
@@ -111,8 +113,9 @@ impl Rerun {
             return Ok(());
         }
         let has_same_ticks = earlier.timing.period == layout.model.timing.period;
-        let timeline =
+        let mut timeline =
             if has_same_ticks { self.assembler.ticks.record(&earlier) } else { records::Timeline::default() };
+        timeline.rename(&layout.model.renames);
         self.plant = self.plant.under(layout.clone());
         self.assembler = assembler_for(&self.plant, timeline);
         if let Some(last) = self.plant.last_tick()

@@ -60,7 +60,7 @@ pub struct Coefficients {
 /// Leaves the `record` with the plant that has the fitted coefficients.
 pub fn fit(record: &mut Record, source: &Source, progress: &dyn Fn()) -> Result<Coefficients> {
     let stated = Model::parse(source)?.coefficients;
-    if stated.is_empty() {
+    if stated.is_empty() || !record.only.is_empty() {
         return Ok(Coefficients {
             has_converged: true,
             fitted: Vec::new(),

@@ -125,6 +125,9 @@ pub struct Calibration {
     /// The same, as the plant file has them.
     #[serde(skip)]
     fitted: Vec<Coefficient>,
+    /// Whether only some sensors were learnt.
+    #[serde(skip)]
+    is_partial: bool,
     /// The exact equations that have one of them, each by its key in `[alarms.learnt_equations]`.
     #[serde(skip)]
     exact_equations: Vec<(String, crate::model::Learnt)>,
@@ -191,6 +194,10 @@ impl Choices {
             "--covariance full needs --method maquin"
         );
         ensure!(
+            record.only.is_empty() || self.method == Method::Reml,
+            "--only does not go with --method maquin"
+        );
+        ensure!(
             record.layout.carried.is_empty() || (self.method == Method::Reml && self.points != Points::One),
             "a dynamic plant has no steady points; leave out --method and --points"
         );
@@ -208,6 +215,7 @@ impl Calibration {
             record.set_aside(relation.row.0);
         }
         ensure_something_is_checked(&record, &calculated)?;
+        record.take_off_fixed_offsets();
         let mut coefficients = coefficients::fit(&mut record, source, progress)?;
         let steps = leave_out_steps(&mut record, choices, progress);
         if !steps.is_empty() && !choices.accept_offsets {
@@ -282,6 +290,7 @@ impl Calibration {
             coefficients: fitted.iter().map(Coefficient::title).zip(coefficients.fitted).collect(),
             inseparable_coefficients: named(&coefficients.inseparable, &|place| fitted[place].title()),
             fitted,
+            is_partial: !record.only.is_empty(),
             exact_equations: Vec::new(),
             sensors: Vec::new(),
             nodes: Vec::new(),
@@ -318,7 +327,9 @@ impl Calibration {
             }
         }
         let rows = layout.all_rows().zip(spreads.into_iter().zip(curves));
-        for (row, (mut errors, follows)) in rows.filter(|(row, _)| record.is_noisy(row.0)) {
+        for (row, (mut errors, follows)) in
+            rows.filter(|(row, _)| record.is_noisy(row.0) && !record.is_fixed(row.0))
+        {
             if !follows.is_empty() {
                 let in_words = follows.iter().map(|curve| curves::describe(&record.plant, curve));
                 all.spreads_follow.push((name(row.0), in_words.collect()));

@@ -5,7 +5,8 @@ use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::Readings;
 use crate::model::{
-    Angles, Covariate, Equation, Form, LineUp, Model, Nanos, Origin, Range, Sensor, SensorId, Term, Variable,
+    Angles, Covariate, Equation, Form, LineUp, Model, Nanos, Origin, Range, RowId, Sensor, SensorId, Term,
+    Variable,
 };
 use crate::statistics::median;
 use anyhow::{Result, anyhow, ensure};
@@ -46,6 +47,8 @@ pub struct Record {
     pub(super) spikes: Vec<Spike>,
     /// What has been taken off each channel's readings, in the plant file's sigmas.
     offsets: Vec<f64>,
+    /// If only some sensors are to be learnt, those.
+    pub(super) only: Vec<SensorId>,
     /// No channel's sigma is learnt below this share of the plant file's.
     pub(super) least_factors: Vec<f64>,
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little. A block
@@ -126,6 +129,7 @@ impl Record {
         Ok(Self {
             thinning: Thinning::new(KEPT_RUN, KEPT_READINGS / layout.channels()),
             given: 0,
+            only: Vec::new(),
             least_factors: vec![LEAST_FACTOR; layout.channels()],
             offsets: vec![0.0; layout.channels()],
             layout: Arc::new(layout),
@@ -138,6 +142,28 @@ impl Record {
             spikes: Vec::new(),
             tangents: RefCell::default(),
         })
+    }
+
+    /// Leaves all but these sensors as the plant file has them. With none, everything is learnt.
+    pub fn learn_only(&mut self, sensors: Vec<SensorId>) {
+        if !sensors.is_empty() {
+            self.plant.coefficients.clear();
+        }
+        self.only = sensors;
+    }
+
+    /// Whether a channel is to stay as the plant file has it.
+    pub(super) fn is_fixed(&self, channel: usize) -> bool {
+        !self.only.is_empty() && !self.only.contains(&SensorId(channel))
+    }
+
+    /// Takes the offsets that the plant file has learnt off the channels that stay as they are.
+    pub(super) fn take_off_fixed_offsets(&mut self) {
+        let offset = |row: RowId| match self.layout.learnt(row) {
+            Some(learnt) if self.is_fixed(row.0) => learnt.offset,
+            _ => 0.0,
+        };
+        self.take_off(&self.layout.all_rows().map(offset).collect::<Vec<_>>());
     }
 
     pub fn add_tick(&mut self, time: Nanos, given: Readings) {
@@ -184,7 +210,12 @@ impl Record {
 
     /// A record of the same plant with other ticks.
     pub(super) fn with_ticks(&self, ticks: Vec<RecordedTick>) -> Result<Self> {
-        Ok(Self { ticks, least_factors: self.least_factors.clone(), ..Self::new(&self.plant)? })
+        Ok(Self {
+            ticks,
+            least_factors: self.least_factors.clone(),
+            only: self.only.clone(),
+            ..Self::new(&self.plant)?
+        })
     }
 
     pub fn copy(&self) -> Result<Self> {
@@ -425,7 +456,8 @@ impl Record {
                 *reading -= offsets[channel] * self.sigma(channel, *reading);
             }
         }
-        (self.ticks, self.spikes, self.offsets) = (ticks, spikes, offsets.to_vec());
+        (self.ticks, self.spikes) = (ticks, spikes);
+        self.offsets.iter_mut().zip(offsets).for_each(|(taken, offset)| *taken += offset);
         self.tangents.take();
     }
 }

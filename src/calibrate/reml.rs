@@ -80,7 +80,8 @@ pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Res
     }
     ensure!(
         found.errors.iter().any(Option::is_some),
-        "no reading in the data is checked by another, so there is nothing to learn from"
+        "no reading {} is checked by another, so there is nothing to learn from",
+        if record.only.is_empty() { "in the data" } else { "of those sensors" }
     );
     // A sigma that is lost in its standard error could as well be that large.
     for (factor, error) in found.factors.iter_mut().zip(&mut found.errors) {
@@ -211,9 +212,10 @@ fn slope(
         for rows in &mut members {
             rows.clear();
         }
-        for (row, &(tick, channel)) in
-            channels.iter().enumerate().filter(|(row, _)| gain.uses[*row] && gain.score_sigmas[*row] > 0.0)
-        {
+        for (row, &(tick, channel)) in channels.iter().enumerate() {
+            if !gain.uses[row] || gain.score_sigmas[row] <= 0.0 || record.is_fixed(channel) {
+                continue;
+            }
             let mut expected = (ticks[tick].sigmas[channel] * gain.score_sigmas[row]).powi(2);
             if is_correlated(channel) {
                 gain.influence(&[row], &mut response);
@@ -249,7 +251,7 @@ fn slope(
     for (channel, &plateaus::Moments { count: readings, mean, squares }) in
         plateaus.iter().flat_map(|plateau| plateau.moments.iter().enumerate())
     {
-        if readings > 1.0 && squares > 0.0 {
+        if readings > 1.0 && squares > 0.0 && !record.is_fixed(channel) {
             let scatter = squares / (factors[channel] * record.sigma(channel, mean)).powi(2);
             gradient[channel] += (scatter - (readings - 1.0)) / 2.0;
             information[(channel, channel)] += scatter / 2.0;

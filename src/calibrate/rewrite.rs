@@ -54,13 +54,14 @@ fn curve_entry(curve: &SpreadCurve, tags: &[String]) -> InlineTable {
     InlineTable::from_iter([covariate, ("points", points.into())])
 }
 
+/// Makes the table `key` of `[alarms]` the `learnt` one, with an entry for each of the `rows`.
 fn set_learnt<'a>(
     file: &mut DocumentMut,
     key: &str,
     tags: &[String],
+    mut learnt: Table,
     rows: impl Iterator<Item = (String, &'a Learnt)>,
 ) {
-    let mut learnt = Table::new();
     for (name, noise) in rows {
         let scatter = if noise.scatter > 1.0 { noise.scatter } else { 0.0 };
         let numbers = [
@@ -89,7 +90,9 @@ fn set_learnt<'a>(
                 Array::from_iter(noise.follows.iter().map(|curve| curve_entry(curve, tags))).into(),
             );
         }
-        if !entry.is_empty() {
+        if entry.is_empty() {
+            learnt.remove(&name);
+        } else {
             learnt[&name] = value(entry);
         }
     }
@@ -224,8 +227,14 @@ impl Calibration {
             all.iter().map(move |(name, learnt)| (format!("{kind}{name}"), &learnt.errors))
         });
         let exact = self.exact_equations.iter().map(|(key, errors)| (key.clone(), errors));
-        set_learnt(&mut file, "learnt", &self.tags, sensors);
-        set_learnt(&mut file, "learnt_equations", &self.tags, equations.chain(exact));
+        if self.is_partial {
+            let earlier =
+                file.get("alarms").and_then(|alarms| alarms.get("learnt")?.clone().into_table().ok());
+            set_learnt(&mut file, "learnt", &self.tags, earlier.unwrap_or_default(), sensors);
+        } else {
+            set_learnt(&mut file, "learnt", &self.tags, Table::new(), sensors);
+            set_learnt(&mut file, "learnt_equations", &self.tags, Table::new(), equations.chain(exact));
+        }
         let written = file.to_string();
         Ok(if text.contains("\r\n") { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
     }

@@ -6,7 +6,7 @@
 use super::record::Record;
 use super::residuals::Residuals;
 use crate::diagnose::SerialElimination;
-use crate::estimate::{MeansFitter, RowTests, Steady, Weights};
+use crate::estimate::{ErrorBudget, MeansFitter, NoiseModel, RowTests, Steady, Weights};
 use crate::model::{By, Origin, RowId};
 use crate::statistics::median;
 
@@ -101,6 +101,15 @@ impl StandingErrors {
             weights.free.push(worst);
         }
         weights.free.sort_unstable();
+        // A row that stays as it is can be given no offset, so the rows that are learnt must take what is left.
+        let budget = ErrorBudget { layout, noise: &NoiseModel::stated(layout), accepted: &By::default() };
+        for row in layout.all_rows().filter(|&row| record.is_fixed(row.0) && can_stand(record, row)) {
+            if weights.variances[row].is_finite() {
+                let of_mean = noises[row].powi(2) / record.readings(row.0).count() as f64;
+                weights.variances[row] =
+                    of_mean + budget.unknown_accuracy(row, means.rows[row].level()).powi(2);
+            }
+        }
         let Some((fit, tests)) = test(&weights) else { return found };
         let corrections = fit.corrections(&steady, |row| means.rows[row].misfit);
 

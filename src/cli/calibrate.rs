@@ -1,7 +1,7 @@
 use super::{Format, record};
 use crate::calibrate::{self, Calibration, Record, Trial};
 use crate::engine;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -18,6 +18,9 @@ pub struct Arguments {
     /// Write it even if it does clearly worse than the given file
     #[arg(long, requires = "write")]
     force: bool,
+    /// Learn only these sensors, and leave the rest of the plant file as it is
+    #[arg(long, value_name = "TAG", value_delimiter = ',')]
+    only: Vec<String>,
     /// Write plots of the fit as one HTML file
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
@@ -42,6 +45,8 @@ pub fn main(arguments: Arguments) -> Result<()> {
     );
     super::tell_warnings(&arguments.plant, &given.model);
     let (data, mut record) = (record::Source::open(&arguments.data)?, Record::new(&given.model)?);
+    let only: Result<_, _> = arguments.only.iter().map(|tag| given.model.sensor_by_tag(tag)).collect();
+    record.learn_only(only.map_err(|cause| anyhow!("--only: {cause}"))?);
     arguments.record.read_ticks(&data, &given, |time, readings| record.add_tick(time, readings))?;
     record.apply_delays();
     if record.kept() < record.given {

@@ -29,6 +29,9 @@ pub struct Arguments {
     /// Print the flat plant file that the includes, templates and equipment come to
     #[arg(long, conflicts_with_all = ["without", "at", "format", "quiet"])]
     expanded: bool,
+    /// List what a reload would keep and lose of this state directory; the daemon may be running
+    #[arg(long, value_name = "STATE_DIR", conflicts_with_all = ["without", "at", "quiet", "expanded"])]
+    against: Option<PathBuf>,
     #[arg(long, default_value = "text")]
     format: Format,
     #[command(flatten)]
@@ -48,6 +51,10 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let progress = Progress::start("reading the plant files");
     let files = super::plants::load(&arguments.plants, None)?;
     drop(progress);
+    if let Some(folder) = &arguments.against {
+        let plants: Vec<_> = files.into_iter().map(|file| file.layout).collect();
+        return super::against::write(&plants, folder, arguments.format, &mut out);
+    }
     for file in files {
         let name = file.path.display().to_string();
         if arguments.format == Format::Text {

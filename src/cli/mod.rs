@@ -1,5 +1,6 @@
 //! The command line.
 
+mod against;
 mod backtest;
 mod calibrate;
 mod check;

@@ -9,6 +9,7 @@ mod intake;
 mod metrics;
 pub mod mqtt;
 mod outlet;
+mod outputs;
 mod page;
 mod publish;
 mod rebuild;
@@ -28,6 +29,7 @@ pub use embedded::start_broker;
 pub use routes::{Routed, Routes};
 pub use service::Daemon;
 pub use settings::{LogFormat, Overrides, Settings};
+pub use store::peek as peek_at_state;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use store::read_any_state;
 pub use system::{hangups, now, termination};

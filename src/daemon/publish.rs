@@ -2,7 +2,8 @@
 
 use super::mqtt::{Message, Priority, Sender};
 use super::outlet::{News, Outlet};
-use super::settings::{Family, Retained, Settings};
+use super::outputs::{Device, Umh};
+use super::settings::{Family, Output, Retained, Settings};
 use super::store::States;
 use super::topics::{Prefix, level};
 use crate::engine::{AlarmMessage, Condition, Json, Period, Plant, Report, SensorState, Status};
@@ -33,6 +34,9 @@ pub struct Publisher {
     values: Vec<Option<Told>>,
     states: By<SensorId, Option<(SensorState, Condition)>>,
     result_bytes: usize,
+    /// The further forms.
+    umh: Option<Umh>,
+    pub device: Option<Device>,
 }
 
 /// Takes back what is retained of plants and sensors that no longer run.
@@ -42,7 +46,9 @@ pub fn retract(states: &States, plants: &[Arc<Layout>], settings: &Settings, sen
     for (name, state) in states {
         // In the plant's own lane, and with their priorities, they follow what it has published.
         let sender = sender.for_plant(name);
-        let tags = running.get(name).map(|model| model.sensor_numbers());
+        let tags = running
+            .get(name)
+            .map(|model| foldhash::HashSet::from_iter(model.sensors.iter().map(|sensor| &sensor.tag)));
         let topic = |rest: &str| settings.topic_prefix.output(name, rest);
         if tags.is_none() {
             // An empty message clears the broker's copy, but tells a subscriber nothing.
@@ -50,14 +56,35 @@ pub fn retract(states: &States, plants: &[Arc<Layout>], settings: &Settings, sen
                 Message::retained(topic("alarms/active"), payload.into()).with_priority(Priority::Urgent)
             };
             sender.send([active(b"[]"), active(b"")]);
+            sender.send(
+                settings
+                    .retain
+                    .contains(&Retained::Totals)
+                    .then(|| Message::retained(topic("totals"), Vec::new())),
+            );
         }
-        let gone = state
-            .records
-            .sensors
-            .keys()
-            .filter(|tag| tags.as_ref().is_none_or(|tags| !tags.contains_key(tag.as_str())));
+        let gone =
+            state.records.sensors.keys().filter(|tag| tags.as_ref().is_none_or(|tags| !tags.contains(tag)));
         let cleared = |tag: &String| Message::retained(topic(&format!("sensors/{}", level(tag))), Vec::new());
         sender.send(gone.map(|tag| cleared(tag).with_priority(Priority::Latest)));
+    }
+}
+
+/// Takes back the retained values of the variables that the `earlier` plants had, and that no longer run.
+pub fn retract_values(earlier: &[Arc<Layout>], plants: &[Arc<Layout>], settings: &Settings, sender: &Sender) {
+    if !settings.retain.contains(&Retained::Values) {
+        return;
+    }
+    let topics = |model: &Model| -> Vec<String> {
+        let variables = model.variables[..model.shown_variables()].iter();
+        variables.map(|variable| settings.topic_prefix.value(&model.name, &variable.name)).collect()
+    };
+    let running: foldhash::HashSet<String> = plants.iter().flat_map(|plant| topics(&plant.model)).collect();
+    for model in earlier.iter().map(|plant| &plant.model) {
+        let gone = topics(model).into_iter().filter(|topic| !running.contains(topic));
+        sender
+            .for_plant(&model.name)
+            .send(gone.map(|topic| Message::retained(topic, Vec::new()).with_priority(Priority::Latest)));
     }
 }
 
@@ -70,12 +97,16 @@ impl Outlet for Publisher {
                 messages.extend(restated.iter().map(|(model, period)| self.totals(plant, model, period)));
             }
         }
+        (&mut self.umh, &mut self.device).tell(plant, news, messages);
     }
 }
 
 impl Publisher {
-    pub fn new(model: Arc<Model>, settings: &Settings) -> Self {
+    pub fn new(plant: &Plant, settings: &Settings) -> Self {
+        let model = plant.model().clone();
         Self {
+            umh: settings.outputs.contains(&Output::Umh).then(|| Umh::new(plant, settings)),
+            device: None,
             json: Json::new(model.clone()),
             prefix: settings.topic_prefix.clone(),
             families: settings.publish.clone(),
@@ -192,9 +223,7 @@ impl Publisher {
             *told = Some(Told { value, sigma, status, ticks_ago: 0 });
             let mut payload = Vec::with_capacity(128);
             self.json.value(report, variable, &mut payload);
-            let topic = self
-                .prefix
-                .output(&self.model.name, &format!("values/{}", level(&self.model.variables[variable].name)));
+            let topic = self.prefix.value(&self.model.name, &self.model.variables[variable].name);
             let mut message = Message::new(topic, payload, false).with_priority(Priority::Latest);
             message.is_retained = self.retained.contains(&Retained::Values);
             messages.push(message);

@@ -59,6 +59,7 @@ pub struct Routes {
     commands: HashMap<String, u32>,
     /// The topics that are ours, or those of a daemon beside this one, are no readings.
     prefixes: [Prefix; 2],
+    output_filters: Vec<String>,
     sources: Vec<Source>,
     sources_of: HashMap<String, Vec<usize>>,
     /// They may overlap.
@@ -124,6 +125,11 @@ impl Routes {
         Self { is_widened: merged(&self.filters).len() > most, ..self }
     }
 
+    /// Takes no reading from the topics that these filters cover.
+    pub fn without(self, output_filters: &[String]) -> Self {
+        Self { output_filters: output_filters.to_vec(), ..self }
+    }
+
     /// A Sparkplug host must not have a persistent session.
     pub fn has_sparkplug(&self) -> bool {
         self.sources.iter().any(|source| source.decoder.is_sparkplug())
@@ -169,7 +175,9 @@ impl Routes {
             each(Routed::Command(plant));
             return Ok(());
         }
-        if self.prefixes.iter().any(|prefix| prefix.starts(topic)) {
+        if self.prefixes.iter().any(|prefix| prefix.starts(topic))
+            || self.output_filters.iter().any(|filter| covers(filter, topic))
+        {
             return Ok(());
         } else if !self.sources.is_empty() && !self.sources_of.contains_key(topic) {
             if self.sources_of.len() == KNOWN_TOPICS {

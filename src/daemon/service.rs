@@ -3,22 +3,27 @@
 use super::intake::Intake;
 use super::metrics::Metrics;
 use super::mqtt::{Event, Link, Message, Options, Priority, Sender};
+use super::outputs::{EdgeNode, NodeName, Umh};
 use super::routes::Routes;
+use super::settings::Output;
 use super::store::{FatalTicks, Finals, Journal, States, Store};
 use super::system::{self, Phase};
 use super::watchdog::Watchdog;
 use super::workers::{Handover, Job, Workers};
 use super::{Settings, http, publish};
+use crate::edits::Inventory;
 use crate::estimate::Layout;
 use anyhow::{Context, Result, ensure};
+use futures_util::future::{Either, select};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
-use tracing::info;
+use tracing::{info, warn};
 
 /// How long a stop waits for the last ticks, and for their results to reach the broker.
 const GRACE: Duration = Duration::from_secs(20);
@@ -55,13 +60,20 @@ impl Daemon {
     }
 
     /// Runs the plants until `next` gives others to run instead, or none. It fails if a stop leaves results unpublished.
-    pub async fn run(self, mut plants: Plants, mut next: impl AsyncFnMut() -> Option<Plants>) -> Result<()> {
+    pub async fn run(self, plants: Plants, next: impl AsyncFnMut() -> Option<Plants>) -> Result<()> {
         let (address, Self { settings, store, listener }) = (self.address()?, self);
         let metrics = Arc::new(Metrics::new(settings.max_tag_series)?.with_replicas(settings.replicas));
         let options = settings.link(settings.client_id_for(&plants))?;
         tokio::spawn(http::serve(listener, metrics.clone(), settings.clone()));
         let filters = store.as_ref().map(|store| store.filters()).unwrap_or_default();
+        let node_name = settings
+            .outputs
+            .contains(&Output::Sparkplug)
+            .then(|| NodeName::new(&settings, &options.client_id));
+        let of_umh = settings.outputs.contains(&Output::Umh).then(|| Umh::root(&settings) + "#");
         let mut service = Service {
+            output_filters: node_name.iter().map(NodeName::filter).chain(of_umh).collect(),
+            edge_node: node_name.map(|name| Arc::new(EdgeNode::new(name, &settings))),
             settings,
             store,
             fatal_ticks: None,
@@ -72,14 +84,22 @@ impl Daemon {
             sender: Sender::new(),
             watchdog: Watchdog::default(),
         };
-        let mut workers = service.first_workers(&plants)?;
-        loop {
-            let Options { broker, client_id, .. } = &service.options;
-            info!(plants = plants.len(), %broker, %client_id, "the page, metrics and health are at http://{address}");
-            let (halted, successors) = service.serve(&plants, workers, &mut next).await;
-            let Some(successors) = successors else { return service.finish(&halted) };
-            workers = service.next_workers(&plants, halted.hand_over(), &successors);
-            plants = successors;
+        let workers = service.first_workers(&plants)?;
+        let Some(node) = service.edge_node.clone() else {
+            return service.run(address, plants, workers, next).await;
+        };
+        let link = node.clone().run(service.options.clone());
+        let life = async {
+            let outcome = service.run(address, plants, workers, next).await;
+            (outcome, if node.close() { SHORT_GRACE } else { Duration::ZERO })
+        };
+        // The node's link ends only once it has been closed.
+        match select(pin!(life), pin!(link)).await {
+            Either::Left(((outcome, grace), link)) => {
+                let _ = timeout(grace, link).await;
+                outcome
+            }
+            Either::Right(((), life)) => life.await.0,
         }
     }
 }
@@ -95,10 +115,30 @@ struct Service {
     /// Those that the broker's session may hold.
     filters: Vec<String>,
     sender: Sender,
+    edge_node: Option<Arc<EdgeNode>>,
+    /// They cover what it publishes in the further forms.
+    output_filters: Vec<String>,
     watchdog: Watchdog,
 }
 
 impl Service {
+    async fn run(
+        &mut self,
+        address: SocketAddr,
+        mut plants: Plants,
+        mut workers: Workers,
+        mut next: impl AsyncFnMut() -> Option<Plants>,
+    ) -> Result<()> {
+        loop {
+            let Options { broker, client_id, .. } = &self.options;
+            info!(plants = plants.len(), %broker, %client_id, "the page, metrics and health are at http://{address}");
+            let (halted, successors) = self.serve(&plants, workers, &mut next).await;
+            let Some(successors) = successors else { return self.finish(&halted) };
+            workers = self.next_workers(&plants, halted.hand_over(), &successors);
+            plants = successors;
+        }
+    }
+
     fn status(&self, state: &str) -> Message {
         let payload =
             serde_json::json!({ "type": "daemon", "state": state, "version": env!("CARGO_PKG_VERSION") });
@@ -116,6 +156,9 @@ impl Service {
         }
         if let Some(finals) = &self.finals {
             workers.keep_finals(plants, finals);
+        }
+        if let Some(node) = &self.edge_node {
+            workers.join(plants, node);
         }
         workers
     }
@@ -149,6 +192,14 @@ impl Service {
     /// They go on where the others halted. The journal keeps all of that until their first checkpoint.
     fn next_workers(&self, earlier: &Plants, handover: Handover, plants: &Plants) -> Workers {
         publish::retract(&handover.states, plants, &self.settings, &self.sender);
+        publish::retract_values(earlier, plants, &self.settings, &self.sender);
+        for (name, state) in
+            handover.states.iter().filter(|(name, _)| plants.iter().all(|plant| plant.model.name != **name))
+        {
+            for line in Inventory::of(&state.records).lines() {
+                warn!(plant = name, "the plant no longer runs, which drops these {line}");
+            }
+        }
         let mut workers = self.workers(plants, &handover.states);
         for (before, entries) in
             earlier.iter().zip(handover.entries).filter(|(_, entries)| !entries.is_empty())
@@ -199,7 +250,8 @@ impl Service {
         next: &mut impl AsyncFnMut() -> Option<Plants>,
     ) -> (Workers, Option<Plants>) {
         let routes = Routes::new(plants, &self.settings.topic_prefix, self.settings.commands)
-            .with_most_filters(self.options.most_filters);
+            .with_most_filters(self.options.most_filters)
+            .without(&self.output_filters);
         let (link, filters, mut watchdog) =
             (self.link(&routes), routes.filters.clone(), std::mem::take(&mut self.watchdog));
         let journal = self.store.clone().map(|store| Journal::new(store, plants, self.metrics.clone()));

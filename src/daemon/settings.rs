@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-const KEYS: [&str; 30] = [
+const KEYS: [&str; 34] = [
     "broker",
     "mqtt_version",
     "client_id",
@@ -37,6 +37,10 @@ const KEYS: [&str; 30] = [
     "topic_prefix",
     "publish",
     "retain",
+    "outputs",
+    "sparkplug_group",
+    "sparkplug_node",
+    "umh_location",
     "deadband",
     "max_tag_series",
     "log",
@@ -76,6 +80,10 @@ pub struct Settings {
     pub topic_prefix: Prefix,
     pub publish: Vec<Family>,
     pub retain: Vec<Retained>,
+    pub outputs: Vec<Output>,
+    pub sparkplug_group: Option<String>,
+    pub sparkplug_node: Option<String>,
+    pub umh_location: Option<Prefix>,
     pub deadband: f64,
     pub max_tag_series: usize,
     pub log: String,
@@ -161,6 +169,18 @@ pub struct Overrides {
     /// The further topics that the broker is to keep for new subscribers
     #[arg(long, value_name = "TOPICS", value_delimiter = ',')]
     retain: Option<Vec<Retained>>,
+    /// Further forms to publish in, beside the plain topics
+    #[arg(long, value_name = "FORMS", value_delimiter = ',')]
+    outputs: Option<Vec<Output>>,
+    /// The Sparkplug group to publish in [default: the topic prefix]
+    #[arg(long, value_name = "ID")]
+    sparkplug_group: Option<String>,
+    /// The Sparkplug edge node to publish as [default: the client id]
+    #[arg(long, value_name = "ID")]
+    sparkplug_node: Option<String>,
+    /// The levels that follow umh/v1, such as acme/cologne
+    #[arg(long, value_name = "LEVELS")]
+    umh_location: Option<String>,
     /// The topics to publish [default: all]
     #[arg(long, value_name = "TOPICS", value_delimiter = ',')]
     publish: Option<Vec<Family>>,
@@ -186,6 +206,14 @@ pub enum Family {
     Values,
     Alarms,
     Sensors,
+}
+
+/// A further form of the results.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Output {
+    Sparkplug,
+    Umh,
 }
 
 /// A kind of topic that is retained on request.
@@ -239,6 +267,10 @@ impl Default for Settings {
             publish: vec![Family::Result, Family::Values, Family::Alarms, Family::Sensors],
             topic_prefix: Prefix::default(),
             retain: Vec::new(),
+            outputs: Vec::new(),
+            sparkplug_group: None,
+            sparkplug_node: None,
+            umh_location: None,
             deadband: 0.0,
             max_tag_series: 10_000,
             log: "info".into(),
@@ -257,7 +289,7 @@ impl Settings {
         let mut variables = Config::builder();
         for key in KEYS {
             variables = match std::env::var(format!("RECONCILD_{}", key.to_uppercase())) {
-                Ok(list) if key == "publish" || (key == "retain" && !list.is_empty()) => {
+                Ok(list) if key == "publish" || (matches!(key, "retain" | "outputs") && !list.is_empty()) => {
                     variables.set_override(key, list.split(',').map(str::trim).collect::<Vec<_>>())?
                 }
                 value => variables.set_override_option(key, value.ok().filter(|value| !value.is_empty()))?,
@@ -307,6 +339,14 @@ impl Settings {
             settings.max_publish_rate.is_none_or(|rate| rate >= 1.0),
             "`max_publish_rate` must be at least 1"
         );
+        for (key, id) in
+            [("sparkplug_group", &settings.sparkplug_group), ("sparkplug_node", &settings.sparkplug_node)]
+        {
+            ensure!(
+                id.as_ref().is_none_or(|id| (1..=500).contains(&id.len()) && super::topics::level(id) == *id),
+                "`{key}` must be a name with no /, +, # or %"
+            );
+        }
         ensure!(
             settings.replica_number().is_some_and(|number| number < settings.replicas),
             "`replica` must be a number below `replicas`, which is {}",
@@ -315,7 +355,7 @@ impl Settings {
         Ok(settings)
     }
 
-    fn replica_number(&self) -> Option<u32> {
+    pub(super) fn replica_number(&self) -> Option<u32> {
         self.replica
             .as_ref()
             .map_or((self.replicas == 1).then_some(0), |name| name.rsplit('-').next()?.parse().ok())

@@ -62,9 +62,17 @@ impl Prefix {
         format!("{}/{plant}/{rest}", self.0)
     }
 
+    pub fn value(&self, plant: &str, variable: &str) -> String {
+        self.output(plant, &format!("values/{}", level(variable)))
+    }
+
     /// No plant's name starts with an underscore.
     pub fn daemon(&self, client_id: &str) -> String {
         self.output("_daemon", &level(client_id))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
 
     pub fn starts(&self, topic: &str) -> bool {

@@ -8,6 +8,7 @@ use super::entry::Entry;
 use super::hosted::{Hosted, Outputs};
 use super::metrics::Metrics;
 use super::mqtt::Sender;
+use super::outputs::EdgeNode;
 use super::store::{Checkpoint, FatalTicks, Finals, PlantFinals, States, TickWatch};
 use crate::estimate::Layout;
 use crate::model::Nanos;
@@ -176,6 +177,12 @@ impl Workers {
         for (number, (seat, plant)) in self.pool.seats.iter().zip(plants).enumerate() {
             seat.runner.lock().hosted.finals = Some(PlantFinals::new(finals, number, &plant.model.name));
         }
+    }
+
+    /// From now on, these plants and no others are the devices of a Sparkplug node.
+    pub fn join(&self, plants: &[Arc<Layout>], node: &Arc<EdgeNode>) {
+        node.keep_devices(|name| plants.iter().any(|plant| plant.model.name == name));
+        self.pool.seats.iter().for_each(|seat| seat.runner.lock().hosted.join(node));
     }
 
     pub fn count(&self) -> usize {

@@ -12,6 +12,13 @@ impl Alarms {
         self.all.iter().map(|alarm| record_of(model, alarm)).collect()
     }
 
+    /// Gives a sentence to each alarm that has lost its own, and has no change to publish.
+    pub fn word_again(&mut self, word: impl Fn(&Alarm) -> String) {
+        for alarm in self.all.iter_mut().filter(|alarm| alarm.message.is_empty() && !alarm.is_changed) {
+            alarm.message = word(alarm);
+        }
+    }
+
     /// An alarm whose causes have all been edited out of the plant file is over.
     pub fn from_records(model: &Model, records: &Records) -> Self {
         let rows: HashMap<_, _> = if records.alarms.is_empty() {

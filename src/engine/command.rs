@@ -233,7 +233,7 @@ impl Plant {
     fn change_of(&self, command: &Command) -> Result<Change, String> {
         let sensor = || {
             let tag = stated(&command.sensor, "say which `sensor`")?;
-            self.model().sensor_by_tag(&tag).map(|_| tag)
+            self.model().sensor_by_tag(&tag).map(|sensor| self.model().sensors[sensor].tag.clone())
         };
         let time = |complaint: &str| time_of("time", &command.time)?.ok_or_else(|| complaint.to_string());
         Ok(match command.action {
@@ -287,7 +287,8 @@ impl Plant {
         let rows: Vec<_> =
             self.named_alarm(command).map_or_else(|| model.rows().collect(), |alarm| alarm.verdict.rows());
         let names = || rows.iter().map(|&row| super::message::name_of(model, row));
-        let Some(place) = names().position(|name| name == cause) else {
+        let present = [&model.renames.sensors, &model.renames.nodes].map(|names| names.present(&cause));
+        let Some(place) = names().position(|name| name == cause || present.contains(&name)) else {
             let hint =
                 nearest(&cause, names()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             return Err(format!("`{cause}` is no `cause` that the alarm lists{hint}"));

@@ -61,19 +61,7 @@ impl Corrections {
     fn effects(&self, model: &Model) -> Effects {
         let mut effects = Effects::default();
         for Correction { change, .. } in self.standing() {
-            let place = match change {
-                Change::Correct { sensor, .. }
-                | Change::Exclude { sensor, .. }
-                | Change::Enter { sensor, .. }
-                | Change::Replaced { sensor, .. } => Place::Sensor(sensor.clone()),
-                Change::Confirm { cause, .. } => cause.clone(),
-                Change::Withdraw { .. } => continue,
-            };
-            let row = match &place {
-                Place::Sensor(tag) => model.sensor_by_tag(tag).ok().map(|sensor| Row::Sensor(sensor.0)),
-                _ => model.rows().find(|&row| model.place(row) == place),
-            };
-            let Some(row) = row else { continue };
+            let Some(row) = change.place().and_then(|place| model.row_at(&place)) else { continue };
             let times = self.times(change);
             let Some(id) = row.sensor() else {
                 effects.set_aside.push((row, times));

@@ -32,6 +32,8 @@ pub use json::Json;
 pub use load::{PlantText, load_text, plain_text};
 pub use message::AlarmMessage;
 pub use part::Part;
+#[cfg(feature = "cli")]
+pub use period::Figure;
 pub use period::{Line, LineKind, Period, Restatement};
 pub use plant::Plant;
 pub use report::{Condition, Report, SensorState, Status, Test};

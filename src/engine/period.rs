@@ -53,6 +53,7 @@ pub struct Line<'a> {
     pub kind: LineKind,
     /// A variable's, a KPI's or a node's.
     pub name: &'a str,
+    pub description: Option<&'a str>,
     pub unit: Option<&'a str>,
     pub figure: Figure,
     pub is_at_leaking_node: bool,
@@ -90,6 +91,10 @@ impl LineKind {
 }
 
 impl Figure {
+    #[cfg(feature = "cli")]
+    pub const UNKNOWN: Self =
+        Self { value: f64::NAN, sigma: f64::NAN, measured: f64::NAN, measured_sigma: f64::NAN, covered: 0.0 };
+
     pub fn numbers(self) -> [f64; 4] {
         [self.value, self.sigma, self.measured, self.covered]
     }
@@ -128,12 +133,15 @@ impl Period {
         let mut lines = Vec::new();
         for (sum, figure) in self.published_sums(totals) {
             let (kind, unit) = (LineKind::of_sum(model, sum), sum.unit.as_deref());
-            lines.push(Line { kind, name: &sum.name, unit, figure, is_at_leaking_node: false });
+            let description =
+                sum.factors.last().and_then(|factor| model.variables[factor.variable].description.as_deref());
+            lines.push(Line { kind, name: &sum.name, description, unit, figure, is_at_leaking_node: false });
         }
         for (kpi, &figure) in totals.kpis.iter().zip(&self.kpis) {
             lines.push(Line {
                 kind: LineKind::Kpi,
                 name: &kpi.name,
+                description: None,
                 unit: None,
                 figure,
                 is_at_leaking_node: false,
@@ -144,6 +152,7 @@ impl Period {
             let loss = Line {
                 kind: LineKind::Loss,
                 name: &balance.name,
+                description: None,
                 unit: totals.sums[node.loss].unit.as_deref(),
                 figure: self.loss(node),
                 is_at_leaking_node: balance.leaks,

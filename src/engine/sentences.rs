@@ -15,7 +15,7 @@ const CAUSES_NAMED: usize = 4;
 pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
     let (since, verdict) = (format_time(alarm.since), &alarm.verdict);
     let (all, examples) =
-        (listed(&tags(model, &verdict.sensors())), listed(&tags(model, verdict.examples())));
+        (listed(&described(model, &verdict.sensors())), listed(&tags(model, verdict.examples())));
     let reading =
         |sensor: SensorId, reading: f64| format!("{}{}", figure(reading, 4), unit(model.sensor_unit(sensor)));
     match verdict {
@@ -129,7 +129,7 @@ pub(super) fn alarm_note(model: &Model, verdict: &Verdict) -> AlarmNote {
 }
 
 fn repair_sentence(model: &Model, verdict: &Verdict) -> String {
-    let sensors = tags(model, &verdict.sensors());
+    let sensors = described(model, &verdict.sensors());
     let (all, is_one) = (first_few(&sensors, "and"), sensors.len() == 1);
     match verdict {
         Verdict::GrossError(_) if verdict.kind() == Kind::Imbalance => {
@@ -178,7 +178,7 @@ fn other_causes(model: &Model, verdict: &Verdict) -> String {
 fn gross_error_sentence(model: &Model, report: &Report, alarm: &Alarm, error: &GrossError) -> String {
     let (since, sensors, others) =
         (format_time(alarm.since), alarm.verdict.sensors(), other_causes(model, &alarm.verdict));
-    let all = first_few(&tags(model, &sensors), "and");
+    let all = first_few(&described(model, &sensors), "and");
     let shape = match error.shape {
         Shape::Step => "a step",
         Shape::Ramp => "a drift",
@@ -256,7 +256,7 @@ fn imbalance_sentence(
         let by = error.size().map_or(String::new(), |bias| format!(" by {}", figure(bias.size.abs(), 3)));
         let or_else = match &sensors[..] {
             [] => String::new(),
-            sensors => format!(" If it proves sound, check {}.", first_few(&tags(model, sensors), "or")),
+            sensors => format!(" If it proves sound, check {}.", first_few(&described(model, sensors), "or")),
         };
         return format!("Equation `{}` misses{by} since {since}: {failure}.{or_else}", equation.name);
     }
@@ -267,7 +267,9 @@ fn imbalance_sentence(
                 listed.filter(|equation| equation.leaks).map(|equation| equation.name.as_str()).collect();
             let or_else = match &sensors[..] {
                 [] => String::new(),
-                sensors => format!(" If there is none, check {}.", first_few(&tags(model, sensors), "or")),
+                sensors => {
+                    format!(" If there is none, check {}.", first_few(&described(model, sensors), "or"))
+                }
             };
             format!(
                 "{} is being lost at {} since {since}. Look for a leak.{or_else}",
@@ -285,6 +287,16 @@ fn imbalance_sentence(
             "The readings miss the plant since {since} ({shape}), and no sensor explains it. Look for {others}."
         ),
     }
+}
+
+/// Such as "FT-201 (raw water inlet)".
+fn with_description(name: &str, description: Option<&str>) -> String {
+    description.map_or(name.into(), |description| format!("{name} ({description})"))
+}
+
+fn described(model: &Model, sensors: &[SensorId]) -> Vec<String> {
+    let sensors = sensors.iter().map(|&sensor| &model.sensors[sensor]);
+    sensors.map(|sensor| with_description(&sensor.tag, sensor.description.as_deref())).collect()
 }
 
 fn unit(unit: Option<&str>) -> String {
@@ -311,7 +323,11 @@ fn consequence(model: &Model, sensor: SensorId, report: &Report) -> String {
         _ if !model.diagnosis.eliminate => "; it is still in use, as `eliminate` is off".into(),
         _ if report.states[sensor] != super::SensorState::Excluded => String::new(),
         Some(variable) if !report.values[variable].is_nan() => {
-            format!("; {} now comes from the rest of the plant", model.variables[variable].name)
+            let variable = &model.variables[variable];
+            format!(
+                "; {} now comes from the rest of the plant",
+                with_description(&variable.name, variable.description.as_deref())
+            )
         }
         _ => "; it is left out".into(),
     }

@@ -2,12 +2,15 @@
 
 use super::Plant;
 use super::screen::DelayLine;
+use super::sentences::sentence;
 use crate::diagnose::{Alarms, Diagnosis, Health};
 use crate::estimate::{Layout, Propagation, SecondLook};
+use crate::model::{Row, Sensor};
 use crate::state::{PlantState, Records, caches, records};
 use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -132,12 +135,19 @@ impl Plant {
 
     /// Takes up all that still applies, and lists what it had to drop. It returns as much of the timeline as applies too.
     pub fn restored(layout: Arc<Layout>, state: &PlantState) -> (Self, records::Timeline, Vec<&'static str>) {
-        let (model, records, mut plant) = (layout.model.clone(), &state.records, Self::new(layout));
+        let (model, mut plant) = (layout.model.clone(), Self::new(layout));
+        let mut state = Cow::Borrowed(state);
+        if !model.renames.is_empty() {
+            state.to_mut().records.rename(&model.renames);
+        }
+        let (state, records) = (&*state, &state.records);
         plant.alarms = Alarms::from_records(&model, records);
+        plant.alarms.word_again(|alarm| sentence(&model, &plant.report, alarm));
         plant.screen.health = Health::from_records(&model, records, &plant.alarms);
         plant.set_corrections(records.corrections.clone());
         plant.report.time = records.last_tick.unwrap_or(0);
-        plant.settled = cache(state, caches::SETTLED).map(|records| {
+        plant.settled = cache(state, caches::SETTLED).map(|mut records: Records| {
+            records.rename(&model.renames);
             let settled = state.caches.iter().filter_map(|(name, bytes)| {
                 let inner = name.strip_prefix(caches::SETTLED)?;
                 (!inner.is_empty()).then(|| (inner.to_owned(), bytes.clone()))
@@ -177,6 +187,8 @@ impl Plant {
             self.last_time = records.last_tick;
             filters = cache(state, caches::FILTER).unwrap_or_default();
             windows = cache(state, caches::WINDOW).unwrap_or_default();
+            filters.iter_mut().for_each(|filter| filter.rename(&model.renames));
+            windows.iter_mut().for_each(|window| window.rename(&model.renames));
             self.late_outcomes = cache(state, caches::LATE_OUTCOMES).unwrap_or_default();
             for DelayLine { sensor, waiting } in &mut self.screen.delay_lines {
                 let Some(stored) = records.sensors.get(&model.sensors[*sensor].tag) else { continue };
@@ -238,7 +250,8 @@ impl Plant {
                 continue;
             };
             (part.diagnosis, part.propagation, part.second_look) = (diagnosis, propagation, second_look);
-            if let Some(corrected) = corrected {
+            if let Some(mut corrected) = corrected {
+                corrected.rename(&model.renames);
                 part.uncorrected = Some(part.filter.fork());
                 part.filter.take_up(&corrected);
             }
@@ -281,7 +294,11 @@ fn fingerprint(layout: &Layout) -> u32 {
         sum.update(&number.to_le_bytes());
     }
     for channel in 0..layout.channels() {
-        sum.update(model.title(layout.row_of(channel)).as_bytes());
+        let title = match layout.row_of(channel) {
+            Row::Sensor(number) => Sensor::title_of(model.renames.sensors.first(&model.sensors[number].tag)),
+            Row::Equation(number) => model.renames.first_equation(&model.equations[number]).title(),
+        };
+        sum.update(title.as_bytes());
     }
     for (form, delay) in layout.rows() {
         // A nonlinear part counts by its value at an arbitrary point.

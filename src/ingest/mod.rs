@@ -30,6 +30,8 @@ pub use combine::{CountedGap, Readings};
 #[cfg(feature = "cli")]
 pub use filters::{covers, merged, unshared, widened};
 #[cfg(feature = "cli")]
+pub use gateway::sparkplug::wire as sparkplug;
+#[cfg(feature = "cli")]
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 #[cfg(feature = "cli")]
 pub use payload::{parse_payload, says_no_value};

@@ -88,7 +88,9 @@ pub fn build(text: &str, trial_values: &[f64]) -> Checked<Model> {
     builder.signals(root)?;
     builder.conditions(root)?;
     builder.resets(root)?;
-    builder.model.totals = root.optional("totals", |section| builder.totals(section))?;
+    let renames = builder.renames(root)?;
+    builder.model.totals = root.optional("totals", |section| builder.totals(section, &renames.sensors))?;
+    builder.model.renames = renames.with_derived(&builder.model).into();
     root.optional("correlations", |list| builder.correlations(list))?;
     builder.angles(root)?;
     builder.shorten_delays();

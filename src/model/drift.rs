@@ -20,6 +20,11 @@ pub struct Trend {
     pub rate: VariableId,
 }
 
+/// The name of the variable that is a trend's rate.
+pub(super) fn rate_name(variable: &str) -> String {
+    format!("rate of {variable}")
+}
+
 impl Builder<'_> {
     pub(super) fn drift(&mut self, variable: usize, entry: Item) -> Checked<()> {
         let Some(item) = entry.get("drift") else {
@@ -56,7 +61,7 @@ impl Builder<'_> {
                 Ok(true) => TREND_MEMORY,
                 Err(_) => item.duration()?.max(self.model.timing.period),
             };
-            let name = format!("rate of {}", entry.key);
+            let name = rate_name(entry.key);
             if self.scope.variables.contains_key(&name) {
                 return Err(
                     item.mistake(format!("`{name}` is the name of two things"), "rename that variable")

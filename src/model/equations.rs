@@ -62,7 +62,8 @@ impl Builder<'_> {
             };
             self.model.listed_nodes.push(number);
             let node = &mut nodes[number];
-            node.place = entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas", "leaks"])?;
+            node.place =
+                entry.with_keys(&["holds", "per", "sigma", "splits", "adds", "sigmas", "leaks", "was"])?;
             (node.entry, node.holds) = (Some(entry), self.inventory(entry)?);
             let unit = self.model.variables[node.streams[0].1]
                 .unit

@@ -16,6 +16,7 @@ mod equations;
 pub mod equipment;
 mod error;
 mod expr;
+mod form;
 mod ids;
 mod if97;
 mod learnt;
@@ -28,6 +29,7 @@ mod parse;
 mod parts;
 mod presets;
 mod rates;
+mod renames;
 mod sampling;
 mod schedule;
 mod sensors;
@@ -50,6 +52,7 @@ pub use error::{PlantError, Source, nearest};
 pub use angles::{Angles, nearest_branch, wrapped};
 pub use coefficients::Coefficient;
 pub use conditioning::{Combine, Conditioning, Totaliser};
+pub use form::{Form, Term};
 pub use ids::{By, Id, RowId, SensorId, VariableId};
 pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
@@ -57,6 +60,7 @@ pub use matrix::zero_order_hold;
 pub use nonlinear::{Scratch, Slope};
 pub use parts::{Part, natural_order};
 pub use presets::Shape;
+pub use renames::{Names, Renames};
 pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping};
 pub use spread_curve::{Covariate, LEAST_SPREAD_FACTOR, SpreadCurve};
@@ -65,7 +69,6 @@ pub use when::When;
 
 use crate::state::records::Place;
 use lookup::Table;
-use nonlinear::NonlinearPart;
 use std::sync::Arc;
 
 /// Nanoseconds: a duration, or a time since the Unix epoch.
@@ -121,6 +124,7 @@ pub struct Model {
     pub coefficients: Vec<Coefficient>,
     /// The nodes that have an entry under `[nodes]`.
     pub listed_nodes: Vec<usize>,
+    pub renames: Arc<Renames>,
     /// Where units may be taken wrongly.
     pub warnings: Vec<String>,
 }
@@ -163,6 +167,7 @@ pub struct Diagnosis {
 #[derive(Debug, Clone, Default)]
 pub struct Variable {
     pub name: String,
+    pub description: Option<Arc<str>>,
     pub unit: Option<String>,
     pub guess: Option<f64>,
     pub min: Option<f64>,
@@ -191,22 +196,6 @@ pub struct Prior {
 pub struct Stream {
     pub from: Option<usize>,
     pub to: Option<usize>,
-}
-
-/// `coefficient` times a variable as it was `back` ticks ago.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Term {
-    pub variable: u32,
-    pub back: u32,
-    pub coefficient: f64,
-}
-
-/// A sum of terms, a constant and perhaps a nonlinear function of the terms' variables.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Form {
-    pub terms: Vec<Term>,
-    pub constant: f64,
-    pub nonlinear: Option<Arc<NonlinearPart>>,
 }
 
 /// An equation or a sensor, by its number.
@@ -254,6 +243,7 @@ pub enum Origin {
 #[derive(Debug, Clone, Default)]
 pub struct Sensor {
     pub tag: String,
+    pub description: Option<Arc<str>>,
     pub form: Form,
     pub sigma: Sigma,
     /// The sigma of its standing error. `sigma` is then the noise alone.
@@ -341,17 +331,22 @@ impl Model {
     pub fn place(&self, row: Row) -> Place {
         match row {
             Row::Sensor(number) => Place::Sensor(self.sensors[number].tag.clone()),
-            Row::Equation(number) => match &self.equations[number] {
-                Equation { origin: Origin::Balance, name, .. } => Place::Node(name.clone()),
-                Equation { origin: Origin::Text, name, .. } => Place::Equation(name.clone()),
-                hidden @ Equation { origin: Origin::Stage(_), .. } => Place::Equation(hidden.key()),
-                other => Place::Equation(other.title()),
-            },
+            Row::Equation(number) => self.equations[number].place(),
         }
     }
 
+    /// The row that has a place.
+    pub fn row_at(&self, place: &Place) -> Option<Row> {
+        match place {
+            Place::Sensor(tag) => self.sensor_by_tag(tag).ok().map(|sensor| Row::Sensor(sensor.0)),
+            _ => self.equations.iter().position(|equation| equation.place() == *place).map(Row::Equation),
+        }
+    }
+
+    /// A former tag serves too.
     pub fn sensor_by_tag(&self, tag: &str) -> Result<SensorId, String> {
-        let tags = || self.sensors.iter().map(|sensor| sensor.tag.as_str());
+        let (tag, tags) =
+            (self.renames.sensors.present(tag), || self.sensors.iter().map(|sensor| sensor.tag.as_str()));
         tags().position(|known| known == tag).map(SensorId).ok_or_else(|| {
             let hint = nearest(tag, tags()).map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             format!("`{}` has no sensor `{tag}`{hint}", self.name)
@@ -377,9 +372,12 @@ impl Model {
         self.variables[term.variable as usize].is_level
     }
 
-    /// Each sensor's number, by its tag.
+    /// Each sensor's number, by its tag and by each former one.
     pub fn sensor_numbers(&self) -> foldhash::HashMap<&str, usize> {
-        self.sensors.iter().map(|sensor| sensor.tag.as_str()).zip(0..).collect()
+        let sensors = self.sensors.iter().zip(0..);
+        sensors
+            .flat_map(|(sensor, number)| self.renames.sensors.all(&sensor.tag).map(move |tag| (tag, number)))
+            .collect()
     }
 
     /// The unit of a node's balance, which is that of its first stream.
@@ -401,61 +399,6 @@ impl Model {
     }
 }
 
-impl Form {
-    /// Sums like terms and drops those that cancel.
-    pub fn new(mut terms: Vec<Term>, constant: f64) -> Self {
-        terms.sort_by_key(|term| (term.variable, term.back));
-        let like = |a: &Term, b: &Term| (a.variable, a.back) == (b.variable, b.back);
-        let terms = terms.chunk_by(like).filter_map(|run| {
-            let coefficient: f64 = run.iter().map(|term| term.coefficient).sum();
-            let size: f64 = run.iter().map(|term| term.coefficient.abs()).sum();
-            let cancels = coefficient.abs() <= 1e-14 * size && size.is_finite();
-            (!cancels).then_some(Term { coefficient, ..run[0] })
-        });
-        Self { terms: terms.collect(), constant, nonlinear: None }
-    }
-
-    /// The value where each term's variable is `at`, and each term's slope. NaN where either fails.
-    pub fn tangent(&self, at: impl Fn(&Term) -> f64, scratch: &mut Scratch, slopes: &mut Vec<Slope>) -> f64 {
-        let value = self.value(&at, scratch);
-        slopes.clear();
-        slopes.extend(
-            self.terms.iter().map(|term| Slope { value: term.coefficient, size: term.coefficient.abs() }),
-        );
-        if let Some(nonlinear) = &self.nonlinear
-            && !value.is_nan()
-        {
-            nonlinear.add_slopes(scratch, slopes);
-        }
-        if slopes.iter().all(|slope| slope.size <= limits::MAGNITUDE) { value } else { f64::NAN }
-    }
-
-    pub fn value(&self, at: impl Fn(&Term) -> f64, scratch: &mut Scratch) -> f64 {
-        let nonlinear_value = self
-            .nonlinear
-            .as_ref()
-            .map_or(0.0, |nonlinear| nonlinear.value(|term| at(&self.terms[term]), scratch));
-        self.constant
-            + nonlinear_value
-            + self.terms.iter().map(|term| term.coefficient * at(term)).sum::<f64>()
-    }
-
-    /// The line, if it is the row of a delay that follows the flow.
-    pub fn line(&self) -> Option<&delays::Line> {
-        self.nonlinear.as_ref()?.line()
-    }
-
-    /// How many ticks back the oldest term lies.
-    pub fn reach(&self) -> u32 {
-        self.terms.iter().map(|term| term.back).max().unwrap_or(0)
-    }
-
-    fn is_bounded(&self) -> bool {
-        let numbers = self.terms.iter().map(|term| term.coefficient);
-        numbers.chain([self.constant]).all(|number| number.abs() <= limits::MAGNITUDE)
-    }
-}
-
 impl Variable {
     /// The name of the bound that holds the variable at `value`.
     pub fn bound_at(&self, value: f64) -> Option<&'static str> {
@@ -463,12 +406,6 @@ impl Variable {
             .into_iter()
             .find(|bound| bound.1 == Some(value))
             .map(|bound| bound.0)
-    }
-}
-
-impl Term {
-    pub fn new(variable: usize, back: u32, coefficient: f64) -> Self {
-        Self { variable: variable as u32, back, coefficient }
     }
 }
 
@@ -486,7 +423,11 @@ impl Sensor {
     }
 
     pub fn title(&self) -> String {
-        format!("what `{}` measures", self.tag)
+        Self::title_of(&self.tag)
+    }
+
+    pub fn title_of(tag: &str) -> String {
+        format!("what `{tag}` measures")
     }
 
     /// The variable that this sensor reads by itself, if there is one.
@@ -518,6 +459,15 @@ impl Equation {
     /// By how much it may miss.
     pub fn sigma(&self) -> f64 {
         self.noise.iter().map(|(_, weight)| weight * weight).sum::<f64>().sqrt()
+    }
+
+    fn place(&self) -> Place {
+        match self.origin {
+            Origin::Balance => Place::Node(self.name.clone()),
+            Origin::Text => Place::Equation(self.name.clone()),
+            Origin::Stage(_) => Place::Equation(self.key()),
+            _ => Place::Equation(self.title()),
+        }
     }
 
     /// Its key in `[alarms.learnt_equations]`.

@@ -1,6 +1,6 @@
 //! A plant in parts that share no variable and no noise, and so have no effect on each other.
 //!
-//! A part has its variables, sensors and equations in the order of their names. So the order of a plant file's keys
+//! A part has its variables, sensors and equations in the order of their oldest names. So the order of a plant file's keys
 //! reaches no fit, and breaks no tie between two causes.
 
 use super::{CorrelatedGroup, Equation, Form, Model, Origin, Sensor};
@@ -116,12 +116,14 @@ impl Model {
     pub fn parts(&self) -> Vec<Part> {
         let numbers = self.part_numbers();
         let count = numbers.iter().max().map_or(0, |last| last + 1);
-        let variables = sorted(self.variables.len(), |a, b| {
-            natural_order(&self.variables[a].name, &self.variables[b].name)
-        });
-        let sensors =
-            sorted(self.sensors.len(), |a, b| natural_order(&self.sensors[a].tag, &self.sensors[b].tag));
-        let equations = sorted(self.equations.len(), |a, b| match (&self.equations[a], &self.equations[b]) {
+        let renames = &*self.renames;
+        let names: Vec<_> =
+            self.variables.iter().map(|variable| renames.variables.first(&variable.name)).collect();
+        let tags: Vec<_> = self.sensors.iter().map(|sensor| renames.sensors.first(&sensor.tag)).collect();
+        let named: Vec<_> = self.equations.iter().map(|equation| renames.first_equation(equation)).collect();
+        let [variables, sensors] =
+            [names, tags].map(|names| sorted(names.len(), |a, b| natural_order(names[a], names[b])));
+        let equations = sorted(named.len(), |a, b| match (&named[a], &named[b]) {
             (a, b) if a.origin != b.origin || a.origin == Origin::Matrix => a.origin.cmp(&b.origin),
             (a, b) => natural_order(&a.name, &b.name),
         });

@@ -33,6 +33,8 @@ impl Builder<'_> {
             "unit",
             "accuracy",
             "when",
+            "was",
+            "description",
         ];
         let keys = [&basic_keys[..], &conditioning::KEYS, &super::sampling::KEYS].concat();
         for entry in root.section("sensors")? {
@@ -57,6 +59,7 @@ impl Builder<'_> {
             let mut sensor = Sensor {
                 tag: Item::name(entry.key, entry.key_span())?.to_owned(),
                 sigma: sigma(entry.require("sigma", "0.5, or { percent = 2, floor = 0.1 }")?)?,
+                description: entry.optional("description", Item::line)?.map(Into::into),
                 accuracy: entry.optional("accuracy", sigma)?,
                 unit: entry.optional("unit", Item::text)?.map(str::to_owned),
                 form,

@@ -131,6 +131,18 @@ impl<'a> Item<'a> {
         self.value.get_ref().as_str().ok_or_else(|| self.expected("text", "\"this\", in double quotes"))
     }
 
+    /// Words for people to read, which go into sentences and tables.
+    pub fn line(self) -> Checked<&'a str> {
+        let text = self.text()?.trim();
+        if text.is_empty() || text.contains(char::is_control) {
+            return Err(self.mistake(
+                format!("`{}` must be one line of text", self.key),
+                "give a few words, or remove it",
+            ));
+        }
+        Ok(text)
+    }
+
     pub fn one_of<T: Copy>(self, choices: &[(&str, T)]) -> Checked<T> {
         let (text, names) = (self.text()?, choices.iter().map(|choice| choice.0));
         let unknown = || {

@@ -5,7 +5,7 @@ use super::error::{Checked, Mistake};
 use super::parse::Scope;
 use super::schedule::{HOUR, Schedule};
 use super::toml_tree::Item;
-use super::{Form, Model, Nanos, SensorId, VariableId, limits, natural_order, units};
+use super::{Form, Model, Names, Nanos, SensorId, VariableId, limits, natural_order, units};
 
 #[derive(Debug, Clone, Default)]
 pub struct Totals {
@@ -116,14 +116,14 @@ impl Sum {
 }
 
 impl Builder<'_> {
-    pub fn totals(&mut self, section: Item) -> Checked<Totals> {
+    pub fn totals(&mut self, section: Item, tags: &Names) -> Checked<Totals> {
         section.with_keys(&["every", "starts", "time_zone", "per", "integrate", "mean", "kpis"])?;
         let mut totals = Totals {
             schedules: schedules(section, &self.model)?,
             per: section.optional("per", Item::duration)?.filter(|&per| per > 0),
             ..Totals::default()
         };
-        let (model, meters) = (&self.model, meters(&self.model));
+        let (model, meters) = (&self.model, meters(&self.model, tags));
         let streams =
             (0..model.variables.len()).take_while(|&number| model.variables[number].stream.is_some());
         let loads = model.loads.iter().map(|load| vec![load.stream, load.share]);
@@ -304,14 +304,15 @@ fn check_size(model: &Model, totals: &Totals, section: Item) -> Checked<()> {
     Ok(())
 }
 
-fn meters(model: &Model) -> Vec<Option<SensorId>> {
+fn meters(model: &Model, tags: &Names) -> Vec<Option<SensorId>> {
     let mut meters = vec![None; model.variables.len()];
     for (number, sensor) in model.sensors.iter().enumerate() {
         if let Some(variable) = sensor.direct()
             && sensor.form.nonlinear.is_none()
             && sensor.sampling.is_none()
         {
-            let is_first = |other: SensorId| natural_order(&sensor.tag, &model.sensors[other].tag).is_lt();
+            let tag = |number: usize| tags.first(&model.sensors[number].tag);
+            let is_first = |other: SensorId| natural_order(tag(number), tag(other.0)).is_lt();
             if meters[variable].is_none_or(is_first) {
                 meters[variable] = Some(SensorId(number));
             }

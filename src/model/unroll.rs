@@ -65,7 +65,13 @@ impl Model {
 
     /// The plant's name and settings alone.
     pub fn without_rows(&self) -> Self {
-        Self { name: self.name.clone(), timing: self.timing, diagnosis: self.diagnosis, ..Self::default() }
+        Self {
+            name: self.name.clone(),
+            timing: self.timing,
+            diagnosis: self.diagnosis,
+            renames: self.renames.clone(),
+            ..Self::default()
+        }
     }
 
     /// The linear plant, with no bounds, that matches this one at rest at `values`. The error is the

@@ -7,7 +7,7 @@ use super::{Prior, Stream, Variable, limits};
 use foldhash::HashMap;
 use std::ops::Range;
 
-const STREAM_KEYS: [&str; 14] = [
+const STREAM_KEYS: [&str; 16] = [
     "from",
     "to",
     "when",
@@ -22,6 +22,8 @@ const STREAM_KEYS: [&str; 14] = [
     "initial",
     "initial_sigma",
     "lag",
+    "was",
+    "description",
 ];
 
 impl Builder<'_> {
@@ -85,6 +87,7 @@ impl Builder<'_> {
     pub(super) fn options(&mut self, index: usize, entry: Item) -> Checked<()> {
         let variable = &mut self.model.variables[index];
         variable.unit = entry.optional("unit", Item::text)?.map(str::to_owned).or(variable.unit.take());
+        variable.description = entry.optional("description", Item::line)?.map(Into::into);
         variable.guess = entry.optional("guess", Item::number)?.or(variable.guess);
         if let Some(lag) = entry.optional("lag", |item| item.count(limits::TICKS_BACK as usize))? {
             variable.lag = lag as u32;

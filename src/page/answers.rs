@@ -150,10 +150,11 @@ fn text(answer: &impl Serialize) -> Option<String> {
 fn structure(model: &Model) -> Value {
     let variables = model.variables[..model.named_variables()].iter().map(|variable| {
         let ends = variable.stream.map(|stream| [stream.from, stream.to]);
-        json!({ "name": variable.name, "unit": variable.unit, "ends": ends })
+        json!({ "name": variable.name, "description": variable.description, "unit": variable.unit, "ends": ends })
     });
     let sensors = model.sensors.iter().enumerate().map(|(number, sensor)| {
-        json!({ "tag": sensor.tag, "variable": sensor.direct(), "unit": model.sensor_unit(SensorId(number)) })
+        let unit = model.sensor_unit(SensorId(number));
+        json!({ "tag": sensor.tag, "description": sensor.description, "variable": sensor.direct(), "unit": unit })
     });
     // A plant with no streams is drawn by what links its variables.
     let mut links = Vec::new();

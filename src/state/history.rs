@@ -198,4 +198,6 @@ pub struct SheetLine {
     /// Its meter's correction, in the sigmas that VDI 2048 gives that.
     #[serde(default)]
     pub test: Option<f64>,
+    #[serde(default)]
+    pub description: Option<String>,
 }

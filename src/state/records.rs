@@ -73,6 +73,20 @@ pub enum Change {
     Withdraw { correction: u32 },
 }
 
+impl Change {
+    /// What it is about. A withdrawal is about no row.
+    pub fn place(&self) -> Option<Place> {
+        match self {
+            Self::Correct { sensor, .. }
+            | Self::Exclude { sensor, .. }
+            | Self::Enter { sensor, .. }
+            | Self::Replaced { sensor, .. } => Some(Place::Sensor(sensor.clone())),
+            Self::Confirm { cause, .. } => Some(cause.clone()),
+            Self::Withdraw { .. } => None,
+        }
+    }
+}
+
 /// What operators have called normal in one row. Its figures are in the row's unit.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Accepted {
@@ -124,6 +138,12 @@ pub struct Book {
     pub accounts: Vec<Account>,
     pub waiting: Vec<Totals>,
     pub open: Option<Totals>,
+}
+
+impl Book {
+    pub fn sheets(&self) -> impl Iterator<Item = &Totals> {
+        self.accounts.iter().map(|account| &account.settled).chain(&self.waiting).chain(&self.open)
+    }
 }
 
 /// A period, with the sum of its spans that no longer wait, and what has been published of it.
@@ -259,6 +279,13 @@ pub enum Place {
     Sensor(String),
     Node(String),
     Equation(String),
+}
+
+impl Place {
+    pub fn name(&self) -> &str {
+        let (Self::Sensor(name) | Self::Node(name) | Self::Equation(name)) = self;
+        name
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -70,6 +70,22 @@ impl Mosquitto {
     }
 }
 
+/// The demo's broker, which needs nothing installed. It keeps no sessions.
+pub struct Embedded {
+    pub port: u16,
+    _process: Process,
+}
+
+impl Embedded {
+    pub fn start(port: u16) -> Self {
+        let mut command = super::reconcild();
+        command.args(["demo", "--port", &port.to_string(), "--listen", "127.0.0.1:0"]).stdout(Stdio::null());
+        let process = Process(command.spawn().unwrap());
+        wait_until("the demo's broker listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+        Self { port, _process: process }
+    }
+}
+
 pub struct Nats {
     pub port: u16,
     _process: Process,

@@ -58,6 +58,8 @@ features! {
     Pipeline,
     /// Two vanes read a wind that swings across north.
     Angle,
+    /// Some things have had other names, by which the estimators order them.
+    Renamed,
 }
 
 use Feature::*;

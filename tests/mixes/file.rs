@@ -6,6 +6,7 @@
 //!                          water
 //! ```
 
+use crate::equipment::{DOUBLER, Equipment};
 use crate::features::Feature::{self, *};
 use crate::features::Features;
 
@@ -53,7 +54,12 @@ impl Writer<'_> {
         let bounds = (Bounds, "min = 0, max = 500");
         let drift = (Drift, "drift = 0.2, initial = 100, initial_sigma = 1");
         self.table("streams", "feed", "to = 'tee', unit = 't/h', guess = 100", &[bounds, drift]);
-        self.table("streams", "transfer", "from = 'tee', to = 'tank', unit = 't/h', guess = 70", &[bounds]);
+        self.table(
+            "streams",
+            "transfer",
+            "from = 'tee', to = 'tank', unit = 't/h', guess = 70",
+            &[bounds, (Renamed, "was = 'belt', description = 'to the tank'")],
+        );
         self.table(
             "streams",
             "bypass",
@@ -69,7 +75,12 @@ impl Writer<'_> {
         );
         self.table("streams", "product", "from = 'tank', unit = 't/h', guess = 90", &[(Lag, "lag = 2")]);
 
-        self.table("nodes", "tee", "", &[(RoughNode, "sigma = 0.5"), (Components, "splits = true")]);
+        self.table(
+            "nodes",
+            "tee",
+            "",
+            &[(RoughNode, "sigma = 0.5"), (Components, "splits = true"), (Renamed, "was = ['wye', 'fork']")],
+        );
         let holds = if self.has(Curved) {
             "holds = 'strapping(level)', per = '1h'"
         } else {
@@ -78,7 +89,12 @@ impl Writer<'_> {
         let reaction = (Reaction, "adds = { Cu = 10 }, sigmas = { Cu = 1 }");
         self.table("nodes", "tank", "", &[(Tank, holds), (Leaks, "leaks = true"), reaction]);
         if self.has(Tank) {
-            self.table("variables", "level", "unit = 'm', guess = 3", &[(Bounds, "min = 0, max = 10")]);
+            self.table(
+                "variables",
+                "level",
+                "unit = 'm', guess = 3",
+                &[(Bounds, "min = 0, max = 10"), (Renamed, "was = 'a', description = 'dip'")],
+            );
         }
         if self.has(Curved) {
             self.table(
@@ -161,6 +177,17 @@ impl Writer<'_> {
         }
     }
 
+    fn equipment(&mut self) {
+        let equipment = Equipment::of_seed(self.features.seed);
+        self.table("equipment", "U", equipment.keys(), &[]);
+        if equipment == Equipment::Doubler {
+            self.value("templates", "doubler", DOUBLER);
+        } else if equipment == Equipment::Tank && self.has(Components) {
+            self.table("streams", "U_inlet", "carries = []", &[]);
+            self.table("streams", "U_outlet", "carries = []", &[]);
+        }
+    }
+
     fn sensors(&mut self) {
         let feed = if self.has(Transmitter) {
             "measures = 'feed', sigma = 1000, unit = 'kg/h', column = 'belt', scale = 10, offset = 500, missing = -1, combine = 'last'"
@@ -188,7 +215,12 @@ impl Writer<'_> {
                 &[(Accuracy, "accuracy = 0.3"), settings],
             );
         }
-        self.table("sensors", "F_water", "measures = 'water', sigma = 0.4", &[(Hold, "hold = true")]);
+        self.table(
+            "sensors",
+            "F_water",
+            "measures = 'water', sigma = 0.4",
+            &[(Hold, "hold = true"), (Renamed, "was = 'A', description = 'hose'")],
+        );
         let totaliser = (Totaliser, "totaliser = { per = '1h', rollover = 500 }");
         self.table("sensors", "F_product", "measures = 'product', sigma = 0.9", &[totaliser]);
         if self.has(LineUp) {
@@ -300,6 +332,7 @@ impl PlantFile {
         let mut writer = Writer { features, file: Self::default() };
         writer.network();
         writer.other_blocks();
+        writer.equipment();
         writer.sensors();
         writer.settings();
         writer.file

@@ -7,13 +7,11 @@ use serde_json::Value;
 use std::collections::BTreeSet;
 use toml_edit::{DocumentMut, Item};
 
-/// These are expanded before the model is built, or say where and when readings come from. A key stands for all that is
+/// These say where the plant file's pieces are, or where and when readings come from. A key stands for all that is
 /// inside it too.
-const NO_BEARING: [&str; 13] = [
+const NO_BEARING: [&str; 11] = [
     "include",
-    "equipment",
     "equipment_from",
-    "templates",
     "sources",
     "timing.jitter",
     "timing.lateness",

@@ -6,6 +6,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod equipment;
 mod features;
 mod file;
 mod keys;

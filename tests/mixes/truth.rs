@@ -1,5 +1,6 @@
 //! What a random plant really does, and what its sensors make of that. Nothing here uses reconcild.
 
+use crate::equipment::Equipment;
 use crate::features::Feature::*;
 use crate::features::Features;
 use crate::file::OTHER_SENSORS;
@@ -25,10 +26,10 @@ pub struct Record {
     pub readings: Vec<Figures>,
 }
 
-struct Dice(Xoshiro256PlusPlus);
+pub struct Dice(Xoshiro256PlusPlus);
 
 impl Dice {
-    fn normal(&mut self, sigma: f64) -> f64 {
+    pub fn normal(&mut self, sigma: f64) -> f64 {
         sigma * self.0.sample::<f64, _>(StandardNormal)
     }
 }
@@ -37,7 +38,21 @@ impl Record {
     pub fn new(features: &Features) -> Self {
         let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(!features.seed));
         let truth = truth(features, &mut dice);
-        Self { readings: readings(features, &truth, &mut dice), truth }
+        let mut record = Self { readings: readings(features, &truth, &mut dice), truth };
+        record.add_equipment(features, &mut dice);
+        record
+    }
+
+    fn add_equipment(&mut self, features: &Features, dice: &mut Dice) {
+        let (equipment, mut memory) = (Equipment::of_seed(features.seed), 0.0);
+        for (tick, (truth, readings)) in self.truth.iter_mut().zip(&mut self.readings).enumerate() {
+            truth.extend(equipment.truth(1.0 + 0.05 * (tick as f64 / 8.0).sin(), &mut memory, dice));
+            for &(tag, variable, sigma) in equipment.meters() {
+                if !features.has(Gaps) || dice.0.random_bool(0.98) {
+                    readings.insert(tag, truth[variable] + dice.normal(sigma));
+                }
+            }
+        }
     }
 
     pub fn csv(&self) -> String {

@@ -11,6 +11,7 @@ use super::gap::Gap;
 use super::metrics::{Metrics, Rejection};
 use super::mqtt::Message;
 use super::outlet::{News, Outlet};
+use super::outputs::{Device, EdgeNode};
 use super::publish::Publisher;
 use super::rebuild::Rebuild;
 use super::store::{PlantFinals, TickWatch};
@@ -19,6 +20,7 @@ use super::view::View;
 use super::warm::PastTicks;
 use crate::archive::Archive;
 use crate::daemon::now;
+use crate::edits::CarryOver;
 use crate::engine::{Period, Plant};
 use crate::estimate::Layout;
 use crate::ingest::{Readings, Refusal, Stamp, Timeline, format_time};
@@ -65,10 +67,18 @@ impl Hosted {
             Some(state) => Plant::restored(layout.clone(), state),
             None => (Plant::new(layout.clone()), records::Timeline::default(), Vec::new()),
         };
+        if let Some(state) = state {
+            for line in CarryOver::new(model, &state.records, plant.records(timeline.clone())).lost.lines() {
+                warn!(
+                    plant = model.name,
+                    "the edited plant file drops these {line}. If it was renamed, it needed a `was`"
+                );
+            }
+        }
         if !dropped.is_empty() {
             warn!(
                 plant = model.name,
-                "alarms and operators' actions are kept, but some state no longer fits or could not be read, so this was dropped: {}",
+                "some state no longer fits or could not be read, so this was dropped: {}",
                 dropped.join("; ")
             );
         }
@@ -81,8 +91,8 @@ impl Hosted {
             view,
             gap: Gap::default(),
             timeline: Timeline::from_record(model, &timeline),
+            publisher: Publisher::new(&plant, settings),
             plant,
-            publisher: Publisher::new(model.clone(), settings),
             archive: None,
             write_by: None,
             retry_at: 0,
@@ -95,6 +105,11 @@ impl Hosted {
         hosted.open_past(state, settings, metrics);
         hosted.prepare_timeline();
         hosted
+    }
+
+    /// Makes the plant a device of a Sparkplug node.
+    pub fn join(&mut self, node: &Arc<EdgeNode>) {
+        self.publisher.device = Some(Device::new(node, &self.plant));
     }
 
     fn prepare_timeline(&mut self) {

@@ -8,7 +8,7 @@ use super::codec::{BrokerLimits, Codec, ConnectionRefused, Grant, Packet};
 use super::liveness::Liveness;
 use super::outbox::{BUFFER, Outbox, Ping};
 use super::wills::WillSearch;
-use super::{Age, Event, Options, Sender, Shared, Trouble, transport};
+use super::{Age, Event, Message, Options, Sender, Shared, Trouble, transport};
 use crate::daemon::now;
 use crate::daemon::throttle::Throttle;
 use crate::ingest::{covers, merged, widened};
@@ -37,6 +37,8 @@ pub struct Link {
     shared: Arc<Shared>,
     outbox: Outbox,
     wills: WillSearch,
+    /// It makes the will of each connection, where those differ.
+    fresh_will: Option<Box<dyn FnMut() -> Message + Send>>,
     /// Whether the broker should have a session for us.
     has_session: bool,
 }
@@ -69,9 +71,14 @@ impl Link {
             outbox: Outbox::new(shared.clone(), options.most_rate),
             has_session: !options.earlier_filters.is_empty(),
             wills: WillSearch::default(),
+            fresh_will: None,
             options,
             shared,
         }
+    }
+
+    pub fn with_fresh_wills(self, will: impl FnMut() -> Message + Send + 'static) -> Self {
+        Self { fresh_will: Some(Box::new(will)), ..self }
     }
 
     /// Keeps the link up until it is closed. `on` must not wait: the keep-alive runs here too.
@@ -99,6 +106,9 @@ impl Link {
     async fn connection(&mut self, on: &mut impl FnMut(Event)) -> Result<()> {
         let connecting = tokio::time::timeout(LONGEST_BACKOFF, transport::connect(&self.options));
         let (stream, socket) = connecting.await.context("the broker did not answer")??;
+        if let Some(will) = &mut self.fresh_will {
+            self.options.will = Some(will());
+        }
         let mut session = Session {
             codec: Codec::new(&self.options, self.wills.next())?,
             terms: None,

@@ -200,6 +200,14 @@ impl Sender {
         self.shared.has_news.notify_one();
     }
 
+    /// Gives up all that still waits.
+    pub fn discard(&self) {
+        let (mut queue, now) = (self.shared.queue.lock(), Instant::now());
+        while let Some(outgoing) = queue.pop(now, true, false) {
+            queue.settle(&outgoing);
+        }
+    }
+
     /// For a sender that would rather wait than have messages dropped.
     pub async fn wait_for_room(&self) {
         while self.shared.queue.lock().bytes() > ROOM {

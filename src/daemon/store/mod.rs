@@ -20,10 +20,11 @@ pub use finals::{Finals, PlantFinals};
 pub use journal::{Checkpoint, Journal};
 
 use super::entry::Entry;
+use crate::engine::{Action, Command};
 use crate::estimate::Layout;
 use crate::model::Nanos;
 use crate::state::PlantState;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
@@ -175,16 +176,59 @@ impl Store {
     }
 
     fn journal(&self, number: u64) -> PathBuf {
-        self.folder.join(format!("journal-{number}"))
+        journal(&self.folder, number)
     }
 
     fn journals(&self) -> Result<Vec<u64>> {
-        let names = self.folder.read_dir()?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-        let mut numbers: Vec<u64> =
-            names.filter_map(|name| name.strip_prefix("journal-")?.parse().ok()).collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+        journals(&self.folder)
     }
+}
+
+/// What a state directory holds, while a daemon may be using it. It is the last snapshot, with the marks that operators
+/// have set since on the sensors of these `plants`.
+pub fn peek(folder: &Path, plants: &[Arc<Layout>]) -> Result<States> {
+    // A journal that is read first cannot have been replaced by a later snapshot than the one that is read next.
+    let numbers =
+        journals(folder).with_context(|| format!("{}: cannot read the state directory", folder.display()))?;
+    let journals: Vec<_> = numbers
+        .into_iter()
+        .map(|number| (number, fs::read(journal(folder, number)).unwrap_or_default()))
+        .collect();
+    let path = folder.join("snapshot");
+    let bytes =
+        fs::read(&path).with_context(|| format!("{}: no state has been stored here", folder.display()))?;
+    let mut snapshot = snapshot::read(&bytes).with_context(|| path.display().to_string())?;
+    ensure!(snapshot.is_whole, "{}: it is damaged", path.display());
+    let mut entries = Vec::new();
+    for (_, bytes) in journals.iter().filter(|(number, _)| *number >= snapshot.journal) {
+        entries::read(bytes, plants, &mut entries)?;
+    }
+    for entry in entries {
+        if let Entry::Command { plant, text } = entry
+            && let Ok(Command {
+                action: action @ (Action::OutOfService | Action::InService),
+                sensor: Some(tag),
+                ..
+            }) = serde_json::from_str(&text)
+            && let Some(state) = snapshot.states.get_mut(&plants[plant as usize].model.name)
+            && let Some(sensor) = state.records.sensors.get_mut(&tag)
+        {
+            sensor.is_out_of_service = action == Action::OutOfService;
+        }
+    }
+    Ok(snapshot.states)
+}
+
+fn journal(folder: &Path, number: u64) -> PathBuf {
+    folder.join(format!("journal-{number}"))
+}
+
+fn journals(folder: &Path) -> Result<Vec<u64>> {
+    let names = folder.read_dir()?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let mut numbers: Vec<u64> =
+        names.filter_map(|name| name.strip_prefix("journal-")?.parse().ok()).collect();
+    numbers.sort_unstable();
+    Ok(numbers)
 }
 
 /// Gives a file a second name that nothing removes. The name holds its checksum, so a daemon that keeps

@@ -25,12 +25,6 @@ impl Book {
     }
 }
 
-impl records::Book {
-    fn sheets(&self) -> impl Iterator<Item = &records::Totals> {
-        self.accounts.iter().map(|account| &account.settled).chain(&self.waiting).chain(&self.open)
-    }
-}
-
 impl Ledger {
     /// A checksum of what the errors belong to. The `fingerprints` are the parts'.
     pub fn shape(&self, model: &Model, fingerprints: &[u32]) -> u32 {
@@ -42,8 +36,10 @@ impl Ledger {
             );
         }
         if let Some(totals) = &model.totals {
-            let names = totals.sums.iter().flat_map(|sum| std::iter::once(&sum.name).chain(&sum.unit));
-            for name in names.chain(totals.schedules.iter().map(|schedule| &schedule.text)) {
+            let names = totals.sums.iter().flat_map(|sum| {
+                std::iter::once(model.renames.sums.first(&sum.name)).chain(sum.unit.as_deref())
+            });
+            for name in names.chain(totals.schedules.iter().map(|schedule| schedule.text.as_str())) {
                 shape.update(name.as_bytes());
             }
         }

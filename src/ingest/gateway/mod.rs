@@ -4,7 +4,7 @@ mod influx;
 mod json;
 pub(super) mod quality;
 mod senml;
-mod sparkplug;
+pub(super) mod sparkplug;
 #[cfg(test)]
 mod tests;
 pub(super) mod tree;

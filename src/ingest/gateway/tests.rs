@@ -150,8 +150,10 @@ fn sparkplug_follows_births_aliases_quality_and_deaths() {
     }
     assert_eq!(out.requests.iter().map(|request| &request.0).collect::<Vec<_>>(), ["spBv1.0/g/NCMD/n"]);
 
-    let bad =
-        Properties { keys: vec!["Quality".into()], values: vec![Property { int: Some(0), long: None }] };
+    let bad = Properties {
+        keys: vec!["Quality".into()],
+        values: vec![Property { int: Some(0), ..Property::default() }],
+    };
     let mut send = |kind: &str, seq, metric: Metric| {
         read(&mut decoder, &format!("spBv1.0/g/{kind}"), &sparkplug(seq, &[metric]))
     };

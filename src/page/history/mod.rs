@@ -124,7 +124,8 @@ impl History {
     }
 
     /// Adds a stored chapter. A trend is dropped if the plant file no longer has its name with the same unit.
-    pub fn take_up(&mut self, chapter: Chapter) {
+    pub fn take_up(&mut self, mut chapter: Chapter) {
+        chapter.rename(&self.model.renames);
         let variables = Places::new(&variable_columns(&self.model), &chapter.variables);
         let sensors = Places::new(&sensor_columns(&self.model), &chapter.sensors);
         for frame in chapter.frames {

@@ -139,6 +139,7 @@ pub fn sheet_of(model: &Model, period: &Period) -> Sheet {
             shown.push(SheetLine {
                 kind: line.kind.name().into(),
                 name: line.name.into(),
+                description: line.description.map(String::from),
                 unit: unit.map(String::from),
                 value,
                 sigma,

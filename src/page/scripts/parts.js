@@ -1,13 +1,13 @@
 // What the page is built from. Every text goes in as a text node, never as markup.
 "use strict";
-/* exported ROWS, section, note, list, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, patch */
+/* exported ROWS, described, section, note, list, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, patch */
 
 /** @typedef {(number | null)[]} Numbers */
 /** @typedef {Node | string} Child */
 
-/** A table shows so many rows, and the search finds the rest. */
+/** A table shows this many rows, and the search finds the rest. */
 const ROWS = 40;
-/** 95% of a normal distribution lies within so many sigmas. */
+/** 95% of a normal distribution lies within this many sigmas. */
 const SIGMAS_FOR_95 = 1.96;
 
 /** @param {string} tag @param {Record<string, string | number>} attributes @param {Child[]} children */
@@ -22,6 +22,8 @@ function element(tag, attributes = {}, ...children) {
 const section = (id, title, ...children) => element("section", { id }, element("h2", {}, title), ...children);
 /** @param {Child[]} children */
 const note = (...children) => element("p", { class: "soft" }, ...children);
+/** A name, with what the plant file says that it is. @param {Child} name @param {{description: string | null}} thing */
+const described = (name, { description }) => (description ? element("span", {}, name, " ", element("span", { class: "soft" }, description)) : name);
 /** @param {string[]} texts */
 const list = (texts) => element("ul", {}, ...texts.map((text) => element("li", {}, text)));
 

@@ -1,6 +1,6 @@
 // One plant's page.
 "use strict";
-/* global ROWS, element, section, note, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, underCursor, dots, band, chart */
+/* global ROWS, element, described, section, note, figure, within, limits, withUnit, table, localTime, localTimes, address, choice, containsWord, underCursor, dots, band, chart */
 /* global picture, inView, standingAlarms, alarmHistory, explanation, evidence, sharesText, chosenPeriod, balanceSheet, recorded, get, getLater, searchBox */
 /* exported isInAlarm, plantPage */
 
@@ -22,7 +22,7 @@ const NOT_IN_REPORT = "This report holds trends only for the worst sensors and t
  * @param {"sensor" | "variable"} kind @param {string} name */
 const addressOf = (kind, name) => address({ sensor: null, variable: null, alarm: null, line: null, cause: null, [kind]: name });
 /** @param {Structure} plant @param {number} sensor */
-const sensorLink = (plant, sensor) => element("a", { href: addressOf("sensor", plant.sensors[sensor].tag) }, plant.sensors[sensor].tag);
+const sensorLink = (plant, sensor) => described(element("a", { href: addressOf("sensor", plant.sensors[sensor].tag) }, plant.sensors[sensor].tag), plant.sensors[sensor]);
 
 /** The place of a name in an address, or -1. Bookmarks may hold the place itself. @param {string[]} names @param {string} name */
 const placeOf = (names, name) => (names.includes(name) || !/^\d+$/.test(name) ? names.indexOf(name) : Number(name));
@@ -122,12 +122,12 @@ function searchedTable(id, title, headings, found, row, word, legend) {
 function variableTable(plant, now, word) {
   const metered = meteredBy(plant, word);
   const row = (/** @type {number} */ k) => [
-    element("a", { href: addressOf("variable", plant.variables[k].name) }, plant.variables[k].name),
+    described(element("a", { href: addressOf("variable", plant.variables[k].name) }, plant.variables[k].name), plant.variables[k]),
     withUnit(within(now.values[k], now.sigmas[k]), plant.variables[k].unit),
     limits(now.sigmas[k]),
     now.statuses[k],
   ];
-  const found = [...plant.variables.keys()].filter((k) => containsWord(plant.variables[k].name, word) || metered.has(plant.variables[k].name));
+  const found = [...plant.variables.keys()].filter((k) => containsWord(`${plant.variables[k].name} ${plant.variables[k].description ?? ""}`, word) || metered.has(plant.variables[k].name));
   return searchedTable("variables", "Variables", ["variable", "value", "95% limits", "status"], found, row, word,
     "Reconciled: metered, and checked by the others. Measured: metered, with no check. Deduced: it comes from other meters. Unobservable: nothing tells it.");
 }
@@ -139,7 +139,7 @@ function sensorTable(plant, now, ranked, word) {
     return now.states[k] === "out_of_service" ? element("span", { class: "soft" }, "out of service") : now.states[k];
   };
   const row = (/** @type {number} */ k) => [sensorLink(plant, k), withUnit(figure(now.readings[k]), plant.sensors[k].unit), figure(now.normalized[k], 2), state(k)];
-  const found = ranked.filter((k) => containsWord(plant.sensors[k].tag, word));
+  const found = ranked.filter((k) => containsWord(`${plant.sensors[k].tag} ${plant.sensors[k].description ?? ""}`, word));
   return searchedTable("sensors", "Sensors, worst first", ["sensor", "reading", "normalized", "state"], found, row, word,
     "Normalized is how far a reading is above what the others imply, in sigmas. A healthy sensor stays between about −3 and 3, unless a faulty one is among those others.");
 }

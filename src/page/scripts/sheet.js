@@ -1,6 +1,6 @@
 // The balance sheet: on the page, on paper and as CSV.
 "use strict";
-/* global element, section, note, figure, within, limits, table, localTime, choice, containsWord */
+/* global element, described, section, note, figure, within, limits, table, localTime, choice, containsWord */
 /* exported sharesText, chosenPeriod, balanceSheet, saveSheet */
 
 /** The most lines that a sheet shows, and the most that one printed column holds in each size of type. */
@@ -41,10 +41,10 @@ const chosenPeriod = (periods, key) => periods.find((period) => period.key === k
  * @param {Set<string>} metered the variables whose tags have the word */
 function balanceSheet(plant, periods, period, lines, shares, word, metered) {
   shownSheet = { plant, period, lines };
-  const found = lines.filter((line) => containsWord(lineName(line), word) || metered.has(line.name));
+  const found = lines.filter((line) => containsWord(`${lineName(line)} ${line.description ?? ""}`, word) || metered.has(line.name));
   const isRevised = lines.some((line) => line.first_value !== line.value);
   const row = (/** @type {SheetLine} */ line) => [
-    lineName(line),
+    described(lineName(line), line),
     within(line.measured, line.sigma),
     within(line.value, line.sigma),
     limits(line.sigma),
@@ -85,10 +85,10 @@ function saveSheet() {
   const row = (/** @type {SheetLine} */ line) => {
     const texts = [period.from, period.to, lineName(line), line.unit ?? ""].map(textCell);
     return [...texts, line.value, line.sigma, line.measured, line.covered, period.revision, period.is_final, textCell(period.remarks.join(" ")),
-      period.is_restated, line.previous, line.test, textCell(period.basis ?? "")].join(",");
+      period.is_restated, line.previous, line.test, textCell(period.basis ?? ""), textCell(line.description ?? "")].join(",");
   };
   // The mark at the start tells Excel that this is UTF-8.
-  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final,remarks,restated,previous,test,basis\r\n${lines.map(row).join("\r\n")}\r\n`;
+  const text = `\ufefffrom,to,name,unit,value,sigma,measured,covered,revision,final,remarks,restated,previous,test,basis,description\r\n${lines.map(row).join("\r\n")}\r\n`;
   const link = document.createElement("a");
   link.href = `data:text/csv;charset=utf-8,${encodeURIComponent(text)}`;
   link.download = `${plant}-${period.every}-${period.from.replaceAll(":", "")}.csv`;

@@ -54,8 +54,8 @@ interface Structure {
   is_calibrated: boolean;
   nodes: string[];
   links: { name: string; variables: number[] }[];
-  variables: { name: string; unit: string | null; ends: Numbers | null }[];
-  sensors: { tag: string; variable: number | null; unit: string | null }[];
+  variables: { name: string; description: string | null; unit: string | null; ends: Numbers | null }[];
+  sensors: { tag: string; description: string | null; variable: number | null; unit: string | null }[];
 }
 
 interface Latest {
@@ -109,6 +109,7 @@ interface SheetTitle {
 }
 
 interface SheetLine {
+  description: string | null;
   kind: string;
   name: string;
   unit: string | null;

@@ -1,7 +1,7 @@
 //! Sparkplug B. An id is `node/metric` or `node/device/metric`, or the metric's name alone. A template's
 //! member is the metric `instance/member`.
 
-pub(super) mod wire;
+pub mod wire;
 
 use super::{Decoded, Entry};
 use crate::ingest::time::{TimeUnit, from_count};

@@ -3,7 +3,19 @@
 use crate::ingest::{check_value, parse_state, parse_value};
 use prost::Message;
 
-const GOOD: u64 = 192;
+/// The values of a metric's `Quality`.
+pub const GOOD: u32 = 192;
+pub const BAD: u32 = 0;
+
+/// Those that are published.
+#[derive(Clone, Copy)]
+pub enum DataType {
+    Int32 = 3,
+    Int64 = 4,
+    Double = 10,
+    Boolean = 11,
+    String = 12,
+}
 
 #[derive(Message)]
 pub struct Payload {
@@ -57,10 +69,15 @@ pub struct Properties {
 
 #[derive(Clone, Message)]
 pub struct Property {
+    #[prost(uint32, optional, tag = "1")]
+    pub datatype: Option<u32>,
     #[prost(uint32, optional, tag = "3")]
     pub int: Option<u32>,
     #[prost(uint64, optional, tag = "4")]
     pub long: Option<u64>,
+    /// It is UTF-8, but a sender's mistake in it must not cost the message.
+    #[prost(bytes = "vec", optional, tag = "8")]
+    pub string: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Message)]
@@ -77,7 +94,7 @@ impl Metric {
         let mut quality = properties
             .filter(|(key, _)| *key == "Quality")
             .filter_map(|(_, property)| property.long.or(property.int.map(u64::from)));
-        self.is_null || quality.any(|quality| quality != GOOD)
+        self.is_null || quality.any(|quality| quality != u64::from(GOOD))
     }
 }
 
