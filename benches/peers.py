@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from plants import Case, Floats, network, write_table
 
-SHAPES = ("line", "grid", "irregular")
+SHAPES = ("line", "grid", "irregular", "uneven")
 
 
 @dataclass

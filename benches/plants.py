@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 Floats = NDArray[np.float64]
 OUTSIDE = -1
@@ -48,9 +49,23 @@ def irregular(streams: int, random: np.random.Generator) -> Network:
     return Network(ends, flows)
 
 
+def uneven(streams: int, random: np.random.Generator) -> Network:
+    """A tree with cross links and many ends. Its flows are random and then balanced, so many are near zero."""
+    nodes = streams // 2
+    ends = [(OUTSIDE, 0), *((int(random.integers(max(0, k - 4), k)), k) for k in range(1, nodes))]
+    for start in random.integers(nodes, size=streams - nodes).tolist():
+        near = [k for k in range(max(0, start - 8), min(nodes, start + 9)) if k != start]
+        ends.append((start, OUTSIDE if random.random() < 0.3 else int(random.choice(near))))
+    flows = 100 * random.standard_normal(streams)
+    balances = Network(ends, flows).balances()
+    return Network(ends, flows - balances.T @ spsolve((balances @ balances.T).tocsc(), balances @ flows))
+
+
 def network(streams: int, shape: str, seed: int = 1) -> Network:
-    """A `line` of units with bypasses, a `grid` of pipes as under a city's streets, or an `irregular` one."""
+    """A `line` of units with bypasses, a `grid` of pipes as under a city's streets, or an `irregular` or `uneven` one."""
     random = np.random.default_rng(seed)
+    if shape == "uneven":
+        return uneven(streams, random)
     if shape == "irregular":
         return irregular(streams, random)
 
@@ -126,6 +141,6 @@ class Case:
         return np.asarray(readings)
 
 
-def write_table(path: Path, tags: list[str], readings: Floats) -> None:
-    rows = (f"{time},{','.join(map(repr, row))}".replace("nan", "") for time, row in enumerate(readings.tolist()))
+def write_table(path: Path, tags: list[str], readings: Floats, period: int = 1) -> None:
+    rows = (f"{period * time},{','.join(map(repr, row))}".replace("nan", "") for time, row in enumerate(readings.tolist()))
     path.write_text("\n".join([",".join(["time", *tags]), *rows]) + "\n")

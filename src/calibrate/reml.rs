@@ -7,7 +7,7 @@ use super::plateaus::{self, Plateau};
 use super::record::{Fitted, Record, SampledBlock};
 use super::{Factors, Points};
 use crate::diagnose::p_value;
-use crate::estimate::Estimate;
+use crate::estimate::{Estimate, whiten};
 use anyhow::{Result, ensure};
 use nalgebra::{DMatrix, DVector};
 
@@ -95,7 +95,8 @@ pub fn estimate(record: &mut Record, points: Points, progress: &dyn Fn()) -> Res
 
 /// How many ticks the information is taken from. It need not be exact to give the steps.
 fn information_ticks(record: &Record, is_exact: bool) -> usize {
-    if is_exact { (INFORMATION_WORK / record.layout.channels().pow(2)).clamp(40, 1_000) } else { STEP_TICKS }
+    let affordable = (INFORMATION_WORK / record.layout.channels().pow(2)).clamp(40, 1_000);
+    if is_exact { affordable } else { affordable.min(STEP_TICKS) }
 }
 
 /// On about this many `ticks`.
@@ -148,7 +149,10 @@ fn maximise(
         });
         let Some(factor) = pulled.cholesky() else { break };
         let step = factor.solve(&rise);
-        let told = (factor.inverse().component_mul(&by_group).sum() - 1.0).max(0.0);
+        // With the root L, the inverse is L⁻ᵀ L⁻¹.
+        let mut half = DMatrix::identity(count, count);
+        whiten(half.as_mut_slice(), &factor.l());
+        let told = ((&half * half.transpose()).dot(&by_group) - 1.0).max(0.0);
         let apart: f64 = (0..count).map(|k| (level(k) - mean).powi(2)).sum();
         let was = std::mem::replace(
             &mut pull,

@@ -178,7 +178,7 @@ fn variances(
         if weighing == Weighing::ByMean {
             lasting = LastingErrors { standing: gain.row_sigmas(&layout), ..LastingErrors::default() };
         }
-        let of_tick = propagation.whole_errors(&layout, &gain, &lasting, tick as u64);
+        let of_tick = propagation.whole_errors(&layout, &gain, &lasting, tick as u64, slopes.joint_sums(&[]));
         if tick >= settling {
             before.clone_from(&errors);
             errors.add(&of_tick, &slopes, &[]);

@@ -106,7 +106,7 @@ impl Misfits {
             if sigma.is_infinite()
                 || !(tick.gain.uses[row.0] || tick.plain.uses[row.0])
                 || steady.kinds[row] == RowKind::Drift
-                || has_no_jacobian(layout, tick.gain, row)
+                || (layout.is_nonlinear && has_no_jacobian(layout, tick.gain, row))
             {
                 block.rows.push(RowMeans::default());
                 continue;

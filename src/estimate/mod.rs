@@ -57,6 +57,8 @@ mod window;
 pub use batch::{Batch, Tick};
 pub use block::{Block, RowMeans};
 pub use budget::{Conditions, ErrorBudget, RowError, Weighed};
+#[cfg(feature = "cli")]
+pub use dense::whiten;
 pub use dense::{cholesky, whitened};
 pub use exact::contradiction;
 pub use filter::Filter;

@@ -13,7 +13,7 @@
 //! make them look known when they are not. [`SumErrors`] follows sums over ticks from the same responses.
 
 use super::carried_covariance::{Addition, CarriedCovariance};
-use super::response::{BySource, PriorResponse, Response, SLOW_SEED, STANDING_SEED, Sources};
+use super::response::{BySource, PriorResponse, Response, SLOW_SEED, SOURCES, STANDING_SEED, Sources};
 use super::sum_errors::{SumErrors, SumSlopes};
 use super::{Gain, Layout};
 use crate::model::{By, RowId};
@@ -22,6 +22,9 @@ use serde::{Deserialize, Serialize};
 
 /// An excess below this share of the prior's variance is forgotten, once its cause has gone.
 const NEGLIGIBLE: f64 = 1e-6;
+
+/// A solve for each of this many sums takes about as long as the mixtures, which are solved together.
+const MOST_JOINT_SUMS: usize = SOURCES / 2;
 
 /// The errors in a tick's rows that are not new in every tick, in the rows' own units.
 #[derive(Clone, Default, PartialEq)]
@@ -53,10 +56,17 @@ pub struct TickErrors<'a> {
     pub(super) prior: &'a PriorResponse,
     /// The columns of X for the prior's active values.
     pub(super) prior_covariance: DMatrix<f64>,
-    pub(super) white: Response,
+    pub(super) white: WhiteErrors<'a>,
     pub(super) slow: FollowedSources,
     pub(super) standing: FollowedSources,
     pub(super) rivals: FollowedSources,
+}
+
+pub(super) enum WhiteErrors<'a> {
+    /// K and L, for sources that make them up.
+    Sources(Response),
+    /// The part has no memory and no lasting error, so the gain's own covariance is theirs.
+    OfGain(&'a Gain),
 }
 
 /// Lasting sources of one kind in one tick.
@@ -80,12 +90,24 @@ pub fn matrix_or_zeros(cells: &[f64], rows: usize, columns: usize) -> DMatrix<f6
 
 /// The diagonal of A Bᵀ.
 pub fn row_products(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DVector<f64> {
-    a.component_mul(b).column_sum()
+    let (mut sums, height) = (DVector::zeros(a.nrows()), a.nrows().max(1));
+    for (a, b) in a.as_slice().chunks_exact(height).zip(b.as_slice().chunks_exact(height)) {
+        for ((sum, a), b) in sums.as_mut_slice().iter_mut().zip(a).zip(b) {
+            *sum += a * b;
+        }
+    }
+    sums
 }
 
 impl LastingErrors {
     pub fn is_empty(&self) -> bool {
         self.standing.is_empty() && self.slow.is_empty() && self.rivals.is_empty()
+    }
+}
+
+impl WhiteErrors<'_> {
+    fn none(prior: &PriorResponse) -> Self {
+        Self::Sources(prior.no_response(0))
     }
 }
 
@@ -140,7 +162,7 @@ impl Propagation {
             return sigmas;
         }
         let (prior, respond) = (gain.response_to_prior(), |sources: &Sources| gain.response_to_rows(sources));
-        let tick = self.follow(layout, prior, respond, lasting, &Sources::none(layout));
+        let tick = self.follow(layout, prior, respond, lasting, WhiteErrors::none(prior));
         let mut added = row_products(&prior.values_from(&tick.prior_covariance), &prior.values);
         for kind in [&tick.slow, &tick.standing] {
             added += 2.0 * row_products(&prior.values_from(&kind.in_prior), &kind.present.values);
@@ -155,26 +177,33 @@ impl Propagation {
     ///
     /// X is here the whole covariance that white and slow errors give the prior. The filter's own would serve for a small
     /// part, but in a large one the sums need a covariance that comes from the same random mixtures as theirs.
+    ///
+    /// `joint_sums` counts the sums that need more than the variance of one value.
     pub fn whole_errors<'a>(
         &mut self,
         layout: &Layout,
         gain: &'a Gain,
         lasting: &LastingErrors,
         number: u64,
+        joint_sums: usize,
     ) -> TickErrors<'a> {
+        let (prior, respond) = (gain.response_to_prior(), |sources: &Sources| gain.response_to_rows(sources));
+        let is_all_white =
+            layout.carried.is_empty() && lasting.standing.is_empty() && lasting.slow.is_empty();
+        if is_all_white && layout.channels() > SOURCES && joint_sums <= MOST_JOINT_SUMS {
+            return self.follow(layout, prior, respond, lasting, WhiteErrors::OfGain(gain));
+        }
         let white = |(row, sigma): (RowId, &f64)| {
             let variance_in = |sigmas: &By<RowId, f64>| sigmas.get(row).map_or(0.0, |sigma| sigma * sigma);
             (sigma * sigma - variance_in(&lasting.standing) - variance_in(&lasting.slow)).max(0.0).sqrt()
         };
         let white: By<RowId, f64> = gain.row_sigmas(layout).pairs().map(white).collect();
         let white = layout.error_sources(&white, |row| white[row] > 0.0, number.wrapping_add(1) << 20);
-        let (prior, respond) = (gain.response_to_prior(), |sources: &Sources| gain.response_to_rows(sources));
-        let tick = self.follow(layout, prior, respond, lasting, &white);
-        let additions = vec![
-            Addition::of_root(tick.white.carried.clone()),
-            Addition::of_root(tick.slow.present.carried.clone()),
-            tick.slow.cross_terms(),
-        ];
+        let white = respond(&white);
+        let of_white = Addition::of_root(white.carried.clone());
+        let tick = self.follow(layout, prior, respond, lasting, WhiteErrors::Sources(white));
+        let additions =
+            vec![of_white, Addition::of_root(tick.slow.present.carried.clone()), tick.slow.cross_terms()];
         self.covariance.advance(prior, &tick.prior_covariance, additions);
         tick
     }
@@ -197,7 +226,7 @@ impl Propagation {
                 values: weights * &sources.errors,
                 carried: DMatrix::zeros(0, sources.errors.ncols()),
             };
-            let tick = propagation.follow(layout, &no_prior, respond, lasting, &Sources::none(layout));
+            let tick = propagation.follow(layout, &no_prior, respond, lasting, WhiteErrors::none(&no_prior));
             for kind in [&tick.slow, &tick.standing] {
                 taken_for_white += row_products(&kind.present.values, &kind.present.values);
             }
@@ -215,7 +244,7 @@ impl Propagation {
         prior: &'a PriorResponse,
         respond: impl Fn(&Sources) -> Response,
         lasting: &LastingErrors,
-        white: &Sources,
+        white: WhiteErrors<'a>,
     ) -> TickErrors<'a> {
         self.has_standing_source.resize(layout.channels(), false);
         for (row, &sigma) in lasting.standing.pairs() {
@@ -226,7 +255,9 @@ impl Propagation {
         let standing =
             layout.error_sources(&lasting.standing, |row| self.has_standing_source[row], STANDING_SEED);
         let follow = |link: &mut BySource, sources: Sources, correlation: f64| {
-            let (present, in_prior) = (respond(&sources), link.of(&sources, prior.size));
+            let is_idle = sources.errors.iter().all(|&error| error == 0.0);
+            let present = if is_idle { prior.no_response(sources.errors.ncols()) } else { respond(&sources) };
+            let in_prior = link.of(&sources, prior.size);
             let remembered = prior.carried_from(&in_prior);
             *link = BySource::new(correlation * (&remembered + &present.carried), &sources);
             FollowedSources { sources, correlation, present, in_prior, remembered }
@@ -234,7 +265,7 @@ impl Propagation {
         TickErrors {
             prior,
             prior_covariance: self.covariance.active_columns(prior),
-            white: respond(white),
+            white,
             slow: follow(&mut self.slow, slow, lasting.correlation),
             standing: follow(&mut self.standing, standing, 1.0),
             rivals: follow(&mut self.rivals, Sources::of_biases(layout, &lasting.rivals), 1.0),

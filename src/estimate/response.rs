@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 /// Up to this many rows, each row's error is followed by itself. Beyond that, as many mixtures with random signs
 /// stand for them all, which gives a sigma to about a fifteenth.
-const SOURCES: usize = 128;
+pub(super) const SOURCES: usize = 128;
 /// The seeds of the mixtures of standing and of slow errors.
 pub const STANDING_SEED: u64 = 0;
 pub(super) const SLOW_SEED: u64 = 1 << 56;
@@ -39,6 +39,13 @@ impl PriorResponse {
     pub(super) fn none(values: usize) -> Self {
         let (values, carried) = (DMatrix::zeros(values, 0), DMatrix::zeros(0, 0));
         Self { size: 0, active: Vec::new(), passive: Vec::new(), values, carried }
+    }
+
+    /// That of this many sources which move nothing.
+    pub(super) fn no_response(&self, sources: usize) -> Response {
+        let [values, carried] =
+            [&self.values, &self.carried].map(|like| DMatrix::zeros(like.nrows(), sources));
+        Response { values, carried }
     }
 
     /// What each column of errors in the whole prior does to the values.
@@ -79,10 +86,6 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub(super) fn none(layout: &Layout) -> Self {
-        Self::of_biases(layout, &[])
-    }
-
     /// Each is a bias in one row alone.
     pub(super) fn of_biases(layout: &Layout, biases: &[(RowId, f64)]) -> Self {
         let mut errors = DMatrix::zeros(layout.channels(), biases.len());
@@ -116,12 +119,15 @@ impl Layout {
             rows.dedup();
         }
         let mut errors = DMatrix::zeros(self.channels(), rows.len().min(SOURCES));
-        if rows.len() <= SOURCES {
+        if sigmas.is_empty() {
+            rows.truncate(if rows.len() <= SOURCES { SOURCES } else { 0 });
+            return Sources { errors, rows };
+        } else if rows.len() <= SOURCES {
             for (source, row) in rows.iter().enumerate() {
                 errors[(row.0, source)] = 1.0;
             }
         } else {
-            for (mixture, mut column) in errors.column_iter_mut().enumerate() {
+            for (mixture, column) in errors.as_mut_slice().chunks_exact_mut(self.channels()).enumerate() {
                 for &row in &rows {
                     column[row.0] = share_in_mixture(seed, mixture, row);
                 }
@@ -134,10 +140,10 @@ impl Layout {
                 errors.row_mut(row).copy_from(&mixed.row(place));
             }
         }
-        for mut column in errors.column_iter_mut() {
-            for (error, sigma) in column.iter_mut().zip(sigmas.iter().chain(std::iter::repeat(&0.0))) {
-                *error *= sigma;
-            }
+        for column in errors.as_mut_slice().chunks_exact_mut(self.channels().max(1)) {
+            let (with_sigmas, without) = column.split_at_mut(sigmas.len().min(self.channels()));
+            with_sigmas.iter_mut().zip(sigmas.iter()).for_each(|(error, sigma)| *error *= sigma);
+            without.fill(0.0);
         }
         Sources { errors, rows }
     }
@@ -184,6 +190,10 @@ impl BySource {
     pub fn add(&mut self, other: &Self) {
         if other.cells.is_empty() {
             return;
+        } else if (self.height, self.cells.len(), &self.rows)
+            == (other.height, other.cells.len(), &other.rows)
+        {
+            return self.cells.iter_mut().zip(&other.cells).for_each(|(cell, added)| *cell += added);
         }
         let mut rows = [&self.rows[..], &other.rows].concat();
         rows.sort_unstable();

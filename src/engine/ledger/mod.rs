@@ -262,13 +262,14 @@ impl Ledger {
     ) {
         let (part, memory, period) = (&self.parts[number], &mut self.memories[number], model.timing.period);
         let Some(solution) = tick.solution.as_ref().ok().filter(|_| part.is_followed()) else { return };
+        let slopes = part.slopes(&solution.gain, &self.steps);
         let errors = memory.propagation.whole_errors(
             &part.layout,
             &solution.gain,
             &solution.lasting,
             (time / period) as u64,
+            slopes.joint_sums(&part.linked),
         );
-        let slopes = part.slopes(&solution.gain, &self.steps);
         for sheet in self.books.iter_mut().filter_map(|book| book.open.as_mut()) {
             sheet.errors[number].add(&errors, &slopes, &part.linked);
         }

@@ -28,9 +28,9 @@ pub use real::{inner, subtract, subtract_all};
 pub use row::{Accumulator, Entry};
 pub use variances::Variances;
 
-use super::Failure;
 use super::dense::DUST;
 use super::lists::Lists;
+use super::{Failure, scrambled};
 use factor::{Factor, factorise};
 use large_prior::LargePrior;
 use quad::Quad;
@@ -146,6 +146,9 @@ impl Fit {
     /// Fills in the targets that a difference left open. A sum of squares costs a solve, but takes no difference,
     /// and a solve's error enters it squared. None if more digits are needed, or would be quicker.
     fn sum_squares(&self, mut all: Variances, is_wide: bool) -> Result<Option<Variances>, Failure> {
+        if all.targets.iter().any(|variance| variance.is_nan()) {
+            self.settle_fixed_targets(&mut all.targets);
+        }
         if !is_wide && all.targets.iter().filter(|variance| variance.is_nan()).count() > LONE_SOLVES {
             return Ok(None);
         }
@@ -162,6 +165,42 @@ impl Fit {
             }
         }
         Ok(Some(all))
+    }
+
+    /// Of the `variances` that are still open, fills in those of the targets that the exact rows fix, such as the flow into
+    /// a dead end. One solve finds them all: whatever the noises e are, the fit leaves such a target no error.
+    ///
+    /// ```text
+    /// gᵀ (e − V Mᵀ S⁻¹ M e) = 0        for e = σ · (numbers that look random)
+    /// ```
+    fn settle_fixed_targets(&self, variances: &mut [f64]) {
+        let plan = &*self.plan;
+        let noise = |number: usize| {
+            self.sigmas[number] * (1.0 + (scrambled(number as u64) >> 11) as f64 / (1u64 << 53) as f64)
+        };
+        let (mut sides, mut scores) = (vec![0.0; plan.elimination.rows()], Vec::new());
+        let noises: Vec<f64> = (0..self.sigmas.len()).map(noise).collect();
+        for (column, noise) in plan.columns.iter().zip(&noises) {
+            for &(position, value) in column {
+                sides[plan.check_at[position as usize] as usize] += value * noise;
+            }
+        }
+        match &self.factor {
+            Precision::Double(factor) => score(factor, plan, &sides, &mut Vec::new(), &mut scores),
+            Precision::Wide(factor) => score(factor, plan, &sides, &mut Vec::new(), &mut scores),
+        };
+        for (variance, target) in
+            variances.iter_mut().zip(plan.targets.iter()).filter(|(variance, _)| variance.is_nan())
+        {
+            let left = |&(number, weight): &(u32, f64)| {
+                let number = number as usize;
+                weight * (noises[number] - self.sigmas[number].powi(2) * scores[number])
+            };
+            let before = self.sigma_before(target);
+            if target.iter().map(left).sum::<f64>().abs() <= DUST * before {
+                *variance = (f64::EPSILON * before).powi(2);
+            }
+        }
     }
 
     pub fn is_wide(&self) -> bool {
