@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. Any input may be refused, but none may panic or hang.
+//! What the targets in `.ci/fuzz` run. Any input may be refused, but none may panic or hang.
 
 use crate::engine::{Command, Plant, load_text};
 use crate::estimate::Layout;

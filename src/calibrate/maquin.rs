@@ -2,7 +2,8 @@
 //! moment as the covariance, and repeat. Being maximum likelihood, it is low on short plateaus.
 
 use super::plateaus::{self, Plateau};
-use super::record::{Record, RecordedTick};
+use super::record::Record;
+use super::thinning::RecordedTick;
 use super::{Choices, Covariance, Factors, Points};
 use crate::estimate::{Estimate, Filter, Layout};
 use crate::model::{CorrelatedGroup, limits};

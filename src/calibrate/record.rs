@@ -1,6 +1,6 @@
 //! A plant's history, in blocks that can each be fitted alone.
 
-use super::spikes::Spike;
+use super::thinning::RecordedTick;
 use super::thinning::Thinning;
 use crate::estimate::{Batch, Estimate, Gain, Layout, Tick};
 use crate::ingest::Readings;
@@ -54,14 +54,6 @@ pub struct Record {
     /// A nonlinear block's first fit, by the place of its first tick. Other sigmas move its tangent little. A block
     /// whose search has failed has none, and stays out, so that every pass judges the same blocks.
     tangents: RefCell<HashMap<usize, Option<Arc<Gain>>>>,
-}
-
-#[derive(Clone)]
-pub struct RecordedTick {
-    /// Periods since 1970.
-    pub number: i64,
-    /// By channel, as they are used after any delay.
-    pub readings: Vec<f64>,
 }
 
 /// A block, and its fit.
@@ -460,4 +452,11 @@ impl Record {
         self.offsets.iter_mut().zip(offsets).for_each(|(taken, offset)| *taken += offset);
         self.tangents.take();
     }
+}
+
+/// A reading that has been taken out.
+pub struct Spike {
+    pub place: usize,
+    pub channel: usize,
+    pub reading: f64,
 }

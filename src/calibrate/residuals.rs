@@ -1,7 +1,8 @@
 //! What the plant's filter leaves of a record: standing errors, and errors that follow themselves.
 
 use super::filtering::RecordFilter;
-use super::record::{Record, RecordedTick};
+use super::record::Record;
+use super::thinning::RecordedTick;
 use crate::estimate::{Block, Misfits, RowMeans, Steady};
 use crate::model::{By, RowId};
 use crate::statistics::{mean, root_mean_square};
@@ -103,7 +104,7 @@ impl Residuals {
 }
 
 /// The sums of ticks' misfits. A `Block` alone is too coarse for millions of them.
-/// The weight of the tick at this `place` among so many `ticks`, which rises and falls evenly at the record's ends.
+/// The weight of the tick at this `place` among this many `ticks`, which rises and falls evenly at the record's ends.
 ///
 /// A plain mean keeps the noise of a stock's first and last readings, and would put it down to the meters' offsets.
 /// Under a taper, the stock at each end is the mean of many readings.

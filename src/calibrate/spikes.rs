@@ -1,5 +1,6 @@
 //! Takes the outliers out of a record, and puts them back.
 
+use super::record::Spike;
 use super::record::{Fitted, Record};
 use crate::statistics::median;
 
@@ -7,13 +8,6 @@ use crate::statistics::median;
 const SPIKE: f64 = 5.0;
 /// Those spreads come from about this many ticks.
 const SPREAD_TICKS: usize = 400;
-
-/// A reading that has been taken out.
-pub struct Spike {
-    place: usize,
-    pub channel: usize,
-    pub reading: f64,
-}
 
 /// A sensor's reading in a block, and the size of its normalized correction.
 struct ReadingTest {

@@ -1,7 +1,8 @@
 //! Runs a record through the plant with its new sigmas, for the spreads that the monitor needs.
 
 use super::filtering::RecordFilter;
-use super::record::{Record, RecordedTick};
+use super::record::Record;
+use super::thinning::RecordedTick;
 use crate::diagnose::HealthyBlocks;
 use crate::engine::Part;
 use crate::estimate::Layout;

@@ -1,7 +1,5 @@
 //! Keeps a long record to a bounded size, by whole runs of ticks from all over it.
 
-use super::record::RecordedTick;
-
 /// A channel with fewer readings than this keeps them all.
 const RARE: usize = 1_000;
 
@@ -69,4 +67,12 @@ mod tests {
             (0..4).all(|quarter| kept.iter().filter(|tick| tick.number / 25_000 == quarter).count() > 200)
         );
     }
+}
+
+#[derive(Clone)]
+pub struct RecordedTick {
+    /// Periods since 1970.
+    pub number: i64,
+    /// By channel, as they are used after any delay.
+    pub readings: Vec<f64>,
 }

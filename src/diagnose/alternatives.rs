@@ -9,7 +9,7 @@
 
 use super::elimination::{Bias, Candidate, prefer};
 use super::rows::Rows;
-use super::tick::TickFit;
+use super::tick_fit::TickFit;
 use super::tuning::TUNING;
 use super::verdict::Advice;
 use crate::estimate::Estimate;

@@ -9,8 +9,8 @@
 //!
 //! `calibrate` learns the healthy worst. One or two wild readings are a glitch, which the tick leaves out in silence.
 
-use super::diagnosis::Observation;
 use super::elimination::Candidate;
+use super::observation::Observation;
 use super::rows::{Role, Rows};
 use super::tuning::TUNING;
 use crate::model::{By, RowId};

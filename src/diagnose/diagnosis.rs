@@ -4,10 +4,14 @@ use super::alarms::Alarms;
 use super::alternatives::{Alternatives, Experience};
 use super::elimination::Bias;
 use super::episodes::Episodes;
-use super::monitor::{Finding, Monitor, Monitored, NEIGHBOURS, RecordBias, Suspect};
+use super::lengths::NEIGHBOURS;
+use super::monitor::PastError;
+use super::monitor::{Finding, Monitor, Monitored, RecordBias, Suspect};
+use super::observation::Observation;
 use super::process_noise::ProcessNoise;
 use super::rows::Rows;
-use super::tick::{Doubt, Eliminator, Fitting, TickFit};
+use super::tick::{Doubt, Eliminator, Fitting};
+use super::tick_fit::TickFit;
 use super::tuning::TUNING;
 use super::verdict::{AlarmKey, Cause, Event};
 use super::{Stop, Work};
@@ -29,22 +33,6 @@ pub struct Diagnosis {
     misfits: Misfits,
     monitor: Monitor,
     episodes: Episodes,
-}
-
-/// A tick's readings, by row.
-#[derive(Clone)]
-pub struct Observation {
-    pub time: Nanos,
-    /// An equation reads zero.
-    pub readings: By<RowId, f64>,
-    /// As the plant file states them, and infinite for a row that takes no part. An equation's is zero.
-    pub sigmas: By<RowId, f64>,
-    /// What the conditions multiply each row's noise sigma by. It is empty if no row follows any.
-    pub spread_factors: By<RowId, f64>,
-    /// The readings that only repeat an earlier one.
-    pub held: Vec<RowId>,
-    /// The readings that take no part because they are outside their sensor's `range`.
-    pub out_of_range: Vec<RowId>,
 }
 
 /// What the diagnosis made of a tick.
@@ -84,16 +72,6 @@ pub struct Reassessment {
     pub after: Vec<RowId>,
     /// When it is first told: what each of the causes after would have done before it was found.
     pub past: Vec<PastError>,
-}
-
-pub struct PastError {
-    pub cause: RowId,
-    /// The row and the bias that would have moved the flows alike. For a drifting gauge that is a leak at its node.
-    pub as_bias_in: RowId,
-    pub bias: f64,
-    pub times: Range<Nanos>,
-    /// The share of what it did that is in doubt.
-    pub doubt: f64,
 }
 
 impl Diagnosis {

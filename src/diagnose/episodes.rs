@@ -5,7 +5,8 @@
 //! the trouble comes back.
 
 use super::alarms::{Alarm, Alarms};
-use super::monitor::{Finding, Monitor, NEIGHBOURS, Origin, Suspect};
+use super::lengths::NEIGHBOURS;
+use super::monitor::{Finding, Monitor, Origin, Suspect};
 use super::rows::Rows;
 use super::tuning::TUNING;
 use super::verdict::{Advice, AlarmKey, Cause, Event, GrossError, Shape, Symptom, Verdict};

@@ -6,9 +6,9 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `diagnosis` | The one call that the engine makes for a part |
+//! | `diagnosis`, `observation` | The one call that the engine makes for a part |
 //! | `elimination` | Serial elimination, and the rows that explain a misfit equally well |
-//! | `tick`, `process_noise` | Gross errors within one tick; a process that outruns its `drift` |
+//! | `tick`, `tick_fit`, `process_noise` | Gross errors within one tick; a process that outruns its `drift` |
 //! | `bursts` | Gross errors that come back within a few ticks |
 //! | `monitor` | Gross errors that last |
 //! | `alternatives` | Which of a fault's causes are possible, and which one the fit assumes |
@@ -18,7 +18,7 @@
 //! | `samples` | A biased laboratory result, from the periods' fits |
 //! | `verdict`, `alarms` | What a detector may say, and the one owner that turns its events into alarms |
 //! | `story` | Which changes of an alarm are worth a message |
-//! | `tuning` | Every threshold |
+//! | `tuning`, `lengths` | Every threshold |
 
 mod activity;
 mod alarms;
@@ -29,27 +29,32 @@ mod elimination;
 mod episodes;
 mod excursion;
 mod health;
+mod lengths;
 mod limits;
 mod monitor;
+mod observation;
 mod process_noise;
 mod rows;
 mod samples;
 mod stored;
 mod story;
 mod tick;
+mod tick_fit;
 mod tuning;
 mod verdict;
 
 pub use alarms::{Alarm, AlarmState, Alarms};
-pub use diagnosis::{Blame, Diagnosed, Diagnosis, Observation, PastError, Reassessment};
+pub use diagnosis::{Blame, Diagnosed, Diagnosis, Reassessment};
 pub use elimination::{Bias, SerialElimination};
 pub use excursion::CheckedReading;
 pub use health::{Health, Quality};
 pub use limits::{NINE_IN_TEN, limit, p_value};
+pub use monitor::PastError;
 pub use monitor::{HealthyBlocks, Monitored, RecordBias};
+pub use observation::Observation;
 pub use rows::Rows;
 pub use samples::{SampleMonitor, SampleTests, is_outlier};
-pub use tick::TickFit;
+pub use tick_fit::TickFit;
 #[cfg(test)]
 pub use tuning::TUNING;
 pub use verdict::{AlarmKey, Ending, Event, GrossError, Kind, Shape, Symptom, Verdict};

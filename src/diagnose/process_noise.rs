@@ -6,7 +6,7 @@
 
 use super::monitor::Monitor;
 use super::rows::{Role, Rows};
-use super::tick::TickFit;
+use super::tick_fit::TickFit;
 use super::tuning::TUNING;
 use crate::model::RowId;
 use serde::{Deserialize, Serialize};

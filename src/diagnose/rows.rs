@@ -1,7 +1,7 @@
 //! What the diagnosis knows beforehand of a part's rows: its sensors, and then its equations.
 
+use super::lengths::MONITORED;
 use super::limits::limit;
-use super::monitor::MONITORED;
 use super::tuning::TUNING;
 use crate::estimate::lists::Lists;
 use crate::estimate::{ErrorBudget, Layout, NoiseModel, Steady};

@@ -4,7 +4,7 @@
 //! Each field's unit is in brackets. After a change, run the real records and the benchmarks of docs/alarms.md.
 
 use super::Work;
-use super::monitor::{MONITORED, NEIGHBOURS};
+use super::lengths::{MONITORED, NEIGHBOURS};
 
 pub struct Tuning {
     // Gross errors within one tick.
@@ -72,7 +72,7 @@ pub struct Tuning {
     pub nearby: f64,
     /// A cause must explain this much of the best one's χ², less `list_gap`. Raising it shortens lists. (share)
     pub linear_share: f64,
-    /// The same holds in a nonlinear part, whose Jacobian is itself in doubt. (share)
+    /// The same holds in a nonlinear part, whose Jacobian is in doubt. Raising it shortens lists. (share)
     pub nonlinear_share: f64,
     /// A cause may fall this far short. Raising it lengthens lists, and misses the true cause less often. (χ²)
     pub list_gap: f64,
@@ -82,7 +82,7 @@ pub struct Tuning {
     pub joining: f64,
     /// A larger bias is listed only if no smaller one fits. Raising it lists wilder causes. (times the reading)
     pub plausible: f64,
-    /// The same holds for a meter that reads zero. (times its largest reading)
+    /// The same holds for a meter that reads zero. Raising it lists wilder causes. (times its largest reading)
     pub absurd: f64,
     /// The most causes whose solutions are worked out. Raising it drops more impossible ones, at a solve each. (count)
     pub solved_causes: usize,
@@ -132,7 +132,7 @@ pub struct Tuning {
     pub longest_hold: u64,
     /// A bias has changed once it has moved by this. Raising it gives fewer updates. (share)
     pub update_share: f64,
-    /// It must have moved by this too. (sigmas)
+    /// It must have moved by this too. Raising it gives fewer updates. (sigmas)
     pub update_sigmas: f64,
 
     // A flood of faults, which is a wrong plant file.
@@ -178,11 +178,11 @@ pub struct Tuning {
     // Learning them from a healthy record.
     /// The record is kept this far inside the limit for a bias. Raising it gives fewer alarms of any sort. (factor)
     pub margin: f64,
-    /// The same holds for the limit for noise. (factor)
+    /// The same holds for the limit for noise. Raising it gives fewer `noisy` alarms. (factor)
     pub noise_margin: f64,
     /// Blocks that are trimmed before the maximum is taken. Raising it narrows the spreads. (count)
     pub worst_blocks: f64,
-    /// That count is kept between these. (shares of all blocks)
+    /// That count is kept between these. Raising them narrows the spreads. (shares of all blocks)
     pub worst_shares: [f64; 2],
     /// A length is learnt only from this many blocks. Raising it blunts the long means. (count)
     pub least_blocks: f64,
@@ -192,7 +192,8 @@ pub struct Tuning {
     pub least_noise: f64,
     /// No mean's error is learnt below this. Raising it misses more small biases. (variance)
     pub least_of_mean: f64,
-    /// The sharing out starts from this much error for a moving reading. (share of the squared change per tick)
+    /// The sharing out starts from this much error for a moving reading. Raising it puts more of the spread on
+    /// readings that move. (share of the squared change per tick)
     pub first_pace: f64,
     /// The variances are shared out this often. Raising it is slower, and more exact. (count)
     pub sharing_rounds: usize,
@@ -218,17 +219,17 @@ pub struct Tuning {
     pub least_change_rate: f32,
     /// A sensor is at rest, and not stuck, below this. Raising it spares more. (share of its largest reading)
     pub rest_share: f64,
-    /// It is also at rest this near zero. (sigmas)
+    /// It is also at rest this near zero. Raising it spares more. (sigmas)
     pub rest_sigmas: f64,
     /// Its usual gap and its rate of changes have this memory. Raising it adapts more slowly. (readings)
     pub habit_memory: f32,
-    /// Its largest reading has this memory. (readings)
+    /// Its largest reading has this memory. Raising it forgets an old span more slowly. (readings)
     pub largest_memory: f64,
     /// A sensor is silent after this time. Raising it tells later. (ticks)
     pub silent_ticks: f32,
-    /// It must have missed this many readings too. (usual gaps)
+    /// It must have missed this many readings too. Raising it tells later. (usual gaps)
     pub silent_gaps: f32,
-    /// Before it has shown its usual gap, it is silent after this time. (ticks)
+    /// Before it has shown its usual gap, it is silent after this time. Raising it tells later. (ticks)
     pub silent_from_start: f32,
     /// This many readings outside the range raise an alarm. Raising it tells later. (count)
     pub raise_after: u8,

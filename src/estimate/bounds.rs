@@ -4,7 +4,8 @@
 //! minimise (x − x̂)ᵀ P⁻¹ (x − x̂)   subject to   min ≤ x ≤ max
 //! ```
 
-use super::fit::{Fit, Solution, subtract};
+use super::fit::{Fit, Solution};
+use super::real::subtract;
 use super::stage::Stage;
 use super::{Failure, Layout};
 use nalgebra::{DMatrix, DVector};

@@ -7,8 +7,9 @@
 //! nalgebra's own Cholesky refuses a singular matrix, and is not blocked. These work a block of columns at a time, so
 //! that a large matrix spends its time in nalgebra's matrix product.
 
-use super::fit::{inner, subtract, subtract_all};
+use super::real::{inner, subtract, subtract_all};
 use multiversion::multiversion;
+use nalgebra::DVector;
 use nalgebra::{DMatrix, DMatrixView, DMatrixViewMut, Dyn};
 use std::ops::Range;
 
@@ -198,4 +199,26 @@ pub fn orthogonalise(root: &[f64], floors: &[f64]) -> DMatrix<f64> {
         }
     }
     lower
+}
+
+/// Below this a sigma's square would leave the normal range of numbers.
+pub const NEGLIGIBLE: f64 = 1e-100;
+
+pub fn matrix_or_zeros(cells: &[f64], rows: usize, columns: usize) -> DMatrix<f64> {
+    if cells.len() == rows * columns {
+        DMatrix::from_column_slice(rows, columns, cells)
+    } else {
+        DMatrix::zeros(rows, columns)
+    }
+}
+
+/// The diagonal of A Bᵀ.
+pub fn row_products(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DVector<f64> {
+    let (mut sums, height) = (DVector::zeros(a.nrows()), a.nrows().max(1));
+    for (a, b) in a.as_slice().chunks_exact(height).zip(b.as_slice().chunks_exact(height)) {
+        for ((sum, a), b) in sums.as_mut_slice().iter_mut().zip(a).zip(b) {
+            *sum += a * b;
+        }
+    }
+    sums
 }

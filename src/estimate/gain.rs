@@ -7,6 +7,7 @@
 use super::fit::{Fit, Solution, panels};
 use super::kalman::Kalman;
 use super::lists::dot;
+use super::prior_covariance::Uncertainty;
 use super::response::{PriorResponse, Response};
 use super::rows::PriorForm;
 use super::stage::Stage;
@@ -41,15 +42,6 @@ pub struct Gain {
 enum Map {
     Sparse { layout: Arc<Layout>, stage: Arc<Stage>, fit: Fit },
     Dense(Kalman),
-}
-
-/// What either kind of map finds of a tick's uncertainty. The fields are those of the gain.
-pub(super) struct Uncertainty {
-    pub sigmas: Vec<f64>,
-    pub score_sigmas: Vec<f64>,
-    pub uses: Vec<bool>,
-    pub dof: usize,
-    pub next: PriorCovariance,
 }
 
 /// Once the recursion has converged, the next tick starts from the same spread, and so finds the same gain again.

@@ -6,7 +6,7 @@
 
 use super::Failure;
 use super::fit::{Entry, Fit, Solution};
-use super::newton::{fit_linear_rows, linearise, size_of_terms};
+use super::linearise::{fit_linear_rows, linearise, size_of_terms};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
 use super::tangent::{Tangent, Unobservable};

@@ -8,8 +8,8 @@
 //! checks each difference that it takes, and leaves the tick to the sparse fit if one is too small.
 
 use super::dense::{cholesky, transposed, whiten};
-use super::fit::{inner, subtract_all};
-use super::gain::Uncertainty;
+use super::prior_covariance::Uncertainty;
+use super::real::{inner, subtract_all};
 use super::transition::Transition;
 use super::{Estimate, PriorCovariance, TickSetup};
 use multiversion::multiversion;

@@ -5,9 +5,9 @@
 //! ```
 
 use super::Failure;
+use super::dense::NEGLIGIBLE;
 use super::fit::{Accumulator, Elimination, Entry, Errors, Sums, System};
 use super::lists::Lists;
-use super::prior_covariance::NEGLIGIBLE;
 use super::relations::relations_among;
 use std::sync::Arc;
 

@@ -7,6 +7,7 @@
 use super::dense::DUST;
 use super::fit::{Elimination, Errors, Fit, Solution};
 use super::ill_posed::{Linearised, scaleless_rows, unbounded_rows, unplaced_delays};
+use super::linearise::{fit_linear_rows, linearise, size_of_terms};
 use super::rows::{PriorForm, Rows};
 use super::stage::Stage;
 use super::start::{Problem, Starts};
@@ -345,15 +346,6 @@ fn aside(point: &[f64], sigmas: &[f64]) -> Vec<f64> {
     point.iter().zip(sigmas).enumerate().map(|(slot, (value, sigma))| value + offset(slot) * sigma).collect()
 }
 
-pub(super) fn linearise(
-    problem: Problem,
-    tangent: &Tangent,
-    like: Option<&Stage>,
-) -> Result<(Arc<Stage>, Fit), Failure> {
-    let setup = TickSetup { tangent: Some(tangent), ..problem.setup };
-    Stage::fitted(problem.layout, &setup, |form| Stage::new(problem.layout, &setup, form, like).map(Arc::new))
-}
-
 /// The way from `point` to the linearised problem's solution.
 fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Result<Vec<f64>, Failure> {
     let mut solution = Solution::default();
@@ -370,15 +362,6 @@ fn step_from(problem: Problem, stage: &Stage, fit: &Fit, point: &[f64]) -> Resul
     if slots.iter().all(|step| step.is_finite()) { Ok(slots) } else { Err(Failure::OutOfRange) }
 }
 
-/// The fit of the linear rows alone.
-pub(super) fn fit_linear_rows(problem: Problem, point: &[f64]) -> Result<(Arc<Stage>, Fit), Failure> {
-    let mut tangent = Tangent::new(problem.layout, point, &Unobservable::default(), None);
-    for row in &problem.layout.nonlinear_rows(&problem.setup) {
-        tangent.values[row.0] = f64::NAN;
-    }
-    linearise(problem, &tangent, None)
-}
-
 /// Gives unmetered flows their values before anything is multiplied by them.
 fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failure> {
     let (stage, fit) = fit_linear_rows(problem, point)?;
@@ -387,13 +370,6 @@ fn satisfy_linear_rows(problem: Problem, point: &mut [f64]) -> Result<(), Failur
         point[slot] += step[slot];
     }
     Ok(())
-}
-
-/// The size of a row's terms.
-pub(super) fn size_of_terms(tangent: &Tangent, row: usize) -> f64 {
-    let terms =
-        tangent.slopes[row].iter().map(|entry| (entry.value * tangent.point[entry.column as usize]).abs());
-    terms.sum::<f64>() + tangent.values[row].abs() + f64::MIN_POSITIVE
 }
 
 /// The optimum can lie on the edge of a domain, as that of a flow from sqrt(dp) does while the line is at

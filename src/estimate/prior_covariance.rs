@@ -4,6 +4,7 @@
 //! K x = prior + L e,  with e of unit variance          P = L Lᵀ
 //! ```
 
+use super::dense::NEGLIGIBLE;
 use super::dense::{DUST, cholesky, mirror, triangular_root};
 use super::fit::Fit;
 use super::known::Known;
@@ -14,8 +15,6 @@ use std::sync::{Arc, OnceLock};
 
 /// Two covariances this close are the same, and the Riccati recursion has converged.
 const SAME: f64 = 1e-12;
-/// Below this a sigma's square would leave the normal range of numbers.
-pub const NEGLIGIBLE: f64 = 1e-100;
 /// A sparse covariance leaves out the correlations below this.
 pub const UNCORRELATED: f64 = 1e-13;
 
@@ -207,4 +206,13 @@ pub(super) fn sparse_rows(lower: &DMatrix<f64>) -> (Lists<(u32, f64)>, Vec<f64>)
         lengths.push(length);
     }
     (rows, lengths)
+}
+
+/// What a fit finds of a tick's uncertainty. The fields are those of the gain.
+pub(super) struct Uncertainty {
+    pub sigmas: Vec<f64>,
+    pub score_sigmas: Vec<f64>,
+    pub uses: Vec<bool>,
+    pub dof: usize,
+    pub next: PriorCovariance,
 }

@@ -13,8 +13,10 @@
 //! make them look known when they are not. [`SumErrors`] follows sums over ticks from the same responses.
 
 use super::carried_covariance::{Addition, CarriedCovariance};
+use super::dense::row_products;
 use super::response::{BySource, PriorResponse, Response, SLOW_SEED, SOURCES, STANDING_SEED, Sources};
 use super::sum_errors::{SumErrors, SumSlopes};
+use super::tick_errors::{FollowedSources, TickErrors, WhiteErrors};
 use super::{Gain, Layout};
 use crate::model::{By, RowId};
 use nalgebra::{DMatrix, DVector};
@@ -51,82 +53,9 @@ pub struct Propagation {
     has_standing_source: By<RowId, bool>,
 }
 
-/// How one tick's values depend on all errors.
-pub struct TickErrors<'a> {
-    pub(super) prior: &'a PriorResponse,
-    /// The columns of X for the prior's active values.
-    pub(super) prior_covariance: DMatrix<f64>,
-    pub(super) white: WhiteErrors<'a>,
-    pub(super) slow: FollowedSources,
-    pub(super) standing: FollowedSources,
-    pub(super) rivals: FollowedSources,
-}
-
-pub(super) enum WhiteErrors<'a> {
-    /// K and L, for sources that make them up.
-    Sources(Response),
-    /// The part has no memory and no lasting error, so the gain's own covariance is theirs.
-    OfGain(&'a Gain),
-}
-
-/// Lasting sources of one kind in one tick.
-pub(super) struct FollowedSources {
-    pub sources: Sources,
-    pub correlation: f64,
-    /// K and L.
-    pub present: Response,
-    /// C, and T C.
-    pub in_prior: DMatrix<f64>,
-    remembered: DMatrix<f64>,
-}
-
-pub fn matrix_or_zeros(cells: &[f64], rows: usize, columns: usize) -> DMatrix<f64> {
-    if cells.len() == rows * columns {
-        DMatrix::from_column_slice(rows, columns, cells)
-    } else {
-        DMatrix::zeros(rows, columns)
-    }
-}
-
-/// The diagonal of A Bᵀ.
-pub fn row_products(a: &DMatrix<f64>, b: &DMatrix<f64>) -> DVector<f64> {
-    let (mut sums, height) = (DVector::zeros(a.nrows()), a.nrows().max(1));
-    for (a, b) in a.as_slice().chunks_exact(height).zip(b.as_slice().chunks_exact(height)) {
-        for ((sum, a), b) in sums.as_mut_slice().iter_mut().zip(a).zip(b) {
-            *sum += a * b;
-        }
-    }
-    sums
-}
-
 impl LastingErrors {
     pub fn is_empty(&self) -> bool {
         self.standing.is_empty() && self.slow.is_empty() && self.rivals.is_empty()
-    }
-}
-
-impl WhiteErrors<'_> {
-    fn none(prior: &PriorResponse) -> Self {
-        Self::Sources(prior.no_response(0))
-    }
-}
-
-impl FollowedSources {
-    /// T C Lᵀ + L Cᵀ Tᵀ
-    fn cross_terms(&self) -> Addition {
-        Addition { sparse: self.present.carried.clone(), other: self.remembered.clone() }
-    }
-
-    /// A C + K
-    fn in_values(&self, prior: &PriorResponse) -> DMatrix<f64> {
-        prior.values_from(&self.in_prior) + &self.present.values
-    }
-}
-
-impl TickErrors<'_> {
-    /// The values' error for a unit of each standing source.
-    pub fn standing_responses(&self) -> DMatrix<f64> {
-        self.standing.in_values(self.prior)
     }
 }
 

@@ -12,8 +12,9 @@
 //! not change, so its whole effect is kept as one column: W += A C + K.
 
 use super::Gain;
-use super::propagation::{FollowedSources, TickErrors, WhiteErrors, matrix_or_zeros, row_products};
+use super::dense::{matrix_or_zeros, row_products};
 use super::response::BySource;
+use super::tick_errors::{FollowedSources, TickErrors, WhiteErrors};
 use crate::model::RowId;
 use nalgebra::{DMatrix, DMatrixViewMut};
 use serde::{Deserialize, Serialize};

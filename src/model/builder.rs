@@ -3,8 +3,8 @@
 use super::error::{Checked, Mistake};
 use super::expr::Expr;
 use super::parse::Scope;
+use super::sums::{Balance, Relations};
 use super::toml_tree::{self, Item};
-use super::totals::{Balance, Relations};
 use super::{Equation, Form, Model, Origin, SECOND, limits, settings};
 use foldhash::HashSet;
 

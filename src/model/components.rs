@@ -9,8 +9,8 @@ use super::equations::Node;
 use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr};
 use super::parse::Scope;
+use super::sums::ComponentBalance;
 use super::toml_tree::Item;
-use super::totals::ComponentBalance;
 use super::{Load, Origin};
 
 fn variable(index: usize) -> Expr {

@@ -4,8 +4,8 @@ use super::builder::Builder;
 use super::error::{Checked, Mistake};
 use super::expr::Expr;
 use super::parse::Scope;
+use super::sums::Balance;
 use super::toml_tree::Item;
-use super::totals::Balance;
 use super::{Origin, SECOND, units};
 use foldhash::HashMap;
 

@@ -1,6 +1,5 @@
 //! Mistakes in a plant file, and how they are shown.
 
-use super::equipment::Origins;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,6 +11,43 @@ pub struct Source {
     pub text: String,
     /// If the text has been expanded, where its pieces were written.
     pub origins: Option<Arc<Origins>>,
+}
+
+/// A place in one of the files, and the piece of equipment for which it was filled in.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Written {
+    pub file: usize,
+    pub offset: usize,
+    pub equipment: Option<usize>,
+}
+
+/// Where the pieces of a flat plant file were written.
+#[derive(Debug, Default)]
+pub struct Origins {
+    pub(super) files: Vec<Source>,
+    pub(super) ids: Vec<String>,
+    /// By their offsets in the flat file.
+    pub(super) pieces: Vec<(usize, Written)>,
+    /// Whether the plant file names other files.
+    pub has_other_files: bool,
+}
+
+impl Origins {
+    /// The file and the line of what stands at an `offset` of the flat file, and its equipment.
+    fn describe(&self, offset: usize) -> String {
+        let before = &self.pieces[..self.pieces.partition_point(|(start, _)| *start <= offset)];
+        self.place(before.last().map_or_else(Written::default, |&(_, origin)| origin))
+    }
+
+    pub(super) fn place(&self, Written { file, offset, equipment }: Written) -> String {
+        let (file, id) = (&self.files[file], equipment.map(|number| &self.ids[number]));
+        format!(
+            "{}:{}{}",
+            file.name,
+            file.line_of(offset),
+            id.map_or(String::new(), |id| format!(", for equipment `{id}`"))
+        )
+    }
 }
 
 /// A mistake at a byte range of the text, and what to do about it.

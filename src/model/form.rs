@@ -1,7 +1,8 @@
 //! What an equation or a sensor says of the variables: its value and its slopes.
 
+use super::limits;
+use super::line::Line;
 use super::nonlinear::{NonlinearPart, Scratch, Slope};
-use super::{delays, limits};
 use std::sync::Arc;
 
 /// `coefficient` times a variable as it was `back` ticks ago.
@@ -60,7 +61,7 @@ impl Form {
     }
 
     /// The line, if it is the row of a delay that follows the flow.
-    pub fn line(&self) -> Option<&delays::Line> {
+    pub fn line(&self) -> Option<&Line> {
         self.nonlinear.as_ref()?.line()
     }
 

@@ -20,6 +20,7 @@ mod form;
 mod ids;
 mod if97;
 mod learnt;
+mod line;
 mod lineup;
 mod log_mean;
 mod lookup;
@@ -37,6 +38,7 @@ mod settings;
 mod sources;
 mod spread_curve;
 mod steam;
+mod sums;
 #[cfg(test)]
 mod tests;
 mod toml_tree;
@@ -45,6 +47,7 @@ pub mod units;
 mod unroll;
 mod variables;
 mod when;
+mod written_log_mean;
 
 pub use duration::{format_duration, parse_duration};
 pub use error::{PlantError, Source, nearest};
@@ -64,7 +67,7 @@ pub use renames::{Names, Renames};
 pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping};
 pub use spread_curve::{Covariate, LEAST_SPREAD_FACTOR, SpreadCurve};
-pub use totals::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
+pub use sums::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
 pub use when::When;
 
 use crate::state::records::Place;

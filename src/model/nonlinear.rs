@@ -1,7 +1,7 @@
 //! The nonlinear part of a form, as a list of instructions that gives its value and its exact derivatives.
 
-use super::delays::Line;
 use super::expr::{Binary, Expr, Unary};
+use super::line::Line;
 use super::{Form, Table, Term};
 use std::sync::Arc;
 

@@ -4,7 +4,7 @@ use super::error::{Checked, Mistake};
 use super::expr::{Binary, Expr, Unary};
 use super::units::{self, Conversion};
 use super::when::{Comparison, When};
-use super::{limits, log_mean, steam};
+use super::{limits, steam, written_log_mean};
 use foldhash::HashMap;
 
 const NO_CONDITIONS: &str = "an expression cannot hold a condition. Write an equation for each case, with a `when` such as \"LT > 1.5\", or use `min`, `max` or a table";
@@ -198,7 +198,8 @@ impl<'a> Parser<'a> {
             };
             self.deeper()?;
             let factor = self.power()?;
-            let log_mean = if op == Binary::Divide { log_mean::in_quotient(&product, &factor) } else { None };
+            let log_mean =
+                if op == Binary::Divide { written_log_mean::in_quotient(&product, &factor) } else { None };
             product = log_mean.unwrap_or_else(|| Expr::binary(op, product, factor));
         }
         self.depth = depth;

@@ -2,6 +2,7 @@
 
 mod alarms;
 mod answers;
+mod explanation;
 mod history;
 mod plots;
 

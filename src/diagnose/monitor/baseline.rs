@@ -4,13 +4,9 @@
 //! the monitor takes the plant's earlier means off each block, and allows only for some creep. This never touches a
 //! published value.
 
-use super::blocks::MONITORED;
-use super::finding::Finding;
-use super::tester::{TestedAgainst, Trial};
-use super::{Monitor, free_rows};
-use crate::diagnose::rows::Rows;
+use crate::diagnose::lengths::MONITORED;
 use crate::diagnose::tuning::TUNING;
-use crate::estimate::{LENGTHS, RowError, RowTests};
+use crate::estimate::{Block, LENGTHS, RowError, RowTests};
 use crate::model::{By, RowId};
 use serde::{Deserialize, Serialize};
 
@@ -55,17 +51,23 @@ impl Baseline {
     }
 
     /// The same offsets, with all of each standing error in doubt again.
-    fn in_doubt(&self) -> Self {
+    pub fn in_doubt(&self) -> Self {
         Self { rows: self.rows.iter().map(|&seen| SeenOffset { ticks: 0.0, ..seen }).collect(), ticks: 0 }
     }
 
     /// Moves each offset towards that of a block, by the block's share of all the ticks seen.
-    fn take_in(&mut self, trial: &Trial, tests: &RowTests) {
+    pub fn take_in<'a>(
+        &mut self,
+        block: &Block,
+        free: &[RowId],
+        tests: &RowTests,
+        error: impl Fn(RowId) -> RowError<'a>,
+    ) {
         let ticks = 1u64 << self.length();
-        self.rows.resize(trial.rows.count(), SeenOffset::default());
-        for (row, means) in trial.block.rows.pairs() {
-            let standing = trial.error(row).unknown_offset.sqrt();
-            if standing > 0.0 && tests.score_sigmas[row] > 0.0 && trial.free.binary_search(&row).is_err() {
+        self.rows.resize(block.rows.len(), SeenOffset::default());
+        for (row, means) in block.rows.pairs() {
+            let standing = error(row).unknown_offset.sqrt();
+            if standing > 0.0 && tests.score_sigmas[row] > 0.0 && free.binary_search(&row).is_err() {
                 let (seen, added) = (&mut self.rows[row], ticks as f64 * means.presence());
                 seen.ticks += added;
                 seen.offset +=
@@ -73,39 +75,5 @@ impl Baseline {
             }
         }
         self.ticks += ticks;
-    }
-}
-
-impl Monitor {
-    /// Takes the newest block of its length into the baseline. An allowance that is no longer needed shrinks.
-    pub(super) fn update_baseline(&mut self, rows: &Rows) {
-        let (length, allowance) = (self.baseline.length(), self.scatter.allowance);
-        let Some(tested) = self.blocks.lengths[length].back() else { return };
-        let (free, mut tests) = (free_rows(&self.findings, &tested.span()), RowTests::default());
-        let (no_baseline, in_doubt) = (Baseline::default(), self.baseline.in_doubt());
-        let [as_read, as_changed] = [&no_baseline, &in_doubt].map(|baseline| {
-            let against = TestedAgainst::Means(baseline, Some(&self.scatter));
-            Trial { rows, noise: &self.noise, length, block: &tested.block, against, free: &free }
-        });
-        // A fault that comes or goes may not be wholly explained yet.
-        let is_changing = |finding: &Finding| {
-            finding.touches(&tested.span()) && (finding.has_ended || finding.onset >= tested.reach)
-        };
-        if self.findings.iter().any(is_changing)
-            || rows.all().all(|row| as_read.error(row).unknown_offset == 0.0)
-        {
-            return;
-        }
-        let has_room = allowance > 0.0
-            && self.tester.test(&as_read, &mut tests).is_some()
-            && TUNING.wrong_above * tests.chi2 < tests.dof as f64;
-        if has_room {
-            let less = allowance / TUNING.wrong_above;
-            let is_notable = less * f64::from(1 << (LENGTHS / 2)) > 1.0;
-            self.scatter.set_allowance(rows, if is_notable { less } else { 0.0 }, &mut self.noise);
-            self.baseline = Baseline::default();
-        } else if self.tester.test(&as_changed, &mut tests).is_some() {
-            self.baseline.take_in(&as_changed, &tests);
-        }
     }
 }

@@ -5,20 +5,14 @@
 //! noise falls far sooner.
 
 use super::outliers::{RawTick, RawTicks, TickTest};
+use crate::diagnose::lengths::{MONITORED, TOGETHER};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
-use crate::estimate::{Block, LENGTHS, RowTests};
+use crate::estimate::{Block, RowTests};
 use crate::model::{Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::ops::Range;
-
-/// The blocks of each length that are kept, and that are tested together.
-pub const TOGETHER: usize = 4;
-/// Those blocks together are this many lengths longer than one.
-pub const TOGETHER_LONGER: usize = TOGETHER.ilog2() as usize;
-/// The number of lengths.
-pub const MONITORED: usize = LENGTHS - TOGETHER_LONGER;
 
 /// A block, and the tests of its fit.
 #[derive(Clone, Default, Serialize, Deserialize)]

@@ -4,10 +4,10 @@
 //! bias, and tests the other rows as if the fault were not there. The cause that the ticks' fits *assume* may be another,
 //! as the lead is only changed when that is worth new fits.
 
-use super::blocks::{MONITORED, TestedBlock};
+use super::blocks::TestedBlock;
 use super::shape::Course;
-use crate::diagnose::diagnosis::PastError;
 use crate::diagnose::elimination::Bias;
+use crate::diagnose::lengths::MONITORED;
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
 use crate::diagnose::verdict::{Advice, AlarmKey, GrossError, Shape};
@@ -266,4 +266,15 @@ impl Finding {
             entry.width = entry.width.hypot(width);
         }
     }
+}
+
+/// What one cause of a fault would have done before the fault was found.
+pub struct PastError {
+    pub cause: RowId,
+    /// The row and the bias that would have moved the flows alike. For a drifting gauge that is a leak at its node.
+    pub as_bias_in: RowId,
+    pub bias: f64,
+    pub times: Range<Nanos>,
+    /// The share of what it did that is in doubt.
+    pub doubt: f64,
 }

@@ -1,9 +1,10 @@
 //! Follows each finding from block to block: how large its bias is, and whether that has gone.
 
 use super::Monitor;
-use super::blocks::{Blocks, MONITORED, TOGETHER, TestedBlock, together};
+use super::blocks::{Blocks, TestedBlock, together};
 use super::finding::{Finding, Suspect};
 use crate::diagnose::elimination::Bias;
+use crate::diagnose::lengths::{MONITORED, TOGETHER};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
 

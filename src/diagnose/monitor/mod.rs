@@ -11,7 +11,7 @@
 //! | `outliers`, `blocks`, `tester` | The mean misfits at each length, and their fit |
 //! | `noise`, `sudden`, `flood` | Finds noise, jumps, and a part that is wrong all over |
 //! | `finding`, `follow`, `review`, `shape` | A fault's state, its size and its end, its causes, and its description |
-//! | `scatter`, `baseline`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
+//! | `scatter`, `baseline`, `recentre`, `spreads` | Learns the errors as the plant runs, or from a healthy record |
 //! | `record_means` | Each sensor's mean bias over a whole record, for the report |
 
 mod baseline;
@@ -21,6 +21,7 @@ mod flood;
 mod follow;
 mod noise;
 mod outliers;
+mod recentre;
 mod record_means;
 mod review;
 mod scatter;
@@ -29,9 +30,9 @@ mod spreads;
 mod sudden;
 mod tester;
 
-pub(super) use blocks::MONITORED;
+use super::lengths::MONITORED;
+pub use finding::PastError;
 pub(super) use finding::{Finding, Origin, Suspect};
-pub(super) use outliers::NEIGHBOURS;
 pub use record_means::RecordBias;
 pub use spreads::HealthyBlocks;
 
@@ -40,10 +41,11 @@ use super::elimination::Bias;
 use super::rows::Rows;
 use super::tick::Run;
 use super::tuning::TUNING;
+use crate::diagnose::lengths::TOGETHER;
 use crate::estimate::NoiseModel;
 use crate::model::RowId;
 use baseline::Baseline;
-use blocks::{Blocks, TOGETHER, TestedBlock, beyond, together};
+use blocks::{Blocks, TestedBlock, beyond, together};
 use outliers::{RawTick, TickTest};
 use record_means::RecordMeans;
 use scatter::Scatter;

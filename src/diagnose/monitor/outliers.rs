@@ -6,6 +6,7 @@
 
 use super::tester::{TestedAgainst, Tester, Trial};
 use crate::diagnose::elimination::{Bias, Candidate, DROWNS, SerialElimination};
+use crate::diagnose::lengths::NEIGHBOURS;
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, FittedTick, MeansFit, Misfits, NoiseModel, RowMeans, RowTests};
@@ -13,8 +14,6 @@ use crate::model::{By, Nanos, RowId};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
-/// A tick waits for this many later ones, and is compared with as many earlier ones too.
-pub const NEIGHBOURS: usize = 2;
 /// A misfit is wild if it exceeds those of most neighbours by this many sigmas of its noise.
 const WILD_SIGMAS: f64 = 6.0;
 

@@ -7,10 +7,11 @@
 //! The rows that alarms have found at fault are free, so that their errors are not spread over their neighbours.
 //! This raises no alarm.
 
-use super::blocks::{MONITORED, TOGETHER_LONGER, TestedBlock};
+use super::blocks::TestedBlock;
 use super::tester::{stock_variance, variance_of_breaks, weights};
 use crate::diagnose::alternatives::Experience;
 use crate::diagnose::elimination::{Bias, SerialElimination};
+use crate::diagnose::lengths::{MONITORED, TOGETHER_LONGER};
 use crate::diagnose::limits::NINE_IN_TEN;
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;

@@ -1,12 +1,13 @@
 //! Makes a finding's list of causes anew from the blocks that see it best, and chooses the one to assume.
 
-use super::blocks::{TOGETHER, TestedBlock, merged, together};
+use super::blocks::{TestedBlock, merged, together};
 use super::finding::{Finding, Origin, Suspect};
 use super::shape::Course;
 use super::tester::{TestedAgainst, Tester, Trial};
 use super::{Monitor, free_rows};
 use crate::diagnose::alternatives::Alternatives;
 use crate::diagnose::elimination::{Bias, Candidate, DUST, candidates, keep_those_that_fit, room};
+use crate::diagnose::lengths::TOGETHER;
 use crate::diagnose::rows::{Role, Rows};
 use crate::diagnose::tuning::TUNING;
 use crate::diagnose::verdict::Shape;

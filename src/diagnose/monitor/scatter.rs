@@ -7,7 +7,7 @@
 //! A step hardly moves these. Errors count as white, and as alike in all rows, until the changes show otherwise.
 //! Scatter above the stated sigma is believed. Where it is far below, the rest is taken for a standing error.
 
-use super::blocks::MONITORED;
+use crate::diagnose::lengths::MONITORED;
 use crate::diagnose::rows::{Role, Rows};
 use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, LENGTHS, MeansFit, NoiseModel, RowTests};

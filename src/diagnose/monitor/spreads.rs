@@ -8,11 +8,12 @@
 //! Then each row is widened until the whole record stays inside the monitor's limit, with a margin.
 
 use super::baseline::Baseline;
-use super::blocks::{Blocks, MONITORED, TOGETHER, TOGETHER_LONGER, together};
+use super::blocks::{Blocks, together};
 use super::outliers::TickTest;
 use super::scatter::squared_changes;
 use super::tester::{TestedAgainst, Tester, Trial};
 use crate::diagnose::bursts::HealthyWorst;
+use crate::diagnose::lengths::{MONITORED, TOGETHER, TOGETHER_LONGER};
 use crate::diagnose::rows::Rows;
 use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, FittedTick, LENGTHS, Misfits, NoiseModel, RowTests};

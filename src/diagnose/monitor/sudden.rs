@@ -4,15 +4,17 @@
 //! to show there, but it is an innovation at once.
 
 use super::Monitor;
-use super::blocks::{MONITORED, TOGETHER, TestedBlock};
+use super::blocks::TestedBlock;
 use super::finding::{Finding, Origin};
-use super::outliers::NEIGHBOURS;
 use crate::diagnose::alternatives::Alternatives;
 use crate::diagnose::bursts::Burst;
-use crate::diagnose::diagnosis::Observation;
 use crate::diagnose::elimination::Bias;
+use crate::diagnose::lengths::NEIGHBOURS;
+use crate::diagnose::lengths::{MONITORED, TOGETHER};
+use crate::diagnose::observation::Observation;
 use crate::diagnose::rows::Rows;
-use crate::diagnose::tick::{Run, TickFit};
+use crate::diagnose::tick::Run;
+use crate::diagnose::tick_fit::TickFit;
 use crate::diagnose::tuning::TUNING;
 use crate::diagnose::verdict::Shape;
 use crate::model::Nanos;

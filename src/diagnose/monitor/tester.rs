@@ -1,9 +1,9 @@
 //! Weighs a block's rows by the error budget, and reconciles it.
 
 use super::baseline::Baseline;
-use super::blocks::{MONITORED, TOGETHER, TOGETHER_LONGER};
 use super::scatter::Scatter;
 use crate::diagnose::Work;
+use crate::diagnose::lengths::{MONITORED, TOGETHER, TOGETHER_LONGER};
 use crate::diagnose::rows::{Role, Rows};
 use crate::diagnose::tuning::TUNING;
 use crate::estimate::{Block, End, MeansFit, MeansFitter, NoiseModel, RowError, RowTests, Weights};

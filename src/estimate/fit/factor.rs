@@ -6,7 +6,7 @@
 
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Real, inner, subtract, subtract_all};
+use crate::estimate::real::{Real, inner, subtract, subtract_all};
 use multiversion::multiversion;
 
 pub struct Factor<T: Real> {

@@ -12,11 +12,11 @@
 
 use super::factor::{Factor, solve_many};
 use super::many::{WIDTH, columns_at, multipliers, panels, pulls_on_rows, unknowns};
-use super::real::{Real, inner, subtract, subtract_all};
 use super::{Fit, Plan, Precision, Solution, Sums};
 use crate::estimate::Failure;
 use crate::estimate::dense::{add_lower_product, cholesky, covariance_of, transposed, whiten};
 use crate::estimate::lists::dot;
+use crate::estimate::real::{Real, inner, subtract, subtract_all};
 use multiversion::multiversion;
 use nalgebra::{DMatrix, DMatrixView};
 

@@ -4,8 +4,8 @@
 //! side, in one column.
 
 use super::factor::{Factor, solve_many};
-use super::real::{Real, inner, subtract, subtract_all};
 use super::{Fit, Plan, Precision};
+use crate::estimate::real::{Real, inner, subtract, subtract_all};
 use multiversion::multiversion;
 use nalgebra::DMatrix;
 use std::ops::Range;

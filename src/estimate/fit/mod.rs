@@ -14,7 +14,6 @@ mod large_prior;
 mod many;
 mod plan;
 mod quad;
-mod real;
 mod refine;
 mod root;
 mod row;
@@ -24,17 +23,16 @@ mod variances;
 pub use eliminate::Elimination;
 pub use many::panels;
 pub use plan::{Errors, Plan, Sums, UnknownsError};
-pub use real::{inner, subtract, subtract_all};
 pub use row::{Accumulator, Entry};
 pub use variances::Variances;
 
 use super::dense::DUST;
 use super::lists::Lists;
+use super::real::{Real, inner};
 use super::{Failure, scrambled};
 use factor::{Factor, factorise};
 use large_prior::LargePrior;
 use quad::Quad;
-use real::Real;
 use std::sync::Arc;
 
 /// The most numbers that any one stage of a fit may store.

@@ -6,7 +6,7 @@
 //!
 //! It is ours so that it is inlined into the loops that are compiled with fused multiply-add.
 
-use super::real::Real;
+use crate::estimate::real::Real;
 use std::ops::{Add, Mul, Sub};
 
 #[derive(Clone, Copy)]

@@ -9,7 +9,7 @@
 
 use super::factor::Factor;
 use super::plan::Plan;
-use super::real::Real;
+use crate::estimate::real::Real;
 
 /// A quadratic form of S⁻¹, and the sum of its terms' sizes, which its rounding error follows.
 #[derive(Clone, Copy)]

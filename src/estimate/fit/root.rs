@@ -5,10 +5,10 @@
 //! ```
 
 use super::factor::{Factor, solve_many};
-use super::real::{Real, subtract_all};
 use super::{ENTRY_LIMIT, Fit, Plan, Precision, Sums};
 use crate::estimate::Failure;
 use crate::estimate::lists::Lists;
+use crate::estimate::real::{Real, subtract_all};
 use multiversion::multiversion;
 use std::ops::Range;
 

@@ -7,8 +7,8 @@
 use super::factor::Factor;
 use super::fronts::Front;
 use super::plan::Plan;
-use super::real::{Real, inner, subtract_all};
 use super::refine::{QuadraticForm, Refiner};
+use crate::estimate::real::{Real, inner, subtract_all};
 use multiversion::multiversion;
 
 /// Two losses together leave seven digits.

@@ -1,6 +1,6 @@
 //! The definition of both estimators, solved plainly: every tick's rows in one dense system.
 
-use crate::estimate::fit::inner;
+use crate::estimate::real::inner;
 use crate::model::{Form, Model};
 use nalgebra::{DMatrix, DVector};
 

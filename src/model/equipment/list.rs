@@ -1,7 +1,8 @@
 //! The spreadsheet that `equipment_from` names: a row for each piece, with its `id`, its `template` and its parameters.
 
-use super::tree::{Entry, Origin, Table, Value};
+use super::tree::{Entry, Table, Value};
 use super::{Fault, Outcome};
+use crate::model::error::Written;
 
 /// A row's cells, and the offset at which it starts.
 pub type Row = (usize, Vec<String>);
@@ -16,7 +17,7 @@ pub fn equipment_of(rows: &[Row], file: usize, has_decimal_commas: bool) -> Outc
     let titles: Vec<String> = rows.next().into_iter().flat_map(|(_, cells)| cells).map(title).collect();
     let mut all = Table::new();
     for (offset, cells) in rows {
-        let (origin, mut piece) = (Origin { file, offset: *offset, equipment: None }, Table::new());
+        let (origin, mut piece) = (Written { file, offset: *offset, equipment: None }, Table::new());
         for (place, cell) in
             cells.iter().map(|cell| cell.trim()).enumerate().filter(|(_, cell)| !cell.is_empty())
         {

@@ -6,11 +6,13 @@ mod tree;
 
 pub use list::Row as ListRow;
 
+use super::error::Origins;
 use super::error::{PlantError, nearest};
 use super::{Source, toml_tree};
+use crate::model::error::Written;
 use std::path::{Path, PathBuf};
 use template::Filler;
-use tree::{Entry, Flat, Origin, Precedence, Table, Value};
+use tree::{Entry, Flat, Precedence, Table, Value};
 
 pub(super) const KEYS: [&str; 4] = ["include", "templates", "equipment", "equipment_from"];
 const MOST_FILES: usize = 1_000;
@@ -38,37 +40,8 @@ impl Files for NoFiles {
     }
 }
 
-/// Where the pieces of a flat plant file were written.
-#[derive(Debug, Default)]
-pub struct Origins {
-    files: Vec<Source>,
-    ids: Vec<String>,
-    /// By their offsets in the flat file.
-    pieces: Vec<(usize, Origin)>,
-    /// Whether the plant file names other files.
-    pub has_other_files: bool,
-}
-
-impl Origins {
-    /// The file and the line of what stands at an `offset` of the flat file, and its equipment.
-    pub(super) fn describe(&self, offset: usize) -> String {
-        let before = &self.pieces[..self.pieces.partition_point(|(start, _)| *start <= offset)];
-        self.place(before.last().map_or_else(Origin::default, |&(_, origin)| origin))
-    }
-
-    fn place(&self, Origin { file, offset, equipment }: Origin) -> String {
-        let (file, id) = (&self.files[file], equipment.map(|number| &self.ids[number]));
-        format!(
-            "{}:{}{}",
-            file.name,
-            file.line_of(offset),
-            id.map_or(String::new(), |id| format!(", for equipment `{id}`"))
-        )
-    }
-}
-
 struct Fault {
-    origin: Origin,
+    origin: Written,
     cause: String,
     remedy: String,
 }
@@ -76,7 +49,7 @@ struct Fault {
 type Outcome<T> = Result<T, Fault>;
 
 impl Fault {
-    fn new(origin: Origin, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+    fn new(origin: Written, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { origin, cause: cause.into(), remedy: remedy.into() }
     }
 }
@@ -237,7 +210,7 @@ impl Expansion<'_> {
             let mut piece = self.parse(source)?;
             return self.read_named_files(&mut piece).map(|()| piece);
         };
-        let origin = Origin { file: self.origins.files.len(), ..Origin::default() };
+        let origin = Written { file: self.origins.files.len(), ..Written::default() };
         self.origins.files.push(source);
         let equipment =
             list::equipment_of(&rows, origin.file, has_decimal_commas).map_err(|fault| self.error(fault))?;
@@ -247,7 +220,7 @@ impl Expansion<'_> {
 
 /// The piece of plant file for the equipment of this `number`.
 fn fill(number: usize, id: &str, piece: &Entry, templates: &Table, bytes: &mut usize) -> Outcome<Table> {
-    let origin = Origin { equipment: Some(number), ..piece.origin };
+    let origin = Written { equipment: Some(number), ..piece.origin };
     let names = || templates.keys().map(String::as_str);
     let all = || format!("the templates are: {}", names().collect::<Vec<_>>().join(", "));
     let Some((given, name)) = piece.table().and_then(|given| Some((given, given.get("template")?.text()?)))
@@ -268,7 +241,7 @@ fn fill(number: usize, id: &str, piece: &Entry, templates: &Table, bytes: &mut u
     let defaults = take_table(&mut template, "parameters")?;
     let filled =
         Filler::new(number, id, &defaults, given, bytes).and_then(|mut filler| filler.table(&template));
-    filled.map_err(|fault| Fault { origin: Origin { equipment: Some(number), ..fault.origin }, ..fault })
+    filled.map_err(|fault| Fault { origin: Written { equipment: Some(number), ..fault.origin }, ..fault })
 }
 
 /// A template's variable may be given the name of a stream, and then is that stream.

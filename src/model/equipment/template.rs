@@ -1,7 +1,8 @@
 //! Fills a template in for one piece of equipment.
 
-use super::tree::{self, Entry, Origin, Precedence, Table, Value};
+use super::tree::{self, Entry, Precedence, Table, Value};
 use super::{Fault, Outcome};
+use crate::model::error::Written;
 use crate::model::{limits, nearest};
 
 /// A value takes about this much room besides its text.
@@ -14,7 +15,7 @@ pub struct Filler<'a> {
     bytes: &'a mut usize,
 }
 
-fn unknown<'a>(origin: Origin, name: &str, known: impl Iterator<Item = &'a String> + Clone) -> Fault {
+fn unknown<'a>(origin: Written, name: &str, known: impl Iterator<Item = &'a String> + Clone) -> Fault {
     let names = || known.clone().map(String::as_str);
     let remedy = match nearest(name, names()) {
         Some(near) => format!("did you mean `{near}`?"),
@@ -32,7 +33,7 @@ impl<'a> Filler<'a> {
         given: &Table,
         bytes: &'a mut usize,
     ) -> Outcome<Self> {
-        let id = Entry { value: Value::Text(id.into()), origin: Origin::default() };
+        let id = Entry { value: Value::Text(id.into()), origin: Written::default() };
         let mut filler = Self { equipment, parameters: [("id".into(), id)].into(), bytes };
         if let Some((name, entry)) =
             given.iter().find(|(name, _)| *name != "template" && !defaults.contains_key(*name))
@@ -66,7 +67,7 @@ impl<'a> Filler<'a> {
     }
 
     fn entry(&mut self, entry: &Entry) -> Outcome<Entry> {
-        let origin = Origin { equipment: Some(self.equipment), ..entry.origin };
+        let origin = Written { equipment: Some(self.equipment), ..entry.origin };
         self.count(VALUE_BYTES, origin)?;
         let value = match &entry.value {
             Value::Table(table) => Value::Table(self.table(table)?),
@@ -87,9 +88,9 @@ impl<'a> Filler<'a> {
     }
 
     /// A brace that is written twice stands for itself.
-    fn text(&mut self, text: &str, origin: Origin) -> Outcome<String> {
+    fn text(&mut self, text: &str, origin: Written) -> Outcome<String> {
         let (origin, mut filled, mut rest) =
-            (Origin { equipment: Some(self.equipment), ..origin }, String::new(), text);
+            (Written { equipment: Some(self.equipment), ..origin }, String::new(), text);
         self.count(text.len(), origin)?;
         while let Some((before, after)) = rest.split_once('{') {
             filled += &before.replace("}}", "}");
@@ -120,7 +121,7 @@ impl<'a> Filler<'a> {
         Ok(filled + &rest.replace("}}", "}"))
     }
 
-    fn count(&mut self, bytes: usize, origin: Origin) -> Outcome<()> {
+    fn count(&mut self, bytes: usize, origin: Written) -> Outcome<()> {
         *self.bytes += bytes;
         if *self.bytes > limits::FILE_BYTES {
             let cause = format!("the equipment comes to over {} MB of plant file", limits::FILE_BYTES >> 20);

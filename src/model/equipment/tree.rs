@@ -1,5 +1,6 @@
 //! Pieces of plant file as one tree, in which each value remembers where it was written.
 
+use crate::model::error::Written;
 use indexmap::IndexMap;
 use std::fmt::Write;
 use toml::Spanned;
@@ -11,18 +12,10 @@ const JOINED_LISTS: [&[&str]; 3] = [&["correlations"], &["totals", "integrate"],
 const SHORT_FORMS: [(&str, &str); 4] =
     [("equations", "text"), ("rates", "text"), ("constants", "value"), ("tables", "points")];
 
-/// A place in one of the files, and the piece of equipment for which it was filled in.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Origin {
-    pub file: usize,
-    pub offset: usize,
-    pub equipment: Option<usize>,
-}
-
 #[derive(Clone)]
 pub struct Entry {
     pub value: Value,
-    pub origin: Origin,
+    pub origin: Written,
 }
 
 pub type Table = IndexMap<String, Entry>;
@@ -38,7 +31,7 @@ pub enum Value {
         shown: String,
     },
     /// Two pieces differ in it. That is a mistake, unless the plant file itself settles it.
-    Disputed(Origin),
+    Disputed(Written),
 }
 
 /// What becomes of a key that two pieces have.
@@ -51,11 +44,11 @@ pub enum Precedence {
 impl Entry {
     /// From a value of the file with this number and `text`.
     pub fn new(value: &Spanned<DeValue>, file: usize, text: &str) -> Self {
-        let origin = Origin { file, offset: value.span().start, equipment: None };
+        let origin = Written { file, offset: value.span().start, equipment: None };
         let value = match value.get_ref() {
             DeValue::Table(table) => {
                 let entry = |(key, value): (&Spanned<std::borrow::Cow<str>>, _)| {
-                    let origin = Origin { offset: key.span().start, ..origin };
+                    let origin = Written { offset: key.span().start, ..origin };
                     (key.get_ref().to_string(), Self { origin, ..Self::new(value, file, text) })
                 };
                 Value::Table(table.iter().map(entry).collect())
@@ -156,14 +149,14 @@ pub fn settle_lists(root: &mut Table) {
 /// A key that two pieces give differently.
 pub struct Dispute {
     pub key: String,
-    pub origins: [Origin; 2],
+    pub origins: [Written; 2],
 }
 
 /// A tree as a flat plant file, with the origin of what starts at each of some offsets.
 #[derive(Default)]
 pub struct Flat {
     pub text: String,
-    pub origins: Vec<(usize, Origin)>,
+    pub origins: Vec<(usize, Written)>,
 }
 
 impl Flat {
@@ -187,7 +180,7 @@ impl Flat {
         Ok(flat)
     }
 
-    fn key(&mut self, key: &str, origin: Origin) {
+    fn key(&mut self, key: &str, origin: Written) {
         self.origins.push((self.text.len(), origin));
         if !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte)) {
             self.text += key;

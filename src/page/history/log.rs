@@ -4,7 +4,7 @@ use super::trends::Trends;
 use crate::diagnose::{Alarm, AlarmState};
 use crate::engine::AlarmMessage;
 use crate::model::Model;
-use crate::page::alarms::explain;
+use crate::page::explanation::explain;
 use crate::state::history::{Cause, LogLine, SensorPoint};
 use std::collections::VecDeque;
 
