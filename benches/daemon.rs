@@ -213,6 +213,40 @@ fn memory(plants: usize, ticks: usize, target: usize) {
     );
 }
 
+/// One meter after another is wrong for a hundred ticks in every two hundred.
+fn memory_under_alarms(ticks: usize) {
+    let (folder, broker, plant) = (Folder::new(), broker(), "config/waterworks.toml");
+    let state = folder.path("state").display().to_string();
+    let daemon = Daemon::ready(broker.port, &[plant, "--state-dir", &state, "--publish", "result,alarms"]);
+    let fault = |turn: usize| {
+        format!("--fault=FT-{}=40@{}..{}", [101, 201, 102][turn % 3], 200 * turn + 100, 200 * turn + 200)
+    };
+    let mut simulate = common::reconcild();
+    simulate.args([
+        "simulate",
+        plant,
+        "--start",
+        "2020-01-01",
+        "--speed",
+        "4000",
+        "--ticks",
+        &ticks.to_string(),
+    ]);
+    simulate
+        .args(["--broker", &format!("mqtt://127.0.0.1:{}", broker.port)])
+        .args((0..ticks / 200).map(fault));
+    let (_simulator, mut sizes) = (Process(simulate.stderr(Stdio::null()).spawn().unwrap()), Vec::new());
+    for done in (1..=25).map(|step| step * ticks / 25) {
+        wait_for(&daemon, "reconcild_tick_duration_seconds_count", done);
+        sizes.push(format!("{:.0}", megabytes(&daemon)));
+    }
+    println!(
+        "Alarms that come and go, MB after every {} ticks: {} (target: level)",
+        ticks / 25,
+        sizes.join(", ")
+    );
+}
+
 fn bytes_in(folder: &Path) -> u64 {
     let files = folder.read_dir().expect("the folder is there");
     files.map(|file| file.and_then(|file| file.metadata()).expect("a file").len()).sum()
@@ -327,7 +361,10 @@ fn main() {
         memory(1, 50_000, 30);
         memory(1000, 500, 300);
     }
-    // It makes twenty million ticks, so it runs only on request.
+    // These make millions of ticks, so they run only on request.
+    if chosen.iter().any(|word| word == "alarms") {
+        memory_under_alarms(1_000_000);
+    }
     if chosen.iter().any(|word| word == "years") {
         memory(1000, 20_000, 300);
     }

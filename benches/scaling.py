@@ -1,6 +1,6 @@
-"""How totals, `calibrate`, composite samples and memory grow with the plant or the record, on one core.
+"""How totals, `calibrate` and composite samples grow with the plant, on one core.
 
-Usage: python benches/scaling.py target/release/reconcild [totals] [calibrate] [composites] [alarms]
+Usage: python benches/scaling.py target/release/reconcild [totals] [calibrate] [composites]
 """
 
 import subprocess
@@ -64,23 +64,11 @@ def composites(replay: Replay) -> None:
     print(f"161 composite samples: {times[1]:.2f} s, {times[1] / times[0]:.0f}× that of 21 (target 16×)")
 
 
-def alarms(replay: Replay) -> None:
-    """One of twenty meters after another is wrong for a hundred ticks in every two hundred."""
-    case, sizes = Case(network(20, "uneven"), percent=False), []
-    for ticks in (40_000, 1_000_000):
-        readings, sigmas = case.write(replay.folder, ticks), case.sigmas(case.network.flows)
-        for turn, start in enumerate(range(100, ticks, 200)):
-            readings[start : start + 100, turn % 20] += 20 * sigmas.max()
-        write_table(replay.folder / "data.csv", [f"F{k}" for k in range(20)], np.round(readings, 4))
-        sizes.append(replay.megabytes())
-    print(f"Alarms that come and go: {sizes[0]:.0f} MB after 40,000 ticks, and {sizes[1]:.0f} MB after a million")
-
-
 def main() -> None:
     binary, *chosen = sys.argv[1:]
     use_one_core()
     with tempfile.TemporaryDirectory() as folder:
-        for benchmark in (totals, calibrate, composites, alarms):
+        for benchmark in (totals, calibrate, composites):
             if not chosen or benchmark.__name__ in chosen:
                 benchmark(Replay(binary, Path(folder)))
 

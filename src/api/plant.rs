@@ -1,12 +1,12 @@
 //! A plant that a program feeds.
 
+use super::tick::Names;
 use super::{Alarm, Correction, Error, ErrorKind, Tick, Totals};
 use crate::engine;
 use crate::ingest::{Reading, Refusal, Ticks, check_value, format_time, from_system_time};
 use crate::model::equipment::NoFiles;
-use crate::model::{Model, Nanos, SensorId, VariableId};
+use crate::model::{Nanos, SensorId, VariableId};
 use crate::state::PlantState;
-use foldhash::HashMap;
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
@@ -23,13 +23,6 @@ pub struct Plant {
     engine: engine::Plant,
     ticks: Ticks,
     names: Arc<Names>,
-}
-
-pub(super) struct Names {
-    pub model: Arc<Model>,
-    pub variables: HashMap<String, VariableId>,
-    /// With the signals.
-    pub sensors: HashMap<String, SensorId>,
 }
 
 impl Plant {

@@ -1,9 +1,10 @@
 //! One tick's result, as a program gets it.
 
-use super::plant::Names;
 use super::{Alarm, Estimate, FitTest, Totals, known, system_time};
 use crate::engine::{self, Report};
+use crate::model::Model;
 use crate::model::{SensorId, VariableId};
+use foldhash::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -232,4 +233,12 @@ impl Health {
             engine::Condition::Failure => Self::Failure,
         }
     }
+}
+
+/// A plant's names, by which its ticks are asked for their figures.
+pub(super) struct Names {
+    pub model: Arc<Model>,
+    pub variables: HashMap<String, VariableId>,
+    /// With the signals.
+    pub sensors: HashMap<String, SensorId>,
 }

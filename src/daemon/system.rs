@@ -41,3 +41,13 @@ pub fn termination() -> Result<impl Future<Output = ()>> {
 pub fn hangups() -> Result<Signal> {
     Ok(signal(SignalKind::hangup())?)
 }
+
+/// Gives the memory that has been freed back to the system. A checkpoint copies the history, on one thread or another,
+/// and glibc would keep the largest such copy for each of them.
+pub fn release_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: It takes no pointer, and may be called from any thread.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

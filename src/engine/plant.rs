@@ -8,9 +8,10 @@
 
 use super::corrections::Effects;
 use super::late::LateOutcomes;
-use super::ledger::{Ledger, Reconciled};
+use super::ledger::Ledger;
 use super::message::new_id;
 use super::part::{Part, PartTick};
+use super::reconciled::Reconciled;
 use super::screen::{Screen, Screened};
 use super::sentences::sentence;
 use super::{Command, Period, Report};

@@ -1,10 +1,11 @@
 //! What a tick found. NaN stands for what cannot be known, and is written as null.
 
-use super::ledger::Reconciled;
 use super::part::{Part, PartTick};
+use super::reconciled::Reconciled;
 use super::screen::Screened;
-use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Quality, Stop, p_value};
-use crate::estimate::{Failure, Gain};
+use super::status::{Status, Test};
+use crate::diagnose::{Alarm, Alarms, Bias, Health, Kind, Quality, Stop};
+use crate::estimate::Failure;
 use crate::model::{By, Model, Nanos, Row, SensorId, VariableId, wrapped};
 use crate::state::records::Accepted;
 use std::collections::BTreeMap;
@@ -44,20 +45,6 @@ pub struct WindowReport {
     pub sigmas: By<VariableId, f64>,
     pub test: Test,
     pub failure: Option<Failure>,
-}
-
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Test {
-    pub chi2: f64,
-    pub dof: usize,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Status {
-    Unobservable,
-    Deduced,
-    Measured,
-    Reconciled,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -279,53 +266,6 @@ impl WindowReport {
         self.test.add(fit.map_or(Test::NONE, |fit| fit.test));
         self.failure =
             self.failure.or(tick.window.as_ref().and_then(|window| window.as_ref().err().copied()));
-    }
-}
-
-impl Test {
-    const NONE: Self = Self { chi2: f64::NAN, dof: 0 };
-
-    fn add(&mut self, other: Self) {
-        (self.chi2, self.dof) = (self.chi2 + other.chi2, self.dof + other.dof);
-    }
-
-    pub fn p(self) -> f64 {
-        p_value(self.chi2, self.dof)
-    }
-}
-
-impl Status {
-    pub fn of_all(model: &Model, gain: &Gain) -> Vec<Self> {
-        Self::of_fit(&Self::direct_sensors(model), gain)
-    }
-
-    /// `(sensor, variable)` for each sensor that reads one variable.
-    pub(super) fn direct_sensors(model: &Model) -> Vec<(u32, u32)> {
-        (0u32..)
-            .zip(&model.sensors)
-            .filter_map(|(number, sensor)| Some((number, sensor.direct()? as u32)))
-            .collect()
-    }
-
-    pub(super) fn of_fit(direct: &[(u32, u32)], gain: &Gain) -> Vec<Self> {
-        let unread = |sigma: &f64| if sigma.is_nan() { Self::Unobservable } else { Self::Deduced };
-        let mut statuses: Vec<Self> = gain.sigmas.iter().map(unread).collect();
-        for &(sensor, variable) in direct.iter().filter(|(sensor, _)| gain.uses[*sensor as usize]) {
-            let read =
-                if gain.score_sigmas[sensor as usize] > 0.0 { Self::Reconciled } else { Self::Measured };
-            let status = &mut statuses[variable as usize];
-            *status = if *status == Self::Unobservable { *status } else { read.max(*status) };
-        }
-        statuses
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Unobservable => "unobservable",
-            Self::Deduced => "deduced",
-            Self::Measured => "measured",
-            Self::Reconciled => "reconciled",
-        }
     }
 }
 

@@ -1,15 +1,12 @@
 //! Alarms in the words of a control room.
 
+use super::listing::{first_few, listed};
 use super::message::{equation_names, name_of, tags};
 use super::{Report, figure};
 use crate::diagnose::{Alarm, Bias, Ending, GrossError, Kind, Shape, Symptom, Verdict};
 use crate::ingest::format_time;
 use crate::model::{Model, Origin, Row, SensorId, VariableId};
 use crate::state::records::AlarmNote;
-
-/// A list in a sentence has at most this many names, and one of an alarm's causes fewer. The fields have them all.
-const NAMED_AT_MOST: usize = 12;
-const CAUSES_NAMED: usize = 4;
 
 /// The sentence for an alarm that has changed.
 pub fn sentence(model: &Model, report: &Report, alarm: &Alarm) -> String {
@@ -330,26 +327,5 @@ fn consequence(model: &Model, sensor: SensorId, report: &Report) -> String {
             )
         }
         _ => "; it is left out".into(),
-    }
-}
-
-/// "A, B and C"
-pub fn listed(names: &[impl AsRef<str>]) -> String {
-    joined(names, "and", NAMED_AT_MOST)
-}
-
-/// "A, B, C, D or 5 more"
-fn first_few(names: &[impl AsRef<str>], word: &str) -> String {
-    joined(names, word, CAUSES_NAMED)
-}
-
-fn joined(names: &[impl AsRef<str>], word: &str, most: usize) -> String {
-    let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-    match &names[..] {
-        _ if names.len() > most + 1 => {
-            format!("{} {word} {} more", names[..most].join(", "), names.len() - most)
-        }
-        [first @ .., last] if !first.is_empty() => format!("{} {word} {last}", first.join(", ")),
-        _ => names.concat(),
     }
 }

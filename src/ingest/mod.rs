@@ -12,6 +12,7 @@ mod filters;
 mod gateway;
 #[cfg(feature = "cli")]
 mod payload;
+mod refusal;
 mod samples;
 #[cfg(feature = "cli")]
 mod table;
@@ -35,9 +36,10 @@ pub use gateway::sparkplug::wire as sparkplug;
 pub use gateway::{Arrival, Decoded, Decoder, Entry};
 #[cfg(feature = "cli")]
 pub use payload::{parse_payload, says_no_value};
+pub use refusal::Refusal;
 #[cfg(feature = "cli")]
 pub use table::{Remark, TableOptions, Tables, Wanted, discover, open_table};
-pub use ticks::{BRIDGED_GAP, Refusal, Ticks};
+pub use ticks::{BRIDGED_GAP, Ticks};
 pub use time::{format_time, from_system_time, parse_time, parse_time_in};
 #[cfg(feature = "cli")]
 pub use timeline::{Stamp, Timeline};

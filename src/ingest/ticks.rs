@@ -1,5 +1,6 @@
 //! Sorts readings into ticks by their own times, and tells when a tick is complete.
 
+use super::Refusal;
 use super::combine::{Combiner, Readings};
 use super::samples::Samples;
 use super::{Amendments, Reading, Taken};
@@ -12,21 +13,6 @@ use std::collections::BTreeMap;
 const OPEN_READINGS: usize = 2_000_000;
 /// Over a gap of up to this many ticks values are held and the filter predicts. After a longer one it starts afresh.
 pub const BRIDGED_GAP: i64 = 10_000;
-
-/// Why a well-formed reading was not used.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Refusal {
-    /// Its tick had closed.
-    Late,
-    /// The sensor already had a reading with this time.
-    Duplicate,
-    /// Its time was far ahead of the other sensors'.
-    Ahead,
-    /// It is a sample, and came after its `arrives_within`.
-    Overdue,
-    /// It is a count, and has jumped as no flow can.
-    Jump,
-}
 
 /// What a sensor has sent, to judge whether more is to come for the first open tick.
 #[derive(Clone, Copy)]

@@ -1,17 +1,11 @@
 //! What an equation or a sensor says of the variables: its value and its slopes.
 
+use super::expr::Expr;
 use super::limits;
 use super::line::Line;
 use super::nonlinear::{NonlinearPart, Scratch, Slope};
+use super::term::Term;
 use std::sync::Arc;
-
-/// `coefficient` times a variable as it was `back` ticks ago.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Term {
-    pub variable: u32,
-    pub back: u32,
-    pub coefficient: f64,
-}
 
 /// A sum of terms, a constant and perhaps a nonlinear function of the terms' variables.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -76,8 +70,31 @@ impl Form {
     }
 }
 
-impl Term {
-    pub fn new(variable: usize, back: u32, coefficient: f64) -> Self {
-        Self { variable: variable as u32, back, coefficient }
+impl Expr {
+    pub fn form(&self) -> Form {
+        let (mut terms, mut constant, mut nonlinear_parts) = (Vec::new(), 0.0, Vec::new());
+        let mut pending = vec![(1.0, self)];
+        while let Some((weight, part)) = pending.pop() {
+            match part {
+                Self::Number(number) => constant += weight * number,
+                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
+                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
+                _ => nonlinear_parts.push((weight, part.clone())),
+            }
+        }
+        let mut form = Form::new(terms, constant);
+        if !nonlinear_parts.is_empty() {
+            let nonlinear_parts = Self::Sum(nonlinear_parts);
+            nonlinear_parts.walk(&mut |part| {
+                if let Self::Variable { index, back } = part {
+                    form.terms.push(Term::new(*index as usize, *back, 0.0));
+                }
+            });
+            // The sort is stable, so a variable's linear term is the one that stays.
+            form.terms.sort_by_key(|term| (term.variable, term.back));
+            form.terms.dedup_by_key(|term| (term.variable, term.back));
+            form.nonlinear = Some(Arc::new(NonlinearPart::new(&nonlinear_parts, &form.terms)));
+        }
+        form
     }
 }

@@ -1,6 +1,6 @@
 //! Where, in a line whose delay follows its flow, the fluid that leaves now went in. [`delays`](super::delays) has the equations.
 
-use super::{Form, Term};
+use super::Term;
 use std::ops::Range;
 
 /// Its variables are places among a form's terms.
@@ -51,9 +51,8 @@ impl Line {
         })
     }
 
-    /// The row of a `form` at its longest delay.
-    pub(super) fn at_longest(&self, form: &Form) -> Form {
-        let oldest = Term { coefficient: -1.0, ..form.terms[self.inlet + self.flows.len()] };
-        Form::new(vec![form.terms[self.outlet], oldest], 0.0)
+    /// The terms of the row at its longest delay, given all of the row's.
+    pub(super) fn at_longest(&self, terms: &[Term]) -> Vec<Term> {
+        vec![terms[self.outlet], Term { coefficient: -1.0, ..terms[self.inlet + self.flows.len()] }]
     }
 }

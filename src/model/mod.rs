@@ -39,6 +39,7 @@ mod sources;
 mod spread_curve;
 mod steam;
 mod sums;
+mod term;
 #[cfg(test)]
 mod tests;
 mod toml_tree;
@@ -55,7 +56,7 @@ pub use error::{PlantError, Source, nearest};
 pub use angles::{Angles, nearest_branch, wrapped};
 pub use coefficients::Coefficient;
 pub use conditioning::{Combine, Conditioning, Totaliser};
-pub use form::{Form, Term};
+pub use form::Form;
 pub use ids::{By, Id, RowId, SensorId, VariableId};
 pub use learnt::{Learnt, Range};
 pub use lineup::LineUp;
@@ -68,6 +69,7 @@ pub use schedule::DAY;
 pub use sources::{Feed, Format, Gateway, Mapping};
 pub use spread_curve::{Covariate, LEAST_SPREAD_FACTOR, SpreadCurve};
 pub use sums::{Composite, Kpi, NodeSums, Purpose, Sum, Totals};
+pub use term::Term;
 pub use when::When;
 
 use crate::state::records::Place;

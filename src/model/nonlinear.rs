@@ -2,7 +2,7 @@
 
 use super::expr::{Binary, Expr, Unary};
 use super::line::Line;
-use super::{Form, Table, Term};
+use super::{Table, Term};
 use std::sync::Arc;
 
 /// Operands are earlier instructions.
@@ -37,38 +37,9 @@ pub struct Scratch {
     slopes: Vec<Slope>,
 }
 
-impl Expr {
-    pub fn form(&self) -> Form {
-        let (mut terms, mut constant, mut nonlinear_parts) = (Vec::new(), 0.0, Vec::new());
-        let mut pending = vec![(1.0, self)];
-        while let Some((weight, part)) = pending.pop() {
-            match part {
-                Self::Number(number) => constant += weight * number,
-                Self::Variable { index, back } => terms.push(Term::new(*index as usize, *back, weight)),
-                Self::Sum(parts) => pending.extend(parts.iter().map(|(w, part)| (weight * w, part))),
-                _ => nonlinear_parts.push((weight, part.clone())),
-            }
-        }
-        let mut form = Form::new(terms, constant);
-        if !nonlinear_parts.is_empty() {
-            let nonlinear_parts = Self::Sum(nonlinear_parts);
-            nonlinear_parts.walk(&mut |part| {
-                if let Self::Variable { index, back } = part {
-                    form.terms.push(Term::new(*index as usize, *back, 0.0));
-                }
-            });
-            // The sort is stable, so a variable's linear term is the one that stays.
-            form.terms.sort_by_key(|term| (term.variable, term.back));
-            form.terms.dedup_by_key(|term| (term.variable, term.back));
-            form.nonlinear = Some(Arc::new(NonlinearPart::new(&nonlinear_parts, &form.terms)));
-        }
-        form
-    }
-}
-
 impl NonlinearPart {
     /// `terms` is sorted, and has every variable that `expr` has.
-    fn new(expr: &Expr, terms: &[Term]) -> Self {
+    pub(super) fn new(expr: &Expr, terms: &[Term]) -> Self {
         let mut nonlinear = Self::default();
         nonlinear.compile(expr, terms);
         nonlinear

@@ -82,7 +82,7 @@ impl Model {
             let at = |term: &Term| values[term.variable as usize];
             let value = form.tangent(at, &mut scratch, &mut slopes);
             if let Some(line) = form.line().filter(|_| value.is_nan()) {
-                *form = line.at_longest(form);
+                *form = Form::new(line.at_longest(&form.terms), 0.0);
                 return true;
             }
             let terms =

@@ -145,6 +145,8 @@ impl Checkpoint {
                     Ok(bytes) => self.bytes.store(bytes, SeqCst),
                     Err(error) => self.metrics.state_failed(&error),
                 }
+                drop(self);
+                crate::daemon::system::release_freed_memory();
             });
         }
     }

@@ -25,12 +25,13 @@ mod stored;
 
 use super::Period;
 use super::part::{Part, PartTick};
+use super::reconciled::Reconciled;
 use super::screen::Screened;
 use super::sentences::alarm_note;
 use crate::diagnose::{Alarms, SampleMonitor, SampleTests};
 use crate::estimate::Propagation;
 use crate::ingest::Readings;
-use crate::model::{By, Model, Nanos, SensorId, Totals, VariableId};
+use crate::model::{Model, Nanos, SensorId, Totals};
 use crate::state::records::Holding;
 use book::Book;
 use fit::Fitter;
@@ -41,27 +42,6 @@ use sheet::Sheet;
 use spots::Spots;
 use statement::statement;
 use steps::{Booking, Increment, WaitingFactors};
-
-/// The whole plant's values in one tick. NaN stands for what cannot be known.
-pub struct Reconciled {
-    pub values: By<VariableId, f64>,
-    pub sigmas: By<VariableId, f64>,
-}
-
-impl Reconciled {
-    pub fn of(model: &Model, parts: &[Part], ticks: &[PartTick]) -> Self {
-        let unknown = By::from(vec![f64::NAN; model.variables.len()]);
-        let mut all = Self { values: unknown.clone(), sigmas: unknown };
-        for (part, tick) in parts.iter().zip(ticks) {
-            let Ok(solution) = &tick.solution else { continue };
-            for (place, &variable) in part.rows.variables.iter().enumerate() {
-                (all.values[variable], all.sigmas[variable]) =
-                    (solution.values[place], solution.sigmas[place]);
-            }
-        }
-        all
-    }
-}
 
 pub struct Ledger {
     parts: Vec<PartSums>,
