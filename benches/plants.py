@@ -142,5 +142,7 @@ class Case:
 
 
 def write_table(path: Path, tags: list[str], readings: Floats, period: int = 1) -> None:
-    rows = (f"{period * time},{','.join(map(repr, row))}".replace("nan", "") for time, row in enumerate(readings.tolist()))
+    rows = (
+        f"{period * time},{','.join(map(repr, row))}".replace("nan", "") for time, row in enumerate(readings.tolist())
+    )
     path.write_text("\n".join([",".join(["time", *tags]), *rows]) + "\n")

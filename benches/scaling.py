@@ -20,7 +20,9 @@ def totals(replay: Replay) -> None:
         Case(network(4_000, shape)).write(replay.folder, 300)
         file, without = replay.folder / "plant.toml", replay.seconds()
         file.write_text(file.read_text() + '\n[totals]\nevery = "1min"\nper = "1s"\n')
-        print(f"4,000 streams, {shape}, with totals: {replay.seconds() / without:.1f}× the {without:.2f} s without (target 2×)")
+        print(
+            f"4,000 streams, {shape}, with totals: {replay.seconds() / without:.1f}× the {without:.2f} s without (target 2×)"
+        )
 
 
 def calibrate(replay: Replay) -> None:
@@ -51,7 +53,9 @@ def cells(replay: Replay, assays: int, ticks: int) -> None:
         lines.append(f'sensors.A{k} = {{ measures = "q{k}_Cu", sigma = {0.02 * loads[k] / flows[k]}, {sample} }}')
     (replay.folder / "plant.toml").write_text("\n".join(lines))
     truth = np.concatenate([flows, np.divide(loads, flows)])
-    readings = np.round(truth * (1 + np.repeat([0.01, 0.02], len(ends)) * random.standard_normal((ticks, len(truth)))), 4)
+    readings = np.round(
+        truth * (1 + np.repeat([0.01, 0.02], len(ends)) * random.standard_normal((ticks, len(truth)))), 4
+    )
     readings[np.arange(ticks) % 48 != 0, len(ends) :] = np.nan
     write_table(replay.folder / "data.csv", [f"{kind}{k}" for kind in "FA" for k in range(len(ends))], readings, 600)
 
