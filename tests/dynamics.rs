@@ -354,3 +354,30 @@ fn identify_finds_an_unstable_plant_under_its_controller_and_credits_a_step_test
     let text = run(&["identify", &table(&folder, "u,y", step_test), "--input", "u", "--output", "y"]);
     assert!(text.contains("held aside is 9"), "{text}");
 }
+
+#[test]
+fn white_noise_around_a_tank_is_not_taken_for_slow_errors() {
+    const PIPES: usize = 200;
+    let mut plant =
+        "variables.h = {}\nnodes.n0.holds = '50 * h'\nsensors.L = { measures = 'h', sigma = 0.02 }\n"
+            .to_owned();
+    let mut header = "L".to_owned();
+    for pipe in 0..PIPES {
+        if pipe > 0 {
+            plant += &format!("streams.q{pipe}.from = 'n{}'\n", pipe - 1);
+        }
+        if pipe + 1 < PIPES {
+            plant += &format!("streams.q{pipe}.to = 'n{pipe}'\n");
+        }
+        plant += &format!("sensors.F{pipe} = {{ measures = 'q{pipe}', sigma = 1 }}\n");
+        header += &format!(",F{pipe}");
+    }
+    let mut noise = noise(1);
+    let rows = (0..200).map(|_| {
+        (0..=PIPES).map(|column| if column == 0 { 5.0 + noise(0.02) } else { 100.0 + noise(1.0) }).collect()
+    });
+    // Every pipe below the tank carries the same flow, so its estimate is the mean of their meters. The inlet adds little.
+    for sigma in &series(&replayed(&plant, &header, rows, &[]), "q5", "sigma")[20..] {
+        assert!((sigma * (PIPES as f64).sqrt() - 1.0).abs() < 0.005, "{sigma}");
+    }
+}

@@ -150,7 +150,9 @@ impl Blocks {
         let apart = if rows.steady.is_dynamic() { 2 } else { 1 };
         let blocks = &self.lengths[length];
         let (earlier, later) = (&blocks[blocks.len().checked_sub(apart + 1)?], blocks.back()?);
-        if ((later.ticks.start >> length) / apart as u64).is_multiple_of(2) {
+        // The first block could not fade in, so its noise is not like the others'.
+        let is_abrupt = earlier.ticks.start == 0 && white_share(rows, length) < 1.0;
+        if is_abrupt || ((later.ticks.start >> length) / apart as u64).is_multiple_of(2) {
             return None;
         }
         // Noise is all outliers, so single ticks are taken as they came.
@@ -172,6 +174,12 @@ impl Blocks {
         let ticks = earlier.ticks.start..later.ticks.end;
         Some(TestedBlock { block, ticks, time: earlier.time, reach: earlier.reach, ..TestedBlock::default() })
     }
+}
+
+/// The variance that white noise leaves in a block of n ticks, as a share of that in their plain mean. A block that
+/// fades in and out has triangular weights w, for which n Σ w² = (2 + 1 / n²) / 3.
+pub fn white_share(rows: &Rows, length: usize) -> f64 {
+    if rows.steady.is_dynamic() { (2.0 + f64::from(1 << length).powi(-2)) / 3.0 } else { 1.0 }
 }
 
 /// The mean of some blocks of one length.

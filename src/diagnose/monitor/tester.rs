@@ -1,6 +1,7 @@
 //! Weighs a block's rows by the error budget, and reconciles it.
 
 use super::baseline::Baseline;
+use super::blocks::white_share;
 use super::scatter::Scatter;
 use crate::diagnose::Work;
 use crate::diagnose::lengths::{MONITORED, TOGETHER, TOGETHER_LONGER};
@@ -139,12 +140,15 @@ impl Trial<'_> {
         };
         let of_change =
             |row: RowId, allan: f64| self.error(row).variance_with(allan, length, block.rows[row].presence());
+        // Fading takes out a share of the noise that averages out, and none of the slower noise.
+        let (faded_out, ticks) = (1.0 - white_share(rows, length), f64::from(1 << length));
+        let faded = |row: RowId, allan: f64| allan - faded_out * allan.min(noise.of_means[0][row] / ticks);
         let variance = |row: RowId| match against {
             TestedAgainst::Means(baseline, _) => {
                 let error = self.error(row);
                 of_mean(error, row) + baseline.doubt(row, error)
             }
-            TestedAgainst::Changes(allan) => of_change(row, allan[row]),
+            TestedAgainst::Changes(allan) => of_change(row, faded(row, allan[row])),
         };
         let blocks = if matches!(against, TestedAgainst::Means(..)) { TOGETHER as f64 } else { 1.0 };
         let of_gauge = |row: RowId| match against {
@@ -156,7 +160,7 @@ impl Trial<'_> {
         };
         let of_end = |place: usize, end: &End| {
             self.end_factor(end) * stock_variance(rows, block, end, of_gauge, blocks.recip())
-                + variance_of_breaks(rows, noise, block, place, f64::from(1 << length)) / blocks
+                + variance_of_breaks(rows, noise, block, place, ticks) / blocks
         };
         weights(rows, block, free, variance, of_end)
     }
