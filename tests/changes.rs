@@ -240,6 +240,26 @@ fn what_an_edit_loses_is_named_beforehand_and_in_the_log() {
 }
 
 #[test]
+fn an_alarm_ends_when_the_meter_that_it_assumes_is_removed() {
+    let site = Site::new();
+    // With one meter on the feed, a leak at the tank is a further cause.
+    let without = |tags: &[&str]| {
+        let is_kept =
+            |entry: &&str| !tags.iter().any(|tag| entry.trim_start().starts_with(&format!("{tag} =")));
+        original().lines().filter(is_kept).collect::<Vec<_>>().join("\n").replace(", drift = 0.5", "")
+    };
+    site.folder.write("p.toml", without(&["FB", "FC", "XA", "XB"]));
+    let daemon = site.start();
+    site.feed(1..=120, false);
+    let alarm = &site.active_alarms()[0];
+    assert_eq!((&alarm["sensors"][0], &alarm["nodes"]), (&json!("FA"), &json!(["tank"])), "{alarm}");
+
+    site.reload(&daemon, &without(&["FA", "FB", "FC", "XA", "XB"]));
+    assert_eq!(of_type(&site.feed(121..=123, false), "alarm")[0]["reason"], "removed");
+    assert_eq!(site.active_alarms(), json!([]));
+}
+
+#[test]
 fn a_daemon_goes_on_after_its_broker_has_been_away() {
     let mut site = Site::new();
     let (daemon, port) = (site.start(), site.broker.port);

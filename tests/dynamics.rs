@@ -381,3 +381,11 @@ fn white_noise_around_a_tank_is_not_taken_for_slow_errors() {
         assert!((sigma * (PIPES as f64).sqrt() - 1.0).abs() < 0.005, "{sigma}");
     }
 }
+
+#[test]
+fn the_summary_does_not_count_a_rates_hidden_stages() {
+    let folder = Folder::new();
+    let record = folder.write("r.csv", run(&["simulate", "config/reactor.toml", "--ticks", "20"]));
+    let summary = run(&["replay", "config/reactor.toml", &record]);
+    assert!(summary.contains("c_feed") && !summary.contains("lists them all"), "{summary}");
+}

@@ -42,6 +42,21 @@ fn each_figure_has_a_umh_topic() {
     assert_eq!(health.next().1["value"], "good");
 }
 
+#[test]
+fn a_rename_leaves_no_umh_flag_raised_under_the_old_name() {
+    let (broker, folder) = (Embedded::start(free_port()), Folder::new());
+    let text = plant("topic = 'umh/v1/#', format = 'umh'", "value");
+    let daemon = Daemon::ready(broker.port, &[&folder.write("p.toml", &text), "--outputs", "umh"]);
+    let flag = Client::new(broker.port, "umh/v1/reconcild/p/_historian/alarms/sensors/A");
+    for tick in 1..=20 {
+        flag.publish_table("p", &["A", "B"], &format!("\n{tick},{},12", 900 + tick));
+    }
+    while flag.next().1["value"] != true {}
+    folder.write("p.toml", text.replace("A = { ", "C = { was = 'A', "));
+    daemon.process.signal("HUP");
+    assert_eq!(flag.next().1["value"], false);
+}
+
 struct Host {
     process: Process,
     lines: Receiver<Value>,

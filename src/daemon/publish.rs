@@ -88,6 +88,27 @@ pub fn retract_values(earlier: &[Arc<Layout>], plants: &[Arc<Layout>], settings:
     }
 }
 
+/// Ends the UMH's alarm flags that the `earlier` plants had, and that no longer run, at the time of the next tick.
+pub fn end_flags(
+    earlier: &[Arc<Layout>],
+    states: &States,
+    plants: &[Arc<Layout>],
+    settings: &Settings,
+    sender: &Sender,
+) {
+    if !settings.outputs.contains(&Output::Umh) {
+        return;
+    }
+    for model in earlier.iter().map(|plant| &plant.model) {
+        let Some(last_tick) = states.get(&model.name).and_then(|state| state.records.last_tick) else {
+            continue;
+        };
+        let next = plants.iter().map(|plant| &*plant.model).find(|next| next.name == model.name);
+        let time = last_tick.saturating_add(model.timing.period);
+        sender.for_plant(&model.name).send(Umh::ended_flags(model, next, time, settings));
+    }
+}
+
 impl Outlet for Publisher {
     fn tell(&mut self, plant: &Plant, news: News, messages: &mut Vec<Message>) {
         match news {

@@ -193,6 +193,7 @@ impl Service {
     fn next_workers(&self, earlier: &Plants, handover: Handover, plants: &Plants) -> Workers {
         publish::retract(&handover.states, plants, &self.settings, &self.sender);
         publish::retract_values(earlier, plants, &self.settings, &self.sender);
+        publish::end_flags(earlier, &handover.states, plants, &self.settings, &self.sender);
         for (name, state) in
             handover.states.iter().filter(|(name, _)| plants.iter().all(|plant| plant.model.name != **name))
         {

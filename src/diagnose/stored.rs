@@ -19,7 +19,8 @@ impl Alarms {
         }
     }
 
-    /// An alarm whose causes have all been edited out of the plant file is over.
+    /// An alarm is over if its causes have all been edited out of the plant file. So is one whose assumed cause has
+    /// been, as its size and its sentence are that cause's. Any misfit that is left raises a new one.
     pub fn from_records(model: &Model, records: &Records) -> Self {
         let rows: HashMap<_, _> = if records.alarms.is_empty() {
             HashMap::default()
@@ -31,8 +32,13 @@ impl Alarms {
                 let (size, sigma) = cause.bias.unwrap_or_default();
                 Some(Cause { row: *rows.get(&cause.place)?, bias: Bias { size, sigma }, fit: None })
             };
-            let verdict =
-                verdict_of(model, records, record, record.causes.iter().filter_map(known).collect());
+            let assumed = record.causes.first().filter(|cause| cause.bias.is_some());
+            let causes = if assumed.is_some_and(|cause| known(cause).is_none()) {
+                Vec::new()
+            } else {
+                record.causes.iter().filter_map(known).collect()
+            };
+            let verdict = verdict_of(model, records, record, causes);
             let is_removed = matches!(verdict, Verdict::Removed(_));
             let state = AlarmState::ALL.into_iter().find(|state| state.name() == record.state && !is_removed);
             Alarm {

@@ -159,7 +159,7 @@ impl<W: Write> Summary<W> {
         let rows: Vec<_> = rows.collect();
         writeln!(self.out, "\nValues at the last tick")?;
         write_table(&mut self.out, &["variable", ">value", ">sigma", "unit", "status"], &rows)?;
-        self.write_rest(model.variables.len() - rows.len(), "--format csv")
+        self.write_rest(model.shown_variables() - rows.len(), "--format csv")
     }
 
     fn write_rest(&mut self, count: usize, flags: &str) -> io::Result<()> {

@@ -62,6 +62,13 @@ impl Figures {
         figures
     }
 
+    /// The paths of the flags that say whether an alarm lists a sensor, a node or an equation.
+    pub fn alarm_flags(model: &Model) -> Vec<String> {
+        let mut figures = Self::default();
+        figures.add_alarms(model);
+        figures.all.into_iter().take(figures.alarmed_rows.len()).map(|figure| figure.path).collect()
+    }
+
     fn add(&mut self, path: String, unit: Option<&str>, value: Value) -> &mut Figure {
         let place = self.all.len();
         self.all.push(Figure { path, unit: unit.map(String::from), description: None, value, time: None });
